@@ -1,0 +1,178 @@
+"""A case: its keys as the user wrote them, overrides by dotted path, and the copy that a run keeps."""
+
+import functools
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from darcyx.case import schema
+from darcyx.case.errors import CaseError, blame, suggest
+from darcyx.case.text import find_file, read_text
+
+if TYPE_CHECKING:
+    from darcyx.case.problem import Problem
+
+
+class Case:
+    """A problem to solve. It does not change; `with_values` makes a new one."""
+
+    def __init__(self, data: Mapping[str, Any], folder: Path, path: Path | None = None) -> None:
+        self.path = path
+        self._data, self._folder = _copy(data), folder
+        with blame(file=path):
+            self._document = schema.validate(self._data)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Case":
+        """A case from the tables of a case file; its paths are relative to `folder`."""
+        return cls(data, Path(folder).resolve())
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(_copy(self._data))
+
+    def with_values(self, values: Mapping[str, Any]) -> "Case":
+        """A copy with keys set by dotted path, such as "well.pump.rate". None removes a key."""
+        with blame(file=self.path):
+            return Case(_overridden(self._data, values), self._folder, self.path)
+
+    @functools.cached_property
+    def _problem(self) -> "Problem":
+        from darcyx.case.reader import read_problem  # loads NumPy, which a mistake in the schema need not wait for
+
+        with blame(file=self.path):
+            return read_problem(self._document, self._folder)
+
+    def __repr__(self) -> str:
+        return f"<Case {self._document.model} from {self.path or 'a dict'}>"
+
+
+def load(path: str | os.PathLike[str], values: Mapping[str, Any] | None = None) -> Case:
+    """Read a case file, with `values` set as by `Case.with_values`."""
+    path = Path(path)
+    text = read_text(path)
+    with blame(file=path):
+        try:
+            data = tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+            data = _forgiving_toml(text, error)
+        return Case(_overridden(data, values or {}), path.resolve().parent, path)
+
+
+def _forgiving_toml(text: str, error: Exception) -> dict[str, Any]:
+    """Read numbers and booleans as Fortran and Python spell them, and typeset quotes; or explain the error."""
+
+    def mend(found: re.Match[str]) -> str:
+        word = found[0]
+        if word[0] in "\"'#":
+            return word
+        return word.lower() if word[0].isalpha() else repr(float(word.lower().replace("d", "e")))
+
+    straight = text.translate(str.maketrans("“”‘’", "\"\"''"))
+    words = r"""(?<![\w.])(?:true|false|(?:\d+\.?\d*|\.\d+)d[-+]?\d+|\.\d+(?:e[-+]?\d+)?|\d+\.(?:e[-+]?\d+)?)(?![\w.])(?!\s*=)"""
+    try:
+        return tomllib.loads(re.sub(rf"""(?i)"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*|{words}""", mend, straight))
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError):
+        place = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+    hint = ""
+    if re.search(r"=\s*-?\d+,\d", line):
+        hint = "; write decimals with a point"
+    elif re.search(r"=\s*[-.\de]*\s*[A-Za-z]", line):
+        hint = '; text, formulas and numbers with a unit need quotes, like "9 m/d"'
+    elif "\\" in line:
+        hint = "; write paths with /"
+    raise CaseError(f"not valid TOML: {error}" + (f" in `{line[:80]}`" if line else "") + hint)
+
+
+def parse_setting(text: str) -> Any:
+    """A value from the command line: TOML, else a string."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError):
+        return text.strip()
+
+
+def _copy(item: Any) -> Any:
+    """Plain dicts, lists and numbers; callables stay themselves."""
+    if isinstance(item, Mapping):
+        return {str(key): _copy(inner) for key, inner in item.items() if inner is not None}
+    if isinstance(item, list | tuple):
+        return [_copy(inner) for inner in item]
+    if isinstance(item, Path):
+        return str(item)
+    return item.tolist() if hasattr(item, "tolist") else item
+
+
+def _steps(path: str) -> list[str]:
+    parts = re.findall(r"""\"([^"]*)"|'([^']*)'|([^.\[\]]+)""", path.strip())
+    if not parts:
+        raise CaseError("a key is needed, such as time.steps")
+    return ["".join(part) for part in parts]
+
+
+def _slot(container: Any, step: str, path: str) -> Any:
+    """The key or index that `step` names; wells and probes go by name or by their index from 0."""
+    if isinstance(container, dict):
+        alike = [key for key in container if key.lower() == step.lower()]
+        return alike[0] if step not in container and len(alike) == 1 and not path.startswith("parameters") else step
+    if not isinstance(container, list):
+        raise CaseError(f"cannot look for '{step}' in the single value {container!r}", path)
+    names = [str(item.get("name", i)) if isinstance(item, dict) else str(i) for i, item in enumerate(container)]
+    if step in names:
+        return names.index(step)
+    if step.isdigit() and int(step) < len(container):
+        return int(step)
+    raise CaseError(f"there is no entry '{step}'; {suggest(step, names)}", path)
+
+
+def lookup(data: Any, path: str) -> Any:
+    """The content of a key, as written."""
+    for step in _steps(path):
+        slot = _slot(data, step, path)
+        if isinstance(data, dict) and slot not in data:
+            raise CaseError(f"is not in the case; {suggest(step, data)}", path)
+        data = data[slot]
+    return data
+
+
+# Setting one of these takes the place of the other.
+_ALTERNATIVES = {"time": {"step", "steps"}, "output": {"every", "times"}}
+
+
+def _overridden(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    result = _copy(data)
+    for path, value in values.items():
+        *tables, last = _steps(path)
+        container = result
+        for step in tables:
+            slot = _slot(container, step, path)
+            container = container.setdefault(slot, {}) if isinstance(container, dict) else container[slot]
+        slot = _slot(container, last, path)
+        if tables == ["parameters"] and slot not in container and not re.search(rf"\b{re.escape(last)}\b", f"{data}{list(values.values())}"):
+            raise CaseError(f"no formula uses this parameter; {suggest(last, container)}", path)
+        if value is not None and last in (rivals := _ALTERNATIVES.get(".".join(tables), set())):
+            for rival in rivals - {last}:
+                container.pop(_slot(container, rival, path), None)
+        container[slot] = _copy(value)
+    return dict(_copy(result))
+
+
+def portable(case: Case) -> dict[str, Any]:
+    """The case with absolute paths, and callables by name, so that it can be written anywhere."""
+
+    def visit(item: Any, key: str) -> Any:
+        if isinstance(item, dict):
+            return {name: visit(inner, name) for name, inner in item.items()}
+        if isinstance(item, list):
+            return [visit(inner, "") for inner in item]
+        if callable(item):
+            return f"<Python function {getattr(item, '__name__', type(item).__name__)}>"
+        if key.lower() == "file" and isinstance(item, str):
+            with blame(file=case.path):
+                return str(find_file(item, case._folder))
+        return item
+
+    return {"format": schema.FORMAT} | visit(case._data, "")

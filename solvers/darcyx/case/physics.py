@@ -1,0 +1,191 @@
+"""What each model is written in: its material keys, its fields and their units."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from darcyx.case.errors import CaseError, match
+
+
+@dataclass(frozen=True)
+class Bounds:
+    text: str
+    lowest: float
+    highest: float = math.inf
+    closed: tuple[bool, bool] = (False, False)
+
+    def hold(self, x: Any) -> Any:
+        above = x >= self.lowest if self.closed[0] else x > self.lowest
+        return above & (x <= self.highest if self.closed[1] else x < self.highest)
+
+
+FINITE = Bounds("finite", -math.inf)
+POSITIVE = Bounds("positive", 0)
+NOT_NEGATIVE = Bounds("zero or positive", 0, closed=(True, False))
+FRACTION = Bounds("above 0 and at most 1", 0, 1, (False, True))
+
+
+@dataclass(frozen=True)
+class Property:
+    unit: str
+    default: float | None = None
+    need: Literal["always", "transient", "optional"] = "always"
+    bounds: Bounds = POSITIVE
+    tensor: bool = False
+    uniform: bool = False  # one number for the whole domain
+    timed: bool = False  # may vary in time
+
+
+@dataclass(frozen=True)
+class Physics:
+    """One set of keys for a model; some models can be written in several."""
+
+    form: str
+    materials: dict[str, Property]
+    fields: dict[str, str]  # with their SI units; the first is the one that flow runs down
+    potentials: tuple[str, ...]  # the fields that a boundary or a well can give
+    amount: str = "m^3"  # of what is conserved
+    degrees: tuple[int, ...] = (0, 1)  # the first is the default
+    units: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def potential(self) -> str:
+        return next(iter(self.fields))
+
+    def unit(self, quantity: str) -> str:
+        """The SI unit of rate, flux, source, force, conductance or resistance."""
+        mass = self.amount == "kg"
+        flows = {"rate": f"{self.amount}/s", "flux": "kg/m^2/s" if mass else "m/s", "source": "kg/m^3/s" if mass else "1/s"}
+        return (flows | self.units)[quantity]
+
+    def extended(self, **materials: Property) -> "Physics":
+        return replace(self, materials=self.materials | materials)
+
+
+VECTOR_FIELDS = ("flux", "velocity")
+_PERMEABILITY = Property("m^2", tensor=True, timed=True)
+_CONDUCTIVITY = Property("m/s", tensor=True, timed=True)
+_VISCOSITY = Property("Pa*s")
+_DENSITY = Property("kg/m^3")
+_POROSITY = Property("", need="transient", bounds=FRACTION)
+_STORAGE = Property("1/m", need="transient", bounds=NOT_NEGATIVE)
+_GRAVITY = Property("m/s^2", need="optional", bounds=NOT_NEGATIVE, uniform=True)
+_EXPONENT = Property("", bounds=Bounds("at least 0 and below 1", 0, 1, (True, False)), timed=True)
+_QUADRATIC = Property("s^2/m^2", bounds=NOT_NEGATIVE)
+_FORCHHEIMER = Property("", bounds=NOT_NEGATIVE)
+_PRESSURE_UNITS = {"force": "Pa/m", "conductance": "m/Pa/s", "resistance": "Pa*s/m"}
+
+_HEAD = Physics(
+    "head",
+    {"conductivity": _CONDUCTIVITY, "storage": _STORAGE, "kinematic_viscosity": Property("m^2/s", 1e-6)},
+    {"head": "m", "flux": "m/s"},
+    ("head",),
+    units={"force": "", "conductance": "1/s", "resistance": "s"},
+)
+_PRESSURE = Physics(
+    "pressure",
+    {
+        "permeability": _PERMEABILITY,
+        "viscosity": _VISCOSITY,
+        "porosity": _POROSITY,
+        "compressibility": Property("1/Pa", need="transient", bounds=NOT_NEGATIVE),
+        "density": replace(_DENSITY, need="optional"),
+        "gravity": _GRAVITY,
+    },
+    {"pressure": "Pa", "flux": "m/s"},
+    ("pressure",),
+    units=_PRESSURE_UNITS,
+)
+_DENSITY_FORM = Physics(
+    "density",
+    {
+        "resistance": Property("", tensor=True, timed=True),  # its unit depends on the exponent
+        "exponent": _EXPONENT,
+        "porosity": Property("", 1, bounds=POSITIVE),
+        "bulk_modulus": Property("Pa", 1),
+    },
+    {"density": "kg/m^3", "flux": "kg/m^2/s"},
+    ("density",),
+    amount="kg",
+    units={"force": "kg/m^4", "conductance": "m/s", "resistance": "s/m"},
+)
+_GAS = Physics(
+    "gas",
+    {
+        "permeability": _PERMEABILITY,
+        "viscosity": _VISCOSITY,
+        "porosity": replace(_POROSITY, bounds=FRACTION),
+        "gamma": Property("", bounds=Bounds("at least 1", 1, closed=(True, False)), uniform=True),
+        "reference_pressure": Property("Pa", uniform=True),
+        "reference_density": Property("kg/m^3", uniform=True),
+        "forchheimer_constant": replace(_FORCHHEIMER, need="optional"),
+    },
+    {"pressure": "Pa", "density": "kg/m^3", "pseudo_pressure": "Pa*kg/m^3", "flux": "kg/m^2/s"},
+    ("pressure", "density", "pseudo_pressure"),
+    amount="kg",
+    units=_PRESSURE_UNITS | {"force": "Pa*kg/m^4"},
+)
+_DRAG = Physics(
+    "drag",
+    {"drag": Property("Pa*s/m^2", tensor=True), "inertia": Property("kg/m^3", 1)},
+    {"pressure": "Pa", "velocity": "m/s"},
+    ("pressure",),
+    degrees=(1, 0, 2),
+    units=_PRESSURE_UNITS,
+)
+_INERTIAL = replace(
+    _DRAG,
+    form="pressure",
+    materials={
+        "permeability": replace(_PERMEABILITY, timed=False),
+        "viscosity": _VISCOSITY,
+        "density": replace(_DENSITY, need="transient"),
+        "porosity": _POROSITY,
+        "gravity": _GRAVITY,
+    },
+)
+_STOKES_DARCY = Physics(
+    "head",
+    {
+        "conductivity": replace(_CONDUCTIVITY, timed=False),
+        "storage": _STORAGE,
+        "kinematic_viscosity": Property("m^2/s", uniform=True),
+        "gravity": Property("m/s^2", 9.81, uniform=True),
+    },
+    {"head": "m", "flux": "m/s", "velocity": "m/s", "kinematic_pressure": "m^2/s^2"},
+    ("head", "kinematic_pressure"),
+    degrees=(2,),
+    units=_HEAD.units | {"force": "m/s^2"},
+)
+_IZBASH = {"exponent": _EXPONENT, "reference_flux": Property("m/s", 1)}
+_TRANSITION = {"exponent": _EXPONENT, "transition_flux": Property("m/s")}
+_HEAD_FORCHHEIMER = _HEAD.extended(quadratic_resistance=_QUADRATIC)
+_PRESSURE_FORCHHEIMER = _PRESSURE.extended(density=_DENSITY, forchheimer_constant=_FORCHHEIMER)
+
+MODELS: dict[str, tuple[Physics, ...]] = {
+    "darcy": (_HEAD, _PRESSURE),
+    "pre-darcy": (_HEAD.extended(**_IZBASH), _PRESSURE.extended(**_IZBASH), _DENSITY_FORM),
+    "forchheimer": (_HEAD_FORCHHEIMER, _PRESSURE_FORCHHEIMER),
+    "mixed-regime": tuple(
+        replace(physics.extended(**_TRANSITION), fields=physics.fields | {"regime": ""})
+        for physics in (_HEAD_FORCHHEIMER, _PRESSURE_FORCHHEIMER)
+    ),
+    "isentropic-gas": (_GAS,),
+    "unsteady-darcy": (_DRAG, _INERTIAL),
+    "stokes-darcy": (_STOKES_DARCY,),
+}
+MATERIAL_KEYS = {key for forms in MODELS.values() for physics in forms for key in physics.materials}
+
+
+def choose_physics(model: str, keys: Iterable[tuple[str, str]]) -> Physics:
+    """The model's form that the material keys belong to; `keys` pairs each name with its place in the case."""
+    given = list(keys)
+    forms = MODELS[model]
+    known = dict.fromkeys(name for physics in forms for name in physics.materials)
+    names = {match(name, known, f"material key of the model {model}", place) for name, place in given}
+    physics = max(forms, key=lambda form: (next(iter(form.materials)) in names, len(names & set(form.materials))))
+    for name, place in given:
+        if name not in physics.materials:
+            raise CaseError(f"does not go with `{next(iter(physics.materials))}`, whose keys are: {', '.join(physics.materials)}", place)
+    return physics

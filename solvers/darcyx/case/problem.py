@@ -1,0 +1,145 @@
+"""A case as it was understood: checked, in SI, with its data files read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from darcyx.case import schema
+from darcyx.case.formulas import Node
+from darcyx.case.physics import Physics
+from darcyx.case.values import Series, Value
+
+type Point = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Box:
+    lower: Point
+    upper: Point
+    cells: tuple[int, ...]
+    simplices: bool
+    diagonal: str
+
+
+@dataclass(frozen=True)
+class MeshFile:
+    path: Path
+    length: float  # metres in its unit
+    size: float | None
+
+
+@dataclass(frozen=True)
+class Outline:
+    corners: tuple[Point, ...]
+    size: float
+    size_at_wells: float
+    growth: float
+    wells: tuple[Point, ...]
+
+
+@dataclass(frozen=True)
+class Boundary:
+    name: str
+    where: Node | None
+    kind: str  # a potential's name, "flux", "rate", "velocity" or "closed"
+    value: Value | None
+    conductance: Value | None = None
+
+
+@dataclass(frozen=True)
+class Well:
+    name: str
+    key: str
+    at: Point | None
+    top: Point | None  # a point, or only its elevation
+    bottom: Point | None
+    radius: float | None
+    kind: str  # a potential's name, or "rate"
+    value: Value
+
+
+@dataclass(frozen=True)
+class Leakage:
+    resistance: Value
+    kind: str
+    value: Value
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Measurements of one column of the results: a probe's field, or the inflow of a boundary or well."""
+
+    name: str
+    column: str
+    unit: str
+    series: Series
+
+
+@dataclass(frozen=True)
+class Probe:
+    name: str
+    key: str
+    at: Point
+
+
+@dataclass(frozen=True)
+class Interface:
+    conduit: tuple[str, ...]
+    law: str
+    slip: Value
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    start: float
+    end: float
+    step: float
+    growth: float
+    scheme: str
+    tolerance: float | None
+    landings: np.ndarray  # times that steps must hit, the end among them
+    jumps: np.ndarray  # those of them at which data jump
+    regrow: bool  # whether step growth starts again after a jump
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    fields: tuple[str, ...]
+    every: int | None
+    times: np.ndarray | None
+    report: bool
+    checkpoint_every: int | None
+    checkpoint_interval: float
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    model: str
+    physics: Physics
+    law: Callable[..., Any] | None
+    mesh: Box | MeshFile | Outline
+    thickness: float | None
+    active: list[Value]
+    regions: dict[str, Node]
+    materials: dict[str, list[tuple[str | None, Value]]]  # by key: the value everywhere, then those of regions
+    interface: Interface | None
+    boundaries: list[Boundary]
+    wells: list[Well]
+    sources: dict[str, Value]
+    leakage: Leakage | None
+    initial: dict[str, Value]
+    initial_steady: bool
+    timing: Timing | None
+    degree: int
+    penalty: float | None
+    stabilization: str
+    solver: schema.Solver
+    manufactured: dict[str, Value]
+    exact: dict[str, Value]
+    probes: list[Probe]
+    observations: list[Observation]
+    output: Output
+    notes: list[str]

@@ -1,0 +1,61 @@
+"""The [mesh] section."""
+
+import math
+
+from darcyx.case import schema, units
+from darcyx.case.errors import CaseError, blame
+from darcyx.case.problem import Box, MeshFile, Outline, Point, Well
+from darcyx.case.text import find_file
+from darcyx.case.values import ValueReader
+
+_KEYS = {"box": {"cells", "cell", "diagonal"}, "file": {"size"}, "outline": {"size", "size_at_wells", "growth"}}
+
+
+def prepare_reader(section: schema.Mesh, values: ValueReader) -> None:
+    """Tell the reader of values what it needs to place gridded data."""
+    given = section.model_fields_set
+    kinds = given & set(_KEYS)
+    if len(kinds) != 1:
+        raise CaseError("needs exactly one of `box`, `file` and `outline`", "mesh")
+    kind = kinds.pop()
+    for key in given & set().union(*_KEYS.values()) - _KEYS[kind]:
+        raise CaseError(f"has no meaning beside `{kind}`", f"mesh.{key}")
+    with blame("mesh.unit"):
+        values.length = units.factor(section.unit, "m")
+    values.box_cells = tuple(section.cells) if section.cells else None
+    if kind == "file":
+        with blame("mesh.file"):
+            values.mesh_file = find_file(str(section.file), values.folder)
+
+
+def read_mesh(section: schema.Mesh, values: ValueReader, wells: list[Well]) -> Box | MeshFile | Outline:
+    def points(rows: list[list[object]], key: str) -> tuple[Point, ...]:
+        return tuple(tuple(values.number(x, key, "m", values.length) for x in row) for row in rows)
+
+    size = values.positive(section.size, "mesh.size", "m")
+    if values.mesh_file:
+        if size and values.mesh_file.suffix.lower() != ".geo":
+            raise CaseError("applies to an outline or a .geo file only", "mesh.size")
+        return MeshFile(values.mesh_file, values.length, size)
+    if section.outline is not None:
+        corners = points(section.outline, "mesh.outline")
+        corners = tuple(corner for i, corner in enumerate(corners) if corner != corners[i - 1])
+        if len(corners) < 3 or any(len(corner) != 2 for corner in corners):
+            raise CaseError("needs at least three corners [x, y]", "mesh.outline")
+        size = size or max(max(axis) - min(axis) for axis in zip(*corners, strict=True)) / 20
+        fine = values.positive(section.size_at_wells, "mesh.size_at_wells", "m") or size / 100
+        return Outline(corners, size, min(fine, size), section.growth, tuple(well.at[:2] for well in wells if well.at))
+    corners = points(section.box or [], "mesh.box")
+    if len(corners) != 2 or {len(corner) for corner in corners} not in ({2}, {3}):
+        raise CaseError("must be two corners, such as [[0, 0], [10, 5]]", "mesh.box")
+    lower, upper = corners
+    if not all(low < high and math.isfinite(high - low) for low, high in zip(lower, upper, strict=True)):
+        raise CaseError("the second corner must lie above the first on every axis", "mesh.box")
+    if section.cells is None or len(section.cells) != len(lower):
+        raise CaseError(f"must give {len(lower)} counts, one for each axis of the box", "mesh.cells")
+    shapes = ("triangle", "quadrilateral") if len(lower) == 2 else ("tetrahedron", "hexahedron")
+    if section.cell not in (None, *shapes):
+        raise CaseError(f"a {len(lower)}D box takes {' or '.join(shapes)}", "mesh.cell")
+    if section.diagonal != "right" and (section.cell or shapes[0]) != "triangle":
+        raise CaseError("applies to triangles only", "mesh.diagonal")
+    return Box(lower, upper, tuple(section.cells), section.cell != shapes[1], section.diagonal)

@@ -1,0 +1,84 @@
+"""The [time] and [output] sections."""
+
+import math
+
+import numpy as np
+
+from darcyx.case import schema
+from darcyx.case.errors import CaseError, match
+from darcyx.case.limits import MAX_STEPS
+from darcyx.case.physics import Physics
+from darcyx.case.problem import Output, Timing
+from darcyx.case.values import Series, ValueReader
+
+FIRST_ADAPTIVE_STEP = 1e-5  # of the whole span
+
+
+def read_span(section: schema.Time, values: ValueReader) -> tuple[float, float]:
+    start, end = values.number(section.start, "time.start", "s"), values.number(section.end, "time.end", "s")
+    if end <= start:
+        raise CaseError(f"must come after the start, {start:g} s", "time.end")
+    return start, end
+
+
+def read_output(section: schema.Output, time: schema.Time | None, values: ValueReader, physics: Physics) -> Output:
+    fields = tuple(physics.fields) if section.fields else ()
+    if isinstance(section.fields, list):
+        fields = tuple(match(name, physics.fields, "field", "output.fields") for name in section.fields)
+    every, times = None, None
+    if section.every is not None and section.times is not None:
+        raise CaseError("give `every` or `times`, not both", "output")
+    if type(section.every) is int:
+        every = int(values.positive(section.every, "output.every", "") or 0)
+    elif time and (interval := values.positive(section.every, "output.every", "s")):
+        start, end = read_span(time, values)
+        if (end - start) / interval > MAX_STEPS:
+            raise CaseError(f"makes more than {MAX_STEPS} frames", "output.every")
+        times = start + interval * np.arange(1, int((end - start) / interval * (1 + 1e-12)) + 1)
+    elif time and section.times is not None:
+        times = np.sort([values.number(item, "output.times", "s") for item in section.times])
+    wall_clock = values.positive(section.checkpoint_interval, "output.checkpoint_interval", "s") or math.inf
+    return Output(fields, every, times, section.report, section.checkpoint_every, wall_clock)
+
+
+def read_timing(section: schema.Time, values: ValueReader, output: Output, notes: list[str]) -> Timing:
+    """Call it last: steps land on the changes of every series read so far."""
+    start, end = read_span(section, values)
+    span, growth = end - start, section.growth
+    step = values.positive(section.step, "time.step", "s")
+    if step and section.steps:
+        raise CaseError("give `step` or `steps`, not both", "time")
+    if section.tolerance and growth != 1:
+        raise CaseError("give `growth` or `tolerance`, not both", "time")
+    if section.steps:
+        exponent = min(section.steps * math.log(growth), 700)
+        step = span / section.steps if growth == 1 else span * (growth - 1) / math.expm1(exponent)
+    elif section.tolerance:
+        step = step or span * FIRST_ADAPTIVE_STEP
+    if not step:
+        raise CaseError("needs `step`, `steps` or `tolerance`", "time")
+    count = span / step if growth == 1 else math.log1p(span / step * (growth - 1)) / math.log(growth)
+    if count > MAX_STEPS and not section.tolerance:
+        raise CaseError(f"makes {count:.3g} steps; the limit is {MAX_STEPS}", "time")
+    if step < 1e-13 * max(abs(start), abs(end)):
+        raise CaseError(f"the first step, {step:g} s, is lost in the round-off of the time", "time")
+
+    slack = 1e-12 * span
+    wanted, jumps = [np.empty(0) if output.times is None else output.times], [np.empty(0)]
+    if ((wanted[0] < start - slack) | (wanted[0] > end + slack)).any():
+        notes.append("output.times outside the run are left out")
+    for value in values.read:
+        if isinstance(series := value.content, Series):
+            if series.times[0] > start + slack:
+                raise CaseError(f"the series starts at {series.times[0]:g} s; it needs a value at the start, {start:g} s", value.key)
+            (wanted if series.linear else jumps).append(series.changes)
+
+    def inside(times: list[np.ndarray]) -> np.ndarray:
+        merged = np.unique(np.concatenate(times))
+        merged = merged[(merged > start + slack) & (merged < end - slack)]
+        return merged[np.diff(merged, prepend=-math.inf) > slack]
+
+    landings = np.append(inside(wanted + jumps), end)
+    every_jump = np.unique(np.concatenate(jumps))
+    regrow = growth != 1 and not section.steps
+    return Timing(start, end, step, growth, section.scheme, section.tolerance, landings, every_jump[every_jump > start + slack], regrow)

@@ -1,0 +1,206 @@
+"""The sections and keys of a case file. Units and what each model needs are checked later, in `reader`."""
+
+import typing
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from darcyx.case.errors import CaseError, suggest
+from darcyx.case.physics import MODELS
+
+FORMAT = 1
+type Count = Annotated[int, Field(gt=0, strict=True)]
+
+
+def _key(description: str, default: Any = None, **constraints: Any) -> Any:
+    return Field(default, description=description, **constraints)
+
+
+def _choices(annotation: Any) -> list[str]:
+    if typing.get_origin(annotation) is Literal:
+        return [str(choice) for choice in typing.get_args(annotation)]
+    return [choice for inner in typing.get_args(annotation) for choice in _choices(inner)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spelling(cls, data: Any) -> Any:
+        """Accept keys and choices in any letter case, and name the nearest to one that is unknown."""
+        if not isinstance(data, Mapping):
+            return data
+        tidy = {}
+        for name, item in data.items():
+            key = str(name).strip().lower()
+            if key not in cls.model_fields:
+                raise CaseError(f"unknown key; {suggest(key, cls.model_fields)}", str(name))
+            if key in tidy:
+                raise CaseError("is given twice, in different letter case", key)
+            choices = _choices(cls.model_fields[key].annotation)
+            if isinstance(item, str) and (choices := list(MODELS) if key == "model" else choices):
+                if item.strip().lower() not in choices:
+                    raise CaseError(f"unknown choice '{item}'; {suggest(item, choices)}", key)
+                item = item.strip().lower()
+            tidy[key] = item
+        return tidy
+
+
+class Mesh(Section):
+    box: list[list[Any]] | None = _key("Lower and upper corner, in 2D or 3D.")
+    cells: list[Count] | None = _key("Cells along each axis of the box.")
+    cell: Literal["triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = _key(
+        "Cell shape of the box; triangles or tetrahedra by default."
+    )
+    diagonal: Literal["right", "left", "crossed"] = _key("How the box's rectangles are cut into triangles.", "right")
+    file: Any = _key("A Gmsh (`.msh`, `.geo`), XDMF or VTU file.")
+    outline: list[list[Any]] | None = _key("Corners of a polygon, which Gmsh fills with triangles.")
+    size: Any = _key("Largest cell size of an outline or a `.geo` file; a twentieth of the outline by default.")
+    size_at_wells: Any = _key("Cell size at the wells in an outline; a hundredth of `size` by default.")
+    growth: float = _key("Metres of cell size gained per metre from a well.", 0.15, gt=0)
+    unit: str = _key("Unit of the coordinates in `box`, `outline`, `file` and ESRI grids.", "m")
+    thickness: Any = _key("Thickness of a 2D model; 1 m by default.")
+    active: Any = _key("Cells to keep: a condition, or data that is zero or missing in the others.")
+
+
+class Interface(Section):
+    conduit: str | list[str] = _key("The region or regions of open flow.", "conduit")
+    law: Literal["beavers-joseph", "saffman"] = _key("The law of the tangential velocity.", "beavers-joseph")
+    slip: Any = _key("The Beavers-Joseph coefficient α.", 1)
+
+
+class Condition(Section):
+    head: Any = _key("Given hydraulic head.")
+    pressure: Any = _key("Given pressure.")
+    density: Any = _key("Given density.")
+    pseudo_pressure: Any = _key("Given pseudo-pressure of a gas.")
+    rate: Any = _key("Total inflow; negative for extraction.")
+    observed: Any = _key("Measured total inflow, for `fit`.")
+
+
+class Boundary(Condition):
+    where: str | None = _key("A condition on the midpoints of boundary facets.")
+    kinematic_pressure: Any = _key("Given pressure over density, in `stokes-darcy`.")
+    flux: Any = _key("Inflow per area.")
+    velocity: Any = _key("A velocity vector; porous media take its normal component.")
+    conductance: Any = _key("Beside a potential: inflow per area = conductance × (given − inside).")
+
+
+class Well(Condition):
+    name: str | None = _key("Its name in the results; `well1`, `well2`, … by default.")
+    at: list[Any] | None = _key("Its place in 2D. In 3D, `[x, y]` is a vertical well through the whole mesh.")
+    top: Any = _key("Upper end of the screen in 3D: a point, or an elevation beside `at`.")
+    bottom: Any = _key("Lower end of the screen, likewise.")
+    radius: Any = _key("Radius of the bore; needed with a potential.")
+
+
+class Leakage(Section):
+    resistance: Any = _key("Of the aquitard, a time: inflow per area = (head above − head) / resistance.", ...)
+    head: Any = _key("Head above the aquitard.")
+    pressure: Any = _key("The same for models in pressure, whose resistance is in Pa s/m.")
+    density: Any = _key("The same for models in density.")
+    pseudo_pressure: Any = _key("The same for a gas.")
+
+
+class Source(Section):
+    rate: Any = _key("Inflow per volume.")
+    force: Any = _key("A vector added to the driving gradient; in a conduit, an acceleration.")
+    recharge: Any = _key("Inflow per plan area: over the thickness in 2D, into the top cells in 3D.")
+    leakage: Leakage | None = _key("Exchange with a layer above, placed like `recharge`.")
+
+
+class Time(Section):
+    start: Any = _key("Time of the initial state.", 0)
+    end: Any = _key("Final time.", ...)
+    step: Any = _key("Step size; the first one with `growth` or `tolerance`.")
+    steps: Count | None = _key("Number of steps, in place of `step`.")
+    growth: float = _key("Each step over the one before. With `step`, growth restarts when a series jumps.", 1.0, ge=1)
+    scheme: Literal["euler", "bdf2"] = _key("Backward Euler, or variable-step BDF2.", "euler")
+    tolerance: float | None = _key("Adapt the steps to this error per step, relative to the change so far.", gt=0, lt=1)
+
+
+class Discretization(Section):
+    degree: int | None = _key("Degree of the pressure or head; see the table of models.", strict=True)
+    penalty: Any = _key("η of `unsteady-darcy`; by default 0.1 × drag × (size of the domain)².")
+    stabilization: Literal["jump", "lifting"] | None = _key("The penalty of `unsteady-darcy`; `jump` by default.")
+
+
+class Solver(Section):
+    linear: Literal["auto", "direct", "iterative"] = _key("`auto` chooses by the size of the system.", "auto")
+    tolerance: float = _key("Of the dimensionless stopping test.", 1e-7, ge=1e-13, lt=1)
+    regularization: float = _key("Flux, relative to the largest, below which a pre-Darcy law is linear.", 1e-9, gt=0, lt=1)
+    max_iterations: Count = _key("Nonlinear iterations before a step counts as failed.", 100)
+    petsc: dict[str, Any] = _key("PETSc options for the linear solver, such as `ksp_monitor = true`.", {})
+
+
+class Probe(Section):
+    name: str | None = _key("Its name in the results; `probe1`, `probe2`, … by default.")
+    at: list[Any] = _key("Its place.", ...)
+    observed: Any = _key("Measurements: a series, or one value for a steady run.")
+
+
+class Output(Section):
+    fields: bool | list[str] = _key("Write field files: true, false, or the names of some.", True)
+    every: Any = _key("Write fields every so many steps, or at an interval such as `\"1 h\"`; about 20 frames by default.")
+    times: list[Any] | None = _key("Write fields at these times, on which steps land.")
+    report: bool = _key("Draw `fields.png` and `report.html` after a run that writes fields.", True)
+    checkpoint_every: Count | None = _key("Steps between checkpoints.")
+    checkpoint_interval: Any = _key("Wall-clock time between checkpoints.", 600)
+
+
+class Fit(Section):
+    parameters: list[str] = _key("The keys to estimate, starting from the case's values.", ..., min_length=1)
+    bounds: dict[str, Any] = _key("`KEY = [lowest, highest]`.", {})
+    weights: dict[str, float] = _key("Factor on the residuals of a probe, boundary or well, by its name.", {})
+    max_runs: Count = _key("Stop after about this many runs.", 300)
+
+
+class Convergence(Section):
+    cells: list[Count | list[Count]] | None = _key("Cells of the box on each level: one count for all axes, or a list.")
+    steps: list[Count] | None = _key("Time steps on each level.")
+
+
+class Document(Section):
+    format: int = _key("Version of the case format.", FORMAT, ge=1, le=FORMAT)
+    title: str | None = _key("A line for the report.")
+    model: str = _key("The model's name.", ..., json_schema_extra={"enum": list(MODELS)})
+    law: Any = _key("From Python only: a flow law of your own.")
+    parameters: dict[str, Any] = _key("Names for use in formulas.", {})
+    mesh: Mesh = _key("The domain.", ...)
+    regions: dict[str, str] = _key("`name = \"condition\"` on cell midpoints, beside the mesh file's groups.", {})
+    material: dict[str, Any] = _key("The model's material keys; `[material.REGION]` overrides them in a region.", {})
+    interface: Interface | None = _key("Between conduit and matrix, in `stokes-darcy`.")
+    boundary: dict[str, Boundary] = _key("`[boundary.NAME]`: one condition each. The rest is closed.", {})
+    well: list[Well] = _key("`[[well]]`: a rate, or a potential with a radius.", [])
+    source: Source | None = _key("Distributed sources.")
+    initial: dict[str, Any] = _key("The model's fields at the start, or `steady = true`.", {})
+    time: Time | None = _key("Without this section the run is steady.")
+    discretization: Discretization | None = _key("The finite elements.")
+    solver: Solver | None = _key("Rarely needed.")
+    manufactured: dict[str, Any] = _key("Exact fields, from which sources, start and boundary data are derived.", {})
+    exact: dict[str, Any] = _key("Exact fields, only compared with.", {})
+    probe: list[Probe] = _key("`[[probe]]`: a point whose values are recorded at every step.", [])
+    output: Output | None = _key("What is written, and when.")
+    fit: Fit | None = _key("For `darcyx fit`.")
+    convergence: Convergence | None = _key("For `darcyx converge`.")
+
+
+def validate(data: Mapping[str, Any]) -> Document:
+    try:
+        return Document.model_validate(data)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+    path = [f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"] if "[" not in str(part)]
+    key = "".join(path).lstrip(".")
+    cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, CaseError):
+        raise CaseError(cause.cause, f"{key}.{cause.key}".lstrip("."))
+    if error["type"] == "missing":
+        raise CaseError("is missing", key)
+    if error["type"] in ("model_type", "dict_type"):
+        raise CaseError(f"must be a table of keys, such as [{key}], not {str(error['input'])[:60]}", key)
+    if error["type"] == "list_type" and key in ("well", "probe"):
+        raise CaseError(f"needs double brackets: [[{key}]]", key)
+    raise CaseError(f"{error['msg'].replace('Input should', 'must')}, not {str(error['input'])[:60]}", key)
