@@ -1,0 +1,211 @@
+"""The values of a case as UFL expressions on a domain: checked where they are used, and kept at the current time."""
+
+import math
+from collections.abc import Callable
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives, strip_variables
+from ufl.core.expr import Expr
+
+from darcyx.case.errors import CaseError
+from darcyx.case.formulas import Node
+from darcyx.case.grids import Grid
+from darcyx.case.physics import FINITE, Bounds
+from darcyx.case.problem import Problem
+from darcyx.case.values import CellData, PythonFunction, Series, Value
+from darcyx.domain.compiler import Constant
+from darcyx.domain.domain import Domain
+from darcyx.domain.parallel import together
+from darcyx.domain.symbolic import to_ufl
+
+_CHUNK = 8192  # cells whose points fit in the processor's cache
+_GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
+
+
+class Coefficients:
+    def __init__(self, problem: Problem, domain: Domain) -> None:
+        self.problem, self.domain = problem, domain
+        self.start = problem.timing.start if problem.timing else 0.0
+        self._first_step = min(self.start + problem.timing.step, problem.timing.end) if problem.timing else 0.0
+        self._now, *self._within_step = (Constant(domain.mesh, self.start, timed=True) for _ in range(3))
+        self.t = ufl.variable(self._now)
+        self._updates: list[Callable[[float], None]] = []
+
+    def set_time(self, time: float, span: float = 0.0) -> None:
+        """`span` is the length of the step that ends at `time`, over which `step_mean` averages."""
+        self._now.value = time
+        for constant, fraction in zip(self._within_step, _GAUSS, strict=True):
+            constant.value = time - fraction * span
+        self.domain.moment += 1
+        if self._updates:
+            with together(self.domain.comm):
+                for update in self._updates:
+                    update(time)
+
+    def follow(self, update: Callable[[float], None]) -> None:
+        """Call `update` at every change of time. It must not communicate."""
+        self._updates.append(update)
+
+    def step_mean(self, expression: Expr) -> Expr:
+        plain = strip_variables(expand_derivatives(expression))
+        if self._now not in ufl.algorithms.analysis.extract_constants(plain):
+            return expression
+        return sum(ufl.replace(plain, {self._now: time}) for time in self._within_step) / 2
+
+    def constant(self, number: float, timed: bool = False) -> Constant:
+        return Constant(self.domain.mesh, number, timed)
+
+    def scalar(self, value: Value, where: np.ndarray | None = None, bounds: Bounds = FINITE, initial: bool = False) -> Expr:
+        """`where` lists the cells or facets on which it is used; by default all cells."""
+        self._check(value, self.domain.cells if where is None else where, bounds, self.start if initial else self._first_step)
+        return self._expression(value)
+
+    def vector(self, value: Value, where: np.ndarray | None = None, initial: bool = False) -> Expr:
+        if isinstance(value.content, PythonFunction):
+            return self._interpolated(value, (self.domain.dimension,))
+        return ufl.as_vector([self.scalar(item, where, initial=initial) for item in self._components(value)])
+
+    def _components(self, value: Value) -> tuple[Value, ...]:
+        if set(value.shape) != {self.domain.dimension}:
+            raise CaseError(f"needs one entry for each of {', '.join(self.domain.axis_names)}", value.key)
+        assert isinstance(value.content, tuple)
+        return value.content
+
+    def samples(self, value: Value, where: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """A scalar's values in the cells or on the facets, and the points at which they were taken."""
+        domain = self.domain
+        cells = where if where.ndim == 1 else where[:, 0]
+        if isinstance(value.content, Grid | CellData):
+            points = domain.midpoints[cells, None]
+        elif where.ndim == 2:
+            points = domain.nodes[domain.facet_nodes(where)].mean(axis=1, keepdims=True)
+        else:
+            points = domain.points_in(cells, domain.quadrature(2)[0])
+        rows, points = np.repeat(domain.rows[cells], points.shape[1]), points.reshape(-1, 3)
+        return domain.frame.sample(value, points, rows, time), points
+
+    def _check(self, value: Value, where: np.ndarray, bounds: Bounds, time: float) -> None:
+        def check(time: float) -> None:
+            for start in range(0, max(len(where), 1), _CHUNK):
+                values, points = self.samples(value, where[start : start + _CHUNK], time)
+                if (wrong := ~bounds.hold(values)).any():
+                    found, place = values[wrong][0], self.domain.frame.place(points[wrong][0])
+                    place += f" at t = {time:g} s" if "t" in value.variables else ""
+                    if isinstance(value.content, Grid) and np.isnan(found):
+                        raise CaseError(
+                            f"{value.content.source} has no data (or NaN) under the cell at {place}; mend it, or leave such"
+                            " cells out with mesh.active",
+                            value.key,
+                        )
+                    raise CaseError(f"must be {bounds.text}, but is {found:g} at {place}", value.key)
+
+        if value.number is None and not isinstance(value.content, Series):  # those were checked when they were read
+            with together(self.domain.comm):
+                check(time)
+            if "t" in value.variables and bounds is not FINITE:
+                self.follow(check)
+
+    def _expression(self, value: Value) -> Expr:
+        content = value.content
+        if isinstance(content, Node):
+            return to_ufl(content, dict(zip("xyzt", (*self.domain.x, self.t), strict=True)), self.constant)
+        if value.variables == {"t"}:
+            constant = self.constant(value.at_time(self.start), timed=True)
+            self.follow(lambda time: setattr(constant, "value", value.at_time(time)))
+            return constant
+        if isinstance(content, PythonFunction):
+            return self._interpolated(value, ())
+        return self.domain.cell_function(np.nan_to_num(self._by_cell(value), nan=1.0))
+
+    def _by_cell(self, value: Value) -> np.ndarray:
+        domain, grid = self.domain, value.content
+        if isinstance(grid, Grid) and grid.extent is None and grid.values.size > domain.frame.rows:
+            note = f"{value.key}: the mesh is coarser than {grid.source}; each cell takes the value at its midpoint"
+            domain.notes += [] if note in domain.notes else [note]
+        with together(domain.comm):
+            return domain.frame.sample(value, domain.midpoints, domain.rows, self._first_step)
+
+    def _interpolated(self, value: Value, shape: tuple[int, ...]) -> fem.Function:
+        """Quadratic in each cell, from interior points, so that jumps on facets stay sharp."""
+        domain = self.domain
+        variant = basix.LagrangeVariant.gl_centroid
+        element = basix.ufl.element("DG", domain.cell_name, 2, lagrange_variant=variant, shape=shape or None)
+        function = fem.Function(domain.cellwise_space(element))
+        function.timed = "t" in value.variables
+        points = domain.points_in(np.arange(domain.cell_ids.size), element.basix_element.points)
+
+        def update(time: float) -> None:
+            values = domain.frame.call(value, points.reshape(-1, 3), time, shape).reshape(*points.shape[:2], *shape).copy()
+            if value.key.startswith("material"):
+                # Where a material jumps inside a cell, a polynomial could turn negative.
+                rough = values.max(axis=1) > 1.5 * values.min(axis=1)
+                values[rough] = np.median(values[rough], axis=1, keepdims=True)
+            function.x.array[:] = values.ravel()
+
+        with together(domain.comm):
+            update(self.start)
+        if function.timed:
+            self.follow(update)
+        return function
+
+    def material(self, name: str, needed: np.ndarray | None = None) -> Expr:
+        """A scalar or a matrix. `needed` marks the cells that must have a value; by default all."""
+        domain, pieces = self.domain, self.problem.materials[name]
+        rule = self.problem.physics.materials[name]
+        owner = np.full(domain.cell_ids.size, -1)
+        for index, (region, value) in enumerate(pieces):
+            owner[slice(None) if region is None else domain.region(region, value.key.rpartition(f".{name}")[0])] = index
+        bare = (owner < 0) if needed is None else (owner < 0) & needed
+        with together(domain.comm):
+            if bare.any():
+                within = [region for region, members in domain.regions.items() if members[bare.argmax()]]
+                place = domain.frame.place(domain.midpoints[bare.argmax()]) + (f" in {within[0]}" if within else "")
+                raise CaseError(f"some cells have no value, as at {place}; give one in [material] or for their region", f"material.{name}")
+        if needed is not None:
+            owner[~needed] = -1
+        values = [value for _, value in pieces]
+        rank = max(len(value.shape) for value in values)
+        if rank == 0:
+            return self._piecewise(values, owner, rule.bounds)
+        size = range(domain.dimension)
+        entries = [[[self._entry(value, i, j) for value in values] for j in size] for i in size]
+        if rank == 2:
+            self._check_definite(values, entries, owner)
+        upper = {(i, j): self._piecewise(entries[i][j], owner, rule.bounds if i == j else FINITE) for i in size for j in size if i == j or (rank == 2 and i < j)}
+        return ufl.as_matrix([[upper.get((min(i, j), max(i, j)), 0) for j in size] for i in size])
+
+    def _entry(self, value: Value, i: int, j: int) -> Value:
+        if len(value.shape) == 2:
+            return self._components(self._components(value)[i])[j]
+        if i != j:
+            return Value(value.key, Node("number"))
+        return self._components(value)[i] if value.shape else value
+
+    def _piecewise(self, values: list[Value], owner: np.ndarray, bounds: Bounds) -> Expr:
+        domain = self.domain
+        for index, value in enumerate(values):
+            self._check(value, domain.cells[owner[domain.cells] == index], bounds, self._first_step)
+        cellwise = [value.number is not None or isinstance(value.content, Grid | CellData) for value in values]
+        if len(values) == 1 and not isinstance(values[0].content, Grid | CellData):
+            return self._expression(values[0])
+        table = np.ones(owner.size)
+        for index in np.flatnonzero(cellwise):
+            table[owner == index] = self._by_cell(values[index])[owner == index]
+        result, owners = domain.cell_function(table), None if all(cellwise) else domain.cell_function(owner)
+        for index in np.flatnonzero(np.logical_not(cellwise)).tolist():
+            result = ufl.conditional(ufl.eq(owners, index), self._expression(values[index]), result)
+        return result
+
+    def _check_definite(self, values: list[Value], entries: list[list[list[Value]]], owner: np.ndarray) -> None:
+        for index, value in enumerate(values):
+            tensors = np.array([[self._by_cell(entry[index])[owner == index] for entry in row] for row in entries]).T
+            tensors = np.nan_to_num(tensors)
+            skew = np.abs(tensors - tensors.transpose(0, 2, 1)).max(axis=(1, 2)) > 1e-9 * np.abs(tensors).max(axis=(1, 2))
+            if self.domain.any(skew):
+                raise CaseError("the tensor must be symmetric", value.key)
+            if self.domain.any(np.linalg.eigvalsh(tensors)[:, 0] <= 0):
+                raise CaseError("the tensor must be positive definite", value.key)

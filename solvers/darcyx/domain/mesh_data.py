@@ -1,0 +1,114 @@
+"""A whole mesh as arrays, and the repairs that meshes from files need."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import basix
+import numpy as np
+
+from darcyx.case.errors import CaseError
+
+
+def reference_facets(cell: str) -> np.ndarray:
+    """The vertices of each facet of the reference cell."""
+    return np.array(basix.topology(basix.CellType[cell])[-2])
+
+
+def vertex_count(cell: str) -> int:
+    return len(basix.topology(basix.CellType[cell])[0])
+
+
+def row_labels(rows: np.ndarray) -> np.ndarray:
+    """Number the rows from 0, alike where they hold the same set of integers."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    labels = np.empty(len(rows), dtype=np.int64)
+    labels[order] = np.cumsum(np.diff(rows[order], axis=0, prepend=rows[order[:1]]).any(axis=1))
+    return labels
+
+
+@dataclass(frozen=True, eq=False)
+class MeshData:
+    cell: str
+    points: np.ndarray  # three coordinates each
+    cells: np.ndarray  # nodes in Basix's order
+    rows: np.ndarray  # the file's cell that each comes from, which indexes the next two
+    regions: dict[str, np.ndarray] = field(default_factory=dict)
+    cell_data: dict[str, np.ndarray] = field(default_factory=dict)
+    facet_groups: dict[str, np.ndarray] = field(default_factory=dict)  # vertices of each facet
+    notes: tuple[str, ...] = ()
+
+    @property
+    def dimension(self) -> int:
+        return 2 if self.cell in ("triangle", "quadrilateral") else 3
+
+    @property
+    def vertices(self) -> np.ndarray:
+        return self.cells[:, : vertex_count(self.cell)]
+
+    @property
+    def curved(self) -> bool:
+        return self.cells.shape[1] > vertex_count(self.cell)
+
+    def midpoints(self) -> np.ndarray:
+        return np.asarray(self.points[self.vertices].mean(axis=1))
+
+    def keep(self, cells: np.ndarray) -> Self:
+        return replace(self, cells=self.cells[cells], rows=self.rows[cells])
+
+    def straightened(self) -> Self:
+        return replace(self, cells=self.vertices)
+
+    def is_straight(self) -> bool:
+        """Whether the nodes of second-order cells lie where first-order cells would put them."""
+        kind = basix.CellType[self.cell]
+        nodes = basix.create_element(basix.ElementFamily.P, kind, 2, basix.LagrangeVariant.equispaced).points
+        weights = basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(0, nodes)[0, :, :, 0]
+        x = self.points[self.cells] - self.points[self.cells[:, :1]]
+        gaps = np.abs(weights @ x[:, : weights.shape[1]] - x).max(axis=(1, 2))
+        return bool((gaps <= 1e-7 * np.abs(x).max(axis=(1, 2))).all())
+
+    def as_triangles(self) -> Self:
+        """Cut each quadrilateral along the diagonal that lies inside it; the shorter if both do."""
+        quads = self.vertices
+        a, b, c, d = (self.points[quads[:, i]] for i in range(4))
+
+        def quality(start: np.ndarray, end: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            inside = (np.cross(end - start, left - start) * np.cross(end - start, right - start)).sum(axis=1) < 0
+            return np.asarray(inside / np.linalg.norm(end - start, axis=1))
+
+        first = quality(a, d, b, c) >= quality(b, c, a, d) * (1 - 1e-6)
+        cells = np.where(first[:, None], quads[:, [0, 1, 3, 0, 2, 3]], quads[:, [0, 1, 2, 1, 2, 3]]).reshape(-1, 3)
+        return replace(self, cell="triangle", cells=cells, rows=np.repeat(self.rows, 2))
+
+    def axes(self) -> tuple[int, ...]:
+        """Which of x, y and z the mesh extends in."""
+        if self.dimension == 3:
+            return (0, 1, 2)
+        spread = np.ptp(self.points[np.unique(self.cells)], axis=0)
+        if spread.min() > 1e-7 * spread.max():
+            raise CaseError("its cells are surfaces, but not in a coordinate plane. For a 3D model, put the volume in a physical group")
+        return tuple(axis for axis in range(3) if axis != 2 - spread[::-1].argmin())
+
+    def invalid_cells(self) -> np.ndarray:
+        """Cells that are flat or folded. The order of a cell's vertices, clockwise or not, is free."""
+        kind = basix.CellType[self.cell]
+        corners = basix.geometry(kind)[: 1 if self.cell in ("triangle", "tetrahedron") else None]
+        slopes = basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(1, corners)[1:, :, :, 0]
+        x = self.points[:, self.axes()][self.vertices]
+        jacobians = np.einsum("rpv,cvi->cpri", slopes, x - x[:, :1])
+        shape = np.linalg.det(jacobians) / np.maximum(np.linalg.norm(jacobians, axis=3).prod(axis=2), 1e-300)
+        signed = shape * np.sign(shape.sum(axis=1, keepdims=True))
+        return np.flatnonzero(~((signed.min(axis=1) > -1e-9) & (signed.max(axis=1) > 1e-13)))
+
+    def pieces(self) -> np.ndarray:
+        """For each cell, the number of the piece of cells that it is joined to through facets."""
+        from scipy.sparse import coo_array, csgraph
+
+        facets = reference_facets(self.cell)
+        labels = row_labels(self.cells[:, facets].reshape(-1, facets.shape[1]))
+        if np.bincount(labels).max() > 2:
+            raise CaseError("more than two cells share a facet: its cells overlap")
+        count, size = len(self.cells), len(self.cells) + labels.max() + 1
+        links = coo_array((np.ones(labels.size), (np.arange(labels.size) // len(facets), count + labels)), shape=(size, size))
+        return np.asarray(csgraph.connected_components(links, directed=False)[1][:count])

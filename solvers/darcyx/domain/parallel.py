@@ -1,0 +1,80 @@
+"""Reductions, and ways to fail on all ranks together."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from darcyx.case.errors import CaseError
+
+# What launchers tell each process: the number of copies started, and which one this is.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def world() -> MPI.Comm:
+    """All ranks; refuses to go on as one of many copies that do not know of each other."""
+    if MPI.COMM_WORLD.size == 1 and not os.environ.get("DARCYX_INDEPENDENT"):
+        for size, _ in _LAUNCHERS:
+            if (copies := os.environ.get(size, "")).isdigit():
+                if int(copies) == 1:
+                    break
+                raise CaseError(
+                    f"{copies} copies were started ({size}), but each is alone: the launcher is not that of this"
+                    f" installation's MPI ({library()}). Use `darcyx run -n {copies}`, or the mpirun that `darcyx doctor`"
+                    " names. If the copies are meant to be separate runs, set DARCYX_INDEPENDENT=1"
+                )
+    return MPI.COMM_WORLD
+
+
+def library() -> str:
+    return " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split())
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    failure = None
+    try:
+        yield
+    except (CaseError, OSError) as error:
+        failure = error
+    failures = [error for error in comm.allgather(failure) if error is not None]
+    if failures:
+        raise failures[0]
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do it on rank 0, and give every rank its result or its error."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    shared: T = result if comm.size == 1 else comm.bcast(result)  # type: ignore[assignment]
+    return shared
+
+
+def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:
+    """Reduce a number, or an array entry by entry."""
+    values = np.array(local, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values, op)
+    return values if values.ndim else float(values)
+
+
+def largest(comm: MPI.Comm, local: np.ndarray) -> float:
+    return float(total(comm, local.max(initial=-np.inf), MPI.MAX))
+
+
+def extremes(comm: MPI.Comm, local: np.ndarray) -> tuple[float, float]:
+    low, high = total(comm, [-local.min(initial=np.inf), local.max(initial=-np.inf)], MPI.MAX)
+    return -float(low), float(high)
+
+
+def count_nodes(comm: MPI.Comm) -> int:
+    return len(set(comm.allgather(MPI.Get_processor_name())))

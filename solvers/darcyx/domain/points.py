@@ -1,0 +1,45 @@
+"""Which cells hold a point, and where."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from darcyx.domain.domain import Domain
+
+_SLACK = 1e-7  # of a cell
+
+
+class Locator:
+    def __init__(self, domain: Domain) -> None:
+        self._domain = domain
+        corners = domain.nodes[domain.mesh.geometry.dofmaps[0][domain.cells]]
+        lower, upper = corners.min(axis=1), corners.max(axis=1)
+        margin = (upper - lower) * (0.1 if domain.curved else 10 * _SLACK) + domain.frame.slack
+        self._lower, self._upper = lower - margin, upper + margin
+
+    def find(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each owned cell that touches some of the points, with their indices and reference coordinates."""
+        domain, geometry = self._domain, self._domain.mesh.geometry
+        near: set[int] = set()
+        for stretch in np.array_split(points, 1 + len(points) // 128):  # neighbours in the list lie close together
+            overlap = (self._lower <= stretch.max(axis=0)) & (self._upper >= stretch.min(axis=0))
+            near.update(np.flatnonzero(overlap.all(axis=1)).tolist())
+        local = (points - domain.origin)[:, domain.frame.axes]
+        for cell in sorted(near):
+            chosen = np.flatnonzero(((points >= self._lower[cell]) & (points <= self._upper[cell])).all(axis=1))
+            nodes = geometry.x[geometry.dofmaps[0][cell], : domain.dimension]
+            size = np.ptp(nodes, axis=0)
+            reference = self._pull_back((local[chosen] - nodes[0]) / size, (nodes - nodes[0]) / size)
+            far_side = reference.sum(axis=1) if domain.simplices else reference.max(axis=1)
+            slack = _SLACK + 1e-15 * np.abs(points).max() / size.min()
+            inside = (reference.min(axis=1) >= -slack) & (far_side <= 1 + slack)
+            if inside.any():
+                yield cell, chosen[inside], reference[inside]
+
+    def _pull_back(self, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        try:
+            return np.asarray(self._domain.mesh.geometry.cmaps[0].pull_back(np.ascontiguousarray(points), nodes))
+        except RuntimeError:  # Newton's method diverges for some points outside a curved cell
+            if len(points) == 1:
+                return np.full(points.shape, -1.0)
+            return np.vstack([self._pull_back(half, nodes) for half in np.array_split(points, 2)])

@@ -1,0 +1,42 @@
+"""Formulas as UFL expressions. Every number becomes a constant, so changing it compiles nothing."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import ufl
+from ufl.core.expr import Expr
+
+from darcyx.case.formulas import CONDITIONS, Node
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": operator.pow},
+    **{"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne},
+    **{"and": ufl.And, "or": ufl.Or, "not": ufl.Not, "min": ufl.min_value, "max": ufl.max_value},
+    **{"neg": operator.neg, "abs": abs, "log": ufl.ln},
+    "log10": lambda x: ufl.ln(x) / math.log(10),
+    "erfc": lambda x: 1 - ufl.erf(x),
+}
+
+
+def to_ufl(tree: Node, variables: Mapping[str, Expr], constant: Callable[[float], Expr]) -> Expr:
+    def truth(node: Node) -> Any:
+        if node.op not in CONDITIONS:
+            return ufl.ne(value(node), 0)
+        return _OPERATIONS[node.op](*map(truth if node.op in ("and", "or", "not") else value, node.args))
+
+    def value(node: Node) -> Expr:
+        if node.op == "number":
+            return constant(node.number)
+        if node.op in variables:
+            return variables[node.op]
+        if node.op in CONDITIONS:
+            return ufl.conditional(truth(node), 1.0, 0.0)
+        if node.op == "where":
+            return ufl.conditional(truth(node.args[0]), value(node.args[1]), value(node.args[2]))
+        if node.op == "integer_power":
+            return math.prod([value(node.args[0])] * int(node.number))
+        return (_OPERATIONS.get(node.op) or getattr(ufl, node.op))(*map(value, node.args))
+
+    return value(tree)
