@@ -151,7 +151,11 @@ def _overridden(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str,
             slot = _slot(container, step, path)
             container = container.setdefault(slot, {}) if isinstance(container, dict) else container[slot]
         slot = _slot(container, last, path)
-        if tables == ["parameters"] and slot not in container and not re.search(rf"\b{re.escape(last)}\b", f"{data}{list(values.values())}"):
+        if (
+            tables == ["parameters"]
+            and slot not in container
+            and not re.search(rf"\b{re.escape(last)}\b", f"{data}{list(values.values())}")
+        ):
             raise CaseError(f"no formula uses this parameter; {suggest(last, container)}", path)
         if value is not None and last in (rivals := _ALTERNATIVES.get(".".join(tables), set())):
             for rival in rivals - {last}:

@@ -58,7 +58,11 @@ class Deck:
     @property
     def keywords(self) -> list[str]:
         edited = [words[key == "COPY"][0].upper() for key, words in self.records if key in _EDITS and len(words) > 1]
-        arrays = [key for key, words in self.records if key not in _EDITS and words and key not in ("BOX", "DIMENS", "SPECGRID")]
+        arrays = [
+            key
+            for key, words in self.records
+            if key not in _EDITS and words and key not in ("BOX", "DIMENS", "SPECGRID")
+        ]
         return list(dict.fromkeys(arrays + edited))
 
     def array(self, keyword: str, shape: tuple[int, ...]) -> np.ndarray:

@@ -123,7 +123,9 @@ def _syntax(text: str) -> ast.expr:
         raise CaseError(f"the formula '{text[:80]}' has a character that formulas do not use")
     try:
         # Python's tokenizer warns of a keyword that touches a number.
-        return ast.parse(re.sub(r"(?<=[\d.])(?=(?:and|or|if|in|is|not|else|for)\b)", " ", source).strip(), mode="eval").body
+        return ast.parse(
+            re.sub(r"(?<=[\d.])(?=(?:and|or|if|in|is|not|else|for)\b)", " ", source).strip(), mode="eval"
+        ).body
     except (SyntaxError, ValueError) as error:
         if "too many nested" not in str(error):
             raise CaseError(f"cannot read the formula '{text[:80]}': {error.args[0]}") from None

@@ -14,7 +14,18 @@ from darcyx.case.tables import read_table
 from darcyx.case.text import read_text, to_float
 
 _ECLIPSE_SUFFIXES = {".inc", ".grdecl", ".data"}
-_ESRI_KEYS = {"ncols", "nrows", "xllcorner", "yllcorner", "xllcenter", "yllcenter", "cellsize", "dx", "dy", "nodata_value"}
+_ESRI_KEYS = {
+    "ncols",
+    "nrows",
+    "xllcorner",
+    "yllcorner",
+    "xllcenter",
+    "yllcenter",
+    "cellsize",
+    "dx",
+    "dy",
+    "nodata_value",
+}
 
 type Counts = tuple[int, ...]
 
@@ -34,7 +45,9 @@ class Grid:
         return replace(self, values=self.values * factor, extent=None if self.extent is None else self.extent * length)
 
 
-def read_grid(path: Path, keyword: str | None, column: int | str | None, grid: Counts | None, box: Counts | None) -> Grid:
+def read_grid(
+    path: Path, keyword: str | None, column: int | str | None, grid: Counts | None, box: Counts | None
+) -> Grid:
     """Read a file of any supported kind. `grid` is the case's own, `box` the cells of a box mesh."""
     if grid and math.prod(grid) > MAX_VALUES:
         raise CaseError(f"the grid {list(grid)} has more than the limit of {MAX_VALUES} cells")

@@ -56,7 +56,11 @@ class Physics:
     def unit(self, quantity: str) -> str:
         """The SI unit of rate, flux, source, force, conductance or resistance."""
         mass = self.amount == "kg"
-        flows = {"rate": f"{self.amount}/s", "flux": "kg/m^2/s" if mass else "m/s", "source": "kg/m^3/s" if mass else "1/s"}
+        flows = {
+            "rate": f"{self.amount}/s",
+            "flux": "kg/m^2/s" if mass else "m/s",
+            "source": "kg/m^3/s" if mass else "1/s",
+        }
         return (flows | self.units)[quantity]
 
     def extended(self, **materials: Property) -> "Physics":
@@ -187,5 +191,8 @@ def choose_physics(model: str, keys: Iterable[tuple[str, str]]) -> Physics:
     physics = max(forms, key=lambda form: (next(iter(form.materials)) in names, len(names & set(form.materials))))
     for name, place in given:
         if name not in physics.materials:
-            raise CaseError(f"does not go with `{next(iter(physics.materials))}`, whose keys are: {', '.join(physics.materials)}", place)
+            raise CaseError(
+                f"does not go with `{next(iter(physics.materials))}`, whose keys are: {', '.join(physics.materials)}",
+                place,
+            )
     return physics

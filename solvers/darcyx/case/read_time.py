@@ -70,7 +70,9 @@ def read_timing(section: schema.Time, values: ValueReader, output: Output, notes
     for value in values.read:
         if isinstance(series := value.content, Series):
             if series.times[0] > start + slack:
-                raise CaseError(f"the series starts at {series.times[0]:g} s; it needs a value at the start, {start:g} s", value.key)
+                raise CaseError(
+                    f"the series starts at {series.times[0]:g} s; it needs a value at the start, {start:g} s", value.key
+                )
             (wanted if series.linear else jumps).append(series.changes)
 
     def inside(times: list[np.ndarray]) -> np.ndarray:
@@ -81,4 +83,14 @@ def read_timing(section: schema.Time, values: ValueReader, output: Output, notes
     landings = np.append(inside(wanted + jumps), end)
     every_jump = np.unique(np.concatenate(jumps))
     regrow = growth != 1 and not section.steps
-    return Timing(start, end, step, growth, section.scheme, section.tolerance, landings, every_jump[every_jump > start + slack], regrow)
+    return Timing(
+        start,
+        end,
+        step,
+        growth,
+        section.scheme,
+        section.tolerance,
+        landings,
+        every_jump[every_jump > start + slack],
+        regrow,
+    )

@@ -27,7 +27,9 @@ def read_problem(document: schema.Document, folder: Path) -> Problem:
 
 def check_bounds(value: Value, bounds: Bounds) -> None:
     """Check what can be checked without a mesh."""
-    known = value.content.values if isinstance(value.content, Series) else [] if value.number is None else [value.number]
+    known = (
+        value.content.values if isinstance(value.content, Series) else [] if value.number is None else [value.number]
+    )
     for number in known:
         if not bounds.hold(number):
             raise CaseError(f"must be {bounds.text}, not {number:g}", value.key)
@@ -50,7 +52,9 @@ class _Reader:
         mesh = read_mesh(document.mesh, values, wells)
         self._note_bare_lengths("mesh.size", [document.mesh.size, document.mesh.size_at_wells])
         materials = self._materials()
-        active = [value for value in values.read if isinstance(value.content, Grid) and value.content.active is not None]
+        active = [
+            value for value in values.read if isinstance(value.content, Grid) and value.content.active is not None
+        ]
         if document.mesh.active is not None:
             active.append(self._scalar(document.mesh.active, "mesh.active", None))
         boundaries = [self._boundary(name, section) for name, section in document.boundary.items()]
@@ -143,7 +147,9 @@ class _Reader:
         materials: dict[str, list[tuple[str | None, Value]]] = {}
         for name, rule in self.physics.materials.items():
             pieces: list[tuple[str | None, Value]] = []
-            for region, _, key, raw in sorted((e for e in self.entries if e[1] == name), key=lambda e: e[0] is not None):
+            for region, _, key, raw in sorted(
+                (e for e in self.entries if e[1] == name), key=lambda e: e[0] is not None
+            ):
                 value = self.values.value(raw, key, rule.unit) if rule.tensor else self._scalar(raw, key, rule.unit)
                 if rule.uniform and (region is not None or value.number is None):
                     raise CaseError("must be one number for the whole domain, in [material]", key)
@@ -250,7 +256,9 @@ class _Reader:
             slack = 1e-9 * (timing.end - timing.start)
             kept &= (times >= timing.start - slack) & (times <= timing.end + slack)
         if not kept.all():
-            self.notes.append(f"{(~kept).sum()} of {kept.size} observations of {observation.name} are blank or outside the run, and left out")
+            self.notes.append(
+                f"{(~kept).sum()} of {kept.size} observations of {observation.name} are blank or outside the run, and left out"
+            )
         return Observation(observation.name, observation.column, observation.unit, Series(times[kept], values[kept]))
 
     def _sources(self, section: schema.Source) -> dict[str, Value]:
@@ -284,14 +292,18 @@ class _Reader:
         check_bounds(slip, NOT_NEGATIVE)
         if "t" in slip.variables:
             raise CaseError("cannot vary in time", slip.key)
-        return Interface(tuple([section.conduit] if isinstance(section.conduit, str) else section.conduit), section.law, slip)
+        return Interface(
+            tuple([section.conduit] if isinstance(section.conduit, str) else section.conduit), section.law, slip
+        )
 
     def _fields(self, table: Mapping[str, Any], section: str) -> dict[str, Value]:
         fields = {}
         for spelling, raw in table.items():
             key = f"{section}.{spelling}"
             name = match(spelling, [field for field in self.physics.fields if field != "regime"], "field", key)
-            fields[name] = (self._vector if name in VECTOR_FIELDS else self._scalar)(raw, key, self.physics.fields[name])
+            fields[name] = (self._vector if name in VECTOR_FIELDS else self._scalar)(
+                raw, key, self.physics.fields[name]
+            )
         if self.physics.form == "gas" and section != "exact" and len(set(fields) - {"flux"}) > 1:
             raise CaseError("takes one of pressure, density and pseudo_pressure", section)
         return fields
@@ -311,14 +323,21 @@ class _Reader:
             self.notes.append(f"[initial] gives no {self.physics.potential}, so it starts at zero")
         return initial, steady and self.document.time is not None
 
-    def _check_manufactured(self, fields: dict[str, Value], materials: dict[str, list[tuple[str | None, Value]]]) -> None:
+    def _check_manufactured(
+        self, fields: dict[str, Value], materials: dict[str, list[tuple[str | None, Value]]]
+    ) -> None:
         if not fields:
             return
         for value in fields.values():
             if not all(isinstance(leaf.content, formulas.Node) for leaf in value.leaves()):
                 raise CaseError("must be a formula, so that it can be differentiated", value.key)
-        needed = {"stokes-darcy": ("velocity", "kinematic_pressure", "head"), "unsteady-darcy": ("velocity", "pressure")}
-        for name in needed.get(self.document.model, () if set(fields) & set(self.physics.potentials) else (self.physics.potential,)):
+        needed = {
+            "stokes-darcy": ("velocity", "kinematic_pressure", "head"),
+            "unsteady-darcy": ("velocity", "pressure"),
+        }
+        for name in needed.get(
+            self.document.model, () if set(fields) & set(self.physics.potentials) else (self.physics.potential,)
+        ):
             if name not in fields:
                 raise CaseError("is missing", f"manufactured.{name}")
         for name in ("source", "well", "exact"):
@@ -327,7 +346,9 @@ class _Reader:
         for name, pieces in materials.items():
             if len(pieces) > 1 or not all(isinstance(leaf.content, formulas.Node) for leaf in pieces[0][1].leaves()):
                 if self.document.model != "unsteady-darcy":
-                    raise CaseError("must be one number or formula, since [manufactured] differentiates it", f"material.{name}")
+                    raise CaseError(
+                        "must be one number or formula, since [manufactured] differentiates it", f"material.{name}"
+                    )
 
     def _discretization(self) -> schema.Discretization:
         section = self.document.discretization or schema.Discretization()

@@ -130,7 +130,9 @@ class Discretization(Section):
 class Solver(Section):
     linear: Literal["auto", "direct", "iterative"] = _key("`auto` chooses by the size of the system.", "auto")
     tolerance: float = _key("Of the dimensionless stopping test.", 1e-7, ge=1e-13, lt=1)
-    regularization: float = _key("Flux, relative to the largest, below which a pre-Darcy law is linear.", 1e-9, gt=0, lt=1)
+    regularization: float = _key(
+        "Flux, relative to the largest, below which a pre-Darcy law is linear.", 1e-9, gt=0, lt=1
+    )
     max_iterations: Count = _key("Nonlinear iterations before a step counts as failed.", 100)
     petsc: dict[str, Any] = _key("PETSc options for the linear solver, such as `ksp_monitor = true`.", {})
 
@@ -143,7 +145,9 @@ class Probe(Section):
 
 class Output(Section):
     fields: bool | list[str] = _key("Write field files: true, false, or the names of some.", True)
-    every: Any = _key("Write fields every so many steps, or at an interval such as `\"1 h\"`; about 20 frames by default.")
+    every: Any = _key(
+        'Write fields every so many steps, or at an interval such as `"1 h"`; about 20 frames by default.'
+    )
     times: list[Any] | None = _key("Write fields at these times, on which steps land.")
     report: bool = _key("Draw `fields.png` and `report.html` after a run that writes fields.", True)
     checkpoint_every: Count | None = _key("Steps between checkpoints.")
@@ -169,7 +173,7 @@ class Document(Section):
     law: Any = _key("From Python only: a flow law of your own.")
     parameters: dict[str, Any] = _key("Names for use in formulas.", {})
     mesh: Mesh = _key("The domain.", ...)
-    regions: dict[str, str] = _key("`name = \"condition\"` on cell midpoints, beside the mesh file's groups.", {})
+    regions: dict[str, str] = _key('`name = "condition"` on cell midpoints, beside the mesh file\'s groups.', {})
     material: dict[str, Any] = _key("The model's material keys; `[material.REGION]` overrides them in a region.", {})
     interface: Interface | None = _key("Between conduit and matrix, in `stokes-darcy`.")
     boundary: dict[str, Boundary] = _key("`[boundary.NAME]`: one condition each. The rest is closed.", {})

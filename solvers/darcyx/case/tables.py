@@ -33,7 +33,9 @@ class Table:
                 raise CaseError(f"{self.name} has several columns named '{title}'; give the column's number")
             which = titles.index(title) + 1
         if not 1 <= which <= self.values.shape[1]:
-            raise CaseError(f"{self.name} has {self.values.shape[1]} column(s), counted from 1; there is no column {which}")
+            raise CaseError(
+                f"{self.name} has {self.values.shape[1]} column(s), counted from 1; there is no column {which}"
+            )
         if which - 1 in self.labels:
             raise CaseError(f"column {which} of {self.name} holds text or dates, not numbers")
         return self.values[:, which - 1]

@@ -8,7 +8,9 @@ from typing import Any
 from darcyx.case.errors import CaseError
 from darcyx.case.text import NUMBER, to_float
 
-_SYMBOLS = str.maketrans({"µ": "u", "μ": "u", "·": "*", "⋅": "*", "%": "percent", "⁻": "-", "¹": "1", "²": "2", "³": "3"})
+_SYMBOLS = str.maketrans(
+    {"µ": "u", "μ": "u", "·": "*", "⋅": "*", "%": "percent", "⁻": "-", "¹": "1", "²": "2", "³": "3"}
+)
 _FACTOR = re.compile(r"([A-Za-z_]+)(?:(?:\^|\*\*)?(-?\d)|(?:\^|\*\*)\((-?\d)\))?(?![\d^])")
 _SHAPE = re.compile(r"(?:1\s*/|/)?[\s(]*U(?:[\s)]*[\s*/.-][\s(]*U)*[\s)]*")
 _QUANTITY = re.compile(rf"\s*({NUMBER})\s*((?:(?<=\s)1\s*)?/\s*[^\W\d].*|(?![eEdD][-+]?\d)(?:[^\W\d]|%).*)", re.DOTALL)
@@ -33,7 +35,10 @@ def split_quantity(text: str) -> tuple[float, str] | None:
 def _name(word: str, any_case: bool) -> str:
     registry = _registry()
     if any_case and word.lower() not in _CASE_MATTERS:
-        spellings = (word.lower(), *(name for name in ("Pa", "hPa", "kPa", "GPa", "cP", "cSt") if name.lower() == word.lower()))
+        spellings = (
+            word.lower(),
+            *(name for name in ("Pa", "hPa", "kPa", "GPa", "cP", "cSt") if name.lower() == word.lower()),
+        )
     else:
         spellings = (word,)
     for spelling in spellings:

@@ -128,7 +128,9 @@ class Parameters(Mapping[str, Node]):
         if name not in self._trees:
             entry = self._entries[name]
             if name in self._open or len(self._open) > 30:
-                raise CaseError(f"is defined by itself, or through too long a chain: {' -> '.join([*self._open, name])}")
+                raise CaseError(
+                    f"is defined by itself, or through too long a chain: {' -> '.join([*self._open, name])}"
+                )
             self._open.append(name)
             with blame(f"parameters.{name}"):
                 if name in (*formulas.VARIABLES, "pi") or not name.isidentifier():
@@ -240,11 +242,15 @@ class ValueReader:
             if np.isnan(series.values).any():
                 raise CaseError(f"the series has no value at t = {series.times[np.isnan(series.values)][0]:g} s")
             if (np.diff(series.times) == 0).any():
-                raise CaseError(f"the series has two values at t = {series.times[1:][np.diff(series.times) == 0][0]:g} s")
+                raise CaseError(
+                    f"the series has two values at t = {series.times[1:][np.diff(series.times) == 0][0]:g} s"
+                )
             return series
         if "field" in table:
             _only(table, "field", "file", "unit")
-            if self.mesh_file is None or ("file" in table and find_file(str(table["file"]), self.folder) != self.mesh_file):
+            if self.mesh_file is None or (
+                "file" in table and find_file(str(table["file"]), self.folder) != self.mesh_file
+            ):
                 raise CaseError("`field` names cell data of the mesh's own file; for a table's column use `column`")
             return CellData(table["field"], factor)
         if "file" not in table:
@@ -274,15 +280,22 @@ class ValueReader:
         else:
             _only(table, *_SERIES_KEYS)
             lists = [table.get("times"), table.get("values")]
-            if not all(isinstance(x, list | tuple | np.ndarray) and len(x) for x in lists) or len({len(x) for x in lists if x is not None}) > 1:
+            if (
+                not all(isinstance(x, list | tuple | np.ndarray) and len(x) for x in lists)
+                or len({len(x) for x in lists if x is not None}) > 1
+            ):
                 raise CaseError("`times` and `values` must be lists of one length")
             times = np.array([self.number(x, f"{key}.times", "s", time_factor) for x in table["times"]])
             values = np.array([self.number(x, f"{key}.values", unit, factor) for x in table["values"]])
             places = [f"entry {i + 1}" for i in range(times.size)]
         wrong = ~np.isfinite(times) | (np.diff(times, prepend=times[0]) < 0) | np.isinf(values)
         if wrong.any():
-            raise CaseError(f"{places[int(wrong.argmax())]}: times must be given and must increase, and values be finite")
-        return Series(times, values, match(table.get("interpolation", "step"), ("step", "linear"), "interpolation") == "linear")
+            raise CaseError(
+                f"{places[int(wrong.argmax())]}: times must be given and must increase, and values be finite"
+            )
+        return Series(
+            times, values, match(table.get("interpolation", "step"), ("step", "linear"), "interpolation") == "linear"
+        )
 
 
 def _only(table: Mapping[str, Any], *allowed: str) -> None:

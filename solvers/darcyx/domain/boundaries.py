@@ -56,7 +56,9 @@ def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np
     for name, mask in masks.items():
         if not domain.any(mask):
             span = f"{domain.frame.place(domain.frame.lower)} to {domain.frame.place(domain.frame.upper)} m"
-            raise CaseError(f"has no facet of its own on the outer boundary of the mesh, which spans {span}", f"boundary.{name}")
+            raise CaseError(
+                f"has no facet of its own on the outer boundary of the mesh, which spans {span}", f"boundary.{name}"
+            )
     return {name: domain.outer_facets[mask] for name, mask in masks.items()}
 
 

@@ -41,7 +41,9 @@ def _bricks(box: Box, rank: int, ranks: int) -> tuple[np.ndarray, ...]:
 def cells(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:
     nodes = [count + 1 for count in box.cells]
     first = np.ravel_multi_index(_bricks(box, rank, ranks), nodes, order="F")
-    offsets = np.ravel_multi_index(np.unravel_index(np.arange(2 ** len(nodes)), [2] * len(nodes), order="F"), nodes, order="F")
+    offsets = np.ravel_multi_index(
+        np.unravel_index(np.arange(2 ** len(nodes)), [2] * len(nodes), order="F"), nodes, order="F"
+    )
     corners = first[:, None] + offsets
     if box.diagonal == "crossed":
         corners = np.column_stack([corners, math.prod(nodes) + _share(math.prod(box.cells), rank, ranks)])
@@ -65,5 +67,7 @@ def owners(box: Box, rank: int, ranks: int) -> np.ndarray:
         prime = next(n for n in range(2, left + 1) if left % n == 0)
         blocks[blocks.size - 1 - np.argmax((box.cells / blocks)[::-1])] *= prime
         left //= prime
-    place = [index * parts // count for index, parts, count in zip(_bricks(box, rank, ranks), blocks, box.cells, strict=True)]
+    place = [
+        index * parts // count for index, parts, count in zip(_bricks(box, rank, ranks), blocks, box.cells, strict=True)
+    ]
     return np.repeat(np.ravel_multi_index(place, tuple(blocks), order="F"), len(_pattern(box))).astype(np.int32)

@@ -40,10 +40,14 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
             data, frame, pieces = on_root(comm, lambda: _whole_mesh(problem, simplices, straight))
         cells = np.array_split(data.cells, comm.size)[comm.rank]
         points = np.array_split((data.points - frame.lower)[:, frame.axes], comm.size)[comm.rank]
-        domain = Domain(comm, _distribute(comm, data.cell, 1 + data.curved, cells, points, ghosts, None), frame, frame.lower, data)
+        domain = Domain(
+            comm, _distribute(comm, data.cell, 1 + data.curved, cells, points, ghosts, None), frame, frame.lower, data
+        )
         if pieces.any():
             domain.pieces = pieces[domain.cell_ids]
-            domain.notes.append(f"the mesh falls into {pieces.max() + 1} pieces that share no facet, so nothing flows between them")
+            domain.notes.append(
+                f"the mesh falls into {pieces.max() + 1} pieces that share no facet, so nothing flows between them"
+            )
     if problem.thickness and domain.dimension == 3:
         raise CaseError("applies to 2D meshes only", "mesh.thickness")
     domain.thickness = problem.thickness or 1.0
@@ -81,9 +85,13 @@ def _whole_mesh(problem: Problem, simplices: bool, straight: bool) -> tuple[Mesh
     if simplices and data.cell == "hexahedron":
         raise CaseError(f"the model {problem.model} needs tetrahedra, not hexahedra")
     if straight and data.curved:
-        data = replace(data.straightened(), notes=(*data.notes, f"the model {problem.model} takes curved cells as straight"))
+        data = replace(
+            data.straightened(), notes=(*data.notes, f"the model {problem.model} takes curved cells as straight")
+        )
     if (invalid := data.invalid_cells()).size:
-        raise CaseError(f"{invalid.size} cell(s) are flat or folded, the first at {frame.place(data.midpoints()[invalid[0]])}")
+        raise CaseError(
+            f"{invalid.size} cell(s) are flat or folded, the first at {frame.place(data.midpoints()[invalid[0]])}"
+        )
     joined = not isinstance(shape, MeshFile) and not problem.active
     return data, frame, np.zeros(1, dtype=int) if joined else data.pieces()
 
@@ -102,12 +110,20 @@ def _active(problem: Problem, data: MeshData, frame: Frame) -> MeshData:
         if not len(data.cells):
             raise CaseError("leaves no active cell", value.key)
     if len(data.cells) < count:
-        return replace(data, notes=(*data.notes, f"{count - len(data.cells)} of {count} cells are inactive and left out"))
+        return replace(
+            data, notes=(*data.notes, f"{count - len(data.cells)} of {count} cells are inactive and left out")
+        )
     return data
 
 
 def _distribute(
-    comm: MPI.Comm, cell: str, degree: int, cells: np.ndarray, points: np.ndarray, ghosts: bool, owners: np.ndarray | None
+    comm: MPI.Comm,
+    cell: str,
+    degree: int,
+    cells: np.ndarray,
+    points: np.ndarray,
+    ghosts: bool,
+    owners: np.ndarray | None,
 ) -> dolfinx.mesh.Mesh:
     def given_owners(*_: Any) -> Any:
         assert owners is not None

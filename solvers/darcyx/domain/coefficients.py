@@ -59,9 +59,13 @@ class Coefficients:
     def constant(self, number: float, timed: bool = False) -> Constant:
         return Constant(self.domain.mesh, number, timed)
 
-    def scalar(self, value: Value, where: np.ndarray | None = None, bounds: Bounds = FINITE, initial: bool = False) -> Expr:
+    def scalar(
+        self, value: Value, where: np.ndarray | None = None, bounds: Bounds = FINITE, initial: bool = False
+    ) -> Expr:
         """`where` lists the cells or facets on which it is used; by default all cells."""
-        self._check(value, self.domain.cells if where is None else where, bounds, self.start if initial else self._first_step)
+        self._check(
+            value, self.domain.cells if where is None else where, bounds, self.start if initial else self._first_step
+        )
         return self._expression(value)
 
     def vector(self, value: Value, where: np.ndarray | None = None, initial: bool = False) -> Expr:
@@ -139,7 +143,9 @@ class Coefficients:
         points = domain.points_in(np.arange(domain.cell_ids.size), element.basix_element.points)
 
         def update(time: float) -> None:
-            values = domain.frame.call(value, points.reshape(-1, 3), time, shape).reshape(*points.shape[:2], *shape).copy()
+            values = (
+                domain.frame.call(value, points.reshape(-1, 3), time, shape).reshape(*points.shape[:2], *shape).copy()
+            )
             if value.key.startswith("material"):
                 # Where a material jumps inside a cell, a polynomial could turn negative.
                 rough = values.max(axis=1) > 1.5 * values.min(axis=1)
@@ -164,7 +170,10 @@ class Coefficients:
             if bare.any():
                 within = [region for region, members in domain.regions.items() if members[bare.argmax()]]
                 place = domain.frame.place(domain.midpoints[bare.argmax()]) + (f" in {within[0]}" if within else "")
-                raise CaseError(f"some cells have no value, as at {place}; give one in [material] or for their region", f"material.{name}")
+                raise CaseError(
+                    f"some cells have no value, as at {place}; give one in [material] or for their region",
+                    f"material.{name}",
+                )
         if needed is not None:
             owner[~needed] = -1
         values = [value for _, value in pieces]
@@ -175,7 +184,12 @@ class Coefficients:
         entries = [[[self._entry(value, i, j) for value in values] for j in size] for i in size]
         if rank == 2:
             self._check_definite(values, entries, owner)
-        upper = {(i, j): self._piecewise(entries[i][j], owner, rule.bounds if i == j else FINITE) for i in size for j in size if i == j or (rank == 2 and i < j)}
+        upper = {
+            (i, j): self._piecewise(entries[i][j], owner, rule.bounds if i == j else FINITE)
+            for i in size
+            for j in size
+            if i == j or (rank == 2 and i < j)
+        }
         return ufl.as_matrix([[upper.get((min(i, j), max(i, j)), 0) for j in size] for i in size])
 
     def _entry(self, value: Value, i: int, j: int) -> Value:
@@ -204,7 +218,9 @@ class Coefficients:
         for index, value in enumerate(values):
             tensors = np.array([[self._by_cell(entry[index])[owner == index] for entry in row] for row in entries]).T
             tensors = np.nan_to_num(tensors)
-            skew = np.abs(tensors - tensors.transpose(0, 2, 1)).max(axis=(1, 2)) > 1e-9 * np.abs(tensors).max(axis=(1, 2))
+            skew = np.abs(tensors - tensors.transpose(0, 2, 1)).max(axis=(1, 2)) > 1e-9 * np.abs(tensors).max(
+                axis=(1, 2)
+            )
             if self.domain.any(skew):
                 raise CaseError("the tensor must be symmetric", value.key)
             if self.domain.any(np.linalg.eigvalsh(tensors)[:, 0] <= 0):

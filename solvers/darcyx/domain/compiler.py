@@ -80,7 +80,9 @@ def compile_form(comm: MPI.Comm, form: ufl.Form, entity_maps: Sequence[Any]) -> 
     sets = {
         getattr(fem.IntegralType, kind): lists[0] for kind, lists in form.subdomain_data()[mesh].items()
     }  # fmt: skip
-    coefficients = [form.coefficients()[compiled.original_coefficient_positions[i]] for i in range(compiled.num_coefficients)]
+    coefficients = [
+        form.coefficients()[compiled.original_coefficient_positions[i]] for i in range(compiled.num_coefficients)
+    ]
     cpp_form = fem.form_cpp_class(np.float64)(
         [module.ffi.cast("uintptr_t", module.ffi.addressof(compiled))],
         [argument.ufl_function_space()._cpp_object for argument in form.arguments()],

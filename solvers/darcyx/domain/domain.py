@@ -25,7 +25,9 @@ class Domain:
     The DOLFINx mesh is measured from `origin`, so that map coordinates cost no digits; `x` is the true position.
     """
 
-    def __init__(self, comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, frame: Frame, origin: np.ndarray, data: MeshData | None) -> None:
+    def __init__(
+        self, comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, frame: Frame, origin: np.ndarray, data: MeshData | None
+    ) -> None:
         self.comm, self.mesh, self.frame, self.origin = comm, mesh, frame, origin
         topology = mesh.topology
         self.dimension: int = topology.dim
@@ -49,9 +51,13 @@ class Domain:
 
         topology.create_connectivity(self.dimension - 1, self.dimension)
         outer = dolfinx.mesh.exterior_facet_indices(topology)
-        self.outer_facets: np.ndarray = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, outer).reshape(-1, 2)
+        self.outer_facets: np.ndarray = fem.compute_integration_domains(
+            fem.IntegralType.exterior_facet, topology, outer
+        ).reshape(-1, 2)
         local, offset = ufl.SpatialCoordinate(mesh), Constant(mesh, origin)
-        self.x = [local[frame.axes.index(axis)] + offset[axis] if axis in frame.axes else offset[axis] for axis in range(3)]
+        self.x = [
+            local[frame.axes.index(axis)] + offset[axis] if axis in frame.axes else offset[axis] for axis in range(3)
+        ]
         self.elevation = self.x[frame.axes[-1]]
 
     @property

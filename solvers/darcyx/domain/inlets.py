@@ -11,7 +11,9 @@ from darcyx.domain.integrals import Functional, area
 from darcyx.domain.kernels import FormKernel
 
 
-def developed_profile(domain: Domain, space: fem.FunctionSpace, facets: np.ndarray, walls: np.ndarray, key: str) -> np.ndarray:
+def developed_profile(
+    domain: Domain, space: fem.FunctionSpace, facets: np.ndarray, walls: np.ndarray, key: str
+) -> np.ndarray:
     """Coefficients of a velocity with unit inflow: -Δv = -n along the inlet, and zero on the entries `walls`.
 
     On a flat inlet this is Poiseuille flow, whatever the shape. An inlet is small, so every rank solves for all of it.
@@ -28,7 +30,9 @@ def developed_profile(domain: Domain, space: fem.FunctionSpace, facets: np.ndarr
     loads = FormKernel(domain, -ufl.dot(n, ufl.TestFunction(domain.discontinuous(2, (dimension,)))) * ds).rows()
 
     numbering = space.dofmap.index_map
-    numbers = np.asarray(numbering.local_to_global(np.arange(numbering.size_local + numbering.num_ghosts, dtype=np.int32)))
+    numbers = np.asarray(
+        numbering.local_to_global(np.arange(numbering.size_local + numbering.num_ghosts, dtype=np.int32))
+    )
     nodes = domain.cell_dofs(space)[facets[:, 0]]
     free = (nodes[:, :, None] == domain.facet_dofs(space, facets)[:, None]).any(axis=2) & ~walls[::dimension][nodes]
     parts = domain.comm.allgather((np.where(free, numbers[nodes], -1), stiffness, loads))
@@ -44,5 +48,7 @@ def developed_profile(domain: Domain, space: fem.FunctionSpace, facets: np.ndarr
 
     profile = fem.Function(space)
     here = np.isin(numbers, unknown)
-    profile.x.array.reshape(-1, dimension)[here] = splu(matrix).solve(load[1:])[np.searchsorted(unknown, numbers[here]) - 1]
+    profile.x.array.reshape(-1, dimension)[here] = splu(matrix).solve(load[1:])[
+        np.searchsorted(unknown, numbers[here]) - 1
+    ]
     return np.asarray(profile.x.array / Functional(domain, -ufl.dot(profile, n) * ds).total())

@@ -30,7 +30,9 @@ def _costly_parts(integrand: Expr) -> list[Expr]:
         if isinstance(node, SpatialCoordinate) or spatial.intersection(node.ufl_operands):
             spatial.add(node)
         if node._ufl_is_terminal_:
-            if isinstance(node, SpatialCoordinate | ConstantValue | MultiIndex) or (isinstance(node, Constant) and not node.timed):
+            if isinstance(node, SpatialCoordinate | ConstantValue | MultiIndex) or (
+                isinstance(node, Constant) and not node.timed
+            ):
                 fixed.add(node)
         elif fixed.issuperset(node.ufl_operands):
             fixed.add(node)
@@ -40,7 +42,9 @@ def _costly_parts(integrand: Expr) -> list[Expr]:
         if node in seen:
             continue
         seen.add(node)
-        costly = isinstance(node, MathFunction) or (isinstance(node, Power) and not isinstance(node.ufl_operands[1], IntValue))
+        costly = isinstance(node, MathFunction) or (
+            isinstance(node, Power) and not isinstance(node.ufl_operands[1], IntValue)
+        )
         if costly and node in fixed and node in spatial:
             found.append(node)
         else:

@@ -35,7 +35,9 @@ class _Kernel:
         geometry = domain.mesh.geometry
         self._arrays = [(geometry.x, geometry.dofmaps[0], 3)]
         self._arrays += [(f.x.array, domain.cell_dofs(f.function_space), f.function_space.dofmap.bs) for f in used]
-        self._inputs = np.array([(x.ctypes.data, dofs.ctypes.data, dofs.shape[1], block) for x, dofs, block in self._arrays])
+        self._inputs = np.array(
+            [(x.ctypes.data, dofs.ctypes.data, dofs.shape[1], block) for x, dofs, block in self._arrays]
+        )
 
     def _run(self, kernel: Any, entities: np.ndarray, out: np.ndarray, by_cell: bool) -> np.ndarray:
         address = int(self._module.ffi.cast("uintptr_t", kernel.tabulate_tensor_float64))
@@ -60,7 +62,9 @@ class FormKernel(_Kernel):
         self._integrals = []
         for i in range(all_integrals):
             entities = sets[self._compiled.form_integral_ids[i]]
-            self._integrals.append((self._compiled.form_integrals[i], entities if i < cell_integrals else entities.reshape(-1, 2)))
+            self._integrals.append(
+                (self._compiled.form_integrals[i], entities if i < cell_integrals else entities.reshape(-1, 2))
+            )
 
     def add_to(self, rows: np.ndarray) -> np.ndarray:
         """Add each integral to the row of its cell."""
@@ -79,13 +83,19 @@ class PointKernel(_Kernel):
 
     def __init__(self, domain: Domain, expressions: Sequence[Expr], points: np.ndarray) -> None:
         parts = [[e[index] if index else e for index in np.ndindex(e.ufl_shape)] for e in map(ufl.as_ufl, expressions)]
-        self.columns = [slice(end - len(part), end) for part, end in zip(parts, np.cumsum([len(p) for p in parts]), strict=True)]
+        self.columns = [
+            slice(end - len(part), end) for part, end in zip(parts, np.cumsum([len(p) for p in parts]), strict=True)
+        ]
         zero = Constant(domain.mesh, 0)  # FFCx takes no literal as a component
         components = [zero + c if isinstance(c, ufl.classes.ConstantValue) else c for part in parts for c in part]
         vector = ufl.as_vector(components)
-        super().__init__(domain, (vector, np.ascontiguousarray(points)), extract_coefficients(vector), extract_constants(vector))
+        super().__init__(
+            domain, (vector, np.ascontiguousarray(points)), extract_coefficients(vector), extract_constants(vector)
+        )
         self.shape = (len(points), len(components))
 
     def __call__(self, cells: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Values by cell, point and component. `out` may be a coefficient's own array."""
-        return self._run(self._compiled, cells, np.empty((len(cells), *self.shape)) if out is None else out, by_cell=False)
+        return self._run(
+            self._compiled, cells, np.empty((len(cells), *self.shape)) if out is None else out, by_cell=False
+        )

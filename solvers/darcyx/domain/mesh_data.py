@@ -87,7 +87,9 @@ class MeshData:
             return (0, 1, 2)
         spread = np.ptp(self.points[np.unique(self.cells)], axis=0)
         if spread.min() > 1e-7 * spread.max():
-            raise CaseError("its cells are surfaces, but not in a coordinate plane. For a 3D model, put the volume in a physical group")
+            raise CaseError(
+                "its cells are surfaces, but not in a coordinate plane. For a 3D model, put the volume in a physical group"
+            )
         return tuple(axis for axis in range(3) if axis != 2 - spread[::-1].argmin())
 
     def invalid_cells(self) -> np.ndarray:
@@ -110,5 +112,7 @@ class MeshData:
         if np.bincount(labels).max() > 2:
             raise CaseError("more than two cells share a facet: its cells overlap")
         count, size = len(self.cells), len(self.cells) + labels.max() + 1
-        links = coo_array((np.ones(labels.size), (np.arange(labels.size) // len(facets), count + labels)), shape=(size, size))
+        links = coo_array(
+            (np.ones(labels.size), (np.arange(labels.size) // len(facets), count + labels)), shape=(size, size)
+        )
         return np.asarray(csgraph.connected_components(links, directed=False)[1][:count])

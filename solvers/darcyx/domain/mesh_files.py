@@ -107,13 +107,17 @@ def convert(mesh: Any) -> MeshData:
     """Take the cells of highest dimension from a meshio mesh, with their groups and those of their facets."""
     dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
     if dimension < 2:
-        raise CaseError("it has no 2D or 3D cells. Gmsh saves only what is in a physical group: add the surface or volume to one")
+        raise CaseError(
+            "it has no 2D or 3D cells. Gmsh saves only what is in a physical group: add the surface or volume to one"
+        )
     points = np.pad(np.asarray(mesh.points, dtype=float), ((0, 0), (0, 3 - mesh.points.shape[1])))
     blocks = [i for i, block in enumerate(mesh.cells) if block.dim == dimension and len(block)]
     kinds = {mesh.cells[i].type for i in blocks}
     shapes = {kind.rstrip("0123456789") for kind in kinds}
     if not shapes <= set(_SHAPES) or (dimension == 3 and len(shapes) > 1):
-        raise CaseError(f"it has cells of type {', '.join(sorted(kinds))}; a 3D mesh must be all tetrahedra or all hexahedra")
+        raise CaseError(
+            f"it has cells of type {', '.join(sorted(kinds))}; a 3D mesh must be all tetrahedra or all hexahedra"
+        )
     curved = len(kinds) == 1 and kinds <= set(_SECOND_ORDER)
     notes = [] if curved or kinds == shapes else ["the mesh's higher-order cells are taken as straight"]
 

@@ -57,7 +57,9 @@ def _extract(gmsh: Any) -> Any:
             entities.append((dimension, entity))
     sets: dict[str, list[np.ndarray]] = {}
     for dimension, group in gmsh.model.getPhysicalGroups():
-        members = sets.setdefault(gmsh.model.getPhysicalName(dimension, group) or str(group), [np.arange(0)] * len(blocks))
+        members = sets.setdefault(
+            gmsh.model.getPhysicalName(dimension, group) or str(group), [np.arange(0)] * len(blocks)
+        )
         for entity in gmsh.model.getEntitiesForPhysicalGroup(dimension, group):
             for i in (i for i, owner in enumerate(entities) if owner == (dimension, entity)):
                 members[i] = np.arange(len(blocks[i][1]))
@@ -87,7 +89,11 @@ def mesh_script(path: Path, size: float | None) -> Any:
         gmsh.model.mesh.generate(max(dimension, 2))
         # As when Gmsh saves: if any cells are in a group, those in none are not part of the mesh.
         if gmsh.model.getPhysicalGroups(dimension):
-            spare = [entity for entity in gmsh.model.getEntities(dimension) if not len(gmsh.model.getPhysicalGroupsForEntity(*entity))]
+            spare = [
+                entity
+                for entity in gmsh.model.getEntities(dimension)
+                if not len(gmsh.model.getPhysicalGroupsForEntity(*entity))
+            ]
             for entity in spare:
                 gmsh.model.mesh.removeElements(*entity)
         return _extract(gmsh)
@@ -105,7 +111,12 @@ def mesh_outline(outline: Outline) -> Any:
     corners, wells = np.split(exact.round(10), [len(outline.corners)])
     size, fine = (float(f"{length / extent:.8g}") for length in (outline.size, outline.size_at_wells))
     sides = np.roll(corners, -1, axis=0) - corners
-    straddles = np.array([_cross(side, corners - start) * _cross(side, corners + sides - start) < 0 for start, side in zip(corners, sides, strict=True)])
+    straddles = np.array(
+        [
+            _cross(side, corners - start) * _cross(side, corners + sides - start) < 0
+            for start, side in zip(corners, sides, strict=True)
+        ]
+    )
     enclosed = abs(_cross(corners, sides).sum()) / 2
     if (straddles & straddles.T).any() or enclosed == 0:
         raise CaseError("the outline crosses itself or encloses nothing; list its corners in order", "mesh.outline")

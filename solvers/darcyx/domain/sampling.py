@@ -58,12 +58,16 @@ class Frame:
             result = value.content(points.T, time)
             return np.broadcast_to(result[..., None] if result.shape == shape else result, (*shape, len(points))).T
         except Exception as error:
-            raise CaseError(f"the function must map arrays of points to arrays of values: {error!r}", value.key) from error
+            raise CaseError(
+                f"the function must map arrays of points to arrays of values: {error!r}", value.key
+            ) from error
 
     def on_grid(self, key: str, grid: Grid, values: np.ndarray, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if grid.counts is None:
             if values.size != self.rows:
-                raise CaseError(f"{grid.source} has {values.size} values, but the mesh has {self.rows} cells; or give `grid`", key)
+                raise CaseError(
+                    f"{grid.source} has {values.size} values, but the mesh has {self.rows} cells; or give `grid`", key
+                )
             return np.asarray(values[rows], dtype=float)
         counts = list(grid.counts)
         if len(counts) > len(self.axes) and 1 in counts:

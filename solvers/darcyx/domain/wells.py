@@ -58,17 +58,27 @@ def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray
         across = np.linalg.svd(axis[None])[2][1:]
         angles = np.arange(count) * _GOLDEN_ANGLE
     points = start + np.outer((np.arange(count) + 0.5) / count, end - start)
-    touched = [cell for cell, _, _ in locator.find(points[:: count // 16] if length != 1 or axis.any() else start[None])]
-    smallest = total(domain.comm, np.ptp(domain.nodes[domain.cell_nodes[touched]], axis=1)[:, axes].min(initial=np.inf), MPI.MIN)
+    touched = [
+        cell for cell, _, _ in locator.find(points[:: count // 16] if length != 1 or axis.any() else start[None])
+    ]
+    smallest = total(
+        domain.comm, np.ptp(domain.nodes[domain.cell_nodes[touched]], axis=1)[:, axes].min(initial=np.inf), MPI.MIN
+    )
     radius = max(well.radius or 0, 1e-3 * smallest if math.isfinite(smallest) else 0)
     points[:, axes] += radius * np.column_stack([np.cos(angles), np.sin(angles)]) @ across
 
     hits = [(cell, found) for cell, found, _ in locator.find(points) if allowed[cell]]
-    shared = total(domain.comm, np.bincount(np.concatenate([np.arange(0), *(found for _, found in hits)]), minlength=count))
+    shared = total(
+        domain.comm, np.bincount(np.concatenate([np.arange(0), *(found for _, found in hits)]), minlength=count)
+    )
     if not shared.any():
         raise CaseError("its wall lies outside the mesh's porous cells", well.key)
     lengths = np.array([(1 / shared[found]).sum() for _, found in hits]) * length / count
-    cut = bool((shared == 0)[np.flatnonzero(shared)[0] : np.flatnonzero(shared)[-1]].any()) if axis.any() else not shared.all()
+    cut = (
+        bool((shared == 0)[np.flatnonzero(shared)[0] : np.flatnonzero(shared)[-1]].any())
+        if axis.any()
+        else not shared.all()
+    )
     return Screen(np.array([cell for cell, _ in hits], dtype=np.int32), lengths, start[axes], axis, across, cut)
 
 
@@ -81,13 +91,21 @@ def _scattered(domain: Domain, cells: np.ndarray, offset: float) -> np.ndarray:
     return np.asarray(domain.points_in(cells, reference)[..., domain.frame.axes])
 
 
-def bore_geometry(domain: Domain, screen: Screen, radius: float, resistivity: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def bore_geometry(
+    domain: Domain, screen: Screen, radius: float, resistivity: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each cell: the bore's radius and the cell's equivalent radius, and a direction of mean resistance.
 
     A cell holds the mean potential of a source spread over the well's cells. In radial flow that is the potential at
     their geometric mean distance. Distances are measured after stretching the medium to isotropy, as Peaceman did.
     """
-    sources = [item for items in domain.comm.allgather(list(zip(_scattered(domain, screen.cells, 0.25), screen.lengths, strict=True))) for item in items]
+    sources = [
+        item
+        for items in domain.comm.allgather(
+            list(zip(_scattered(domain, screen.cells, 0.25), screen.lengths, strict=True))
+        )
+        for item in items
+    ]
     points = np.array([cloud for cloud, _ in sources]) - screen.start
     weights, levels = np.array([length for _, length in sources]), (points @ screen.axis).mean(axis=1)
     inner, outer, directions = [], [], []
