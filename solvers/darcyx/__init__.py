@@ -1,1 +1,44 @@
-"""x"""
+"""darcyx: FEniCSx solvers for flow in porous media beyond Darcy's law. These names are the whole public API."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from darcyx._version import __version__
+
+if TYPE_CHECKING:
+    from darcyx.case.case import Case, load
+    from darcyx.case.errors import CaseError
+    from darcyx.numerics.errors import SolverError
+    from darcyx.results.report import report
+    from darcyx.simulation import Result, Simulation, State, run
+    from darcyx.studies.converge import converge
+    from darcyx.studies.fit import fit
+    from darcyx.studies.sweep import sweep
+
+__all__ = [
+    "Case", "CaseError", "Result", "Simulation", "SolverError", "State", "__version__",
+    "converge", "fit", "load", "report", "run", "sweep",
+]  # fmt: skip
+
+# Loaded on first use, so that reading a case need not wait for DOLFINx.
+_MODULES = {
+    "case.case": ("Case", "load"),
+    "case.errors": ("CaseError",),
+    "numerics.errors": ("SolverError",),
+    "results.report": ("report",),
+    "simulation": ("Result", "Simulation", "State", "run"),
+    "studies.converge": ("converge",),
+    "studies.fit": ("fit",),
+    "studies.sweep": ("sweep",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"darcyx.{module}"), name)
+    raise AttributeError(f"module 'darcyx' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -18,12 +18,14 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 from darcyx.domain.parallel import together
 
 _ABANDONED_AFTER = 86400  # seconds
+_loaded: dict[Path, Any] = {}
 
 
 def cache_folder() -> Path:
@@ -90,8 +92,8 @@ def cached[T](comm: MPI.Comm, key: str, use: Callable[[Path], T], markers: tuple
     for turn in (comm.rank == 0, comm.rank != 0):
         with together(comm):
             if turn:
-                loaded = obtain()
-    return loaded
+                _loaded[entry] = _loaded.get(entry) or obtain()
+    return _loaded[entry]  # type: ignore[no-any-return]
 
 
 def _sweep(folder: Path) -> None:

@@ -128,8 +128,7 @@ class Coefficients:
     def _by_cell(self, value: Value) -> np.ndarray:
         domain, grid = self.domain, value.content
         if isinstance(grid, Grid) and grid.extent is None and grid.values.size > domain.frame.rows:
-            note = f"{value.key}: the mesh is coarser than {grid.source}; each cell takes the value at its midpoint"
-            domain.notes += [] if note in domain.notes else [note]
+            domain.note(f"{value.key}: the mesh is coarser than {grid.source}; each cell takes the value at its midpoint")
         with together(domain.comm):
             return domain.frame.sample(value, domain.midpoints, domain.rows, self._first_step)
 

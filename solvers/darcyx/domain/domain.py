@@ -48,6 +48,7 @@ class Domain:
         self.entity_maps: list[Any] = []
         self.cellwise_spaces: list[fem.FunctionSpace] = []
         self._submesh_cells: list[tuple[dolfinx.mesh.Mesh, np.ndarray]] = []
+        self._vertex_maps: list[tuple[dolfinx.mesh.Mesh, Any]] = []
 
         topology.create_connectivity(self.dimension - 1, self.dimension)
         outer = dolfinx.mesh.exterior_facet_indices(topology)
@@ -59,6 +60,11 @@ class Domain:
             local[frame.axes.index(axis)] + offset[axis] if axis in frame.axes else offset[axis] for axis in range(3)
         ]
         self.elevation = self.x[frame.axes[-1]]
+
+    def note(self, text: str) -> None:
+        """Something that the user should know about how the case was understood."""
+        if text not in self.notes:
+            self.notes.append(text)
 
     @property
     def axis_names(self) -> list[str]:
@@ -150,15 +156,24 @@ class Domain:
 
     def submesh(self, dimension: int, entities: np.ndarray) -> dolfinx.mesh.Mesh:
         """A mesh of some cells or facets, whose functions can stand in forms on the whole mesh."""
-        mesh, entity_map, _, _ = dolfinx.mesh.create_submesh(self.mesh, dimension, entities.astype(np.int32))
+        mesh, entity_map, vertex_map, _ = dolfinx.mesh.create_submesh(self.mesh, dimension, entities.astype(np.int32))
         self.entity_maps.append(entity_map)
         parents = entity_map.sub_topology_to_topology(np.arange(len(entities), dtype=np.int32), inverse=False)
+        self._vertex_maps.append((mesh, vertex_map))
         self._submesh_cells.append((mesh, np.array(parents)))
         return mesh
 
     def parents(self, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
         """The cell or facet of the whole mesh that each cell of a submesh is."""
         return next((cells for known, cells in self._submesh_cells if known is mesh), np.arange(self.cell_ids.size))
+
+    def vertices_of(self, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+        """For each cell of this mesh or of a submesh, its vertices as those of the whole mesh."""
+        vertices = np.array(mesh.topology.connectivity(mesh.topology.dim, 0).array)
+        for known, vertex_map in self._vertex_maps:
+            if known is mesh:
+                vertices = np.array(vertex_map.sub_topology_to_topology(vertices, inverse=False))
+        return vertices.reshape(-1, vertex_count(mesh.topology.cell_name()))
 
     def cell_dofs(self, space: fem.FunctionSpace) -> np.ndarray:
         """The space's nodes in each cell of the whole mesh; node 0 where a submesh has no such cell."""
@@ -167,6 +182,11 @@ class Domain:
         dofs = np.zeros((self.cell_ids.size, space.dofmap.list.shape[1]), dtype=np.int32)
         dofs[self.parents(space.mesh)] = space.dofmap.list
         return dofs
+
+    def cell_entries(self, space: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
+        """The entries of the space's array in each of these cells."""
+        nodes, block = self.cell_dofs(space)[cells], space.dofmap.bs
+        return np.asarray(nodes[:, :, None] * block + np.arange(block)).reshape(len(cells), nodes.shape[1] * block)
 
     @staticmethod
     def local_size(space: fem.FunctionSpace, ghosts: bool = True) -> int:
@@ -197,3 +217,9 @@ def summed(vector: dolfinx.la.Vector) -> np.ndarray:
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
     vector.scatter_forward()
     return np.asarray(vector.array)
+
+
+def global_entries(numbering: Any, block: int = 1) -> np.ndarray:
+    """The number across all ranks of each local entry, ghosts included."""
+    nodes = np.concatenate([np.arange(*numbering.local_range), numbering.ghosts])
+    return np.asarray(nodes[:, None] * block + np.arange(block)).ravel()

@@ -6,7 +6,7 @@ from dolfinx import fem
 
 from darcyx.case.errors import CaseError
 from darcyx.domain.compiler import Constant
-from darcyx.domain.domain import Domain
+from darcyx.domain.domain import Domain, global_entries
 from darcyx.domain.integrals import Functional, area
 from darcyx.domain.kernels import FormKernel
 
@@ -29,10 +29,7 @@ def developed_profile(
     stiffness = FormKernel(domain, (along + weak * u * v) * ds).rows()
     loads = FormKernel(domain, -ufl.dot(n, ufl.TestFunction(domain.discontinuous(2, (dimension,)))) * ds).rows()
 
-    numbering = space.dofmap.index_map
-    numbers = np.asarray(
-        numbering.local_to_global(np.arange(numbering.size_local + numbering.num_ghosts, dtype=np.int32))
-    )
+    numbers = global_entries(space.dofmap.index_map)
     nodes = domain.cell_dofs(space)[facets[:, 0]]
     free = (nodes[:, :, None] == domain.facet_dofs(space, facets)[:, None]).any(axis=2) & ~walls[::dimension][nodes]
     parts = domain.comm.allgather((np.where(free, numbers[nodes], -1), stiffness, loads))

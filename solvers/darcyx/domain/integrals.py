@@ -1,5 +1,7 @@
 """Integrals that are needed at every step, evaluated no more often than they change."""
 
+from collections.abc import Sequence
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -57,42 +59,64 @@ def hoisted(domain: Domain, form: ufl.Form) -> ufl.Form:
     integrals = []
     for integral in expand_derivatives(form).integrals():
         integrand = strip_variables(integral.integrand())
-        if integral.integral_type() == "cell" and (parts := _costly_parts(integrand)):
-            degree = integral.metadata()["quadrature_degree"]
-            function, values = point_function(domain, degree, len(parts))
-            PointKernel(domain, parts, domain.quadrature(degree)[0])(domain.cells, values)
-            integrand = ufl.replace(integrand, {part: function[i] for i, part in enumerate(parts)})
+        if integral.integral_type() == "cell" and integral.subdomain_data() is None:
+            integrand = hoist(domain, integrand, integral.metadata()["quadrature_degree"])
         integrals.append(integral.reconstruct(integrand=integrand))
     return ufl.Form(integrals)
 
 
+def hoist(domain: Domain, expression: Expr, degree: int) -> Expr:
+    """The same, for an expression that is used with one quadrature rule only."""
+    parts = _costly_parts(expression)
+    if not parts:
+        return expression
+    function, values = point_function(domain, degree, len(parts))
+    PointKernel(domain, parts, domain.quadrature(degree)[0])(domain.cells, values)
+    return ufl.replace(expression, {part: function[i] for i, part in enumerate(parts)})
+
+
 class Load:
-    """A linear form of given data, as a vector of this rank's contributions."""
+    """A linear form of given data over one measure, as this rank's contributions to a vector."""
 
     def __init__(self, domain: Domain, form: ufl.Form) -> None:
-        self.space = form.arguments()[0].ufl_function_space()
+        self.space = space = form.arguments()[0].ufl_function_space()
         self._domain, self._timed = domain, is_timed(form)
-        form = hoisted(domain, form) if self._timed else form
-        self._values = np.zeros(domain.local_size(self.space))
         self._moment: int | None = None
-        if self.space in domain.cellwise_spaces and not form.integrals_by_type("interior_facet"):
-            kernel = FormKernel(domain, form)
-            self._assemble = lambda values: kernel.add_to(values.reshape(-1, *kernel.shape))
+        self._entries: np.ndarray | slice
+        if space.mesh.topology.dim < domain.dimension:  # its basis must be oriented, which DOLFINx does
+            compiled, size = compile_form(domain.comm, form, domain.entity_maps), domain.local_size(space)
+            self._entries = slice(size)
+            self._assemble = lambda: fem.assemble_vector(compiled).array.copy()
+            return
+        self._assemble = FormKernel(domain, hoisted(domain, form) if self._timed else form).rows
+        entities = form.integrals()[0].subdomain_data()
+        if entities is None and space in domain.cellwise_spaces:
+            self._entries = slice(domain.local_size(space, ghosts=False))
         else:
-            compiled = compile_form(domain.comm, form, domain.entity_maps)
-            self._assemble = lambda values: fem.assemble_vector(values, compiled)
+            cells = domain.cells if entities is None else entities if entities.ndim == 1 else entities[:, 0]
+            self._entries = domain.cell_entries(space, cells).ravel()
 
     @property
     def values(self) -> np.ndarray:
+        """A row for each cell or facet."""
         if self._moment is None or (self._timed and self._moment != self._domain.moment):
-            self._values[:] = 0
-            self._assemble(self._values)
-            self._moment = self._domain.moment
+            self._values, self._moment = np.asarray(self._assemble()), self._domain.moment
         return self._values
 
-    def total(self) -> float:
-        """The integral of the data, since the test functions of a balance add up to one."""
-        return float(self.values.sum())
+    def add_to(self, vector: np.ndarray) -> np.ndarray:
+        if isinstance(self._entries, slice):
+            vector[self._entries] += self.values.ravel()
+        else:
+            np.add.at(vector, self._entries, self.values.ravel())
+        return vector
+
+    def of(self, vector: np.ndarray) -> np.ndarray:
+        """By cell or facet, the form's value for the function with these coefficients."""
+        return np.asarray(np.einsum("ei,ei->e", self.values, vector[self._entries].reshape(self.values.shape)))
+
+    def amounts(self) -> np.ndarray:
+        """By cell or facet, the integral of the data, since the test functions of a balance add up to one."""
+        return self.values if self.values.ndim == 1 else np.asarray(self.values @ np.ones(self.values.shape[1]))
 
 
 class Functional:
@@ -101,11 +125,8 @@ class Functional:
     def __init__(self, domain: Domain, form: ufl.Form) -> None:
         self._comm, self._kernel = domain.comm, FormKernel(domain, form)
 
-    def local(self) -> float:
-        return float(self._kernel.rows().sum())
-
     def total(self) -> float:
-        return float(total(self._comm, self.local()))
+        return float(total(self._comm, self._kernel.rows().sum()))
 
 
 def area(domain: Domain, facets: np.ndarray) -> float:
@@ -123,3 +144,35 @@ def cell_projection(domain: Domain, expression: Expr, space: fem.FunctionSpace, 
     mass = FormKernel(domain, ufl.inner(trial, test) * domain.dx(degree)).rows()
     load = FormKernel(domain, ufl.inner(expression, test) * domain.dx(degree)).rows()
     return load / mass[:, 0] if load.shape[1] == 1 else np.linalg.solve(mass, load[..., None])[..., 0]
+
+
+def at_centres(domain: Domain, expression: Expr, cells: np.ndarray) -> np.ndarray:
+    return PointKernel(domain, [expression], domain.centre)(cells).reshape(len(cells), *expression.ufl_shape)
+
+
+class NodalValues:
+    """Writes an expression into some entries of a continuous Lagrange function's array; by default into all."""
+
+    def __init__(
+        self, domain: Domain, expression: Expr, space: fem.FunctionSpace, chosen: np.ndarray | None = None
+    ) -> None:
+        cells = domain.parents(space.mesh)
+        entries = domain.cell_entries(space, cells)
+        wanted = np.ones(entries.shape, dtype=bool) if chosen is None else chosen[entries]
+        touched = wanted.any(axis=1)
+        self._cells, self._wanted, self._entries = cells[touched], wanted[touched].ravel(), entries[wanted]
+        self._kernel = PointKernel(domain, [expression], space.element.interpolation_points)
+
+    def write(self, array: np.ndarray) -> None:
+        array[self._entries] = self._kernel(self._cells).ravel()[self._wanted]
+
+
+def integrate(domain: Domain, integrands: Sequence[Expr], cells: np.ndarray, degree: int) -> np.ndarray:
+    """Several integrals at the price of one, since they share what they have in common."""
+    points, weights = domain.quadrature(degree + 2 * domain.curved)
+    kernel = PointKernel(domain, [*integrands, abs(ufl.JacobianDeterminant(domain.mesh))], points)
+    sums = np.zeros(len(integrands))
+    for start in range(0, cells.size, 4096):
+        values = kernel(cells[start : start + 4096])
+        sums += (values[..., -1] * weights).ravel() @ values.reshape(-1, sums.size + 1)[:, :-1]
+    return np.asarray(total(domain.comm, sums))

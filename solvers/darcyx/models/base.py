@@ -1,0 +1,275 @@
+"""What every model gives to the solvers and to the results."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from darcyx.case.errors import CaseError
+from darcyx.case.formulas import Node
+from darcyx.case.physics import VECTOR_FIELDS
+from darcyx.case.problem import Boundary, Problem
+from darcyx.case.values import Value
+from darcyx.domain.boundaries import facets_without, place_boundaries
+from darcyx.domain.coefficients import Coefficients
+from darcyx.domain.compiler import Constant
+from darcyx.domain.domain import Domain
+from darcyx.domain.integrals import Functional, Load, area
+from darcyx.domain.kernels import FormKernel
+from darcyx.domain.parallel import extremes, total
+
+BALANCE = 1e-4  # of the throughput: what rounded input or quadrature may leave over
+
+type Flow = Callable[[], np.ndarray]  # through each of this rank's facets, cells or nodes
+
+
+@dataclass(eq=False)
+class Unknown:
+    """One block of the solution."""
+
+    vector: dolfinx.la.Vector
+    entries: Callable[[], np.ndarray] | None  # its entries in each cell, or -1; None if no later step needs it
+    loads: list[Load] = field(default_factory=list)  # the right-hand side of its equations
+
+    @property
+    def size(self) -> int:
+        return int(self.vector.index_map.size_global * self.vector.block_size)
+
+    @property
+    def owned(self) -> int:
+        return int(self.vector.index_map.size_local * self.vector.block_size)
+
+
+def unknown_of(domain: Domain, function: fem.Function) -> Unknown:
+    def entries() -> np.ndarray:
+        cells = np.arange(domain.cell_ids.size)
+        present = np.isin(cells, domain.parents(function.function_space.mesh))
+        return np.where(present[:, None], domain.cell_entries(function.function_space, cells), -1)
+
+    return Unknown(function.x, entries if function.function_space.mesh.topology.dim == domain.dimension else None)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A piece of the domain with the fields that live on it."""
+
+    name: str
+    mesh: dolfinx.mesh.Mesh
+    cells: np.ndarray  # owned, as cells of the whole mesh
+    fields: dict[str, Expr]
+    degrees: dict[str, int]  # of the polynomials that hold each field
+    reynolds: Expr | None = None
+    reynolds_limit: float | None = None  # of the model's law
+
+
+class Model:
+    """A model's spaces and forms. Flows are per unit thickness and count this rank's share."""
+
+    needs: ClassVar[dict[str, bool]] = {"simplices": False, "straight": False, "ghosts": False}
+
+    unknowns: list[Unknown]
+    parts: list[Part]  # a field belongs to the first part that has it
+    evolving: np.ndarray  # which owned entries of all unknowns have a time derivative
+    norms: dict[str, tuple[str, ...]]  # beside L2
+    exponent: Expr | None = None  # α of the norm Ls
+    linear = True
+    symmetric = True  # once the flux is eliminated
+
+    def __init__(self, problem: Problem, domain: Domain, transient: bool) -> None:
+        self.problem, self.domain, self.transient = problem, domain, transient
+        self.values = Coefficients(problem, domain)
+        self.n = ufl.FacetNormal(domain.mesh)
+        # Potentials are solved for above this level, so that 100 bar beside 100.01 bar costs no digits.
+        self.datum = Constant(domain.mesh, 0)
+        self.inverse_step = Constant(domain.mesh, 0)  # ∂w/∂t = inverse_step × (w - reference), in any time scheme
+        self.floating = False
+        self.storage: tuple[Unknown, np.ndarray] | None = None  # amount stored per unit of each entry
+        self.flows: dict[str, list[Flow]] = {}
+        self.transfers: dict[str, Flow] = {}  # between the parts
+        self.supplies: list[Load] = []  # the given inflows
+
+        boundaries = list(problem.boundaries)
+        facets = place_boundaries(domain, boundaries)
+        self.closed = facets_without(domain, list(facets.values()))
+        if problem.manufactured and domain.any([len(self.closed) > 0]):
+            name = "rest" if "rest" not in facets else "unnamed"
+            boundaries.append(Boundary(name, None, "manufactured", Value("manufactured", None)))
+            facets[name], self.closed = self.closed, self.closed[:0]
+        self.boundaries = [(boundary, facets[boundary.name]) for boundary in boundaries]
+        self.flows |= {item.name: [] for item in (*boundaries, *problem.wells)}
+        self.exact: dict[str, Expr] = {}
+
+    def is_potential(self, boundary: Boundary) -> bool:
+        return boundary.kind in (*self.problem.physics.potentials, "manufactured")
+
+    def field(self, name: str, value: Value, cells: np.ndarray | None = None, initial: bool = False) -> Expr:
+        read = self.values.vector if name in VECTOR_FIELDS else self.values.scalar
+        return read(value, cells, initial=initial)
+
+    def read_exact(self, cells: Callable[[str], np.ndarray | None] = lambda _: None) -> None:
+        given = self.problem.manufactured or self.problem.exact
+        self.exact = {name: self.field(name, value, cells(name)) for name, value in given.items()}
+
+    def is_differentiable(self, name: str) -> bool:
+        value = self.problem.exact.get(name)
+        return value is None or all(isinstance(leaf.content, Node) for leaf in value.leaves())
+
+    def time_derivative(self, exact: Expr) -> Expr:
+        return ufl.diff(exact, self.values.t) if self.transient else ufl.zero(exact.ufl_shape)
+
+    def choose_datum(self, piezometric: Callable[[str, np.ndarray, np.ndarray], np.ndarray]) -> None:
+        """The middle of the given potentials; `piezometric` maps a quantity's values at some heights to them."""
+        problem, domain = self.problem, self.domain
+        given: list[tuple[str, Value | None, np.ndarray]]
+        if problem.timing and not problem.initial_steady and problem.model != "unsteady-darcy":
+            given = [(name, value, domain.cells) for name, value in problem.initial.items()]
+        else:
+            given = [(boundary.kind, boundary.value, facets) for boundary, facets in self.boundaries]
+            given += [(well.kind, well.value, domain.cells) for well in problem.wells]
+            given += [(problem.leakage.kind, problem.leakage.value, domain.cells)] if problem.leakage else []
+        found = [np.empty(0)]
+        for kind, value, where in given:
+            if kind in problem.physics.potentials and value and not problem.manufactured:
+                values, points = self.values.samples(value, where[:: 1 + len(where) // 1000], self.values.start)
+                found.append(piezometric(kind, values, points[:, domain.frame.axes[-1]]))
+        levels = np.concatenate(found)
+        low, high = extremes(domain.comm, levels[np.isfinite(levels)])
+        self.datum.value = (low + high) / 2 if low <= high else 0.0
+
+    def given_inflow(self, boundary: Boundary, facets: np.ndarray, exact_flux: Expr | None) -> Expr | None:
+        """Per area, on a boundary that gives no potential; None if it is closed."""
+        value = boundary.value
+        if value is None:
+            return None
+        if value.content is None:
+            return -ufl.dot(exact_flux, self.n)
+        if boundary.kind == "velocity":
+            return -ufl.dot(self.values.vector(value, facets), self.n)
+        inflow = self.values.scalar(value, facets)
+        if boundary.kind == "rate":
+            return inflow / self.values.constant(area(self.domain, facets) * self.domain.thickness)
+        return inflow
+
+    def load(self, unknown: Unknown, form: ufl.Form) -> Load | None:
+        if ufl.algorithms.expand_derivatives(form).empty():
+            return None
+        unknown.loads.append(Load(self.domain, form))
+        return unknown.loads[-1]
+
+    def supply(self, name: str, load: Load | None) -> None:
+        """Count a given inflow in the budget."""
+        if load is not None:
+            self.supplies.append(load)
+            self.flows.setdefault(name, []).append(load.amounts)
+
+    def measure_flow(self, name: str, form: ufl.Form) -> None:
+        self.flows.setdefault(name, []).append(FormKernel(self.domain, form).rows)
+
+    def anchor(self, anchored: list[np.ndarray], unknown: Unknown, test: Expr, dx: ufl.Measure) -> None:
+        """Find out whether the level of the potential is fixed; the cells in `anchored` fix it."""
+        domain, name = self.domain, self.problem.physics.potential
+        cells = np.concatenate([np.arange(0), *anchored])
+        if domain.pieces is not None:
+            count = int(extremes(domain.comm, domain.pieces)[1]) + 1
+            loose = total(domain.comm, np.bincount(domain.pieces[cells], minlength=count)) == 0
+            if loose.any():
+                points = domain.comm.allgather(domain.midpoints[loose[domain.pieces]][:1])
+                raise CaseError(
+                    f"{loose.sum()} piece(s) of the mesh, as at {domain.frame.place(np.vstack(points)[0])}, have no"
+                    f" given {name} and no storage; give them one, join them, or leave them out with mesh.active",
+                    "mesh",
+                )
+        self.floating = not domain.any([cells.size > 0])
+        if not self.floating:
+            return
+        if self.problem.physics.form == "gas":
+            raise CaseError("steady gas flow needs a pressure on some boundary or well", "boundary")
+        domain.note(f"no {name} is given anywhere, so it is found with zero mean")
+        self._volume = Functional(domain, 1 * dx).total()
+        self._makeup = Constant(domain.mesh, 0, timed=True)
+        self.flows.setdefault("source", []).append(self.load(unknown, self._makeup * test * dx).amounts)  # type: ignore[union-attr]
+        self._excess = Functional(domain, (self.parts[0].fields[name] - self.exact.get(name, 0)) * dx)
+
+    def given_flows(self) -> list[np.ndarray]:
+        return [load.amounts() for load in self.supplies]
+
+    def prepare(self, time: float, span: float = 0.0) -> None:
+        """Move the data to the end of a step."""
+        self.values.set_time(time, span)
+        if self.floating:
+            given = np.concatenate([[], *self.given_flows()])
+            net, gross = total(self.domain.comm, [given.sum(), np.abs(given).sum()])
+            if abs(net) > BALANCE * gross and not self.problem.manufactured:
+                physics, thickness = self.problem.physics, self.domain.thickness
+                raise CaseError(
+                    f"no {physics.potential} is given anywhere and nothing is stored, so inflow and outflow must"
+                    f" balance; but {(gross + net) / 2 * thickness:.6g} {physics.unit('rate')} go in and"
+                    f" {(gross - net) / 2 * thickness:.6g} out" + (f" at t = {time:g} s" if self.transient else ""),
+                    "boundary",
+                )
+            self._makeup.value = -net / self._volume
+
+    def finish(self) -> None:
+        """After a solve."""
+        if self.floating:
+            self.datum.value -= self._excess.total() / self._volume
+
+    def inflows(self) -> tuple[np.ndarray, float]:
+        """The net value of each of `flows`, and the larger of all that goes in and all that goes out."""
+        flows = [[flow() for flow in parts] for parts in self.flows.values()]
+        gross = sum(np.abs(part).sum() for parts in flows for part in parts)
+        sums = total(self.domain.comm, [gross, *(sum(part.sum() for part in parts) for parts in flows)])
+        return sums[1:], float(sums[0] + abs(sums[1:].sum())) / 2
+
+    def unknown_count(self) -> int:
+        """Of the method as its paper states it, without the multipliers that serve the solver."""
+        return sum(unknown.size for unknown in self.unknowns if unknown.entries)
+
+    def start(self) -> None:
+        """Put the initial state into the unknowns."""
+        raise NotImplementedError
+
+    def start_from(self, steady: Self) -> None:
+        self.datum.value = steady.datum.value
+        for mine, theirs in zip(self.unknowns, steady.unknowns, strict=True):
+            mine.vector.array[:] = theirs.vector.array
+
+    def point_fields(self, part: Part) -> dict[str, Expr]:
+        """The fields at their best inside a cell."""
+        return part.fields
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """Entries of an unknown with given values."""
+
+    entries: np.ndarray  # a mask
+    write: Callable[[np.ndarray], None] | None = None  # zero by default
+
+
+class LinearModel(Model):
+    """`storing(∂w/∂t, test) + steady(w, test) = loads`, in one space for each unknown.
+
+    The first unknown is a velocity. The equations of the others add up to the mass balance, with inflow on the right.
+    """
+
+    spaces: list[fem.FunctionSpace]
+    steady: ufl.Form
+    storing: ufl.Form | None = None
+    fixed: dict[int, Fixed]
+    # For the preconditioner of a free flow: its viscosity as the equations have it, and its mass matrices.
+    viscosity: float
+    masses: ufl.Form
+    reactions: list[np.ndarray]  # the solver leaves here the residual of the owned, fixed entries
+
+    def create_unknowns(self, *spaces: Any) -> list[fem.Function]:
+        self.spaces, self.fixed = list(spaces), {}
+        functions = [fem.Function(space) for space in spaces]
+        self.unknowns = [unknown_of(self.domain, function) for function in functions]
+        self.reactions = [np.zeros(unknown.owned) for unknown in self.unknowns]
+        return functions

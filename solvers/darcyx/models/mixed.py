@@ -1,0 +1,288 @@
+"""Darcy, pre-Darcy, Forchheimer and gas flow: one mixed form with different laws.
+
+    resistance(q) + ∇potential(p) = force        capacity ∂p/∂t + div q = source
+
+The flux is Raviart-Thomas, broken between cells and joined again by the traces of the potential. So the residual here
+is that of single cells, and the solver can eliminate all but the traces.
+"""
+
+from typing import Self
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import div, dot, grad
+from ufl.core.expr import Expr
+
+from darcyx.case.errors import CaseError
+from darcyx.case.formulas import Node
+from darcyx.case.physics import NOT_NEGATIVE, POSITIVE
+from darcyx.case.problem import Problem
+from darcyx.domain.compiler import Constant
+from darcyx.domain.domain import Domain
+from darcyx.domain.integrals import Load, cell_projection, hoist
+from darcyx.domain.kernels import FormKernel, PointKernel
+from darcyx.domain.parallel import largest, together
+from darcyx.domain.traces import Traces
+from darcyx.models import laws, media
+from darcyx.models.base import Model, Part, Unknown, unknown_of
+from darcyx.models.fluids import Gas, Liquid
+from darcyx.models.secant import Secant
+from darcyx.models.sources import Sources, radial_loss
+
+
+class MixedModel(Model):
+    def __init__(self, problem: Problem, domain: Domain, transient: bool) -> None:
+        super().__init__(problem, domain, transient)
+        self.medium = media.Medium(self)
+        self.fluid = Gas(self) if problem.physics.form == "gas" else Liquid(self)
+        self.sources = Sources(self, self.medium.resistivity, self.fluid.potential)
+        self._create_spaces(problem.degree)
+        self.floor = Constant(domain.mesh, problem.solver.regularization)
+        self.law = self.medium.law(self.q, self.floor)
+        # A gas is solved for its density, whose storage is linear, unless nothing is stored.
+        self.gas = self.fluid if isinstance(self.fluid, Gas) and transient else None
+        self.potential = self.gas.potential("density", self.p) if self.gas else self.p
+        self.linear = self.law.linear and not self.gas
+        anisotropic = bool(self.medium.resistivity.ufl_shape) and not self.law.linear
+        self.symmetric = not (anisotropic or problem.law or (self.gas and problem.degree))
+        self.secants: list[Secant] = []
+
+        self.read_exact()
+        self._force = self.fluid.buoyancy
+        if "force" in problem.sources:
+            self._force += self.values.vector(problem.sources["force"])
+        if problem.manufactured:
+            self._manufacture()
+        self._describe_fields()
+        self._write_forms()
+
+    def _create_spaces(self, k: int) -> None:
+        domain = self.domain
+        flux = basix.ufl.element("RT", domain.cell_name, k + 1, lagrange_variant=basix.LagrangeVariant.equispaced, discontinuous=True)
+        potential = basix.ufl.element("DG", domain.cell_name, k)
+        # A well with a given potential is one more facet of its cells, with a flux of its own.
+        bore = [basix.ufl.element("DG", domain.cell_name, 0)] if self.sources.bores else []
+        element = basix.ufl.mixed_element([flux, *bore, potential])
+        self.w = fem.Function(domain.cellwise_space(element))
+        self.reference = fem.Function(self.w.function_space) if self.transient else None
+        self.q, *self._bore_flux, self.p = ufl.split(self.w)
+        self.v, *self._bore_test, self.r = ufl.TestFunctions(self.w.function_space)
+        self.rows = self.w.x.array.reshape(-1, element.dim)
+        self.flux_count = element.dim - potential.dim
+        self._flux_element = flux
+        self.traces = Traces(domain, k)
+        self.unknowns = [unknown_of(domain, self.w), Unknown(self.traces.vector, lambda: self.traces.entries)]
+        self.dx, self._data_degree, self._potential_degree = domain.dx(2 * k + 2), 2 * k + 4, 3 * k + 1
+        outflows = FormKernel(domain, div(self.v) * domain.dx(2 * k + 1)).rows()
+        self.signs = np.sign(outflows[:, : self.traces.entries.shape[1]]).astype(np.int8, order="C")
+
+    def resistance(self, q: Expr, resistivity: Expr | None = None, curve: laws.Curve | None = None) -> Expr:
+        """The gradient that drives the flux q."""
+        curve = curve or self.law.curve or (lambda q: q)
+        gradient = (self.medium.resistivity if resistivity is None else resistivity) * curve(q)
+        return gradient + self.law.gradient(q) if self.law.gradient else gradient
+
+    def _flux_of(self, potential: Expr) -> Expr:
+        """The flux that a potential drives; Darcy's, where the law has no inverse in closed form."""
+        darcy = media.inverse(self.medium.resistivity) * (self._force - grad(potential))
+        return self.law.exact(darcy) if self.law.exact else darcy
+
+    def _manufacture(self) -> None:
+        name = next(name for name in self.exact if name != "flux")
+        self._exact_potential = potential = self.fluid.potential(name, self.exact[name])
+        state = self.gas.convert(self.exact[name], name, "density") if self.gas else self.exact[name]
+        q = self.exact.get("flux", self._flux_of(potential))
+        if "flux" in self.exact or not self.law.exact:
+            unregularised = self.medium.law(q, Constant(self.domain.mesh, 1e-120))
+            self._force = self.resistance(q, curve=unregularised.curve) + grad(potential)
+        self.exact = self.fluid.fields(potential) | self.exact | {"flux": q}
+        self._exact_source = div(q) + (self.medium.capacity * self.time_derivative(state) if self.transient else 0)
+
+    def _describe_fields(self) -> None:
+        problem, k = self.problem, self.problem.degree
+        fields = self.fluid.fields(self.potential) | ({"density": self.p} if self.gas else {})
+        degrees = dict.fromkeys(fields, k) | {"flux": k + 1}
+        fields["flux"] = self.q
+        if problem.model == "mixed-regime":
+            fields["regime"], degrees["regime"] = self.medium.regime(self.q), 0
+        limit = media.PORE_REYNOLDS_LIMIT if self.law.linear else None
+        self.parts = [Part("fields", self.domain.mesh, self.domain.cells, fields, degrees, self.medium.reynolds(self.q), limit)]
+        self.norms = {"flux": ("div", "Ls") if problem.model == "pre-darcy" else ("div",)}
+        self.exponent = self.medium["exponent"] if problem.model == "pre-darcy" else None
+
+    def _write_forms(self) -> None:
+        domain, cells, q, v, r = self.domain, self.unknowns[0], self.q, self.v, self.r
+        dx, dp = self.dx, domain.dx(self._potential_degree)
+        resistivity = hoist(domain, self.medium.resistivity, dx.metadata()["quadrature_degree"])
+        anchored = self.sources.anchored()
+        linear_terms = div(q) * r * dx + self._boundary_terms(anchored)
+        self.evolving = np.zeros(sum(unknown.owned for unknown in self.unknowns), dtype=bool)
+        if self.transient:
+            capacity = hoist(domain, self.medium.capacity, dx.metadata()["quadrature_degree"])
+            linear_terms += capacity * self.inverse_step * (self.p - ufl.split(self.reference)[-1]) * r * dx
+            stored = FormKernel(domain, capacity * r * dx).rows()
+            self.storage = (cells, stored.ravel())
+            self.evolving[: stored.size] = stored.ravel() > 0
+            anchored.append(np.flatnonzero(stored.any(axis=1)))
+
+        def residual(curve: laws.Curve | None, potential: Expr) -> ufl.Form:
+            form = dot(self.resistance(q, resistivity, curve), v) * dx - potential * div(v) * dp + linear_terms
+            for leakage in self.sources.leakage:
+                form += leakage.conductance * potential * r * domain.dx(self._potential_degree, leakage.cells)
+            return form
+
+        curve, potential = self.law.curve, self.potential
+        if curve:
+            law_secant = Secant(domain, curve, self.law.inverse, q, dx)
+            self.secants.append(law_secant)
+            curve = lambda q: law_secant.slope * q  # noqa: E731
+        if gas := self.gas:
+            self.secants.append(
+                Secant(
+                    domain,
+                    lambda rho: ufl.as_vector([gas.potential("density", rho[0])]),
+                    lambda u: ufl.as_vector([gas.convert(u[0], "pseudo_pressure", "density")]),
+                    ufl.as_vector([self.p]),
+                    dp,
+                )
+            )
+            self.secants[-1].scale = self.problem.materials["reference_density"][0][1].number or 1.0
+            potential = self.secants[-1].slope[0, 0] * self.p
+        self.residual, linearised = residual(None, self.potential), residual(curve, potential)
+        if self.sources.bores:
+            exact, approximate = self._bore_terms(potential)
+            self.residual, linearised = self.residual + exact, linearised + approximate
+        self.jacobian = ufl.derivative(linearised, self.w)
+        self._source_terms()
+        self.anchor(anchored, cells, r, dx)
+
+    def _boundary_terms(self, anchored: list[np.ndarray]) -> ufl.Form | int:
+        domain, cells, n = self.domain, self.unknowns[0], self.n
+        self.trace_loads: list[tuple[np.ndarray, Load]] = []
+        self.fixed_traces = np.zeros(self.traces.vector.array.size, dtype=bool)
+        terms = 0
+        for boundary, facets in self.boundaries:
+            ds = domain.ds(self._data_degree, facets)
+            if not self.is_potential(boundary):
+                inflow = self.given_inflow(boundary, facets, self.exact.get("flux"))
+                if inflow is not None:
+                    load = Load(domain, inflow * ufl.TestFunction(domain.discontinuous(self.problem.degree)) * ds)
+                    self.trace_loads.append((facets, load))
+                    self.supply(boundary.name, load)
+                continue
+            assert boundary.value is not None
+            resistance = 1 / self.values.scalar(boundary.conductance, facets, POSITIVE) if boundary.conductance else 0
+            if boundary.value.content is None:
+                outer = self._exact_potential - resistance * dot(self.exact["flux"], n)
+            else:
+                bounds = {"bounds": NOT_NEGATIVE} if isinstance(self.fluid, Gas) else {}
+                outer = self.fluid.potential(boundary.kind, self.values.scalar(boundary.value, facets, **bounds))  # type: ignore[arg-type]
+            self.load(cells, -outer * dot(self.v, n) * ds)
+            if boundary.conductance:
+                terms += resistance * dot(self.q, n) * dot(self.v, n) * ds
+            index = self.traces.columns(facets)
+            self.flows[boundary.name].append(lambda index=index, signs=self.signs[index]: -(signs * self.rows[index]).sum(axis=1))  # type: ignore[misc]
+            self.signs[index], self.fixed_traces[self.traces.entries[index]] = 0, True
+            anchored.append(facets[:, 0])
+        return terms
+
+    def _bore_terms(self, linearised_potential: Expr) -> tuple[ufl.Form, ufl.Form]:
+        """In each cell of a well: loss(inflow) + potential = the well's potential."""
+        domain, bores, (inflow,), (test,) = self.domain, self.sources.bores, self._bore_flux, self._bore_test
+        cells = np.concatenate([bore.cells for bore in bores])
+        with together(domain.comm):
+            if np.unique(cells).size < cells.size:
+                raise CaseError("two wells with a given potential share a cell; refine the mesh there", "well")
+        dx = domain.dx(self._potential_degree, cells)
+        length, inner, outer, direction = (
+            self.sources.in_cells(cells, np.concatenate([getattr(bore, name) for bore in bores]), 1.0)
+            for name in ("lengths", "inner", "outer", "directions")
+        )
+        share = self.sources.in_cells(cells, 1 / FormKernel(domain, 1 * dx).rows())
+
+        def loss(rate: Expr) -> Expr:
+            return ufl.as_vector([radial_loss(self.resistance, rate[0] / length, inner, outer, direction)])
+
+        def form(loss: Expr, potential: Expr) -> ufl.Form:
+            unused = ufl.conditional(share > 0, 0, 1) * inflow * test * self.dx
+            return share * ((loss[0] + potential) * test - inflow * self.r) * dx + unused
+
+        for bore in bores:
+            self.load(self.unknowns[0], share * bore.potential * test * domain.dx(self._potential_degree, bore.cells))
+            self.flows[bore.well.name].append(lambda cells=bore.cells: self.rows[cells, self.flux_count - 1])  # type: ignore[misc]
+        rate = ufl.as_vector([inflow])
+        if self.law.linear:
+            return form(loss(rate), self.potential), form(loss(rate), linearised_potential)
+        self.secants.append(Secant(domain, loss, None, rate, dx))
+        return form(loss(rate), self.potential), form(self.secants[-1].slope * rate, linearised_potential)
+
+    def _source_terms(self) -> None:
+        domain, cells = self.domain, self.unknowns[0]
+        in_step = self.values.step_mean if self.gas else lambda rate: rate
+        self.load(cells, dot(self._force, self.v) * domain.dx(self._data_degree))
+        if self.problem.manufactured:
+            self.supply("source", self.load(cells, in_step(self._exact_source) * self.r * domain.dx(self._data_degree)))
+        for supply in self.sources.supplies:
+            self.supply(supply.name, self.load(cells, in_step(supply.rate) * self.r * domain.dx(self._data_degree, supply.cells)))
+        for leakage in self.sources.leakage:
+            dx = domain.dx(self._potential_degree, leakage.cells)
+            self.load(cells, leakage.conductance * leakage.outer * self.r * dx)
+            self.measure_flow(leakage.name, leakage.conductance * (leakage.outer - self.potential) * dx)
+
+    def rescale(self, fresh: bool) -> bool:
+        """Measure the size of the solution. True if that moved the law's floor, and so changed the residual."""
+        scales = [secant.measure(fresh) for secant in self.secants]
+        floor = max(self.problem.solver.regularization * scales[0], 1e-135)
+        if not self.law.curve or 1 / 3 < floor / self.floor.value < 3:
+            return False
+        self.floor.value = floor
+        return True
+
+    def unknown_count(self) -> int:
+        doubled = self.traces.entries.shape[1] + len(self._bore_flux)  # a facet's flux counts once, as its trace does
+        return super().unknown_count() - doubled * self.domain.cell_count
+
+    def start(self) -> None:
+        problem, domain = self.problem, self.domain
+        given = problem.initial if set(problem.initial) - {"flux"} else problem.manufactured | problem.initial
+        name = next((name for name in given if name != "flux"), problem.physics.potential)
+        value = self.values.constant(0)
+        if name in given:
+            bounds = {"bounds": NOT_NEGATIVE} if self.gas and not problem.manufactured else {}
+            value = self.values.scalar(given[name], initial=True, **bounds)
+        # The start is the cell mean of the quantity that the case names.
+        space, potential = domain.discontinuous(problem.degree), self.fluid.potential(name, value)
+        state = cell_projection(domain, value if self.gas else potential, space, self._data_degree + 2)
+        self._set_state(state, name)
+        flux = None
+        if "flux" in given:
+            flux = self.values.vector(given["flux"], initial=True)
+        elif name in given and self.law.exact and isinstance(given[name].content, Node) and given[name].variables - {"t"}:
+            flux = self._flux_of(potential)
+        if flux is not None:
+            coefficients = cell_projection(domain, flux, domain.cellwise_space(self._flux_element), 2 * problem.degree + 2)
+            self.rows[:, : coefficients.shape[1]] = np.nan_to_num(coefficients, posinf=0, neginf=0)
+
+    def _set_state(self, coefficients: np.ndarray, name: str) -> None:
+        if self.gas and name != "density":
+            given = fem.Function(self.domain.discontinuous(self.problem.degree))
+            given.x.array[:] = coefficients.ravel()
+            nodes = given.function_space.element.interpolation_points
+            coefficients = PointKernel(self.domain, [self.gas.convert(given, name, "density")], nodes)(self.domain.cells)[..., 0]
+        self.rows[:, self.flux_count :] = coefficients
+
+    def start_from(self, steady: Self) -> None:
+        super().start_from(steady)
+        self._set_state(steady.rows[:, self.flux_count :], "pseudo_pressure")
+
+    def point_fields(self, part: Part) -> dict[str, Expr]:
+        """A cell's potential is its mean, and the law gives its slope: second order at any point."""
+        if self.problem.degree:
+            return part.fields
+        domain = self.domain
+        x, space = ufl.SpatialCoordinate(domain.mesh), domain.discontinuous(0, (domain.dimension,))
+        centroid = domain.cell_function(cell_projection(domain, x, space, 3), (domain.dimension,))
+        return part.fields | self.fluid.fields(self.potential + dot(self._force - self.resistance(self.q), x - centroid))

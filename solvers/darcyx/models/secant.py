@@ -1,0 +1,80 @@
+"""The slope that Newton's method uses for a law that is singular or flat at zero.
+
+A Newton step leaves two guesses at each quadrature point: the argument x, and the value y that the linearised law
+gave. A tangent at x is exact only if x was right, and one at y only if y was. The secant through both points of the
+curve is exact in either case, and becomes the tangent as they meet.
+"""
+
+import numpy as np
+import ufl
+from ufl import conditional, dot, outer
+from ufl.algorithms import expand_derivatives, strip_variables
+from ufl.core.expr import Expr
+
+from darcyx.domain.compiler import Constant
+from darcyx.domain.domain import Domain
+from darcyx.domain.integrals import point_function
+from darcyx.domain.kernels import PointKernel
+from darcyx.domain.parallel import total
+from darcyx.models.laws import TINY, Curve, norm
+from mpi4py import MPI
+
+_SMALLEST = 1e-120
+
+
+def _tangent(curve: Curve, x: Expr) -> Expr:
+    variable = ufl.variable(x)
+    return strip_variables(expand_derivatives(ufl.diff(curve(variable), variable)))
+
+
+class Secant:
+    """`slope` is the matrix to use in the place of the curve's derivative, with the measure `dx`."""
+
+    def __init__(self, domain: Domain, curve: Curve, inverse: Curve | None, x: Expr, dx: ufl.Measure) -> None:
+        (size,), degree = x.ufl_shape, dx.metadata()["quadrature_degree"]
+        self._domain = domain
+        self._cells = domain.cells if dx.subdomain_data() is None else dx.subdomain_data()
+        stored, self._stored = point_function(domain, degree, size + size**2)
+        self.slope = ufl.as_matrix([[stored[size + size * i + j] for j in range(size)] for i in range(size)])
+        self.scale = 1.0  # the size of x, or a guess of it
+        self._fresh, self._reach = Constant(domain.mesh, 1), Constant(domain.mesh, 1)
+
+        value = curve(x)
+        target = conditional(self._fresh > 0, value, ufl.as_vector([stored[i] for i in range(size)]) + self.slope * x)
+        if inverse is None:  # of the power law that touches the curve at x
+            order = ufl.max_value(dot(x, _tangent(curve, x) * x) / (dot(x, value) + TINY), 0.05)
+            ratio = norm(target) / norm(value)
+            other = norm(x) * ufl.min_value(ratio ** (1 / order), 1e6 * ratio) * target / norm(target)
+        else:
+            other = inverse(target)
+        larger = conditional(dot(x, x) >= dot(other, other), x, other)
+        step, rise = x - other, value - curve(other)
+        # Far from the solution, what is still at rest gets the slope at `reach`; else a front gains a cell an iteration.
+        resting = dot(larger, larger) < self._reach**2
+        point = conditional(resting, self._reach * ufl.unit_vector(0, size), larger)
+        tangent = _tangent(curve, point)
+        push = tangent * step
+        secant = tangent - outer(push, push / dot(push, step)) + outer(rise, rise / dot(rise, step))  # BFGS
+        apart = ufl.And(dot(step, step) > 1e-10 * dot(larger, larger), dot(rise, step) > 0)
+        chord = curve(point)[0] / self._reach * ufl.Identity(size)
+        slope = conditional(resting, chord, conditional(apart, secant, tangent))
+        points = domain.quadrature(degree)[0]
+        self._update = PointKernel(domain, [value - slope * x, slope], points)
+        self._sizes = PointKernel(domain, [dot(x, x), dot(other, other)], points)
+
+    def measure(self, fresh: bool) -> float:
+        """Update `scale`: both guesses err on the large side where they are wrong."""
+        self._fresh.value = fresh
+        largest = self._sizes(self._cells).reshape(-1, 2).max(axis=0, initial=0)
+        sizes = np.sqrt(total(self._domain.comm, largest, MPI.MAX))
+        if sizes.max() > _SMALLEST:
+            self.scale = float(max(sizes.min(), 1e-12 * sizes.max(), _SMALLEST))
+        return self.scale
+
+    def update(self, fresh: bool, reach: float) -> None:
+        """With `fresh`, the last slope is not from this solve. `reach` is relative to `scale`."""
+        self._fresh.value, self._reach.value = fresh, max(reach * self.scale, _SMALLEST)
+        if self._cells is self._domain.cells:
+            self._update(self._cells, self._stored)
+        else:
+            self._stored[self._cells] = self._update(self._cells)

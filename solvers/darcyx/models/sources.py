@@ -1,0 +1,134 @@
+"""Sources, recharge, leakage and wells, as terms of a porous medium's mass balance."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from darcyx.case.physics import POSITIVE
+from darcyx.case.problem import Well
+from darcyx.domain.boundaries import plan_density
+from darcyx.domain.integrals import at_centres, volumes
+from darcyx.domain.parallel import total
+from darcyx.domain.points import Locator
+from darcyx.domain.wells import bore_geometry, place_well
+from darcyx.models.base import Model
+from darcyx.models.media import as_matrix
+
+type Potential = Callable[[str, Expr], Expr]  # from a named quantity
+
+
+@dataclass(frozen=True, eq=False)
+class Supply:
+    """A given inflow per volume."""
+
+    name: str
+    rate: Expr
+    cells: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """Inflow per volume = conductance × (outer - potential)."""
+
+    name: str
+    conductance: Expr
+    outer: Expr
+    cells: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Bore:
+    """A well with a given potential. Radial flow joins its wall, at `inner`, to each cell's mean, at `outer`."""
+
+    well: Well
+    potential: Expr
+    cells: np.ndarray
+    lengths: np.ndarray
+    inner: np.ndarray
+    outer: np.ndarray
+    directions: np.ndarray
+    resistivities: np.ndarray  # along those directions
+
+
+class Sources:
+    """`cells` are the owned porous cells, or None for all."""
+
+    def __init__(self, model: Model, resistivity: Expr, potential: Potential, cells: np.ndarray | None = None) -> None:
+        self._model, self._cells = model, cells
+        problem, values = model.problem, model.values
+        self.supplies: list[Supply] = []
+        self.leakage: list[Exchange] = []
+        self.bores: list[Bore] = []
+        if "rate" in problem.sources:
+            self.supplies.append(Supply("source", values.scalar(problem.sources["rate"], cells), cells))
+        if "recharge" in problem.sources or problem.leakage:
+            per_volume, top = self._plan_area()
+            if "recharge" in problem.sources:
+                self.supplies.append(Supply("recharge", per_volume * values.scalar(problem.sources["recharge"], top), top))
+            if leakage := problem.leakage:
+                outer = potential(leakage.kind, values.scalar(leakage.value, top))
+                self.leakage.append(Exchange("leakage", per_volume / values.scalar(leakage.resistance, top, POSITIVE), outer, top))
+        if problem.wells:
+            self._place_wells(as_matrix(resistivity, model.domain.dimension), potential)
+
+    def _plan_area(self) -> tuple[Expr, np.ndarray | None]:
+        """Area seen from above per volume, and the cells that have any."""
+        domain = self._model.domain
+        if domain.dimension == 2:
+            return self._model.values.constant(1 / domain.thickness), self._cells
+        density = plan_density(domain, volumes(domain, domain.cells))
+        top = np.flatnonzero(density > 1e-12 * density.max(initial=0))
+        top = top if self._cells is None else np.intersect1d(top, self._cells)
+        return self.in_cells(top, density[top]), top
+
+    def in_cells(self, cells: np.ndarray, values: np.ndarray, elsewhere: float = 0.0) -> Expr:
+        domain = self._model.domain
+        table = np.full((domain.cell_ids.size, *values.shape[1:]), elsewhere)
+        table[cells] = values
+        return domain.cell_function(table, values.shape[1:])
+
+    def _place_wells(self, resistivity: Expr, potential: Potential) -> None:
+        domain, values = self._model.domain, self._model.values
+        locator = Locator(domain)
+        allowed = np.isin(domain.cells, domain.cells if self._cells is None else self._cells)
+        for well in self._model.problem.wells:
+            screen = place_well(domain, locator, well, allowed)
+            cells, given = screen.cells, values.scalar(well.value, screen.cells)
+            tensors = at_centres(domain, resistivity, cells)
+            if well.kind == "rate":
+                # Each layer gives in proportion to its transmissivity.
+                shares = screen.lengths / np.sqrt(np.linalg.det(screen.across @ tensors @ screen.across.T))
+                shares /= total(domain.comm, shares.sum()) * domain.thickness * volumes(domain, cells)
+                self.supplies.append(Supply(well.name, given * self.in_cells(cells, shares), cells))
+                continue
+            assert well.radius is not None
+            inner, outer, directions = bore_geometry(domain, screen, well.radius, tensors)
+            along = np.einsum("ci,cij,cj->c", directions, tensors, directions)
+            outer = np.maximum(outer, 1.001 * inner)  # cells smaller than the bore lie on its wall
+            self.bores.append(Bore(well, potential(well.kind, given), cells, screen.lengths, inner, outer, directions, along))
+
+    def exchanges(self) -> Iterator[Exchange]:
+        """Leakage, and the wells with Thiem's conductance, which holds under Darcy's law."""
+        yield from self.leakage
+        for bore in self.bores:
+            conductance = 2 * math.pi * bore.lengths / (bore.resistivities * np.log(bore.outer / bore.inner))
+            per_volume = self.in_cells(bore.cells, conductance / volumes(self._model.domain, bore.cells))
+            yield Exchange(bore.well.name, per_volume, bore.potential, bore.cells)
+
+    def anchored(self) -> list[np.ndarray]:
+        everywhere = self._model.domain.cells
+        return [everywhere if item.cells is None else item.cells for item in (*self.leakage, *self.bores)]
+
+
+def radial_loss(resistance: Callable[[Expr], Expr], rate: Expr, inner: Expr, outer: Expr, direction: Expr) -> Expr:
+    """The fall of potential between two radii for a rate per length, under any law: Gauss's rule in log r."""
+    span = ufl.ln(outer / inner)
+    loss = 0
+    for point, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
+        r = inner * ufl.exp(span * float(1 + point) / 2)
+        loss += float(weight) / 2 * span * r * ufl.dot(resistance(rate / (2 * math.pi * r) * direction), direction)
+    return loss

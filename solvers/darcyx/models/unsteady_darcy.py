@@ -1,0 +1,168 @@
+"""Darcy flow with inertia, by the mixed DG method of Qian, Wang, Zhang and Han (2022).
+
+    inertia ∂u/∂t + drag u + ∇p = f        div u = s
+
+Their forms couple the velocities of neighbours through {p}[v] + (η/h) [u][v]. Naming the facet's pressure
+μ = {p} + (η/h) [u] gives the same solution and leaves each cell's velocity on its own, so the solver can eliminate it.
+"""
+
+from typing import ClassVar
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import avg, div, dot, grad, jump
+from ufl.core.expr import Expr
+
+from darcyx.case.physics import POSITIVE
+from darcyx.case.problem import Problem
+from darcyx.domain.boundaries import facets_without
+from darcyx.domain.domain import Domain
+from darcyx.domain.integrals import Load, at_centres, cell_projection
+from darcyx.domain.kernels import PointKernel
+from darcyx.domain.parallel import largest
+from darcyx.models import media
+from darcyx.models.base import Fixed, LinearModel, Part
+from darcyx.models.fluids import Liquid
+from darcyx.models.sources import Sources
+
+
+def facet_size(domain: Domain) -> Expr:
+    """h_e: an edge's length, or the root of a face's area."""
+    size = ufl.FacetArea(domain.mesh)("+")
+    return size if domain.dimension == 2 else ufl.sqrt(size)
+
+
+def penalties(domain: Domain, degree: int, stabilization: str) -> list[tuple[int, Expr]]:
+    """The penalty as a sum of weight × ‖Π_k [u]‖², where Π_k projects on polynomials of degree k; highest k first."""
+    if stabilization == "jump":
+        return [(degree, 1 / facet_size(domain))]
+    # On a simplex the lifting's norm is diagonal in the facet's orthogonal polynomials, with these eigenvalues.
+    d = domain.dimension
+    eigenvalues = [(degree - k + 1) * (degree + k + d) / d for k in range(degree + 2)]
+    scale = ufl.FacetArea(domain.mesh)("+") * avg(1 / ufl.CellVolume(domain.mesh)) / 2
+    return [(k, (eigenvalues[k] - eigenvalues[k + 1]) * scale) for k in range(degree, -1, -1)]
+
+
+class UnsteadyDarcy(LinearModel):
+    needs: ClassVar[dict[str, bool]] = {"simplices": True, "straight": True, "ghosts": True}
+
+    def __init__(self, problem: Problem, domain: Domain, transient: bool) -> None:
+        super().__init__(problem, domain, transient)
+        l, d, n = problem.degree, domain.dimension, self.n  # noqa: E741
+        medium, self.fluid = media.Medium(self), Liquid(self)
+        drag, inertia = medium.resistivity, 0
+        if transient:
+            inertia = medium["inertia"] if "inertia" in medium else medium["density"] / medium["porosity"]
+        terms = penalties(domain, l + 1, problem.stabilization)
+        facet_map = domain.mesh.topology.index_map(d - 1)
+        skeleton = domain.submesh(d - 1, np.arange(facet_map.size_local + facet_map.num_ghosts))
+        elements = [basix.ufl.element("DG", skeleton.basix_cell(), k) for k, _ in terms]
+        facet_space = fem.functionspace(skeleton, basix.ufl.mixed_element(elements) if len(terms) > 1 else elements[0])
+        self.velocity, self.pressure, _ = self.create_unknowns(domain.discontinuous(l + 1, (d,)), domain.discontinuous(l), facet_space)
+        self.evolving = np.repeat([True, False, False], [unknown.owned for unknown in self.unknowns])
+        self.facet_nodes = elements[0].basix_element.points  # where the first coefficients of μ lie
+
+        mixed = ufl.MixedFunctionSpace(*self.spaces)
+        (u, p, mu), (v, q, nu) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
+        mu, nu = ([item[k] for k in range(len(terms))] if len(terms) > 1 else [item] for item in (mu, nu))
+        dx, dS = domain.dx(2 * l + 3), domain.dS(2 * l + 2)
+        eta = self.values.constant(problem.penalty or self._default_penalty(drag))
+        self.steady = (dot(drag * u, v) - p * div(v) + q * div(u)) * dx
+        for k, (_, weight) in enumerate(terms):
+            mu_k, nu_k = mu[k]("+"), nu[k]("+")
+            gap, test_gap = (mu_k - avg(p), nu_k - avg(q)) if k == 0 else (mu_k, nu_k)
+            self.steady += (mu_k * jump(v, n) - nu_k * jump(u, n) + gap * test_gap / (eta * weight)) * dS
+        if transient:
+            self.storing = inertia * dot(u, v) * dx
+
+        self.read_exact()
+        self._data_degree = 2 * l + 4
+        sources = Sources(self, drag, self.fluid.potential)
+        anchored = sources.anchored()
+        self._boundary_terms(u, v, mu[0], nu[0], anchored)
+        self._source_terms(sources, p, q, drag, inertia)
+        fields = self.fluid.fields(self.pressure) | {"velocity": self.velocity}
+        degrees = {"pressure": l, "velocity": l + 1}
+        self.parts = [Part("fields", domain.mesh, domain.cells, fields, degrees, medium.reynolds(self.velocity), media.PORE_REYNOLDS_LIMIT)]
+        self.norms = {"velocity": ("div", "DG"), "pressure": ("H1",) if l else ()}
+        self.anchor(anchored, self.unknowns[1], ufl.TestFunction(self.spaces[1]), domain.dx(self._data_degree))
+
+    def _default_penalty(self, drag: Expr) -> float:
+        """The paper's 0.1 on its unit square, with the dimension of drag × length²."""
+        domain = self.domain
+        size = (domain.frame.upper - domain.frame.lower).max()
+        return float(0.1 * largest(domain.comm, at_centres(domain, media.mean(drag), domain.cells)) * size**2)
+
+    def _boundary_terms(self, u: Expr, v: Expr, mu: Expr, nu: Expr, anchored: list[np.ndarray]) -> None:
+        """Where no pressure is given, μ is the multiplier that holds the normal velocity."""
+        domain, n = self.domain, self.n
+        velocity_test, facet_test = ufl.TestFunction(self.spaces[0]), ufl.TestFunction(self.spaces[2])
+        facet_test = facet_test[0] if facet_test.ufl_shape else facet_test
+        open_facets = []
+        for boundary, facets in self.boundaries:
+            ds = domain.ds(self._data_degree, facets)
+            if not self.is_potential(boundary):
+                inflow = self.given_inflow(boundary, facets, self.exact.get("velocity"))
+                if inflow is not None:
+                    self.supply(boundary.name, self.load(self.unknowns[2], inflow * facet_test * ds))
+                continue
+            assert boundary.value is not None
+            resistance = 1 / self.values.scalar(boundary.conductance, facets, POSITIVE) if boundary.conductance else 0
+            if boundary.value.content is None:
+                outer = self.exact["pressure"] - resistance * dot(self.exact["velocity"], n)
+            else:
+                outer = self.values.scalar(boundary.value, facets)
+            self.load(self.unknowns[0], -self.fluid.potential("pressure", outer) * dot(velocity_test, n) * ds)
+            if boundary.conductance:
+                self.steady += resistance * dot(u, n) * dot(v, n) * ds
+            gauge = Load(domain, -dot(velocity_test, n) * ds)
+            self.flows[boundary.name].append(lambda gauge=gauge: gauge.of(self.velocity.x.array))  # type: ignore[misc]
+            open_facets.append(facets)
+            anchored.append(facets[:, 0])
+        held = facets_without(domain, open_facets)
+        self.steady += (mu * dot(v, n) - nu * dot(u, n)) * domain.ds(2 * self.problem.degree + 2, held)
+        unused = domain.on_facets(self.spaces[2], domain.outer_facets)
+        unused[domain.facet_dofs(self.spaces[2], held)[:, : len(self.facet_nodes)]] = False
+        self.fixed[2] = Fixed(unused)
+
+    def _source_terms(self, sources: Sources, p: Expr, q: Expr, drag: Expr, inertia: Expr) -> None:
+        domain, degree = self.domain, self._data_degree
+        velocity_test, pressure_test = map(ufl.TestFunction, self.spaces[:2])
+        force = self.fluid.buoyancy
+        if "force" in self.problem.sources:
+            force += self.values.vector(self.problem.sources["force"])
+        if self.problem.manufactured:
+            u = self.exact["velocity"]
+            force = inertia * self.time_derivative(u) + drag * u + grad(self.fluid.potential("pressure", self.exact["pressure"]))
+            self.supply("source", self.load(self.unknowns[1], div(u) * pressure_test * domain.dx(degree)))
+        self.load(self.unknowns[0], dot(force, velocity_test) * domain.dx(degree))
+        for supply in sources.supplies:
+            self.supply(supply.name, self.load(self.unknowns[1], supply.rate * pressure_test * domain.dx(degree, supply.cells)))
+        for exchange in sources.exchanges():
+            dx = domain.dx(degree, exchange.cells)
+            self.steady += exchange.conductance * p * q * dx
+            self.load(self.unknowns[1], exchange.conductance * exchange.outer * pressure_test * dx)
+            self.measure_flow(exchange.name, exchange.conductance * (exchange.outer - self.pressure) * dx)
+
+    def start(self) -> None:
+        domain = self.domain
+        given = self.problem.manufactured | self.problem.initial
+        if "pressure" in given:
+            pressure = self.fluid.potential("pressure", self.values.scalar(given["pressure"], initial=True))
+            values = cell_projection(domain, pressure, self.spaces[1], self._data_degree)
+            self.pressure.x.array[: values.size] = values.ravel()
+        if "velocity" in given:
+            values = bdm_interpolant(domain, self.values.vector(given["velocity"], initial=True), self.spaces[0])
+            self.velocity.x.array[: values.size] = values.ravel()
+
+
+def bdm_interpolant(domain: Domain, velocity: Expr, space: fem.FunctionSpace) -> np.ndarray:
+    """Its values at the nodes of the discontinuous space, by owned cell: the moments that define it are local."""
+    element = basix.create_element(basix.ElementFamily.BDM, domain.cell_type, space.ufl_element().degree, basix.LagrangeVariant.legendre)
+    pulled_back = PointKernel(domain, [ufl.JacobianInverse(domain.mesh) * velocity], element.points)(domain.cells)
+    moments = np.einsum("mip,cpi->cm", element.interpolation_matrix.reshape(element.dim, domain.dimension, -1), pulled_back)
+    basis = element.tabulate(0, space.element.interpolation_points)[0]
+    return np.asarray(np.einsum("cij,nmj,cm->cni", at_centres(domain, ufl.Jacobian(domain.mesh), domain.cells), basis, moments, optimize=True))

@@ -1,0 +1,163 @@
+"""Linear systems in several spaces. Their matrices are assembled once; a time step only multiplies and solves."""
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from darcyx.domain.compiler import compile_form
+from darcyx.domain.parallel import largest, total
+from darcyx.models.base import LinearModel
+from darcyx.numerics.multigrid import Owned
+from darcyx.numerics.system import EPSILON, Defect, System
+
+
+def assemble_blocks(model: LinearModel, form: ufl.Form, mirror: bool = False) -> PETSc.Mat:
+    """With `mirror`, the form is [A G; -Gᵀ C] with C symmetric, and only its upper blocks are compiled."""
+    domain, count, owned = model.domain, len(model.spaces), Owned()
+    blocks: list[list[PETSc.Mat | None]] = [[None] * count for _ in range(count)]
+    for i in range(count):
+        for j in range(i if mirror else 0, count):
+            part = ufl.extract_blocks(form, i, j) if max(a.part() for a in form.arguments()) >= max(i, j) else None
+            if compiled := part and compile_form(domain.comm, part, domain.entity_maps):
+                blocks[i][j] = block = owned(petsc.create_matrix(compiled))
+                block.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+                petsc.assemble_matrix(block, compiled).assemble()
+                if mirror and i != j:
+                    blocks[j][i] = mirrored = owned(block.transpose(PETSc.Mat()))
+                    mirrored.scale(-1 if i == 0 else 1)
+    for i, unknown in enumerate(model.unknowns):  # every row gets a diagonal entry, if only a zero
+        zeros = owned(diagonal_matrix(domain.comm, np.zeros(unknown.owned)))
+        if (block := blocks[i][i]) is None:
+            blocks[i][i] = zeros
+        else:
+            block.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, False)
+            block.axpy(1.0, zeros)
+    whole = owned(PETSc.Mat().createNest(blocks, comm=domain.comm)).convert("aij", PETSc.Mat())
+    owned.destroy()
+    return whole
+
+
+def diagonal_matrix(comm: object, values: np.ndarray) -> PETSc.Mat:
+    matrix = PETSc.Mat().createAIJ(((values.size, None),) * 2, nnz=(1, 0), comm=comm)
+    rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)[:, None]
+    if values.size:
+        matrix.setValuesRCV(rows, rows, values[:, None])
+    matrix.assemble()
+    return matrix
+
+
+class BlockSystem(System):
+    """Subclasses solve with `jacobian`, in which fixed entries have rows and columns of their own."""
+
+    model: LinearModel
+
+    def __init__(self, model: LinearModel) -> None:
+        super().__init__(model)
+        self.owned = owned = Owned()
+        self._steady = owned(assemble_blocks(model, model.steady, mirror=model.symmetric))
+        self._storing = owned(assemble_blocks(model, model.storing)) if model.storing else None
+        self.jacobian: PETSc.Mat | None = None
+        self.first = self._steady.getOwnershipRange()[0]
+        self.fixed = np.zeros(self.size, dtype=bool)
+        for index, fixed in model.fixed.items():
+            self.fixed[self.blocks[index]] = fixed.entries[: model.unknowns[index].owned]
+        self._fixed = np.flatnonzero(self.fixed)
+        self._balances = slice(self.blocks[1].start, self.size)
+        self._scratch = [dolfinx.la.vector(u.vector.index_map, u.vector.block_size) for u in model.unknowns]
+        self.right, self.update = map(owned, self._steady.createVecs())
+        self._given = np.zeros(self.size)
+        self._inverse_step: float | None = None
+        self._opening = self._largest_opening()
+
+    def indices(self, *blocks: int) -> PETSc.IS:
+        start, stop = self.blocks[blocks[0]].start, self.blocks[blocks[-1]].stop
+        return PETSc.IS().createStride(stop - start, self.first + start, 1, self.comm)
+
+    def _largest_opening(self) -> float:
+        """The flow into one balance that a unit of velocity can cause."""
+        owned = Owned()
+        divergence = owned(self._steady.createSubMatrix(owned(self.indices(1)), owned(self.indices(0))))
+        opening = float(divergence.norm(PETSc.NormType.INFINITY))
+        owned.destroy()
+        return opening
+
+    def _times(self, matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
+        self.update.array[:] = x
+        matrix.mult(self.update, self.right)
+        return np.asarray(self.right.array_r)
+
+    def begin(self, x: np.ndarray, reference: np.ndarray) -> None:
+        model = self.model
+        if self._inverse_step != float(model.inverse_step.value):
+            self._change_step(float(model.inverse_step.value))
+        for index, (unknown, block, scratch) in enumerate(zip(model.unknowns, self.blocks, self._scratch, strict=True)):
+            if (fixed := model.fixed.get(index)) and fixed.write:
+                fixed.write(scratch.array)
+                np.copyto(x[block], scratch.array[: unknown.owned], where=self.fixed[block])
+            if unknown.loads:
+                scratch.array[:] = 0
+                for load in unknown.loads:
+                    load.add_to(scratch.array)
+                scratch.scatter_reverse(dolfinx.la.InsertMode.add)
+                self._given[block] = scratch.array[: unknown.owned]
+        self._reference = reference
+
+    def _change_step(self, inverse_step: float) -> None:
+        self._inverse_step = inverse_step
+        if self.jacobian is None:
+            self.jacobian = self.owned(self._steady.copy())
+            if self._storing:
+                self.jacobian.axpy(0.0, self._storing)
+            self.jacobian.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        else:
+            self.jacobian.zeroEntries()
+            self.jacobian.axpy(1.0, self._steady, PETSc.Mat.Structure.SUBSET)
+        if self._storing:
+            self.jacobian.axpy(inverse_step, self._storing, PETSc.Mat.Structure.SUBSET)
+        diagonal = self.jacobian.getDiagonal()
+        self._stiffness = np.abs(diagonal.array_r[self._balances])
+        self.jacobian.zeroRowsColumns((self.first + self._fixed).astype(PETSc.IntType))
+        diagonal.array[self.fixed & (diagonal.array_r == 0)] = 1
+        if self.model.floating:
+            last = diagonal.array[self.blocks[-1]]
+            free = last * ~self.fixed[self.blocks[-1]]
+            ranks = self.comm.allgather(free.max(initial=0))
+            if self.comm.rank == np.argmax(ranks):
+                last[free.argmax()] *= 2  # ties one value down
+        self.jacobian.setDiagonal(diagonal)
+        diagonal.destroy()
+        self.changed()
+
+    def changed(self) -> None:
+        self.solver.set_matrix(self.jacobian)
+
+    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+        self.write(x)
+        np.subtract(self._times(self._steady, x), self._given, out=out)
+        change = x - self._reference
+        if self._storing and self.model.domain.any(change):
+            out += self._inverse_step * self._times(self._storing, change)
+        for index in self.model.fixed:
+            self.model.reactions[index][:] = out[self.blocks[index]]
+        out[self._fixed] = 0
+
+    def linearize(self, fresh: bool, change: float) -> None:
+        """The Jacobian follows the step size alone, which `begin` has seen to."""
+
+    def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
+        self.right.array[:] = residual
+        self.solver.solve(self.right, self.update, 0.1 * accuracy, 1e-3 * accuracy)
+        update[:] = self.update.array_r
+        update[self._fixed] = 0
+
+    def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect:
+        balances = residual[self._balances]
+        sums = [np.abs(balances).sum(), balances.sum(), self._stiffness @ np.abs(x[self._balances])]
+        local, net, terms = total(self.comm, sums)
+        return Defect(local, abs(net), 2 * EPSILON * terms, self._opening * largest(self.comm, np.abs(x[self.blocks[0]])))
+
+    def close(self) -> None:
+        super().close()
+        self.owned.destroy()

@@ -1,0 +1,92 @@
+/* Cell-wise elimination for hybridised systems. A cell has n unknowns; the first m of them each meet one trace,
+   `entries[i]`, with the sign `signs[i]`. */
+#include <math.h>
+#include <stdint.h>
+
+#define INLINE static inline __attribute__((always_inline))
+/* Loops of a known length unroll; these are triangles and tetrahedra at the lowest order. */
+#define BY_SIZE(function, ...)                          \
+  if (n == 4 && m == 3) function(4, 3, __VA_ARGS__);      \
+  else if (n == 5 && m == 4) function(5, 4, __VA_ARGS__); \
+  else function(n, m, __VA_ARGS__)
+
+INLINE void invert_all(const int64_t n, const int64_t m, int64_t count, double *restrict a) {
+  /* Gauss-Jordan. The fluxes come first and their block is definite, so no pivots need choosing. */
+  for (int64_t c = 0; c < count; c++, a += n * n)
+    for (int64_t k = 0; k < n; k++) {
+      const double pivot = 1 / a[k * n + k];
+      a[k * n + k] = 1;
+      for (int64_t j = 0; j < n; j++) a[k * n + j] *= pivot;
+      for (int64_t i = 0; i < n; i++) {
+        if (i == k) continue;
+        const double factor = a[i * n + k];
+        a[i * n + k] = 0;
+        for (int64_t j = 0; j < n; j++) a[i * n + j] -= factor * a[k * n + j];
+      }
+    }
+}
+
+void invert(int64_t n, int64_t m, int64_t count, double *matrices) { BY_SIZE(invert_all, count, matrices); }
+
+/* Each cell's share of the system for the traces. */
+void schur(int64_t n, int64_t m, int64_t count, const int8_t *signs, const double *inverse, double *out) {
+  for (int64_t c = 0; c < count; c++, signs += m, inverse += n * n)
+    for (int64_t i = 0; i < m; i++)
+      for (int64_t j = 0; j < m; j++) *out++ = signs[i] * signs[j] * inverse[i * n + j];
+}
+
+/* The terms that join cells and traces, added to the residuals of both. */
+void couple(int64_t n, int64_t m, int64_t count, const int8_t *signs, const int32_t *entries, const double *cells,
+            const double *traces, double *cell_residual, double *trace_residual) {
+  for (int64_t c = 0; c < count; c++, signs += m, entries += m)
+    for (int64_t i = 0; i < m; i++) {
+      cell_residual[c * n + i] += signs[i] * traces[entries[i]];
+      trace_residual[entries[i]] -= signs[i] * cells[c * n + i];
+    }
+}
+
+INLINE void eliminate_all(const int64_t n, const int64_t m, int64_t count, const int8_t *signs, const int32_t *entries,
+                          const double *inverse, const double *residual, double *right) {
+  for (int64_t c = 0; c < count; c++, signs += m, entries += m, inverse += n * n, residual += n)
+    for (int64_t i = 0; i < m; i++) {
+      double sum = 0;
+      for (int64_t j = 0; j < n; j++) sum += inverse[i * n + j] * residual[j];
+      right[entries[i]] += signs[i] * sum;
+    }
+}
+
+/* Adds the cells' residuals to the right-hand side of the system for the traces. */
+void eliminate(int64_t n, int64_t m, int64_t count, const int8_t *signs, const int32_t *entries, const double *inverse,
+               const double *residual, double *right) {
+  BY_SIZE(eliminate_all, count, signs, entries, inverse, residual, right);
+}
+
+INLINE void recover_all(const int64_t n, const int64_t m, int64_t count, const int8_t *signs, const int32_t *entries,
+                        const double *inverse, const double *residual, const double *traces, double *update) {
+  double left[n];
+  for (int64_t c = 0; c < count; c++, signs += m, entries += m, inverse += n * n, residual += n) {
+    for (int64_t j = 0; j < n; j++) left[j] = residual[j] - (j < m ? signs[j] * traces[entries[j]] : 0);
+    for (int64_t i = 0; i < n; i++) {
+      double sum = 0;
+      for (int64_t j = 0; j < n; j++) sum += inverse[i * n + j] * left[j];
+      *update++ = sum;
+    }
+  }
+}
+
+/* The cells' updates, from those of the traces. */
+void recover(int64_t n, int64_t m, int64_t count, const int8_t *signs, const int32_t *entries, const double *inverse,
+             const double *residual, const double *traces, double *update) {
+  BY_SIZE(recover_all, count, signs, entries, inverse, residual, traces, update);
+}
+
+/* For each of n columns: the largest absolute value, the sum of absolute values, and the sum. */
+void survey(int64_t n, int64_t count, const double *rows, double *restrict out) {
+  for (int64_t c = 0; c < count; c++, rows += n)
+    for (int64_t j = 0; j < n; j++) {
+      const double size = fabs(rows[j]);
+      out[j] = size > out[j] ? size : out[j];
+      out[n + j] += size;
+      out[2 * n + j] += rows[j];
+    }
+}

@@ -1,0 +1,84 @@
+"""A model's equations as the SNES driver sees them: one vector of this rank's owned unknowns."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from darcyx.models.base import Model
+from darcyx.numerics.linear import LinearSolver
+
+EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Defect:
+    """How far a residual is from zero. All but the last are flows."""
+
+    local: float  # sum of the absolute residuals of the mass balances
+    net: float  # their sum
+    round_off: float  # what the last digits of the unknowns can explain of those two
+    largest_flow: float  # through one facet
+    law: float = 0.0  # largest residual of the flow law, relative to the potential
+
+
+class System(ABC):
+    solver: LinearSolver
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.comm = model, model.domain.comm
+        ends = np.cumsum([unknown.owned for unknown in model.unknowns]).tolist()
+        self.blocks = [slice(end - unknown.owned, end) for unknown, end in zip(model.unknowns, ends, strict=True)]
+        self.size: int = ends[-1]
+
+    def read(self) -> np.ndarray:
+        return np.concatenate([unknown.vector.array[: unknown.owned] for unknown in self.model.unknowns])
+
+    def write(self, x: np.ndarray) -> None:
+        for unknown, block in zip(self.model.unknowns, self.blocks, strict=True):
+            unknown.vector.array[: unknown.owned] = x[block]
+            if self.comm.size > 1:
+                unknown.vector.scatter_forward()
+
+    def stored(self, change: np.ndarray) -> np.ndarray:
+        """The amounts that this change of the unknowns puts into storage, on this rank."""
+        if self.model.storage is None:
+            return np.zeros(0)
+        unknown, capacities = self.model.storage
+        return np.asarray(capacities * change[self.blocks[self.model.unknowns.index(unknown)]])
+
+    @abstractmethod
+    def begin(self, x: np.ndarray, reference: np.ndarray) -> None:
+        """Start a solve with the model's current data, and put given values into the first guess x."""
+
+    @abstractmethod
+    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+        """Also leaves x in the model's functions."""
+
+    @abstractmethod
+    def linearize(self, fresh: bool, change: float) -> None:
+        """Bring the Jacobian up to date. `change` is the relative size of the last update; `fresh` starts a solve."""
+
+    @abstractmethod
+    def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
+        """Apply the inverse of the Jacobian."""
+
+    @abstractmethod
+    def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect: ...
+
+    # Only nonlinear systems need the next three.
+
+    def rescale(self, fresh: bool, change: float) -> bool:
+        """Follow the size of the solution; True if that changed the residual."""
+        return False
+
+    def change(self, x: np.ndarray, update: np.ndarray) -> float:
+        """The largest relative change of any field."""
+        return 0.0
+
+    def slope(self, residual: np.ndarray, update: np.ndarray) -> float:
+        """The derivative of the energy along the update."""
+        return 0.0
+
+    def close(self) -> None:
+        self.solver.close()

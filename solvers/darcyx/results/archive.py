@@ -1,0 +1,143 @@
+"""A run's folder while the run goes on: tables, frames, checkpoints and the summary, and going on from them."""
+
+import dataclasses
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from darcyx.case.errors import CaseError
+from darcyx.domain.parallel import on_root, together
+from darcyx.numerics.time_loop import Clock, TimeLoop
+from darcyx.results import checkpoint, frames
+from darcyx.results.budget import Totals
+from darcyx.results.files import csv_text, read_columns, sync, write_json, write_text
+from darcyx.results.folder import RUN_FILES, Folder
+from darcyx.results.identity import changed_keys, identity
+from darcyx.results.record import Record
+
+
+def run_folder(path: Path, resume: bool, overwrite: bool) -> Folder:
+    return Folder(path, RUN_FILES, "run", resume, overwrite)
+
+
+class Archive:
+    """Every rank has one; `folder` is given on rank 0 only."""
+
+    def __init__(self, path: Path, folder: Folder | None, loop: TimeLoop, record: Record) -> None:
+        self.path, self._folder, self._loop, self._record = path, folder, loop, record
+        self._system = loop.newton.system
+        self._model, self._comm = self._system.model, self._system.comm
+        self._identity = identity(self._model, [*record.budget.log.names, *record.probes.log.names])
+        self.frames: list[frames.Frame] = []
+        self.saved_steps: int | None = None
+
+    def resume(self, case: dict[str, Any]) -> bool:
+        """Take over the state of the folder's checkpoint, if it has one. Nothing is written."""
+        manifest = on_root(self._comm, lambda: checkpoint.read_manifest(self.path))
+        if manifest is None:
+            return False
+        for name, stored in manifest["identity"].items():
+            if self._identity[name] != stored:
+                raise CaseError(f"cannot resume: {name} differs from the checkpoint's; use --overwrite or another -o", file=str(self.path))
+        timing, loop, record = self._model.problem.timing, self._loop, self._record
+        if changed := changed_keys(tomllib.loads(manifest["case"]), tomllib.loads(tomli_w.dumps(case))):
+            if timing is None:
+                raise CaseError(f"cannot resume: {changed[0]} differs; use --overwrite or another -o", file=str(self.path))
+            if manifest["states"]:
+                record.warnings.append(f"{', '.join(changed)} changed when the run was resumed at t = {manifest['clock']['times'][0]:g} s")
+        if timing is None or not manifest["states"]:
+            return False
+        clock = Clock(**manifest["clock"])
+        if clock.times[0] > timing.end + 1e-12 * (timing.end - timing.start):
+            raise CaseError(f"the run in {self.path} has reached t = {clock.times[0]:g} s already", "time.end")
+        *loop.states, loop.initial = checkpoint.read_states(self.path, self._system, manifest)
+        loop.clock, self._model.datum.value, self.saved_steps = clock, manifest["datum"], clock.steps
+        record.budget.totals, record.reynolds = Totals(**manifest["totals"]), manifest["reynolds"]
+        record.warnings[:0] = manifest["warnings"]
+        self.frames = [frames.Frame(**frame) for frame in manifest["frames"]]
+        for name, log in record.logs.items():
+            log.rows = on_root(self._comm, lambda name=name: self._rows(name, manifest["rows"][name]))  # type: ignore[misc]
+        self._system.write(loop.states[0])
+        self._model.values.set_time(loop.time)
+        return True
+
+    def _rows(self, name: str, count: int) -> list[list[float]]:
+        try:
+            rows = [list(map(float, row)) for row in zip(*read_columns(self.path / name).values(), strict=True)]
+        except (OSError, ValueError):
+            rows = []
+        if len(rows) < count:
+            raise CaseError(f"cannot resume: {name} has lost rows that the checkpoint counts", file=str(self.path))
+        return rows[:count]
+
+    def open(self, case: dict[str, Any], resumed: bool) -> None:
+        self._case = tomli_w.dumps(case)
+        with together(self._comm):
+            if self._folder:
+                self._folder.claim()
+                if not resumed:
+                    self._folder.clear()
+                write_json(self.path / "summary.json", self._record.summary("running", whole=False))
+                write_text(self.path / "case.toml", self._case)
+                for name, log in self._record.logs.items():
+                    log.attach(self.path / name)
+                self._drop_later_frames()
+        if not resumed:
+            checkpoint.write_checkpoint(self.path, self._system, [], {"identity": self._identity, "case": self._case})
+
+    def _drop_later_frames(self) -> None:
+        if (self.path / "fields").exists():
+            frames.write_series(self.path, self.frames)
+            listed = [file for frame in self.frames for file in frame.files if (self.path / file).exists()]
+            kept = {path for file in listed for path in (self.path / file, *frames.files_of(self.path, file))}
+            for path in set((self.path / "fields").iterdir()) - kept:
+                path.unlink()
+
+    def write_rows(self) -> None:
+        with together(self._comm):
+            for log in self._record.logs.values():
+                log.flush()
+
+    def write_frame(self, pieces: list[frames.Piece]) -> None:
+        comm, step, place = self._comm, self._loop.clock.steps, self.path / "fields"
+        names = [frames.piece_name(piece.part, step, comm.rank if comm.size > 1 else None) if len(piece.cells) else None for piece in pieces]
+        with together(comm):
+            place.mkdir(exist_ok=True)
+            for piece, name in zip(pieces, names, strict=True):
+                if name:
+                    frames.write_piece(place / name, piece)
+        written = list(zip(*comm.allgather(names), strict=True))
+        joined = [frames.piece_name(piece.part, step, None).replace(".vtu", ".pvtu" if comm.size > 1 else ".vtu") for piece in pieces]
+        self.frames.append(frames.Frame(self._loop.time, [f"fields/{name}" for name in joined]))
+        with together(comm):
+            if self._folder:
+                for piece, name, sources in zip(pieces, joined, written, strict=True) if comm.size > 1 else ():
+                    frames.write_joined(place / name, piece, [source for source in sources if source])
+                frames.write_series(self.path, self.frames)
+
+    def save(self) -> None:
+        loop, record = self._loop, self._record
+        content = {
+            "identity": self._identity,
+            "case": self._case,
+            "clock": dataclasses.asdict(loop.clock),
+            "datum": float(self._model.datum.value),
+            "totals": dataclasses.asdict(record.budget.totals),
+            "reynolds": record.reynolds,
+            "warnings": record.warnings,
+            "rows": {name: len(log.rows) for name, log in record.logs.items()},
+            "frames": [dataclasses.asdict(frame) for frame in self.frames],
+        }
+        self.write_rows()
+        on_root(self._comm, lambda: [sync(self.path / name) for name in record.logs])
+        checkpoint.write_checkpoint(self.path, self._system, [*loop.states, loop.initial], content)
+        self.saved_steps = loop.clock.steps
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        with together(self._comm):
+            if self._folder:
+                if rows := self._record.comparisons():
+                    write_text(self.path / "observations.csv", csv_text([["column", "time", "observed", "simulated"], *rows]))
+                write_json(self.path / "summary.json", summary)

@@ -1,0 +1,104 @@
+"""A model's fields as arrays for the files, and as DOLFINx functions for users."""
+
+import functools
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from darcyx.domain.kernels import PointKernel
+from darcyx.domain.parallel import extremes, largest
+from darcyx.models.base import Model, Part
+from darcyx.results.frames import Piece
+
+_CELL_TYPES = {
+    "triangle": ("triangle", "triangle6"),
+    "tetrahedron": ("tetra", "tetra10"),
+    "quadrilateral": ("quad",),
+    "hexahedron": ("hexahedron",),
+}
+
+
+class PartSampler:
+    """At the lowest degree, a value for each cell; else values at each cell's own nodes, so that jumps are kept."""
+
+    def __init__(self, model: Model, part: Part) -> None:
+        self.part, self._domain = part, model.domain
+        domain = model.domain
+        self._order = min(max(part.degrees.values()), 1 + domain.simplices) if model.problem.degree else 0
+        self._points = domain.centre
+        if self._order:
+            self._points = basix.create_element(basix.ElementFamily.P, domain.cell_type, self._order).points
+        self._expressions = part.fields | ({} if part.reynolds is None else {"reynolds": part.reynolds})
+        self._kernel = PointKernel(domain, list(self._expressions.values()), self._points)
+
+    def sample(self) -> dict[str, np.ndarray]:
+        values = self._kernel(self.part.cells).reshape(-1, self._kernel.shape[1])
+        return {
+            name: values[:, columns] if expression.ufl_shape else values[:, columns.start]
+            for (name, expression), columns in zip(self._expressions.items(), self._kernel.columns, strict=True)
+        }
+
+    def ranges(self, values: dict[str, np.ndarray]) -> dict[str, tuple[float, float]]:
+        """Of a vector, the range of its length."""
+        sizes = {name: v if v.ndim == 1 else np.sqrt(np.einsum("ij,ij->i", v, v)) for name, v in values.items()}
+        return {name: extremes(self._domain.comm, sizes[name]) for name in self.part.fields}
+
+    def reynolds(self, values: dict[str, np.ndarray]) -> float | None:
+        return largest(self._domain.comm, values["reynolds"]) if "reynolds" in values else None
+
+    @functools.cached_property
+    def _geometry(self) -> tuple[np.ndarray, np.ndarray]:
+        domain, cells = self._domain, self.part.cells
+        if self._order:
+            points = domain.points_in(cells, self._points).reshape(-1, 3)
+            nodes = np.arange(len(points)).reshape(-1, len(self._points))
+        else:
+            points, nodes = domain.nodes, domain.cell_nodes[cells]
+        order = np.argsort(dolfinx.cpp.io.perm_vtk(domain.mesh.topology.cell_type, nodes.shape[1]))
+        return points, np.ascontiguousarray(nodes[:, order], dtype=np.int32)
+
+    def piece(self, values: dict[str, np.ndarray], names: tuple[str, ...]) -> Piece:
+        chosen = {}
+        for name in (name for name in self.part.fields if name in names):
+            chosen[name] = np.ascontiguousarray(values[name])
+            if values[name].ndim == 2:
+                chosen[name] = np.zeros((len(values[name]), 3))
+                chosen[name][:, self._domain.frame.axes] = values[name]
+        cell_type = _CELL_TYPES[self._domain.cell_name][self._order == 2]
+        return Piece(self.part.name, cell_type, *self._geometry, chosen, self._order > 0)
+
+
+class Functions:
+    """Copies of the fields in discontinuous spaces, on meshes with the case's own coordinates."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.homes = {name: part for part in reversed(model.parts) for name in part.fields}
+        self._meshes: dict[str, dolfinx.mesh.Mesh] = {}
+        self._makers: dict[str, tuple[fem.FunctionSpace, PointKernel]] = {}
+
+    def _mesh(self, part: Part) -> dolfinx.mesh.Mesh:
+        domain, geometry = self._model.domain, part.mesh.geometry
+        origin = domain.origin[list(domain.frame.axes)]
+        if origin.any() and part.name not in self._meshes:
+            shifted = dolfinx.mesh.create_geometry(
+                geometry.index_map(), np.array(geometry.dofmaps[0]), geometry.cmaps[0],
+                geometry.x[:, : domain.dimension] + origin, np.array(geometry.input_global_indices),
+            )  # fmt: skip
+            mesh = type(part.mesh._cpp_object)(domain.comm, part.mesh.topology._cpp_object, shifted._cpp_object)
+            self._meshes[part.name] = dolfinx.mesh.Mesh(mesh, type(part.mesh.ufl_domain())(part.mesh.ufl_domain().ufl_coordinate_element()))
+        return self._meshes.get(part.name, part.mesh)
+
+    def make(self, name: str) -> fem.Function:
+        domain, part = self._model.domain, self.homes[name]
+        if name not in self._makers:
+            element = basix.ufl.element("DG", domain.cell_name, part.degrees[name], shape=part.fields[name].ufl_shape or None)
+            space = fem.functionspace(self._mesh(part), element)
+            self._makers[name] = space, PointKernel(domain, [part.fields[name]], space.element.interpolation_points)
+        space, kernel = self._makers[name]
+        function = fem.Function(space, name=name)
+        function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = kernel(domain.parents(part.mesh))
+        return function

@@ -1,0 +1,132 @@
+"""Writing files so that a killed job or a full disk leaves the earlier contents readable."""
+
+import csv
+import io
+import json
+import math
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from darcyx.case.errors import CaseError
+
+type Columns = dict[str, np.ndarray]
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+@contextmanager
+def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
+    """Write to the path that this gives; it takes the place of `path` only when it is whole."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield partial
+        if durable:
+            sync(partial)
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_text(path: Path, text: str, durable: bool = False) -> None:
+    with replacing(path, durable) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")
+
+
+def plain(item: Any) -> Any:
+    """Python's own types, with None for what JSON cannot hold."""
+    if isinstance(item, dict):
+        return {key: plain(inner) for key, inner in item.items()}
+    if isinstance(item, list | tuple | np.ndarray):
+        return [plain(inner) for inner in item]
+    item = item.item() if isinstance(item, np.generic) else item
+    return None if isinstance(item, float) and not math.isfinite(item) else item
+
+
+def write_json(path: Path, content: Any, durable: bool = False) -> None:
+    write_text(path, json.dumps(plain(content), indent=1) + "\n", durable)
+
+
+def read_json(path: Path, newest_format: int) -> dict[str, Any]:
+    try:
+        content = dict(json.loads(path.read_text(encoding="utf-8")))
+        version = int(content["format"])
+    except (OSError, ValueError, TypeError, KeyError) as error:
+        raise CaseError(f"cannot read it: {getattr(error, 'strerror', None) or 'it is damaged'}", file=str(path)) from None
+    if version > newest_format:
+        raise CaseError(f"has format {version}, from a newer darcyx; this one reads up to {newest_format}", file=str(path))
+    return content
+
+
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    text = io.StringIO()
+    guarded = ([f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in plain(row)] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(guarded)
+    return text.getvalue()
+
+
+def read_rows(path: Path) -> list[list[str]]:
+    """The whole lines of a file that `csv_text` made."""
+    text = path.read_text(encoding="utf-8-sig")
+    rows = csv.reader(io.StringIO(text[: text.rfind("\n") + 1]))
+    return [[cell[1:] if cell[:1] == "'" and _FORMULA.match(cell[1:]) else cell for cell in row] for row in rows]
+
+
+def read_columns(path: Path) -> Columns:
+    names, *rows = read_rows(path) or [[]]
+    values = np.array([[float(cell or "nan") for cell in row] for row in rows]).reshape(-1, len(names))
+    return dict(zip(names, values.T, strict=True))
+
+
+class Log:
+    """A table that grows by a row a step, in memory and, once attached, in a file."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+        self.rows: list[list[float]] = []
+        self._path: Path | None = None
+        self._written = 0
+
+    def attach(self, path: Path) -> None:
+        self._path, self._written = path, len(self.rows)
+        write_text(path, csv_text([self.names, *self.rows]))
+
+    def append(self, row: Sequence[float]) -> None:
+        self.rows.append([float(value) for value in row])
+
+    def flush(self) -> None:
+        """Add the new rows to the file: all of them, or none."""
+        if self._path is None or self._written == len(self.rows):
+            return
+        lines = (",".join(repr(value) if math.isfinite(value) else "" for value in row) + "\n" for row in self.rows[self._written :])
+        text = "".join(lines).encode()
+        with self._path.open("ab", buffering=0) as file:
+            size = file.tell()
+            try:
+                while text:
+                    text = text[file.write(text) :]
+            except OSError as error:
+                file.truncate(size)
+                raise OSError(error.errno, f"cannot write {self._path}: {error.strerror}") from None
+        self._written = len(self.rows)
+
+    @property
+    def columns(self) -> Columns:
+        return dict(zip(self.names, np.array(self.rows).reshape(-1, len(self.names)).T, strict=True))

@@ -1,0 +1,65 @@
+"""What must be the same in a case for a run to go on from another's checkpoint."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from darcyx.case.formulas import Node
+from darcyx.domain.domain import Domain
+from darcyx.models.base import Model
+
+# Changing these leaves the problem as it was.
+_FREE = ("format", "title", "output", "solver", "fit", "convergence", "time")
+
+
+def _describe(item: Any) -> Any:
+    """Numbers to twelve digits, so that other units give the same. Checkpoints hold a hash of this: keep it stable."""
+    if isinstance(item, Node):
+        return [item.op, f"{item.number:.11e}", *map(_describe, item.args)]
+    if isinstance(item, np.ndarray):
+        return hashlib.sha256(np.nan_to_num(item).astype(np.float32).tobytes()).hexdigest()
+    if isinstance(item, list | tuple):
+        return [_describe(inner) for inner in item]
+    if dataclasses.is_dataclass(item):
+        return [_describe(getattr(item, name, None)) for name in ("content", "values", "times", "counts", "name")]
+    return item if isinstance(item, str | int | None) else "function"
+
+
+def _cell_hash(domain: Domain, rows: np.ndarray) -> str:
+    """Of integers for each owned cell, whatever the partition."""
+    mixed = domain.cell_ids[domain.cells].astype(np.uint64) + np.uint64(1)
+    for column in rows.T:
+        mixed = (mixed ^ column.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(29)
+    return f"{sum(domain.comm.allgather(int(mixed.sum()))) % 2**64:x}"
+
+
+def identity(model: Model, columns: list[str]) -> dict[str, str]:
+    problem, domain = model.problem, model.domain
+    extent = (domain.frame.upper - domain.frame.lower).max()
+    nodes = np.floor(domain.mesh.geometry.x / extent * 1e8 + 0.37).astype(np.int64) @ [1, 2**21 + 1, 2**35 + 3]
+    regions = np.array([np.ones(domain.cell_ids.size), *domain.regions.values()]).T[domain.cells]
+    materials = sorted((name, _describe(pieces)) for name, pieces in problem.materials.items())
+    interface = problem.interface and _describe([problem.interface.conduit, problem.interface.law, problem.interface.slip])
+    return {
+        "model": f"{problem.model} in {problem.physics.form}",
+        "mesh": f"{_cell_hash(domain, nodes[domain.cell_nodes[domain.cells]])} {extent:.8e} {domain.thickness:.8e}",
+        "regions": _cell_hash(domain, regions),
+        "discretization": f"{problem.degree} {problem.stabilization} {problem.penalty}",
+        "material": hashlib.sha256(repr([materials, interface]).encode()).hexdigest()[:16],
+        "time.start": f"{problem.timing.start:.11e}" if problem.timing else "steady",
+        "the set of boundaries, wells, sources or probes": repr(columns),
+    }
+
+
+def changed_keys(before: Any, after: Any, path: str = "") -> list[str]:
+    """The keys that differ between two cases and bear on the answer."""
+    if before == after or path in _FREE or path.endswith(".file"):
+        return []
+    if isinstance(before, list) and isinstance(after, list) and all(isinstance(item, dict) for item in before + after):
+        before, after = ({item.get("name", i): item for i, item in enumerate(side)} for side in (before, after))
+    if isinstance(before, dict) and isinstance(after, dict):
+        return [key for name in before | after for key in changed_keys(before.get(name), after.get(name), f"{path}.{name}".lstrip("."))]
+    return [path]

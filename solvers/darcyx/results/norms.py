@@ -1,0 +1,53 @@
+"""Errors against exact fields."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import div, grad, inner
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from darcyx.domain.compiler import compile_form
+from darcyx.domain.domain import Domain
+from darcyx.domain.integrals import integrate
+from darcyx.domain.parallel import total
+from darcyx.models.base import Model
+from darcyx.models.unsteady_darcy import facet_size
+
+
+def error_norms(model: Model) -> dict[str, dict[str, float]]:
+    errors: dict[str, dict[str, float]] = {}
+    for part in model.parts:
+        integrands: dict[tuple[str, str], Expr] = {}
+        names = [name for name in part.fields if name in model.exact and name not in errors]
+        for name in names:
+            exact = model.exact[name]
+            error = part.fields[name] - exact
+            wanted = model.norms.get(name, ())
+            integrands |= {(name, "L2"): inner(error, error), (name, "exact"): inner(exact, exact)}
+            if "H1" in wanted and model.is_differentiable(name):
+                integrands[name, "H1"] = inner(grad(error), grad(error))
+            if "div" in wanted and model.is_differentiable(name):
+                integrands[name, "div"] = div(error) ** 2
+            if "Ls" in wanted and model.exponent is not None:
+                integrands[name, "Ls"] = inner(error, error) ** (1 - model.exponent / 2)
+                integrands[name, "exponent"], integrands[name, "volume"] = model.exponent, ufl.as_ufl(1.0)
+        if not names:
+            continue
+        degree = 2 * max(part.degrees.values()) + 3
+        values = integrate(model.domain, [expand_derivatives(item) for item in integrands.values()], part.cells, degree)
+        for name in names:
+            sums = {norm: value for (field, norm), value in zip(integrands, values, strict=True) if field == name}
+            errors[name] = norms = {norm: float(np.sqrt(sums[norm])) for norm in ("L2", "H1", "div") if norm in sums}
+            if "Ls" in sums:
+                norms["Ls"] = float(sums["Ls"] ** (1 / (2 - sums["exponent"] / sums["volume"])))
+            if "DG" in model.norms.get(name, ()) and "div" in sums:
+                norms["DG"] = float(np.sqrt(sums["L2"] + sums["div"] + _jumps(model.domain, part.fields[name], degree)))
+            if sums["exact"] > 0:
+                norms["relative_L2"] = float(np.sqrt(sums["L2"] / sums["exact"]))
+    return errors
+
+
+def _jumps(domain: Domain, velocity: Expr, degree: int) -> float:
+    form = ufl.jump(velocity, ufl.FacetNormal(domain.mesh)) ** 2 / facet_size(domain) * domain.dS(degree)
+    return float(total(domain.comm, fem.assemble_scalar(compile_form(domain.comm, form, []))))

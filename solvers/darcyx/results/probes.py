@@ -1,0 +1,98 @@
+"""Values at points, and how they compare with observations."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+
+from darcyx.case.errors import CaseError
+from darcyx.case.problem import Observation
+from darcyx.domain.kernels import PointKernel
+from darcyx.domain.parallel import total
+from darcyx.domain.points import Locator
+from darcyx.models.base import Model
+from darcyx.results.files import Columns, Log
+
+
+@dataclass(frozen=True, eq=False)
+class _Reader:
+    kernel: PointKernel
+    cells: np.ndarray
+    weights: np.ndarray  # by cell and lattice point
+    columns: np.ndarray  # by cell and component; -1 where another part gives it
+
+
+class Probes:
+    """A point on a facet or a vertex gets the mean over the cells that touch it, whichever ranks have them."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._readers: list[_Reader] = []
+        self.keys: list[tuple[str, str, str]] = []  # probe, field and axis of each value
+        if model.problem.probes:
+            self._place()
+        names = [f"{probe}.{field}{axis and '_'}{axis}" for probe, field, axis in self.keys]
+        self._observed = [item for item in model.problem.observations if item.column != item.name]
+        for item in self._observed:
+            if item.column not in names:
+                raise CaseError(f"there is no {item.column.rpartition('.')[2]} at this probe", f"probe.{item.name}.observed")
+        self.log = Log(["time", *names, *(f"{item.name}.observed" for item in self._observed)])
+
+    def _place(self) -> None:
+        model, domain = self._model, self._model.domain
+        probes, locator = model.problem.probes, Locator(domain)
+        # Fields are evaluated on a fixed lattice and interpolated from it, so moving a probe compiles nothing.
+        lattice = basix.create_element(basix.ElementFamily.P, domain.cell_type, 3, basix.LagrangeVariant.gll_warped)
+        hits = [
+            (number, cell, lattice.tabulate(0, reference)[0, 0, :, 0])
+            for number, probe in enumerate(probes)
+            for cell, _, reference in locator.find(domain.position(probe.at, f"{probe.key}.at")[None])
+        ]
+        numbers, cells = (np.array([hit[i] for hit in hits], dtype=np.int32) for i in range(2))
+        weights = np.reshape([hit[2] for hit in hits], (len(hits), lattice.dim))
+        inside = [np.isin(cells, part.cells) for part in model.parts]
+        counts = total(domain.comm, [np.bincount(numbers[mask], minlength=len(probes)) for mask in inside])
+        components = [
+            [(name, axis) for name, field in part.fields.items() for axis in (domain.axis_names if field.ufl_shape else [""])]
+            for part in model.parts
+        ]
+        columns = [np.full((len(probes), len(listed)), -1) for listed in components]
+        for number, probe in enumerate(probes):
+            if not counts[:, number].any():
+                span = f"{domain.frame.place(domain.frame.lower)} to {domain.frame.place(domain.frame.upper)} m"
+                raise CaseError(f"{probe.at} m lies outside the mesh, which spans {span}", f"{probe.key}.at")
+            for index in np.flatnonzero(counts[:, number]):
+                for place, component in enumerate(components[index]):
+                    if (probe.name, *component) not in self.keys:
+                        columns[index][number, place] = len(self.keys)
+                        self.keys.append((probe.name, *component))
+        for part, mask, count, table in zip(model.parts, inside, counts, columns, strict=True):
+            if count.any():
+                kernel = PointKernel(domain, list(model.point_fields(part).values()), lattice.points)
+                self._readers.append(_Reader(kernel, cells[mask], weights[mask] / count[numbers[mask], None], table[numbers[mask]]))
+
+    def record(self, time: float) -> None:
+        values = np.zeros(len(self.keys) + 1)
+        for reader in self._readers:
+            np.add.at(values, reader.columns, np.einsum("cp,cpk->ck", reader.weights, reader.kernel(reader.cells)))
+        series = [item.series for item in self._observed]
+        observed = [np.interp(time, s.times, s.values, np.nan, np.nan) if s.times.size else np.nan for s in series]
+        self.log.append([time, *(total(self._model.domain.comm, values[:-1]) if self.keys else ()), *observed])
+
+    def latest(self) -> dict[str, dict[str, Any]]:
+        found: dict[str, dict[str, Any]] = {}
+        for (probe, field, axis), value in zip(self.keys, self.log.rows[-1][1:] if self.log.rows else [], strict=False):
+            fields = found.setdefault(probe, {})
+            fields[field] = [*fields.get(field, []), value] if axis else value
+        return found
+
+
+def simulated(observation: Observation, probes: Columns, budget: Columns) -> np.ndarray:
+    """The run's values at the times of the observations; NaN for times that it has not reached."""
+    table = budget if observation.column == observation.name else probes
+    times, wanted = table["time"], observation.series.times
+    if not times.size:
+        return np.full(wanted.size, np.nan)
+    values = np.interp(wanted, times, table[observation.column])
+    return np.where((wanted > times[-1] + 1e-9 * (times[-1] - times[0])) & (probes["time"].size > 1), np.nan, values)

@@ -1,0 +1,121 @@
+"""All that is kept of a run while it goes on, in memory: the tables, the extremes and the summary."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from darcyx._version import __version__
+from darcyx.numerics.time_loop import Step, TimeLoop
+from darcyx.results.budget import Budget
+from darcyx.results.fields import PartSampler
+from darcyx.results.files import Log, plain
+from darcyx.results.folder import FORMAT
+from darcyx.results.frames import Piece
+from darcyx.results.norms import error_norms
+from darcyx.results.probes import Probes, simulated
+
+BUDGET_LIMIT = 1e-8
+_COUNTS = ("nonlinear", "linear", "factorizations", "assemblies")
+
+
+def versions() -> dict[str, str]:
+    petsc = ".".join(map(str, PETSc.Sys.getVersion()))
+    return {"darcyx": __version__, "dolfinx": dolfinx.__version__, "petsc": petsc, "numpy": np.__version__}
+
+
+class Record:
+    def __init__(self, loop: TimeLoop) -> None:
+        self._loop, self._model = loop, loop.newton.system.model
+        self.budget, self.probes = Budget(loop), Probes(self._model)
+        self.steps = Log(["time", "step", *_COUNTS])  # the counts run from the start
+        self.samplers = [PartSampler(self._model, part) for part in self._model.parts]
+        self.ranges: dict[str, tuple[float, float]] = {}
+        self.reynolds: dict[str, float] = {}
+        self.warnings: list[str] = []
+        self._counted = np.zeros(len(_COUNTS))
+
+    @property
+    def logs(self) -> dict[str, Log]:
+        return {"budget.csv": self.budget.log, "probes.csv": self.probes.log, "steps.csv": self.steps}
+
+    def add(self, step: Step) -> None:
+        loop, solver = self._loop, self._loop.newton.system.solver
+        counts = np.array([loop.newton.iterations, solver.iterations, solver.factorizations, solver.assemblies])
+        before = self.steps.rows[-1] if self.steps.rows else [self._model.values.start, 0, *np.zeros(len(_COUNTS))]
+        self.steps.append([loop.time, loop.time - before[0], *(counts - self._counted + before[2:])])
+        self._counted = counts
+        self.budget.record(loop.time, step)
+        self.probes.record(loop.time)
+
+    def survey(self, names: tuple[str, ...] = ()) -> list[Piece]:
+        """Look at the whole field now; returns this rank's pieces of the named fields."""
+        pieces, self.ranges = [], {}
+        for sampler in self.samplers:
+            values = sampler.sample()
+            self.ranges |= {name: span for name, span in sampler.ranges(values).items() if name not in self.ranges}
+            if (reynolds := sampler.reynolds(values)) is not None:
+                kind = "conduit" if sampler.part.name == "conduit" else "pore"
+                self.reynolds[kind] = max(reynolds, self.reynolds.get(kind, 0.0))
+            if set(names) & set(sampler.part.fields):
+                pieces.append(sampler.piece(values, names))
+        return pieces
+
+    def comparisons(self) -> list[list[Any]]:
+        """Rows of column, time, observed and simulated value."""
+        probes, budget = self.probes.log.columns, self.budget.log.columns
+        return [
+            [item.column, *values]
+            for item in self._model.problem.observations
+            for values in zip(item.series.times, item.series.values, simulated(item, probes, budget), strict=True)
+        ]
+
+    def summary(self, status: str, whole: bool = True) -> dict[str, Any]:
+        """With `whole` it takes all ranks, and a `survey` must have gone before."""
+        model, loop, problem = self._model, self._loop, self._model.problem
+        counts = dict(zip(_COUNTS, map(int, self.steps.rows[-1][2:] if self.steps.rows else [0] * len(_COUNTS)), strict=True))
+        summary: dict[str, Any] = {
+            "format": FORMAT,
+            "status": status,
+            "model": problem.model,
+            "ranks": model.domain.comm.size,
+            "cells": model.domain.cell_count,
+            "unknowns": model.unknown_count(),
+            "time": loop.time,
+            "steps": loop.clock.steps,
+            "rejected_steps": loop.clock.rejected,
+            "iterations": {name: counts.pop(name) for name in _COUNTS[:2]},
+            **counts,
+            "linear_solver": "direct" if loop.newton.system.solver.direct else "iterative",
+            "inflow": self.budget.rates(),
+            "probes": self.probes.latest(),
+            "units": problem.physics.fields | {"rate": problem.physics.unit("rate")},
+        }
+        if whole:
+            summary |= {"budget": self.budget.summary(), "range": self.ranges, "reynolds": self.reynolds}
+            summary["errors"] = error_norms(model) if status == "completed" else {}
+            gaps = np.array([row[3] - row[2] for row in self.comparisons()])
+            if np.isfinite(gaps).any():
+                summary["rmse"] = np.sqrt(np.nanmean(gaps**2))
+            summary["warnings"] = self.warnings + self._warnings(summary)
+        return dict(plain(summary | {"notes": problem.notes + model.domain.notes, "versions": versions()}))
+
+    def _warnings(self, summary: dict[str, Any]) -> list[str]:
+        model, found = self._model, []
+        for part in model.parts if not model.exact else ():  # a case with an exact solution is not physical
+            kind = "conduit" if part.name == "conduit" else "pore"
+            if part.reynolds_limit and self.reynolds.get(kind, 0) > part.reynolds_limit:
+                law = "Stokes flow leaves out inertia and turbulence, and so overestimates the flow"
+                if kind == "pore":
+                    law = "Darcy's law leaves out inertial losses there; Forchheimer's has them"
+                found.append(f"the {kind} Reynolds number reaches {self.reynolds[kind]:.3g}, above {part.reynolds_limit}: {law}")
+        if (error := summary["budget"]["relative_error"]) > BUDGET_LIMIT:
+            found.append(f"the budget closes to {error:.1e} only; the contrast of the materials may be beyond double precision")
+        if model.problem.physics.form == "gas" and self.ranges["density"][0] < 0:
+            low, high = self.ranges["density"]
+            cause = "more gas is drawn than can flow there" if -low > 0.1 * high else "ahead of a front RT0 undershoots"
+            found.append(f"the density falls to {low:.3g} against a peak of {high:.3g}: {cause}; mass is kept")
+        if summary["steps"] or not model.transient:
+            found += [f"PETSc did not use the option {name}" for name in self._loop.newton.unused_options() if name in model.problem.solver.petsc]
+        return found
