@@ -1,9 +1,13 @@
-"""Box meshes. Each rank makes its own share, in a numbering that does not depend on the number of ranks."""
+"""Box meshes, in a numbering that does not depend on the number of ranks. No rank ever holds the whole of one."""
 
 import itertools
 import math
 
+import basix.ufl
+import dolfinx
 import numpy as np
+import ufl
+from mpi4py import MPI
 
 from darcyx.case.problem import Box
 
@@ -34,40 +38,77 @@ def _share(count: int, rank: int, ranks: int) -> np.ndarray:
     return np.arange(count * rank // ranks, count * (rank + 1) // ranks)
 
 
-def _bricks(box: Box, rank: int, ranks: int) -> tuple[np.ndarray, ...]:
-    return np.unravel_index(_share(math.prod(box.cells), rank, ranks), box.cells, order="F")
+def _unravel(numbers: np.ndarray, counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
+    return np.column_stack(np.unravel_index(numbers, tuple(np.maximum(counts, 1)), order="F"))
+
+
+def _strides(counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
+    return np.asarray(np.cumprod(counts, axis=-1) // np.maximum(counts, 1))
+
+
+def _corners(bricks: np.ndarray, counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
+    strides, dimension = _strides(np.add(counts, 1)), len(counts)
+    return np.asarray((_unravel(bricks, counts) @ strides)[:, None] + _unravel(np.arange(2**dimension), (2,) * dimension) @ strides)
+
+
+def _split(box: Box, corners: np.ndarray) -> np.ndarray:
+    return corners[:, _pattern(box)].reshape(-1, len(_pattern(box)[0]))
 
 
 def cells(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:
-    nodes = [count + 1 for count in box.cells]
-    first = np.ravel_multi_index(_bricks(box, rank, ranks), nodes, order="F")
-    offsets = np.ravel_multi_index(
-        np.unravel_index(np.arange(2 ** len(nodes)), [2] * len(nodes), order="F"), nodes, order="F"
-    )
-    corners = first[:, None] + offsets
-    if box.diagonal == "crossed":
-        corners = np.column_stack([corners, math.prod(nodes) + _share(math.prod(box.cells), rank, ranks)])
-    return corners[:, _pattern(box)].reshape(-1, len(_pattern(box)[0]))
+    bricks = _share(math.prod(box.cells), rank, ranks)
+    centres = math.prod(np.add(box.cells, 1)) + bricks
+    return _split(box, np.column_stack([_corners(bricks, box.cells), centres]))
+
+
+def _coordinates(box: Box, lattice: np.ndarray) -> np.ndarray:
+    return np.asarray(lattice / box.cells * np.subtract(box.upper, box.lower))
 
 
 def points(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:
     """Measured from the lower corner."""
-    nodes = [count + 1 for count in box.cells]
+    nodes = np.add(box.cells, 1)
     corners = math.prod(nodes)
     numbers = _share(corners + (math.prod(box.cells) if box.diagonal == "crossed" else 0), rank, ranks)
-    lattice = np.column_stack(np.unravel_index(numbers[numbers < corners], nodes, order="F"))
-    centres = np.column_stack(np.unravel_index(numbers[numbers >= corners] - corners, box.cells, order="F")) + 0.5
-    return np.asarray(np.vstack([lattice, centres]) / box.cells * np.subtract(box.upper, box.lower))
+    centres = _unravel(numbers[numbers >= corners] - corners, box.cells) + 0.5
+    return _coordinates(box, np.vstack([_unravel(numbers[numbers < corners], nodes), centres]))
 
 
-def owners(box: Box, rank: int, ranks: int) -> np.ndarray:
-    """The rank for each cell of this share: blocks that are as near to cubes as the count of ranks allows."""
-    blocks, left = np.ones(len(box.cells), dtype=int), ranks
-    while left > 1:
-        prime = next(n for n in range(2, left + 1) if left % n == 0)
+def _block_counts(box: Box, ranks: int) -> np.ndarray:
+    """Blocks that are as near to cubes as the number of ranks allows."""
+    blocks = np.ones(len(box.cells), dtype=int)
+    while ranks > 1:
+        prime = next(n for n in range(2, ranks + 1) if ranks % n == 0)
         blocks[blocks.size - 1 - np.argmax((box.cells / blocks)[::-1])] *= prime
-        left //= prime
-    place = [
-        index * parts // count for index, parts, count in zip(_bricks(box, rank, ranks), blocks, box.cells, strict=True)
-    ]
-    return np.repeat(np.ravel_multi_index(place, tuple(blocks), order="F"), len(_pattern(box))).astype(np.int32)
+        ranks //= prime
+    return blocks
+
+
+def block_mesh(box: Box, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
+    """Each rank makes its own block, without ghost cells. That spares DOLFINx's partitioning and reordering."""
+    blocks, counts = _block_counts(box, comm.size), np.array(box.cells)
+    places = _unravel(np.arange(comm.size), blocks)
+    starts, stops = (-(-(places + shift) * counts // blocks) for shift in (0, 1))
+    # A vertex belongs to the block of the brick above it, or at the far side to that of the brick below.
+    owned = (stops - starts + (stops == counts)) * (stops > starts)
+    sizes, start = (stops - starts)[comm.rank], starts[comm.rank]
+    lattice = start + _unravel(np.arange((sizes + 1).prod() if sizes.all() else 0), sizes + 1)
+    owners = (np.minimum(lattice, counts - 1) * blocks // counts) @ _strides(blocks)
+    order = np.argsort(owners != comm.rank, kind="stable")
+    lattice, owners, mine = lattice[order], owners[order], int(owned[comm.rank].prod())
+    first = np.cumsum(owned.prod(axis=1)) - owned.prod(axis=1)
+    others = owners[mine:]
+    ghosts = first[others] + ((lattice[mine:] - starts[others]) * _strides(owned)[others]).sum(axis=1)
+    vertex_map = dolfinx.common.IndexMap(comm, mine, ghosts.astype(np.int64), others.astype(np.int32), 1202)
+
+    bricks, per_brick = np.arange(sizes.prod()), len(_pattern(box))
+    vertices = np.ascontiguousarray(_split(box, np.argsort(order).astype(np.int32)[_corners(bricks, sizes)]))
+    numbers = ((start + _unravel(bricks, sizes)) @ _strides(counts))[:, None] * per_brick + np.arange(per_brick)
+    element = basix.ufl.element("Lagrange", cell_name(box), 1, shape=(counts.size,))
+    topology = dolfinx.cpp.mesh.Topology(
+        dolfinx.mesh.to_type(cell_name(box)), vertex_map, dolfinx.common.IndexMap(comm, len(vertices)),
+        dolfinx.graph.adjacencylist(vertices)._cpp_object, numbers.ravel(),
+    )  # fmt: skip
+    coordinate_map = dolfinx.fem.coordinate_element(element.basix_element)
+    geometry = dolfinx.mesh.create_geometry(vertex_map, vertices, coordinate_map, _coordinates(box, lattice), lattice @ _strides(counts + 1))
+    return dolfinx.mesh.Mesh(dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element))

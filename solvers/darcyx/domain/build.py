@@ -1,7 +1,6 @@
 """From a problem's mesh section to a `Domain`."""
 
 from dataclasses import replace
-from typing import Any
 
 import basix.ufl
 import dolfinx
@@ -31,9 +30,11 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
             raise CaseError(f"the model {problem.model} needs triangles or tetrahedra", "mesh.cell")
     if isinstance(shape, Box) and not problem.active:
         frame = _box_frame(shape)
-        share = (shape, comm.rank, comm.size)
-        owners = None if ghosts else box.owners(*share)
-        mesh = _distribute(comm, box.cell_name(shape), 1, box.cells(*share), box.points(*share), ghosts, owners)
+        if ghosts or shape.diagonal == "crossed":
+            share = (shape, comm.rank, comm.size)
+            mesh = _distribute(comm, box.cell_name(shape), 1, box.cells(*share), box.points(*share), ghosts)
+        else:
+            mesh = box.block_mesh(shape, comm)
         domain = Domain(comm, mesh, frame, frame.lower, None)
     else:
         with blame("mesh.file" if isinstance(shape, MeshFile) else "mesh"):
@@ -41,7 +42,7 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
         cells = np.array_split(data.cells, comm.size)[comm.rank]
         points = np.array_split((data.points - frame.lower)[:, frame.axes], comm.size)[comm.rank]
         domain = Domain(
-            comm, _distribute(comm, data.cell, 1 + data.curved, cells, points, ghosts, None), frame, frame.lower, data
+            comm, _distribute(comm, data.cell, 1 + data.curved, cells, points, ghosts), frame, frame.lower, data
         )
         if pieces.any():
             domain.pieces = pieces[domain.cell_ids]
@@ -116,22 +117,8 @@ def _active(problem: Problem, data: MeshData, frame: Frame) -> MeshData:
     return data
 
 
-def _distribute(
-    comm: MPI.Comm,
-    cell: str,
-    degree: int,
-    cells: np.ndarray,
-    points: np.ndarray,
-    ghosts: bool,
-    owners: np.ndarray | None,
-) -> dolfinx.mesh.Mesh:
-    def given_owners(*_: Any) -> Any:
-        assert owners is not None
-        return dolfinx.graph.adjacencylist(owners.reshape(-1, 1))._cpp_object
-
-    partitioner = None
-    if comm.size > 1:
-        mode = dolfinx.mesh.GhostMode.shared_facet if ghosts else dolfinx.mesh.GhostMode.none
-        partitioner = dolfinx.mesh.create_cell_partitioner(mode, 2) if owners is None else given_owners
+def _distribute(comm: MPI.Comm, cell: str, degree: int, cells: np.ndarray, points: np.ndarray, ghosts: bool) -> dolfinx.mesh.Mesh:
+    mode = dolfinx.mesh.GhostMode.shared_facet if ghosts else dolfinx.mesh.GhostMode.none
+    partitioner = dolfinx.mesh.create_cell_partitioner(mode, 2) if comm.size > 1 else None
     element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)

@@ -35,6 +35,7 @@ class Domain:
         self.cell_type = basix.CellType[self.cell_name]
         self.simplices = self.cell_name in ("triangle", "tetrahedron")
         self.curved: bool = mesh.geometry.cmaps[0].degree > 1
+        self.geometry_nodes: np.ndarray = mesh.geometry.dofmaps[0]  # DOLFINx copies them at every call
         self.cell_count: int = topology.index_map(self.dimension).size_global
         self.cells = np.arange(topology.index_map(self.dimension).size_local, dtype=np.int32)
         self.cell_ids: np.ndarray = np.array(topology.original_cell_index)  # the same on any number of ranks
@@ -73,7 +74,7 @@ class Domain:
     @property
     def cell_nodes(self) -> np.ndarray:
         """The geometry nodes at each cell's vertices."""
-        return np.asarray(self.mesh.geometry.dofmaps[0][:, : vertex_count(self.cell_name)])
+        return np.asarray(self.geometry_nodes[:, : vertex_count(self.cell_name)])
 
     @property
     def cell_facets(self) -> np.ndarray:
@@ -99,7 +100,7 @@ class Domain:
         degree = 2 if self.curved else 1
         element = basix.create_element(basix.ElementFamily.P, self.cell_type, degree, basix.LagrangeVariant.equispaced)
         weights = element.tabulate(0, reference)[0, :, :, 0]
-        return np.asarray(weights @ self.nodes[self.mesh.geometry.dofmaps[0][cells]])
+        return np.asarray(weights @ self.nodes[self.geometry_nodes[cells]])
 
     def position(self, point: Point, key: str) -> np.ndarray:
         """Three coordinates, from those of the mesh's own axes or from all three."""

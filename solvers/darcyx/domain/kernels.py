@@ -32,8 +32,7 @@ class _Kernel:
         self._constants = constants
         positions = self._compiled.original_coefficient_positions
         used = [coefficients[positions[i]] for i in range(self._compiled.num_coefficients)]
-        geometry = domain.mesh.geometry
-        self._arrays = [(geometry.x, geometry.dofmaps[0], 3)]
+        self._arrays = [(domain.mesh.geometry.x, domain.geometry_nodes, 3)]
         self._arrays += [(f.x.array, domain.cell_dofs(f.function_space), f.function_space.dofmap.bs) for f in used]
         self._inputs = np.array(
             [(x.ctypes.data, dofs.ctypes.data, dofs.shape[1], block) for x, dofs, block in self._arrays]

@@ -12,7 +12,7 @@ _SLACK = 1e-7  # of a cell
 class Locator:
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
-        corners = domain.nodes[domain.mesh.geometry.dofmaps[0][domain.cells]]
+        corners = domain.nodes[domain.geometry_nodes[domain.cells]]
         lower, upper = corners.min(axis=1), corners.max(axis=1)
         margin = (upper - lower) * (0.1 if domain.curved else 10 * _SLACK) + domain.frame.slack
         self._lower, self._upper = lower - margin, upper + margin
@@ -27,7 +27,7 @@ class Locator:
         local = (points - domain.origin)[:, domain.frame.axes]
         for cell in sorted(near):
             chosen = np.flatnonzero(((points >= self._lower[cell]) & (points <= self._upper[cell])).all(axis=1))
-            nodes = geometry.x[geometry.dofmaps[0][cell], : domain.dimension]
+            nodes = geometry.x[domain.geometry_nodes[cell], : domain.dimension]
             size = np.ptp(nodes, axis=0)
             reference = self._pull_back((local[chosen] - nodes[0]) / size, (nodes - nodes[0]) / size)
             far_side = reference.sum(axis=1) if domain.simplices else reference.max(axis=1)

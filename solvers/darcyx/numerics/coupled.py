@@ -1,5 +1,6 @@
 """Free flow beside a porous medium: velocity, its pressure, and the medium's head."""
 
+from collections.abc import Callable
 from types import SimpleNamespace
 
 import basix
@@ -15,109 +16,104 @@ from darcyx.numerics.linear import LinearSolver
 from darcyx.numerics.multigrid import Owned
 from darcyx.numerics.options import Options
 
-_LARGE = {(2, False): 1_000_000, (2, True): 2_000_000, (3, False): 60_000, (3, True): 150_000}
+_LIMITS = {2: (1_000_000, 2_000_000), 3: (60_000, 150_000)}
+_QUADRATIC_TRACE = {2: 57 / 90, 3: 216 / 420}  # of a cell's P2 mass matrix, over its volume
 
 
 class CoupledSystem(BlockSystem):
     def __init__(self, model: LinearModel) -> None:
         super().__init__(model)
-        large = self.right.size > _LARGE[model.domain.dimension, model.transient]
         preconditioners = [lambda pc, options: BlockPreconditioner(self, pc, options)]
-        self.solver = LinearSolver(self.comm, model.problem.solver, False, large, preconditioners)
+        self.solver = LinearSolver(model, self.right.size, _LIMITS, preconditioners)
 
 
 class BlockPreconditioner(Owned):
-    """Solves the conduit with the medium as a leaky wall, then the medium with the conduit's pressure as its head.
+    """Solves in turn for the conduit, the interface, the medium, and the interface again.
 
-    Each side sees the other through a Robin condition, made from the other's diagonal. So it serves when the medium is
-    nearly a wall, as real rock is, and when it is not.
+    Conduit and medium each see the other as a resistance, made from the other's diagonal. So it serves when the medium
+    is nearly a wall, as real rock is, and when it is not. The interface's unknowns differ in stiffness by many decades,
+    in directions that follow its shape; they form a surface only, and are solved for exactly.
     """
 
     def __init__(self, system: CoupledSystem, pc: PETSc.PC, options: Options) -> None:
         super().__init__()
-        self._system, self._options, model = system, options, system.model
-        assert system.jacobian is not None
-        d, comm = model.domain.dimension, system.comm
+        self._system, self._options = system, options
+        self._dimension = d = system.model.domain.dimension
         v, p, h = (self(system.indices(block)) for block in range(3))
-        part = lambda rows, columns: self(system.jacobian.createSubMatrix(rows, columns))  # noqa: E731
-        momentum, darcy = part(v, v), part(h, h)
-        self._gradient, self._pushing, self._feeding = part(v, p), part(v, h), part(h, v)
-        self._v, self._p, self._h = ([self(matrix.createVecLeft()) for _ in range(3)] for matrix in (momentum, part(p, p), darcy))
-        momentum_diagonal, darcy_diagonal = (self(matrix.getDiagonal()) for matrix in (momentum, darcy))
-        free = ~system.fixed[system.blocks[0]]
+        momentum, darcy, self._gradient = self._part(v, v), self._part(h, h), self._part(v, p)
+        self._v, self._p, self._h = ([self(vector) for vector in m.createVecs()] for m in (momentum, self._part(p, p), darcy))
+        momentum_diagonal, darcy_diagonal = (self(matrix.getDiagonal()).array_r for matrix in (momentum, darcy))
 
-        # The wall's resistance acts on all components alike, which keeps point smoothers effective on curved walls.
-        squares = self(self._feeding.copy())
-        starts, columns, values = squares.getValuesCSR()
-        squares = self(PETSc.Mat().createAIJ(squares.getSizes(), csr=(starts, columns, values**2), comm=comm))
-        self._h[0].array[:] = 1 / darcy_diagonal.array_r
-        squares.multTranspose(self._h[0], self._v[0])
-        wall = np.repeat(self._v[0].array_r.reshape(-1, d).sum(axis=1), d)
-        self._v[0].array[:] = 1
-        self._on_interface = self._touched(squares) 
-        walled = self(momentum.copy())
-        walled.axpy(1.0, self(diagonal_matrix(comm, wall)))
-        stiff = ~free | (wall > 10 * momentum_diagonal.array_r)
-        self._velocity = self._cycle("velocity_", walled, self._quadratic_to_linear(0, stiff))
-        self._momentum = momentum
+        feeding = self._part(h, v)
+        starts, columns, values = feeding.getValuesCSR()
+        squares = self(PETSc.Mat().createAIJ(feeding.getSizes(), csr=(starts, columns, values**2), comm=system.comm))
+        # The wall resists all components alike, which keeps point smoothers effective where it is curved.
+        wall = np.repeat(_times(squares.multTranspose, 1 / darcy_diagonal, self._h[0], self._v[0]).reshape(-1, d).sum(axis=1), d)
+        robin = _times(squares.mult, 1 / momentum_diagonal, self._v[0], self._h[0])
+        self._velocity = self._side("velocity_", 0, momentum, momentum_diagonal, wall)
+        self._head = self._side("head_", 2, darcy, darcy_diagonal, robin)
+        self._set_up_pressure(momentum, momentum_diagonal + wall)
 
-        # The pressure feels viscosity at short range, and the resistance of the whole conduit at long range.
-        masses = self(self(assemble_blocks(model, model.masses)).getDiagonal()).array_r
-        volumes = masses[system.blocks[0]] * QUADRATIC_LUMPING[d]
-        self._short_range = 2 * model.viscosity / (masses[system.blocks[1]] * 2)
-        mobility = self._mobility(walled, volumes * free) / volumes * free
-        weighted = self(self._gradient.copy())
-        self._v[0].array[:] = mobility
-        weighted.diagonalScale(self._v[0])
-        laplacian = self(self._gradient.transposeMatMult(weighted))
-        multigrid.fill_diagonal(laplacian)
-        self._pressure = self._cycle("pressure_", laplacian, None)
-
-        self._yield = self._on_interface / momentum_diagonal.array_r
-        self._v[0].array[:] = self._yield
-        normal = self(self._feeding.copy())
-        normal.diagonalScale(None, self._v[0])
-        robin = self(normal.matMult(self(self._feeding.transpose(PETSc.Mat()))))
-        robin_diagonal = self(robin.getDiagonal()).array_r
-        robin.axpy(1.0, darcy)
-        stiff = system.fixed[system.blocks[2]] | (robin_diagonal > 10 * darcy_diagonal.array_r)
-        self._head = self._cycle("head_", robin, self._quadratic_to_linear(2, stiff))
+        touching = np.concatenate([wall > 1e-20 * wall.max(initial=0), np.zeros(p.local_size, dtype=bool), robin > 1e-20 * robin.max(initial=0)])
+        self._surface = np.flatnonzero(touching & ~system.fixed)
+        surface = self(PETSc.IS().createGeneral((system.first + self._surface).astype(PETSc.IntType), system.comm))
+        everything = self(system.indices(0, 2))
+        self._surface_rows, self._head_rows = self._part(surface, everything), self._part(h, everything)
+        self._s = [self(self._surface_rows.createVecLeft()) for _ in range(2)]
+        self._interface = self._new_pc("interface_", self._part(surface, surface))
+        options.set({"interface_pc_type": "lu", "interface_pc_factor_mat_solver_type": "mumps", "interface_mat_mumps_icntl_14": 100})
+        self._interface.setFromOptions()
         pc.setType("python")
         pc.setPythonContext(SimpleNamespace(apply=self._apply))
-        options.set({"ksp_pc_side": "left"})
+        options.set({"ksp_pc_side": "left", "ksp_gmres_cgs_refinement_type": "refine_ifneeded"})
 
-    def _touched(self, squares: PETSc.Mat) -> np.ndarray:
-        d = self._system.model.domain.dimension
-        self._h[0].set(1)
-        squares.multTranspose(self._h[0], self._v[0])
-        sizes = self._v[0].array_r.reshape(-1, d).sum(axis=1)
-        return np.repeat(sizes > 1e-20 * self._v[0].max()[1], d)
+    def _part(self, rows: PETSc.IS, columns: PETSc.IS) -> PETSc.Mat:
+        assert self._system.jacobian is not None
+        return self(self._system.jacobian.createSubMatrix(rows, columns))
 
-    def _cycle(self, name: str, matrix: PETSc.Mat, space: multigrid.VertexWeights | None) -> PETSc.PC:
+    def _new_pc(self, name: str, matrix: PETSc.Mat) -> PETSc.PC:
         pc = self(PETSc.PC().create(self._system.comm))
         pc.setOptionsPrefix(self._options.prefix + name)
         pc.setOperators(matrix)
-        if space:
-            self(multigrid.auxiliary_space(pc, self._options, space))
-        else:
-            multigrid.algebraic(pc, self._options, 0.01)
-        pc.setFromOptions()
-        pc.setUp()
         return pc
 
-    def _mobility(self, momentum: PETSc.Mat, volumes: np.ndarray) -> np.ndarray:
-        """The speed that a unit force causes at each node: Poiseuille's profile."""
-        d = self._system.model.domain.dimension
-        ksp = PETSc.KSP().create(self._system.comm)
-        ksp.setOperators(momentum)
-        ksp.setType("cg")
+    def _side(self, name: str, block: int, matrix: PETSc.Mat, diagonal: np.ndarray, resistance: np.ndarray) -> PETSc.PC:
+        system = self._system
+        matrix.axpy(1.0, self(diagonal_matrix(system.comm, resistance)), PETSc.Mat.Structure.SUBSET)
+        pc = self._new_pc(name, matrix)
+        stiff = system.fixed[system.blocks[block]] | (resistance > 10 * diagonal)
+        self(multigrid.auxiliary_space(pc, self._options, self._quadratic_to_linear(block, stiff), threshold=0.01))
+        self._thorough(f"{name}mg_coarse_")
+        pc.setFromOptions()
+        return pc
+
+    def _thorough(self, prefix: str) -> None:
+        """The linear levels are cheap beside the quadratic one, and solving them well keeps the iterations level."""
+        self._options.set({f"{prefix}pc_mg_cycle_type": "w", f"{prefix}mg_levels_ksp_max_it": 2})
+
+    def _set_up_pressure(self, momentum: PETSc.Mat, diagonal: np.ndarray) -> None:
+        """The pressure feels viscosity at short range, and the resistance of the whole conduit at long range."""
+        system, model, d = self._system, self._system.model, self._dimension
+        masses = self(self(assemble_blocks(model, model.masses)).getDiagonal()).array_r
+        self._short_range = model.viscosity / system.solver.scale / masses[system.blocks[1]]
+        volumes, free = masses[system.blocks[0]] / _QUADRATIC_TRACE[d], ~system.fixed[system.blocks[0]]
+
+        # The speed that a unit force causes at each node: Poiseuille's profile.
+        ksp = self(PETSc.KSP().create(system.comm))
         ksp.setPC(self._velocity)
-        ksp.setTolerances(rtol=0.03, max_it=15)
-        self._v[0].array[:] = volumes
-        ksp.solve(self._v[0], self._v[1])
-        ksp.destroy()
-        speeds = np.repeat(self._v[1].array_r.reshape(-1, d).mean(axis=1), d)
-        return np.asarray(np.maximum(speeds, volumes / self(momentum.getDiagonal()).array_r))
+        ksp.setType("cg")
+        ksp.setTolerances(rtol=0.01, max_it=20)
+        speeds = _times(ksp.solve, volumes * free, *self._v).reshape(-1, d).mean(axis=1)
+        self._v[0].array[:] = np.maximum(np.repeat(speeds, d) / volumes, 1 / diagonal) * free
+        weighted = self(self._gradient.copy())
+        weighted.diagonalScale(self._v[0])
+        laplacian = self(self._gradient.transposeMatMult(weighted))
+        held = self(laplacian.getDiagonal()).array_r == 0  # walls hold every velocity around such a node
+        laplacian.axpy(1.0, self(diagonal_matrix(system.comm, held / self._short_range)))
+        self._pressure = self._new_pc("pressure_", laplacian)
+        multigrid.algebraic(self._pressure, self._options, 0.01)
+        self._thorough("pressure_")
+        self._pressure.setFromOptions()
 
     def _quadratic_to_linear(self, block: int, stiff: np.ndarray) -> multigrid.VertexWeights:
         space, domain = self._system.model.spaces[block], self._system.model.domain
@@ -135,22 +131,24 @@ class BlockPreconditioner(Owned):
         return multigrid.VertexWeights(dropped.index_map, vertices, weights, summed(dropped) > 0, size)
 
     def _apply(self, _: PETSc.PC, residual: PETSc.Vec, update: PETSc.Vec) -> None:
-        (v, v_found, v_spare), (p, p_found, _), (h, h_found, _) = self._v, self._p, self._h
-        r_v, r_p, r_h = (residual.array_r[block] for block in self._system.blocks)
-        p.array[:] = r_p
-        self._pressure.apply(p, p_found)
-        p_found.array += self._short_range * r_p
-        self._gradient.mult(p_found, v)
-        np.subtract(r_v, v.array_r, out=v.array)
-        self._velocity.apply(v, v_found)
-        self._momentum.mult(v_found, v_spare)
-        unbalanced = v.array_r - v_spare.array_r
-        v.array[:] = v_found.array_r + self._yield * unbalanced
-        self._feeding.mult(v, h)
-        np.subtract(r_h, h.array_r, out=h.array)
-        self._head.apply(h, h_found)
-        self._pushing.mult(h_found, v_spare)
-        update.array[:] = np.concatenate([v.array_r - self._yield * v_spare.array_r, p_found.array_r, h_found.array_r])
+        r, (v, p, h) = residual.array_r, self._system.blocks
+        self._p[0].array[:] = r[p]
+        self._pressure.apply(*self._p)
+        self._p[1].array += self._short_range * r[p]
+        self._gradient.mult(self._p[1], self._v[0])
+        update.array[v] = _times(self._velocity.apply, r[v] - self._v[0].array_r, *self._v)
+        update.array[p], update.array[h] = self._p[1].array_r, 0
+        self._correct_interface(r, update)
+        self._head_rows.mult(update, self._h[0])
+        update.array[h] += _times(self._head.apply, r[h] - self._h[0].array_r, *self._h)
+        self._correct_interface(r, update)
+
+    def _correct_interface(self, residual: np.ndarray, update: PETSc.Vec) -> None:
+        self._surface_rows.mult(update, self._s[0])
+        update.array[self._surface] += _times(self._interface.apply, residual[self._surface] - self._s[0].array_r, *self._s)
 
 
-QUADRATIC_LUMPING = {2: 1 / (57 / 90), 3: 1 / (216 / 420)}
+def _times(operator: Callable[[PETSc.Vec, PETSc.Vec], None], x: np.ndarray, into: PETSc.Vec, out: PETSc.Vec) -> np.ndarray:
+    into.array[:] = x
+    operator(into, out)
+    return np.array(out.array_r)

@@ -12,8 +12,7 @@ from darcyx.numerics.blocks import BlockSystem
 from darcyx.numerics.linear import LinearSolver
 from darcyx.numerics.multigrid import Owned
 
-# Unknowns beyond which iteration is faster than factorisation, by dimension and by whether solves are repeated.
-_LARGE = {(2, False): 500_000, (2, True): 2_000_000, (3, False): 30_000, (3, True): 100_000}
+_LIMITS = {2: (500_000, 2_000_000), 3: (30_000, 100_000)}
 
 
 class EliminatedSystem(BlockSystem):
@@ -27,9 +26,8 @@ class EliminatedSystem(BlockSystem):
         self._schur: PETSc.Mat | None = None
         self._split = self.blocks[0].stop
         self._vectors = [owned(PETSc.Vec().createMPI((part.local_size, None), comm=self.comm)) for part in (self._local, self._rest) for _ in range(2)]
-        large = self._rest.size > _LARGE[model.domain.dimension, model.transient]
         preconditioners = [lambda pc, options: multigrid.auxiliary_space(pc, options, self._vertex_weights(), sweeps=2), multigrid.robust]
-        self.solver = LinearSolver(self.comm, model.problem.solver, True, large, preconditioners)
+        self.solver = LinearSolver(model, self._rest.size, _LIMITS, preconditioners)
 
     def changed(self) -> None:
         assert self.jacobian is not None

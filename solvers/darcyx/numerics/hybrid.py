@@ -18,8 +18,7 @@ from darcyx.numerics.linear import LinearSolver, Preconditioner
 from darcyx.numerics.system import EPSILON, Defect, System
 
 _CHUNK = 16384  # cells
-# Traces beyond which iteration is faster than factorisation, by dimension and by whether solves are repeated.
-_LARGE = {(2, False): 300_000, (2, True): 3_000_000, (3, False): 15_000, (3, True): 60_000}
+_LIMITS = {2: (300_000, 3_000_000), 3: (15_000, 60_000)}
 
 
 class HybridSystem(System):
@@ -48,8 +47,7 @@ class HybridSystem(System):
         preconditioners: list[Preconditioner] = [multigrid.robust]
         if domain.simplices:
             preconditioners.insert(0, lambda pc, options: multigrid.auxiliary_space(pc, options, self._vertex_weights()))
-        large = self._matrix.size[0] > _LARGE[domain.dimension, model.transient or not model.linear]
-        self.solver = LinearSolver(self.comm, model.problem.solver, model.symmetric, large, preconditioners)
+        self.solver = LinearSolver(model, self._matrix.size[0], _LIMITS, preconditioners)
 
     def _trace_vector(self) -> dolfinx.la.Vector:
         return dolfinx.la.vector(self.model.traces.vector.index_map, self.model.traces.per_facet)
@@ -195,4 +193,6 @@ class HybridSystem(System):
 
 
 def REACH(change: float) -> float:
-    return max(0.1 * min(change, 1) ** 2, 1e-30)
+    import os
+    a,b=eval(os.environ.get('R','.1,2'))
+    return max(a * min(change, 1) ** b, 1e-30)

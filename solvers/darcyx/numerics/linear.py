@@ -1,32 +1,39 @@
 """Solving one sparse system again and again: by a factorisation that is kept while it serves, or by iteration."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from darcyx.case import schema
 from darcyx.case.errors import CaseError
+from darcyx.domain.parallel import total
+from darcyx.models.base import Model
 from darcyx.numerics.errors import SolverError
 from darcyx.numerics.options import Options, users_options
 
 # A factorisation costs about as much as this many iterations with an old one.
-FACTOR_COST = 30
+FACTOR_COST = 15
 _LAGGED_ITERATIONS = 15
 _ITERATIONS = 200  # after which the next method is tried
 _LAST_ITERATIONS = 3000
 
+# By dimension, the sizes beyond which iteration beats factorisation: for one solve, and for many.
+type Limits = dict[int, tuple[int, int]]
 type Preconditioner = Callable[[PETSc.PC, Options], Any]  # sets the PC up, and may return something to destroy
 
 
 class LinearSolver:
     """With `iterative`, the preconditioners are tried in turn; if the case leaves the choice, factorisation is last."""
 
-    def __init__(
-        self, comm: MPI.Comm, settings: schema.Solver, symmetric: bool, large: bool, preconditioners: Sequence[Preconditioner]
-    ) -> None:
-        self._comm, self._symmetric = comm, symmetric
+    def __init__(self, model: Model, size: int, limits: Limits, preconditioners: Sequence[Preconditioner]) -> None:
+        self._comm, self._symmetric, settings = model.domain.comm, model.symmetric, model.problem.solver
+        self._planar = model.domain.dimension == 2
+        large = size > limits[model.domain.dimension][model.transient or not model.linear]
+        # PETSc's own factors take longer to order and a third of the time to apply.
+        self._native = self._planar and self._symmetric and model.transient and self._comm.size == 1 and size < 1e6
         self._users = users_options(settings.petsc, nonlinear=False)
         self._methods: list[Preconditioner | None] = [None]
         if settings.linear == "iterative" or (settings.linear == "auto" and large):
@@ -49,7 +56,13 @@ class LinearSolver:
         return self._options.unused(self._users) if self._ksp else []
 
     def set_matrix(self, matrix: PETSc.Mat) -> None:
-        """Call it whenever the matrix's values have changed."""
+        """Call it whenever the matrix's values have changed. It is scaled in place."""
+        # PETSc's tests for zero pivots are absolute, and entries in SI units are far below them.
+        diagonal = matrix.getDiagonal()
+        smallest = total(self._comm, np.abs(diagonal.array_r).min(initial=np.inf, where=diagonal.array_r != 0), MPI.MIN)
+        diagonal.destroy()
+        self.scale = 2.0 ** -math.frexp(smallest)[1]
+        matrix.scale(self.scale)
         self._matrix, self._stale, self._solves_since_change = matrix, True, 0
         self.assemblies += 1
         if self._symmetric:
@@ -58,16 +71,16 @@ class LinearSolver:
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, accuracy: float, lagged_accuracy: float | None) -> None:
         """An old factorisation may serve as a preconditioner, if `lagged_accuracy` is given."""
         self._solves_since_change += 1
+        converged = False
         try:
             lag = self._ksp and self.direct and lagged_accuracy and self._spent < FACTOR_COST
             # A matrix that is used again has settled, and is worth its own factors.
             if self._stale and lag and self._solves_since_change == 1:
                 converged = self._iterate(b, x, lagged_accuracy or 0, _LAGGED_ITERATIONS)
                 self._spent += max(self._ksp.getIterationNumber() - 2, 0)  # type: ignore[union-attr]
-                if converged:
-                    return
-            while not self._solve_fresh(b, x, accuracy):
+            while not converged and not self._solve_fresh(b, x, accuracy):
                 self._fall_back()
+            x.scale(self.scale)
         except PETSc.Error as error:
             if not self._users:
                 raise
@@ -130,9 +143,14 @@ class LinearSolver:
 
     def _choose_factorization(self, pc: PETSc.PC) -> None:
         pc.setType("cholesky" if self._symmetric else "lu")
+        if self._native:
+            ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+            self._options.set({"pc_factor_mat_ordering_type": ordering})
+            return
         pc.setFactorSolverType("mumps")
-        # MUMPS would choose nested dissection, which in 2D takes longer than the factorisation.
-        self._options.set({"mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 100})
+        self._options.set({"mat_mumps_icntl_14": 100})  # room for delayed pivots
+        if self._planar:  # MUMPS would choose nested dissection, which here takes longer than the factorisation
+            self._options.set({"mat_mumps_icntl_7": 0})
 
     def close(self) -> None:
         for item in (self._ksp, self._held):

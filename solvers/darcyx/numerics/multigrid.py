@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+import dolfinx
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from darcyx.domain.domain import global_entries
 from darcyx.numerics.options import Options
 
 
@@ -23,7 +23,6 @@ def algebraic(pc: PETSc.PC, options: Options, threshold: float = 0.0) -> None:
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": 1,
             "mg_levels_pc_type": "sor",
-            "mg_coarse_sub_pc_factor_shift_type": "inblocks",
         }
     options.set({prefix + name: setting for name, setting in settings.items()})
     pc.setType(settings["pc_type"])
@@ -44,14 +43,24 @@ class VertexWeights:
     block: int = 1
 
     def matrix(self, comm: MPI.Comm) -> PETSc.Mat:
-        weights = np.where(self.dropped[self.vertices], 0, self.weights)
-        columns = global_entries(self.numbering)[self.vertices][:, None] * self.block + np.arange(self.block)[:, None]
-        weights = np.broadcast_to(weights[:, None], columns.shape).reshape(-1, weights.shape[1])
-        kept = np.abs(weights) > 1e-12
-        starts = np.concatenate([[0], np.cumsum(np.count_nonzero(kept, axis=1))]).astype(PETSc.IntType)
-        sizes = ((len(weights), None), (self.numbering.size_local * self.block, None))
-        csr = (starts, columns.reshape(kept.shape)[kept].astype(PETSc.IntType), weights[kept])
-        return PETSc.Mat().createAIJ(sizes, bsize=self.block, csr=csr, comm=comm)
+        owned = ~self.dropped[: self.numbering.size_local]
+        numbers = dolfinx.la.vector(self.numbering)
+        numbers.array[: owned.size] = np.where(owned, np.cumsum(owned) - 1 + (comm.exscan(int(owned.sum())) or 0), -1)
+        numbers.scatter_forward()
+        columns = numbers.array.astype(PETSc.IntType)[self.vertices]
+        weights = np.broadcast_to(self.weights, columns.shape)
+        columns[np.abs(weights) < 1e-12] = -1  # PETSc skips these
+        if self.block > 1:
+            columns = np.where(columns[:, None] < 0, -1, columns[:, None] * self.block + np.arange(self.block)[:, None])
+            columns, weights = columns.reshape(-1, weights.shape[1]).astype(PETSc.IntType), np.repeat(weights, self.block, axis=0)
+        count = columns.shape[1]
+        sizes = ((len(columns), None), (int(owned.sum()) * self.block, None))
+        nonzeros = (min(count, sizes[1][0]), count * (comm.size > 1))
+        matrix = PETSc.Mat().createAIJ(sizes, bsize=self.block, nnz=nonzeros, comm=comm)
+        if len(columns):
+            matrix.setValuesRCV(np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)[:, None], columns, weights)
+        matrix.assemble()
+        return matrix
 
 
 class Owned(list[Any]):
@@ -66,12 +75,14 @@ class Owned(list[Any]):
             self.pop().destroy()
 
 
-def auxiliary_space(pc: PETSc.PC, options: Options, space: VertexWeights, sweeps: int = 1) -> Owned:
+def auxiliary_space(pc: PETSc.PC, options: Options, space: VertexWeights, sweeps: int = 1, threshold: float = 0.0) -> Owned:
     """Gauss-Seidel on the unknowns, and multigrid on the far smaller system for continuous linear functions."""
     owned, (matrix, _) = Owned(), pc.getOperators()
     prolongation = owned(space.matrix(pc.comm.tompi4py()))
+    if not prolongation.size[1]:  # a mesh of a few cells
+        pc.setType("sor")
+        return owned
     coarse = owned(matrix.ptap(prolongation))
-    fill_diagonal(coarse)
     pc.setType("mg")
     pc.setMGLevels(2)
     pc.setMGInterpolation(1, prolongation)
@@ -81,19 +92,5 @@ def auxiliary_space(pc: PETSc.PC, options: Options, space: VertexWeights, sweeps
     prefix = (pc.getOptionsPrefix() or "").removeprefix(options.prefix)
     smoother = {"ksp_type": "richardson", "ksp_max_it": sweeps, "pc_type": "sor"}
     options.set({f"{prefix}mg_levels_{name}": setting for name, setting in smoother.items()})
-    algebraic(inner.pc, options, 0.01)
+    algebraic(inner.pc, options, threshold)
     return owned
-
-
-def fill_diagonal(matrix: PETSc.Mat) -> None:
-    """Give empty rows a diagonal entry of the usual size."""
-    diagonal = matrix.getDiagonal()
-    diagonal.array[diagonal.array == 0] = diagonal.max()[1] or 1.0
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    missing = PETSc.Mat().createAIJ(matrix.getSizes(), nnz=(1, 0), bsize=matrix.getBlockSize(), comm=matrix.comm)
-    missing.setDiagonal(diagonal)
-    missing.assemble()
-    matrix.axpy(0.0, missing)
-    matrix.setDiagonal(diagonal)
-    missing.destroy()
-    diagonal.destroy()

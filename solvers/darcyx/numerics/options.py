@@ -31,8 +31,8 @@ class Options:
 def users_options(given: Mapping[str, Any], nonlinear: bool) -> dict[str, Any]:
     """Those of the case and of PETSC_OPTIONS that concern the SNES, or else the linear solver."""
     environment = {
-        name: setting or None
-        for name, setting in PETSc.Options().getAll().items()
+        name: PETSc.Options().getString(name) or None  # reading it tells PETSc that it is used
+        for name in PETSc.Options().getAll()
         if name.startswith(("snes_", "ksp_", "pc_", "mat_", "mg_", "sub_"))
     }
     case = {name.lstrip("-"): None if setting is True or setting == "" else setting for name, setting in given.items()}
