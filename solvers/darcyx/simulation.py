@@ -142,7 +142,7 @@ class Simulation:
         self._started = resumed = bool(resume and self._archive and self._archive.resume(written))
         if not resumed:
             # Data that are wrong from the first step on are found before the folder is touched.
-            model.prepare(min(loop.time + problem.timing.step, problem.timing.end) if problem.timing else 0.0)
+            model.prepare_first_step()
             if problem.timing:
                 self._start(kind)
         if self._archive:
@@ -171,7 +171,11 @@ class Simulation:
     @property
     def _finished(self) -> bool:
         timing = self._problem.timing
-        return self._loop.time >= timing.end - 1e-12 * (timing.end - timing.start) if timing else bool(self._record.steps.rows)
+        return (
+            self._loop.time >= timing.end - 1e-12 * (timing.end - timing.start)
+            if timing
+            else bool(self._record.steps.rows)
+        )
 
     def __iter__(self) -> Iterator[State]:
         while self._result is None:
@@ -186,7 +190,9 @@ class Simulation:
                     return
                 self._step()
             record = self._record
-            yield State(self._loop.time, self._loop.clock.steps, _Fields(self), record.probes.latest(), record.budget.rates())
+            yield State(
+                self._loop.time, self._loop.clock.steps, _Fields(self), record.probes.latest(), record.budget.rates()
+            )
 
     def _between_steps(self) -> bool:
         """Save if it is time to; True if the run is to stop."""
@@ -211,11 +217,17 @@ class Simulation:
             self._survey(frame=True)
             return
         slack, interval = 1e-9 * (loop.time - before), (timing.end - timing.start) / DEFAULT_FRAMES
-        frame = regular = math.floor((before + slack - timing.start) / interval) < math.floor((loop.time + slack - timing.start) / interval)
+        frame = regular = math.floor((before + slack - timing.start) / interval) < math.floor(
+            (loop.time + slack - timing.start) / interval
+        )
         if output.every:
             frame = loop.clock.steps % output.every == 0
         elif output.times is not None:
-            frame = bool((np.abs(output.times - loop.time) <= 1e-11 * (timing.end - timing.start) + 2 * math.ulp(loop.time)).any())
+            frame = bool(
+                (
+                    np.abs(output.times - loop.time) <= 1e-11 * (timing.end - timing.start) + 2 * math.ulp(loop.time)
+                ).any()
+            )
         if frame or (regular and any(part.reynolds is not None for part in self._model.parts)):
             self._survey(frame)
 
@@ -241,7 +253,12 @@ class Simulation:
     def _finish(self, status: str, error: Exception | None = None) -> None:
         archive, record = self._archive, self._record
         # After a failed write the tables may be ahead of one another; the last checkpoint stands.
-        if archive and self._problem.timing and archive.saved_steps != self._loop.clock.steps and not isinstance(error, OSError):
+        if (
+            archive
+            and self._problem.timing
+            and archive.saved_steps != self._loop.clock.steps
+            and not isinstance(error, OSError)
+        ):
             archive.save()
         if self._surveyed != self._loop.clock.steps:
             self._survey(frame=False)
@@ -257,7 +274,9 @@ class Simulation:
                 mine = record.survey(tuple(self._problem.physics.fields))
             return [piece for pieces in self._comm.allgather(mine) for piece in pieces if len(piece.cells)]
 
-        self._result = Result(summary, record.probes.log.columns, record.budget.log.columns, _Fields(self), self._path, pieces)
+        self._result = Result(
+            summary, record.probes.log.columns, record.budget.log.columns, _Fields(self), self._path, pieces
+        )
         if self._comm.rank == 0:
             for warning in summary["warnings"]:
                 log.warning(warning)

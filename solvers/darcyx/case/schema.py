@@ -131,7 +131,7 @@ class Solver(Section):
     linear: Literal["auto", "direct", "iterative"] = _key("`auto` chooses by the size of the system.", "auto")
     tolerance: float = _key("Of the dimensionless stopping test.", 1e-7, ge=1e-13, lt=1)
     regularization: float = _key(
-        "Flux, relative to the largest, below which a pre-Darcy law is linear.", 1e-9, gt=0, lt=1
+        "Flux, relative to the largest, below which a pre-Darcy law is linear.", 1e-20, ge=1e-30, lt=1
     )
     max_iterations: Count = _key("Nonlinear iterations before a step counts as failed.", 100)
     petsc: dict[str, Any] = _key("PETSc options for the linear solver, such as `ksp_monitor = true`.", {})

@@ -48,7 +48,9 @@ def _strides(counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
 
 def _corners(bricks: np.ndarray, counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
     strides, dimension = _strides(np.add(counts, 1)), len(counts)
-    return np.asarray((_unravel(bricks, counts) @ strides)[:, None] + _unravel(np.arange(2**dimension), (2,) * dimension) @ strides)
+    return np.asarray(
+        (_unravel(bricks, counts) @ strides)[:, None] + _unravel(np.arange(2**dimension), (2,) * dimension) @ strides
+    )
 
 
 def _split(box: Box, corners: np.ndarray) -> np.ndarray:
@@ -110,5 +112,7 @@ def block_mesh(box: Box, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
         dolfinx.graph.adjacencylist(vertices)._cpp_object, numbers.ravel(),
     )  # fmt: skip
     coordinate_map = dolfinx.fem.coordinate_element(element.basix_element)
-    geometry = dolfinx.mesh.create_geometry(vertex_map, vertices, coordinate_map, _coordinates(box, lattice), lattice @ _strides(counts + 1))
+    geometry = dolfinx.mesh.create_geometry(
+        vertex_map, vertices, coordinate_map, _coordinates(box, lattice), lattice @ _strides(counts + 1)
+    )
     return dolfinx.mesh.Mesh(dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element))

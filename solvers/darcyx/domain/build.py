@@ -117,7 +117,9 @@ def _active(problem: Problem, data: MeshData, frame: Frame) -> MeshData:
     return data
 
 
-def _distribute(comm: MPI.Comm, cell: str, degree: int, cells: np.ndarray, points: np.ndarray, ghosts: bool) -> dolfinx.mesh.Mesh:
+def _distribute(
+    comm: MPI.Comm, cell: str, degree: int, cells: np.ndarray, points: np.ndarray, ghosts: bool
+) -> dolfinx.mesh.Mesh:
     mode = dolfinx.mesh.GhostMode.shared_facet if ghosts else dolfinx.mesh.GhostMode.none
     partitioner = dolfinx.mesh.create_cell_partitioner(mode, 2) if comm.size > 1 else None
     element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))

@@ -8,7 +8,6 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, strip_variables
 from ufl.core.expr import Expr
 
 from darcyx.case.errors import CaseError
@@ -20,7 +19,7 @@ from darcyx.case.values import CellData, PythonFunction, Series, Value
 from darcyx.domain.compiler import Constant
 from darcyx.domain.domain import Domain
 from darcyx.domain.parallel import together
-from darcyx.domain.symbolic import to_ufl
+from darcyx.domain.symbolic import expanded, to_ufl
 
 _CHUNK = 8192  # cells whose points fit in the processor's cache
 _GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
@@ -30,7 +29,7 @@ class Coefficients:
     def __init__(self, problem: Problem, domain: Domain) -> None:
         self.problem, self.domain = problem, domain
         self.start = problem.timing.start if problem.timing else 0.0
-        self._first_step = min(self.start + problem.timing.step, problem.timing.end) if problem.timing else 0.0
+        self.first_step = min(self.start + problem.timing.step, problem.timing.end) if problem.timing else 0.0
         self._now, *self._within_step = (Constant(domain.mesh, self.start, timed=True) for _ in range(3))
         self.t = ufl.variable(self._now)
         self._updates: list[Callable[[float], None]] = []
@@ -51,7 +50,7 @@ class Coefficients:
         self._updates.append(update)
 
     def step_mean(self, expression: Expr) -> Expr:
-        plain = strip_variables(expand_derivatives(expression))
+        plain = expanded(expression)
         if self._now not in ufl.algorithms.analysis.extract_constants(plain):
             return expression
         return sum(ufl.replace(plain, {self._now: time}) for time in self._within_step) / 2
@@ -64,7 +63,7 @@ class Coefficients:
     ) -> Expr:
         """`where` lists the cells or facets on which it is used; by default all cells."""
         self._check(
-            value, self.domain.cells if where is None else where, bounds, self.start if initial else self._first_step
+            value, self.domain.cells if where is None else where, bounds, self.start if initial else self.first_step
         )
         return self._expression(value)
 
@@ -128,9 +127,11 @@ class Coefficients:
     def _by_cell(self, value: Value) -> np.ndarray:
         domain, grid = self.domain, value.content
         if isinstance(grid, Grid) and grid.extent is None and grid.values.size > domain.frame.rows:
-            domain.note(f"{value.key}: the mesh is coarser than {grid.source}; each cell takes the value at its midpoint")
+            domain.note(
+                f"{value.key}: the mesh is coarser than {grid.source}; each cell takes the value at its midpoint"
+            )
         with together(domain.comm):
-            return domain.frame.sample(value, domain.midpoints, domain.rows, self._first_step)
+            return domain.frame.sample(value, domain.midpoints, domain.rows, self.first_step)
 
     def _interpolated(self, value: Value, shape: tuple[int, ...]) -> fem.Function:
         """Quadratic in each cell, from interior points, so that jumps on facets stay sharp."""
@@ -201,7 +202,7 @@ class Coefficients:
     def _piecewise(self, values: list[Value], owner: np.ndarray, bounds: Bounds) -> Expr:
         domain = self.domain
         for index, value in enumerate(values):
-            self._check(value, domain.cells[owner[domain.cells] == index], bounds, self._first_step)
+            self._check(value, domain.cells[owner[domain.cells] == index], bounds, self.first_step)
         cellwise = [value.number is not None or isinstance(value.content, Grid | CellData) for value in values]
         if len(values) == 1 and not isinstance(values[0].content, Grid | CellData):
             return self._expression(values[0])

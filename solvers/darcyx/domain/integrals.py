@@ -6,7 +6,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, strip_variables
+from ufl.algorithms import expand_derivatives
 from ufl.classes import ConstantValue, IntValue, MathFunction, MultiIndex, Power, SpatialCoordinate
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
@@ -15,6 +15,7 @@ from darcyx.domain.compiler import Constant, compile_form, is_timed
 from darcyx.domain.domain import Domain
 from darcyx.domain.kernels import FormKernel, PointKernel
 from darcyx.domain.parallel import total
+from darcyx.domain.symbolic import expanded
 
 
 def point_function(domain: Domain, degree: int, size: int) -> tuple[fem.Function, np.ndarray]:
@@ -58,7 +59,7 @@ def hoisted(domain: Domain, form: ufl.Form) -> ufl.Form:
     """The same form, with sin(x) and its like evaluated once at the quadrature points and not at every use."""
     integrals = []
     for integral in expand_derivatives(form).integrals():
-        integrand = strip_variables(integral.integrand())
+        integrand = expanded(integral.integrand())
         if integral.integral_type() == "cell" and integral.subdomain_data() is None:
             integrand = hoist(domain, integrand, integral.metadata()["quadrature_degree"])
         integrals.append(integral.reconstruct(integrand=integrand))

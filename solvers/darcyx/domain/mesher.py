@@ -18,7 +18,7 @@ from darcyx.case.text import read_text
 
 
 @contextmanager
-def _gmsh() -> Iterator[Any]:
+def gmsh_session() -> Iterator[Any]:
     try:
         import gmsh
     except (ImportError, OSError) as error:
@@ -67,7 +67,7 @@ def _extract(gmsh: Any) -> Any:
 
 
 def read_msh(path: Path) -> Any:
-    with _gmsh() as gmsh:
+    with gmsh_session() as gmsh:
         gmsh.merge(str(path))
         return _extract(gmsh)
 
@@ -76,7 +76,7 @@ def mesh_script(path: Path, size: float | None) -> Any:
     text = read_text(path)
     if re.search(r"\b(NonBlockingSystemCall|SystemCall|System|OnelabRun)\b", re.sub(r"//.*", "", text)):
         raise CaseError(f"{path.name} starts other programs; mesh it with Gmsh yourself and give the .msh file")
-    with _gmsh() as gmsh, tempfile.TemporaryDirectory() as scratch:
+    with gmsh_session() as gmsh, tempfile.TemporaryDirectory() as scratch:
         if path.read_bytes().replace(b"\r\n", b"\n") != text.encode():  # Gmsh reads plain UTF-8 only
             path = Path(scratch) / path.name
             path.write_text(text + "\n", encoding="utf-8")
@@ -129,7 +129,7 @@ def mesh_outline(outline: Outline) -> Any:
         winding = np.arctan2(_cross(rays, rays + sides), (rays * (rays + sides)).sum(axis=1)).sum()
         return bool(abs(winding) > math.pi and np.linalg.norm(rays + along[:, None] * sides, axis=1).min() > fine / 4)
 
-    with _gmsh() as gmsh:
+    with gmsh_session() as gmsh:
         geo, fields = gmsh.model.geo, gmsh.model.mesh.field
         points = [geo.addPoint(x, y, 0) for x, y in corners]
         lines = [geo.addLine(a, b) for a, b in zip(points, [*points[1:], points[0]], strict=True)]

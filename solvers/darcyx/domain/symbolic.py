@@ -6,7 +6,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 
 from darcyx.case.formulas import CONDITIONS, Node
 
@@ -40,3 +43,15 @@ def to_ufl(tree: Node, variables: Mapping[str, Expr], constant: Callable[[float]
         return (_OPERATIONS.get(node.op) or getattr(ufl, node.op))(*map(value, node.args))
 
     return value(tree)
+
+
+class _VariableRemover(MultiFunction):
+    expr = MultiFunction.reuse_if_untouched
+
+    def variable(self, _: Expr, content: Expr, label: Expr) -> Expr:
+        return content
+
+
+def expanded(expression: Expr) -> Expr:
+    """With derivatives worked out and variables unwrapped. UFL's `strip_variables` takes exponential time."""
+    return map_expr_dag(_VariableRemover(), expand_derivatives(expression))

@@ -214,6 +214,9 @@ class Model:
                 )
             self._makeup.value = -net / self._volume
 
+    def prepare_first_step(self) -> None:
+        self.prepare(self.values.first_step)
+
     def finish(self) -> None:
         """After a solve."""
         if self.floating:
@@ -239,9 +242,9 @@ class Model:
         for mine, theirs in zip(self.unknowns, steady.unknowns, strict=True):
             mine.vector.array[:] = theirs.vector.array
 
-    def point_fields(self, part: Part) -> dict[str, Expr]:
-        """The fields at their best inside a cell."""
-        return part.fields
+    def point_fields(self, part: Part) -> tuple[dict[str, Expr], Callable[[np.ndarray], None] | None]:
+        """The fields at their best inside a cell, and what to call on the cells before evaluating them."""
+        return part.fields, None
 
 
 @dataclass(frozen=True, eq=False)

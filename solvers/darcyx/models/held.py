@@ -54,7 +54,9 @@ class HeldHeads:
         form = ufl.dot(inward_flux, model.n) * ufl.TestFunction(self._space) * domain.ds(4, facets[near])
         kernel, dofs = FormKernel(domain, form), domain.cell_dofs(self._space)[facets[near, 0]]
         for number, (name, _, nodes, _) in enumerate(self._boundaries):
-            weights = ((owners[near, None] == number) - nodes[dofs] / np.maximum(sharing[dofs], 1)) * (sharing[dofs] > 1)
+            weights = ((owners[near, None] == number) - nodes[dofs] / np.maximum(sharing[dofs], 1)) * (
+                sharing[dofs] > 1
+            )
             model.flows[name].append(lambda weights=weights: (weights * kernel.rows()).sum(axis=1))  # type: ignore[misc]
 
 

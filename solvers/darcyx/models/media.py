@@ -94,7 +94,11 @@ class Medium:
             law = laws.mixed_regime(self["exponent"], self["transition_flux"], kappa, floor)
         else:
             law = laws.forchheimer(kappa) if isotropic else laws.Law()
-        return law if isotropic else laws.Law(law.curve, law.inverse, None, lambda q: self._quadratic(q) * laws.norm(q) * q)
+        return (
+            law
+            if isotropic
+            else laws.Law(law.curve, law.inverse, None, lambda q: self._quadratic(q) * laws.norm(q) * q)
+        )
 
     def regime(self, q: Expr) -> Expr:
         along = (ufl.dot(q, self.resistivity * q) + laws.TINY * mean(self.resistivity)) / laws.norm(q) ** 2

@@ -6,6 +6,7 @@ The flux is Raviart-Thomas, broken between cells and joined again by the traces 
 is that of single cells, and the solver can eliminate all but the traces.
 """
 
+from collections.abc import Callable
 from typing import Self
 
 import basix
@@ -61,7 +62,9 @@ class MixedModel(Model):
 
     def _create_spaces(self, k: int) -> None:
         domain = self.domain
-        flux = basix.ufl.element("RT", domain.cell_name, k + 1, lagrange_variant=basix.LagrangeVariant.equispaced, discontinuous=True)
+        flux = basix.ufl.element(
+            "RT", domain.cell_name, k + 1, lagrange_variant=basix.LagrangeVariant.equispaced, discontinuous=True
+        )
         potential = basix.ufl.element("DG", domain.cell_name, k)
         # A well with a given potential is one more facet of its cells, with a flux of its own.
         bore = [basix.ufl.element("DG", domain.cell_name, 0)] if self.sources.bores else []
@@ -109,7 +112,9 @@ class MixedModel(Model):
         if problem.model == "mixed-regime":
             fields["regime"], degrees["regime"] = self.medium.regime(self.q), 0
         limit = media.PORE_REYNOLDS_LIMIT if self.law.linear else None
-        self.parts = [Part("fields", self.domain.mesh, self.domain.cells, fields, degrees, self.medium.reynolds(self.q), limit)]
+        self.parts = [
+            Part("fields", self.domain.mesh, self.domain.cells, fields, degrees, self.medium.reynolds(self.q), limit)
+        ]
         self.norms = {"flux": ("div", "Ls") if problem.model == "pre-darcy" else ("div",)}
         self.exponent = self.medium["exponent"] if problem.model == "pre-darcy" else None
 
@@ -184,7 +189,9 @@ class MixedModel(Model):
             if boundary.conductance:
                 terms += resistance * dot(self.q, n) * dot(self.v, n) * ds
             index = self.traces.columns(facets)
-            self.flows[boundary.name].append(lambda index=index, signs=self.signs[index]: -(signs * self.rows[index]).sum(axis=1))  # type: ignore[misc]
+            self.flows[boundary.name].append(
+                lambda index=index, signs=self.signs[index]: -(signs * self.rows[index]).sum(axis=1)
+            )  # type: ignore[misc]
             self.signs[index], self.fixed_traces[self.traces.entries[index]] = 0, True
             anchored.append(facets[:, 0])
         return terms
@@ -226,7 +233,10 @@ class MixedModel(Model):
         if self.problem.manufactured:
             self.supply("source", self.load(cells, in_step(self._exact_source) * self.r * domain.dx(self._data_degree)))
         for supply in self.sources.supplies:
-            self.supply(supply.name, self.load(cells, in_step(supply.rate) * self.r * domain.dx(self._data_degree, supply.cells)))
+            self.supply(
+                supply.name,
+                self.load(cells, in_step(supply.rate) * self.r * domain.dx(self._data_degree, supply.cells)),
+            )
         for leakage in self.sources.leakage:
             dx = domain.dx(self._potential_degree, leakage.cells)
             self.load(cells, leakage.conductance * leakage.outer * self.r * dx)
@@ -260,10 +270,14 @@ class MixedModel(Model):
         flux = None
         if "flux" in given:
             flux = self.values.vector(given["flux"], initial=True)
-        elif name in given and self.law.exact and isinstance(given[name].content, Node) and given[name].variables - {"t"}:
+        elif (
+            name in given and self.law.exact and isinstance(given[name].content, Node) and given[name].variables - {"t"}
+        ):
             flux = self._flux_of(potential)
         if flux is not None:
-            coefficients = cell_projection(domain, flux, domain.cellwise_space(self._flux_element), 2 * problem.degree + 2)
+            coefficients = cell_projection(
+                domain, flux, domain.cellwise_space(self._flux_element), 2 * problem.degree + 2
+            )
             self.rows[:, : coefficients.shape[1]] = np.nan_to_num(coefficients, posinf=0, neginf=0)
 
     def _set_state(self, coefficients: np.ndarray, name: str) -> None:
@@ -271,18 +285,28 @@ class MixedModel(Model):
             given = fem.Function(self.domain.discontinuous(self.problem.degree))
             given.x.array[:] = coefficients.ravel()
             nodes = given.function_space.element.interpolation_points
-            coefficients = PointKernel(self.domain, [self.gas.convert(given, name, "density")], nodes)(self.domain.cells)[..., 0]
+            coefficients = PointKernel(self.domain, [self.gas.convert(given, name, "density")], nodes)(
+                self.domain.cells
+            )[..., 0]
         self.rows[:, self.flux_count :] = coefficients
 
     def start_from(self, steady: Self) -> None:
         super().start_from(steady)
         self._set_state(steady.rows[:, self.flux_count :], "pseudo_pressure")
 
-    def point_fields(self, part: Part) -> dict[str, Expr]:
+    def point_fields(self, part: Part) -> tuple[dict[str, Expr], Callable[[np.ndarray], None] | None]:
         """A cell's potential is its mean, and the law gives its slope: second order at any point."""
         if self.problem.degree:
-            return part.fields
-        domain = self.domain
-        x, space = ufl.SpatialCoordinate(domain.mesh), domain.discontinuous(0, (domain.dimension,))
-        centroid = domain.cell_function(cell_projection(domain, x, space, 3), (domain.dimension,))
-        return part.fields | self.fluid.fields(self.potential + dot(self._force - self.resistance(self.q), x - centroid))
+            return part.fields, None
+        domain, shape = self.domain, (self.domain.dimension,)
+        x = ufl.SpatialCoordinate(domain.mesh)
+        centroid = domain.cell_function(cell_projection(domain, x, domain.discontinuous(0, shape), 3), shape)
+        slope = domain.cell_function(0.0, shape)
+        points, weights = domain.quadrature(self.dx.metadata()["quadrature_degree"])
+        curve = (lambda _: self.secants[0].value) if self.law.curve else None
+        kernel = PointKernel(domain, [self._force - self.resistance(self.q, curve=curve)], points)
+
+        def refresh(cells: np.ndarray) -> None:
+            slope.x.array.reshape(-1, *shape)[cells] = weights @ kernel(cells) / weights.sum()
+
+        return part.fields | self.fluid.fields(self.potential + dot(slope, x - centroid)), refresh

@@ -8,7 +8,6 @@ curve is exact in either case, and becomes the tangent as they meet.
 import numpy as np
 import ufl
 from ufl import conditional, dot, outer
-from ufl.algorithms import expand_derivatives, strip_variables
 from ufl.core.expr import Expr
 
 from darcyx.domain.compiler import Constant
@@ -16,6 +15,7 @@ from darcyx.domain.domain import Domain
 from darcyx.domain.integrals import point_function
 from darcyx.domain.kernels import PointKernel
 from darcyx.domain.parallel import total
+from darcyx.domain.symbolic import expanded
 from darcyx.models.laws import TINY, Curve, norm
 from mpi4py import MPI
 
@@ -24,7 +24,7 @@ _SMALLEST = 1e-120
 
 def _tangent(curve: Curve, x: Expr) -> Expr:
     variable = ufl.variable(x)
-    return strip_variables(expand_derivatives(ufl.diff(curve(variable), variable)))
+    return expanded(ufl.diff(curve(variable), variable))
 
 
 class Secant:
@@ -37,10 +37,13 @@ class Secant:
         stored, self._stored = point_function(domain, degree, size + size**2)
         self.slope = ufl.as_matrix([[stored[size + size * i + j] for j in range(size)] for i in range(size)])
         self.scale = 1.0  # the size of x, or a guess of it
-        self._fresh, self._reach = Constant(domain.mesh, 1), Constant(domain.mesh, 1)
+        self._fresh, self._reach = Constant(domain.mesh, 1), Constant(domain.mesh, -1)  # -1: no slope yet
 
         value = curve(x)
-        target = conditional(self._fresh > 0, value, ufl.as_vector([stored[i] for i in range(size)]) + self.slope * x)
+        linearised = ufl.as_vector([stored[i] for i in range(size)]) + self.slope * x
+        target = conditional(self._fresh > 0, value, linearised)
+        # Where x is nearly zero this is the better value: it is the one that balanced the potentials.
+        self.value = conditional(self._reach < 0, value, linearised)
         if inverse is None:  # of the power law that touches the curve at x
             order = ufl.max_value(dot(x, _tangent(curve, x) * x) / (dot(x, value) + TINY), 0.05)
             ratio = norm(target) / norm(value)

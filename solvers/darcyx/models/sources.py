@@ -68,10 +68,14 @@ class Sources:
         if "recharge" in problem.sources or problem.leakage:
             per_volume, top = self._plan_area()
             if "recharge" in problem.sources:
-                self.supplies.append(Supply("recharge", per_volume * values.scalar(problem.sources["recharge"], top), top))
+                self.supplies.append(
+                    Supply("recharge", per_volume * values.scalar(problem.sources["recharge"], top), top)
+                )
             if leakage := problem.leakage:
                 outer = potential(leakage.kind, values.scalar(leakage.value, top))
-                self.leakage.append(Exchange("leakage", per_volume / values.scalar(leakage.resistance, top, POSITIVE), outer, top))
+                self.leakage.append(
+                    Exchange("leakage", per_volume / values.scalar(leakage.resistance, top, POSITIVE), outer, top)
+                )
         if problem.wells:
             self._place_wells(as_matrix(resistivity, model.domain.dimension), potential)
 
@@ -109,7 +113,9 @@ class Sources:
             inner, outer, directions = bore_geometry(domain, screen, well.radius, tensors)
             along = np.einsum("ci,cij,cj->c", directions, tensors, directions)
             outer = np.maximum(outer, 1.001 * inner)  # cells smaller than the bore lie on its wall
-            self.bores.append(Bore(well, potential(well.kind, given), cells, screen.lengths, inner, outer, directions, along))
+            self.bores.append(
+                Bore(well, potential(well.kind, given), cells, screen.lengths, inner, outer, directions, along)
+            )
 
     def exchanges(self) -> Iterator[Exchange]:
         """Leakage, and the wells with Thiem's conductance, which holds under Darcy's law."""

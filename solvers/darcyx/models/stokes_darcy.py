@@ -188,7 +188,9 @@ class StokesDarcy(LinearModel):
         w, r, psi = map(ufl.TestFunction, self.spaces)
         conduit, matrix = domain.dx(_DATA_DEGREE, self._conduit), domain.dx(_DATA_DEGREE, self._matrix)
         if "force" in self.problem.sources:
-            self.load(velocity, dot(self.values.vector(self.problem.sources["force"], self._conduit), w) / self._g * conduit)
+            self.load(
+                velocity, dot(self.values.vector(self.problem.sources["force"], self._conduit), w) / self._g * conduit
+            )
         for supply in self._sources.supplies:
             self.supply(supply.name, self.load(head, supply.rate * psi * domain.dx(_DATA_DEGREE, supply.cells)))
         for exchange in self._sources.exchanges():
@@ -198,7 +200,9 @@ class StokesDarcy(LinearModel):
             stored = self._medium.capacity * self.time_derivative(phi) if self.transient else 0
             self.supply("source", self.load(head, (stored + div(q)) * psi * matrix))
             # What the exact fields leave over in the interface conditions; n points out of each side.
-            self.supply("source", self.load(head, dot(v - q, n) * psi * domain.ds(_DATA_DEGREE, self._interface[:, 2:])))
+            self.supply(
+                "source", self.load(head, dot(v - q, n) * psi * domain.ds(_DATA_DEGREE, self._interface[:, 2:]))
+            )
             traction = self._exact_stress() * n + self._head_of("head", phi) * n + self._slip(v, q, n, self._friction())
             self.load(velocity, dot(traction, w) * domain.ds(_DATA_DEGREE, self._interface[:, :2]))
             self.load(velocity, dot(self.time_derivative(v) / self._g - div(self._exact_stress()), w) * conduit)
@@ -212,8 +216,24 @@ class StokesDarcy(LinearModel):
         matrix = {"head": self.head + self.datum, "flux": flux}
         conduit = {"velocity": self.velocity, "kinematic_pressure": self._g * (head - domain.elevation), "head": head}
         self.parts = [
-            Part("matrix", self.spaces[2].mesh, self._matrix, matrix, {"head": 2, "flux": 1}, self._medium.reynolds(flux), media.PORE_REYNOLDS_LIMIT),
-            Part("conduit", self.spaces[0].mesh, self._conduit, conduit, {"velocity": 2, "kinematic_pressure": 1, "head": 1}, laws.norm(self.velocity) * diameter / self._nu, CONDUIT_REYNOLDS_LIMIT),
+            Part(
+                "matrix",
+                self.spaces[2].mesh,
+                self._matrix,
+                matrix,
+                {"head": 2, "flux": 1},
+                self._medium.reynolds(flux),
+                media.PORE_REYNOLDS_LIMIT,
+            ),
+            Part(
+                "conduit",
+                self.spaces[0].mesh,
+                self._conduit,
+                conduit,
+                {"velocity": 2, "kinematic_pressure": 1, "head": 1},
+                laws.norm(self.velocity) * diameter / self._nu,
+                CONDUIT_REYNOLDS_LIMIT,
+            ),
         ]
         self.norms = {"velocity": ("H1", "div"), "head": ("H1",)}
         gauge = Load(domain, dot(ufl.TestFunction(self.spaces[0]), self.n) * domain.ds(_DEGREE, self._interface[:, :2]))

@@ -61,7 +61,9 @@ class UnsteadyDarcy(LinearModel):
         skeleton = domain.submesh(d - 1, np.arange(facet_map.size_local + facet_map.num_ghosts))
         elements = [basix.ufl.element("DG", skeleton.basix_cell(), k) for k, _ in terms]
         facet_space = fem.functionspace(skeleton, basix.ufl.mixed_element(elements) if len(terms) > 1 else elements[0])
-        self.velocity, self.pressure, _ = self.create_unknowns(domain.discontinuous(l + 1, (d,)), domain.discontinuous(l), facet_space)
+        self.velocity, self.pressure, _ = self.create_unknowns(
+            domain.discontinuous(l + 1, (d,)), domain.discontinuous(l), facet_space
+        )
         self.evolving = np.repeat([True, False, False], [unknown.owned for unknown in self.unknowns])
         self.facet_nodes = elements[0].basix_element.points  # where the first coefficients of μ lie
 
@@ -86,7 +88,17 @@ class UnsteadyDarcy(LinearModel):
         self._source_terms(sources, p, q, drag, inertia)
         fields = self.fluid.fields(self.pressure) | {"velocity": self.velocity}
         degrees = {"pressure": l, "velocity": l + 1}
-        self.parts = [Part("fields", domain.mesh, domain.cells, fields, degrees, medium.reynolds(self.velocity), media.PORE_REYNOLDS_LIMIT)]
+        self.parts = [
+            Part(
+                "fields",
+                domain.mesh,
+                domain.cells,
+                fields,
+                degrees,
+                medium.reynolds(self.velocity),
+                media.PORE_REYNOLDS_LIMIT,
+            )
+        ]
         self.norms = {"velocity": ("div", "DG"), "pressure": ("H1",) if l else ()}
         self.anchor(anchored, self.unknowns[1], ufl.TestFunction(self.spaces[1]), domain.dx(self._data_degree))
 
@@ -136,11 +148,17 @@ class UnsteadyDarcy(LinearModel):
             force += self.values.vector(self.problem.sources["force"])
         if self.problem.manufactured:
             u = self.exact["velocity"]
-            force = inertia * self.time_derivative(u) + drag * u + grad(self.fluid.potential("pressure", self.exact["pressure"]))
+            force = (
+                inertia * self.time_derivative(u)
+                + drag * u
+                + grad(self.fluid.potential("pressure", self.exact["pressure"]))
+            )
             self.supply("source", self.load(self.unknowns[1], div(u) * pressure_test * domain.dx(degree)))
         self.load(self.unknowns[0], dot(force, velocity_test) * domain.dx(degree))
         for supply in sources.supplies:
-            self.supply(supply.name, self.load(self.unknowns[1], supply.rate * pressure_test * domain.dx(degree, supply.cells)))
+            self.supply(
+                supply.name, self.load(self.unknowns[1], supply.rate * pressure_test * domain.dx(degree, supply.cells))
+            )
         for exchange in sources.exchanges():
             dx = domain.dx(degree, exchange.cells)
             self.steady += exchange.conductance * p * q * dx
@@ -161,8 +179,20 @@ class UnsteadyDarcy(LinearModel):
 
 def bdm_interpolant(domain: Domain, velocity: Expr, space: fem.FunctionSpace) -> np.ndarray:
     """Its values at the nodes of the discontinuous space, by owned cell: the moments that define it are local."""
-    element = basix.create_element(basix.ElementFamily.BDM, domain.cell_type, space.ufl_element().degree, basix.LagrangeVariant.legendre)
+    element = basix.create_element(
+        basix.ElementFamily.BDM, domain.cell_type, space.ufl_element().degree, basix.LagrangeVariant.legendre
+    )
     pulled_back = PointKernel(domain, [ufl.JacobianInverse(domain.mesh) * velocity], element.points)(domain.cells)
-    moments = np.einsum("mip,cpi->cm", element.interpolation_matrix.reshape(element.dim, domain.dimension, -1), pulled_back)
+    moments = np.einsum(
+        "mip,cpi->cm", element.interpolation_matrix.reshape(element.dim, domain.dimension, -1), pulled_back
+    )
     basis = element.tabulate(0, space.element.interpolation_points)[0]
-    return np.asarray(np.einsum("cij,nmj,cm->cni", at_centres(domain, ufl.Jacobian(domain.mesh), domain.cells), basis, moments, optimize=True))
+    return np.asarray(
+        np.einsum(
+            "cij,nmj,cm->cni",
+            at_centres(domain, ufl.Jacobian(domain.mesh), domain.cells),
+            basis,
+            moments,
+            optimize=True,
+        )
+    )

@@ -156,7 +156,9 @@ class BlockSystem(System):
         balances = residual[self._balances]
         sums = [np.abs(balances).sum(), balances.sum(), self._stiffness @ np.abs(x[self._balances])]
         local, net, terms = total(self.comm, sums)
-        return Defect(local, abs(net), 2 * EPSILON * terms, self._opening * largest(self.comm, np.abs(x[self.blocks[0]])))
+        return Defect(
+            local, abs(net), 2 * EPSILON * terms, self._opening * largest(self.comm, np.abs(x[self.blocks[0]]))
+        )
 
     def close(self) -> None:
         super().close()

@@ -41,27 +41,43 @@ class BlockPreconditioner(Owned):
         self._dimension = d = system.model.domain.dimension
         v, p, h = (self(system.indices(block)) for block in range(3))
         momentum, darcy, self._gradient = self._part(v, v), self._part(h, h), self._part(v, p)
-        self._v, self._p, self._h = ([self(vector) for vector in m.createVecs()] for m in (momentum, self._part(p, p), darcy))
+        self._v, self._p, self._h = (
+            [self(vector) for vector in m.createVecs()] for m in (momentum, self._part(p, p), darcy)
+        )
         momentum_diagonal, darcy_diagonal = (self(matrix.getDiagonal()).array_r for matrix in (momentum, darcy))
 
         feeding = self._part(h, v)
         starts, columns, values = feeding.getValuesCSR()
         squares = self(PETSc.Mat().createAIJ(feeding.getSizes(), csr=(starts, columns, values**2), comm=system.comm))
         # The wall resists all components alike, which keeps point smoothers effective where it is curved.
-        wall = np.repeat(_times(squares.multTranspose, 1 / darcy_diagonal, self._h[0], self._v[0]).reshape(-1, d).sum(axis=1), d)
+        wall = np.repeat(
+            _times(squares.multTranspose, 1 / darcy_diagonal, self._h[0], self._v[0]).reshape(-1, d).sum(axis=1), d
+        )
         robin = _times(squares.mult, 1 / momentum_diagonal, self._v[0], self._h[0])
         self._velocity = self._side("velocity_", 0, momentum, momentum_diagonal, wall)
         self._head = self._side("head_", 2, darcy, darcy_diagonal, robin)
         self._set_up_pressure(momentum, momentum_diagonal + wall)
 
-        touching = np.concatenate([wall > 1e-20 * wall.max(initial=0), np.zeros(p.local_size, dtype=bool), robin > 1e-20 * robin.max(initial=0)])
+        touching = np.concatenate(
+            [
+                wall > 1e-20 * wall.max(initial=0),
+                np.zeros(p.local_size, dtype=bool),
+                robin > 1e-20 * robin.max(initial=0),
+            ]
+        )
         self._surface = np.flatnonzero(touching & ~system.fixed)
         surface = self(PETSc.IS().createGeneral((system.first + self._surface).astype(PETSc.IntType), system.comm))
         everything = self(system.indices(0, 2))
         self._surface_rows, self._head_rows = self._part(surface, everything), self._part(h, everything)
         self._s = [self(self._surface_rows.createVecLeft()) for _ in range(2)]
         self._interface = self._new_pc("interface_", self._part(surface, surface))
-        options.set({"interface_pc_type": "lu", "interface_pc_factor_mat_solver_type": "mumps", "interface_mat_mumps_icntl_14": 100})
+        options.set(
+            {
+                "interface_pc_type": "lu",
+                "interface_pc_factor_mat_solver_type": "mumps",
+                "interface_mat_mumps_icntl_14": 100,
+            }
+        )
         self._interface.setFromOptions()
         pc.setType("python")
         pc.setPythonContext(SimpleNamespace(apply=self._apply))
@@ -121,7 +137,9 @@ class BlockPreconditioner(Owned):
         corners = basix.topology(domain.cell_type)
         ends = np.array([*(vertex * 2 for vertex in corners[0]), *corners[1]])
         vertices = np.zeros((domain.local_size(space) // size, 2), dtype=np.int32)
-        vertices[space.dofmap.list] = topology.connectivity(domain.dimension, 0).array.reshape(-1, domain.dimension + 1)[:, ends]
+        vertices[space.dofmap.list] = topology.connectivity(domain.dimension, 0).array.reshape(
+            -1, domain.dimension + 1
+        )[:, ends]
         stiff = stiff[::size]
         vertices = vertices[: stiff.size]
         at_vertex = vertices[:, 0] == vertices[:, 1]
@@ -145,10 +163,14 @@ class BlockPreconditioner(Owned):
 
     def _correct_interface(self, residual: np.ndarray, update: PETSc.Vec) -> None:
         self._surface_rows.mult(update, self._s[0])
-        update.array[self._surface] += _times(self._interface.apply, residual[self._surface] - self._s[0].array_r, *self._s)
+        update.array[self._surface] += _times(
+            self._interface.apply, residual[self._surface] - self._s[0].array_r, *self._s
+        )
 
 
-def _times(operator: Callable[[PETSc.Vec, PETSc.Vec], None], x: np.ndarray, into: PETSc.Vec, out: PETSc.Vec) -> np.ndarray:
+def _times(
+    operator: Callable[[PETSc.Vec, PETSc.Vec], None], x: np.ndarray, into: PETSc.Vec, out: PETSc.Vec
+) -> np.ndarray:
     into.array[:] = x
     operator(into, out)
     return np.array(out.array_r)

@@ -25,15 +25,24 @@ class EliminatedSystem(BlockSystem):
         self._local, self._rest = owned(self.indices(0)), owned(self.indices(1, len(self.blocks) - 1))
         self._schur: PETSc.Mat | None = None
         self._split = self.blocks[0].stop
-        self._vectors = [owned(PETSc.Vec().createMPI((part.local_size, None), comm=self.comm)) for part in (self._local, self._rest) for _ in range(2)]
-        preconditioners = [lambda pc, options: multigrid.auxiliary_space(pc, options, self._vertex_weights(), sweeps=2), multigrid.robust]
+        self._vectors = [
+            owned(PETSc.Vec().createMPI((part.local_size, None), comm=self.comm))
+            for part in (self._local, self._rest)
+            for _ in range(2)
+        ]
+        preconditioners = [
+            lambda pc, options: multigrid.auxiliary_space(pc, options, self._vertex_weights(), sweeps=2),
+            multigrid.robust,
+        ]
         self.solver = LinearSolver(model, self._rest.size, _LIMITS, preconditioners)
 
     def changed(self) -> None:
         assert self.jacobian is not None
         self._parts.destroy()
         scratch = Owned()
-        self._inverse = self._parts(self._invert_cells(scratch(self.jacobian.createSubMatrix(self._local, self._local))))
+        self._inverse = self._parts(
+            self._invert_cells(scratch(self.jacobian.createSubMatrix(self._local, self._local)))
+        )
         gradient = scratch(self.jacobian.createSubMatrix(self._local, self._rest))
         self._response = self._parts(self._inverse.matMult(gradient))
         schur = gradient.transposeMatMult(self._response)
@@ -84,7 +93,9 @@ class EliminatedSystem(BlockSystem):
         for space, unknown, block in list(zip(self.model.spaces, self.model.unknowns, self.blocks, strict=True))[1:]:
             element = space.ufl_element()
             nodes = (element.sub_elements[0] if element.is_mixed else element).basix_element.points
-            linear = basix.create_element(basix.ElementFamily.P, space.mesh.basix_cell(), 1).tabulate(0, nodes)[0, :, :, 0]
+            linear = basix.create_element(basix.ElementFamily.P, space.mesh.basix_cell(), 1).tabulate(0, nodes)[
+                0, :, :, 0
+            ]
             vertices = np.zeros((unknown.vector.array.size, domain.dimension + 1), dtype=np.int32)
             weights = np.zeros(vertices.shape)
             dofs = space.dofmap.list[:, : len(nodes)]

@@ -39,14 +39,16 @@ class HybridSystem(System):
         self._free = ~model.fixed_traces[: self._owned]
         self._inverse_step: float | None = None
         self._measured: float | None = None
-        self._rough = True
+        self._rough, self._iteration = True, 0
 
         self._numbers = global_entries(traces.vector.index_map, traces.per_facet).astype(PETSc.IntType)[traces.entries]
         self._matrix = self._create_matrix()
         self._right, self._update = self._matrix.createVecs()
         preconditioners: list[Preconditioner] = [multigrid.robust]
         if domain.simplices:
-            preconditioners.insert(0, lambda pc, options: multigrid.auxiliary_space(pc, options, self._vertex_weights()))
+            preconditioners.insert(
+                0, lambda pc, options: multigrid.auxiliary_space(pc, options, self._vertex_weights())
+            )
         self.solver = LinearSolver(model, self._matrix.size[0], _LIMITS, preconditioners)
 
     def _trace_vector(self) -> dolfinx.la.Vector:
@@ -85,7 +87,9 @@ class HybridSystem(System):
         for load in model.unknowns[0].loads:
             load.add_to(self._given)
         for facets, load in model.trace_loads:
-            self._trace_given.array[model.traces.entries[model.traces.columns(facets)]] += model.traces.moments(facets, load.values)
+            self._trace_given.array[model.traces.entries[model.traces.columns(facets)]] += model.traces.moments(
+                facets, load.values
+            )
         self._largest_given = self._survey(self._given)[0, : model.flux_count].max()
         self._assembled = not self._varies and self._inverse_step == float(model.inverse_step.value)
 
@@ -94,7 +98,9 @@ class HybridSystem(System):
         np.negative(self._given, out=out[self.blocks[0]])
         np.negative(self._trace_given.array, out=self._scratch.array)
         rows = self._residual.add_to(self._rows(out))
-        call_c(self._c.couple, *self._layout, self.model.rows, self.model.traces.vector.array, rows, self._scratch.array)
+        call_c(
+            self._c.couple, *self._layout, self.model.rows, self.model.traces.vector.array, rows, self._scratch.array
+        )
         self._scratch.scatter_reverse(dolfinx.la.InsertMode.add)
         out[self.blocks[1]] = self._scratch.array[: self._owned]
 
@@ -112,8 +118,11 @@ class HybridSystem(System):
             return
         self._assembled, self._inverse_step = self.model.linear, float(self.model.inverse_step.value)
         self._rough = change > 0.1
+        self._iteration = 0 if fresh else self._iteration + 1
+        # While the solution is still wholly changing, what is at rest is made mobile, less so at each iteration.
+        reach = 0.1 ** (self._iteration + 1) * change**8
         for secant in self.model.secants:
-            secant.update(fresh, REACH(change))
+            secant.update(fresh, reach)
         self._inverse[:] = 0
         call_c(self._c.invert, *self._layout[:3], self._jacobian.add_to(self._inverse))
         self._assemble()
@@ -131,6 +140,8 @@ class HybridSystem(System):
         matrix.assemble()
         diagonal = matrix.getDiagonal()
         diagonal.array[~self._free] = diagonal.max()[1] or 1.0
+        if not self.model.linear:  # a pocket of flow inside a zone at rest would be singular by round-off
+            diagonal.array *= 1 + 16 * EPSILON
         if self.model.floating:
             diagonal.array[np.arange(*matrix.getOwnershipRange()) == diagonal.max()[0]] *= 2  # ties one trace down
         matrix.setDiagonal(diagonal)
@@ -178,7 +189,10 @@ class HybridSystem(System):
 
     def change(self, x: np.ndarray, update: np.ndarray) -> float:
         fluxes = self.model.flux_count
-        sizes = [[largest[:fluxes].max(), largest[fluxes:].max()] for largest in (self._survey(update)[0], self._survey(x)[0])]
+        sizes = [
+            [largest[:fluxes].max(), largest[fluxes:].max()]
+            for largest in (self._survey(update)[0], self._survey(x)[0])
+        ]
         changes, sizes = total(self.comm, sizes, MPI.MAX)
         return float((changes / np.maximum(np.maximum(sizes, changes), 1e-300)).max())
 
@@ -190,9 +204,3 @@ class HybridSystem(System):
         super().close()
         for item in (self._matrix, self._right, self._update):
             item.destroy()
-
-
-def REACH(change: float) -> float:
-    import os
-    a,b=eval(os.environ.get('R','.1,2'))
-    return max(a * min(change, 1) ** b, 1e-30)

@@ -52,7 +52,10 @@ class VertexWeights:
         columns[np.abs(weights) < 1e-12] = -1  # PETSc skips these
         if self.block > 1:
             columns = np.where(columns[:, None] < 0, -1, columns[:, None] * self.block + np.arange(self.block)[:, None])
-            columns, weights = columns.reshape(-1, weights.shape[1]).astype(PETSc.IntType), np.repeat(weights, self.block, axis=0)
+            columns, weights = (
+                columns.reshape(-1, weights.shape[1]).astype(PETSc.IntType),
+                np.repeat(weights, self.block, axis=0),
+            )
         count = columns.shape[1]
         sizes = ((len(columns), None), (int(owned.sum()) * self.block, None))
         nonzeros = (min(count, sizes[1][0]), count * (comm.size > 1))
@@ -75,7 +78,9 @@ class Owned(list[Any]):
             self.pop().destroy()
 
 
-def auxiliary_space(pc: PETSc.PC, options: Options, space: VertexWeights, sweeps: int = 1, threshold: float = 0.0) -> Owned:
+def auxiliary_space(
+    pc: PETSc.PC, options: Options, space: VertexWeights, sweeps: int = 1, threshold: float = 0.0
+) -> Owned:
     """Gauss-Seidel on the unknowns, and multigrid on the far smaller system for continuous linear functions."""
     owned, (matrix, _) = Owned(), pc.getOperators()
     prolongation = owned(space.matrix(pc.comm.tompi4py()))

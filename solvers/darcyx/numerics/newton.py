@@ -127,7 +127,8 @@ class Newton:
 
         start = system.slope(self._f.array_r, step) or 1.0
         length, slope = 1.0, slope_at(1.0)
-        if self._changes and start > 0 and not slope > -0.5 and self._history[-1].law > 100 * EPSILON:
+        # The energy is quadratic in the change, so round-off hides small ones.
+        if self._changes and start > 0 and not slope > -0.5 and not system.change(self._point, step) < 1e-7:
             (low, low_slope), (high, high_slope) = (0.0, 1.0), (1.0, slope)
             for _ in range(30):
                 fraction = low_slope / (low_slope - high_slope) if math.isfinite(high_slope) else 0.0
@@ -158,7 +159,8 @@ class Newton:
         flow = max(self.throughput, moved, defect.largest_flow, 1e-300)
         sections = self._model.domain.cell_count ** (1 / self._model.domain.dimension)  # that the flow crosses
         self._excess = max(
-            defect.local / (tolerance * sections * flow + defect.round_off), defect.net / (CLOSURE * flow + defect.round_off)
+            defect.local / (tolerance * sections * flow + defect.round_off),
+            defect.net / (CLOSURE * flow + defect.round_off),
         )
         stalled = iteration > 1 and defect.local > self._history[-2].local / 2
         balanced = self._excess <= 1 or (stalled and defect.local < 1e-7 * sections * flow and defect.net < 1e-8 * flow)
@@ -169,12 +171,17 @@ class Newton:
         return False
 
     def _is_settled(self, defect: Defect) -> bool:
-        """The law holds, and what the iteration would still change, judged by its last contraction, is small."""
-        remaining = self._changes[-1]
-        if len(self._changes) > 1 and self._damping == 1:
-            rate = max(remaining / max(self._changes[-2], 1e-300), defect.law / max(self._history[-2].law, 1e-300))
-            remaining *= min(rate / (1 - min(rate, 0.9)), 10)
-        return max(remaining, defect.law) <= self._settings.tolerance
+        """Whether what the iteration would still change, judged by its last contraction, is within the tolerance."""
+        tolerance, change = self._settings.tolerance, self._changes[-1]
+        if len(self._changes) == 1 or self._damping < 1:
+            return max(change, defect.law) <= tolerance
+        previous = max(self._changes[-2], 1e-300)
+        # Where nothing flows, a flux far below any other still leaves a residual in a singular law. Two small
+        # changes in a row show that it moves neither field.
+        if change <= max(0.1 * tolerance, 1e3 * EPSILON) and previous <= 100 * tolerance:
+            return True
+        rate = max(change / previous, defect.law / max(self._history[-2].law, 1e-300))
+        return max(change * min(rate / (1 - min(rate, 0.9)), 10), defect.law) <= tolerance
 
     def _error(self, cause: str) -> SolverError:
         lines = [cause, "  iteration     change  law residual  mass residual"]

@@ -100,7 +100,11 @@ class TimeLoop:
         model, times, states = self._model, self.clock.times, self.states
         size, reference, memory = end - times[0], states[0], 0.0
         inverse_step = 1 / size
-        if self._timing.scheme == "bdf2" and len(times) > 1 and (ratio := size / (times[0] - times[1])) <= _LARGEST_RATIO:
+        if (
+            self._timing.scheme == "bdf2"
+            and len(times) > 1
+            and (ratio := size / (times[0] - times[1])) <= _LARGEST_RATIO
+        ):
             inverse_step, memory = (1 + 2 * ratio) / (1 + ratio) / size, ratio**2 / (1 + 2 * ratio)
             reference = states[0] + memory * (states[0] - states[1])
         # Steps that differ by round-off only are one size, and share a matrix.

@@ -40,13 +40,20 @@ class Archive:
             return False
         for name, stored in manifest["identity"].items():
             if self._identity[name] != stored:
-                raise CaseError(f"cannot resume: {name} differs from the checkpoint's; use --overwrite or another -o", file=str(self.path))
+                raise CaseError(
+                    f"cannot resume: {name} differs from the checkpoint's; use --overwrite or another -o",
+                    file=str(self.path),
+                )
         timing, loop, record = self._model.problem.timing, self._loop, self._record
         if changed := changed_keys(tomllib.loads(manifest["case"]), tomllib.loads(tomli_w.dumps(case))):
             if timing is None:
-                raise CaseError(f"cannot resume: {changed[0]} differs; use --overwrite or another -o", file=str(self.path))
+                raise CaseError(
+                    f"cannot resume: {changed[0]} differs; use --overwrite or another -o", file=str(self.path)
+                )
             if manifest["states"]:
-                record.warnings.append(f"{', '.join(changed)} changed when the run was resumed at t = {manifest['clock']['times'][0]:g} s")
+                record.warnings.append(
+                    f"{', '.join(changed)} changed when the run was resumed at t = {manifest['clock']['times'][0]:g} s"
+                )
         if timing is None or not manifest["states"]:
             return False
         clock = Clock(**manifest["clock"])
@@ -102,14 +109,20 @@ class Archive:
 
     def write_frame(self, pieces: list[frames.Piece]) -> None:
         comm, step, place = self._comm, self._loop.clock.steps, self.path / "fields"
-        names = [frames.piece_name(piece.part, step, comm.rank if comm.size > 1 else None) if len(piece.cells) else None for piece in pieces]
+        names = [
+            frames.piece_name(piece.part, step, comm.rank if comm.size > 1 else None) if len(piece.cells) else None
+            for piece in pieces
+        ]
         with together(comm):
             place.mkdir(exist_ok=True)
             for piece, name in zip(pieces, names, strict=True):
                 if name:
                     frames.write_piece(place / name, piece)
         written = list(zip(*comm.allgather(names), strict=True))
-        joined = [frames.piece_name(piece.part, step, None).replace(".vtu", ".pvtu" if comm.size > 1 else ".vtu") for piece in pieces]
+        joined = [
+            frames.piece_name(piece.part, step, None).replace(".vtu", ".pvtu" if comm.size > 1 else ".vtu")
+            for piece in pieces
+        ]
         self.frames.append(frames.Frame(self._loop.time, [f"fields/{name}" for name in joined]))
         with together(comm):
             if self._folder:
@@ -139,5 +152,7 @@ class Archive:
         with together(self._comm):
             if self._folder:
                 if rows := self._record.comparisons():
-                    write_text(self.path / "observations.csv", csv_text([["column", "time", "observed", "simulated"], *rows]))
+                    write_text(
+                        self.path / "observations.csv", csv_text([["column", "time", "observed", "simulated"], *rows])
+                    )
                 write_json(self.path / "summary.json", summary)

@@ -50,7 +50,9 @@ class Budget:
             "relative_error": abs(sum(flows) - stored) / scale if scale > 1e4 * round_off else 0.0,
         }
         if self._model.transient:
-            summary["total_inflow"] = {name: flow * domain.thickness for name, flow in zip(self._model.flows, flows, strict=True)}
+            summary["total_inflow"] = {
+                name: flow * domain.thickness for name, flow in zip(self._model.flows, flows, strict=True)
+            }
         if self.log.rows:
             summary |= {name: self.log.rows[-1][self.log.names.index(name)] for name in self._model.transfers}
         return summary

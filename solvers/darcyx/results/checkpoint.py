@@ -35,7 +35,11 @@ def write_checkpoint(folder: Path, system: System, states: list[np.ndarray], con
                 partial.write_bytes(image.getbuffer())
 
         def commit() -> None:
-            write_json(place / "manifest.json", {"format": FORMAT, "files": files, "states": len(states)} | content, durable=True)
+            write_json(
+                place / "manifest.json",
+                {"format": FORMAT, "files": files, "states": len(states)} | content,
+                durable=True,
+            )
             sync(place)
 
         on_root(comm, commit)
@@ -53,7 +57,9 @@ def _image(system: System, states: list[np.ndarray]) -> io.BytesIO:
 
     model, image = system.model, io.BytesIO()
     cells = model.domain.cells
-    entries = {number: unknown.entries()[: cells.size] for number, unknown in enumerate(model.unknowns) if unknown.entries}
+    entries = {
+        number: unknown.entries()[: cells.size] for number, unknown in enumerate(model.unknowns) if unknown.entries
+    }
     with h5py.File(image, "w") as file:
         file["cells"] = model.domain.cell_ids[cells]
         for age, state in reversed(list(enumerate(states))):
@@ -71,7 +77,9 @@ def read_states(folder: Path, system: System, manifest: dict[str, Any]) -> list[
     ids = model.domain.cell_ids
     order = np.argsort(ids)
     entries = {number: unknown.entries() for number, unknown in enumerate(model.unknowns) if unknown.entries}
-    arrays = [[np.zeros(unknown.vector.array.size + 1) for unknown in model.unknowns] for _ in range(manifest["states"])]
+    arrays = [
+        [np.zeros(unknown.vector.array.size + 1) for unknown in model.unknowns] for _ in range(manifest["states"])
+    ]
     with together(system.comm):
         found = 0
         try:
@@ -89,4 +97,7 @@ def read_states(folder: Path, system: System, manifest: dict[str, Any]) -> list[
             raise CaseError(f"the checkpoint is damaged: {error}", file=str(folder)) from None
         if found != ids.size:
             raise CaseError("the checkpoint is damaged: cells are missing", file=str(folder))
-    return [np.concatenate([array[: unknown.owned] for array, unknown in zip(state, model.unknowns, strict=True)]) for state in arrays]
+    return [
+        np.concatenate([array[: unknown.owned] for array, unknown in zip(state, model.unknowns, strict=True)])
+        for state in arrays
+    ]

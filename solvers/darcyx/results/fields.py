@@ -89,13 +89,17 @@ class Functions:
                 geometry.x[:, : domain.dimension] + origin, np.array(geometry.input_global_indices),
             )  # fmt: skip
             mesh = type(part.mesh._cpp_object)(domain.comm, part.mesh.topology._cpp_object, shifted._cpp_object)
-            self._meshes[part.name] = dolfinx.mesh.Mesh(mesh, type(part.mesh.ufl_domain())(part.mesh.ufl_domain().ufl_coordinate_element()))
+            self._meshes[part.name] = dolfinx.mesh.Mesh(
+                mesh, type(part.mesh.ufl_domain())(part.mesh.ufl_domain().ufl_coordinate_element())
+            )
         return self._meshes.get(part.name, part.mesh)
 
     def make(self, name: str) -> fem.Function:
         domain, part = self._model.domain, self.homes[name]
         if name not in self._makers:
-            element = basix.ufl.element("DG", domain.cell_name, part.degrees[name], shape=part.fields[name].ufl_shape or None)
+            element = basix.ufl.element(
+                "DG", domain.cell_name, part.degrees[name], shape=part.fields[name].ufl_shape or None
+            )
             space = fem.functionspace(self._mesh(part), element)
             self._makers[name] = space, PointKernel(domain, [part.fields[name]], space.element.interpolation_points)
         space, kernel = self._makers[name]

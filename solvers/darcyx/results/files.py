@@ -68,16 +68,22 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
         content = dict(json.loads(path.read_text(encoding="utf-8")))
         version = int(content["format"])
     except (OSError, ValueError, TypeError, KeyError) as error:
-        raise CaseError(f"cannot read it: {getattr(error, 'strerror', None) or 'it is damaged'}", file=str(path)) from None
+        raise CaseError(
+            f"cannot read it: {getattr(error, 'strerror', None) or 'it is damaged'}", file=str(path)
+        ) from None
     if version > newest_format:
-        raise CaseError(f"has format {version}, from a newer darcyx; this one reads up to {newest_format}", file=str(path))
+        raise CaseError(
+            f"has format {version}, from a newer darcyx; this one reads up to {newest_format}", file=str(path)
+        )
     return content
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
     text = io.StringIO()
-    guarded = ([f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in plain(row)] for row in rows)
+    guarded = (
+        [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in plain(row)] for row in rows
+    )
     csv.writer(text, lineterminator="\n").writerows(guarded)
     return text.getvalue()
 
@@ -115,7 +121,10 @@ class Log:
         """Add the new rows to the file: all of them, or none."""
         if self._path is None or self._written == len(self.rows):
             return
-        lines = (",".join(repr(value) if math.isfinite(value) else "" for value in row) + "\n" for row in self.rows[self._written :])
+        lines = (
+            ",".join(repr(value) if math.isfinite(value) else "" for value in row) + "\n"
+            for row in self.rows[self._written :]
+        )
         text = "".join(lines).encode()
         with self._path.open("ab", buffering=0) as file:
             size = file.tell()

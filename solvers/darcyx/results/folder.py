@@ -20,8 +20,11 @@ RUN_FILES = (
 class Folder:
     """`names` are the files and folders that the writer makes; it touches no others."""
 
-    def __init__(self, path: Path, names: Sequence[str], holds: str, keep: bool, overwrite: bool) -> None:
+    def __init__(
+        self, path: Path, names: Sequence[str], holds: str, keep: bool, overwrite: bool, shared: bool = False
+    ) -> None:
         self.path, self._names, self._holds, self._keep, self._overwrite = path, names, holds, keep, overwrite
+        self._mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
         self._lock: IO[bytes] | None = None
         if keep and overwrite:
             raise CaseError("give --resume or --overwrite, not both")
@@ -42,11 +45,17 @@ class Folder:
     def _check(self) -> None:
         if self.taken and not (self._keep or self._overwrite):
             resume = ", --resume to go on with it" if self._holds == "run" else ""
-            raise CaseError(f"holds a {self._holds} already; use --overwrite to replace it{resume}, or another -o", file=str(self.path))
-        if not self.taken and (others := [name for name in self._names if (self.path / name).exists()]):
-            raise CaseError(f"holds {others[0]}, which is not from a {self._holds}; choose another -o", file=str(self.path))
+            raise CaseError(
+                f"holds a {self._holds} already; use --overwrite to replace it{resume}, or another -o",
+                file=str(self.path),
+            )
+        others = [name for name in self._names if (self.path / name).exists()]
+        if others and not self.taken:
+            raise CaseError(
+                f"holds {others[0]}, which is not from a {self._holds}; choose another -o", file=str(self.path)
+            )
 
-    def lock(self, shared: bool = False) -> None:
+    def lock(self) -> None:
         """The system drops the lock when the process dies, so none goes stale."""
         if self._lock:
             return
@@ -56,7 +65,7 @@ class Folder:
         except OSError as error:
             raise CaseError(f"cannot write here: {error.strerror}", file=str(self.path)) from None
         try:
-            fcntl.flock(self._lock, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+            fcntl.flock(self._lock, self._mode | fcntl.LOCK_NB)
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):  # any other means a file system without locks
                 self.release()

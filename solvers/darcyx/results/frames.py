@@ -35,7 +35,9 @@ def piece_name(part: str, step: int, rank: int | None) -> str:
 def write_piece(path: Path, piece: Piece) -> None:
     import meshio
 
-    point_data, cell_data = (piece.values, {}) if piece.on_points else ({}, {name: [v] for name, v in piece.values.items()})
+    point_data, cell_data = (
+        (piece.values, {}) if piece.on_points else ({}, {name: [v] for name, v in piece.values.items()})
+    )
     mesh = meshio.Mesh(piece.points, [(piece.cell_type, piece.cells)], point_data, cell_data)
     with replacing(path) as partial:
         meshio.vtu.write(partial, mesh, compression=None, header_type="UInt64")
@@ -62,7 +64,10 @@ def write_series(folder: Path, frames: list[Frame]) -> None:
         for frame in frames
         for number, file in enumerate(frame.files)
     ]
-    write_text(folder / "fields.pvd", "\n".join(['<VTKFile type="Collection" version="0.1"><Collection>', *lines, "</Collection></VTKFile>\n"]))
+    write_text(
+        folder / "fields.pvd",
+        "\n".join(['<VTKFile type="Collection" version="0.1"><Collection>', *lines, "</Collection></VTKFile>\n"]),
+    )
 
 
 def _part_of(file: str) -> str:
@@ -94,5 +99,9 @@ def read_frame(folder: Path, frame: Frame) -> list[Piece]:
         for path in files_of(folder, file):
             mesh = meshio.vtu.read(path)
             values = mesh.point_data or {name: blocks[0] for name, blocks in mesh.cell_data.items()}
-            pieces.append(Piece(_part_of(file), mesh.cells[0].type, mesh.points, mesh.cells[0].data, values, bool(mesh.point_data)))
+            pieces.append(
+                Piece(
+                    _part_of(file), mesh.cells[0].type, mesh.points, mesh.cells[0].data, values, bool(mesh.point_data)
+                )
+            )
     return pieces

@@ -42,7 +42,9 @@ def identity(model: Model, columns: list[str]) -> dict[str, str]:
     nodes = np.floor(domain.mesh.geometry.x / extent * 1e8 + 0.37).astype(np.int64) @ [1, 2**21 + 1, 2**35 + 3]
     regions = np.array([np.ones(domain.cell_ids.size), *domain.regions.values()]).T[domain.cells]
     materials = sorted((name, _describe(pieces)) for name, pieces in problem.materials.items())
-    interface = problem.interface and _describe([problem.interface.conduit, problem.interface.law, problem.interface.slip])
+    interface = problem.interface and _describe(
+        [problem.interface.conduit, problem.interface.law, problem.interface.slip]
+    )
     return {
         "model": f"{problem.model} in {problem.physics.form}",
         "mesh": f"{_cell_hash(domain, nodes[domain.cell_nodes[domain.cells]])} {extent:.8e} {domain.thickness:.8e}",
@@ -61,5 +63,9 @@ def changed_keys(before: Any, after: Any, path: str = "") -> list[str]:
     if isinstance(before, list) and isinstance(after, list) and all(isinstance(item, dict) for item in before + after):
         before, after = ({item.get("name", i): item for i, item in enumerate(side)} for side in (before, after))
     if isinstance(before, dict) and isinstance(after, dict):
-        return [key for name in before | after for key in changed_keys(before.get(name), after.get(name), f"{path}.{name}".lstrip("."))]
+        return [
+            key
+            for name in before | after
+            for key in changed_keys(before.get(name), after.get(name), f"{path}.{name}".lstrip("."))
+        ]
     return [path]

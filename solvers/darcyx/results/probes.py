@@ -1,5 +1,6 @@
 """Values at points, and how they compare with observations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ from darcyx.results.files import Columns, Log
 @dataclass(frozen=True, eq=False)
 class _Reader:
     kernel: PointKernel
+    refresh: Callable[[np.ndarray], None] | None
     cells: np.ndarray
     weights: np.ndarray  # by cell and lattice point
     columns: np.ndarray  # by cell and component; -1 where another part gives it
@@ -36,7 +38,9 @@ class Probes:
         self._observed = [item for item in model.problem.observations if item.column != item.name]
         for item in self._observed:
             if item.column not in names:
-                raise CaseError(f"there is no {item.column.rpartition('.')[2]} at this probe", f"probe.{item.name}.observed")
+                raise CaseError(
+                    f"there is no {item.column.rpartition('.')[2]} at this probe", f"probe.{item.name}.observed"
+                )
         self.log = Log(["time", *names, *(f"{item.name}.observed" for item in self._observed)])
 
     def _place(self) -> None:
@@ -54,7 +58,11 @@ class Probes:
         inside = [np.isin(cells, part.cells) for part in model.parts]
         counts = total(domain.comm, [np.bincount(numbers[mask], minlength=len(probes)) for mask in inside])
         components = [
-            [(name, axis) for name, field in part.fields.items() for axis in (domain.axis_names if field.ufl_shape else [""])]
+            [
+                (name, axis)
+                for name, field in part.fields.items()
+                for axis in (domain.axis_names if field.ufl_shape else [""])
+            ]
             for part in model.parts
         ]
         columns = [np.full((len(probes), len(listed)), -1) for listed in components]
@@ -69,12 +77,19 @@ class Probes:
                         self.keys.append((probe.name, *component))
         for part, mask, count, table in zip(model.parts, inside, counts, columns, strict=True):
             if count.any():
-                kernel = PointKernel(domain, list(model.point_fields(part).values()), lattice.points)
-                self._readers.append(_Reader(kernel, cells[mask], weights[mask] / count[numbers[mask], None], table[numbers[mask]]))
+                fields, refresh = model.point_fields(part)
+                kernel = PointKernel(domain, list(fields.values()), lattice.points)
+                self._readers.append(
+                    _Reader(
+                        kernel, refresh, cells[mask], weights[mask] / count[numbers[mask], None], table[numbers[mask]]
+                    )
+                )
 
     def record(self, time: float) -> None:
         values = np.zeros(len(self.keys) + 1)
         for reader in self._readers:
+            if reader.refresh:
+                reader.refresh(reader.cells)
             np.add.at(values, reader.columns, np.einsum("cp,cpk->ck", reader.weights, reader.kernel(reader.cells)))
         series = [item.series for item in self._observed]
         observed = [np.interp(time, s.times, s.values, np.nan, np.nan) if s.times.size else np.nan for s in series]

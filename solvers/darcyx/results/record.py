@@ -74,7 +74,9 @@ class Record:
     def summary(self, status: str, whole: bool = True) -> dict[str, Any]:
         """With `whole` it takes all ranks, and a `survey` must have gone before."""
         model, loop, problem = self._model, self._loop, self._model.problem
-        counts = dict(zip(_COUNTS, map(int, self.steps.rows[-1][2:] if self.steps.rows else [0] * len(_COUNTS)), strict=True))
+        counts = dict(
+            zip(_COUNTS, map(int, self.steps.rows[-1][2:] if self.steps.rows else [0] * len(_COUNTS)), strict=True)
+        )
         summary: dict[str, Any] = {
             "format": FORMAT,
             "status": status,
@@ -109,13 +111,21 @@ class Record:
                 law = "Stokes flow leaves out inertia and turbulence, and so overestimates the flow"
                 if kind == "pore":
                     law = "Darcy's law leaves out inertial losses there; Forchheimer's has them"
-                found.append(f"the {kind} Reynolds number reaches {self.reynolds[kind]:.3g}, above {part.reynolds_limit}: {law}")
+                found.append(
+                    f"the {kind} Reynolds number reaches {self.reynolds[kind]:.3g}, above {part.reynolds_limit}: {law}"
+                )
         if (error := summary["budget"]["relative_error"]) > BUDGET_LIMIT:
-            found.append(f"the budget closes to {error:.1e} only; the contrast of the materials may be beyond double precision")
+            found.append(
+                f"the budget closes to {error:.1e} only; the contrast of the materials may be beyond double precision"
+            )
         if model.problem.physics.form == "gas" and self.ranges["density"][0] < 0:
             low, high = self.ranges["density"]
             cause = "more gas is drawn than can flow there" if -low > 0.1 * high else "ahead of a front RT0 undershoots"
             found.append(f"the density falls to {low:.3g} against a peak of {high:.3g}: {cause}; mass is kept")
         if summary["steps"] or not model.transient:
-            found += [f"PETSc did not use the option {name}" for name in self._loop.newton.unused_options() if name in model.problem.solver.petsc]
+            found += [
+                f"PETSc did not use the option {name}"
+                for name in self._loop.newton.unused_options()
+                if name in model.problem.solver.petsc
+            ]
         return found

@@ -1,0 +1,3 @@
+"""Many runs: convergence, verification, sweeps and fits."""
+
+import darcyx.domain  # noqa: F401 (loads MPI in the right order)

@@ -1,0 +1,3 @@
+from darcyx.cli.main import main
+
+main()

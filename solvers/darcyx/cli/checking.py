@@ -1,0 +1,164 @@
+"""`darcyx check`: builds all that a run would, so it finds the same mistakes, and shows what it built."""
+
+from typing import Any
+
+import darcyx.domain  # noqa: F401 (loads MPI in the right order)
+
+# isort: split
+import numpy as np
+
+from darcyx.case.case import Case
+from darcyx.case.errors import CaseError, blame
+from darcyx.case.values import Series, Value
+from darcyx.cli.messages import say, say_table
+from darcyx.domain.boundaries import named_facets
+from darcyx.domain.build import build_domain
+from darcyx.domain.domain import Domain
+from darcyx.domain.integrals import area, volumes
+from darcyx.domain.parallel import extremes, total, world
+from darcyx.models.base import Model
+from darcyx.models.catalogue import model_class
+from darcyx.results.probes import Probes
+
+
+def check_case(case: Case) -> None:
+    problem = case._problem
+    kind = model_class(problem.model)
+    with blame(file=case.path):
+        domain = build_domain(problem, world(), **kind.needs)
+        say(f"model: {problem.model}, in {problem.physics.potential}, degree {problem.degree}")
+        _show_mesh(domain)  # first, since a mistake below is often a name that this lists
+        model = kind(problem, domain, transient=problem.timing is not None)
+        Probes(model)
+        model.prepare_first_step()
+        if problem.timing and not problem.initial_steady:
+            model.start()
+        _show_data(model)
+    if timing := problem.timing:
+        steps = (
+            "adaptive steps from"
+            if timing.tolerance
+            else f"steps growing by {timing.growth:g} from"
+            if timing.growth > 1
+            else "steps of"
+        )
+        say(f"time: {timing.start:g} to {timing.end:g} s, {timing.scheme}, {steps} {timing.step:g} s")
+    else:
+        say("time: steady")
+    for note in problem.notes + domain.notes:
+        say(f"note: {note}")
+    say(f"the case is valid: {model.unknown_count():,} unknowns")
+
+
+def _show_mesh(domain: Domain) -> None:
+    frame, d, comm = domain.frame, domain.dimension, domain.comm
+    thickness = f", {domain.thickness:g} m thick" if d == 2 else ""
+    say(
+        f"mesh: {domain.cell_count:,} {domain.cell_name} cells in {''.join(domain.axis_names)}, {frame.place(frame.lower)} to {frame.place(frame.upper)} m{thickness}"
+    )
+    sizes = volumes(domain, domain.cells)
+    regions = {name: members[domain.cells] for name, members in domain.regions.items()} or {"(all)": sizes > 0}
+    say("regions:")
+    say_table(
+        [
+            [name, f"{total(comm, members.sum()):.0f} cells", f"{total(comm, sizes[members].sum()):.6g} m^{d}"]
+            for name, members in regions.items()
+        ]
+    )
+    say("boundaries that the mesh offers:")
+    say_table(
+        [
+            [name, *_facet_sizes(domain, domain.outer_facets[mask])]
+            for name, mask in named_facets(domain).items()
+            if domain.any(mask)
+        ]
+    )
+
+
+def _facet_sizes(domain: Domain, facets: np.ndarray) -> list[str]:
+    return [
+        f"{total(domain.comm, len(facets)):.0f} facets",
+        f"{area(domain, facets):.6g} {'m' if domain.dimension == 2 else 'm^2'}",
+    ]
+
+
+def _describe(model: Model, value: Value, where: np.ndarray, unit: str) -> str:
+    def leaf(value: Value) -> str:
+        if value.shape:
+            assert isinstance(value.content, tuple)
+            return f"[{', '.join(map(leaf, value.content))}]"
+        if value.content is None:
+            return "manufactured"
+        if isinstance(series := value.content, Series):
+            return f"{series.times.size} values in time, {series.values.min():.6g} to {series.values.max():.6g}"
+        try:
+            samples = (
+                model.values.samples(value, where, model.values.start)[0]
+                if value.number is None
+                else np.array(value.number)
+            )
+        except CaseError:
+            return "a Python function"
+        low, high = extremes(model.domain.comm, samples[np.isfinite(samples)])
+        return (f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}") + " at the start" * (
+            "t" in value.variables
+        )
+
+    return f"{leaf(value)} {unit}"
+
+
+def _show_data(model: Model) -> None:
+    problem, domain, physics = model.problem, model.domain, model.problem.physics
+
+    def unit(kind: str) -> str:
+        return physics.fields.get(kind) or ("m/s" if kind == "velocity" else physics.unit(kind))
+
+    rows: list[list[Any]] = []
+    for name, pieces in problem.materials.items():
+        for region, value in pieces:
+            cells = domain.cells if region is None else domain.cells[domain.region(region, value.key)[domain.cells]]
+            rows.append([value.key, _describe(model, value, cells, physics.materials[name].unit)])
+    for boundary, facets in model.boundaries:
+        given = (
+            boundary.kind
+            if boundary.kind in ("closed", "manufactured")
+            else f"{boundary.kind} {_describe(model, boundary.value, facets, unit(boundary.kind))}"
+        )  # type: ignore[arg-type]
+        if boundary.conductance:
+            given += f", conductance {_describe(model, boundary.conductance, facets, physics.unit('conductance'))}"
+        rows.append([f"boundary.{boundary.name}", f"{given}, on {', '.join(_facet_sizes(domain, facets))}"])
+    rows.append(["closed boundary", ", ".join(_facet_sizes(domain, model.closed))])
+    for well in problem.wells:
+        place = " to ".join(str(end) for end in (well.at, well.top, well.bottom) if end) + (
+            f", radius {well.radius:g}" if well.radius else ""
+        )
+        rows.append(
+            [well.key, f"{well.kind} {_describe(model, well.value, domain.cells[:1], unit(well.kind))}, at {place} m"]
+        )
+    others = [
+        (value, {"rate": "source", "recharge": "flux"}.get(name, name)) for name, value in problem.sources.items()
+    ]
+    others += (
+        [(problem.leakage.resistance, "resistance"), (problem.leakage.value, problem.leakage.kind)]
+        if problem.leakage
+        else []
+    )
+    others += [(value, name) for name, value in problem.initial.items()]
+    rows += [[value.key, _describe(model, value, domain.cells, unit(kind))] for value, kind in others]
+    if interface := problem.interface:
+        rows.append(["interface", f"{interface.law}, slip {_describe(model, interface.slip, domain.cells, '')}"])
+    rows += [[probe.key, f"at {probe.at} m"] for probe in problem.probes]
+    rows += [
+        [
+            f"observed {item.column}",
+            f"{item.series.times.size} values, {_span(item.series.values)} {item.unit}, t = {_span(item.series.times)} s",
+        ]
+        for item in problem.observations
+        if item.series.times.size
+    ]
+    say("data:")
+    say_table(rows)
+
+
+def _span(values: np.ndarray) -> str:
+    return f"{values.min():.6g} to {values.max():.6g}"

@@ -1,0 +1,256 @@
+"""The command line."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from darcyx._version import __version__
+from darcyx.case.errors import CaseError
+from darcyx.cli.failures import fail
+from darcyx.cli.launch import is_first, relaunch
+
+if TYPE_CHECKING:
+    from darcyx.case.case import Case
+
+_BEGAN = time.monotonic()
+_PATH = click.Path(path_type=Path)
+_CASE = click.argument("case", type=_PATH)
+_SET = click.option(
+    "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Override a key, such as time.steps=40."
+)
+_RANKS = click.option(
+    "-n", "--ranks", type=click.IntRange(min=1), default=1, help="Start the matching mpirun with this many ranks."
+)
+_OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace what the folder holds.")
+_TEAMS = click.option("--ranks-per-run", type=click.IntRange(min=1), default=1, help="Ranks that share each run.")
+_WALLTIME = click.option(
+    "--walltime", metavar="TIME", help='Checkpoint and exit 75 before this long: seconds, "2 h" or H:MM:SS.'
+)
+
+
+def _output(default: str) -> Callable[[Any], Any]:
+    return click.option(
+        "-o", "--output", type=_PATH, metavar="DIR", help=f"Folder for the results; {default} by default."
+    )
+
+
+def _pairs(settings: tuple[str, ...], option: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals or (option == "--vary" and key.strip() in pairs):
+            raise CaseError(f"'{setting}' {'repeats a key' if equals else 'must be KEY=VALUE'}", option)
+        pairs[key.strip()] = text
+    return pairs
+
+
+def _load(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = True) -> "Case":
+    """Mistakes are told before MPI or DOLFINx is loaded."""
+    from darcyx.case.case import load, parse_setting
+
+    case = load(path, {key: parse_setting(text) for key, text in _pairs(settings, "--set").items()})
+    if whole:
+        _ = case._problem
+    relaunch(ranks)
+    return case
+
+
+def _deadline(walltime: str | None) -> float:
+    from darcyx.case.values import Parameters, ValueReader
+
+    if walltime is None:
+        return float("inf")
+    days, _, clock = walltime.rpartition("-")
+    if ":" in clock and (days + clock.replace(":", "")).isdigit() and all(clock.split(":")) and clock.count(":") < 3:
+        words = [int(word) for word in clock.split(":")]  # as Slurm reads them: M:S, H:M:S, D-H:M, D-H:M:S
+        words = words if len(words) == 3 else [*words, 0] if days else [0, *words]
+        return _BEGAN + 86400 * int(days or 0) + 3600 * words[0] + 60 * words[1] + words[2]
+    return _BEGAN + (ValueReader(Path(), Parameters({})).positive(walltime, "--walltime", "s") or 0)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="darcyx")
+def cli() -> None:
+    """Flow in porous media beyond Darcy's law. Start with `darcyx new`.
+
+    Exit codes: 0 done, 1 a solve or a verification failed, 2 bad input, 75 stopped and resumable.
+    """
+
+
+@cli.command()
+@_CASE
+@_output("CASE.out")
+@_SET
+@_RANKS
+@click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint, or start if it has none.")
+@_OVERWRITE
+@_WALLTIME
+def run(
+    case: Path,
+    output: Path | None,
+    settings: tuple[str, ...],
+    ranks: int,
+    resume: bool,
+    overwrite: bool,
+    walltime: str | None,
+) -> int:
+    """Solve a case."""
+    loaded = _load(case, settings, ranks)
+    from darcyx.cli.running import run_case
+
+    return run_case(loaded, output or Path(f"{case.stem}.out"), resume, overwrite, _deadline(walltime))
+
+
+@cli.command()
+@_CASE
+@_SET
+def check(case: Path, settings: tuple[str, ...]) -> None:
+    """Show what was understood, in SI; solve nothing."""
+    loaded = _load(case, settings)
+    from darcyx.cli.checking import check_case
+
+    check_case(loaded)
+
+
+@cli.command()
+@_CASE
+@_output("none")
+@_SET
+@_RANKS
+def converge(case: Path, output: Path | None, settings: tuple[str, ...], ranks: int) -> None:
+    """Errors and orders over the levels of [convergence]."""
+    loaded = _load(case, settings, ranks)
+    from darcyx.cli.orders import converge_case
+
+    converge_case(loaded, output)
+
+
+@cli.command()
+@click.option("--full", is_flag=True, help="Also the papers' finest levels, which take about an hour.")
+@click.option("--only", metavar="TEXT", default="", help="Only the tables whose case's name holds this, such as cao.")
+@_output("verification")
+@_RANKS
+def verify(full: bool, only: str, output: Path | None, ranks: int) -> int:
+    """Every table of the four papers, beside the published values."""
+    relaunch(ranks)
+    from darcyx.cli.orders import verify_tables
+
+    return verify_tables(full, only, output or Path("verification"))
+
+
+@cli.command()
+@click.argument("case", type=_PATH, required=False)
+@click.option(
+    "--vary", multiple=True, metavar="KEY=VALUES", help="A,B,C or LOW:HIGH:COUNT[:log]; with --samples, LOW:HIGH[:log]."
+)
+@click.option("--rows", type=_PATH, metavar="CSV", help="A table with a member in each row, and keys as its header.")
+@click.option("--samples", type=click.IntRange(min=1), help="Draw this many members from the ranges.")
+@click.option(
+    "--method", type=click.Choice(["lhs", "sobol"]), default="lhs", help="Latin hypercube (default) or Sobol."
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="Of the samples.")
+@click.option("--shard", metavar="I/N", default="0/1", help="Run every Nth member; I counts from 0 or from 1.")
+@click.option("--collect", is_flag=True, help="Run nothing; write sweep.csv from what the folder holds.")
+@click.option("--plot", multiple=True, metavar="COLUMN", help="An output to draw, such as inflow.xmin.")
+@_output("CASE.sweep")
+@_SET
+@_RANKS
+@_TEAMS
+@_OVERWRITE
+@_WALLTIME
+def sweep(
+    case: Path | None, vary: tuple[str, ...], shard: str, collect: bool, output: Path | None,
+    settings: tuple[str, ...], ranks: int, walltime: str | None, **options: Any,
+) -> int:  # fmt: skip
+    """Run many variants of a case; DIR/sweep.csv has a row for each."""
+    from darcyx.cli.studying import collect_sweep, sweep_case
+
+    if case is None and not (collect and output):
+        raise click.UsageError("Missing argument 'CASE'.")
+    output = output or Path(f"{case and case.stem}.sweep")
+    if collect or case is None:
+        return collect_sweep(case if case and case.is_dir() else output)
+    index, _, count = shard.partition("/")
+    if not (index.isdigit() and count.isdigit()):
+        raise CaseError(f"must be I/N, such as 3/10, not '{shard}'", "--shard")
+    varied = _pairs(vary, "--vary")
+    return sweep_case(
+        _load(case, settings, ranks, whole=False),
+        varied,
+        output,
+        (int(index), int(count)),
+        _deadline(walltime),
+        options,
+    )
+
+
+@cli.command()
+@_CASE
+@_output("CASE.fit")
+@_SET
+@_RANKS
+@_TEAMS
+@_OVERWRITE
+def fit(
+    case: Path, output: Path | None, settings: tuple[str, ...], ranks: int, ranks_per_run: int, overwrite: bool
+) -> None:
+    """Estimate the keys of [fit] from the observations; writes DIR/fit.json."""
+    loaded = _load(case, settings, ranks)
+    from darcyx.cli.studying import fit_case
+
+    fit_case(loaded, output or Path(f"{case.stem}.fit"), ranks_per_run, overwrite)
+
+
+@cli.command()
+@click.argument("folder", type=_PATH, metavar="DIR")
+def report(folder: Path) -> None:
+    """Write DIR/report.html for a run, a sweep or a fit."""
+    from darcyx.results.report import report
+
+    if is_first():
+        print(report(folder))
+
+
+@cli.command()
+@click.argument("example", required=False)
+@click.argument("folder", type=_PATH, default=".", metavar="[DIR]")
+def new(example: str | None, folder: Path) -> None:
+    """List the examples, or copy one out."""
+    from darcyx.case.shipped import copy_example, examples
+
+    if example is None:
+        for name, title in examples().items():
+            print(f"  {name:18}  {title}")
+        print("Copy one out with: darcyx new EXAMPLE [DIR]")
+        return
+    files = copy_example(example, folder)
+    print(f"Wrote {', '.join(map(str, files))}\nRun it with: darcyx run {files[0]}")
+
+
+@cli.command()
+def doctor() -> int:
+    """Versions, MPI, compiler and solvers found."""
+    from darcyx.cli.doctor import examine
+
+    return examine()
+
+
+def main() -> None:
+    # Before NumPy loads: ranks, not threads, share the cores.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    try:
+        code = cli.main(prog_name="darcyx", standalone_mode=False)
+    except click.ClickException as error:
+        if is_first():
+            error.show()
+        code = error.exit_code
+    except click.Abort:
+        fail(KeyboardInterrupt())
+    except Exception as error:
+        fail(error)
+    sys.exit(code or 0)

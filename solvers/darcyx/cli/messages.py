@@ -1,0 +1,70 @@
+"""What the commands print: from one rank, as a bar on a terminal and as plain lines in a log."""
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from darcyx.cli.launch import is_first
+from darcyx.results.page import shown
+
+_LOG_INTERVAL = 30  # seconds
+
+
+def say(text: str = "") -> None:
+    if is_first():
+        print(text, flush=True)
+
+
+def say_table(rows: Sequence[Sequence[Any]]) -> None:
+    cells = [[shown(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        say(("  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))).rstrip())
+
+
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(
+            f"{'note' if record.levelno < logging.WARNING else 'warning'}: {record.getMessage()}",
+            file=sys.stderr,
+            flush=True,
+        )
+
+
+def print_notes() -> None:
+    logger = logging.getLogger("darcyx")
+    logger.handlers, logger.propagate = [_Printer()], False
+    logger.setLevel(logging.INFO)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[float, str], None]]:
+    """Gives a function of the fraction done and a few words."""
+    columns = int(os.environ.get("DARCYX_TERMINAL", 0))  # under mpirun the terminal is behind a pipe
+    if is_first() and (columns or sys.stderr.isatty()):
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+        console = Console(stderr=True, force_terminal=True, width=columns or None)
+        parts = (
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeRemainingColumn(),
+            TextColumn("{task.description}", markup=False),
+        )
+        with Progress(*parts, console=console, transient=True, refresh_per_second=4) as bar:
+            task = bar.add_task("", total=1)
+            yield lambda fraction, words: bar.update(task, completed=fraction, description=words)
+        return
+    last = [0, time.monotonic()]
+
+    def line(fraction: float, words: str) -> None:
+        if (tenth := int(10 * fraction + 1e-9)) > last[0] or time.monotonic() > last[1] + _LOG_INTERVAL:
+            last[:] = tenth, time.monotonic()
+            say(f"{fraction:4.0%}  {words}")
+
+    yield line

@@ -1,0 +1,91 @@
+"""`darcyx converge` and `darcyx verify`."""
+
+from pathlib import Path
+from typing import Any
+
+import darcyx.domain  # noqa: F401 (loads MPI in the right order)
+
+# isort: split
+import numpy as np
+
+from darcyx.case.case import Case
+from darcyx.case.errors import CaseError, suggest
+from darcyx.cli.failures import FAILED
+from darcyx.cli.messages import print_notes, say, say_table
+from darcyx.domain.parallel import on_root, world
+from darcyx.results.charts import convergence_figure
+from darcyx.results.drawing import png
+from darcyx.results.files import csv_text, write_text
+from darcyx.studies.converge import Level, converge
+from darcyx.studies.published import TABLES
+from darcyx.studies.verify import published_orders, verify
+
+
+def _size(level: Level) -> list[Any]:
+    return ["x".join(map(str, level["cells"])), level["steps"] or ""]
+
+
+def _pair(error: float | None, order: float | None) -> list[str]:
+    return ["" if error is None else f"{error:.4e}", "" if order is None else f"{order:.2f}"]
+
+
+def _save(stem: Path, title: str, levels: list[Level], names: list[str], published: dict[str, Any]) -> None:
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    header = ["cells", "steps", *(f"{name}{part}" for name in names for part in ("", ".order"))]
+    rows = [
+        [*_size(level), *(level[part].get(name) for name in names for part in ("errors", "orders"))] for level in levels
+    ]
+    write_text(Path(f"{stem}.csv"), csv_text([header, *rows]))
+    in_space = levels[0]["cells"] != levels[-1]["cells"]
+    counts = [max(level["cells"]) if in_space else level["steps"] for level in levels]
+    errors = {name: np.array([level["errors"][name] for level in levels]) for name in names}
+    png(
+        convergence_figure(title, "cells a side" if in_space else "time steps", counts, errors, published),
+        Path(f"{stem}.png"),
+    )
+
+
+def converge_case(case: Case, output: Path | None) -> None:
+    print_notes()
+    levels = converge(case)
+    names = list(levels[0]["errors"])
+    rows = [
+        [*_size(level), *(cell for name in names for cell in _pair(level["errors"][name], level["orders"].get(name)))]
+        for level in levels
+    ]
+    say_table([["cells", "steps", *(word for name in names for word in (name, "order"))], *rows])
+    if output:
+        on_root(
+            world(),
+            lambda: _save(output / "convergence", case._document.title or case._problem.model, levels, names, {}),
+        )
+
+
+def verify_tables(full: bool, only: str, output: Path) -> int:
+    tables = [table for table in TABLES if only.lower() in table.case]
+    if not tables:
+        raise CaseError(f"selects no table; {suggest(only, [table.case for table in TABLES])}", "--only")
+    misses = []
+    for table in tables:
+        outcome = verify(table, full)
+        say(f"\n{table.title}")
+        rows: list[list[Any]] = [["error", "cells", "steps", "computed", "order", "published", "order", ""]]
+        for column in table.columns:
+            printed = [*zip(column.published, published_orders(column), strict=False)] or [(None, None)] * len(
+                outcome.levels
+            )
+            for level, pair in zip(outcome.levels, printed, strict=False):
+                computed = _pair(level["errors"][column.error], level["orders"].get(column.error))
+                rows.append(
+                    [column.error if level is outcome.levels[0] else "", *_size(level), *computed, *_pair(*pair), ""]
+                )
+            rows[-1][-1] = "MISS" if outcome.misses(column) else "ok"
+            misses += [f"{table.title}: {miss}" for miss in outcome.misses(column)]
+        say_table(rows)
+        published = {
+            column.error: column.published[: len(outcome.levels)] for column in table.columns if column.published
+        }
+        names = [column.error for column in table.columns]
+        on_root(world(), lambda: _save(output / table.case, table.title, outcome.levels, names, published))  # noqa: B023
+    say("\n" + "\n".join(misses or [f"All {len(tables)} table(s) are met."]) + f"\nThe plots are in {output}")
+    return FAILED if misses else 0

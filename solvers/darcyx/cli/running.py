@@ -1,0 +1,61 @@
+"""`darcyx run`."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from darcyx.case.case import Case
+from darcyx.cli.failures import RESUMABLE
+from darcyx.cli.launch import Interrupts
+from darcyx.cli.messages import print_notes, progress, say, say_table
+
+
+def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: float) -> int:
+    interrupted = Interrupts()
+    from darcyx.simulation import Simulation
+
+    print_notes()
+    simulation, timing = Simulation(case, output, resume=resume, overwrite=overwrite), case._problem.timing
+    model = simulation._model
+    say(
+        f"{case._problem.model}: {model.domain.cell_count:,} cells, {model.unknown_count():,} unknowns, {model.domain.comm.size} rank(s)"
+    )
+    if steps := simulation._loop.clock.steps:
+        say(f"resuming after step {steps}, at t = {simulation._loop.time:.6g} s")
+    if interrupted():
+        simulation.stop()
+    before, longest = time.monotonic(), 0.0
+    with progress() as show:
+        for state in simulation:
+            if timing:
+                show(
+                    (state.time - timing.start) / (timing.end - timing.start),
+                    f"step {state.step}, t = {state.time:.6g} s",
+                )
+            now = time.monotonic()
+            before, longest = now, max(longest, now - before)
+            if interrupted() or now + 2 * longest > deadline:
+                simulation.stop()
+    summary = simulation.result().summary
+    if summary["status"] != "completed":
+        say(f"stopped at t = {summary['time']:.6g} s with a checkpoint in {output}; add --resume to go on")
+        return RESUMABLE
+    _print_summary(summary)
+    report = f"; open {output / 'report.html'}" if (output / "report.html").exists() else ""
+    say(f"completed in {summary['seconds']['total']:.3g} s; results in {output}{report}")
+    return 0
+
+
+def _print_summary(summary: dict[str, Any]) -> None:
+    units = summary["units"]
+    potential = next(iter(units))
+    rows = [[f"inflow.{name}", flow, units["rate"]] for name, flow in summary["inflow"].items()]
+    rows += [[f"{name}.{potential}", values[potential], units[potential]] for name, values in summary["probes"].items()]
+    rows += [
+        [f"errors.{name}.{norm}", value, ""]
+        for name, norms in summary["errors"].items()
+        for norm, value in norms.items()
+    ]
+    rows += [[f"range.{potential}", summary["range"][potential], units[potential]]]
+    rows += [["rmse", summary["rmse"], ""]] if "rmse" in summary else []
+    say_table([*rows, ["budget.relative_error", f"{summary['budget']['relative_error']:.1e}", ""]])

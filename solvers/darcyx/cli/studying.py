@@ -1,0 +1,66 @@
+"""`darcyx sweep` and `darcyx fit`."""
+
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from darcyx.cli.failures import FAILED, RESUMABLE
+from darcyx.cli.launch import Interrupts, is_first
+from darcyx.cli.messages import print_notes, say, say_table
+
+if TYPE_CHECKING:
+    from darcyx.case.case import Case
+
+
+def sweep_case(
+    case: "Case", vary: dict[str, str], output: Path, shard: tuple[int, int], deadline: float, options: dict[str, Any]
+) -> int:
+    signalled = Interrupts()
+    from darcyx.studies.sweep import sweep
+
+    def interrupted() -> bool:
+        return signalled() or time.monotonic() > deadline
+
+    def show(row: dict[str, Any]) -> None:
+        values = ", ".join(f"{key}={row[key]}" for key in list(row)[: list(row).index("status")])
+        error = f": {row['error'].splitlines()[0]}" if "error" in row else ""
+        sys.stdout.write(f"{row['status']:9}  {values}{error}\n")
+        sys.stdout.flush()
+
+    rows = sweep(case, vary, output, shard=shard, progress=show, interrupted=interrupted, **options)
+    _say_totals(rows, output)
+    own = list({row["run"]: row["status"] for row in rows}.values())[shard[0] % shard[1] :: shard[1]]
+    return RESUMABLE if set(own) - {"completed", "failed"} else FAILED if "failed" in own else 0
+
+
+def _say_totals(rows: list[dict[str, Any]], output: Path) -> None:
+    counts = ", ".join(f"{count} {status}" for status, count in Counter(row["status"] for row in rows).items())
+    warned = sum(bool(row.get("warnings")) for row in rows)
+    say(
+        f"{counts}{f' ({warned} with warnings)' if warned else ''}; see {output / 'sweep.csv'} and {output / 'report.html'}"
+    )
+
+
+def collect_sweep(folder: Path) -> int:
+    from darcyx.studies.sweep import collect
+
+    rows = collect(folder) if is_first() else []
+    _say_totals(rows, folder)
+    return FAILED if any(row["status"] != "completed" for row in rows) else 0
+
+
+def fit_case(case: "Case", output: Path, ranks_per_run: int, overwrite: bool) -> None:
+    from darcyx.studies.fit import fit
+
+    def show(values: dict[str, Any], rmse: float) -> None:
+        say(f"RMSE {rmse:<11.6g} {', '.join(f'{key}={value}' for key, value in values.items())}")
+
+    print_notes()
+    found = fit(case, output, ranks_per_run=ranks_per_run, overwrite=overwrite, progress=show)
+    rows = [[key, item["text"], item["value"], item["standard_error"]] for key, item in found["parameters"].items()]
+    say_table([["", "estimate", "in SI", "standard error"], *rows])
+    say(
+        f"{found['status']} after {found['runs']} runs, RMSE {found['rmse']:.4g} {found['rmse_unit']}; see {output / 'report.html'}"
+    )

@@ -1,0 +1,173 @@
+"""The report of a run, a sweep or a fit, made from its folder alone."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from darcyx.case.errors import CaseError
+from darcyx.case.text import is_number
+from darcyx.results import charts, frames
+from darcyx.results.drawing import png
+from darcyx.results.files import read_columns, read_json, read_rows
+from darcyx.results.folder import FORMAT
+from darcyx.results.page import Page
+from darcyx.results.pictures import field_figure
+
+_MOST_ROWS = 300
+_MOST_PANELS = 4
+
+
+def report(folder: str | os.PathLike[str]) -> Path:
+    """Write report.html in the folder of a run, a sweep or a fit, and return its path."""
+    folder = Path(folder)
+    for marker, write in (("summary.json", report_run), ("sweep.json", report_sweep), ("fit.json", report_fit)):
+        if (folder / marker).exists():
+            return write(folder)
+    raise CaseError("holds no run, sweep or fit", file=str(folder))
+
+
+def _page(folder: Path, kind: str) -> tuple[Page, str]:
+    case = (folder / "case.toml").read_text(encoding="utf-8") if (folder / "case.toml").exists() else ""
+    keys = tomllib.loads(case)
+    return Page(keys.get("title") or f"{keys.get('model', 'darcyx')} {kind}: {folder.resolve().name}"), case
+
+
+def _comparison(folder: Path) -> charts.Comparison:
+    rows = read_rows(folder / "observations.csv")[1:] if (folder / "observations.csv").exists() else []
+    return {
+        column: np.array([[float(cell or "nan") for cell in row[1:]] for row in rows if row[0] == column])
+        for column in dict.fromkeys(row[0] for row in rows)
+    }
+
+
+def report_run(folder: Path) -> Path:
+    summary, (page, case) = read_json(folder / "summary.json", FORMAT), _page(folder, "run")
+    units, seconds = summary["units"], summary.get("seconds", {}).get("total")
+    page.text(
+        f"Model {summary['model']}, {summary['status']}: {summary['cells']:,} cells, {summary['unknowns']:,} unknowns,"
+        f" {summary['steps'] or 'no'} time steps, {summary['ranks']} rank(s)"
+        + (f", {seconds:.3g} s." if seconds else ".")
+    )
+    page.warnings(filter(None, [summary.get("error"), *summary.get("warnings", [])]))
+    if series := frames.read_series(folder):
+        page.heading("Fields")
+        figure = field_figure(frames.read_frame(folder, series[-1]), summary | {"time": series[-1].time})
+        page.image(png(figure, folder / "fields.png"), "The fields at the last output time")
+    probes, budget, steps = (read_columns(folder / f"{name}.csv") for name in ("probes", "budget", "steps"))
+    observed = _comparison(folder)
+    if steps["time"].size > 1:
+        page.heading("Probes, budget and solver history")
+        page.image(png(charts.history_figure(summary, probes, budget, steps, observed)), "Histories in time")
+    elif observed:
+        page.heading("Observations")
+        page.table(
+            ["", "observed", "simulated"],
+            [[column, *row[1:]] for column, rows in observed.items() for row in rows.tolist()],
+        )
+    if budget["time"].size:
+        page.heading("Budget at the last time")
+        page.table(
+            ["", f"rate [{units['rate']}]"], [[name, float(rates[-1])] for name, rates in list(budget.items())[1:]]
+        )
+        if "budget" in summary:
+            page.text(
+                f"Inflow is positive. The whole run's budget closes to {summary['budget']['relative_error'] or 0:.1e}."
+            )
+    page.heading("Values at the last time")
+    rows = [[f"{name}, lowest and highest", span, units[name]] for name, span in summary.get("range", {}).items()]
+    rows += [
+        [f"{name} at {probe}", value, units[name]]
+        for probe, values in summary["probes"].items()
+        for name, value in values.items()
+    ]
+    rows += [[f"{kind} Reynolds number", value, ""] for kind, value in summary.get("reynolds", {}).items()]
+    rows += [
+        [f"error of {name}, {norm}", value, ""]
+        for name, norms in summary.get("errors", {}).items()
+        for norm, value in norms.items()
+    ]
+    page.table(
+        ["", "value", "unit"], rows + ([["RMSE of the observations", summary["rmse"], ""]] if "rmse" in summary else [])
+    )
+    page.heading("Solver")
+    counts = [*summary["iterations"].values(), summary["factorizations"], summary["rejected_steps"]]
+    page.table(
+        ["linear solver", "nonlinear iterations", "linear iterations", "factorisations", "rejected steps"],
+        [[summary["linear_solver"], *counts]],
+    )
+    page.heading("The case as run")
+    for note in summary["notes"]:
+        page.text(f"Note: {note}")
+    page.code(case)
+    page.text(", ".join(f"{name} {version}" for name, version in summary["versions"].items()))
+    return page.write(folder / "report.html")
+
+
+def report_sweep(folder: Path) -> Path:
+    plan, (page, case) = read_json(folder / "sweep.json", FORMAT), _page(folder, "sweep")
+    names, *cells = read_rows(folder / "sweep.csv") if (folder / "sweep.csv").exists() else [[]]
+    rows: list[dict[str, Any]] = [
+        {
+            name: float(cell) if is_number(cell) and name != "run" else cell
+            for name, cell in zip(names, row, strict=True)
+            if cell
+        }
+        for row in cells
+    ]
+    done = [row for row in rows if row["status"] == "completed"]
+    page.text(f"{len(done)} of {len(plan['members'])} members are complete.")
+    page.warnings(
+        [f"{row['run']}: {row.get('error') or row['warnings']}" for row in rows if "error" in row or "warnings" in row][
+            :10
+        ]
+    )
+    summary = read_json(folder / done[0]["run"] / "summary.json", FORMAT) if done else {"units": {"": ""}}
+    potential = next(iter(summary["units"]))
+    usual = [
+        name
+        for name in names
+        if name.startswith(("inflow.", "errors.")) or (name.startswith("probes.") and name.endswith(potential))
+    ]
+    outputs = [name for name in plan["plot"] if name in names] or (
+        usual or [name for name in names if name.startswith("range.")]
+    )[:_MOST_PANELS]
+    page.warnings(f"there is no output {name} to plot" for name in plan["plot"] if done and name not in names)
+    if done and outputs:
+        figure = charts.sweep_figure(done, plan["keys"][: 2 * _MOST_PANELS], outputs, summary)
+        page.image(png(figure, folder / "sweep.png"), "Outputs against the varied keys")
+    page.heading("Members" if len(rows) <= _MOST_ROWS else f"The first {_MOST_ROWS} members; sweep.csv has all")
+    columns = [*plan["keys"], "status", *outputs, "run"]
+    page.table(columns, [[row.get(name) for name in columns] for row in rows[:_MOST_ROWS]])
+    page.heading("The case")
+    page.code(case)
+    return page.write(folder / "report.html")
+
+
+def report_fit(folder: Path) -> Path:
+    fit, (page, case) = read_json(folder / "fit.json", FORMAT), _page(folder, "fit")
+    if "parameters" not in fit:
+        raise CaseError("the fit did not finish", file=str(folder))
+    keys = list(fit["parameters"])
+    page.text(
+        f"{fit['observations']} observations, RMSE {fit['rmse']:.4g} {fit['rmse_unit']}, {fit['runs']} runs: {fit['status']}."
+    )
+    page.warnings(fit["warnings"])
+    rows = [
+        [key, item["text"], item["value"], item["standard_error"], item["start"]]
+        for key, item in fit["parameters"].items()
+    ]
+    page.table(["parameter", "estimate", "in SI", "standard error (SI)", "start (SI)"], rows)
+    page.image(
+        png(charts.fit_figure(_comparison(folder / "best"), fit["units"]), folder / "fit.png"), "Fit and residuals"
+    )
+    page.heading("Correlations")
+    page.table(["", *keys], [[key, *fit["correlation"][key].values()] for key in keys])
+    if (picture := folder / "best" / "fields.png").exists():
+        page.heading("Fields of the best fit")
+        page.image(picture.read_bytes(), "The fields at the last output time")
+    page.heading("The case with the fitted values")
+    page.code(case)
+    return page.write(folder / "report.html")

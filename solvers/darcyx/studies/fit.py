@@ -1,0 +1,255 @@
+"""Least-squares estimates of a case's keys from its observations."""
+
+import logging
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+from mpi4py import MPI
+from scipy.optimize import least_squares
+
+from darcyx.case.case import Case, portable
+from darcyx.case.errors import CaseError, blame, match
+from darcyx.domain.parallel import on_root, together, world
+from darcyx.numerics.errors import SolverError
+from darcyx.results.files import plain, write_json, write_text
+from darcyx.results.folder import FORMAT, Folder
+from darcyx.results.probes import simulated
+from darcyx.simulation import run
+from darcyx.studies.parameters import Parameter, read_parameters
+from darcyx.studies.teams import Team, quiet, team_of
+
+_FILES = ("fit.json", "case.toml", "fit.png", "report.html", "best")
+_STEP = 1e-3  # of a derivative: far above the solver's tolerance
+
+
+class _Misfit:
+    """Weighted residuals. Every rank runs the optimiser; the runs that it asks for are shared out among the teams."""
+
+    def __init__(self, case: Case, parameters: list[Parameter], comm: MPI.Comm, team: Team) -> None:
+        self._case, self._parameters, self._comm, self._team = case, parameters, comm, team
+        self.observations = [item for item in case._problem.observations if item.series.times.size]
+        count = sum(item.series.times.size for item in self.observations)
+        if count < len(parameters):
+            raise CaseError(
+                f"{len(parameters)} parameter(s) need as many observations, and there are {count}; give probes, boundaries or wells `observed`",
+                "fit",
+            )
+        self.observed = np.concatenate([item.series.values for item in self.observations])
+        self.units = np.concatenate([[item.unit] * item.series.times.size for item in self.observations])
+        self.weights = self._weights()
+        self.lower, self.upper = (
+            np.array([p.position(getattr(p, end)) for p in parameters]) for end in ("low", "high")
+        )
+        self.known: dict[bytes, np.ndarray | Exception] = {}
+
+    def _weights(self) -> np.ndarray:
+        """Heads and flows are each measured against their own spread, so that neither drowns the other."""
+        assert self._case._document.fit is not None
+        names = [item.name for item in self.observations]
+        given = {
+            match(name, names, "observed name", "fit.weights"): weight
+            for name, weight in self._case._document.fit.weights.items()
+        }
+        weights = np.concatenate([[given.get(item.name, 1.0)] * item.series.times.size for item in self.observations])
+        if weights.min() < 0 or not weights.any():
+            raise CaseError("must be zero or positive, and not all zero", "fit.weights")
+        for unit in set(self.units):
+            values = self.observed[self.units == unit]
+            spread = values.std() if values.std() > 1e-6 * np.abs(values).max() else np.abs(values).max()
+            weights[self.units == unit] /= spread or 1.0
+        return weights
+
+    def case_at(self, x: np.ndarray) -> Case:
+        return self._case.with_values(
+            {p.key: p.written(float(position)) for p, position in zip(self._parameters, x, strict=True)}
+        )
+
+    def _simulate(self, x: np.ndarray) -> np.ndarray | Exception:
+        try:
+            with quiet():
+                result = run(self.case_at(x), comm=self._team.comm)
+        except (CaseError, SolverError) as error:
+            return error.with_traceback(None)
+        return np.concatenate([simulated(item, result.probes, result.budget) for item in self.observations])
+
+    def _evaluate(self, points: list[np.ndarray]) -> list[np.ndarray]:
+        new = [x for x in points if x.tobytes() not in self.known]
+        mine = {x.tobytes(): self._simulate(x) for x in new[self._team.number :: self._team.count]}
+        for part in self._comm.allgather(mine):
+            self.known |= part
+        found = [self.known[x.tobytes()] for x in points]
+        # The optimiser steps back from values for which the case cannot be solved.
+        return [
+            self.weights * ((np.nan if isinstance(values, Exception) else values) - self.observed) for values in found
+        ]
+
+    def _neighbours(self, x: np.ndarray, step: float) -> list[np.ndarray]:
+        steps = np.where((self.lower < x + step) & (x + step < self.upper), step, -step)
+        return list(x + np.diag(steps))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        # Teams that would be idle start on the derivatives.
+        return self._evaluate([x, *self._neighbours(x, _STEP)[: self._team.count - 1]])[0]
+
+    def jacobian(self, x: np.ndarray, step: float = _STEP) -> np.ndarray:
+        points = self._neighbours(x, step)
+        base, *others = self._evaluate([x, *points])
+        columns = np.array([(other - base) / (point - x).sum() for other, point in zip(others, points, strict=True)]).T
+        if step > 0 and (failed := ~np.isfinite(columns).all(axis=0)).any():
+            columns[:, failed] = self.jacobian(x, -step)[:, failed]
+        return np.nan_to_num(columns)
+
+
+def fit(
+    case: Case,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    ranks_per_run: int = 1,
+    overwrite: bool = False,
+    progress: Callable[[dict[str, Any], float], None] | None = None,
+    comm: MPI.Comm | None = None,
+) -> dict[str, Any]:
+    """Estimate the keys of [fit]; returns what fit.json holds. `progress` gets each trial's values and RMSE."""
+    comm, path, folder = comm or world(), None if output is None else Path(output), None
+    try:
+        with team_of(comm, ranks_per_run) as team, blame(file=case.path):
+            with together(comm):
+                parameters = read_parameters(case)
+                misfit = _Misfit(case, parameters, comm, team)
+                if path and comm.rank == 0:
+                    folder = Folder(path, _FILES, "fit", False, overwrite)
+            x, found = _optimize(case, parameters, misfit, progress if comm.rank == 0 else None)
+            best = misfit.case_at(x)
+            with together(comm):
+                if folder:
+                    folder.claim()
+                    write_json(folder.path / "fit.json", found)
+                    write_text(folder.path / "case.toml", tomli_w.dumps(portable(best)))
+            with together(comm), quiet():
+                warnings = (
+                    run(best, path and path / "best", comm=team.comm).summary["warnings"] if team.number == 0 else []
+                )
+        found["warnings"] += comm.bcast(warnings)
+        if path:
+            on_root(comm, lambda: _write(path, found))
+    finally:
+        if folder:
+            folder.release()
+    for warning in found["warnings"] if comm.rank == 0 else ():
+        logging.getLogger("darcyx").warning(warning)
+    return found
+
+
+def _write(path: Path, found: dict[str, Any]) -> None:
+    from darcyx.results.report import report_fit
+
+    write_json(path / "fit.json", found)
+    report_fit(path)
+
+
+def _optimize(
+    case: Case, parameters: list[Parameter], misfit: _Misfit, progress: Callable[[dict[str, Any], float], None] | None
+) -> tuple[np.ndarray, dict[str, Any]]:
+    assert case._document.fit is not None
+    main = misfit.units == misfit.units[-1]  # probes come last
+
+    def rmse(x: np.ndarray, chosen: np.ndarray = main) -> float:
+        values = misfit.known[x.tobytes()]
+        return (
+            math.nan
+            if isinstance(values, Exception)
+            else float(np.sqrt(np.mean((values - misfit.observed)[chosen] ** 2)))
+        )
+
+    def residuals(shifted: np.ndarray) -> np.ndarray:
+        found = misfit(shifted - origin)
+        if progress:
+            progress(
+                {p.key: p.written(float(x), 6) for p, x in zip(parameters, shifted - origin, strict=True)},
+                rmse(shifted - origin),
+            )
+        return found
+
+    # SciPy takes the length of the start as its first trust radius.
+    origin = np.full(len(parameters), len(parameters) ** -0.5)
+    misfit(0 * origin)
+    if isinstance(failure := misfit.known[(0 * origin).tobytes()], Exception):
+        raise failure
+    solution = least_squares(
+        residuals, origin, lambda shifted: misfit.jacobian(shifted - origin), (misfit.lower + origin, misfit.upper + origin),
+        ftol=1e-6, xtol=1e-6, gtol=1e-10, max_nfev=max(case._document.fit.max_runs // (len(parameters) + 1), 1),
+    )  # fmt: skip
+    x = solution.x - origin
+    errors, correlation, warnings = _uncertainty(
+        parameters,
+        (misfit.jacobian(x) + misfit.jacobian(x, -_STEP)) / 2,
+        solution.fun,
+        np.count_nonzero(misfit.weights),
+    )
+    if not solution.success:
+        warnings.insert(
+            0, f"the fit did not converge in {len(misfit.known)} runs; raise fit.max_runs, or start from these values"
+        )
+    near = np.minimum(x - misfit.lower, misfit.upper - x) < _STEP
+    warnings += [
+        f"{p.key} ended at a bound, so its standard error means little"
+        for p, held in zip(parameters, near, strict=True)
+        if held
+    ]
+    keys, names = (
+        [p.key for p in parameters],
+        np.concatenate([[item.column] * item.series.times.size for item in misfit.observations]),
+    )
+    found = {
+        "format": FORMAT,
+        "status": "converged" if solution.success else "not converged",
+        "parameters": {
+            p.key: {
+                "value": p.value(at),
+                "standard_error": error * abs(p.slope(at)),
+                "start": p.start,
+                "text": str(p.written(at, 6)),
+            }
+            for p, at, error in zip(parameters, x.tolist(), errors, strict=True)
+        },
+        "correlation": {key: dict(zip(keys, row, strict=True)) for key, row in zip(keys, correlation, strict=True)},
+        "rmse": rmse(x),
+        "rmse_unit": misfit.units[-1],
+        "rmse_by_column": {item.column: rmse(x, names == item.column) for item in misfit.observations},
+        "units": {item.column: item.unit for item in misfit.observations},
+        "observations": misfit.observed.size,
+        "runs": len(misfit.known),
+        "warnings": warnings,
+    }
+    return x, dict(plain(found))
+
+
+def _uncertainty(
+    parameters: list[Parameter], jacobian: np.ndarray, residuals: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Standard errors and correlations of the linearised problem, for independent errors of one size."""
+    sensitivities = np.linalg.norm(jacobian, axis=0)
+    felt = sensitivities > 1e-5 * math.sqrt(count)
+    inverse = np.full((len(parameters),) * 2, np.nan)
+    _, singular, directions = np.linalg.svd(jacobian[:, felt] / sensitivities[felt], full_matrices=False)
+    inverse[np.ix_(felt, felt)] = (directions.T / np.maximum(singular, 1e-12) ** 2) @ directions
+    inflation = np.sqrt(np.diag(inverse))  # of each error, by the likeness of the parameters' effects
+    variance = residuals @ residuals / (count - len(parameters)) if count > len(parameters) else math.nan
+    errors = np.sqrt(variance) * inflation / np.where(felt, sensitivities, np.nan)
+    warnings = ["there are as many parameters as observations, so no standard errors"] if math.isnan(variance) else []
+    for parameter, seen, inflated, error in zip(parameters, felt, inflation, errors, strict=True):
+        if not seen or inflated > 1000 or (error > 1 and parameter.scale is None):
+            cause = (
+                "the observations do not respond to it"
+                if not seen
+                else "other parameters have nearly the same effect"
+                if inflated > 30
+                else "its standard error exceeds its value"
+            )
+            warnings.append(f"{parameter.key} is not identifiable: {cause}")
+    return errors, inverse / np.outer(inflation, inflation), warnings

@@ -1,0 +1,109 @@
+"""The keys that a fit estimates, and the numbers that the optimiser sees in their place."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from darcyx.case import units
+from darcyx.case.case import Case, lookup
+from darcyx.case.errors import CaseError, blame, match
+from darcyx.case.physics import FINITE, Bounds
+from darcyx.case.values import Parameters, read_scalar
+from darcyx.studies.designs import split_number
+
+_LARGEST_EXPONENT = 0.95
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """The optimiser's number is 0 at the start. A unit of it is a factor e, or else `scale`."""
+
+    key: str
+    start: float  # in SI, like the bounds
+    unit: str  # as the case writes it
+    factor: float
+    scale: float | None
+    low: float
+    high: float
+
+    def value(self, x: float) -> float:
+        return self.start * math.exp(x) if self.scale is None else self.start + self.scale * x
+
+    def slope(self, x: float) -> float:
+        return self.value(x) if self.scale is None else self.scale
+
+    def position(self, value: float) -> float:
+        if self.scale is None:
+            return math.log(value / self.start) if value > 0 else -math.inf
+        return (value - self.start) / self.scale
+
+    def written(self, x: float, digits: int = 15) -> float | str:
+        number = float(f"{self.value(x) / self.factor:.{digits}g}")
+        return f"{number!r} {self.unit}" if self.unit else number
+
+
+def _number(raw: Any, case: Case, unit: str | None = None) -> float:
+    node = read_scalar(raw, unit, Parameters(case._document.parameters))
+    if node.variables:
+        raise CaseError("must be one number to be fitted; fit a name from [parameters] that the formula uses")
+    return node.number
+
+
+def read_parameters(case: Case) -> list[Parameter]:
+    section = case._document.fit
+    if section is None:
+        raise CaseError('is missing; list the keys to estimate, as in parameters = ["material.conductivity"]', "fit")
+    if len(set(section.parameters)) < len(section.parameters):
+        raise CaseError("names a key twice", "fit.parameters")
+    bounds = {
+        match(key, section.parameters, "fitted key", "fit.bounds"): pair
+        for key, pair in _dotted(section.bounds).items()
+    }
+    return [_parameter(case, key, bounds.get(key)) for key in section.parameters]
+
+
+def _dotted(table: dict[str, Any]) -> dict[str, Any]:
+    """TOML makes tables of the dots in unquoted keys."""
+    flat = {}
+    for key, item in table.items():
+        flat |= (
+            {f"{key}.{inner}": pair for inner, pair in _dotted(item).items()} if isinstance(item, dict) else {key: item}
+        )
+    return flat
+
+
+def _parameter(case: Case, key: str, given: Any) -> Parameter:
+    words = key.lower().split(".")
+    with blame(key):
+        raw = lookup(case._data, key)
+        start = _number(raw, case)
+        quantity = (
+            split_number(raw) if isinstance(raw, str) and Parameters(case._document.parameters).has_unit(raw) else None
+        )
+        unit = quantity[1] if quantity else ""
+        factor = units.factor(unit, None)
+        if not unit and words[-2:-1] == ["values"]:  # an entry of a series, in the series' unit
+            factor = units.factor(lookup(case._data, key.rsplit(".", 2)[0]).get("unit", ""), None)
+            start *= factor
+    rules = case._problem.physics.materials
+    natural: Bounds = next(
+        (rules[word].bounds for word in words[1:] if words[0] == "material" and word in rules), FINITE
+    )
+    low, high = natural.lowest, _LARGEST_EXPONENT if "exponent" in words else natural.highest
+    if given is not None:
+        with blame(f"fit.bounds.{key}"):
+            if not isinstance(given, list) or len(given) != 2:
+                raise CaseError("must be [lowest, highest]")
+            low, high = (
+                end if isinstance(end, float) and math.isinf(end) else _number(end, case, unit or None) for end in given
+            )
+    if not (low <= start <= high and low < high):
+        raise CaseError(f"starts at {start:g}, outside its bounds {low:g} to {high:g} (SI)", key)
+    signed = words[0] in ("boundary", "well", "source", "initial", "probe") and words[-1] not in (
+        "conductance",
+        "resistance",
+        "radius",
+    )
+    logarithmic = start > 0 and not signed and "exponent" not in words and (given is None or low >= 0)
+    scale = 0.3 if "exponent" in words else abs(start) or (high - low if math.isfinite(high - low) else 1.0)
+    return Parameter(key, start, unit, factor, None if logarithmic else scale, low, high)

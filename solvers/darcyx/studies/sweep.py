@@ -1,0 +1,218 @@
+"""Many variants of one case, spread over the ranks."""
+
+import fcntl
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from mpi4py import MPI
+
+from darcyx.case.case import Case, portable
+from darcyx.case.errors import CaseError
+from darcyx.domain.parallel import on_root, together, world
+from darcyx.numerics.errors import SolverError
+from darcyx.results.files import csv_text, read_json, write_json, write_text
+from darcyx.results.folder import FORMAT, Folder
+from darcyx.simulation import Simulation
+from darcyx.studies.designs import Member, design, in_si, read_members
+from darcyx.studies.teams import Team, quiet, team_of
+
+_FILES = ("sweep.json", "case.toml", "sweep.csv", "sweep.png", "report.html", "runs")
+_LEFT_OUT = ("format", "units", "versions", "notes")
+
+type Row = dict[str, Any]
+
+
+def sweep(
+    case: Case,
+    vary: Mapping[str, str | Iterable[Any]] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    rows: str | os.PathLike[str] | Iterable[Mapping[str, Any]] | None = None,
+    samples: int | None = None,
+    method: str = "lhs",
+    seed: int = 0,
+    shard: tuple[int, int] = (0, 1),
+    ranks_per_run: int = 1,
+    plot: Iterable[str] = (),
+    overwrite: bool = False,
+    progress: Callable[[Row], None] | None = None,
+    interrupted: Callable[[], bool] = lambda: False,
+    comm: MPI.Comm | None = None,
+) -> list[Row]:
+    """Run every member that `output` does not hold yet; returns the rows of sweep.csv on every rank.
+
+    `vary` gives each key a list of values, or text as on the command line: "A,B,C", "LOW:HIGH:COUNT[:log]", or
+    "LOW:HIGH[:log]" beside `samples`. `progress` gets each member's row, on the first rank that ran it.
+    """
+    comm, path = comm or world(), None if output is None else Path(output)
+    if not 0 <= shard[0] <= shard[1] or shard[1] < 1 or (shard[1] > 1 and overwrite):
+        raise CaseError("must be I/N with I from 0 to N, and does not go with --overwrite", "--shard")
+    with together(comm):
+        listed = read_members(Path(rows)) if isinstance(rows, str | os.PathLike) else [dict(row) for row in rows or ()]
+        members = design(vary or {}, listed, samples, method, seed)
+        _check_any_is_valid(case, members)
+    if not {"fields", "every", "times"} & (case._document.output.model_fields_set if case._document.output else set()):
+        case = case.with_values({"output.fields": False})
+    case = case.with_values({"output.report": False})
+    names = [_name(member) for member in members]
+    folder = None
+    try:
+        with team_of(comm, ranks_per_run) as team:
+            with together(comm):
+                if path and comm.rank == 0:
+                    folder = Folder(path, _FILES, "sweep", not overwrite, overwrite, shared=shard[1] > 1)
+                    _record_plan(folder, case, members, list(plot))
+            mine = dict(list(dict(zip(names, members, strict=True)).items())[shard[0] % shard[1] :: shard[1]])
+            missing = on_root(
+                comm, lambda: [name for name in mine if not path or _stored(path, name)["status"] != "completed"]
+            )
+            done = {}
+            for name in missing[team.number :: team.count]:
+                if team.comm.allreduce(interrupted(), MPI.LOR):
+                    break
+                summary = _run_member(case, mine[name], path and path / "runs" / name, team, interrupted)
+                done[name] = {} if path else summary
+                if progress and team.comm.rank == 0:
+                    progress(_row(mine[name], name, summary))
+        summaries = {name: summary for part in comm.allgather(done) for name, summary in part.items()}
+        if path:
+            return on_root(comm, lambda: collect(path))
+        return [
+            _row(member, None, summaries.get(name, {"status": "pending"}))
+            for name, member in zip(names, members, strict=True)
+        ]
+    finally:
+        if folder:
+            folder.release()
+
+
+def _check_any_is_valid(case: Case, members: list[Member]) -> None:
+    """A mistake that all members share, such as a misspelt key, is bad input; one member's is its own failure."""
+    errors = []
+    for member in members[:: 1 + len(members) // 200]:
+        try:
+            _ = case.with_values(member)._problem
+            return
+        except CaseError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _name(member: Member) -> str:
+    try:
+        return hashlib.sha256(json.dumps(member, sort_keys=True).encode()).hexdigest()[:12]
+    except TypeError:
+        raise CaseError("a sweep varies numbers, text, lists and tables; not Python objects") from None
+
+
+def _files_in(item: Any) -> Iterator[str]:
+    for key, inner in item.items() if isinstance(item, dict) else enumerate(item) if isinstance(item, list) else ():
+        yield from [inner] if key == "file" and isinstance(inner, str) else _files_in(inner)
+
+
+def _fingerprint(written: dict[str, Any]) -> str:
+    text = json.dumps(
+        {key: item for key, item in written.items() if key not in ("title", "format")}, sort_keys=True, default=str
+    )
+    for name in set(_files_in(written)):
+        with open(name, "rb") as file:
+            text = text.replace(json.dumps(name), hashlib.file_digest(file, "sha256").hexdigest())
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _record_plan(folder: Folder, case: Case, members: list[Member], plot: list[str]) -> None:
+    written = portable(case)
+    plan = {"format": FORMAT, "case": _fingerprint(written), "keys": list(members[0]), "plot": plot, "members": members}
+    folder.claim()
+    if folder.taken:
+        stored = read_json(folder.path / "sweep.json", FORMAT)
+        if stored["case"] != plan["case"] or not set(map(_name, stored["members"])) <= set(map(_name, members)):
+            what = "another case, or of other data" if stored["case"] != plan["case"] else "members that this one lacks"
+            raise CaseError(
+                f"holds a sweep of {what}; use --overwrite to replace it, or another -o", file=str(folder.path)
+            )
+        plan["plot"] = plot or stored["plot"]
+    write_json(folder.path / "sweep.json", plan)
+    write_text(folder.path / "case.toml", tomli_w.dumps(written))
+    (folder.path / "runs").mkdir(exist_ok=True)
+
+
+def _run_member(
+    case: Case, member: Member, path: Path | None, team: Team, interrupted: Callable[[], bool]
+) -> dict[str, Any]:
+    # Alone, a member can fail in any way and leave the others unharmed; a team must fail together.
+    survivable = Exception if team.comm.size == 1 else (CaseError, SolverError, OSError)
+    try:
+        with quiet():
+            simulation = Simulation(case.with_values(member), path, resume=path is not None, comm=team.comm)
+            for _ in simulation:
+                if interrupted():
+                    simulation.stop()
+            summary = simulation.result().summary
+    except survivable as error:
+        summary = {"status": "failed", "error": str(error) or type(error).__name__}
+    if path and team.comm.rank == 0:
+        with suppress(OSError):
+            path.with_suffix(".error").unlink(missing_ok=True)
+            if summary["status"] == "failed":
+                write_text(path.with_suffix(".error"), summary["error"])
+    return summary
+
+
+def _stored(folder: Path, name: str) -> dict[str, Any]:
+    run = folder / "runs" / name
+    with suppress(OSError):
+        return {"status": "failed", "error": run.with_suffix(".error").read_text(encoding="utf-8")}
+    with suppress(CaseError):
+        return read_json(run / "summary.json", FORMAT)
+    return {"status": "pending"}
+
+
+def _flatten(item: Any, name: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(item, list) and name != "warnings":
+        item = dict(zip(("min", "max") if name.startswith("range.") else map(str, range(3)), item, strict=False))
+    if isinstance(item, dict):
+        for key, inner in item.items():
+            yield from _flatten(inner, f"{name}.{key}")
+    else:
+        yield name, "; ".join(item) if isinstance(item, list) else item
+
+
+def _row(member: Member, name: str | None, summary: dict[str, Any]) -> Row:
+    row = member | {"status": summary["status"]}
+    # Only a finished member has values; those of a stopped one would pass for final.
+    for key, item in summary.items():
+        if key == "error" or (summary["status"] == "completed" and key not in _LEFT_OUT):
+            row |= {column: value for column, value in _flatten(item, key) if column not in row}
+    row |= {
+        f"si.{key}": number
+        for key, value in member.items()
+        if isinstance(value, str) and (number := in_si(value)) is not None
+    }
+    return row | ({"run": f"runs/{name}"} if name else {})
+
+
+def collect(folder: Path) -> list[Row]:
+    """Write sweep.csv and the report from the members that the folder holds."""
+    from darcyx.results.report import report_sweep
+
+    plan = read_json(folder / "sweep.json", FORMAT)
+    with (folder / ".collect").open("a") as turn:
+        with suppress(OSError):
+            fcntl.flock(turn, fcntl.LOCK_EX)  # so that the last shard to write has seen all the others' members
+        rows = [_row(member, _name(member), _stored(folder, _name(member))) for member in plan["members"]]
+        columns = list(dict.fromkeys([*plan["keys"], "status", *(column for row in rows for column in row)]))
+        cells = (
+            [json.dumps(cell) if isinstance(cell := row.get(column), list | dict) else cell for column in columns]
+            for row in rows
+        )
+        text = csv_text([columns, *cells])
+        write_text(folder / "sweep.csv", text if text.isascii() else "\ufeff" + text)  # Excel needs the mark for UTF-8
+        report_sweep(folder)
+    return rows

@@ -1,0 +1,43 @@
+"""Runs the papers' examples and compares them with the published tables."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+from darcyx.case.case import load
+from darcyx.case.shipped import problems_folder
+from darcyx.studies.converge import Level, level_cases, measure
+from darcyx.studies.published import ORDER_SLACK, Column, Table
+from darcyx.studies.teams import quiet
+
+
+@dataclass(frozen=True)
+class Outcome:
+    table: Table
+    levels: list[Level]
+
+    def misses(self, column: Column) -> list[str]:
+        found = []
+        order = self.levels[-1]["orders"].get(column.error, math.nan)
+        if column.order is not None and not order >= column.order - ORDER_SLACK:
+            found.append(f"{column.error} has order {order:.2f}, not {column.order:g}")
+        for number, (level, published) in enumerate(zip(self.levels, column.published, strict=False), 1):
+            ratio = level["errors"][column.error] / published
+            if column.ratio and not column.ratio[0] <= ratio <= column.ratio[1]:
+                found.append(f"{column.error} is {ratio:.3g} times the published value on level {number}")
+        return found
+
+
+def published_orders(column: Column) -> list[float | None]:
+    """Every table halves its mesh size or its step from row to row."""
+    return [None, *(math.log2(coarse / fine) for coarse, fine in itertools.pairwise(column.published))]
+
+
+def verify(table: Table, full: bool) -> Outcome:
+    levels: list[Level] = []
+    with quiet():
+        for case in level_cases(load(problems_folder() / "papers" / f"{table.case}.toml"))[
+            : None if full else table.quick_levels
+        ]:
+            levels.append(measure(case, levels[-1] if levels else None, None, table.functional))
+    return Outcome(table, levels)
