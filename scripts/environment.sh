@@ -58,6 +58,7 @@ install_locked() {
     local pip=("$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-deps)
     { "${pip[@]}" --require-hashes --only-binary :all: -r "$root/$1" && "${pip[@]}" --no-build-isolation -e "$root"; } >&2 ||
         fail "the installation failed; pip's message is above."
+    "$venv/bin/python" -m compileall -q "$root/solvers" >&2 || true
     stamp "$1" >"$venv/$1.stamp"
 }
 

@@ -229,6 +229,10 @@ class Model:
         sums = total(self.domain.comm, [gross, *(sum(part.sum() for part in parts) for parts in flows)])
         return sums[1:], float(sums[0] + abs(sums[1:].sum())) / 2
 
+    def cautions(self) -> list[str]:
+        """What may be wrong with the present solution, for reasons that only the model knows."""
+        return []
+
     def unknown_count(self) -> int:
         """Of the method as its paper states it, without the multipliers that serve the solver."""
         return sum(unknown.size for unknown in self.unknowns if unknown.entries)

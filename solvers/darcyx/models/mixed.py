@@ -23,7 +23,7 @@ from darcyx.case.physics import NOT_NEGATIVE, POSITIVE
 from darcyx.case.problem import Problem
 from darcyx.domain.compiler import Constant
 from darcyx.domain.domain import Domain
-from darcyx.domain.integrals import Load, cell_projection, hoist
+from darcyx.domain.integrals import Load, at_centres, cell_projection, hoist
 from darcyx.domain.kernels import FormKernel, PointKernel
 from darcyx.domain.parallel import largest, together
 from darcyx.domain.traces import Traces
@@ -50,6 +50,7 @@ class MixedModel(Model):
         anisotropic = bool(self.medium.resistivity.ufl_shape) and not self.law.linear
         self.symmetric = not (anisotropic or problem.law or (self.gas and problem.degree))
         self.secants: list[Secant] = []
+        self.watched = domain.cells[:0]  # cells whose slopes are reported, so that their traces must converge too
 
         self.read_exact()
         self._force = self.fluid.buoyancy
@@ -154,7 +155,8 @@ class MixedModel(Model):
                     dp,
                 )
             )
-            self.secants[-1].scale = self.problem.materials["reference_density"][0][1].number or 1.0
+            # From vacuum, a first slope that is too steep does no harm, and one that is too flat overfills a cell.
+            self.secants[-1].scale = 300 * (self.problem.materials["reference_density"][0][1].number or 1.0)
             potential = self.secants[-1].slope[0, 0] * self.p
         self.residual, linearised = residual(None, self.potential), residual(curve, potential)
         if self.sources.bores:
@@ -251,6 +253,18 @@ class MixedModel(Model):
         self.floor.value = floor
         return True
 
+    def cautions(self) -> list[str]:
+        if not self.law.curve or not self.problem.probes:
+            return []
+        domain = self.domain
+        resting = at_centres(domain, ufl.conditional(laws.norm(self.q) < 100 * self.floor, 1.0, 0.0), self.watched) > 0
+        cells = self.watched[resting]
+        potentials = self.traces.vector.array
+        falls = np.abs((potentials[self.traces.entries[cells]] - self.rows[cells, -1:]) * self.signs[cells])
+        if largest(domain.comm, falls) <= 1e-5 * largest(domain.comm, np.abs(potentials)):
+            return []
+        return ["the flux at a probe is as small as solver.regularization, so the potential there depends on that key"]
+
     def unknown_count(self) -> int:
         doubled = self.traces.entries.shape[1] + len(self._bore_flux)  # a facet's flux counts once, as its trace does
         return super().unknown_count() - doubled * self.domain.cell_count
@@ -307,6 +321,7 @@ class MixedModel(Model):
         kernel = PointKernel(domain, [self._force - self.resistance(self.q, curve=curve)], points)
 
         def refresh(cells: np.ndarray) -> None:
+            self.watched = cells
             slope.x.array.reshape(-1, *shape)[cells] = weights @ kernel(cells) / weights.sum()
 
         return part.fields | self.fluid.fields(self.potential + dot(slope, x - centroid)), refresh

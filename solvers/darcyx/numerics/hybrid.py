@@ -187,14 +187,15 @@ class HybridSystem(System):
         law, potential, flow = total(self.comm, [cells[0, :fluxes].max(), potential, values[0, :fluxes].max()], MPI.MAX)
         return Defect(local, abs(net), 2 * EPSILON * stored, flow, law and law / (potential or law))
 
-    def change(self, x: np.ndarray, update: np.ndarray) -> float:
-        fluxes = self.model.flux_count
-        sizes = [
-            [largest[:fluxes].max(), largest[fluxes:].max()]
-            for largest in (self._survey(update)[0], self._survey(x)[0])
-        ]
-        changes, sizes = total(self.comm, sizes, MPI.MAX)
-        return float((changes / np.maximum(np.maximum(sizes, changes), 1e-300)).max())
+    def change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
+        fluxes, traces = self.model.flux_count, self.blocks[1]
+        self._scratch.array[: self._owned] = update[traces]
+        self._scratch.scatter_forward()
+        watched = np.abs(self._scratch.array[self.model.traces.entries[self.model.watched]]).max(initial=0)
+        potential = max(np.abs(x[traces]).max(initial=0), self._largest_given)
+        found = [[largest[:fluxes].max(), largest[fluxes:].max(), last] for largest, last in ((self._survey(update)[0], watched), (self._survey(x)[0], potential))]
+        changes, sizes = total(self.comm, found, MPI.MAX)
+        return np.asarray(changes / np.maximum(np.maximum(sizes, changes), 1e-300))
 
     def slope(self, residual: np.ndarray, update: np.ndarray) -> float:
         products = np.einsum("ci,ci->i", self._rows(residual), self._rows(update))

@@ -145,7 +145,7 @@ class LinearSolver:
         pc.setType("cholesky" if self._symmetric else "lu")
         if self._native:
             ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-            self._options.set({"pc_factor_mat_ordering_type": ordering})
+            self._options.set({"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300})
             return
         pc.setFactorSolverType("mumps")
         self._options.set({"mat_mumps_icntl_14": 100})  # room for delayed pivots

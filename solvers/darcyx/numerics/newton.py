@@ -127,8 +127,9 @@ class Newton:
 
         start = system.slope(self._f.array_r, step) or 1.0
         length, slope = 1.0, slope_at(1.0)
-        # The energy is quadratic in the change, so round-off hides small ones.
-        if self._changes and start > 0 and not slope > -0.5 and not system.change(self._point, step) < 1e-7:
+        change = system.change(self._point, step)
+        # The energy is quadratic in the change of flux, so round-off hides a small one.
+        if self._changes and start > 0 and not slope > -0.5 and not change[0] < 1e-6:
             (low, low_slope), (high, high_slope) = (0.0, 1.0), (1.0, slope)
             for _ in range(30):
                 fraction = low_slope / (low_slope - high_slope) if math.isfinite(high_slope) else 0.0
@@ -140,7 +141,7 @@ class Newton:
                     low, low_slope = length, slope
                 else:
                     high, high_slope = length, slope
-        self._changes.append(system.change(self._point, step))
+        self._changes.append(float(change.max()))
         self._searched, self._damping = True, length
         step *= length
         return length != 1

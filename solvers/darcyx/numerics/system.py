@@ -72,9 +72,9 @@ class System(ABC):
         """Follow the size of the solution; True if that changed the residual."""
         return False
 
-    def change(self, x: np.ndarray, update: np.ndarray) -> float:
-        """The largest relative change of any field."""
-        return 0.0
+    def change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
+        """The largest relative change of each field, the flux first."""
+        return np.zeros(1)
 
     def slope(self, residual: np.ndarray, update: np.ndarray) -> float:
         """The derivative of the energy along the update."""

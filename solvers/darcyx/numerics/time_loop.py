@@ -146,7 +146,7 @@ class TimeLoop:
         if not self._model.linear:
             # The next guess takes the order that would have been best for this step.
             misses = [state - self._extrapolated(end, order) for order in range(len(clock.times))]
-            self._order = int(np.argmin([self.newton.system.change(state, miss) for miss in misses]))
+            self._order = int(np.argmin([self.newton.system.change(state, miss).max() for miss in misses]))
         if self._timing and self._timing.tolerance:
             clock.peak = self._peak
         clock.times, self.states = [end, *clock.times[:2]], [state, *self.states[:2]]

@@ -125,6 +125,7 @@ def _show(figure: Figure, axes: Any, plane: Plane, image: np.ndarray, name: str,
         bar.minorticks_off()
         plain_ticks(bar.ax.yaxis)
     axes.set(xlabel=f"{'xyz'[plane.axes[0]]} [m]", ylabel=f"{'xyz'[plane.axes[1]]} [m]")
+    axes.locator_params(nbins=5)
     axes.set_autoscale_on(False)
 
 

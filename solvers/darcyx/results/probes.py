@@ -78,6 +78,8 @@ class Probes:
         for part, mask, count, table in zip(model.parts, inside, counts, columns, strict=True):
             if count.any():
                 fields, refresh = model.point_fields(part)
+                if refresh:
+                    refresh(cells[mask])
                 kernel = PointKernel(domain, list(fields.values()), lattice.points)
                 self._readers.append(
                     _Reader(

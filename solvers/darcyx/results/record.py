@@ -104,7 +104,7 @@ class Record:
         return dict(plain(summary | {"notes": problem.notes + model.domain.notes, "versions": versions()}))
 
     def _warnings(self, summary: dict[str, Any]) -> list[str]:
-        model, found = self._model, []
+        model, found = self._model, self._model.cautions()
         for part in model.parts if not model.exact else ():  # a case with an exact solution is not physical
             kind = "conduit" if part.name == "conduit" else "pore"
             if part.reynolds_limit and self.reynolds.get(kind, 0) > part.reynolds_limit:

@@ -1,0 +1,184 @@
+"""Whole-process time and peak memory, with a warm form cache and one thread a rank. Run it with nothing else running."""
+
+import argparse
+import json
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import draws
+import tomli_w
+
+import darcyx
+
+HERE = Path(__file__).resolve().parent
+ROOT = HERE.parents[1]
+NGSOLVE = "ngsolve==6.2.2608"
+SCRATCH = Path(tempfile.mkdtemp(prefix="darcyx-benchmark-"))
+
+
+def timed(*command):
+    """Seconds, the peak memory of the largest process in GB, and the output."""
+    environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    with tempfile.TemporaryFile("w+") as output:
+        began = time.perf_counter()
+        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=subprocess.STDOUT, env=environment)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - began
+        output.seek(0)
+        text = output.read()
+    if status and "--set=mistake=1" not in command:
+        sys.exit(f"{command} failed:\n{text}")
+    return seconds, usage.ru_maxrss / 1e6, text
+
+
+def run_darcyx(case, ranks=1, repeats=1):
+    (SCRATCH / "case.toml").write_text(tomli_w.dumps(case))
+    command = [Path(sys.executable).with_name("darcyx"), "run", SCRATCH / "case.toml", "-o", SCRATCH / "out", "--overwrite", "-n", ranks]
+    seconds, memory, _ = sorted(timed(*command) for _ in range(repeats))[repeats // 2]
+    return seconds, memory, json.loads((SCRATCH / "out" / "summary.json").read_text())
+
+
+def steady(d, cells):
+    return {
+        "model": "darcy",
+        "mesh": {"box": [[0] * d, [1] * d], "cells": [cells] * d},
+        "material": {"conductivity": "exp(3*sin(9*x)*sin(11*y)" + ("*sin(7*z))" if d == 3 else ")")},
+        "boundary": {"xmin": {"head": 1}, "xmax": {"head": 0}},
+        "output": {"fields": False},
+    }
+
+
+def paper(name):
+    def case(cells, steps):
+        values = {"mesh.cells": [cells] * 2, "time.steps": steps, "output.fields": False}
+        return darcyx.load(ROOT / "problems" / "papers" / f"{name}.toml", values).to_dict()
+
+    return case
+
+
+# The case, its answer, its sizes, and NGSolve's solvers for it.
+RACES = {
+    "cube48": ("cube", lambda cells, _: steady(3, cells), "inflow.xmin", 48, 0, ()),
+    "cube32": ("cube", lambda cells, _: steady(3, cells), "inflow.xmin", 32, 0, ("h1amg", "local")),
+    "square512": ("square", lambda cells, _: steady(2, cells), "inflow.xmin", 512, 0, ("cholesky", "h1amg")),
+    "pre-darcy": ("pre_darcy", paper("choi-table6.1"), "errors.density.L2", 256, 54, ()),
+    "gas": ("gas", paper("biswas-table5.1"), "errors.pseudo_pressure.L2", 128, 283, ()),
+    "unsteady": ("unsteady", paper("qian-table1"), "errors.velocity.L2", 32, 1024, ()),
+    "stokes-darcy": ("stokes_darcy", paper("cao-table2"), "errors.head.L2", 32, 1024, ()),
+}
+
+
+def ngsolve_python():
+    python = Path(os.environ.get("NGSOLVE_PYTHON", ROOT / ".venv-ngsolve" / "bin" / "python"))
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", NGSOLVE, "numpy"], check=True)
+    return python
+
+
+def race(name, alone):
+    script, case, key, cells, steps, peers = RACES[name]
+    run_darcyx(case(8, 8))
+    seconds, memory, answer = run_darcyx(case(cells, steps), repeats=3)
+    counts = answer["iterations"]
+    for word in key.split("."):
+        answer = answer[word]
+    print(f"{name:13} darcyx            {seconds:7.2f} s {memory:5.2f} GB  {key} = {answer:.6e}, iterations {counts}", flush=True)
+    if alone:
+        return
+    timed(sys.executable, HERE / "textbook.py", script, 8, 8)
+    rivals = {"textbook": (sys.executable, HERE / "textbook.py", script, cells, steps)}
+    rivals |= {f"NGSolve {solver}": (ngsolve_python(), HERE / "peer.py", script, cells, solver) for solver in peers}
+    for rival, command in rivals.items():
+        their_seconds, their_memory, text = timed(*command)
+        gap = abs(float(text.split()[-1]) / answer - 1)
+        print(f"{'':13} {rival:17} {their_seconds:7.2f} s {their_memory:5.2f} GB  {their_seconds / seconds:.1f}x the time, answers differ by {gap:.0e}", flush=True)
+        if gap > 1e-3:  # the quadrature rules differ
+            sys.exit("the answers differ")
+
+
+def show(label, case, ranks=1, repeats=1):
+    seconds, memory, summary = run_darcyx(case, ranks, repeats)
+    counts = f"{summary['cells']:,} cells, {summary['unknowns']:,} unknowns, {summary['iterations']['linear']} iterations"
+    print(f"{label:31} {seconds:7.2f} s {memory:5.2f} GB  {counts}, budget {summary['budget']['relative_error']:.0e}", flush=True)
+
+
+def ranks():
+    run_darcyx(steady(3, 4))
+    for count in (1, 2):
+        show(f"cube48 on {count} rank(s)", steady(3, 48), count, repeats=3)
+
+
+def scale():
+    run_darcyx(steady(3, 4))
+    for cells in (37, 80):
+        show(f"cube{cells}", steady(3, cells))
+
+    def karst(cells):
+        return {
+            "model": "stokes-darcy",
+            "mesh": {"box": [[0, 0, 0], [2, 1, 1]], "cells": [2 * cells, cells, cells]},
+            "regions": {"conduit": "abs(y - 0.5) < 0.25 and abs(z - 0.5) < 0.25"},
+            "material": {"conductivity": 1e-5, "kinematic_viscosity": 1e-6},
+            "boundary": {"xmin": {"head": 1e-9}, "xmax": {"head": 0}, "ymax": {"head": 0.1}},
+            "solver": {"linear": "iterative"},
+            "output": {"fields": False},
+        }
+
+    run_darcyx(karst(4))
+    show("Stokes-Darcy in 3D", karst(36))
+
+
+def latency():
+    darcyx_command = Path(sys.executable).with_name("darcyx")
+    small = steady(2, 32) | {"output": {}}
+    stepped = small | {"material": small["material"] | {"storage": 1}, "time": {"end": 1, "steps": 10}}
+    for label, case in (("steady, no fields", steady(2, 32)), ("steady, with report", small), ("10 steps, with report", stepped)):
+        show(f"small: {label}", case, repeats=5)
+    for label, arguments in (("--help", ["--help"]), ("a schema mistake", ["run", SCRATCH / "case.toml", "--set=mistake=1"])):
+        print(f"{label:31} {sorted(timed(darcyx_command, *arguments)[0] for _ in range(5))[2]:7.2f} s")
+
+
+def robustness():
+    logging.disable()
+    iterations, shifts, cuts = [], [], 0
+    for seed in range(200):
+        case = draws.draw(seed)
+        first, second = darcyx.run(case).summary, darcyx.run(draws.tightened(case)).summary
+        iterations.append(first["iterations"]["nonlinear"] / max(first["steps"], 1))
+        shifts.append(draws.shift(case, first, second))
+        cuts += first["rejected_steps"]
+    print(f"200 draws, no failure, {cuts} cut step(s); iterations a step: mean {sum(iterations) / 200:.1f}, most {max(iterations):.0f}")
+    print(f"tightening moves a figure by at most {max(shifts):.0e}; by more than 1e-5 in seeds {[i for i, s in enumerate(shifts) if s > 1e-5]}")
+
+
+def members():
+    import psutil
+
+    process, marks = psutil.Process(), []
+    values = {"boundary.xmin.head": "1:2:1000"}
+    rows = darcyx.sweep(darcyx.Case.from_dict(steady(2, 8)), values, progress=lambda _: marks.append((time.perf_counter(), process.memory_info().rss)))
+    completed = sum(row["status"] == "completed" for row in rows)
+    print(f"{completed} members, {(marks[-1][0] - marks[99][0]) / 0.9:.0f} ms each; {marks[99][1] / 1e6:.0f} MB after 100, {marks[-1][1] / 1e6:.0f} MB after 1000")
+
+
+def main():
+    others = {function.__name__: function for function in (ranks, scale, latency, robustness, members)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", choices=[[], *RACES, *others], metavar="NAME", help=", ".join([*RACES, *others]))
+    parser.add_argument("--alone", action="store_true", help="leave out the textbook scripts and NGSolve")
+    arguments = parser.parse_args()
+    for name in arguments.names or [*RACES, *others]:
+        race(name, arguments.alone) if name in RACES else others[name]()
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    finally:
+        subprocess.run(["rm", "-rf", SCRATCH], check=False)
