@@ -38,7 +38,16 @@ def timed(*command):
 
 def run_darcyx(case, ranks=1, repeats=1):
     (SCRATCH / "case.toml").write_text(tomli_w.dumps(case))
-    command = [Path(sys.executable).with_name("darcyx"), "run", SCRATCH / "case.toml", "-o", SCRATCH / "out", "--overwrite", "-n", ranks]
+    command = [
+        Path(sys.executable).with_name("darcyx"),
+        "run",
+        SCRATCH / "case.toml",
+        "-o",
+        SCRATCH / "out",
+        "--overwrite",
+        "-n",
+        ranks,
+    ]
     seconds, memory, _ = sorted(timed(*command) for _ in range(repeats))[repeats // 2]
     return seconds, memory, json.loads((SCRATCH / "out" / "summary.json").read_text())
 
@@ -88,7 +97,10 @@ def race(name, alone):
     counts = answer["iterations"]
     for word in key.split("."):
         answer = answer[word]
-    print(f"{name:13} darcyx            {seconds:7.2f} s {memory:5.2f} GB  {key} = {answer:.6e}, iterations {counts}", flush=True)
+    print(
+        f"{name:13} darcyx            {seconds:7.2f} s {memory:5.2f} GB  {key} = {answer:.6e}, iterations {counts}",
+        flush=True,
+    )
     if alone:
         return
     timed(sys.executable, HERE / "textbook.py", script, 8, 8)
@@ -97,15 +109,23 @@ def race(name, alone):
     for rival, command in rivals.items():
         their_seconds, their_memory, text = timed(*command)
         gap = abs(float(text.split()[-1]) / answer - 1)
-        print(f"{'':13} {rival:17} {their_seconds:7.2f} s {their_memory:5.2f} GB  {their_seconds / seconds:.1f}x the time, answers differ by {gap:.0e}", flush=True)
+        print(
+            f"{'':13} {rival:17} {their_seconds:7.2f} s {their_memory:5.2f} GB  {their_seconds / seconds:.1f}x the time, answers differ by {gap:.0e}",
+            flush=True,
+        )
         if gap > 1e-3:  # the quadrature rules differ
             sys.exit("the answers differ")
 
 
 def show(label, case, ranks=1, repeats=1):
     seconds, memory, summary = run_darcyx(case, ranks, repeats)
-    counts = f"{summary['cells']:,} cells, {summary['unknowns']:,} unknowns, {summary['iterations']['linear']} iterations"
-    print(f"{label:31} {seconds:7.2f} s {memory:5.2f} GB  {counts}, budget {summary['budget']['relative_error']:.0e}", flush=True)
+    counts = (
+        f"{summary['cells']:,} cells, {summary['unknowns']:,} unknowns, {summary['iterations']['linear']} iterations"
+    )
+    print(
+        f"{label:31} {seconds:7.2f} s {memory:5.2f} GB  {counts}, budget {summary['budget']['relative_error']:.0e}",
+        flush=True,
+    )
 
 
 def ranks():
@@ -138,9 +158,16 @@ def latency():
     darcyx_command = Path(sys.executable).with_name("darcyx")
     small = steady(2, 32) | {"output": {}}
     stepped = small | {"material": small["material"] | {"storage": 1}, "time": {"end": 1, "steps": 10}}
-    for label, case in (("steady, no fields", steady(2, 32)), ("steady, with report", small), ("10 steps, with report", stepped)):
+    for label, case in (
+        ("steady, no fields", steady(2, 32)),
+        ("steady, with report", small),
+        ("10 steps, with report", stepped),
+    ):
         show(f"small: {label}", case, repeats=5)
-    for label, arguments in (("--help", ["--help"]), ("a schema mistake", ["run", SCRATCH / "case.toml", "--set=mistake=1"])):
+    for label, arguments in (
+        ("--help", ["--help"]),
+        ("a schema mistake", ["run", SCRATCH / "case.toml", "--set=mistake=1"]),
+    ):
         print(f"{label:31} {sorted(timed(darcyx_command, *arguments)[0] for _ in range(5))[2]:7.2f} s")
 
 
@@ -153,8 +180,12 @@ def robustness():
         iterations.append(first["iterations"]["nonlinear"] / max(first["steps"], 1))
         shifts.append(draws.shift(case, first, second))
         cuts += first["rejected_steps"]
-    print(f"200 draws, no failure, {cuts} cut step(s); iterations a step: mean {sum(iterations) / 200:.1f}, most {max(iterations):.0f}")
-    print(f"tightening moves a figure by at most {max(shifts):.0e}; by more than 1e-5 in seeds {[i for i, s in enumerate(shifts) if s > 1e-5]}")
+    print(
+        f"200 draws, no failure, {cuts} cut step(s); iterations a step: mean {sum(iterations) / 200:.1f}, most {max(iterations):.0f}"
+    )
+    print(
+        f"tightening moves a figure by at most {max(shifts):.0e}; by more than 1e-5 in seeds {[i for i, s in enumerate(shifts) if s > 1e-5]}"
+    )
 
 
 def members():
@@ -162,15 +193,23 @@ def members():
 
     process, marks = psutil.Process(), []
     values = {"boundary.xmin.head": "1:2:1000"}
-    rows = darcyx.sweep(darcyx.Case.from_dict(steady(2, 8)), values, progress=lambda _: marks.append((time.perf_counter(), process.memory_info().rss)))
+    rows = darcyx.sweep(
+        darcyx.Case.from_dict(steady(2, 8)),
+        values,
+        progress=lambda _: marks.append((time.perf_counter(), process.memory_info().rss)),
+    )
     completed = sum(row["status"] == "completed" for row in rows)
-    print(f"{completed} members, {(marks[-1][0] - marks[99][0]) / 0.9:.0f} ms each; {marks[99][1] / 1e6:.0f} MB after 100, {marks[-1][1] / 1e6:.0f} MB after 1000")
+    print(
+        f"{completed} members, {(marks[-1][0] - marks[99][0]) / 0.9:.0f} ms each; {marks[99][1] / 1e6:.0f} MB after 100, {marks[-1][1] / 1e6:.0f} MB after 1000"
+    )
 
 
 def main():
     others = {function.__name__: function for function in (ranks, scale, latency, robustness, members)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", choices=[[], *RACES, *others], metavar="NAME", help=", ".join([*RACES, *others]))
+    parser.add_argument(
+        "names", nargs="*", choices=[[], *RACES, *others], metavar="NAME", help=", ".join([*RACES, *others])
+    )
     parser.add_argument("--alone", action="store_true", help="leave out the textbook scripts and NGSolve")
     arguments = parser.parse_args()
     for name in arguments.names or [*RACES, *others]:

@@ -15,7 +15,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from mpi4py import MPI
 from petsc4py import PETSc
-from ufl import avg, cos, div, dot, exp, grad, inner, jump, pi, sin, sym
+from ufl import avg, div, dot, exp, grad, inner, jump, pi, sin, sym
 
 COMM = MPI.COMM_WORLD
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -42,7 +42,9 @@ def darcy(domain):
     (q, h), (v, r) = ufl.split(w), ufl.TestFunctions(space)
     conductivity = exp(3 * sin(9 * x[0]) * sin(11 * x[1]) * (sin(7 * x[2]) if d == 3 else 1))
     inlet = mesh.locate_entities_boundary(domain, d - 1, lambda p: np.isclose(p[0], 0))
-    walls = mesh.locate_entities_boundary(domain, d - 1, lambda p: (np.isclose(p[1:d], 0) | np.isclose(p[1:d], 1)).any(axis=0))
+    walls = mesh.locate_entities_boundary(
+        domain, d - 1, lambda p: (np.isclose(p[1:d], 0) | np.isclose(p[1:d], 1)).any(axis=0)
+    )
     ends = [mesh.locate_entities_boundary(domain, d - 1, lambda p, at=at: np.isclose(p[0], at)) for at in (0, 1)]
     fluxes, _ = space.sub(0).collapse()
     dofs = fem.locate_dofs_topological((space.sub(0), fluxes), d - 1, np.setdiff1d(walls, np.concatenate(ends)))
@@ -86,7 +88,9 @@ def pre_darcy(cells, steps):
     def residual(m, rho, old, v, r, x, t, step, dx):
         law = (dot(m, m) + 1e-20) ** -0.25 * m
         source = -exact(x, t) + div(flux(exact(x, t)))
-        return (dot(law, v) - rho * div(v) + ((rho - old) / step + div(m)) * r) * dx(degree=2) - source * r * dx(degree=4)
+        return (dot(law, v) - rho * div(v) + ((rho - old) / step + div(m)) * r) * dx(degree=2) - source * r * dx(
+            degree=4
+        )
 
     domain = mesh.create_unit_square(COMM, cells, cells)
     rho, rho_exact, dx = march(domain, 2, steps, exact, lambda rho: [*flux(rho), rho], residual)
@@ -123,7 +127,9 @@ def factorised(matrix):
 
 def unsteady(cells, steps):
     domain = mesh.create_unit_square(COMM, cells, cells)
-    space = fem.functionspace(domain, mixed_element([element("DG", "triangle", 2, shape=(2,)), element("DG", "triangle", 1)]))
+    space = fem.functionspace(
+        domain, mixed_element([element("DG", "triangle", 2, shape=(2,)), element("DG", "triangle", 1)])
+    )
     (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
     w, t, step = fem.Function(space), fem.Constant(domain, 0.0), fem.Constant(domain, 1 / steps)
     (x, y), n, dx, dS = ufl.SpatialCoordinate(domain), ufl.FacetNormal(domain), ufl.Measure("dx", domain), ufl.dS
@@ -147,7 +153,11 @@ def stokes_darcy(cells, steps):
     domain = mesh.create_rectangle(COMM, [[0, -0.25], [1, 0.75]], [cells, cells], diagonal=mesh.DiagonalType.crossed)
     sides = [mesh.locate_entities(domain, 2, lambda p, sign=sign: sign * p[1] > -1e-9) for sign in (-1, 1)]
     (conduit, conduit_map, *_), (matrix, matrix_map, *_) = (mesh.create_submesh(domain, 2, side) for side in sides)
-    spaces = [fem.functionspace(conduit, ("P", 2, (2,))), fem.functionspace(conduit, ("P", 1)), fem.functionspace(matrix, ("P", 2))]
+    spaces = [
+        fem.functionspace(conduit, ("P", 2, (2,))),
+        fem.functionspace(conduit, ("P", 1)),
+        fem.functionspace(matrix, ("P", 2)),
+    ]
     domain.topology.create_connectivity(1, 2)
     interface = mesh.locate_entities(domain, 1, lambda p: np.isclose(p[1], 0))
     pairs = fem.compute_integration_domains(fem.IntegralType.interior_facet, domain.topology, interface).reshape(-1, 4)
@@ -165,7 +175,11 @@ def stokes_darcy(cells, steps):
     velocity, p_exact, phi_exact = exact(*ufl.SpatialCoordinate(domain), time)
     v_exact, n = ufl.as_vector(velocity), ufl.FacetNormal(domain)("+")
     both = ufl.MixedFunctionSpace(*spaces)
-    (v, p, phi), (w, r, psi), solution = ufl.TrialFunctions(both), ufl.TestFunctions(both), list(map(fem.Function, spaces))
+    (v, p, phi), (w, r, psi), solution = (
+        ufl.TrialFunctions(both),
+        ufl.TestFunctions(both),
+        list(map(fem.Function, spaces)),
+    )
     a = (inverse_step * dot(v, w) + 2 * inner(sym(grad(v)), sym(grad(w))) - p * div(w) - r * div(v)) * dx(1)
     a += (inverse_step * phi * psi + dot(grad(phi), grad(psi))) * dx(2)
     a += (phi("-") * dot(w("+"), n) - psi("-") * dot(v("+"), n) + (v("+") + grad(phi)("-"))[0] * w("+")[0]) * dS
@@ -176,7 +190,9 @@ def stokes_darcy(cells, steps):
     given, bcs = [fem.Function(spaces[0]), fem.Function(spaces[2])], []
     for function in given:
         part = function.function_space
-        outer = mesh.locate_entities_boundary(part.mesh, 1, lambda p: np.isclose(abs(p[0] - 0.5), 0.5) | np.isclose(abs(p[1] - 0.25), 0.5))
+        outer = mesh.locate_entities_boundary(
+            part.mesh, 1, lambda p: np.isclose(abs(p[0] - 0.5), 0.5) | np.isclose(abs(p[1] - 0.25), 0.5)
+        )
         bcs.append(fem.dirichletbc(function, fem.locate_dofs_topological(part, 1, outer)))
     right, update = (petsc.create_vector(spaces, kind="mpi") for _ in range(2))
     by_block = [bcs[:1], [], bcs[1:]]

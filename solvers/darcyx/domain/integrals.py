@@ -60,7 +60,7 @@ def hoisted(domain: Domain, form: ufl.Form) -> ufl.Form:
     integrals = []
     for integral in expand_derivatives(form).integrals():
         integrand = expanded(integral.integrand())
-        if integral.integral_type() == "cell" and integral.subdomain_data() is None:
+        if integral.integral_type() == "cell":
             integrand = hoist(domain, integrand, integral.metadata()["quadrature_degree"])
         integrals.append(integral.reconstruct(integrand=integrand))
     return ufl.Form(integrals)

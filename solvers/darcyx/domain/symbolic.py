@@ -14,10 +14,10 @@ from ufl.corealg.multifunction import MultiFunction
 from darcyx.case.formulas import CONDITIONS, Node
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": operator.pow},
-    **{"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne},
-    **{"and": ufl.And, "or": ufl.Or, "not": ufl.Not, "min": ufl.min_value, "max": ufl.max_value},
-    **{"neg": operator.neg, "abs": abs, "log": ufl.ln},
+    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": operator.pow,
+    "<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne,
+    "and": ufl.And, "or": ufl.Or, "not": ufl.Not, "min": ufl.min_value, "max": ufl.max_value,
+    "neg": operator.neg, "abs": abs, "log": ufl.ln,
     "log10": lambda x: ufl.ln(x) / math.log(10),
     "erfc": lambda x: 1 - ufl.erf(x),
 }

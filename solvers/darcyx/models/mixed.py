@@ -41,6 +41,7 @@ class MixedModel(Model):
         self.fluid = Gas(self) if problem.physics.form == "gas" else Liquid(self)
         self.sources = Sources(self, self.medium.resistivity, self.fluid.potential)
         self._create_spaces(problem.degree)
+        self.regularization = problem.solver.regularization
         self.floor = Constant(domain.mesh, problem.solver.regularization)
         self.law = self.medium.law(self.q, self.floor)
         # A gas is solved for its density, whose storage is linear, unless nothing is stored.
@@ -142,7 +143,7 @@ class MixedModel(Model):
 
         curve, potential = self.law.curve, self.potential
         if curve:
-            law_secant = Secant(domain, curve, self.law.inverse, q, dx)
+            law_secant = Secant(domain, curve, self.law.inverse, q, dx, exact=self.law.exact is not None)
             self.secants.append(law_secant)
             curve = lambda q: law_secant.slope * q  # noqa: E731
         if gas := self.gas:
@@ -153,6 +154,7 @@ class MixedModel(Model):
                     lambda u: ufl.as_vector([gas.convert(u[0], "pseudo_pressure", "density")]),
                     ufl.as_vector([self.p]),
                     dp,
+                    exact=True,
                 )
             )
             # From vacuum, a first slope that is too steep does no harm, and one that is too flat overfills a cell.
@@ -247,13 +249,17 @@ class MixedModel(Model):
     def rescale(self, fresh: bool) -> bool:
         """Measure the size of the solution. True if that moved the law's floor, and so changed the residual."""
         scales = [secant.measure(fresh) for secant in self.secants]
-        floor = max(self.problem.solver.regularization * scales[0], 1e-135)
+        floor = max(self.regularization * scales[0], 1e-135)
         if not self.law.curve or 1 / 3 < floor / self.floor.value < 3:
             return False
         self.floor.value = floor
         return True
 
     def cautions(self) -> list[str]:
+        if self.regularization > self.problem.solver.regularization:
+            return [
+                f"solver.regularization was raised to {self.regularization:g}, since the contrast of the fluxes is beyond double precision"
+            ]
         if not self.law.curve or not self.problem.probes:
             return []
         domain = self.domain

@@ -7,6 +7,7 @@ curve is exact in either case, and becomes the tangent as they meet.
 
 import numpy as np
 import ufl
+from mpi4py import MPI
 from ufl import conditional, dot, outer
 from ufl.core.expr import Expr
 
@@ -17,7 +18,6 @@ from darcyx.domain.kernels import PointKernel
 from darcyx.domain.parallel import total
 from darcyx.domain.symbolic import expanded
 from darcyx.models.laws import TINY, Curve, norm
-from mpi4py import MPI
 
 _SMALLEST = 1e-120
 
@@ -28,9 +28,14 @@ def _tangent(curve: Curve, x: Expr) -> Expr:
 
 
 class Secant:
-    """`slope` is the matrix to use in the place of the curve's derivative, with the measure `dx`."""
+    """`slope` is the matrix to use in the place of the curve's derivative, with the measure `dx`.
 
-    def __init__(self, domain: Domain, curve: Curve, inverse: Curve | None, x: Expr, dx: ufl.Measure) -> None:
+    `inverse` may be a guess, unless `exact` says that it is not.
+    """
+
+    def __init__(
+        self, domain: Domain, curve: Curve, inverse: Curve | None, x: Expr, dx: ufl.Measure, exact: bool = False
+    ) -> None:
         (size,), degree = x.ufl_shape, dx.metadata()["quadrature_degree"]
         self._domain = domain
         self._cells = domain.cells if dx.subdomain_data() is None else dx.subdomain_data()
@@ -51,7 +56,7 @@ class Secant:
         else:
             other = inverse(target)
         larger = conditional(dot(x, x) >= dot(other, other), x, other)
-        step, rise = x - other, value - curve(other)
+        step, rise = x - other, value - (target if exact else curve(other))
         # Far from the solution, what is still at rest gets the slope at `reach`; else a front gains a cell an iteration.
         resting = dot(larger, larger) < self._reach**2
         point = conditional(resting, self._reach * ufl.unit_vector(0, size), larger)
@@ -63,6 +68,12 @@ class Secant:
         slope = conditional(resting, chord, conditional(apart, secant, tangent))
         points = domain.quadrature(degree)[0]
         self._update = PointKernel(domain, [value - slope * x, slope], points)
+        # At the start of a solve there is one point only, and a third of the work.
+        start = conditional(dot(x, x) < self._reach**2, self._reach * ufl.unit_vector(0, size), x)
+        first = conditional(
+            dot(x, x) < self._reach**2, curve(start)[0] / self._reach * ufl.Identity(size), _tangent(curve, start)
+        )
+        self._start = PointKernel(domain, [value - first * x, first], points)
         self._sizes = PointKernel(domain, [dot(x, x), dot(other, other)], points)
 
     def measure(self, fresh: bool) -> float:
@@ -77,7 +88,8 @@ class Secant:
     def update(self, fresh: bool, reach: float) -> None:
         """With `fresh`, the last slope is not from this solve. `reach` is relative to `scale`."""
         self._fresh.value, self._reach.value = fresh, max(reach * self.scale, _SMALLEST)
+        kernel = self._start if fresh else self._update
         if self._cells is self._domain.cells:
-            self._update(self._cells, self._stored)
+            kernel(self._cells, self._stored)
         else:
-            self._stored[self._cells] = self._update(self._cells)
+            self._stored[self._cells] = kernel(self._cells)

@@ -109,11 +109,10 @@ class BlockSystem(System):
         if self.jacobian is None:
             self.jacobian = self.owned(self._steady.copy())
             if self._storing:
-                self.jacobian.axpy(0.0, self._storing)
+                self.jacobian.axpy(1.0, self._storing)  # for the pattern of both
             self.jacobian.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        else:
-            self.jacobian.zeroEntries()
-            self.jacobian.axpy(1.0, self._steady, PETSc.Mat.Structure.SUBSET)
+        self.jacobian.zeroEntries()
+        self.jacobian.axpy(1.0, self._steady, PETSc.Mat.Structure.SUBSET)
         if self._storing:
             self.jacobian.axpy(inverse_step, self._storing, PETSc.Mat.Structure.SUBSET)
         diagonal = self.jacobian.getDiagonal()

@@ -18,6 +18,7 @@ from darcyx.numerics.linear import LinearSolver, Preconditioner
 from darcyx.numerics.system import EPSILON, Defect, System
 
 _CHUNK = 16384  # cells
+_SAFE_REGULARIZATION = 1e-9
 _LIMITS = {2: (300_000, 3_000_000), 3: (15_000, 60_000)}
 
 
@@ -113,6 +114,12 @@ class HybridSystem(System):
         self._measured = size
         return self.model.rescale(fresh)
 
+    def ease(self, eased: bool) -> bool:
+        model, given = self.model, self.model.problem.solver.regularization
+        before, self._measured = model.regularization, None
+        model.regularization = max(given, _SAFE_REGULARIZATION) if eased and model.law.curve else given
+        return model.regularization != before
+
     def linearize(self, fresh: bool, change: float) -> None:
         if self._assembled:
             return
@@ -193,7 +200,10 @@ class HybridSystem(System):
         self._scratch.scatter_forward()
         watched = np.abs(self._scratch.array[self.model.traces.entries[self.model.watched]]).max(initial=0)
         potential = max(np.abs(x[traces]).max(initial=0), self._largest_given)
-        found = [[largest[:fluxes].max(), largest[fluxes:].max(), last] for largest, last in ((self._survey(update)[0], watched), (self._survey(x)[0], potential))]
+        found = [
+            [largest[:fluxes].max(), largest[fluxes:].max(), last]
+            for largest, last in ((self._survey(update)[0], watched), (self._survey(x)[0], potential))
+        ]
         changes, sizes = total(self.comm, found, MPI.MAX)
         return np.asarray(changes / np.maximum(np.maximum(sizes, changes), 1e-300))
 

@@ -68,6 +68,18 @@ class Newton:
 
     def solve(self, guess: np.ndarray, reference: np.ndarray, surprise: bool) -> np.ndarray:
         """With `surprise`, the last solves say nothing about how good the guess is."""
+        try:
+            return self._solve(guess, reference, surprise)
+        except SolverError:
+            if not self.system.ease(True):
+                raise
+        try:
+            return self._solve(guess, reference, surprise=True)
+        except SolverError:
+            self.system.ease(False)
+            raise
+
+    def _solve(self, guess: np.ndarray, reference: np.ndarray, surprise: bool) -> np.ndarray:
         self._reference, self._failure = reference, None
         self._x.array[:] = guess
         self.system.begin(self._x.array, reference)

@@ -66,7 +66,11 @@ class System(ABC):
     @abstractmethod
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect: ...
 
-    # Only nonlinear systems need the next three.
+    # Only nonlinear systems need the next four.
+
+    def ease(self, eased: bool) -> bool:
+        """Switch to or from a form that is easier to solve; True if that changed anything."""
+        return False
 
     def rescale(self, fresh: bool, change: float) -> bool:
         """Follow the size of the solution; True if that changed the residual."""

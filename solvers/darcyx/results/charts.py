@@ -80,7 +80,7 @@ def fit_figure(observed: Comparison, units: dict[str, str]) -> Figure:
             chosen = {column: rows for column, rows in observed.items() if units[column] == unit}
             size = [
                 time_axis(axes, np.concatenate([rows[:, 0] for rows in chosen.values()])) for axes in (left, right)
-            ][0]  # noqa: RUF015
+            ][0]
             for column, (times, values, fitted) in ((column, rows.T) for column, rows in chosen.items()):
                 (line,) = left.plot(times / size, fitted, "-" if times.size > 1 else "+", gid=column)
                 left.plot(times / size, values, "o", ms=3, mfc="none", color=line.get_color())

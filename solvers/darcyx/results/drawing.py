@@ -19,7 +19,8 @@ _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.titley": 1.0,
-    "legend.frameon": False, "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-3, 7),
 }
 _TIME_UNITS = (("yr", 365.25 * 86400), ("d", 86400), ("h", 3600), ("min", 60))
