@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import draws
+import fronts
 import tomli_w
 
 import darcyx
@@ -188,6 +189,18 @@ def robustness():
     )
 
 
+def stepping():
+    logging.disable()
+    cases = {f"pre-Darcy front, α = {alpha}": fronts.pre_darcy(alpha) for alpha in (0.5, 0.8)} | {"gas front": fronts.GAS}
+    for label, case in cases.items():
+        summary = darcyx.run(darcyx.Case.from_dict(case)).summary
+        error = summary["errors"]["density"]["relative_L2"]
+        print(f"{label}: {summary['iterations']['nonlinear'] / summary['steps']:.2f} iterations a step, error {error:.2%}")
+    for settings in ({"scheme": "bdf2", "tolerance": fronts.SHUT_IN_TOLERANCE}, *({"steps": n} for n in (1200, 2400, 4800))):
+        error, steps = fronts.shut_in_error(settings)
+        print(f"shut-in, {settings}: {steps} steps, error {error:.3%}")
+
+
 def members():
     import psutil
 
@@ -205,7 +218,7 @@ def members():
 
 
 def main():
-    others = {function.__name__: function for function in (ranks, scale, latency, robustness, members)}
+    others = {function.__name__: function for function in (ranks, scale, latency, robustness, stepping, members)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "names", nargs="*", choices=[[], *RACES, *others], metavar="NAME", help=", ".join([*RACES, *others])

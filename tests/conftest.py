@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import darcyx.domain  # noqa: F401 (loads MPI in the right order)
+
+settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def public():
+    if not (folder := os.environ.get("DARCYX_PUBLIC_DATA")):
+        pytest.skip("DARCYX_PUBLIC_DATA does not name the folder of public data")
+    return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -1,0 +1,60 @@
+"""Each example runs where `darcyx new` puts it, and shows what its comments say."""
+
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, command
+
+import darcyx
+from darcyx.case.shipped import copy_example, examples
+
+
+def run(name, values=None):
+    path = Path(f"{name}.toml") if values else copy_example(name, Path())[0]
+    result = darcyx.run(darcyx.load(path, values), None if values else "out")
+    assert not result.summary["warnings"]
+    assert Path("out/report.html").exists()
+    return result
+
+
+def test_every_example_has_a_test_here():
+    assert all(f"test_{name.replace('-', '_')}" in globals() and name in command("new") for name in examples())
+
+
+def test_karst():
+    budget = run("karst").budget
+    assert budget["exchange"][0] < 0 < budget["exchange"].max() and budget["exchange"][-1] < 0
+    assert budget["spring"].argmin() > budget["sinkhole"].argmax()
+
+
+def test_conduit_3d():
+    """Hagen and Poiseuille: the speed on the axis is twice the mean, here of the flow halfway along."""
+    summary = run("conduit-3d").summary
+    flow = (summary["inflow"]["inlet"] - summary["inflow"]["outlet"]) / 2
+    assert summary["probes"]["axis"]["velocity"][0] == pytest.approx(2 * flow / (math.pi * 0.05**2), rel=0.02)
+
+
+def test_tight_well():
+    assert run("tight-well").summary["rmse"] > 10 * run("tight-well", {"material.exponent": 0.3, "material.conductivity": 2e-8}).summary["rmse"]
+
+
+def test_gas_blowdown():
+    probes = run("gas-blowdown").summary["probes"]
+    assert 40e5 < probes["near_side"]["pressure"] < 0.5 * probes["far_side"]["pressure"] < 100e5
+
+
+def test_gravel_waves():
+    budget = run("gravel-waves").budget
+    phase, flow = math.pi * budget["time"][-100:], budget["xmin"][-100:]
+    assert math.atan2(-flow @ np.cos(phase), flow @ np.sin(phase)) == pytest.approx(math.atan(math.pi * 0.25), rel=0.01)
+
+
+def test_dam():
+    uplift = run("dam").summary["probes"]["heel"]["head"]
+    assert run("dam", {"material.sheet_pile.conductivity": "8 m/d"}).summary["probes"]["heel"]["head"] > 2 * uplift
+    script = [sys.executable, ROOT / "scripts" / "sweep_example.py", "dam.toml", "dam.sweep"]
+    assert "16 members" in subprocess.run(script, capture_output=True, text=True, timeout=300).stdout

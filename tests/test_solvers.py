@@ -1,0 +1,125 @@
+"""Iteration counts, the stopping test, step control and failure."""
+
+import math
+import sys
+
+import numpy as np
+import pytest
+from support import COLUMN, ROOT, TRANSIENT, box, command, make, save, solve, summary_of
+
+import darcyx
+from darcyx.results.files import read_columns
+
+sys.path.append(str(ROOT / "scripts" / "benchmarks"))
+import draws
+import fronts
+
+
+@pytest.mark.parametrize(("alpha", "error"), [(0.5, 0.0475), (0.8, 0.068)])
+def test_pre_darcy_front(alpha, error):
+    """The errors are those of an independent script with Picard's iteration."""
+    summary = solve(fronts.pre_darcy(alpha))
+    assert summary["iterations"]["nonlinear"] <= 8 * summary["steps"]
+    assert summary["errors"]["density"]["relative_L2"] == pytest.approx(error, rel=0.005)
+    assert abs(summary["budget"]["stored"]) < 1e-9
+    tight = darcyx.run(draws.tightened(make(fronts.pre_darcy(alpha)))).summary
+    assert tight["errors"]["density"]["L2"] == pytest.approx(summary["errors"]["density"]["L2"], rel=1e-5)
+
+
+def test_gas_front_into_vacuum():
+    summary = solve(fronts.GAS)
+    assert summary["errors"]["density"]["relative_L2"] < 0.04
+    assert abs(summary["budget"]["stored"]) < 1e-9
+    assert solve(fronts.GAS, {"time.steps": 2})["rejected_steps"] == 0
+
+
+@pytest.mark.parametrize("first", [12, 24])
+def test_random_cases_from_rest(first):
+    for seed in range(first, first + 12):
+        case = draws.draw(seed)
+        summary, tight = darcyx.run(case).summary, darcyx.run(draws.tightened(case)).summary
+        assert summary["budget"]["relative_error"] < 1e-8
+        assert draws.shift(case, summary, tight) < 1e-5, seed
+
+
+def test_a_failed_step_is_cut():
+    summary = solve(fronts.pre_darcy(0.5), {"time.steps": 1, "solver.max_iterations": 7, "mesh.cells": [16, 16]})
+    assert summary["rejected_steps"] > 0
+    assert summary["time"] == 1
+
+
+def test_a_hopeless_step_exits_1_and_keeps_the_results(tmp_path):
+    head = {"times": [0, 100], "values": [0, 1]}
+    text = command("run", save(TRANSIENT["pre-darcy"], {"solver.max_iterations": 1, "boundary.xmin.head": head}), code=1)
+    assert all(words in text for words in ("t = 100 s", "law residual", "max_iterations"))
+    assert summary_of("case.out")["status"] == "failed"
+    assert read_columns(tmp_path / "case.out" / "budget.csv")["time"].tolist() == [50, 100]
+
+
+@pytest.mark.parametrize("model", ["darcy", "unsteady-darcy", "stokes-darcy"])
+def test_a_linear_model_factorises_once(model):
+    summary = solve(TRANSIENT[model])
+    assert (summary["factorizations"], summary["assemblies"], summary["iterations"]["nonlinear"]) == (1, 1, 8)
+
+
+def test_adaptive_bdf2_needs_a_tenth_of_eulers_steps():
+    adaptive, steps = fronts.shut_in_error({"scheme": "bdf2", "tolerance": fronts.SHUT_IN_TOLERANCE})
+    assert adaptive < 1e-3
+    assert fronts.shut_in_error({"steps": 10 * steps})[0] > 1e-3
+
+
+def karst(cells, conductivity):
+    return {
+        "model": "stokes-darcy",
+        "mesh": box((4, 1), (4 * cells, cells)),
+        "regions": {"conduit": "abs(y - 0.5) < 0.25"},
+        "material": {"conductivity": conductivity, "kinematic_viscosity": 1e-6},
+        "boundary": {"xmin": {"head": 1e-6}, "xmax": {"head": 0}, "ymax": {"head": 2e-6}},
+    }
+
+
+def porous(model, potential):
+    def case(cells, conductivity):
+        pattern = f"{conductivity}*exp(sin(3*x)*sin(5*y))"
+        material = {"conductivity": pattern} if potential == "head" else {"drag": f"1/({pattern})"}
+        return {"model": model, "mesh": box((4, 1), (4 * cells, cells)), "material": material, "boundary": {"xmin": {potential: 1}, "xmax": {potential: 0}}}
+
+    return case
+
+
+@pytest.mark.parametrize("case", [porous("darcy", "head"), porous("unsteady-darcy", "pressure"), karst], ids=["rt0", "dg", "stokes"])
+def test_iterations_stay_level(case):
+    def iterations(cells, conductivity):
+        summary = solve(case(cells, conductivity), {"solver.linear": "iterative"})
+        if cells == 8:
+            assert summary["inflow"] == pytest.approx(solve(case(cells, conductivity))["inflow"], rel=1e-6, abs=0)
+        return summary["iterations"]["linear"]
+
+    counts = [iterations(cells, 1e-5) for cells in (8, 16, 32, 64)]
+    assert max(counts) <= 1.5 * counts[0], counts
+    assert max(iterations(8, conductivity) for conductivity in (1e-2, 1e-8)) < 150
+
+
+def test_petsc_options_reach_the_solver():
+    summary = solve(COLUMN, {"solver.petsc": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_typo": 1}})
+    assert summary["iterations"]["linear"] > 10
+    assert summary["warnings"] == ["PETSc did not use the option ksp_typo"]
+    with pytest.raises(darcyx.CaseError, match="PETSc refuses"):
+        solve(COLUMN, {"solver.petsc": {"pc_type": "nonsense"}})
+
+
+def test_a_change_of_numbers_compiles_nothing():
+    values = {"material.conductivity": "1e-5*(1 + 0.1*sin(x))", "well": [{"at": [5, 1], "rate": -1e-7}]}
+    command("run", save(TRANSIENT["pre-darcy"], values))
+    values = {"material.conductivity": "3e-5*(2 + 0.7*sin(x))", "material.exponent": 0.1, "mesh.cells": [7, 3], "probe.p.at": [1, 1], "time.steps": 3, "well": [{"at": [2, 1], "rate": 3e-7}]}
+    command("run", save(TRANSIENT["pre-darcy"], values), "--overwrite", env={"CC": "false"})
+
+
+def test_states_stay_valid_and_have_the_cases_coordinates():
+    states = list(darcyx.Simulation(make(TRANSIENT["darcy"], {"mesh.box": [[100, 5], [110, 7]], "probe": None})))
+    first, last = states[0].fields["head"], states[-1].fields["head"]
+    assert [state.step for state in states] == list(range(1, 9))
+    assert first.x.array.mean() < 0.6 * last.x.array.mean()
+    assert np.allclose(last.function_space.tabulate_dof_coordinates().mean(axis=0), [105, 6, 0])
+    # The first Fourier mode of the mean head, under backward Euler.
+    assert last.x.array.mean() == pytest.approx(0.5 - 4 / math.pi**2 * (1 + 50 * 0.1 * math.pi**2 / 100) ** -8, rel=0.01)
