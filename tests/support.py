@@ -33,7 +33,12 @@ def save(case, values=None, name="case.toml"):
 def command(*arguments, ranks=None, code=0, env=None, **options):
     launcher = [MPIRUN, "-n", str(ranks)] if ranks else []
     done = subprocess.run(
-        [*launcher, DARCYX, *map(str, arguments)], capture_output=True, text=True, timeout=400, env=os.environ | (env or {}), **options
+        [*launcher, DARCYX, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=400,
+        env=os.environ | (env or {}),
+        **options,
     )
     assert done.returncode == code, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
@@ -61,7 +66,14 @@ COLUMN = {
     "probe": [{"name": "p", "at": [3.3, 0.7]}],
     "output": {"report": False},
 }
-GAS = {"permeability": "1 mD", "viscosity": "0.018 cP", "porosity": 0.1, "gamma": 1.4, "reference_pressure": "1 bar", "reference_density": 1.2}
+GAS = {
+    "permeability": "1 mD",
+    "viscosity": "0.018 cP",
+    "porosity": 0.1,
+    "gamma": 1.4,
+    "reference_pressure": "1 bar",
+    "reference_density": 1.2,
+}
 GRAVEL = {"permeability": 1e-7, "viscosity": 1e-3, "density": 1000, "porosity": 0.4}
 # Beavers and Joseph's channel, 1 mm deep, over 4 mm of a bed with k = 1e-8 m².
 CHANNEL = {
@@ -77,8 +89,26 @@ CHANNEL = {
 _PRESSURES = {"xmin": {"pressure": "5 bar"}, "xmax": {"pressure": "1 bar"}}
 TRANSIENT = {
     "darcy": COLUMN | {"time": {"end": 400, "steps": 8}},
-    "pre-darcy": COLUMN | {"model": "pre-darcy", "material": COLUMN["material"] | {"exponent": 0.4, "reference_flux": 1e-6}, "time": {"end": 400, "steps": 8}},
-    "isentropic-gas": COLUMN | {"model": "isentropic-gas", "material": GAS, "boundary": _PRESSURES, "initial": {"pressure": "1 bar"}, "time": {"end": 2e5, "steps": 8}},
-    "unsteady-darcy": COLUMN | {"model": "unsteady-darcy", "material": GRAVEL, "boundary": {"xmin": {"pressure": 5}, "xmax": {"pressure": 0}}, "time": {"end": 0.4, "steps": 8}},
+    "pre-darcy": COLUMN
+    | {
+        "model": "pre-darcy",
+        "material": COLUMN["material"] | {"exponent": 0.4, "reference_flux": 1e-6},
+        "time": {"end": 400, "steps": 8},
+    },
+    "isentropic-gas": COLUMN
+    | {
+        "model": "isentropic-gas",
+        "material": GAS,
+        "boundary": _PRESSURES,
+        "initial": {"pressure": "1 bar"},
+        "time": {"end": 2e5, "steps": 8},
+    },
+    "unsteady-darcy": COLUMN
+    | {
+        "model": "unsteady-darcy",
+        "material": GRAVEL,
+        "boundary": {"xmin": {"pressure": 5}, "xmax": {"pressure": 0}},
+        "time": {"end": 0.4, "steps": 8},
+    },
     "stokes-darcy": CHANNEL | {"initial": {"head": 0.1}, "time": {"end": 0.2, "steps": 8}},
 }

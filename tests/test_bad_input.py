@@ -47,7 +47,10 @@ def test_a_conduit_must_touch_the_matrix():
 
 
 @pytest.mark.parametrize("ranks", [None, 2])
-@pytest.mark.parametrize(("setting", "words"), [("mesh.cels=[2,2]", "mesh.cels: unknown key; did you mean 'cells'?"), ("probe.p.at=[50,1]", "probe.p.at")])
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [("mesh.cels=[2,2]", "mesh.cels: unknown key; did you mean 'cells'?"), ("probe.p.at=[50,1]", "probe.p.at")],
+)
 def test_the_command_exits_2_with_one_message(setting, words, ranks):
     text = command("run", save(COLUMN), "--set", setting, ranks=ranks, code=2)
     assert text.count(f"error: case.toml: {words}") == 1

@@ -49,7 +49,11 @@ def test_two_layer_izbash_clay_column():
 
 def test_start_up_flow_in_gravel():
     """u = u∞ (1 - exp(-t/τ)) with τ = ρk/(φμ)."""
-    case = COLUMN | {"model": "unsteady-darcy", "material": GRAVEL, "boundary": {"xmin": {"pressure": "2 bar"}, "xmax": {"pressure": 199_990}}}
+    case = COLUMN | {
+        "model": "unsteady-darcy",
+        "material": GRAVEL,
+        "boundary": {"xmin": {"pressure": "2 bar"}, "xmax": {"pressure": 199_990}},
+    }
     summary = solve(case, {"time": {"end": 0.3, "steps": 150, "scheme": "bdf2"}})
     assert summary["inflow"]["xmin"] == exactly(2 * 1e-4 * (1 - math.exp(-0.3 / 0.25)), 2e-4)
 
@@ -66,7 +70,12 @@ def test_beavers_joseph_channel(law):
 
 AQUIFER = {
     "model": "darcy",
-    "mesh": {"outline": [[500 * math.cos(a), 500 * math.sin(a)] for a in np.linspace(0, 2 * math.pi, 49)[:-1].tolist()], "size": 70, "size_at_wells": 1, "thickness": 10},
+    "mesh": {
+        "outline": [[500 * math.cos(a), 500 * math.sin(a)] for a in np.linspace(0, 2 * math.pi, 49)[:-1].tolist()],
+        "size": 70,
+        "size_at_wells": 1,
+        "thickness": 10,
+    },
     "material": {"conductivity": 1e-4, "storage": 1e-5},
     "boundary": {"rest": {"head": 0}},
     "well": [{"name": "w", "at": [0, 0], "rate": -0.01}],
@@ -78,8 +87,13 @@ def test_hantush_leaky_well():
     transmissivity, storativity, resistance, r, t = 1e-3, 1e-4, 1e7, 20, 600
     u, leakage = r * r * storativity / (4 * transmissivity * t), r * r / (4 * transmissivity * resistance)
     well_function = quad(lambda y: math.exp(-y - leakage / y) / y, u, np.inf)[0]
-    values = {"source.leakage": {"resistance": resistance, "head": 0}, "time": {"end": t, "step": 0.5, "growth": 1.1, "scheme": "bdf2"}}
-    assert solve(AQUIFER, values)["probes"]["p"]["head"] == exactly(-0.01 / (4 * math.pi * transmissivity) * well_function, 0.01)
+    values = {
+        "source.leakage": {"resistance": resistance, "head": 0},
+        "time": {"end": t, "step": 0.5, "growth": 1.1, "scheme": "bdf2"},
+    }
+    assert solve(AQUIFER, values)["probes"]["p"]["head"] == exactly(
+        -0.01 / (4 * math.pi * transmissivity) * well_function, 0.01
+    )
 
 
 @pytest.mark.parametrize(
@@ -88,13 +102,23 @@ def test_hantush_leaky_well():
         ("darcy", {}, lambda q: q / 1e-4),
         ("pre-darcy", {"exponent": 0.4, "reference_flux": 1e-5}, lambda q: (q / 1e-5) ** -0.4 * q / 1e-4),
         ("forchheimer", {"quadratic_resistance": 1e7}, lambda q: q / 1e-4 + 1e7 * q * q),
-        ("mixed-regime", {"exponent": 0.4, "transition_flux": 2e-6, "quadratic_resistance": 1e7}, lambda q: max(1, (q / 2e-6) ** -0.4) * q / 1e-4 + 1e7 * q * q),
+        (
+            "mixed-regime",
+            {"exponent": 0.4, "transition_flux": 2e-6, "quadratic_resistance": 1e7},
+            lambda q: max(1, (q / 2e-6) ** -0.4) * q / 1e-4 + 1e7 * q * q,
+        ),
     ],
 )
 def test_radial_flow_to_a_well_with_a_given_head(model, keys, gradient):
     """The drawdown for 0.01 m³/s is the law's integral from the bore outwards."""
-    drawdown = quad(lambda s: gradient(1e-3 / (2 * math.pi * math.exp(s))) * math.exp(s), math.log(0.1), math.log(500), limit=200)[0]
-    case = AQUIFER | {"model": model, "material": AQUIFER["material"] | keys, "well": [{"name": "w", "at": [0, 0], "head": -drawdown, "radius": 0.1}]}
+    drawdown = quad(
+        lambda s: gradient(1e-3 / (2 * math.pi * math.exp(s))) * math.exp(s), math.log(0.1), math.log(500), limit=200
+    )[0]
+    case = AQUIFER | {
+        "model": model,
+        "material": AQUIFER["material"] | keys,
+        "well": [{"name": "w", "at": [0, 0], "head": -drawdown, "radius": 0.1}],
+    }
     summary = solve(case)
     assert summary["inflow"]["w"] == exactly(-0.01, 0.02)
     if model == "mixed-regime":
@@ -105,7 +129,11 @@ def test_radial_flow_to_a_well_with_a_given_head(model, keys, gradient):
 @pytest.mark.parametrize("permeability", [1e-9, [1e-9, 3e-10]])
 def test_forchheimer_column_in_pressure(permeability):
     material = {"permeability": permeability, "viscosity": 1e-3, "density": 1000, "forchheimer_constant": 0.55}
-    case = COLUMN | {"model": "forchheimer", "material": material, "boundary": {"xmin": {"pressure": 1e8}, "xmax": {"pressure": 0}}}
+    case = COLUMN | {
+        "model": "forchheimer",
+        "material": material,
+        "boundary": {"xmin": {"pressure": 1e8}, "xmax": {"pressure": 0}},
+    }
     a, b = 1e6, 550 / math.sqrt(1e-9)
     assert solve(case)["inflow"]["xmin"] == exactly(2 * (math.sqrt(a * a + 4 * b * 1e7) - a) / (2 * b), 1e-6)
 

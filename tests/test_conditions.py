@@ -17,7 +17,12 @@ COLUMNS = {
 @pytest.mark.parametrize("potential", COLUMNS)
 @pytest.mark.parametrize("kind", ["flux", "rate", "velocity", "conductance"])
 def test_each_boundary_kind_drives_the_same_flow(potential, kind):
-    inlet = {"flux": {"flux": 1e-6}, "rate": {"rate": 6e-6}, "velocity": {"velocity": [1e-6, 5]}, "conductance": {potential: 3, "conductance": 5e-7}}[kind]
+    inlet = {
+        "flux": {"flux": 1e-6},
+        "rate": {"rate": 6e-6},
+        "velocity": {"velocity": [1e-6, 5]},
+        "conductance": {potential: 3, "conductance": 5e-7},
+    }[kind]
     summary = solve(COLUMNS[potential], {"boundary": {"xmin": inlet, "xmax": {potential: 0}}, "mesh.thickness": 3})
     assert summary["inflow"] == approx({"xmin": 6e-6, "xmax": -6e-6}, rel=1e-9, abs=0)
     assert summary["probes"]["p"][potential] == approx(0.67)
@@ -30,7 +35,11 @@ def test_conduit_inlets_pass_their_flow(inlet):
 
 
 def test_conduit_and_matrix_each_balance_with_the_exchange():
-    boundary = {"inlet": {"where": "x == 0 and y > 0", "rate": 1e-6}, "ymin": {"head": 0}, "bank": {"where": "x == 0.01 and y < 0", "head": 0}}
+    boundary = {
+        "inlet": {"where": "x == 0 and y > 0", "rate": 1e-6},
+        "ymin": {"head": 0},
+        "bank": {"where": "x == 0.01 and y < 0", "head": 0},
+    }
     summary = solve(CHANNEL, {"boundary": boundary})
     assert summary["budget"]["exchange"] == approx(1e-6, rel=1e-8)
     assert summary["inflow"]["ymin"] + summary["inflow"]["bank"] == approx(-1e-6, rel=1e-8)
@@ -41,10 +50,15 @@ def test_budget_lists_every_term_and_closes_at_every_step(model):
     case = TRANSIENT[model]
     potential, gas = next(iter(case["boundary"]["xmax"])), model == "isentropic-gas"
     level, size = case["boundary"]["xmax"][potential], 1e-3 if model == "stokes-darcy" else 1
-    wells = [{"name": "rated", "at": [2 * size, -size if size < 1 else 1], "rate": -1e-7}, {"name": "held", "at": [7.3 * size, -2 * size if size < 1 else 0.6], potential: level, "radius": 0.01 * size}]
+    wells = [
+        {"name": "rated", "at": [2 * size, -size if size < 1 else 1], "rate": -1e-7},
+        {"name": "held", "at": [7.3 * size, -2 * size if size < 1 else 0.6], potential: level, "radius": 0.01 * size},
+    ]
     source = {"rate": 1e-8, "recharge": 1e-8, "leakage": {"resistance": 1e13 if gas else 1e6, potential: level}}
     result = darcyx.run(make(case, {"well": wells, "source": source, "time.scheme": "bdf2"}))
-    terms = np.array([result.budget[name] for name in ("xmin", "xmax", "rated", "held", "source", "recharge", "leakage")])
+    terms = np.array(
+        [result.budget[name] for name in ("xmin", "xmax", "rated", "held", "source", "recharge", "leakage")]
+    )
     assert terms[:, -1].all()
     assert (np.abs(terms.sum(axis=0) - result.budget["storage"]) < 1e-8 * np.abs(terms).max(axis=0)).all()
     assert result.summary["budget"]["relative_error"] < 1e-8
@@ -52,7 +66,9 @@ def test_budget_lists_every_term_and_closes_at_every_step(model):
 
 def test_recharge_mound():
     """h = R x (L - x) / (2 K b)."""
-    summary = solve(COLUMN, {"boundary.xmin.head": 0, "source.recharge": 1e-6, "mesh.thickness": 5, "mesh.cells": [40, 8]})
+    summary = solve(
+        COLUMN, {"boundary.xmin.head": 0, "source.recharge": 1e-6, "mesh.thickness": 5, "mesh.cells": [40, 8]}
+    )
     assert summary["probes"]["p"]["head"] == approx(1e-6 * 3.3 * 6.7 / (2e-5 * 5), rel=1e-3)
 
 
@@ -61,9 +77,15 @@ def test_recharge_in_3d_enters_over_the_plan_area():
     assert sum(summary["inflow"].values()) == approx(-2e-6, rel=1e-9)
 
 
-@pytest.mark.parametrize(("model", "density"), [("darcy", 1000), ("darcy", "where(y > 1, 1000, 1025)"), ("unsteady-darcy", 1000)])
+@pytest.mark.parametrize(
+    ("model", "density"), [("darcy", 1000), ("darcy", "where(y > 1, 1000, 1025)"), ("unsteady-darcy", 1000)]
+)
 def test_a_fluid_at_rest_stays_at_rest(model, density):
-    case = COLUMN | {"model": model, "material": GRAVEL | {"density": density, "gravity": 9.81}, "boundary": {"ymax": {"pressure": "1 bar"}}}
+    case = COLUMN | {
+        "model": model,
+        "material": GRAVEL | {"density": density, "gravity": 9.81},
+        "boundary": {"ymax": {"pressure": "1 bar"}},
+    }
     summary = solve(case)
     assert summary["range"]["flux" if model == "darcy" else "velocity"][1] < 1e-12  # buoyancy alone would give 1 m/s
     assert summary["probes"]["p"]["pressure"] == approx(1e5 + 9.81 * (1000 + 0.3 * (1000 if density == 1000 else 1025)))
@@ -78,7 +100,9 @@ def test_without_a_given_potential_the_mean_is_zero(potential):
 
 
 def test_stokes_darcy_without_a_given_head():
-    summary = solve(CHANNEL, {"boundary": {"xmin": {"rate": 1e-6}, "xmax": {"rate": -1e-6}}, "probe.p.at": [0.005, -0.002]})
+    summary = solve(
+        CHANNEL, {"boundary": {"xmin": {"rate": 1e-6}, "xmax": {"rate": -1e-6}}, "probe.p.at": [0.005, -0.002]}
+    )
     assert abs(summary["probes"]["p"]["head"]) < 0.02 * summary["range"]["head"][1]  # the flow is antisymmetric
 
 
@@ -123,5 +147,8 @@ def test_reynolds_number_and_its_warning():
 
 
 def test_python_functions_as_values():
-    summary = solve(COLUMN, {"material.conductivity": lambda x: np.where(x[0] < 5, 1e-5, 3e-5), "boundary.xmin.head": lambda t: 2 + t})
+    summary = solve(
+        COLUMN,
+        {"material.conductivity": lambda x: np.where(x[0] < 5, 1e-5, 3e-5), "boundary.xmin.head": lambda t: 2 + t},
+    )
     assert summary["inflow"]["xmin"] == approx(4 / (5 / 1e-5 + 5 / 3e-5))

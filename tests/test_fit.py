@@ -16,11 +16,20 @@ K, S = "material.conductivity", "material.storage"
 def pumping_test(files, time_unit, thickness, rate, end):
     return {
         "model": "darcy",
-        "mesh": {"outline": [[-8e3, -8e3], [8e3, -8e3], [8e3, 8e3], [-8e3, 8e3]], "size": 2000, "size_at_wells": 2, "growth": 0.2, "thickness": thickness},
+        "mesh": {
+            "outline": [[-8e3, -8e3], [8e3, -8e3], [8e3, 8e3], [-8e3, 8e3]],
+            "size": 2000,
+            "size_at_wells": 2,
+            "growth": 0.2,
+            "thickness": thickness,
+        },
         "material": {"conductivity": "6.6 m/d", "storage": 2.5e-4},
         "boundary": {"rest": {"head": 0}},
         "well": [{"at": [0, 0], "rate": rate}],
-        "probe": [{"name": f"p{r}", "at": [r, 0], "observed": {"file": file, "time_unit": time_unit}} for r, file in files.items()],
+        "probe": [
+            {"name": f"p{r}", "at": [r, 0], "observed": {"file": file, "time_unit": time_unit}}
+            for r, file in files.items()
+        ],
         "time": {"end": end, "step": 1, "growth": 1.15, "scheme": "bdf2"},
         "fit": {"parameters": [K, S]},
     }
@@ -36,7 +45,11 @@ def test_oude_korendijk(public):
 
 def test_dalem(public):
     files = {r: public / "pumping" / f"dalem_p{r}.txt" for r in (30, 60, 90, 120)}
-    values = {"source.leakage": {"resistance": "1000 d", "head": 0}, "fit.parameters": [K, S, "source.leakage.resistance"], "time.step": 20}
+    values = {
+        "source.leakage": {"resistance": "1000 d", "head": 0},
+        "fit.parameters": [K, S, "source.leakage.resistance"],
+        "time.step": 20,
+    }
     found = darcyx.fit(make(pumping_test(files, "d", 37, "-761 m3/d", "0.34 d"), values))
     assert found["parameters"][K]["value"] == approx(45.33 / 86400, rel=0.03)
     assert found["rmse"] <= 0.0062
@@ -54,10 +67,18 @@ def test_a_slip_coefficient_from_flows_and_velocities():
     truth, noise = darcyx.run(case), np.random.default_rng(0)
 
     def noisy(table, column):
-        return {"times": table["time"][-20:], "values": table[column][-20:] + 0.01 * table[column][-1] * noise.normal(size=20)}
+        return {
+            "times": table["time"][-20:],
+            "values": table[column][-20:] + 0.01 * table[column][-1] * noise.normal(size=20),
+        }
 
-    values = {"boundary.xmax.observed": noisy(truth.budget, "xmax"), "probe.p.observed": noisy(truth.probes, "p.velocity_x") | {"field": "velocity_x"}}
-    slip = darcyx.fit(case.with_values(values | {"interface.slip": 3, "fit.parameters": ["interface.slip"]}))["parameters"]["interface.slip"]
+    values = {
+        "boundary.xmax.observed": noisy(truth.budget, "xmax"),
+        "probe.p.observed": noisy(truth.probes, "p.velocity_x") | {"field": "velocity_x"},
+    }
+    slip = darcyx.fit(case.with_values(values | {"interface.slip": 3, "fit.parameters": ["interface.slip"]}))[
+        "parameters"
+    ]["interface.slip"]
     assert abs(slip["value"] - 0.5) < 2 * slip["standard_error"] < 0.02
 
 
@@ -65,9 +86,13 @@ def test_standard_errors_are_those_of_linear_regression():
     """Heads are linear in the boundary's, with the slopes 1 - x/10."""
     x, heads = np.array([1.5, 4.2, 6.1, 8.3]), np.array([1.72, 1.13, 0.8, 0.33])
     probes = [{"at": [position, 1.1], "observed": head} for position, head in zip(x, heads, strict=True)]
-    found = darcyx.fit(make(COLUMN, {"probe": probes, "fit.parameters": ["boundary.xmin.head"]}))["parameters"]["boundary.xmin.head"]
+    found = darcyx.fit(make(COLUMN, {"probe": probes, "fit.parameters": ["boundary.xmin.head"]}))["parameters"][
+        "boundary.xmin.head"
+    ]
     (best,), (squares,), *_ = np.linalg.lstsq((1 - x / 10)[:, None], heads)
-    assert (found["value"], found["standard_error"]) == approx((best, np.sqrt(squares / 3 / ((1 - x / 10) ** 2).sum())), rel=1e-4)
+    assert (found["value"], found["standard_error"]) == approx(
+        (best, np.sqrt(squares / 3 / ((1 - x / 10) ** 2).sum())), rel=1e-4
+    )
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,10 @@ def test_conduit_3d():
 
 
 def test_tight_well():
-    assert run("tight-well").summary["rmse"] > 10 * run("tight-well", {"material.exponent": 0.3, "material.conductivity": 2e-8}).summary["rmse"]
+    assert (
+        run("tight-well").summary["rmse"]
+        > 10 * run("tight-well", {"material.exponent": 0.3, "material.conductivity": 2e-8}).summary["rmse"]
+    )
 
 
 def test_gas_blowdown():

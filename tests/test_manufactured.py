@@ -35,7 +35,11 @@ def test_darcy_with_a_full_tensor_and_every_boundary_kind(cell, degree):
 @pytest.mark.parametrize(
     ("model", "material", "field"),
     [
-        ("pre-darcy", {"conductivity": "1e-7*(1 + t/500 + x/10)", "storage": 1e-4, "exponent": 0.3, "reference_flux": 1e-8}, "head"),
+        (
+            "pre-darcy",
+            {"conductivity": "1e-7*(1 + t/500 + x/10)", "storage": 1e-4, "exponent": 0.3, "reference_flux": 1e-8},
+            "head",
+        ),
         ("isentropic-gas", GAS | {"permeability": 1e-13, "forchheimer_constant": 500}, "pressure"),
     ],
 )
@@ -51,7 +55,9 @@ def test_nonlinear_models_at_degree_one(model, material, field):
     assert last_level(case, [3, 6])["orders"][f"{field}.L2"] > 1.85
 
 
-@pytest.mark.parametrize(("d", "degree", "stabilization"), [(2, 0, "lifting"), (2, 1, "lifting"), (2, 2, "jump"), (3, 0, "jump")])
+@pytest.mark.parametrize(
+    ("d", "degree", "stabilization"), [(2, 0, "lifting"), (2, 1, "lifting"), (2, 2, "jump"), (3, 0, "jump")]
+)
 def test_unsteady_darcy(d, degree, stabilization):
     velocity = [f"1e-3*(1 + t)*{formula}" for formula in (WAVE, "cos(0.2*x + 0.1*y)", "sin(0.1*(x + z))")[:d]]
     case = {
@@ -71,7 +77,11 @@ KARST = {
     "model": "stokes-darcy",
     "material": {"kinematic_viscosity": 0.02, "conductivity": 3e-3},
     "interface": {"slip": 0.3},
-    "manufactured": {"velocity": ["sin(x + 2*y)", "cos(x*y)"], "kinematic_pressure": "0.1*cos(2*x - y)", "head": "50*sin(x)*exp(y)"},
+    "manufactured": {
+        "velocity": ["sin(x + 2*y)", "cos(x*y)"],
+        "kinematic_pressure": "0.1*cos(2*x - y)",
+        "head": "50*sin(x)*exp(y)",
+    },
 }
 
 
@@ -88,7 +98,9 @@ def test_stokes_darcy_on_a_curved_interface():
 
 def test_stokes_darcy_in_3d():
     case = KARST | {"mesh": box((1, 1, 1), (2, 2, 2)), "regions": {"conduit": "z > 0.5"}}
-    orders = last_level(case, [4, 8], {"manufactured.velocity": ["sin(x + 2*y)", "cos(x*y + z)", "sin(z - x)"]})["orders"]
+    orders = last_level(case, [4, 8], {"manufactured.velocity": ["sin(x + 2*y)", "cos(x*y + z)", "sin(z - x)"]})[
+        "orders"
+    ]
     assert min(orders["head.L2"] - 1, orders["velocity.H1"]) > 1.8
 
 

@@ -17,13 +17,26 @@ LAYERED = 2 / (4 / 1e-5 + 6 / 3e-5)
 
 def linear_flux_error(path):
     exact = "1 + 2e-3*x - 3e-3*y + 1e-3*z"
-    case = {"model": "darcy", "mesh": {"file": path}, "material": {"conductivity": 1e-5}, "manufactured": {"head": exact}}
+    case = {
+        "model": "darcy",
+        "mesh": {"file": path},
+        "material": {"conductivity": 1e-5},
+        "manufactured": {"head": exact},
+    }
     return solve(case)["errors"]["flux"]["relative_L2"]
 
 
 @pytest.mark.parametrize(
     "name",
-    ["dumux_bifurcation", "dumux_dome", "flow123d_tunnel_03_mesh", "ogs_geolayers_2d", "petsc_square_bin_physnames", "skfem_mixedtriquad", "skfem_quadratic_tri"],
+    [
+        "dumux_bifurcation",
+        "dumux_dome",
+        "flow123d_tunnel_03_mesh",
+        "ogs_geolayers_2d",
+        "petsc_square_bin_physnames",
+        "skfem_mixedtriquad",
+        "skfem_quadratic_tri",
+    ],
 )
 def test_public_meshes(public, name):
     curved = name in ("dumux_bifurcation", "skfem_quadratic_tri")  # there RT0 holds no constant flux
@@ -34,7 +47,10 @@ def test_public_meshes(public, name):
 def test_material_ids_and_cell_data(suffix):
     data = {"MaterialIDs": [np.array([0, 0, 1, 1])], "K": [np.array([1.0, 1, 3, 3])]}
     meshio.write(f"mesh.{suffix}", meshio.Mesh(POINTS, [("triangle", TRIANGLES)], cell_data=data))
-    for material in ({"conductivity": 1e-5, "1": {"conductivity": 3e-5}}, {"conductivity": {"field": "K", "unit": "um/s"}}):
+    for material in (
+        {"conductivity": 1e-5, "1": {"conductivity": 3e-5}},
+        {"conductivity": {"field": "K", "unit": "um/s"}},
+    ):
         flow = solve(COLUMN, {"mesh": {"file": f"mesh.{suffix}"}, "material": material})["inflow"]["xmin"]
         assert flow == pytest.approx(LAYERED * (1 if "1" in material else 0.1))
 
@@ -48,12 +64,18 @@ def test_gmsh_formats_with_named_groups(version, binary):
         gmsh.model.occ.synchronize()
         gmsh.model.addPhysicalGroup(2, [left], name="silt")
         gmsh.model.addPhysicalGroup(2, [right], name="Sand")
-        gmsh.model.addPhysicalGroup(1, [gmsh.model.getEntitiesInBoundingBox(-1, -1, -1, 0.1, 3, 1, 1)[0][1]], name="river")
+        gmsh.model.addPhysicalGroup(
+            1, [gmsh.model.getEntitiesInBoundingBox(-1, -1, -1, 0.1, 3, 1, 1)[0][1]], name="river"
+        )
         gmsh.model.mesh.generate(2)
         gmsh.option.setNumber("Mesh.MshFileVersion", version)
         gmsh.option.setNumber("Mesh.Binary", binary)
         gmsh.write("mesh.msh")
-    values = {"mesh": {"file": "mesh.msh"}, "material.sand.conductivity": 3e-5, "boundary": {"river": {"head": 1}, "xmax": {"head": 0}}}
+    values = {
+        "mesh": {"file": "mesh.msh"},
+        "material.sand.conductivity": 3e-5,
+        "boundary": {"river": {"head": 1}, "xmax": {"head": 0}},
+    }
     assert solve(COLUMN, values)["inflow"]["river"] == pytest.approx(LAYERED)
     if binary and version == 4.1:
         rows = [line.split() for line in command("check", save(COLUMN, values)).splitlines()]
@@ -62,7 +84,9 @@ def test_gmsh_formats_with_named_groups(version, binary):
 
 def test_a_section_in_the_xz_plane():
     meshio.write("mesh.vtu", meshio.Mesh(POINTS[:, [0, 2, 1]], [("triangle", TRIANGLES)]))
-    assert solve(COLUMN, {"mesh": {"file": "mesh.vtu"}, "boundary.zmax": {}})["probes"]["p"]["head"] == pytest.approx(0.67)
+    assert solve(COLUMN, {"mesh": {"file": "mesh.vtu"}, "boundary.zmax": {}})["probes"]["p"]["head"] == pytest.approx(
+        0.67
+    )
 
 
 def test_inactive_cells_are_left_out():

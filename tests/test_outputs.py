@@ -27,7 +27,10 @@ def test_field_files_form_a_time_series():
 def test_both_regions_of_stokes_darcy_on_two_ranks():
     command("run", save(CHANNEL), ranks=2)
     pieces = frames.read_frame(Path("case.out"), frames.read_series(Path("case.out"))[0])
-    assert {part: sum(len(p.cells) for p in pieces if p.part == part) for part in ("conduit", "matrix")} == {"conduit": 24, "matrix": 96}
+    assert {part: sum(len(p.cells) for p in pieces if p.part == part) for part in ("conduit", "matrix")} == {
+        "conduit": 24,
+        "matrix": 96,
+    }
     for piece in pieces:
         np.testing.assert_allclose(piece.values["head"], 0.10001 - 1e-3 * piece.points[:, 0], rtol=1e-9)
         corners = piece.points[piece.cells]
@@ -72,7 +75,13 @@ def test_a_bar_on_a_terminal_and_lines_in_a_log():
     text = command("run", save(TRANSIENT["darcy"]), ranks=2)
     assert text.count("100%  step 8") == 1 and "\x1b" not in text
     terminal, device = pty.openpty()
-    subprocess.run([DARCYX, "run", "case.toml", "--overwrite"], stderr=device, env=os.environ | {"TERM": "xterm"}, check=True, timeout=120)
+    subprocess.run(
+        [DARCYX, "run", "case.toml", "--overwrite"],
+        stderr=device,
+        env=os.environ | {"TERM": "xterm"},
+        check=True,
+        timeout=120,
+    )
     assert "━" in os.read(terminal, 10_000).decode(errors="ignore")
 
 

@@ -14,7 +14,12 @@ REFERENCE = [
     ("qian-table2", 16, 8, {"velocity.L2": 7.984e-3}),
     ("biswas-table5.1", 4, 5, {"pseudo_pressure.L2": 2.113e-2, "flux.L2": 3.018e-2}),
     ("biswas-table5.1", 16, 24, {"pseudo_pressure.L2": 3.490e-3, "flux.L2": 4.925e-3}),
-    ("cao-table1", 16, None, {"velocity.L2": 2.635e-5, "velocity.H1": 3.3e-3, "kinematic_pressure.L2": 2.296e-3, "head.H1": 6.710e-3}),
+    (
+        "cao-table1",
+        16,
+        None,
+        {"velocity.L2": 2.635e-5, "velocity.H1": 3.3e-3, "kinematic_pressure.L2": 2.296e-3, "head.H1": 6.710e-3},
+    ),
     ("cao-table2", 8, 64, {"velocity.L2": 1.581e-3, "kinematic_pressure.L2": 2.341e-2, "head.L2": 4.976e-3}),
     ("choi-table6.1", 4, 7, {"density.L2": 1.746e-2, "flux.Ls": 2.405e-2}),
     ("choi-table6.1", 16, 14, {"density.L2": 4.446e-3, "flux.Ls": 6.255e-3}),

@@ -13,10 +13,18 @@ import darcyx
 
 @pytest.mark.parametrize(
     ("name", "values"),
-    [("qian-table1", {}), ("biswas-table5.1", {}), ("cao-table2", {}), ("choi-table6.1", {}), ("choi-table6.1", {"discretization.degree": 1, "mesh.cell": "quadrilateral"})],
+    [
+        ("qian-table1", {}),
+        ("biswas-table5.1", {}),
+        ("cao-table2", {}),
+        ("choi-table6.1", {}),
+        ("choi-table6.1", {"discretization.degree": 1, "mesh.cell": "quadrilateral"}),
+    ],
 )
 def test_the_same_errors_on_one_two_and_three_ranks(name, values):
-    case = paper(name, values | {"mesh.cells": [8, 8], "time.steps": 4, "output.fields": False, "probe": [{"at": [0.5, 0.5]}]})
+    case = paper(
+        name, values | {"mesh.cells": [8, 8], "time.steps": 4, "output.fields": False, "probe": [{"at": [0.5, 0.5]}]}
+    )
     alone = solve(case)
     for ranks in (2, 3):
         command("run", save(case), "--overwrite", ranks=ranks)
@@ -30,9 +38,28 @@ def test_the_same_errors_on_one_two_and_three_ranks(name, values):
 
 SPARSE = {
     "one cell": (COLUMN, {"mesh.cells": [1, 1], "mesh.cell": "quadrilateral", "solver.linear": "iterative"}),
-    "two cells": (COLUMN, {"model": "unsteady-darcy", "mesh.cells": [1, 1], "material": {"drag": 1e5}, "boundary": {"xmin": {"pressure": 1}, "xmax": {"pressure": 0}}}),
-    "well": (COLUMN, {"model": "pre-darcy", "material.exponent": 0.3, "well": [{"at": [1, 1], "head": -1, "radius": 0.01}]}),
-    "corner conduit": (CHANNEL, {"regions.conduit": "y > 0 and x < 0.0034", "boundary.xmin": {"rate": 1e-7}, "boundary.ymin.head": 0.1, "solver.linear": "iterative"}),
+    "two cells": (
+        COLUMN,
+        {
+            "model": "unsteady-darcy",
+            "mesh.cells": [1, 1],
+            "material": {"drag": 1e5},
+            "boundary": {"xmin": {"pressure": 1}, "xmax": {"pressure": 0}},
+        },
+    ),
+    "well": (
+        COLUMN,
+        {"model": "pre-darcy", "material.exponent": 0.3, "well": [{"at": [1, 1], "head": -1, "radius": 0.01}]},
+    ),
+    "corner conduit": (
+        CHANNEL,
+        {
+            "regions.conduit": "y > 0 and x < 0.0034",
+            "boundary.xmin": {"rate": 1e-7},
+            "boundary.ymin.head": 0.1,
+            "solver.linear": "iterative",
+        },
+    ),
 }
 
 
@@ -50,7 +77,12 @@ def test_an_error_on_one_rank_ends_all_with_one_message():
         "if MPI.COMM_WORLD.rank == 1: probes.Probes.record = fail\n"
         "darcyx.cli.main.main()\n"
     )
-    done = subprocess.run([MPIRUN, "-n", "2", sys.executable, "faulty.py", "run", save(COLUMN)], capture_output=True, text=True, timeout=120)
+    done = subprocess.run(
+        [MPIRUN, "-n", "2", sys.executable, "faulty.py", "run", save(COLUMN)],
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
     assert done.returncode == 1
     assert done.stderr.count("out of memory") == 1
 

@@ -32,15 +32,35 @@ def test_a_wheel_runs_an_example_outside_the_checkout(tmp_path):
         shutil.copytree(ROOT / name, f"source/{name}", ignore=shutil.ignore_patterns("*.egg-info", "__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, "source")
-    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--target", "site", "./source"]
+    install = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--target",
+        "site",
+        "./source",
+    ]
     subprocess.run(install, check=True, timeout=300)
     code = "import darcyx; from darcyx.case.shipped import *; darcyx.run(darcyx.load(copy_example('dam', Path())[0])); print(problems_folder())"
-    done = subprocess.run([sys.executable, "-c", code], env=os.environ | {"PYTHONPATH": "site"}, capture_output=True, text=True, timeout=300)
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | {"PYTHONPATH": "site"},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
     assert done.stdout.strip() == str(tmp_path / "site" / "darcyx" / "problems"), done.stderr
 
 
 def test_the_reference_is_current():
-    assert subprocess.run([sys.executable, ROOT / "scripts" / "write_reference.py", "--check"], timeout=60).returncode == 0
+    assert (
+        subprocess.run([sys.executable, ROOT / "scripts" / "write_reference.py", "--check"], timeout=60).returncode == 0
+    )
 
 
 def test_the_json_schema_accepts_the_shipped_cases():
@@ -51,7 +71,9 @@ def test_the_json_schema_accepts_the_shipped_cases():
         jsonschema.validate({"model": "darcy", "mesh": {"cels": [1, 1]}}, schema)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if re.search("```(bash|python)", page.read_text())], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if re.search("```(bash|python)", page.read_text())], ids=lambda page: page.name
+)
 def test_snippets_run(page):
     """In order, in one folder. Blocks marked `console` need a cluster, a container or many minutes."""
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -68,4 +90,6 @@ def test_snippets_run(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    assert not [link for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()) if not (page.parent / link).exists()]
+    assert not [
+        link for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()) if not (page.parent / link).exists()
+    ]

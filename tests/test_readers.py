@@ -40,14 +40,19 @@ def test_any_unit_has_a_size_or_a_message(text):
 
 TREES = st.recursive(
     st.sampled_from(["x", "2", "0.5", "pi"]),
-    lambda inner: st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner) | st.builds("{}({})".format, st.sampled_from(["sin", "abs", "-"]), inner),
+    lambda inner: (
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner)
+        | st.builds("{}({})".format, st.sampled_from(["sin", "abs", "-"]), inner)
+    ),
     max_leaves=12,
 )
 
 
 @given(TREES, st.floats(-3, 3))
 def test_formulas_agree_with_python(text, x):
-    assert formulas.evaluate(formulas.parse(text, {}), {"x": x}) == pytest.approx(eval(text, {"x": x, "pi": math.pi, "sin": math.sin}))
+    assert formulas.evaluate(formulas.parse(text, {}), {"x": x}) == pytest.approx(
+        eval(text, {"x": x, "pi": math.pi, "sin": math.sin})
+    )
 
 
 @given(st.text("xyt12.e+-*/^(),<=>_ sinmaxwhere[]'", max_size=25))
@@ -56,25 +61,40 @@ def test_any_formula_is_parsed_or_refused(text):
         assert formulas.parse(text, {}).variables <= set("xyzt")
 
 
-@pytest.mark.parametrize("text", ["__import__('os').getpid()", "x.real", "(lambda: 1)()", "9^9^9^9", "(" * 300 + "x" + ")" * 300, "x+" * 3000 + "x"])
+@pytest.mark.parametrize(
+    "text",
+    ["__import__('os').getpid()", "x.real", "(lambda: 1)()", "9^9^9^9", "(" * 300 + "x" + ")" * 300, "x+" * 3000 + "x"],
+)
 def test_formulas_cannot_run_code_or_run_away(text):
     with pytest.raises(darcyx.CaseError):
         formulas.parse(text, {})
 
 
-@given(st.lists(st.tuples(NUMBERS, NUMBERS), min_size=2, max_size=8), st.sampled_from(ENCODINGS), st.sampled_from([",", ";", "\t", "  "]), st.booleans(), st.booleans())
+@given(
+    st.lists(st.tuples(NUMBERS, NUMBERS), min_size=2, max_size=8),
+    st.sampled_from(ENCODINGS),
+    st.sampled_from([",", ";", "\t", "  "]),
+    st.booleans(),
+    st.booleans(),
+)
 def test_tables_as_people_save_them(tmp_path_factory, rows, encoding, separator, windows, fortran):
     lines = [separator.join(f"{value:.16E}".replace("E", "D" if fortran else "E") for value in row) for row in rows]
     lines = [line.replace(".", ",") for line in lines] if separator == ";" else lines
     path = tmp_path_factory.getbasetemp() / "table.csv"
-    path.write_bytes(("\r\n" if windows else "\n").join(["Piézomètre 3", separator.join(["time", "Head"]), "", *lines, ""]).encode(encoding))
+    path.write_bytes(
+        ("\r\n" if windows else "\n")
+        .join(["Piézomètre 3", separator.join(["time", "Head"]), "", *lines, ""])
+        .encode(encoding)
+    )
     assert read_table(path).column("head").tolist() == [row[1] for row in rows]
 
 
 @given(st.lists(st.tuples(st.integers(1, 5), NUMBERS), min_size=1, max_size=6))
 def test_eclipse_repeats(tmp_path_factory, runs):
     path = tmp_path_factory.getbasetemp() / "deck.inc"
-    path.write_text("permx -- a comment\n" + "\n-- another\n".join(f"{count}*{value!r}" for count, value in runs) + " /\n")
+    path.write_text(
+        "permx -- a comment\n" + "\n-- another\n".join(f"{count}*{value!r}" for count, value in runs) + " /\n"
+    )
     expected = [value for count, value in runs for _ in range(count)]
     assert read_grid(path, "PERMX", None, (len(expected), 1), None).values.tolist() == expected
 
@@ -103,7 +123,9 @@ def test_a_public_deck(public):
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
 def test_case_files_as_people_save_them(encoding):
-    text = "# perméabilité\n" + Path(save(COLUMN)).read_text().replace("1e-05", "1.0D-5").replace("[material]", "[Material]")
+    text = "# perméabilité\n" + Path(save(COLUMN)).read_text().replace("1e-05", "1.0D-5").replace(
+        "[material]", "[Material]"
+    )
     Path("saved.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert darcyx.load("saved.toml")._problem.materials["conductivity"][0][1].number == 1e-5
 

@@ -62,7 +62,11 @@ def test_step_control_is_resumed():
 def test_a_later_end_extends_a_run_and_other_changes_are_refused():
     case = make(TRANSIENT["darcy"], {"time.step": 50, "output.every": 2})
     darcyx.run(case, "out")
-    for values, words in (({"mesh.cells": [2, 10]}, "mesh differs"), ({"material.storage": 1}, "material differs"), ({"time.end": 100}, "already")):
+    for values, words in (
+        ({"mesh.cells": [2, 10]}, "mesh differs"),
+        ({"material.storage": 1}, "material differs"),
+        ({"time.end": 100}, "already"),
+    ):
         with pytest.raises(darcyx.CaseError, match=words):
             darcyx.run(case.with_values(values), "out", resume=True)
     with pytest.raises(darcyx.CaseError, match="holds a run already"):
@@ -70,14 +74,18 @@ def test_a_later_end_extends_a_run_and_other_changes_are_refused():
     darcyx.run(case.with_values({"time.end": 700}), "out", resume=True)
     darcyx.run(case.with_values({"time.end": 700}), "whole")
     assert_same_run("out", "whole")
-    warnings = darcyx.run(case.with_values({"time.end": 800, "boundary.xmin.head": 2}), "out", resume=True).summary["warnings"]
+    warnings = darcyx.run(case.with_values({"time.end": 800, "boundary.xmin.head": 2}), "out", resume=True).summary[
+        "warnings"
+    ]
     assert "boundary.xmin.head changed" in warnings[0]
 
 
 def start_until_it_writes(*arguments):
     budget = Path("out/budget.csv")
     size = budget.stat().st_size if budget.exists() else 200
-    process = subprocess.Popen([DARCYX, "run", "case.toml", "-o", "out", "--resume", *arguments], stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        [DARCYX, "run", "case.toml", "-o", "out", "--resume", *arguments], stdout=subprocess.DEVNULL
+    )
     deadline = time.monotonic() + 200
     while not budget.exists() or budget.stat().st_size <= size:
         assert process.poll() is None and time.monotonic() < deadline
@@ -85,7 +93,9 @@ def start_until_it_writes(*arguments):
     return process
 
 
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 1), (signal.SIGINT, 1), (signal.SIGTERM, 2)])
+@pytest.mark.parametrize(
+    ("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 1), (signal.SIGINT, 1), (signal.SIGTERM, 2)]
+)
 def test_signals_checkpoint_and_exit_75(number, ranks):
     save(TRANSIENT["darcy"], {"time.steps": 10**6})
     process = start_until_it_writes("-n", str(ranks))

@@ -16,7 +16,11 @@ STEADY = {
 
 def textbook(*arguments):
     script = ROOT / "scripts" / "benchmarks" / "textbook.py"
-    return float(subprocess.run([sys.executable, script, *map(str, arguments)], capture_output=True, check=True, timeout=300).stdout)
+    return float(
+        subprocess.run(
+            [sys.executable, script, *map(str, arguments)], capture_output=True, check=True, timeout=300
+        ).stdout
+    )
 
 
 def test_hybridised_darcy():

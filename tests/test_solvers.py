@@ -50,7 +50,9 @@ def test_a_failed_step_is_cut():
 
 def test_a_hopeless_step_exits_1_and_keeps_the_results(tmp_path):
     head = {"times": [0, 100], "values": [0, 1]}
-    text = command("run", save(TRANSIENT["pre-darcy"], {"solver.max_iterations": 1, "boundary.xmin.head": head}), code=1)
+    text = command(
+        "run", save(TRANSIENT["pre-darcy"], {"solver.max_iterations": 1, "boundary.xmin.head": head}), code=1
+    )
     assert all(words in text for words in ("t = 100 s", "law residual", "max_iterations"))
     assert summary_of("case.out")["status"] == "failed"
     assert read_columns(tmp_path / "case.out" / "budget.csv")["time"].tolist() == [50, 100]
@@ -82,12 +84,19 @@ def porous(model, potential):
     def case(cells, conductivity):
         pattern = f"{conductivity}*exp(sin(3*x)*sin(5*y))"
         material = {"conductivity": pattern} if potential == "head" else {"drag": f"1/({pattern})"}
-        return {"model": model, "mesh": box((4, 1), (4 * cells, cells)), "material": material, "boundary": {"xmin": {potential: 1}, "xmax": {potential: 0}}}
+        return {
+            "model": model,
+            "mesh": box((4, 1), (4 * cells, cells)),
+            "material": material,
+            "boundary": {"xmin": {potential: 1}, "xmax": {potential: 0}},
+        }
 
     return case
 
 
-@pytest.mark.parametrize("case", [porous("darcy", "head"), porous("unsteady-darcy", "pressure"), karst], ids=["rt0", "dg", "stokes"])
+@pytest.mark.parametrize(
+    "case", [porous("darcy", "head"), porous("unsteady-darcy", "pressure"), karst], ids=["rt0", "dg", "stokes"]
+)
 def test_iterations_stay_level(case):
     def iterations(cells, conductivity):
         summary = solve(case(cells, conductivity), {"solver.linear": "iterative"})
@@ -111,7 +120,14 @@ def test_petsc_options_reach_the_solver():
 def test_a_change_of_numbers_compiles_nothing():
     values = {"material.conductivity": "1e-5*(1 + 0.1*sin(x))", "well": [{"at": [5, 1], "rate": -1e-7}]}
     command("run", save(TRANSIENT["pre-darcy"], values))
-    values = {"material.conductivity": "3e-5*(2 + 0.7*sin(x))", "material.exponent": 0.1, "mesh.cells": [7, 3], "probe.p.at": [1, 1], "time.steps": 3, "well": [{"at": [2, 1], "rate": 3e-7}]}
+    values = {
+        "material.conductivity": "3e-5*(2 + 0.7*sin(x))",
+        "material.exponent": 0.1,
+        "mesh.cells": [7, 3],
+        "probe.p.at": [1, 1],
+        "time.steps": 3,
+        "well": [{"at": [2, 1], "rate": 3e-7}],
+    }
     command("run", save(TRANSIENT["pre-darcy"], values), "--overwrite", env={"CC": "false"})
 
 
@@ -122,4 +138,6 @@ def test_states_stay_valid_and_have_the_cases_coordinates():
     assert first.x.array.mean() < 0.6 * last.x.array.mean()
     assert np.allclose(last.function_space.tabulate_dof_coordinates().mean(axis=0), [105, 6, 0])
     # The first Fourier mode of the mean head, under backward Euler.
-    assert last.x.array.mean() == pytest.approx(0.5 - 4 / math.pi**2 * (1 + 50 * 0.1 * math.pi**2 / 100) ** -8, rel=0.01)
+    assert last.x.array.mean() == pytest.approx(
+        0.5 - 4 / math.pi**2 * (1 + 50 * 0.1 * math.pi**2 / 100) ** -8, rel=0.01
+    )

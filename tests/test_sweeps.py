@@ -15,15 +15,32 @@ K, HEAD = "material.conductivity", "boundary.xmin.head"
 
 
 def test_ranges_and_samples():
-    assert design({"a": "1:100:3:log", "b": '[1,2],"x,y"'}, None, None, "lhs", 0)[:3] == [{"a": 1, "b": [1, 2]}, {"a": 1, "b": "x,y"}, {"a": 10, "b": [1, 2]}]
+    assert design({"a": "1:100:3:log", "b": '[1,2],"x,y"'}, None, None, "lhs", 0)[:3] == [
+        {"a": 1, "b": [1, 2]},
+        {"a": 1, "b": "x,y"},
+        {"a": 10, "b": [1, 2]},
+    ]
     assert design({"a": "1 m/d:300 cm/d:3"}, None, None, "lhs", 0)[1] == {"a": "2 m/d"}
     for method in ("lhs", "sobol"):  # both put one sample in each eighth
-        assert sorted(int(member["a"]) for member in design({"a": "0:8", "b": "1:2:log"}, None, 8, method, 1)) == list(range(8))
+        assert sorted(int(member["a"]) for member in design({"a": "0:8", "b": "1:2:log"}, None, 8, method, 1)) == list(
+            range(8)
+        )
 
 
 @pytest.mark.parametrize("team", [1, 2])
 def test_a_grid_on_two_ranks_with_a_failed_member(team):
-    arguments = ["sweep", save(COLUMN), "--vary", f"{K}=1e-5,=1+1,3e-5", "--vary", f"{HEAD}=1,2", "-n", 2, "--ranks-per-run", team]
+    arguments = [
+        "sweep",
+        save(COLUMN),
+        "--vary",
+        f"{K}=1e-5,=1+1,3e-5",
+        "--vary",
+        f"{HEAD}=1,2",
+        "-n",
+        2,
+        "--ranks-per-run",
+        team,
+    ]
     command(*arguments, code=1)
     table = pandas.read_csv("case.sweep/sweep.csv")
     assert table["status"].tolist() == ["completed"] * 2 + ["failed"] * 2 + ["completed"] * 2
@@ -56,7 +73,11 @@ def test_members_leave_no_communicators_or_objects_behind():
         highest = max(comm.py2f() & 0xFFFFF for comm in comms)
         for comm in comms:
             comm.Free()
-        return highest, sum(type(item).__module__.startswith(("darcyx.models", "dolfinx.mesh")) for item in gc.get_objects() if isinstance(type(item).__module__, str))
+        return highest, sum(
+            type(item).__module__.startswith(("darcyx.models", "dolfinx.mesh"))
+            for item in gc.get_objects()
+            if isinstance(type(item).__module__, str)
+        )
 
     census()
     before, after = census(), census()

@@ -11,7 +11,14 @@ SHUT_IN_TOLERANCE = 1e-4
 
 def _front(model, cells, steps, density, **keys):
     mesh, time = {"box": [[-4, -4], [4, 4]], "cells": [cells] * 2}, {"start": 0.1, "end": 1, "steps": steps}
-    return {"model": model, "mesh": mesh, "time": time, "initial": {"density": density}, "exact": {"density": density}, **keys}
+    return {
+        "model": model,
+        "mesh": mesh,
+        "time": time,
+        "initial": {"density": density},
+        "exact": {"density": density},
+        **keys,
+    }
 
 
 def pre_darcy(alpha):
@@ -37,7 +44,12 @@ _TIMES = [600, 1800, 3600, 7200, 7800, 9000, 10800, 14400]
 def _shut_in(time):
     case = {
         "model": "darcy",
-        "mesh": {"outline": [[-2e3, -2e3], [2e3, -2e3], [2e3, 2e3], [-2e3, 2e3]], "size": 800, "size_at_wells": 5, "growth": 0.5},
+        "mesh": {
+            "outline": [[-2e3, -2e3], [2e3, -2e3], [2e3, 2e3], [-2e3, 2e3]],
+            "size": 800,
+            "size_at_wells": 5,
+            "growth": 0.5,
+        },
         "material": {"conductivity": 1e-4, "storage": 1e-5},
         "well": [{"at": [0, 0], "rate": {"times": [0, 7200], "values": [-1e-3, 0]}}],
         "probe": [{"name": "p", "at": [30, 0]}],

@@ -191,12 +191,19 @@ def robustness():
 
 def stepping():
     logging.disable()
-    cases = {f"pre-Darcy front, α = {alpha}": fronts.pre_darcy(alpha) for alpha in (0.5, 0.8)} | {"gas front": fronts.GAS}
+    cases = {f"pre-Darcy front, α = {alpha}": fronts.pre_darcy(alpha) for alpha in (0.5, 0.8)} | {
+        "gas front": fronts.GAS
+    }
     for label, case in cases.items():
         summary = darcyx.run(darcyx.Case.from_dict(case)).summary
         error = summary["errors"]["density"]["relative_L2"]
-        print(f"{label}: {summary['iterations']['nonlinear'] / summary['steps']:.2f} iterations a step, error {error:.2%}")
-    for settings in ({"scheme": "bdf2", "tolerance": fronts.SHUT_IN_TOLERANCE}, *({"steps": n} for n in (1200, 2400, 4800))):
+        print(
+            f"{label}: {summary['iterations']['nonlinear'] / summary['steps']:.2f} iterations a step, error {error:.2%}"
+        )
+    for settings in (
+        {"scheme": "bdf2", "tolerance": fronts.SHUT_IN_TOLERANCE},
+        *({"steps": n} for n in (1200, 2400, 4800)),
+    ):
         error, steps = fronts.shut_in_error(settings)
         print(f"shut-in, {settings}: {steps} steps, error {error:.3%}")
 

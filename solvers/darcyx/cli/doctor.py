@@ -89,8 +89,14 @@ def examine() -> int:
     checks: dict[str, Callable[[], str]] = {
         "darcyx": lambda: __version__,
         "Python": lambda: f"{platform.python_version()} at {sys.executable}",
-        "DOLFINx": _dolfinx, "PETSc": _petsc, "MPI": _mpi, "mpirun": _launcher, "compiler": _compiler,
-        "form cache": _cache, "Gmsh": _gmsh, "test solve": _solve,
+        "DOLFINx": _dolfinx,
+        "PETSc": _petsc,
+        "MPI": _mpi,
+        "mpirun": _launcher,
+        "compiler": _compiler,
+        "form cache": _cache,
+        "Gmsh": _gmsh,
+        "test solve": _solve,
     }
     rows, code = [], 0
     for name, check in checks.items():
