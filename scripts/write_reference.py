@@ -1,4 +1,4 @@
-"""Writes docs/case-keys.md and docs/case.schema.json from the schema. With --check, only says whether they are current."""
+"""Writes docs/case-keys.md and docs/case.schema.json from the schema. With --check, only compares them."""
 
 import json
 import re
@@ -53,7 +53,8 @@ def material_tables():
                 + (f" = {rule.default:g}" if rule.default else needs[rule.need])
                 for key, rule in physics.materials.items()
             ]
-            yield f"| `{model}` | {', '.join(keys)} | {', '.join(physics.fields)} | {', '.join(map(str, physics.degrees))} |"
+            cells = (keys, physics.fields, map(str, physics.degrees))
+            yield f"| `{model}` | {' | '.join(map(', '.join, cells))} |"
 
 
 def unit_names():

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import CHANNEL, COLUMN, command, make, save
 
 import darcyx
+from support import CHANNEL, COLUMN, command, make, save
 
 MISTAKES = [
     ({"material.conductivty": 1}, "did you mean 'conductivity'"),

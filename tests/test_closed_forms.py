@@ -7,9 +7,9 @@ import pytest
 from pytest import approx
 from scipy.integrate import quad
 from scipy.optimize import brentq
-from support import CHANNEL, COLUMN, GAS, GRAVEL, box, make, solve
 
 import darcyx
+from support import CHANNEL, COLUMN, GAS, GRAVEL, box, make, solve
 
 MILLIDARCY = 9.869233e-16
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from pytest import approx
-from support import CHANNEL, COLUMN, GRAVEL, TRANSIENT, box, make, solve
 
 import darcyx
+from support import CHANNEL, COLUMN, GRAVEL, TRANSIENT, box, make, solve
 
 # The same column in each model, so that 1 unit of potential drives 2e-6 m³/s.
 COLUMNS = {

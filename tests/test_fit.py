@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pytest import approx
-from support import CHANNEL, COLUMN, ROOT, TRANSIENT, command, make, save
 
 import darcyx
+from support import CHANNEL, COLUMN, ROOT, TRANSIENT, command, make, save
 
 K, S = "material.conductivity", "material.storage"
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, command
 
 import darcyx
 from darcyx.case.shipped import copy_example, examples
+from support import ROOT, command
 
 
 def run(name, values=None):

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import pytest
-from support import GAS, box, make, paper, solve
 
 import darcyx
+from support import GAS, box, make, paper, solve
 
 WAVE = "sin(0.2*x + 0.3)*cos(0.15*y)"
 

@@ -5,10 +5,10 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from support import COLUMN, command, save, solve
 
 import darcyx
 from darcyx.domain.mesher import gmsh_session
+from support import COLUMN, command, save, solve
 
 POINTS = np.array([[0, 0, 0], [4, 0, 0], [10, 0, 0], [0, 2, 0], [4, 2, 0], [10, 2, 0]], dtype=float)
 TRIANGLES = np.array([[0, 1, 4], [0, 3, 4], [1, 2, 5], [5, 1, 4]])  # some are clockwise

@@ -10,11 +10,11 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from support import CHANNEL, COLUMN, DARCYX, TRANSIENT, box, command, make, save
 
 import darcyx
 from darcyx.results import frames
 from darcyx.results.raster import Plane, rasterize
+from support import CHANNEL, COLUMN, DARCYX, TRANSIENT, box, command, make, save
 
 
 def test_field_files_form_a_time_series():

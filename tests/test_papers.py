@@ -3,10 +3,10 @@
 import dataclasses
 
 import pytest
-from support import command, paper, solve
 
 from darcyx.studies.published import DIGITS, TABLES, Column
 from darcyx.studies.verify import Outcome
+from support import command, paper, solve
 
 REFERENCE = [
     ("qian-table1", 8, 1024, {"pressure.L2": 2.53468e-4, "velocity.DG": 1.037e-2}),

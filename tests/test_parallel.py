@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import CHANNEL, COLUMN, MPIRUN, command, make, paper, save, solve, summary_of
 
 import darcyx
+from support import CHANNEL, COLUMN, MPIRUN, command, make, paper, save, solve, summary_of
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jsonschema
 import pytest
+
 from support import ROOT
 
 LAYERS = ["cli", "studies", "simulation", "results", "numerics", "models", "domain", "case", "_version"]
@@ -46,7 +47,8 @@ def test_a_wheel_runs_an_example_outside_the_checkout(tmp_path):
         "./source",
     ]
     subprocess.run(install, check=True, timeout=300)
-    code = "import darcyx; from darcyx.case.shipped import *; darcyx.run(darcyx.load(copy_example('dam', Path())[0])); print(problems_folder())"
+    code = "import darcyx; from darcyx.case.shipped import *"
+    code += "; darcyx.run(darcyx.load(copy_example('dam', Path())[0])); print(problems_folder())"
     done = subprocess.run(
         [sys.executable, "-c", code],
         env=os.environ | {"PYTHONPATH": "site"},

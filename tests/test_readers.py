@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import COLUMN, save
 
 import darcyx
 from darcyx.case import formulas, units
 from darcyx.case.grids import read_grid
 from darcyx.case.tables import read_table
 from darcyx.studies.designs import read_members
+from support import COLUMN, save
 
 NUMBERS = st.floats(-1e12, 1e12).filter(lambda x: x == 0 or abs(x) > 1e-30)
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "latin-1"]

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DARCYX, ROOT, TRANSIENT, command, make, save, summary_of
 
 import darcyx
 from darcyx.results import frames
 from darcyx.results.files import read_columns
+from support import DARCYX, ROOT, TRANSIENT, command, make, save, summary_of
 
 LONG = {"time.steps": 400, "time.scheme": "bdf2", "output.every": 5, "output.checkpoint_every": 2}
 

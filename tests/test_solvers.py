@@ -5,10 +5,10 @@ import sys
 
 import numpy as np
 import pytest
-from support import COLUMN, ROOT, TRANSIENT, box, command, make, save, solve, summary_of
 
 import darcyx
 from darcyx.results.files import read_columns
+from support import COLUMN, ROOT, TRANSIENT, box, command, make, save, solve, summary_of
 
 sys.path.append(str(ROOT / "scripts" / "benchmarks"))
 import draws

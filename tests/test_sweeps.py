@@ -6,10 +6,10 @@ from pathlib import Path
 import pandas
 import pytest
 from mpi4py import MPI
-from support import COLUMN, command, make, save
 
 import darcyx
 from darcyx.studies.designs import design
+from support import COLUMN, command, make, save
 
 K, HEAD = "material.conductivity", "boundary.xmin.head"
 

@@ -1,4 +1,4 @@
-"""Cases with sharp features, for the tests and the benchmark: two Barenblatt fronts and a pumping test with a shut-in."""
+"""For the tests and the benchmark: two Barenblatt fronts and a pumping test with a shut-in."""
 
 import functools
 
@@ -35,7 +35,8 @@ def pre_darcy(alpha):
 GAS = _front(
     "isentropic-gas", 64, 40,
     "max(0.3 - 1.4/(4*2.4^2)*(x^2 + y^2)/t^(1/2.4), 0)^(1/1.4)/t^(1/2.4)",
-    material={"permeability": 1, "viscosity": 1, "porosity": 1, "gamma": 1.4, "reference_pressure": 2.4 / 1.4, "reference_density": 1},
+    material={"permeability": 1, "viscosity": 1, "porosity": 1, "gamma": 1.4,
+              "reference_pressure": 2.4 / 1.4, "reference_density": 1},
 )  # fmt: skip
 
 _TIMES = [600, 1800, 3600, 7200, 7800, 9000, 10800, 14400]
@@ -66,6 +67,6 @@ def _reference():
 
 
 def shut_in_error(time):
-    """The largest error at eight times, over the largest drawdown, against fine steps on the same mesh; and the steps."""
+    """The largest error at eight times, over the largest drawdown, against fine steps; and the count of steps."""
     heads, steps = _shut_in(time)
     return np.abs(heads - _reference()).max() / np.abs(_reference()).max(), steps

@@ -1,4 +1,4 @@
-"""Whole-process time and peak memory, with a warm form cache and one thread a rank. Run it with nothing else running."""
+"""Whole-process time and peak memory, with a warm form cache and one thread a rank. Run it on a quiet machine."""
 
 import argparse
 import json
@@ -111,7 +111,8 @@ def race(name, alone):
         their_seconds, their_memory, text = timed(*command)
         gap = abs(float(text.split()[-1]) / answer - 1)
         print(
-            f"{'':13} {rival:17} {their_seconds:7.2f} s {their_memory:5.2f} GB  {their_seconds / seconds:.1f}x the time, answers differ by {gap:.0e}",
+            f"{'':13} {rival:17} {their_seconds:7.2f} s {their_memory:5.2f} GB"
+            f"  {their_seconds / seconds:.1f}x the time, answers differ by {gap:.0e}",
             flush=True,
         )
         if gap > 1e-3:  # the quadrature rules differ
@@ -182,10 +183,12 @@ def robustness():
         shifts.append(draws.shift(case, first, second))
         cuts += first["rejected_steps"]
     print(
-        f"200 draws, no failure, {cuts} cut step(s); iterations a step: mean {sum(iterations) / 200:.1f}, most {max(iterations):.0f}"
+        f"200 draws, no failure, {cuts} cut step(s);"
+        f" iterations a step: mean {sum(iterations) / 200:.1f}, most {max(iterations):.0f}"
     )
     print(
-        f"tightening moves a figure by at most {max(shifts):.0e}; by more than 1e-5 in seeds {[i for i, s in enumerate(shifts) if s > 1e-5]}"
+        f"tightening moves a figure by at most {max(shifts):.0e};"
+        f" by more than 1e-5 in seeds {[i for i, s in enumerate(shifts) if s > 1e-5]}"
     )
 
 
@@ -220,7 +223,8 @@ def members():
     )
     completed = sum(row["status"] == "completed" for row in rows)
     print(
-        f"{completed} members, {(marks[-1][0] - marks[99][0]) / 0.9:.0f} ms each; {marks[99][1] / 1e6:.0f} MB after 100, {marks[-1][1] / 1e6:.0f} MB after 1000"
+        f"{completed} members, {(marks[-1][0] - marks[99][0]) / 0.9:.0f} ms each;"
+        f" {marks[99][1] / 1e6:.0f} MB after 100, {marks[-1][1] / 1e6:.0f} MB after 1000"
     )
 
 

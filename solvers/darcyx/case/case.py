@@ -71,7 +71,8 @@ def _forgiving_toml(text: str, error: Exception) -> dict[str, Any]:
         return word.lower() if word[0].isalpha() else repr(float(word.lower().replace("d", "e")))
 
     straight = text.translate(str.maketrans("“”‘’", "\"\"''"))
-    words = r"""(?<![\w.])(?:true|false|(?:\d+\.?\d*|\.\d+)d[-+]?\d+|\.\d+(?:e[-+]?\d+)?|\d+\.(?:e[-+]?\d+)?)(?![\w.])(?!\s*=)"""
+    numbers = r"(?:\d+\.?\d*|\.\d+)d[-+]?\d+|(?:\.\d+|\d+\.)(?:e[-+]?\d+)?"
+    words = rf"(?<![\w.])(?:true|false|{numbers})(?![\w.])(?!\s*=)"
     try:
         return tomllib.loads(re.sub(rf"""(?i)"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*|{words}""", mend, straight))
     except (tomllib.TOMLDecodeError, RecursionError, ValueError):

@@ -94,7 +94,8 @@ class Deck:
                 if values.size != target.size:
                     raise CaseError(
                         f"{key} in {self.name} has {values.size} values, but the grid has"
-                        f" {' x '.join(map(str, target.shape[::-1]))} = {target.size} cells; set `grid` if it differs from the mesh"
+                        f" {' x '.join(map(str, target.shape[::-1]))} = {target.size} cells;"
+                        " set `grid` if it differs from the mesh"
                     )
                 values = values.reshape(target.shape)
                 target[...] = np.where(np.isnan(values), target, values)

@@ -105,7 +105,7 @@ def _eclipse(path: Path, keyword: str | None, grid: Counts | None, box: Counts |
     if counts is None:
         raise CaseError(f"{path.name} has no DIMENS or SPECGRID; give its size as grid = [nx, ny, nz]")
     # Two counts are a vertical section, unless the deck says that it is one layer.
-    shape = counts if len(counts) == 3 else (counts[0], 1, counts[1])
+    shape: Counts = counts if len(counts) == 3 else (counts[0], 1, counts[1])
     if deck.dimensions and [n for n in deck.dimensions if n > 1] == [n for n in counts if n > 1]:
         shape = deck.dimensions
     if math.prod(shape) > MAX_VALUES:

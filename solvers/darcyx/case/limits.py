@@ -26,7 +26,7 @@ def check_cells(cells: float, nodes: int, key: str) -> None:
     needed, memory = cells * BYTES_PER_CELL, nodes * available_memory()
     if needed > memory:
         raise CaseError(
-            f"about {cells:.3g} cells need more than {needed / 1e9:.3g} GB of memory, and there are {memory / 1e9:.3g} GB;"
-            " use a coarser mesh or more nodes",
+            f"about {cells:.3g} cells need more than {needed / 1e9:.3g} GB of memory,"
+            f" and there are {memory / 1e9:.3g} GB; use a coarser mesh or more nodes",
             key,
         )

@@ -13,6 +13,7 @@ from darcyx.case.physics import Physics
 from darcyx.case.values import Series, Value
 
 type Point = tuple[float, ...]
+type Materials = dict[str, list[tuple[str | None, Value]]]  # by key: the value everywhere, then those of regions
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ class Problem:
     thickness: float | None
     active: list[Value]
     regions: dict[str, Node]
-    materials: dict[str, list[tuple[str | None, Value]]]  # by key: the value everywhere, then those of regions
+    materials: Materials
     interface: Interface | None
     boundaries: list[Boundary]
     wells: list[Well]

@@ -5,8 +5,8 @@ import math
 from darcyx.case import schema, units
 from darcyx.case.errors import CaseError, blame
 from darcyx.case.problem import Box, MeshFile, Outline, Point, Well
+from darcyx.case.read_values import ValueReader
 from darcyx.case.text import find_file
-from darcyx.case.values import ValueReader
 
 _KEYS = {"box": {"cells", "cell", "diagonal"}, "file": {"size"}, "outline": {"size", "size_at_wells", "growth"}}
 

@@ -9,7 +9,8 @@ from darcyx.case.errors import CaseError, match
 from darcyx.case.limits import MAX_STEPS
 from darcyx.case.physics import Physics
 from darcyx.case.problem import Output, Timing
-from darcyx.case.values import Series, ValueReader
+from darcyx.case.read_values import ValueReader
+from darcyx.case.values import Series
 
 FIRST_ADAPTIVE_STEP = 1e-5  # of the whole span
 

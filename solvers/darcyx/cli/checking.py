@@ -35,13 +35,8 @@ def check_case(case: Case) -> None:
             model.start()
         _show_data(model)
     if timing := problem.timing:
-        steps = (
-            "adaptive steps from"
-            if timing.tolerance
-            else f"steps growing by {timing.growth:g} from"
-            if timing.growth > 1
-            else "steps of"
-        )
+        steps = f"steps growing by {timing.growth:g} from" if timing.growth > 1 else "steps of"
+        steps = "adaptive steps from" if timing.tolerance else steps
         say(f"time: {timing.start:g} to {timing.end:g} s, {timing.scheme}, {steps} {timing.step:g} s")
     else:
         say("time: steady")
@@ -54,7 +49,8 @@ def _show_mesh(domain: Domain) -> None:
     frame, d, comm = domain.frame, domain.dimension, domain.comm
     thickness = f", {domain.thickness:g} m thick" if d == 2 else ""
     say(
-        f"mesh: {domain.cell_count:,} {domain.cell_name} cells in {''.join(domain.axis_names)}, {frame.place(frame.lower)} to {frame.place(frame.upper)} m{thickness}"
+        f"mesh: {domain.cell_count:,} {domain.cell_name} cells in {''.join(domain.axis_names)},"
+        f" {frame.place(frame.lower)} to {frame.place(frame.upper)} m{thickness}"
     )
     sizes = volumes(domain, domain.cells)
     regions = {name: members[domain.cells] for name, members in domain.regions.items()} or {"(all)": sizes > 0}
@@ -119,11 +115,9 @@ def _show_data(model: Model) -> None:
             cells = domain.cells if region is None else domain.cells[domain.region(region, value.key)[domain.cells]]
             rows.append([value.key, _describe(model, value, cells, physics.materials[name].unit)])
     for boundary, facets in model.boundaries:
-        given = (
-            boundary.kind
-            if boundary.kind in ("closed", "manufactured")
-            else f"{boundary.kind} {_describe(model, boundary.value, facets, unit(boundary.kind))}"
-        )  # type: ignore[arg-type]
+        given = boundary.kind
+        if boundary.value and given != "manufactured":
+            given += f" {_describe(model, boundary.value, facets, unit(boundary.kind))}"
         if boundary.conductance:
             given += f", conductance {_describe(model, boundary.conductance, facets, physics.unit('conductance'))}"
         rows.append([f"boundary.{boundary.name}", f"{given}, on {', '.join(_facet_sizes(domain, facets))}"])
@@ -151,7 +145,8 @@ def _show_data(model: Model) -> None:
     rows += [
         [
             f"observed {item.column}",
-            f"{item.series.times.size} values, {_span(item.series.values)} {item.unit}, t = {_span(item.series.times)} s",
+            f"{item.series.times.size} values, {_span(item.series.values)} {item.unit},"
+            f" t = {_span(item.series.times)} s",
         ]
         for item in problem.observations
         if item.series.times.size

@@ -61,7 +61,7 @@ def _load(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = T
 
 
 def _deadline(walltime: str | None) -> float:
-    from darcyx.case.values import Parameters, ValueReader
+    from darcyx.case.read_values import Parameters, ValueReader
 
     if walltime is None:
         return float("inf")

@@ -71,9 +71,9 @@ def verify_tables(full: bool, only: str, output: Path) -> int:
         say(f"\n{table.title}")
         rows: list[list[Any]] = [["error", "cells", "steps", "computed", "order", "published", "order", ""]]
         for column in table.columns:
-            printed = [*zip(column.published, published_orders(column), strict=False)] or [(None, None)] * len(
-                outcome.levels
-            )
+            printed: list[Any] = [*zip(column.published, published_orders(column), strict=False)] or [
+                (None, None)
+            ] * len(outcome.levels)
             for level, pair in zip(outcome.levels, printed, strict=False):
                 computed = _pair(level["errors"][column.error], level["orders"].get(column.error))
                 rows.append(

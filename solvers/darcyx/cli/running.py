@@ -18,7 +18,8 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
     simulation, timing = Simulation(case, output, resume=resume, overwrite=overwrite), case._problem.timing
     model = simulation._model
     say(
-        f"{case._problem.model}: {model.domain.cell_count:,} cells, {model.unknown_count():,} unknowns, {model.domain.comm.size} rank(s)"
+        f"{case._problem.model}: {model.domain.cell_count:,} cells, {model.unknown_count():,} unknowns,"
+        f" {model.domain.comm.size} rank(s)"
     )
     if steps := simulation._loop.clock.steps:
         say(f"resuming after step {steps}, at t = {simulation._loop.time:.6g} s")

@@ -39,7 +39,8 @@ def _say_totals(rows: list[dict[str, Any]], output: Path) -> None:
     counts = ", ".join(f"{count} {status}" for status, count in Counter(row["status"] for row in rows).items())
     warned = sum(bool(row.get("warnings")) for row in rows)
     say(
-        f"{counts}{f' ({warned} with warnings)' if warned else ''}; see {output / 'sweep.csv'} and {output / 'report.html'}"
+        f"{counts}{f' ({warned} with warnings)' if warned else ''};"
+        f" see {output / 'sweep.csv'} and {output / 'report.html'}"
     )
 
 
@@ -62,5 +63,6 @@ def fit_case(case: "Case", output: Path, ranks_per_run: int, overwrite: bool) ->
     rows = [[key, item["text"], item["value"], item["standard_error"]] for key, item in found["parameters"].items()]
     say_table([["", "estimate", "in SI", "standard error"], *rows])
     say(
-        f"{found['status']} after {found['runs']} runs, RMSE {found['rmse']:.4g} {found['rmse_unit']}; see {output / 'report.html'}"
+        f"{found['status']} after {found['runs']} runs, RMSE {found['rmse']:.4g} {found['rmse_unit']};"
+        f" see {output / 'report.html'}"
     )

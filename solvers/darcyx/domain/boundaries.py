@@ -52,7 +52,7 @@ def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np
             outer, inner = (name, other) if larger[0] else (other, name)
             masks[outer] = masks[outer] & ~selected[inner]
     for name in rest:
-        masks[name] = masks[name] & ~np.any([mask for mask in selected.values()] or [False], axis=0)  # noqa: C416
+        masks[name] = masks[name] & ~np.any(list(selected.values()), axis=0)
     for name, mask in masks.items():
         if not domain.any(mask):
             span = f"{domain.frame.place(domain.frame.lower)} to {domain.frame.place(domain.frame.upper)} m"

@@ -93,7 +93,7 @@ def cached[T](comm: MPI.Comm, key: str, use: Callable[[Path], T], markers: tuple
         with together(comm):
             if turn:
                 _loaded[entry] = _loaded.get(entry) or obtain()
-    return _loaded[entry]  # type: ignore[no-any-return]
+    return _loaded[entry]
 
 
 def _sweep(folder: Path) -> None:

@@ -100,8 +100,8 @@ class Coefficients:
                     place += f" at t = {time:g} s" if "t" in value.variables else ""
                     if isinstance(value.content, Grid) and np.isnan(found):
                         raise CaseError(
-                            f"{value.content.source} has no data (or NaN) under the cell at {place}; mend it, or leave such"
-                            " cells out with mesh.active",
+                            f"{value.content.source} has no data (or NaN) under the cell at {place};"
+                            " mend it, or leave such cells out with mesh.active",
                             value.key,
                         )
                     raise CaseError(f"must be {bounds.text}, but is {found:g} at {place}", value.key)
@@ -207,7 +207,7 @@ class Coefficients:
         if len(values) == 1 and not isinstance(values[0].content, Grid | CellData):
             return self._expression(values[0])
         table = np.ones(owner.size)
-        for index in np.flatnonzero(cellwise):
+        for index in np.flatnonzero(cellwise).tolist():
             table[owner == index] = self._by_cell(values[index])[owner == index]
         result, owners = domain.cell_function(table), None if all(cellwise) else domain.cell_function(owner)
         for index in np.flatnonzero(np.logical_not(cellwise)).tolist():

@@ -2,78 +2,16 @@
 
 from collections.abc import Sequence
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
-from ufl.classes import ConstantValue, IntValue, MathFunction, MultiIndex, Power, SpatialCoordinate
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_post_traversal
 
-from darcyx.domain.compiler import Constant, compile_form, is_timed
+from darcyx.domain.compiler import compile_form, is_timed
 from darcyx.domain.domain import Domain
+from darcyx.domain.hoisting import timed_rows
 from darcyx.domain.kernels import FormKernel, PointKernel
 from darcyx.domain.parallel import total
-from darcyx.domain.symbolic import expanded
-
-
-def point_function(domain: Domain, degree: int, size: int) -> tuple[fem.Function, np.ndarray]:
-    """A vector with a value at each quadrature point, and its array by cell, point and component."""
-    element = basix.ufl.quadrature_element(domain.cell_type, value_shape=(size,), degree=degree)
-    function = fem.Function(domain.cellwise_space(element))
-    return function, function.x.array.reshape(-1, len(domain.quadrature(degree)[1]), size)[: domain.cells.size]
-
-
-def _costly_parts(integrand: Expr) -> list[Expr]:
-    """The outermost transcendental functions of position alone."""
-    fixed: set[Expr] = set()
-    spatial: set[Expr] = set()
-    for node in unique_post_traversal(integrand):
-        if isinstance(node, SpatialCoordinate) or spatial.intersection(node.ufl_operands):
-            spatial.add(node)
-        if node._ufl_is_terminal_:
-            if isinstance(node, SpatialCoordinate | ConstantValue | MultiIndex) or (
-                isinstance(node, Constant) and not node.timed
-            ):
-                fixed.add(node)
-        elif fixed.issuperset(node.ufl_operands):
-            fixed.add(node)
-    found, seen, stack = [], set(), [integrand]
-    while stack:
-        node = stack.pop()
-        if node in seen:
-            continue
-        seen.add(node)
-        costly = isinstance(node, MathFunction) or (
-            isinstance(node, Power) and not isinstance(node.ufl_operands[1], IntValue)
-        )
-        if costly and node in fixed and node in spatial:
-            found.append(node)
-        else:
-            stack += node.ufl_operands
-    return found
-
-
-def hoisted(domain: Domain, form: ufl.Form) -> ufl.Form:
-    """The same form, with sin(x) and its like evaluated once at the quadrature points and not at every use."""
-    integrals = []
-    for integral in expand_derivatives(form).integrals():
-        integrand = expanded(integral.integrand())
-        if integral.integral_type() == "cell":
-            integrand = hoist(domain, integrand, integral.metadata()["quadrature_degree"])
-        integrals.append(integral.reconstruct(integrand=integrand))
-    return ufl.Form(integrals)
-
-
-def hoist(domain: Domain, expression: Expr, degree: int) -> Expr:
-    """The same, for an expression that is used with one quadrature rule only."""
-    parts = _costly_parts(expression)
-    if not parts:
-        return expression
-    function, values = point_function(domain, degree, len(parts))
-    PointKernel(domain, parts, domain.quadrature(degree)[0])(domain.cells, values)
-    return ufl.replace(expression, {part: function[i] for i, part in enumerate(parts)})
 
 
 class Load:
@@ -89,7 +27,7 @@ class Load:
             self._entries = slice(size)
             self._assemble = lambda: fem.assemble_vector(compiled).array.copy()
             return
-        self._assemble = FormKernel(domain, hoisted(domain, form) if self._timed else form).rows
+        self._assemble = timed_rows(domain, form) if self._timed else FormKernel(domain, form).rows
         entities = form.integrals()[0].subdomain_data()
         if entities is None and space in domain.cellwise_spaces:
             self._entries = slice(domain.local_size(space, ghosts=False))

@@ -88,7 +88,8 @@ class MeshData:
         spread = np.ptp(self.points[np.unique(self.cells)], axis=0)
         if spread.min() > 1e-7 * spread.max():
             raise CaseError(
-                "its cells are surfaces, but not in a coordinate plane. For a 3D model, put the volume in a physical group"
+                "its cells are surfaces, but not in a coordinate plane."
+                " For a 3D model, put the volume in a physical group"
             )
         return tuple(axis for axis in range(3) if axis != 2 - spread[::-1].argmin())
 

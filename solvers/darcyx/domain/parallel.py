@@ -28,8 +28,8 @@ def world() -> MPI.Comm:
                     break
                 raise CaseError(
                     f"{copies} copies were started ({size}), but each is alone: the launcher is not that of this"
-                    f" installation's MPI ({library()}). Use `darcyx run -n {copies}`, or the mpirun that `darcyx doctor`"
-                    " names. If the copies are meant to be separate runs, set DARCYX_INDEPENDENT=1"
+                    f" installation's MPI ({library()}). Use `darcyx run -n {copies}`, or the mpirun that"
+                    " `darcyx doctor` names. If the copies are meant to be separate runs, set DARCYX_INDEPENDENT=1"
                 )
     return MPI.COMM_WORLD
 

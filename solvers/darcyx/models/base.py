@@ -11,7 +11,6 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from darcyx.case.errors import CaseError
-from darcyx.case.formulas import Node
 from darcyx.case.physics import VECTOR_FIELDS
 from darcyx.case.problem import Boundary, Problem
 from darcyx.case.values import Value
@@ -101,7 +100,8 @@ class Model:
             boundaries.append(Boundary(name, None, "manufactured", Value("manufactured", None)))
             facets[name], self.closed = self.closed, self.closed[:0]
         self.boundaries = [(boundary, facets[boundary.name]) for boundary in boundaries]
-        self.flows |= {item.name: [] for item in (*boundaries, *problem.wells)}
+        self.named = [boundary.name for boundary in boundaries] + [well.name for well in problem.wells]
+        self.flows |= {name: [] for name in self.named}
         self.exact: dict[str, Expr] = {}
 
     def is_potential(self, boundary: Boundary) -> bool:
@@ -117,7 +117,7 @@ class Model:
 
     def is_differentiable(self, name: str) -> bool:
         value = self.problem.exact.get(name)
-        return value is None or all(isinstance(leaf.content, Node) for leaf in value.leaves())
+        return value is None or value.is_formula
 
     def time_derivative(self, exact: Expr) -> Expr:
         return ufl.diff(exact, self.values.t) if self.transient else ufl.zero(exact.ufl_shape)

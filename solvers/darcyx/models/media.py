@@ -84,7 +84,7 @@ class Medium:
         if problem.law:
             return _users_law(problem.law, q, floor)
         if problem.model == "pre-darcy":
-            return laws.izbash(self["exponent"], self["reference_flux"] if "reference_flux" in self else 1, floor)
+            return laws.izbash(self["exponent"], 1 if self._form == "density" else self["reference_flux"], floor)
         b = self._quadratic(q)
         if b is None:
             return laws.darcy()

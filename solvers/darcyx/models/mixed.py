@@ -7,6 +7,7 @@ is that of single cells, and the solver can eliminate all but the traces.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import basix
@@ -17,21 +18,22 @@ from dolfinx import fem
 from ufl import div, dot, grad
 from ufl.core.expr import Expr
 
-from darcyx.case.errors import CaseError
 from darcyx.case.formulas import Node
-from darcyx.case.physics import NOT_NEGATIVE, POSITIVE
+from darcyx.case.physics import FINITE, NOT_NEGATIVE, POSITIVE
 from darcyx.case.problem import Problem
 from darcyx.domain.compiler import Constant
 from darcyx.domain.domain import Domain
-from darcyx.domain.integrals import Load, at_centres, cell_projection, hoist
+from darcyx.domain.hoisting import hoist
+from darcyx.domain.integrals import Load, at_centres, cell_projection
 from darcyx.domain.kernels import FormKernel, PointKernel
-from darcyx.domain.parallel import largest, together
+from darcyx.domain.parallel import largest
 from darcyx.domain.traces import Traces
 from darcyx.models import laws, media
 from darcyx.models.base import Model, Part, Unknown, unknown_of
+from darcyx.models.bores import BoreTerms
 from darcyx.models.fluids import Gas, Liquid
 from darcyx.models.secant import Secant
-from darcyx.models.sources import Sources, radial_loss
+from darcyx.models.sources import Sources
 
 
 class MixedModel(Model):
@@ -187,48 +189,38 @@ class MixedModel(Model):
             if boundary.value.content is None:
                 outer = self._exact_potential - resistance * dot(self.exact["flux"], n)
             else:
-                bounds = {"bounds": NOT_NEGATIVE} if isinstance(self.fluid, Gas) else {}
-                outer = self.fluid.potential(boundary.kind, self.values.scalar(boundary.value, facets, **bounds))  # type: ignore[arg-type]
+                bounds = NOT_NEGATIVE if isinstance(self.fluid, Gas) else FINITE
+                outer = self.fluid.potential(boundary.kind, self.values.scalar(boundary.value, facets, bounds))
             self.load(cells, -outer * dot(self.v, n) * ds)
             if boundary.conductance:
                 terms += resistance * dot(self.q, n) * dot(self.v, n) * ds
             index = self.traces.columns(facets)
-            self.flows[boundary.name].append(
-                lambda index=index, signs=self.signs[index]: -(signs * self.rows[index]).sum(axis=1)
-            )  # type: ignore[misc]
+            self.flows[boundary.name].append(partial(self._facet_inflows, index, self.signs[index]))
             self.signs[index], self.fixed_traces[self.traces.entries[index]] = 0, True
             anchored.append(facets[:, 0])
         return terms
 
     def _bore_terms(self, linearised_potential: Expr) -> tuple[ufl.Form, ufl.Form]:
-        """In each cell of a well: loss(inflow) + potential = the well's potential."""
-        domain, bores, (inflow,), (test,) = self.domain, self.sources.bores, self._bore_flux, self._bore_test
-        cells = np.concatenate([bore.cells for bore in bores])
-        with together(domain.comm):
-            if np.unique(cells).size < cells.size:
-                raise CaseError("two wells with a given potential share a cell; refine the mesh there", "well")
-        dx = domain.dx(self._potential_degree, cells)
-        length, inner, outer, direction = (
-            self.sources.in_cells(cells, np.concatenate([getattr(bore, name) for bore in bores]), 1.0)
-            for name in ("lengths", "inner", "outer", "directions")
+        domain, inflow, (test,) = self.domain, ufl.as_vector(self._bore_flux), self._bore_test
+        terms = BoreTerms(domain, self.sources, self.resistance, self._potential_degree)
+        for bore in self.sources.bores:
+            dx = domain.dx(self._potential_degree, bore.cells)
+            self.load(self.unknowns[0], terms.share * bore.potential * test * dx)
+            self.flows[bore.well.name].append(partial(self._bore_inflows, bore.cells))
+        loss = linearised_loss = terms.loss(inflow)
+        if not self.law.linear:
+            self.secants.append(Secant(domain, terms.loss, None, inflow, terms.dx))
+            linearised_loss = self.secants[-1].slope * inflow
+        return (
+            terms.form(inflow, loss, self.potential, test, self.r),
+            terms.form(inflow, linearised_loss, linearised_potential, test, self.r),
         )
-        share = self.sources.in_cells(cells, 1 / FormKernel(domain, 1 * dx).rows())
 
-        def loss(rate: Expr) -> Expr:
-            return ufl.as_vector([radial_loss(self.resistance, rate[0] / length, inner, outer, direction)])
+    def _bore_inflows(self, cells: np.ndarray) -> np.ndarray:
+        return self.rows[cells, self.flux_count - 1]
 
-        def form(loss: Expr, potential: Expr) -> ufl.Form:
-            unused = ufl.conditional(share > 0, 0, 1) * inflow * test * self.dx
-            return share * ((loss[0] + potential) * test - inflow * self.r) * dx + unused
-
-        for bore in bores:
-            self.load(self.unknowns[0], share * bore.potential * test * domain.dx(self._potential_degree, bore.cells))
-            self.flows[bore.well.name].append(lambda cells=bore.cells: self.rows[cells, self.flux_count - 1])  # type: ignore[misc]
-        rate = ufl.as_vector([inflow])
-        if self.law.linear:
-            return form(loss(rate), self.potential), form(loss(rate), linearised_potential)
-        self.secants.append(Secant(domain, loss, None, rate, dx))
-        return form(loss(rate), self.potential), form(self.secants[-1].slope * rate, linearised_potential)
+    def _facet_inflows(self, index: tuple[np.ndarray, np.ndarray], signs: np.ndarray) -> np.ndarray:
+        return np.asarray(-(signs * self.rows[index]).sum(axis=1))
 
     def _source_terms(self) -> None:
         domain, cells = self.domain, self.unknowns[0]
@@ -258,7 +250,8 @@ class MixedModel(Model):
     def cautions(self) -> list[str]:
         if self.regularization > self.problem.solver.regularization:
             return [
-                f"solver.regularization was raised to {self.regularization:g}, since the contrast of the fluxes is beyond double precision"
+                f"solver.regularization was raised to {self.regularization:g},"
+                " since the contrast of the fluxes is beyond double precision"
             ]
         if not self.law.curve or not self.problem.probes:
             return []
@@ -281,8 +274,8 @@ class MixedModel(Model):
         name = next((name for name in given if name != "flux"), problem.physics.potential)
         value = self.values.constant(0)
         if name in given:
-            bounds = {"bounds": NOT_NEGATIVE} if self.gas and not problem.manufactured else {}
-            value = self.values.scalar(given[name], initial=True, **bounds)
+            bounds = NOT_NEGATIVE if self.gas and not problem.manufactured else FINITE
+            value = self.values.scalar(given[name], bounds=bounds, initial=True)
         # The start is the cell mean of the quantity that the case names.
         space, potential = domain.discontinuous(problem.degree), self.fluid.potential(name, value)
         state = cell_projection(domain, value if self.gas else potential, space, self._data_degree + 2)

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from darcyx.domain.compiler import Constant
 from darcyx.domain.domain import Domain
-from darcyx.domain.integrals import point_function
+from darcyx.domain.hoisting import point_function
 from darcyx.domain.kernels import PointKernel
 from darcyx.domain.parallel import total
 from darcyx.domain.symbolic import expanded
@@ -57,7 +57,7 @@ class Secant:
             other = inverse(target)
         larger = conditional(dot(x, x) >= dot(other, other), x, other)
         step, rise = x - other, value - (target if exact else curve(other))
-        # Far from the solution, what is still at rest gets the slope at `reach`; else a front gains a cell an iteration.
+        # Far from the solution, what is at rest gets the slope at `reach`; else a front gains a cell an iteration.
         resting = dot(larger, larger) < self._reach**2
         point = conditional(resting, self._reach * ufl.unit_vector(0, size), larger)
         tangent = _tangent(curve, point)

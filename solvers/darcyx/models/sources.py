@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import ufl
 from ufl.core.expr import Expr
 
 from darcyx.case.physics import POSITIVE
@@ -127,14 +126,5 @@ class Sources:
 
     def anchored(self) -> list[np.ndarray]:
         everywhere = self._model.domain.cells
-        return [everywhere if item.cells is None else item.cells for item in (*self.leakage, *self.bores)]
-
-
-def radial_loss(resistance: Callable[[Expr], Expr], rate: Expr, inner: Expr, outer: Expr, direction: Expr) -> Expr:
-    """The fall of potential between two radii for a rate per length, under any law: Gauss's rule in log r."""
-    span = ufl.ln(outer / inner)
-    loss = 0
-    for point, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
-        r = inner * ufl.exp(span * float(1 + point) / 2)
-        loss += float(weight) / 2 * span * r * ufl.dot(resistance(rate / (2 * math.pi * r) * direction), direction)
-    return loss
+        leaking = [everywhere if leakage.cells is None else leakage.cells for leakage in self.leakage]
+        return leaking + [bore.cells for bore in self.bores]

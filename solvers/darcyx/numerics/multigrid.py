@@ -44,8 +44,9 @@ class VertexWeights:
 
     def matrix(self, comm: MPI.Comm) -> PETSc.Mat:
         owned = ~self.dropped[: self.numbering.size_local]
+        first = sum(comm.allgather(int(owned.sum()))[: comm.rank])
         numbers = dolfinx.la.vector(self.numbering)
-        numbers.array[: owned.size] = np.where(owned, np.cumsum(owned) - 1 + (comm.exscan(int(owned.sum())) or 0), -1)
+        numbers.array[: owned.size] = np.where(owned, np.cumsum(owned) - 1 + first, -1)
         numbers.scatter_forward()
         columns = numbers.array.astype(PETSc.IntType)[self.vertices]
         weights = np.broadcast_to(self.weights, columns.shape)

@@ -80,7 +80,8 @@ class TimeLoop:
                 if cuts > (1 if self._model.linear else MAX_CUTS) or time + size == time:
                     self.newton.system.write(self.states[0])
                     raise SolverError(
-                        f"the step from t = {time:.9g} s failed, even when cut to {end - time:.3g} s: {error}\n{_ADVICE}"
+                        f"the step from t = {time:.9g} s failed, even when cut to {end - time:.3g} s:"
+                        f" {error}\n{_ADVICE}"
                     ) from None
             else:
                 factor = self._step_factor(state, end) if timing.tolerance else 2.0

@@ -144,7 +144,9 @@ class Archive:
             "frames": [dataclasses.asdict(frame) for frame in self.frames],
         }
         self.write_rows()
-        on_root(self._comm, lambda: [sync(self.path / name) for name in record.logs])
+        with together(self._comm):
+            for name in record.logs if self._folder else ():
+                sync(self.path / name)
         checkpoint.write_checkpoint(self.path, self._system, [*loop.states, loop.initial], content)
         self.saved_steps = loop.clock.steps
 

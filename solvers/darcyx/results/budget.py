@@ -35,8 +35,7 @@ class Budget:
     def rates(self) -> dict[str, float]:
         """Of the boundaries and wells, at the last step."""
         last = dict(zip(self.log.names, self.log.rows[-1], strict=True)) if self.log.rows else {}
-        named = [*(boundary for boundary, _ in self._model.boundaries), *self._model.problem.wells]
-        return {item.name: last[item.name] for item in named if last}
+        return {name: last[name] for name in self._model.named if last}
 
     def summary(self) -> dict[str, object]:
         domain = self._model.domain

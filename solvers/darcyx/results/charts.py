@@ -78,9 +78,8 @@ def fit_figure(observed: Comparison, units: dict[str, str]) -> Figure:
     with panels(len(kinds), 2, 5.4, 3.6) as (figure, all_axes):
         for unit, left, right in zip(kinds, all_axes[::2], all_axes[1::2], strict=True):
             chosen = {column: rows for column, rows in observed.items() if units[column] == unit}
-            size = [
-                time_axis(axes, np.concatenate([rows[:, 0] for rows in chosen.values()])) for axes in (left, right)
-            ][0]
+            all_times = np.concatenate([rows[:, 0] for rows in chosen.values()])
+            size, _ = time_axis(left, all_times), time_axis(right, all_times)
             for column, (times, values, fitted) in ((column, rows.T) for column, rows in chosen.items()):
                 (line,) = left.plot(times / size, fitted, "-" if times.size > 1 else "+", gid=column)
                 left.plot(times / size, values, "o", ms=3, mfc="none", color=line.get_color())

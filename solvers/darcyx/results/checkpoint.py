@@ -26,7 +26,8 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
 def write_checkpoint(folder: Path, system: System, states: list[np.ndarray], content: dict[str, Any]) -> None:
     """The model's functions are left holding the first state."""
     comm, place = system.comm, folder / "checkpoint"
-    stem = on_root(comm, lambda: (place.mkdir(exist_ok=True), uuid.uuid4().hex[:8])[1])
+    on_root(comm, lambda: place.mkdir(exist_ok=True))
+    stem = comm.bcast(uuid.uuid4().hex[:8])
     files = [f"{stem}_{rank}.h5" for rank in range(comm.size)] if states else []
     try:
         if states:

@@ -38,7 +38,8 @@ def error_norms(model: Model) -> dict[str, dict[str, float]]:
         values = integrate(model.domain, [expand_derivatives(item) for item in integrands.values()], part.cells, degree)
         for name in names:
             sums = {norm: value for (field, norm), value in zip(integrands, values, strict=True) if field == name}
-            errors[name] = norms = {norm: float(np.sqrt(sums[norm])) for norm in ("L2", "H1", "div") if norm in sums}
+            norms = errors[name] = {}
+            norms |= {norm: float(np.sqrt(sums[norm])) for norm in ("L2", "H1", "div") if norm in sums}
             if "Ls" in sums:
                 norms["Ls"] = float(sums["Ls"] ** (1 / (2 - sums["exponent"] / sums["volume"])))
             if "DG" in model.norms.get(name, ()) and "div" in sums:

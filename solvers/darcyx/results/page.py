@@ -9,10 +9,13 @@ from typing import Any
 from darcyx.results.files import write_text
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 75rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
+  max-width: 75rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #d5dae1 }
-img { max-width: 100% } div { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .15rem 1.4rem .15rem 0; text-align: left; white-space: nowrap } th { border-bottom: 1px solid #d5dae1 }
+img { max-width: 100% } div { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem 1.4rem .15rem 0; text-align: left; white-space: nowrap }
+th { border-bottom: 1px solid #d5dae1 }
 pre { background: #f4f6f8; padding: .8rem; overflow-x: auto }
 .warning { background: #fff4dd; border-left: 4px solid #e09b00; padding: .4rem .8rem; white-space: pre-wrap }
 """
@@ -56,7 +59,8 @@ class Page:
         self._body.append("<div><table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>")
 
     def write(self, path: Path) -> Path:
-        head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{self._title}</title><style>{_STYLE}</style>'
+        head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        head += f"<title>{self._title}</title><style>{_STYLE}</style>"
         write_text(
             path,
             "\n".join(

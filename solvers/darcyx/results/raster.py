@@ -40,7 +40,7 @@ def rasterize(pieces: list[Piece], plane: Plane) -> dict[str, np.ndarray]:
 
 
 def _locate(piece: Piece, plane: Plane) -> tuple[np.ndarray, ...]:
-    """For each pixel inside the piece: its row and column, its cell, and the nodes and weights that interpolate there."""
+    """For each pixel inside the piece: its row, column and cell, and the nodes and weights that interpolate there."""
     axes = [*plane.axes, *([] if plane.normal is None else [plane.normal])]
     count = len(axes) + 1
     pattern = _SIMPLICES.get(piece.cell_type, [list(range(piece.cells.shape[1]))])

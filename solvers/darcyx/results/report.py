@@ -152,7 +152,8 @@ def report_fit(folder: Path) -> Path:
         raise CaseError("the fit did not finish", file=str(folder))
     keys = list(fit["parameters"])
     page.text(
-        f"{fit['observations']} observations, RMSE {fit['rmse']:.4g} {fit['rmse_unit']}, {fit['runs']} runs: {fit['status']}."
+        f"{fit['observations']} observations, RMSE {fit['rmse']:.4g} {fit['rmse_unit']},"
+        f" {fit['runs']} runs: {fit['status']}."
     )
     page.warnings(fit["warnings"])
     rows = [

@@ -90,7 +90,7 @@ def measure(
 
 
 def converge(case: Case, *, comm: MPI.Comm | None = None) -> list[Level]:
-    """For each level: its `cells` and `steps`, its `errors` by "field.norm", and their `orders` from the level before."""
+    """For each level: its `cells` and `steps`, its `errors` by "field.norm", and their `orders`."""
     levels: list[Level] = []
     with blame(file=case.path):
         for refined in level_cases(case):

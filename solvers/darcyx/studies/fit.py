@@ -36,7 +36,8 @@ class _Misfit:
         count = sum(item.series.times.size for item in self.observations)
         if count < len(parameters):
             raise CaseError(
-                f"{len(parameters)} parameter(s) need as many observations, and there are {count}; give probes, boundaries or wells `observed`",
+                f"{len(parameters)} parameter(s) need as many observations, and there are {count};"
+                " give probes, boundaries or wells `observed`",
                 "fit",
             )
         self.observed = np.concatenate([item.series.values for item in self.observations])
@@ -180,8 +181,9 @@ def _optimize(
     misfit(0 * origin)
     if isinstance(failure := misfit.known[(0 * origin).tobytes()], Exception):
         raise failure
+    bounds = (misfit.lower + origin, misfit.upper + origin)
     solution = least_squares(
-        residuals, origin, lambda shifted: misfit.jacobian(shifted - origin), (misfit.lower + origin, misfit.upper + origin),
+        residuals, origin, lambda shifted: misfit.jacobian(shifted - origin), bounds,
         ftol=1e-6, xtol=1e-6, gtol=1e-10, max_nfev=max(case._document.fit.max_runs // (len(parameters) + 1), 1),
     )  # fmt: skip
     x = solution.x - origin
@@ -189,7 +191,7 @@ def _optimize(
         parameters,
         (misfit.jacobian(x) + misfit.jacobian(x, -_STEP)) / 2,
         solution.fun,
-        np.count_nonzero(misfit.weights),
+        int(np.count_nonzero(misfit.weights)),
     )
     if not solution.success:
         warnings.insert(
@@ -244,12 +246,10 @@ def _uncertainty(
     warnings = ["there are as many parameters as observations, so no standard errors"] if math.isnan(variance) else []
     for parameter, seen, inflated, error in zip(parameters, felt, inflation, errors, strict=True):
         if not seen or inflated > 1000 or (error > 1 and parameter.scale is None):
-            cause = (
-                "the observations do not respond to it"
-                if not seen
-                else "other parameters have nearly the same effect"
-                if inflated > 30
-                else "its standard error exceeds its value"
-            )
+            cause = "its standard error exceeds its value"
+            if not seen:
+                cause = "the observations do not respond to it"
+            elif inflated > 30:
+                cause = "other parameters have nearly the same effect"
             warnings.append(f"{parameter.key} is not identifiable: {cause}")
     return errors, inverse / np.outer(inflation, inflation), warnings

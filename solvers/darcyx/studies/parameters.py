@@ -8,7 +8,7 @@ from darcyx.case import units
 from darcyx.case.case import Case, lookup
 from darcyx.case.errors import CaseError, blame, match
 from darcyx.case.physics import FINITE, Bounds
-from darcyx.case.values import Parameters, read_scalar
+from darcyx.case.read_values import Parameters, read_scalar
 from darcyx.studies.designs import split_number
 
 _LARGEST_EXPONENT = 0.95
@@ -64,7 +64,7 @@ def read_parameters(case: Case) -> list[Parameter]:
 
 def _dotted(table: dict[str, Any]) -> dict[str, Any]:
     """TOML makes tables of the dots in unquoted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, item in table.items():
         flat |= (
             {f"{key}.{inner}": pair for inner, pair in _dotted(item).items()} if isinstance(item, dict) else {key: item}

@@ -77,9 +77,11 @@ TABLES = (
         (8.19958e-2, 3.96573e-2, 1.94753e-2, 9.64719e-3),
     )),
     Table("Biswas et al., Table 5.1", "biswas-table5.1", 5,
-          _biswas(2.20203e-3, 6.44806e-4, 3.15522e-4, 1.22953e-4, 5.32935e-5, 2.28386e-5, 9.78833e-6), functionals.biswas),
+          _biswas(2.20203e-3, 6.44806e-4, 3.15522e-4, 1.22953e-4, 5.32935e-5, 2.28386e-5, 9.78833e-6),
+          functionals.biswas),
     Table("Biswas et al., Table 5.2", "biswas-table5.2", 5,
-          _biswas(3.45737e-4, 1.53201e-4, 6.68915e-5, 2.58357e-5, 8.38373e-6, 2.55572e-6, 8.37665e-7), functionals.biswas),
+          _biswas(3.45737e-4, 1.53201e-4, 6.68915e-5, 2.58357e-5, 8.38373e-6, 2.55572e-6, 8.37665e-7),
+          functionals.biswas),
     Table("Cao et al., Table 1", "cao-table1", 4, _cao(
         (3, 2, 2, 3, 2),
         (2.827e-4, 3.628e-5, 4.606e-6, 5.800e-7),

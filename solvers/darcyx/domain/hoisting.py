@@ -1,0 +1,123 @@
+"""Taking out of a form what does not change from step to step."""
+
+import math
+from collections.abc import Callable
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.classes import ConstantValue, IntValue, MathFunction, MultiIndex, Power, SpatialCoordinate
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+from darcyx.domain.compiler import Constant
+from darcyx.domain.domain import Domain
+from darcyx.domain.kernels import FormKernel, PointKernel
+from darcyx.domain.symbolic import expanded
+
+_MOST_FACTORS = 6
+_LARGE = 2.0**200  # a factor this large drowns the round-off of the terms without it
+_LINEAR = (classes.Sum, classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.ListTensor)
+
+
+def point_function(domain: Domain, degree: int, size: int) -> tuple[fem.Function, np.ndarray]:
+    """A vector with a value at each quadrature point, and its array by cell, point and component."""
+    element = basix.ufl.quadrature_element(domain.cell_type, value_shape=(size,), degree=degree)
+    function = fem.Function(domain.cellwise_space(element))
+    return function, function.x.array.reshape(-1, len(domain.quadrature(degree)[1]), size)[: domain.cells.size]
+
+
+def _costly_parts(integrand: Expr) -> list[Expr]:
+    """The outermost transcendental functions of position alone."""
+    fixed: set[Expr] = set()
+    spatial: set[Expr] = set()
+    for node in unique_post_traversal(integrand):
+        if isinstance(node, SpatialCoordinate) or spatial.intersection(node.ufl_operands):
+            spatial.add(node)
+        if node._ufl_is_terminal_:
+            if isinstance(node, SpatialCoordinate | ConstantValue | MultiIndex) or (
+                isinstance(node, Constant) and not node.timed
+            ):
+                fixed.add(node)
+        elif fixed.issuperset(node.ufl_operands):
+            fixed.add(node)
+    found, seen, stack = [], set(), [integrand]
+    while stack:
+        node = stack.pop()
+        if node in seen:
+            continue
+        seen.add(node)
+        costly = isinstance(node, MathFunction) or (
+            isinstance(node, Power) and not isinstance(node.ufl_operands[1], IntValue)
+        )
+        if costly and node in fixed and node in spatial:
+            found.append(node)
+        else:
+            stack += node.ufl_operands
+    return found
+
+
+def hoist(domain: Domain, expression: Expr, degree: int) -> Expr:
+    """The same expression for one quadrature rule, with sin(x) and its like evaluated once and not at every use."""
+    parts = _costly_parts(expression)
+    if not parts:
+        return expression
+    function, values = point_function(domain, degree, len(parts))
+    PointKernel(domain, parts, domain.quadrature(degree)[0])(domain.cells, values)
+    return ufl.replace(expression, {part: function[i] for i, part in enumerate(parts)})
+
+
+def _time_factors(integrand: Expr) -> list[Expr] | None:
+    """The outermost functions of time alone, if the integrand is a sum of terms with at most one of them each."""
+    uniform: set[Expr] = set()
+    degree: dict[Expr, float] = {}
+    factors: dict[Expr, None] = {}
+    for node in unique_post_traversal(integrand):
+        operands = node.ufl_operands
+        inner = [degree[operand] for operand in operands]
+        timed = getattr(node, "timed", False) or any(inner)
+        if uniform.issuperset(operands) if operands else isinstance(node, Constant | ConstantValue | MultiIndex):
+            uniform.add(node)
+            degree[node] = timed and (1 if _is_number(node) else math.inf)
+            continue
+        factors |= {operand: None for operand in operands if operand in uniform and degree[operand]}
+        if isinstance(node, classes.Product):
+            degree[node] = sum(inner)
+        elif (
+            isinstance(node, _LINEAR)
+            or (isinstance(node, classes.Division) and not inner[1])
+            or (isinstance(node, classes.Conditional) and not inner[0])
+        ):
+            degree[node] = max(inner)
+        else:
+            degree[node] = timed and math.inf
+    return list(factors) if degree[integrand] == 1 and len(factors) <= _MOST_FACTORS else None
+
+
+def _is_number(node: Expr) -> bool:
+    return not (isinstance(node, classes.Condition) or node.ufl_shape or node.ufl_free_indices)
+
+
+def timed_rows(domain: Domain, form: ufl.Form) -> Callable[[], np.ndarray]:
+    """`FormKernel.rows` for a form that changes in time. Data like g(t) f(x) are integrated once, and then scaled."""
+    integrals = expand_derivatives(form).integrals()
+    measure, integrand = integrals[0], expanded(sum(integral.integrand() for integral in integrals))
+    factors = _time_factors(integrand)
+    if factors is None:
+        if measure.integral_type() == "cell":
+            integrand = hoist(domain, integrand, measure.metadata()["quadrature_degree"])
+        return FormKernel(domain, ufl.Form([measure.reconstruct(integrand=integrand)])).rows
+    switches = {factor: Constant(domain.mesh, 0) for factor in factors}
+    kernel = FormKernel(domain, ufl.Form([measure.reconstruct(integrand=ufl.replace(integrand, switches))]))
+    steady, shapes = kernel.rows(), []
+    for switch in switches.values():
+        switch.value = _LARGE
+        shapes.append((kernel.rows() - steady) / _LARGE)
+        switch.value = 0
+    if factors == [factor for factor in factors if isinstance(factor, Constant)]:
+        return lambda: steady + sum(factor.value * shape for factor, shape in zip(factors, shapes, strict=True))
+    sizes = PointKernel(domain, factors, domain.centre)
+    return lambda: steady + sum(map(np.multiply, sizes(domain.cells[:1]).ravel(), shapes))
