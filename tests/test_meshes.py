@@ -78,7 +78,7 @@ def test_gmsh_formats_with_named_groups(version, binary):
     }
     assert solve(COLUMN, values)["inflow"]["river"] == pytest.approx(LAYERED)
     if binary and version == 4.1:
-        rows = [line.split() for line in command("check", save(COLUMN, values)).splitlines()]
+        rows = [line.split() for line in command("check", save(COLUMN, values)).splitlines() if line[0] == " "]
         assert {(row[0], row[-2]) for row in rows} >= {("Sand", "12"), ("river", "2")}
 
 

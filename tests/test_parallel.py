@@ -1,6 +1,5 @@
 """Runs that really start mpirun."""
 
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -96,10 +95,11 @@ def test_the_wrong_mpirun_is_noticed():
 def test_the_cache_can_move_and_heals_itself(tmp_path):
     cache = {"DARCYX_CACHE": str(tmp_path / "cache")}
     command("check", save(COLUMN, {"probe": None, "boundary": {}}), env=cache)
-    markers = list((tmp_path / "cache").glob("*/*.c.cached"))
-    os.remove(markers[0])  # as a killed compile leaves DOLFINx's own cache
+    entry = next((tmp_path / "cache").glob("*.so"))
+    entry.write_text("damaged")
+    (tmp_path / "cache" / "building-killed").mkdir()  # all that a killed compile leaves
     command("check", "case.toml", env=cache)
-    assert all(marker.exists() for marker in markers)
+    assert entry.read_bytes().startswith(b"\x7fELF")
 
 
 def test_two_runs_cannot_write_one_folder():

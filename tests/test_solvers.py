@@ -111,7 +111,7 @@ def test_iterations_stay_level(case):
 
 def test_petsc_options_reach_the_solver():
     summary = solve(COLUMN, {"solver.petsc": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_typo": 1}})
-    assert summary["iterations"]["linear"] > 10
+    assert summary["iterations"]["linear"] > 1 and summary["factorizations"] == 0
     assert summary["warnings"] == ["PETSc did not use the option ksp_typo"]
     with pytest.raises(darcyx.CaseError, match="PETSc refuses"):
         solve(COLUMN, {"solver.petsc": {"pc_type": "nonsense"}})

@@ -15,23 +15,22 @@ import subprocess
 import sysconfig
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 from darcyx.domain.parallel import together
 
 _ABANDONED_AFTER = 86400  # seconds
-_loaded: dict[Path, Any] = {}
+_loaded: dict[Path, ctypes.CDLL] = {}
 
 
 def cache_folder() -> Path:
     """DARCYX_CACHE, else the user's cache folder, else one for this user among the temporary files."""
     if chosen := os.environ.get("DARCYX_CACHE"):
-        return Path(chosen).expanduser()
+        return Path(chosen).expanduser().absolute()
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "darcyx"
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
@@ -51,7 +50,7 @@ def compiler() -> list[str]:
 @functools.cache
 def compiler_flags() -> list[str]:
     """They are part of each entry's name, so a node never loads instructions that it lacks."""
-    flags = ["-O3", "-g0", "-fno-math-errno"]
+    flags = ["-std=c17", "-O3", "-g0", "-fno-math-errno"]
     with suppress(OSError), open("/proc/cpuinfo") as cpu:
         features = next((line.split() for line in cpu if line.startswith("flags")), [])
         if "avx2" in features and "fma" in features:
@@ -59,60 +58,46 @@ def compiler_flags() -> list[str]:
     return flags
 
 
-def cached[T](comm: MPI.Comm, key: str, use: Callable[[Path], T], markers: tuple[str, ...]) -> T:
-    """Call `use` on the entry's folder: it builds into an empty one and loads from one that has the `markers`."""
-    system = (compiler_flags(), platform.machine(), platform.libc_ver(), *sysconfig.get_config_vars("SOABI", "CFLAGS"))
-    entry = cache_folder() / hashlib.sha256(f"{key}{system}".encode()).hexdigest()[:32]
-
-    def whole() -> bool:
-        return all(any(entry.glob(marker)) for marker in markers)
-
-    def obtain() -> T:
-        if whole():
-            with suppress(ImportError, OSError):  # a damaged entry is built again
-                return use(entry)
-        if not shutil.which(compiler()[0]):
-            raise FileNotFoundError(f"the C compiler '{compiler()[0]}' is missing; install gcc, or set CC")
-        entry.parent.mkdir(parents=True, exist_ok=True)
-        damaged = entry.exists()
-        _sweep(entry.parent)
-        private = Path(tempfile.mkdtemp(prefix="building-", dir=entry.parent))
-        try:
-            result = use(private)
-            private.chmod(0o755)
-            if damaged:
-                shutil.rmtree(entry, ignore_errors=True)
-            with suppress(OSError):  # another job was first
-                private.rename(entry)
-        finally:
-            shutil.rmtree(private, ignore_errors=True)
-        return result
-
+def compiled(comm: MPI.Comm, key: str, source: Callable[[], str], flags: Sequence[str] = ()) -> ctypes.CDLL:
+    """The library of the C code that `source` gives. `key` identifies that code, which is asked for only if needed."""
+    entry = cache_folder() / f"{hashlib.sha256(f'{key}{_system()}'.encode()).hexdigest()[:32]}.so"
     # Rank 0 builds; the others build only if they see another folder or have another processor.
     for turn in (comm.rank == 0, comm.rank != 0):
         with together(comm):
-            if turn:
-                _loaded[entry] = _loaded.get(entry) or obtain()
+            if turn and entry not in _loaded:
+                try:
+                    _loaded[entry] = ctypes.CDLL(str(entry))
+                except OSError:  # missing or damaged
+                    _build(entry, source, flags)
+                    _loaded[entry] = ctypes.CDLL(str(entry))
     return _loaded[entry]
 
 
-def _sweep(folder: Path) -> None:
-    for leftover in folder.glob("building-*"):
+@functools.cache
+def _system() -> str:
+    return f"{compiler_flags()} {platform.machine()} {platform.libc_ver()}"
+
+
+def _build(entry: Path, source: Callable[[], str], flags: Sequence[str]) -> None:
+    if not shutil.which(compiler()[0]):
+        raise FileNotFoundError(f"the C compiler '{compiler()[0]}' is missing; install gcc, or set CC")
+    entry.parent.mkdir(parents=True, exist_ok=True)
+    for leftover in entry.parent.glob("building-*"):
         with suppress(OSError):
             if time.time() - leftover.stat().st_mtime > _ABANDONED_AFTER:
                 shutil.rmtree(leftover)
+    with tempfile.TemporaryDirectory(prefix="building-", dir=entry.parent) as private:
+        code, library = Path(private, "code.c"), Path(private, "code.so")
+        code.write_text(source(), encoding="utf-8")
+        command = [*compiler(), *compiler_flags(), *flags, "-shared", "-fPIC", str(code), "-o", str(library), "-lm"]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        if done.returncode:
+            raise OSError(f"the C compiler failed: {done.stderr.strip()[-2000:]}")
+        with library.open("rb") as file:
+            os.fsync(file.fileno())  # a library cut short by a crash would kill whoever loads it
+        library.replace(entry)
 
 
-def c_library(comm: MPI.Comm, source: Path) -> ctypes.CDLL:
-    """Compile one of the package's own C files."""
-
-    def use(folder: Path) -> ctypes.CDLL:
-        library = folder / f"{source.stem}.so"
-        if not library.exists():
-            command = [*compiler(), *compiler_flags(), "-std=c11", "-shared", "-fPIC", str(source), "-o", str(library)]
-            done = subprocess.run(command, capture_output=True, text=True, check=False)
-            if done.returncode:
-                raise OSError(f"the C compiler failed: {done.stderr.strip()}")
-        return ctypes.CDLL(str(library))
-
-    return cached(comm, source.read_text(), use, ("*.so",))
+def c_library(comm: MPI.Comm, path: Path) -> ctypes.CDLL:
+    """One of the package's own C files."""
+    return compiled(comm, path.read_text(), path.read_text)

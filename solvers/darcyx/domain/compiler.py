@@ -1,11 +1,13 @@
 """From UFL to compiled forms, in such a way that a change of numbers compiles nothing."""
 
+import ctypes
+import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import basix
 import dolfinx
+import ffcx.codegeneration
 import ffcx.naming
 import numpy as np
 import ufl
@@ -14,9 +16,23 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from darcyx.domain.cache import cached, compiler_flags
+from darcyx.domain.cache import compiled
 
 _OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-12, "table_atol": 1e-13}
+# Into the structs of ufcx.h.
+_ACCESSORS = {
+    "both": {
+        "address": "&{}",
+        "coefficients": "{}.num_coefficients",
+        "position": "{}.original_coefficient_positions[i]",
+    },
+    "expression": {"kernel": "{}.tabulate_tensor_float64"},
+    "form": {
+        "kernel": "{}.form_integrals[i]->tabulate_tensor_float64",
+        "offset": "{}.form_integral_offsets[i]",
+        "subdomain": "{}.form_integral_ids[i]",
+    },
+}
 
 
 class Constant(fem.Constant):
@@ -50,24 +66,34 @@ def numbered(form: ufl.Form) -> ufl.Form:
     return ufl.Form(integrals)
 
 
-def _through_cache(comm: MPI.Comm, source: Any, build: Any) -> Any:
-    def use(folder: Path) -> Any:
-        return build({"cache_dir": folder, "cffi_extra_compile_args": compiler_flags(), "timeout": 1})
+class Compiled:
+    """What FFCx makes of a numbered form, or of an expression at reference points.
 
-    tag = f"{basix.__version__} {ufl.__version__} {ffcx.get_options(_OPTIONS)}"
-    if isinstance(source, tuple):
-        tag += source[1].tobytes().hex()
-    return cached(comm, ffcx.naming.compute_signature([source], tag), use, ("*.c.cached", "*.so"))
+    Its C goes straight to the compiler: DOLFINx would wrap it in a Python extension, which takes longer than the rest.
+    """
 
+    def __init__(self, comm: MPI.Comm, source: ufl.Form | tuple[Expr, np.ndarray]) -> None:
+        kind, options = "form" if isinstance(source, ufl.Form) else "expression", ffcx.get_options(_OPTIONS)
+        tag = f"{basix.__version__} {ufl.__version__} {options} {_ACCESSORS}"
+        key = ffcx.naming.compute_signature([source], tag + (source[1].tobytes().hex() if kind != "form" else ""))
 
-def compile_kernels(comm: MPI.Comm, source: ufl.Form | tuple[Expr, np.ndarray]) -> tuple[Any, Any]:
-    """The UFCx object of a numbered form, or of an expression at reference points, and its module."""
+        def code() -> str:
+            from ffcx.compiler import compile_ufl_objects
 
-    def build(options: dict[str, Any]) -> Any:
-        return dolfinx.jit.ffcx_jit(MPI.COMM_SELF, source, form_compiler_options=_OPTIONS, jit_options=options)
+            (header, body), _ = compile_ufl_objects([source], options=options, namespace=key)
+            name = re.findall(rf"extern ufcx_{kind} (\w+);", header)[0]
+            accessors = (_ACCESSORS["both"] | _ACCESSORS[kind]).items()
+            return body + "".join(
+                f"int64_t get_{n}(int i) {{ return (int64_t){c.format(name)}; }}\n" for n, c in accessors
+            )
 
-    compiled, module, _ = _through_cache(comm, source, build)
-    return compiled, module
+        self._library = compiled(comm, key, code, ["-I", ffcx.codegeneration.get_include_path()])
+        self.positions = [self.get("position", i) for i in range(self.get("coefficients"))]
+
+    def get(self, name: str, index: int = 0) -> int:
+        accessor = getattr(self._library, f"get_{name}")
+        accessor.restype = ctypes.c_int64
+        return int(accessor(index))
 
 
 def compile_form(comm: MPI.Comm, form: ufl.Form, entity_maps: Sequence[Any]) -> fem.Form | None:
@@ -75,21 +101,18 @@ def compile_form(comm: MPI.Comm, form: ufl.Form, entity_maps: Sequence[Any]) -> 
     form = numbered(form)
     if form.empty():
         return None
-    compiled, module = compile_kernels(comm, form)
+    kernels = Compiled(comm, form)
     (mesh,) = form.subdomain_data()
     sets = {
         getattr(fem.IntegralType, kind): lists[0] for kind, lists in form.subdomain_data()[mesh].items()
     }  # fmt: skip
-    coefficients = [
-        form.coefficients()[compiled.original_coefficient_positions[i]] for i in range(compiled.num_coefficients)
-    ]
     cpp_form = fem.form_cpp_class(np.float64)(
-        [module.ffi.cast("uintptr_t", module.ffi.addressof(compiled))],
+        [kernels.get("address")],
         [argument.ufl_function_space()._cpp_object for argument in form.arguments()],
-        [coefficient._cpp_object for coefficient in coefficients],
+        [form.coefficients()[i]._cpp_object for i in kernels.positions],
         [constant._cpp_object for constant in form.constants()],
         sets,
         [entity_map._cpp_object for entity_map in entity_maps],
         mesh.ufl_cargo(),
     )
-    return fem.Form(cpp_form, compiled, None, module)
+    return fem.Form(cpp_form)

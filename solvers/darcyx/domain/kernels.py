@@ -16,7 +16,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.core.expr import Expr
 
 from darcyx.domain.cache import c_library
-from darcyx.domain.compiler import Constant, compile_kernels, numbered
+from darcyx.domain.compiler import Compiled, Constant, numbered
 from darcyx.domain.domain import Domain
 
 
@@ -28,18 +28,16 @@ def call_c(function: Any, *arguments: np.ndarray | int) -> None:
 class _Kernel:
     def __init__(self, domain: Domain, source: Any, coefficients: Sequence[Any], constants: Sequence[Any]) -> None:
         self._tabulate = c_library(domain.comm, Path(__file__).with_suffix(".c")).tabulate
-        self._compiled, self._module = compile_kernels(domain.comm, source)
+        self._compiled = Compiled(domain.comm, source)
         self._constants = constants
-        positions = self._compiled.original_coefficient_positions
-        used = [coefficients[positions[i]] for i in range(self._compiled.num_coefficients)]
+        used = [coefficients[i] for i in self._compiled.positions]
         self._arrays = [(domain.mesh.geometry.x, domain.geometry_nodes, 3)]
         self._arrays += [(f.x.array, domain.cell_dofs(f.function_space), f.function_space.dofmap.bs) for f in used]
         self._inputs = np.array(
             [(x.ctypes.data, dofs.ctypes.data, dofs.shape[1], block) for x, dofs, block in self._arrays]
         )
 
-    def _run(self, kernel: Any, entities: np.ndarray, out: np.ndarray, by_cell: bool) -> np.ndarray:
-        address = int(self._module.ffi.cast("uintptr_t", kernel.tabulate_tensor_float64))
+    def _run(self, address: int, entities: np.ndarray, out: np.ndarray, by_cell: bool) -> np.ndarray:
         constants = np.concatenate([[], *(constant.value.ravel() for constant in self._constants)])
         entities = np.ascontiguousarray(entities, dtype=np.int32)
         call_c(
@@ -57,13 +55,11 @@ class FormKernel(_Kernel):
         super().__init__(domain, form, form.coefficients(), form.constants())
         self.shape = tuple(argument.ufl_element().dim for argument in form.arguments())
         sets = {n: e for integral in form.integrals() for n, e in integral.subdomain_data()} | {-1: domain.cells}
-        cell_integrals, all_integrals = self._compiled.form_integral_offsets[1], self._compiled.form_integral_offsets[2]
         self._integrals = []
-        for i in range(all_integrals):
-            entities = sets[self._compiled.form_integral_ids[i]]
-            self._integrals.append(
-                (self._compiled.form_integrals[i], entities if i < cell_integrals else entities.reshape(-1, 2))
-            )
+        for i in range(self._compiled.get("offset", 2)):  # those over cells come first
+            entities = sets[self._compiled.get("subdomain", i)]
+            on_cells = i < self._compiled.get("offset", 1)
+            self._integrals.append((self._compiled.get("kernel", i), entities if on_cells else entities.reshape(-1, 2)))
 
     def add_to(self, rows: np.ndarray) -> np.ndarray:
         """Add each integral to the row of its cell."""
@@ -92,9 +88,10 @@ class PointKernel(_Kernel):
             domain, (vector, np.ascontiguousarray(points)), extract_coefficients(vector), extract_constants(vector)
         )
         self.shape = (len(points), len(components))
+        self._address = self._compiled.get("kernel")
 
     def __call__(self, cells: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Values by cell, point and component. `out` may be a coefficient's own array."""
         return self._run(
-            self._compiled, cells, np.empty((len(cells), *self.shape)) if out is None else out, by_cell=False
+            self._address, cells, np.empty((len(cells), *self.shape)) if out is None else out, by_cell=False
         )

@@ -241,8 +241,10 @@ class MixedModel(Model):
     def rescale(self, fresh: bool) -> bool:
         """Measure the size of the solution. True if that moved the law's floor, and so changed the residual."""
         scales = [secant.measure(fresh) for secant in self.secants]
+        if not self.law.curve:
+            return False
         floor = max(self.regularization * scales[0], 1e-135)
-        if not self.law.curve or 1 / 3 < floor / self.floor.value < 3:
+        if 1 / 3 < floor / self.floor.value < 3:
             return False
         self.floor.value = floor
         return True

@@ -33,7 +33,7 @@ def write_checkpoint(folder: Path, system: System, states: list[np.ndarray], con
         if states:
             image = _image(system, states)
             with together(comm), replacing(place / files[comm.rank], durable=True) as partial:
-                partial.write_bytes(image.getbuffer())
+                partial.write_bytes(image)
 
         def commit() -> None:
             write_json(
@@ -52,7 +52,7 @@ def write_checkpoint(folder: Path, system: System, states: list[np.ndarray], con
                     path.unlink(missing_ok=True)
 
 
-def _image(system: System, states: list[np.ndarray]) -> io.BytesIO:
+def _image(system: System, states: list[np.ndarray]) -> bytes:
     """Built in memory, since HDF5 does not survive a full disk."""
     import h5py
 
@@ -68,7 +68,7 @@ def _image(system: System, states: list[np.ndarray]) -> io.BytesIO:
             for number, index in entries.items():
                 rows = np.append(model.unknowns[number].vector.array, 0)[index]
                 file.create_dataset(f"state{age}/unknown{number}", data=rows, fletcher32=bool(rows.size))
-    return image
+    return image.getvalue()
 
 
 def read_states(folder: Path, system: System, manifest: dict[str, Any]) -> list[np.ndarray]:
