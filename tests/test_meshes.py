@@ -15,7 +15,7 @@ TRIANGLES = np.array([[0, 1, 4], [0, 3, 4], [1, 2, 5], [5, 1, 4]])  # some are c
 LAYERED = 2 / (4 / 1e-5 + 6 / 3e-5)
 
 
-def linear_flux_error(path):
+def linear_flux_error(path, degree=0):
     exact = "1 + 2e-3*x - 3e-3*y + 1e-3*z"
     case = {
         "model": "darcy",
@@ -23,7 +23,7 @@ def linear_flux_error(path):
         "material": {"conductivity": 1e-5},
         "manufactured": {"head": exact},
     }
-    return solve(case)["errors"]["flux"]["relative_L2"]
+    return solve(case, {"discretization.degree": degree})["errors"]["flux"]["relative_L2"]
 
 
 @pytest.mark.parametrize(
@@ -41,6 +41,14 @@ def linear_flux_error(path):
 def test_public_meshes(public, name):
     curved = name in ("dumux_bifurcation", "skfem_quadratic_tri")  # there RT0 holds no constant flux
     assert linear_flux_error(public / "meshes" / f"{name}.msh") < (0.05 if curved else 1e-8)
+
+
+def test_a_folded_second_order_cell_is_straightened():
+    corners = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]], dtype=float)
+    middles = np.array([[0.5, 0.7, 0], [0.5, 0.5, 0], [0, 0.5, 0], [1, 0.5, 0], [0.5, 1, 0]])  # the first lies beyond
+    cells = [("triangle6", [[0, 1, 2, 4, 5, 6], [1, 3, 2, 7, 8, 5]])]
+    meshio.write("mesh.vtu", meshio.Mesh(np.vstack([corners, middles]), cells))
+    assert linear_flux_error("mesh.vtu", degree=1) < 1e-8
 
 
 @pytest.mark.parametrize("suffix", ["vtu", "xdmf"])

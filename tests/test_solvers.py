@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import darcyx
+from darcyx.numerics.blocks import BlockSystem
+from darcyx.numerics.coupled import CoupledSystem
+from darcyx.numerics.linear import LinearSolver
 from darcyx.results.files import read_columns
 from support import COLUMN, ROOT, TRANSIENT, box, command, make, save, solve, summary_of
 
@@ -107,6 +110,21 @@ def test_iterations_stay_level(case):
     counts = [iterations(cells, 1e-5) for cells in (8, 16, 32, 64)]
     assert max(counts) <= 1.5 * counts[0], counts
     assert max(iterations(8, conductivity) for conductivity in (1e-2, 1e-8)) < 150
+
+
+def test_a_factorisation_that_outgrows_its_workspace_is_repeated(monkeypatch):
+    """Unscaled, MUMPS delays most of this saddle point's pivots."""
+    expected, make_solver = solve(karst(8, 1e-2))["inflow"], LinearSolver.__init__
+
+    def cramped(solver, *arguments):
+        make_solver(solver, *arguments)
+        solver._room = 5
+
+    monkeypatch.setattr(LinearSolver, "__init__", cramped)
+    monkeypatch.setattr(CoupledSystem, "changed", BlockSystem.changed)
+    summary = solve(karst(8, 1e-2))
+    assert summary["factorizations"] > 1
+    assert summary["inflow"] == pytest.approx(expected, rel=1e-6, abs=0)
 
 
 def test_petsc_options_reach_the_solver():

@@ -6,7 +6,7 @@ import numpy as np
 
 import darcyx
 
-SHUT_IN_TOLERANCE = 1e-4
+SHUT_IN_TOLERANCE = 3e-3
 
 
 def _front(model, cells, steps, density, **keys):

@@ -93,6 +93,7 @@ def _whole_mesh(problem: Problem, simplices: bool, straight: bool) -> tuple[Mesh
         raise CaseError(
             f"{invalid.size} cell(s) are flat or folded, the first at {frame.place(data.midpoints()[invalid[0]])}"
         )
+    data = data.untangled() if data.curved else data
     joined = not isinstance(shape, MeshFile) and not problem.active
     return data, frame, np.zeros(1, dtype=int) if joined else data.pieces()
 

@@ -22,7 +22,8 @@ from darcyx.domain.domain import Domain
 
 def call_c(function: Any, *arguments: np.ndarray | int) -> None:
     """Call a C function that takes only pointers and 64-bit integers."""
-    function(*(ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a) for a in arguments))
+    function.argtypes = function.argtypes or [ctypes.c_int64] * len(arguments)
+    function(*[a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments])
 
 
 class _Kernel:

@@ -1,12 +1,18 @@
 """A whole mesh as arrays, and the repairs that meshes from files need."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import basix
 import numpy as np
 
 from darcyx.case.errors import CaseError
+
+_LEAST_VOLUME = 0.4  # of a curved cell at any point, over that of the straight one
+
+
+def _lagrange(cell: str, degree: int) -> Any:
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[cell], degree, basix.LagrangeVariant.equispaced)
 
 
 def reference_facets(cell: str) -> np.ndarray:
@@ -59,14 +65,34 @@ class MeshData:
     def straightened(self) -> Self:
         return replace(self, cells=self.vertices)
 
+    def _straight_nodes(self, cells: np.ndarray) -> np.ndarray:
+        """Where first-order cells would put the nodes of these second-order ones."""
+        weights = _lagrange(self.cell, 1).tabulate(0, _lagrange(self.cell, 2).points)[0, :, :, 0]
+        return np.asarray(weights @ self.points[cells[:, : weights.shape[1]]])
+
     def is_straight(self) -> bool:
-        """Whether the nodes of second-order cells lie where first-order cells would put them."""
-        kind = basix.CellType[self.cell]
-        nodes = basix.create_element(basix.ElementFamily.P, kind, 2, basix.LagrangeVariant.equispaced).points
-        weights = basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(0, nodes)[0, :, :, 0]
-        x = self.points[self.cells] - self.points[self.cells[:, :1]]
-        gaps = np.abs(weights @ x[:, : weights.shape[1]] - x).max(axis=(1, 2))
-        return bool((gaps <= 1e-7 * np.abs(x).max(axis=(1, 2))).all())
+        x = self.points[self.cells]
+        gaps = np.abs(self._straight_nodes(self.cells) - x).max(axis=(1, 2))
+        return bool((gaps <= 1e-7 * np.ptp(x, axis=1).max(axis=1) + 1e-14 * np.abs(x).max()).all())
+
+    def untangled(self) -> Self:
+        """Straighten the cells that their curved edges fold, or nearly so: no quadrature rule is right on those."""
+        lattice = basix.create_lattice(basix.CellType[self.cell], 3, basix.LatticeType.equispaced, True)
+        slopes = _lagrange(self.cell, 2).tabulate(1, lattice)[1:, :, :, 0].transpose(1, 0, 2)
+        points, axes = self.points.copy(), self.axes()
+        mended, suspects = np.zeros(len(self.cells), dtype=bool), np.arange(len(self.cells))
+        while suspects.size:
+            cells = self.cells[suspects]
+            straight = self._straight_nodes(cells)
+            shapes = [(x - x[:, :1])[..., axes] for x in (points[cells], straight)]
+            bad = np.zeros(suspects.size, dtype=bool)
+            for slope in slopes:
+                volume, straight_volume = (np.linalg.det(slope @ x) for x in shapes)
+                bad |= volume * straight_volume < _LEAST_VOLUME * straight_volume**2
+            points[cells[bad]], mended[suspects[bad]] = straight[bad], True
+            suspects = np.flatnonzero(np.isin(self.cells, cells[bad]).any(axis=1) & ~mended)
+        notes = (f"{mended.sum()} curved cell(s) are folded or nearly so, and are taken as straight",)
+        return replace(self, points=points, notes=self.notes + notes) if mended.any() else self
 
     def as_triangles(self) -> Self:
         """Cut each quadrilateral along the diagonal that lies inside it; the shorter if both do."""
@@ -97,7 +123,7 @@ class MeshData:
         """Cells that are flat or folded. The order of a cell's vertices, clockwise or not, is free."""
         kind = basix.CellType[self.cell]
         corners = basix.geometry(kind)[: 1 if self.cell in ("triangle", "tetrahedron") else None]
-        slopes = basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(1, corners)[1:, :, :, 0]
+        slopes = _lagrange(self.cell, 1).tabulate(1, corners)[1:, :, :, 0]
         x = self.points[:, self.axes()][self.vertices]
         jacobians = np.einsum("rpv,cvi->cpri", slopes, x - x[:, :1])
         shape = np.linalg.det(jacobians) / np.maximum(np.linalg.norm(jacobians, axis=3).prod(axis=2), 1e-300)

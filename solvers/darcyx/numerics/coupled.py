@@ -25,6 +25,26 @@ class CoupledSystem(BlockSystem):
         super().__init__(model)
         preconditioners = [lambda pc, options: BlockPreconditioner(self, pc, options)]
         self.solver = LinearSolver(model, self.right.size, _LIMITS, preconditioners)
+        self._weights = np.ones(self.size)
+
+    def changed(self) -> None:
+        """In physical units the blocks differ by many decades, and MUMPS would delay most pivots of the conduit."""
+        assert self.jacobian is not None
+        if self.solver.direct:
+            velocities, diagonal = self.blocks[0], self.jacobian.getDiagonal()
+            pivots = np.abs(diagonal.array_r)
+            squares = _squared(self.jacobian)
+            diagonal.array[:], diagonal.array[velocities] = 0, 1 / pivots[velocities]
+            squares.mult(diagonal, self.right)
+            pivots[velocities.stop :] += self.right.array_r[velocities.stop :]  # once the velocities are eliminated
+            diagonal.array[:] = self._weights = 2.0 ** -(np.frexp(pivots)[1] // 2)
+            self.jacobian.diagonalScale(diagonal, diagonal)
+            Owned([diagonal, squares]).destroy()
+        super().changed()
+
+    def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
+        super().solve(residual * self._weights, update, accuracy)
+        update *= self._weights
 
 
 class BlockPreconditioner(Owned):
@@ -46,9 +66,7 @@ class BlockPreconditioner(Owned):
         )
         momentum_diagonal, darcy_diagonal = (self(matrix.getDiagonal()).array_r for matrix in (momentum, darcy))
 
-        feeding = self._part(h, v)
-        starts, columns, values = feeding.getValuesCSR()
-        squares = self(PETSc.Mat().createAIJ(feeding.getSizes(), csr=(starts, columns, values**2), comm=system.comm))
+        squares = self(_squared(self._part(h, v)))
         # The wall resists all components alike, which keeps point smoothers effective where it is curved.
         wall = np.repeat(
             _times(squares.multTranspose, 1 / darcy_diagonal, self._h[0], self._v[0]).reshape(-1, d).sum(axis=1), d
@@ -75,7 +93,7 @@ class BlockPreconditioner(Owned):
             {
                 "interface_pc_type": "lu",
                 "interface_pc_factor_mat_solver_type": "mumps",
-                "interface_mat_mumps_icntl_14": 100,
+                "interface_mat_mumps_icntl_14": 1000,
             }
         )
         self._interface.setFromOptions()
@@ -166,6 +184,11 @@ class BlockPreconditioner(Owned):
         update.array[self._surface] += _times(
             self._interface.apply, residual[self._surface] - self._s[0].array_r, *self._s
         )
+
+
+def _squared(matrix: PETSc.Mat) -> PETSc.Mat:
+    starts, columns, values = matrix.getValuesCSR()
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, values**2), comm=matrix.comm)
 
 
 def _times(

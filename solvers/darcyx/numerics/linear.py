@@ -44,6 +44,7 @@ class LinearSolver:
         self._options = Options()
         self._ksp: PETSc.KSP | None = None
         self._held: Any = None
+        self._room = 100  # percent of MUMPS's workspace, for the pivots that it delays
         self._matrix: PETSc.Mat | None = None
         self._stale, self._solves_since_change, self._spent = False, 0, 0
         self.iterations = self.factorizations = self.assemblies = 0
@@ -109,6 +110,10 @@ class LinearSolver:
 
     def _fall_back(self) -> None:
         assert self._ksp is not None
+        if self._ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY and self._room < 10**4:
+            self._room *= 4
+            self.close()
+            return
         reasons = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
         cause = "its matrix is singular to working precision, or too large to factorise"
         if not self.direct:
@@ -148,7 +153,7 @@ class LinearSolver:
             self._options.set({"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300})
             return
         pc.setFactorSolverType("mumps")
-        self._options.set({"mat_mumps_icntl_14": 100})  # room for delayed pivots
+        self._options.set({"mat_mumps_icntl_14": self._room})
         if self._planar:  # MUMPS would choose nested dissection, which here takes longer than the factorisation
             self._options.set({"mat_mumps_icntl_7": 0})
 
