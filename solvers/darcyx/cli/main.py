@@ -1,5 +1,6 @@
 """The command line."""
 
+import gc
 import os
 import sys
 import time
@@ -243,6 +244,8 @@ def doctor() -> int:
 def main() -> None:
     # Before NumPy loads: ranks, not threads, share the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # Searching the libraries' objects for garbage, as they load and again at the exit, takes a fifth of a small run.
+    gc.set_threshold(50_000, 10, 100)
     try:
         code = cli.main(prog_name="darcyx", standalone_mode=False)
     except click.ClickException as error:
@@ -253,4 +256,5 @@ def main() -> None:
         fail(KeyboardInterrupt())
     except Exception as error:
         fail(error)
+    gc.freeze()
     sys.exit(code or 0)
