@@ -74,7 +74,7 @@ def paper(name):
 # The case, its answer, its sizes, and NGSolve's solvers for it.
 RACES = {
     "cube48": ("cube", lambda cells, _: steady(3, cells), "inflow.xmin", 48, 0, ()),
-    "cube32": ("cube", lambda cells, _: steady(3, cells), "inflow.xmin", 32, 0, ("h1amg", "local")),
+    "cube32": ("cube", lambda cells, _: steady(3, cells), "inflow.xmin", 32, 0, ("h1amg",)),
     "square512": ("square", lambda cells, _: steady(2, cells), "inflow.xmin", 512, 0, ("cholesky", "h1amg")),
     "pre-darcy": ("pre_darcy", paper("choi-table6.1"), "errors.density.L2", 256, 54, ()),
     "gas": ("gas", paper("biswas-table5.1"), "errors.pseudo_pressure.L2", 128, 283, ()),

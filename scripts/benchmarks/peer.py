@@ -1,6 +1,6 @@
 """The steady benchmark in NGSolve: the same mesh and hybridised RT0 problem, condensed. Prints the inflow.
 
-Usage: peer.py cube|square CELLS cholesky|h1amg|local
+Usage: peer.py cube|square CELLS cholesky|h1amg
 """
 
 import itertools
@@ -33,10 +33,11 @@ def inflow(d, cells, solver):
     space = ng.HDiv(mesh, order=0, RT=True, discontinuous=True) * ng.L2(mesh, order=0, lowest_order_wb=False) * traces
     (q, h, trace), (v, r, mu) = space.TnT()
     n = ng.specialcf.normal(d)
-    form = ng.BilinearForm(space, condense=True, symmetric=True)
+    form = ng.BilinearForm(space, condense=True, symmetric=solver == "cholesky")
     form += (-q * v / conductivity + h * ng.div(v) + r * ng.div(q)) * ng.dx
     form += -(trace * v * n + mu * q * n) * ng.dx(element_boundary=True)
-    preconditioner = None if solver == "cholesky" else ng.Preconditioner(form, solver)
+    # On this space h1amg crashes on its own. Under BDDC it gets all the traces, so the method is the same.
+    preconditioner = None if solver == "cholesky" else ng.Preconditioner(form, "bddc", coarsetype=solver)
     form.Assemble()
     w = ng.GridFunction(space)
     w.components[2].Set(1, definedon=mesh.Boundaries("inlet"))
@@ -44,7 +45,7 @@ def inflow(d, cells, solver):
     if preconditioner is None:
         w.vec.data += form.mat.Inverse(space.FreeDofs(coupling=True), inverse="sparsecholesky") * right
     else:
-        w.vec.data += ng.CGSolver(form.mat, preconditioner.mat, tol=1e-8, maxsteps=5000, printrates=False) * right
+        w.vec.data += ng.CGSolver(form.mat, preconditioner.mat, tol=1e-8, maxiter=5000, printrates=False) * right
     energy = ng.InnerProduct(w.vec, (form.mat * w.vec).Evaluate())  # inflow × the unit fall of head
     w.vec.data += form.harmonic_extension * w.vec
     return energy

@@ -58,6 +58,10 @@ class HybridSystem(System):
     def _create_matrix(self) -> PETSc.Mat:
         traces = self.model.traces
         width, elsewhere = traces.entries.shape[1], 0
+        if self._varies:
+            matrix = PETSc.Mat().createAIJ(((self._owned, None),) * 2, nnz=0, comm=self.comm)
+            matrix.setPreallocationCOO(np.repeat(self._numbers, width), np.tile(self._numbers, width).ravel())
+            return matrix
         if self.comm.size > 1:
             counts, ghost = self._trace_vector(), traces.entries >= self._owned
             np.add.at(counts.array, traces.entries, np.where(ghost, width, ghost.sum(axis=1, keepdims=True)))
@@ -126,6 +130,8 @@ class HybridSystem(System):
         self._assembled, self._inverse_step = self.model.linear, float(self.model.inverse_step.value)
         self._rough = change > 0.1
         self._iteration = 0 if fresh else self._iteration + 1
+        if self._iteration == 1 and change < 1e-4 and not self.model.law.curve:
+            return  # a smooth law's slope has hardly moved
         # While the solution is still wholly changing, what is at rest is made mobile, less so at each iteration.
         reach = 0.1 ** (self._iteration + 1) * change**8
         for secant in self.model.secants:
@@ -135,8 +141,13 @@ class HybridSystem(System):
         self._assemble()
         self.solver.set_matrix(self._matrix)
 
-    def _assemble(self) -> None:
+    def _add_cells(self) -> None:
         matrix, (n, m, *_) = self._matrix, self._layout
+        if self._varies:  # PETSc then remembers where each entry goes, at the price of memory
+            shares = np.empty(self._count * m * m)
+            call_c(self._c.schur, n, m, self._count, self.model.signs, self._inverse, shares)
+            matrix.setValuesCOO(shares, PETSc.InsertMode.INSERT)
+            return
         if matrix.assembled:
             matrix.zeroEntries()
         shares = np.empty((_CHUNK, m * m))
@@ -145,6 +156,10 @@ class HybridSystem(System):
             call_c(self._c.schur, n, m, len(numbers), self.model.signs[start:], self._inverse[start:], shares)
             matrix.setValuesRCV(numbers, numbers, shares[: len(numbers)], addv=True)
         matrix.assemble()
+
+    def _assemble(self) -> None:
+        self._add_cells()
+        matrix = self._matrix
         diagonal = matrix.getDiagonal()
         diagonal.array[~self._free] = diagonal.max()[1] or 1.0
         if not self.model.linear:  # a pocket of flow inside a zone at rest would be singular by round-off

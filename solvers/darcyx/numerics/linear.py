@@ -30,7 +30,7 @@ class LinearSolver:
 
     def __init__(self, model: Model, size: int, limits: Limits, preconditioners: Sequence[Preconditioner]) -> None:
         self._comm, self._symmetric, settings = model.domain.comm, model.symmetric, model.problem.solver
-        self._planar = model.domain.dimension == 2
+        self._planar, self._linear = model.domain.dimension == 2, model.linear
         large = size > limits[model.domain.dimension][model.transient or not model.linear]
         # PETSc's own factors take longer to order and a third of the time to apply.
         self._native = self._planar and self._symmetric and model.transient and self._comm.size == 1 and size < 1e6
@@ -75,8 +75,8 @@ class LinearSolver:
         converged = False
         try:
             lag = self._ksp and self.direct and lagged_accuracy and self._spent < FACTOR_COST
-            # A matrix that is used again has settled, and is worth its own factors.
-            if self._stale and lag and self._solves_since_change == 1:
+            # A linear model's matrix that is used again has settled, and is worth its own factors.
+            if self._stale and lag and not (self._linear and self._solves_since_change > 1):
                 converged = self._iterate(b, x, lagged_accuracy or 0, _LAGGED_ITERATIONS)
                 self._spent += max(self._ksp.getIterationNumber() - 2, 0)  # type: ignore[union-attr]
             while not converged and not self._solve_fresh(b, x, accuracy):
