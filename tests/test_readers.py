@@ -99,6 +99,19 @@ def test_eclipse_repeats(tmp_path_factory, runs):
     assert read_grid(path, "PERMX", None, (len(expected), 1), None).values.tolist() == expected
 
 
+@pytest.mark.parametrize("rows", ["#DIV/0!,0.5\n2,0.6\n3,0.7", "1,0.5\n#REF!,0.6\n3,0.7", "about 1,0.5\n2,0.6\n3,0.7"])
+def test_a_spoilt_row_is_not_taken_for_a_comment_or_a_heading(rows):
+    Path("table.csv").write_text(f"time,head\n{rows}\n4,0.8\n")
+    with pytest.raises(darcyx.CaseError, match=r"line [23]"):
+        read_table(Path("table.csv"))
+
+
+@pytest.mark.parametrize("units_row", ["-,-", "(h),-", "[h],[m]"])
+def test_a_row_of_units_is_skipped(units_row):
+    Path("table.csv").write_text(f"time,head\n{units_row}\n1,0.5\n2,0.6\n")
+    assert read_table(Path("table.csv")).column("head").tolist() == [0.5, 0.6]
+
+
 def test_eclipse_edits_and_layer_order():
     Path("deck.inc").write_text("PERMX\n1 2 3 4 /\nCOPY\n PERMX PERMZ /\n/\nMULTIPLY\n PERMZ 10 /\n/\n")
     assert read_grid(Path("deck.inc"), "PERMZ", None, (2, 2), None).values.tolist() == [30, 40, 10, 20]

@@ -10,7 +10,7 @@ from darcyx.case.errors import CaseError, suggest
 from darcyx.case.physics import MODELS
 
 FORMAT = 1
-type Count = Annotated[int, Field(gt=0, strict=True)]
+type Count = Annotated[int, Field(gt=0)]
 
 
 def _key(description: str, default: Any = None, **constraints: Any) -> Any:
@@ -122,7 +122,7 @@ class Time(Section):
 
 
 class Discretization(Section):
-    degree: int | None = _key("Degree of the pressure or head; see the table of models.", strict=True)
+    degree: int | None = _key("Degree of the pressure or head; see the table of models.")
     penalty: Any = _key("η of `unsteady-darcy`; by default 0.1 × drag × (size of the domain)².")
     stabilization: Literal["jump", "lifting"] | None = _key("The penalty of `unsteady-darcy`; `jump` by default.")
 

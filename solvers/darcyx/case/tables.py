@@ -12,7 +12,8 @@ from darcyx.case.errors import CaseError, match
 from darcyx.case.text import is_number, read_text, to_float
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|!|//|--(?=\s*[^\W\d]|-|\s*$))")
+_HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"  # a spreadsheet's errors are no comments
+_COMMENT = re.compile(rf"\s*({_HASH}|%|!|//|--(?=\s*[^\W\d]|-|\s*$))")
 _THOUSANDS = r"[-+]?[1-9]\d{0,2}%s\d{3}"
 
 
@@ -87,7 +88,7 @@ def read_table(path: Path, ragged: bool = False) -> Table:
     """Read columns of numbers. With `ragged`, rows may differ in length and all values form one column."""
     text = read_text(path).split("\n")
     numbered = [(n, line) for n, line in enumerate(text, 1) if re.search(r"""[^\s,;|"']""", line)]
-    content = [(n, re.sub(r"\s+#(?!N/A).*", "", line)) for n, line in numbered if not _COMMENT.match(line)]
+    content = [(n, re.sub(rf"\s+{_HASH}.*", "", line)) for n, line in numbered if not _COMMENT.match(line)]
     if not content:
         raise CaseError(f"{path.name} holds no numbers")
     separator = _separator(path.name, [line for _, line in content])
@@ -106,19 +107,23 @@ def read_table(path: Path, ragged: bool = False) -> Table:
 
     def is_data(row: list[str]) -> bool:
         numeric = [ok for i, ok in enumerate(pattern(row)) if i not in labels]
+        if len(row) > 1 and "-" in row and set(row) <= {"-", ""}:  # a row of units
+            return False
         return bool(numeric) and all(numeric) and (ragged or len(row) >= min(widths))
 
     start = next((i for i, row in enumerate(rows) if is_data(row)), None)
     if start is None:
         raise CaseError(f"{path.name} holds no row of numbers; line {content[-1][0]} is '{content[-1][1][:60]}'")
     for (n, line), row in zip(content[:start], rows, strict=False):
-        if len(row) <= max(widths) and re.fullmatch(r"[-+.]?\d\S*", row[0]) and 0 not in labels:
+        begins_as_data = len(row) <= max(widths) and re.fullmatch(r"[-+.]?\d\S*", row[0]) and 0 not in labels
+        decimals = separator and len(row) in widths and any(re.fullmatch(r"[-+]?\d*[.,]\d+", word) for word in row)
+        if begins_as_data or (decimals and n == content[start - 1][0]):
             raise CaseError(f"{path.name}, line {n}: '{line[:60]}' is neither a heading nor a full row of numbers")
     above = [_COMMENT.sub("", line, count=1) for n, line in numbered if n < content[start][0]]
     headings = [_split(line, separator or ("," if "," in line else None)) for line in reversed(above)]
     body, lines = rows[start:], [n for n, _ in content[start:]]
     width = max(max((i + 1 for i, word in enumerate(row) if word), default=0) for row in body)
-    units_row = re.compile(r"[(\[].*|")
+    units_row = re.compile(r"[(\[].*|-|")
     header = next((row for row in headings if len(row) >= width and not all(map(units_row.fullmatch, row))), [])
     commas = _decimal_commas(path.name, body)
 

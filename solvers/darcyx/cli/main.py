@@ -1,6 +1,7 @@
 """The command line."""
 
 import gc
+import io
 import os
 import sys
 import time
@@ -246,6 +247,8 @@ def main() -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Searching the libraries' objects for garbage, as they load and again at the exit, takes a fifth of a small run.
     gc.set_threshold(50_000, 10, 100)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale cannot write must not end a run
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         code = cli.main(prog_name="darcyx", standalone_mode=False)
     except click.ClickException as error:
