@@ -14,6 +14,8 @@ RUN apt-get update \
 
 ENV PATH=/opt/darcyx/bin:$PATH DARCYX_CACHE=/opt/cache/forms MPLCONFIGDIR=/opt/cache/matplotlib OMP_NUM_THREADS=1
 
+# Behind a proxy with its own certificate authority: the path of its certificate, as mounted for the build.
+ARG PIP_CERT=/etc/ssl/certs/ca-certificates.crt
 COPY requirements.lock /src/
 RUN pip install --no-cache-dir --no-deps --require-hashes --only-binary :all: -r /src/requirements.lock
 
