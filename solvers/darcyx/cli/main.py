@@ -53,12 +53,12 @@ def _pairs(settings: tuple[str, ...], option: str) -> dict[str, str]:
 
 def _load(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = True) -> "Case":
     """Mistakes are told before MPI or DOLFINx is loaded."""
+    relaunch(ranks)
     from darcyx.case.case import load, parse_setting
 
     case = load(path, {key: parse_setting(text) for key, text in _pairs(settings, "--set").items()})
     if whole:
         _ = case._problem
-    relaunch(ranks)
     return case
 
 

@@ -18,7 +18,8 @@ def algebraic(pc: PETSc.PC, options: Options, threshold: float = 0.0) -> None:
     if not PETSc.Sys.hasExternalPackage("hypre"):
         settings = {
             "pc_type": "gamg",
-            "pc_gamg_threshold": threshold,
+            # At zero, round-off decides which of two mirrored entries count, and in parallel GAMG then aborts.
+            "pc_gamg_threshold": max(threshold, 1e-9),
             "pc_gamg_aggressive_coarsening": 0 if threshold else 1,
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": 1,
