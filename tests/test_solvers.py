@@ -11,7 +11,7 @@ from darcyx.numerics.blocks import BlockSystem
 from darcyx.numerics.coupled import CoupledSystem
 from darcyx.numerics.linear import LinearSolver
 from darcyx.results.files import read_columns
-from support import COLUMN, ROOT, TRANSIENT, box, command, make, save, solve, summary_of
+from support import COLUMN, ROOT, TRANSIENT, box, command, make, paper, save, solve, summary_of
 
 sys.path.append(str(ROOT / "scripts" / "benchmarks"))
 import draws
@@ -27,6 +27,14 @@ def test_pre_darcy_front(alpha, error):
     assert abs(summary["budget"]["stored"]) < 1e-9
     tight = darcyx.run(draws.tightened(make(fronts.pre_darcy(alpha)))).summary
     assert tight["errors"]["density"]["L2"] == pytest.approx(summary["errors"]["density"]["L2"], rel=1e-5)
+
+
+def test_short_steps_need_one_iteration_and_lose_no_accuracy():
+    case = make(paper("choi-table6.1", {"mesh.cells": [8, 8], "time.steps": 400}))
+    summary, tight = darcyx.run(case).summary, darcyx.run(draws.tightened(case)).summary
+    assert summary["iterations"]["nonlinear"] < 1.5 * summary["steps"]
+    for field, norms in tight["errors"].items():
+        assert summary["errors"][field] == pytest.approx(norms, rel=1e-6)
 
 
 def test_gas_front_into_vacuum():

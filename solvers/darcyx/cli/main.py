@@ -1,5 +1,6 @@
 """The command line."""
 
+import atexit
 import gc
 import io
 import os
@@ -247,6 +248,8 @@ def main() -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Searching the libraries' objects for garbage, as they load and again at the exit, takes a fifth of a small run.
     gc.set_threshold(50_000, 10, 100)
+    atexit.register(gc.freeze)
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # it would search every installed package
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale cannot write must not end a run
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -259,5 +262,4 @@ def main() -> None:
         fail(KeyboardInterrupt())
     except Exception as error:
         fail(error)
-    gc.freeze()
     sys.exit(code or 0)

@@ -50,11 +50,11 @@ def compiler() -> list[str]:
 @functools.cache
 def compiler_flags() -> list[str]:
     """They are part of each entry's name, so a node never loads instructions that it lacks."""
-    flags = ["-std=c17", "-O3", "-g0", "-fno-math-errno"]
+    flags = ["-std=c17", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"]
     with suppress(OSError), open("/proc/cpuinfo") as cpu:
         features = next((line.split() for line in cpu if line.startswith("flags")), [])
         if "avx2" in features and "fma" in features:
-            flags += ["-mavx2", "-mfma"]
+            flags += ["-mavx2", "-mfma", "-ffp-contract=fast"]
     return flags
 
 

@@ -210,7 +210,8 @@ class Domain:
         return np.asarray(summed(marks) > 0)
 
     def any(self, local: np.ndarray | Sequence[bool]) -> bool:
-        return bool(self.comm.allreduce(bool(np.any(local)), MPI.LOR))
+        found = bool(np.any(local))
+        return bool(self.comm.allreduce(found, MPI.LOR)) if self.comm.size > 1 else found
 
 
 def summed(vector: dolfinx.la.Vector) -> np.ndarray:

@@ -112,12 +112,13 @@ def timed_rows(domain: Domain, form: ufl.Form) -> Callable[[], np.ndarray]:
         return FormKernel(domain, ufl.Form([measure.reconstruct(integrand=integrand)])).rows
     switches = {factor: Constant(domain.mesh, 0) for factor in factors}
     kernel = FormKernel(domain, ufl.Form([measure.reconstruct(integrand=ufl.replace(integrand, switches))]))
-    steady, shapes = kernel.rows(), []
+    shapes = [kernel.rows()]
     for switch in switches.values():
         switch.value = _LARGE
-        shapes.append((kernel.rows() - steady) / _LARGE)
+        shapes.append((kernel.rows() - shapes[0]) / _LARGE)
         switch.value = 0
-    if factors == [factor for factor in factors if isinstance(factor, Constant)]:
-        return lambda: steady + sum(factor.value * shape for factor, shape in zip(factors, shapes, strict=True))
-    sizes = PointKernel(domain, factors, domain.centre)
-    return lambda: steady + sum(map(np.multiply, sizes(domain.cells[:1]).ravel(), shapes))
+    stacked, shape = np.array([rows.ravel() for rows in shapes]), shapes[0].shape
+    if all(isinstance(factor, Constant) for factor in factors):
+        return lambda: ([1.0, *(float(factor.value) for factor in factors)] @ stacked).reshape(shape)
+    sizes = PointKernel(domain, [1.0, *factors], domain.centre)
+    return lambda: (sizes(domain.cells[:1]).sum(axis=(0, 1)) @ stacked).reshape(shape)

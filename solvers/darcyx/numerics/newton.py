@@ -16,6 +16,7 @@ from darcyx.numerics.system import EPSILON, Defect, System
 
 CLOSURE = 1e-10  # of the throughput: the imbalance that one solve may leave
 _REFINEMENTS = 12
+_AGEING = 1.1  # a step, of what a second iteration would change; so one is soon taken again
 _REASON = PETSc.SNES.ConvergedReason
 _REASONS = {True: _REASON.CONVERGED_FNORM_RELATIVE, False: _REASON.ITERATING, None: _REASON.DIVERGED_FUNCTION_DOMAIN}
 
@@ -30,6 +31,8 @@ class Newton:
         self.inflows = np.zeros(len(self._model.flows))  # with the next three, of the last solution
         self.throughput = self.storing = self.round_off = 0.0
         self._expected = 1.0  # change in the first iteration
+        # Of the last solve that took a second iteration: its progress after the first, and the second's change.
+        self._precedent: tuple[np.ndarray, float] | None = None
         self._failure: BaseException | None = None
 
         self._x = PETSc.Vec().createMPI((system.size, None), comm=system.comm)
@@ -87,7 +90,7 @@ class Newton:
         self._history: list[Defect] = []
         self._excess, self._searched, self._damping = math.inf, False, 1.0
         if surprise:
-            self._expected = 1.0
+            self._expected, self._precedent = 1.0, None
         with np.errstate(all="ignore"):
             self._snes.solve(None, self._x)
         if self._failure:
@@ -96,6 +99,10 @@ class Newton:
             raise self._error("the residual is not finite")
         if self._changes:
             self._expected = self._changes[0]
+        if len(self._changes) > 1:
+            self._precedent = (self._first_progress(), self._changes[1]) if len(self._changes) == 2 else None
+        elif self._precedent:
+            self._precedent = (self._precedent[0], _AGEING * self._precedent[1])
         self._model.finish()
         return np.array(self._x.array_r)
 
@@ -121,7 +128,8 @@ class Newton:
         else:
             # Enough to keep convergence quadratic, or to reach the tolerance.
             change = self._change ** (2 if self._changes else 1)
-            accuracy = 1e-6 if self._change > 0.1 else min(max(change, 0.1 * tolerance / max(change, 1e-30)), 0.01)
+            goal = tolerance * (0.1 if self._changes else 0.01)  # a first iteration that goes further may be the last
+            accuracy = 1e-6 if self._change > 0.1 else min(max(change, goal / max(change, 1e-30)), 0.01)
         self.iterations += not self._model.linear or len(self._history) == 1
         update.array[:] = 0
         self.system.solve(residual.array_r, update.array, accuracy)
@@ -183,9 +191,16 @@ class Newton:
             raise self._error(f"no convergence in {iteration} iterations")
         return False
 
+    def _first_progress(self) -> np.ndarray:
+        return np.maximum([self._changes[0], self._history[1].law, self._history[1].local], 1e-300)
+
     def _is_settled(self, defect: Defect) -> bool:
         """Whether what the iteration would still change, judged by its last contraction, is within the tolerance."""
         tolerance, change = self._settings.tolerance, self._changes[-1]
+        if len(self._changes) == 1 and self._precedent and defect.law <= tolerance:
+            progress, second_change = self._precedent
+            if (self._first_progress() / progress).max() * max(second_change, 0.1 * tolerance) <= 0.5 * tolerance:
+                return True
         if len(self._changes) == 1 or self._damping < 1:
             return max(change, defect.law) <= tolerance
         previous = max(self._changes[-2], 1e-300)
