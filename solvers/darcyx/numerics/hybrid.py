@@ -33,6 +33,8 @@ class HybridSystem(System):
         self._layout = (self._n, traces.entries.shape[1], self._count, model.signs, traces.entries)
         self._residual, self._jacobian = FormKernel(domain, model.residual), FormKernel(domain, model.jacobian)
         self._varies = not model.linear or is_timed(model.jacobian)
+        timing = model.problem.timing if model.transient else None
+        self._often = self._varies or bool(timing and (timing.growth != 1 or timing.tolerance))  # it is assembled
         self._inverse = np.empty((self._count, self._n, self._n))
         self._given = np.zeros(self.blocks[0].stop)
         self._scratch, self._trace_given = (self._trace_vector() for _ in range(2))
@@ -58,7 +60,7 @@ class HybridSystem(System):
     def _create_matrix(self) -> PETSc.Mat:
         traces = self.model.traces
         width, elsewhere = traces.entries.shape[1], 0
-        if self._varies:
+        if self._often:
             matrix = PETSc.Mat().createAIJ(((self._owned, None),) * 2, nnz=0, comm=self.comm)
             matrix.setPreallocationCOO(np.repeat(self._numbers, width), np.tile(self._numbers, width).ravel())
             return matrix
@@ -143,7 +145,7 @@ class HybridSystem(System):
 
     def _add_cells(self) -> None:
         matrix, (n, m, *_) = self._matrix, self._layout
-        if self._varies:  # PETSc then remembers where each entry goes, at the price of memory
+        if self._often:  # PETSc then remembers where each entry goes, at the price of memory
             shares = np.empty(self._count * m * m)
             call_c(self._c.schur, n, m, self._count, self.model.signs, self._inverse, shares)
             matrix.setValuesCOO(shares, PETSc.InsertMode.INSERT)
