@@ -184,7 +184,7 @@ def _optimize(
     bounds = (misfit.lower + origin, misfit.upper + origin)
     solution = least_squares(
         residuals, origin, lambda shifted: misfit.jacobian(shifted - origin), bounds,
-        ftol=1e-6, xtol=1e-6, gtol=1e-10, max_nfev=max(case._document.fit.max_runs // (len(parameters) + 1), 1),
+        ftol=1e-4, xtol=1e-6, gtol=1e-10, max_nfev=max(case._document.fit.max_runs // (len(parameters) + 1), 1),
     )  # fmt: skip
     x = solution.x - origin
     errors, correlation, warnings = _uncertainty(
