@@ -49,8 +49,7 @@ def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray
     for point in (start, end) if domain.dimension == 2 or well.top else ():
         if not domain.any([allowed[cell] for cell, _, _ in locator.find(point[None])]):
             raise CaseError(f"{domain.frame.place(point)} m lies outside the mesh's porous cells", well.key)
-    across: np.ndarray
-    axis: np.ndarray
+    angles: np.ndarray
     if domain.dimension == 2:
         length, axis, across = 1.0, np.zeros(2), np.eye(2)
         angles = (np.arange(count) + 0.5) * 2 * math.pi / count
