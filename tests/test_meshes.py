@@ -104,6 +104,14 @@ def test_inactive_cells_are_left_out():
     assert summary["inflow"]["xmin"] == pytest.approx(9.869233e-14 / 1e-3 * 1e4, rel=1e-6)
 
 
+def test_each_piece_of_a_mesh_needs_its_own_head():
+    case = COLUMN | {"probe": None, "mesh": COLUMN["mesh"] | {"active": "x < 4 or x > 6"}}
+    inflow = solve(case, {"source.rate": 1e-7})["inflow"]
+    assert inflow == pytest.approx({"xmin": -8e-7, "xmax": -8e-7})
+    with pytest.raises(darcyx.CaseError, match="1 piece"):
+        solve(case, {"boundary.xmax": None})
+
+
 def test_a_truncated_mesh_is_refused():
     Path("cut.msh").write_text("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n")
     with pytest.raises(darcyx.CaseError, match="not a whole Gmsh mesh"):

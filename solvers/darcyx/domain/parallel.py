@@ -68,10 +68,11 @@ def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:
 
 
 def largest(comm: MPI.Comm, local: np.ndarray) -> float:
-    return float(total(comm, local.max(initial=-np.inf), MPI.MAX))
+    return float(total(comm, np.asarray(local, dtype=float).max(initial=-np.inf), MPI.MAX))
 
 
 def extremes(comm: MPI.Comm, local: np.ndarray) -> tuple[float, float]:
+    local = np.asarray(local, dtype=float)
     low, high = total(comm, [-local.min(initial=np.inf), local.max(initial=-np.inf)], MPI.MAX)
     return -float(low), float(high)
 
