@@ -2,7 +2,7 @@
 ARG BASE=docker.io/library/debian:13-slim
 FROM ${BASE}
 
-# gcc and Python's headers stay: a new kind of case compiles its forms. The X libraries are Gmsh's.
+# gcc compiles each new kind of case; Python's headers serve users' own DOLFINx forms. The X libraries are Gmsh's.
 # hadolint ignore=DL3008
 RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates gcc libc6-dev python3 python3-dev python3-venv \

@@ -217,18 +217,13 @@ class Simulation:
         if timing is None or self._finished:
             self._survey(frame=True)
             return
-        slack, interval = 1e-9 * (loop.time - before), (timing.end - timing.start) / DEFAULT_FRAMES
-        frame = regular = math.floor((before + slack - timing.start) / interval) < math.floor(
-            (loop.time + slack - timing.start) / interval
-        )
+        span, slack = timing.end - timing.start, 1e-9 * (loop.time - before)
+        last, this = (math.floor((t + slack - timing.start) / (span / DEFAULT_FRAMES)) for t in (before, loop.time))
+        frame = regular = last < this
         if output.every:
             frame = loop.clock.steps % output.every == 0
         elif output.times is not None:
-            frame = bool(
-                (
-                    np.abs(output.times - loop.time) <= 1e-11 * (timing.end - timing.start) + 2 * math.ulp(loop.time)
-                ).any()
-            )
+            frame = bool((np.abs(output.times - loop.time) <= 1e-11 * span + 2 * math.ulp(loop.time)).any())
         if frame or (regular and any(part.reynolds is not None for part in self._model.parts)):
             self._survey(frame)
 

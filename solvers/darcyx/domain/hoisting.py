@@ -118,7 +118,5 @@ def timed_rows(domain: Domain, form: ufl.Form) -> Callable[[], np.ndarray]:
         shapes.append((kernel.rows() - shapes[0]) / _LARGE)
         switch.value = 0
     stacked, shape = np.array([rows.ravel() for rows in shapes]), shapes[0].shape
-    if all(isinstance(factor, Constant) for factor in factors):
-        return lambda: ([1.0, *(float(factor.value) for factor in factors)] @ stacked).reshape(shape)
     sizes = PointKernel(domain, [1.0, *factors], domain.centre)
     return lambda: (sizes(domain.cells[:1]).sum(axis=(0, 1)) @ stacked).reshape(shape)

@@ -69,10 +69,9 @@ class Secant:
         points = domain.quadrature(degree)[0]
         self._update = PointKernel(domain, [value - slope * x, slope], points)
         # At the start of a solve there is one point only, and a third of the work.
-        start = conditional(dot(x, x) < self._reach**2, self._reach * ufl.unit_vector(0, size), x)
-        first = conditional(
-            dot(x, x) < self._reach**2, curve(start)[0] / self._reach * ufl.Identity(size), _tangent(curve, start)
-        )
+        still = dot(x, x) < self._reach**2
+        start = conditional(still, self._reach * ufl.unit_vector(0, size), x)
+        first = conditional(still, curve(start)[0] / self._reach * ufl.Identity(size), _tangent(curve, start))
         self._start = PointKernel(domain, [value - first * x, first], points)
         self._sizes = PointKernel(domain, [dot(x, x), dot(other, other)], points)
 
