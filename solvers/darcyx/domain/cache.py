@@ -55,6 +55,8 @@ def compiler_flags() -> list[str]:
         features = next((line.split() for line in cpu if line.startswith("flags")), [])
         if "avx2" in features and "fma" in features:
             flags += ["-mavx2", "-mfma", "-ffp-contract=fast"]
+        if "avx512f" in features and "avx512dq" in features:
+            flags += ["-mavx512f", "-mavx512dq"]
     return flags
 
 
@@ -73,7 +75,6 @@ def compiled(comm: MPI.Comm, key: str, source: Callable[[], str], flags: Sequenc
     return _loaded[entry]
 
 
-@functools.cache
 def _system() -> str:
     return f"{compiler_flags()} {platform.machine()} {platform.libc_ver()}"
 

@@ -18,21 +18,12 @@ from ufl.core.expr import Expr
 
 from darcyx.domain.cache import compiled
 
-_OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-12, "table_atol": 1e-13}
-# Into the structs of ufcx.h.
-_ACCESSORS = {
-    "both": {
-        "address": "&{}",
-        "coefficients": "{}.num_coefficients",
-        "position": "{}.original_coefficient_positions[i]",
-    },
-    "expression": {"kernel": "{}.tabulate_tensor_float64"},
-    "form": {
-        "kernel": "{}.form_integrals[i]->tabulate_tensor_float64",
-        "offset": "{}.form_integral_offsets[i]",
-        "subdomain": "{}.form_integral_ids[i]",
-    },
-}
+FFCX_OPTIONS = ffcx.get_options({"scalar_type": np.float64, "table_rtol": 1e-12, "table_atol": 1e-13})
+_EXPORTS = """
+const ufcx_form *address = &FORM;
+int count(void) { return FORM.num_coefficients; }
+int position(int i) { return FORM.original_coefficient_positions[i]; }
+"""
 
 
 class Constant(fem.Constant):
@@ -66,34 +57,29 @@ def numbered(form: ufl.Form) -> ufl.Form:
     return ufl.Form(integrals)
 
 
-class Compiled:
-    """What FFCx makes of a numbered form, or of an expression at reference points.
+def signature(source: ufl.Form | tuple[Expr, np.ndarray], tag: str) -> str:
+    """Of a numbered form, or of an expression at reference points."""
+    points = "" if isinstance(source, ufl.Form) else source[1].tobytes().hex()
+    return str(
+        ffcx.naming.compute_signature([source], f"{basix.__version__} {ufl.__version__} {FFCX_OPTIONS} {tag} {points}")
+    )
 
-    Its C goes straight to the compiler: DOLFINx would wrap it in a Python extension, which takes longer than the rest.
+
+def _ufcx_form(comm: MPI.Comm, form: ufl.Form) -> tuple[int, list[int]]:
+    """Its address, and the coefficients that it reads.
+
+    FFCx's C goes straight to gcc: DOLFINx would wrap it in a Python extension, which takes longer than the rest.
     """
+    key = signature(form, _EXPORTS)
 
-    def __init__(self, comm: MPI.Comm, source: ufl.Form | tuple[Expr, np.ndarray]) -> None:
-        kind, options = "form" if isinstance(source, ufl.Form) else "expression", ffcx.get_options(_OPTIONS)
-        tag = f"{basix.__version__} {ufl.__version__} {options} {_ACCESSORS}"
-        key = ffcx.naming.compute_signature([source], tag + (source[1].tobytes().hex() if kind != "form" else ""))
+    def code() -> str:
+        from ffcx.compiler import compile_ufl_objects
 
-        def code() -> str:
-            from ffcx.compiler import compile_ufl_objects
+        (header, body), _ = compile_ufl_objects([form], options=FFCX_OPTIONS, namespace=key)
+        return str(body + _EXPORTS.replace("FORM", re.findall(r"extern ufcx_form (\w+);", header)[0]))
 
-            (header, body), _ = compile_ufl_objects([source], options=options, namespace=key)
-            name = re.findall(rf"extern ufcx_{kind} (\w+);", header)[0]
-            accessors = (_ACCESSORS["both"] | _ACCESSORS[kind]).items()
-            return body + "".join(
-                f"int64_t get_{n}(int i) {{ return (int64_t){c.format(name)}; }}\n" for n, c in accessors
-            )
-
-        self._library = compiled(comm, key, code, ["-I", ffcx.codegeneration.get_include_path()])
-        self.positions = [self.get("position", i) for i in range(self.get("coefficients"))]
-
-    def get(self, name: str, index: int = 0) -> int:
-        accessor = getattr(self._library, f"get_{name}")
-        accessor.restype = ctypes.c_int64
-        return int(accessor(index))
+    library = compiled(comm, key, code, ["-I", ffcx.codegeneration.get_include_path()])
+    return ctypes.c_int64.in_dll(library, "address").value, [library.position(i) for i in range(library.count())]
 
 
 def compile_form(comm: MPI.Comm, form: ufl.Form, entity_maps: Sequence[Any]) -> fem.Form | None:
@@ -101,15 +87,15 @@ def compile_form(comm: MPI.Comm, form: ufl.Form, entity_maps: Sequence[Any]) -> 
     form = numbered(form)
     if form.empty():
         return None
-    kernels = Compiled(comm, form)
+    address, positions = _ufcx_form(comm, form)
     (mesh,) = form.subdomain_data()
     sets = {
         getattr(fem.IntegralType, kind): lists[0] for kind, lists in form.subdomain_data()[mesh].items()
     }  # fmt: skip
     cpp_form = fem.form_cpp_class(np.float64)(
-        [kernels.get("address")],
+        [address],
         [argument.ufl_function_space()._cpp_object for argument in form.arguments()],
-        [form.coefficients()[i]._cpp_object for i in kernels.positions],
+        [form.coefficients()[i]._cpp_object for i in positions],
         [constant._cpp_object for constant in form.constants()],
         sets,
         [entity_map._cpp_object for entity_map in entity_maps],

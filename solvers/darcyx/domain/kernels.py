@@ -5,6 +5,8 @@ themselves, and reading the coefficients in place is several times cheaper for s
 """
 
 import ctypes
+import functools
+import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,8 +17,8 @@ import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.core.expr import Expr
 
-from darcyx.domain.cache import c_library
-from darcyx.domain.compiler import Compiled, Constant, numbered
+from darcyx.domain.cache import compiled
+from darcyx.domain.compiler import FFCX_OPTIONS, Constant, numbered, signature
 from darcyx.domain.domain import Domain
 
 
@@ -26,25 +28,38 @@ def call_c(function: Any, *arguments: np.ndarray | int) -> None:
     function(*[a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments])
 
 
-class _Kernel:
-    def __init__(self, domain: Domain, source: Any, coefficients: Sequence[Any], constants: Sequence[Any]) -> None:
-        self._tabulate = c_library(domain.comm, Path(__file__).with_suffix(".c")).tabulate
-        self._compiled = Compiled(domain.comm, source)
-        self._constants = constants
-        used = [coefficients[i] for i in self._compiled.positions]
-        self._arrays = [(domain.mesh.geometry.x, domain.geometry_nodes, 3)]
-        self._arrays += [(f.x.array, domain.cell_dofs(f.function_space), f.function_space.dofmap.bs) for f in used]
-        self._inputs = np.array(
-            [(x.ctypes.data, dofs.ctypes.data, dofs.shape[1], block) for x, dofs, block in self._arrays]
-        )
+@functools.cache
+def _generator_text() -> str:
+    return "".join(Path(__file__).with_name(name).read_text() for name in ("lanes.h", "lanes.py"))
 
-    def _run(self, address: int, entities: np.ndarray, out: np.ndarray, by_cell: bool) -> np.ndarray:
+
+class _Kernel:
+    def __init__(
+        self, domain: Domain, source: Any, coefficients: Sequence[Any], constants: Sequence[Any], shape: tuple[int, ...]
+    ) -> None:
+        def code() -> str:
+            from darcyx.domain.lanes import c_code
+
+            kernels = c_code(source, domain.mesh.ufl_domain(), coefficients, math.prod(shape), FFCX_OPTIONS)
+            return Path(__file__).with_name("lanes.h").read_text() + kernels
+
+        self.shape, self._constants = shape, constants
+        tag = f"{domain.mesh.ufl_domain().ufl_coordinate_element()} {_generator_text()}"
+        self._library = compiled(domain.comm, signature(source, tag), code)
+        self._contents = json.loads(ctypes.c_char_p.in_dll(self._library, "contents").value or "")
+        self._arrays: list[tuple[np.ndarray, np.ndarray | None]] = [(domain.mesh.geometry.x, domain.geometry_nodes)]
+        for function in (coefficients[i] for i in self._contents["coefficients"]):
+            space = function.function_space
+            self._arrays.append(
+                (function.x.array, None if space in domain.cellwise_spaces else domain.cell_dofs(space))
+            )
+        self._inputs = np.array([[0 if a is None else a.ctypes.data for a in pair] for pair in self._arrays])
+
+    def _run(self, number: int, entities: np.ndarray, out: np.ndarray, by_cell: bool) -> np.ndarray:
         constants = np.concatenate([[], *(constant.value.ravel() for constant in self._constants)])
         entities = np.ascontiguousarray(entities, dtype=np.int32)
-        call_c(
-            self._tabulate, address, len(entities), entities, entities.ndim, self._inputs, len(self._inputs),
-            constants, out, math.prod(out.shape[1:]), by_cell,
-        )  # fmt: skip
+        kernel = getattr(self._library, f"kernel_{number}")
+        call_c(kernel, len(entities), entities, entities.ndim, self._inputs, constants, out, by_cell)
         return out
 
 
@@ -53,14 +68,13 @@ class FormKernel(_Kernel):
 
     def __init__(self, domain: Domain, form: ufl.Form) -> None:
         form = numbered(form)
-        super().__init__(domain, form, form.coefficients(), form.constants())
-        self.shape = tuple(argument.ufl_element().dim for argument in form.arguments())
+        shape = tuple(argument.ufl_element().dim for argument in form.arguments())
+        super().__init__(domain, form, form.coefficients(), form.constants(), shape)
         sets = {n: e for integral in form.integrals() for n, e in integral.subdomain_data()} | {-1: domain.cells}
-        self._integrals = []
-        for i in range(self._compiled.get("offset", 2)):  # those over cells come first
-            entities = sets[self._compiled.get("subdomain", i)]
-            on_cells = i < self._compiled.get("offset", 1)
-            self._integrals.append((self._compiled.get("kernel", i), entities if on_cells else entities.reshape(-1, 2)))
+        self._integrals = [
+            (number, sets[subdomain] if kind == "cell" else sets[subdomain].reshape(-1, 2))
+            for number, kind, subdomain in self._contents["integrals"]
+        ]
 
     def add_to(self, rows: np.ndarray) -> np.ndarray:
         """Add each integral to the row of its cell."""
@@ -85,14 +99,9 @@ class PointKernel(_Kernel):
         zero = Constant(domain.mesh, 0)  # FFCx takes no literal as a component
         components = [zero + c if isinstance(c, ufl.classes.ConstantValue) else c for part in parts for c in part]
         vector = ufl.as_vector(components)
-        super().__init__(
-            domain, (vector, np.ascontiguousarray(points)), extract_coefficients(vector), extract_constants(vector)
-        )
-        self.shape = (len(points), len(components))
-        self._address = self._compiled.get("kernel")
+        source, shape = (vector, np.ascontiguousarray(points)), (len(points), len(components))
+        super().__init__(domain, source, extract_coefficients(vector), extract_constants(vector), shape)
 
     def __call__(self, cells: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Values by cell, point and component. `out` may be a coefficient's own array."""
-        return self._run(
-            self._address, cells, np.empty((len(cells), *self.shape)) if out is None else out, by_cell=False
-        )
+        return self._run(0, cells, np.empty((len(cells), *self.shape)) if out is None else out, by_cell=False)

@@ -28,11 +28,16 @@ INLINE void invert_all(const int64_t n, const int64_t m, int64_t count, double *
 
 void invert(int64_t n, int64_t m, int64_t count, double *matrices) { BY_SIZE(invert_all, count, matrices); }
 
-/* Each cell's share of the system for the traces. */
-void schur(int64_t n, int64_t m, int64_t count, const int8_t *signs, const double *inverse, double *out) {
+INLINE void schur_all(const int64_t n, const int64_t m, int64_t count, const int8_t *restrict signs,
+                      const double *inverse, double *restrict out) {
   for (int64_t c = 0; c < count; c++, signs += m, inverse += n * n)
     for (int64_t i = 0; i < m; i++)
       for (int64_t j = 0; j < m; j++) *out++ = signs[i] * signs[j] * inverse[i * n + j];
+}
+
+/* Each cell's share of the system for the traces. */
+void schur(int64_t n, int64_t m, int64_t count, const int8_t *signs, const double *inverse, double *out) {
+  BY_SIZE(schur_all, count, signs, inverse, out);
 }
 
 /* The terms that join cells and traces, added to the residuals of both. */
@@ -80,13 +85,20 @@ void recover(int64_t n, int64_t m, int64_t count, const int8_t *signs, const int
   BY_SIZE(recover_all, count, signs, entries, inverse, residual, traces, update);
 }
 
-/* For each of n columns: the largest absolute value, the sum of absolute values, and the sum. */
-void survey(int64_t n, int64_t count, const double *rows, double *restrict out) {
+INLINE void survey_all(const int64_t n, const int64_t m, int64_t count, const double *rows, double *restrict out) {
+  double largest[n], sizes[n], sums[n];
+  for (int64_t j = 0; j < n; j++) largest[j] = sizes[j] = sums[j] = 0;
   for (int64_t c = 0; c < count; c++, rows += n)
     for (int64_t j = 0; j < n; j++) {
       const double size = fabs(rows[j]);
-      out[j] = size > out[j] ? size : out[j];
-      out[n + j] += size;
-      out[2 * n + j] += rows[j];
+      largest[j] = size > largest[j] ? size : largest[j];
+      sizes[j] += size;
+      sums[j] += rows[j];
     }
+  for (int64_t j = 0; j < n; j++) out[j] = largest[j], out[n + j] = sizes[j], out[2 * n + j] = sums[j];
+}
+
+/* For each of the n columns: the largest absolute value, the sum of absolute values, and the sum. */
+void survey(int64_t n, int64_t m, int64_t count, const double *rows, double *out) {
+  BY_SIZE(survey_all, count, rows, out);
 }

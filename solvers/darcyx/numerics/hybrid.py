@@ -198,7 +198,7 @@ class HybridSystem(System):
     def _survey(self, x: np.ndarray) -> np.ndarray:
         """For each of a cell's unknowns: the largest absolute value, the sum of those, and the plain sum."""
         found = np.zeros((3, self._n))
-        call_c(self._c.survey, self._n, self._count, x, found)
+        call_c(self._c.survey, *self._layout[:3], x, found)
         return found
 
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect:
@@ -225,8 +225,8 @@ class HybridSystem(System):
         return np.asarray(changes / np.maximum(np.maximum(sizes, changes), 1e-300))
 
     def slope(self, residual: np.ndarray, update: np.ndarray) -> float:
-        products = np.einsum("ci,ci->i", self._rows(residual), self._rows(update))
-        return float(total(self.comm, products[: self.model.flux_count].sum()))
+        fluxes = (self._rows(vector)[:, : self.model.flux_count] for vector in (residual, update))
+        return float(total(self.comm, np.einsum("ci,ci->", *fluxes)))
 
     def close(self) -> None:
         super().close()

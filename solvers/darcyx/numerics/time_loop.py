@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from petsc4py import PETSc
 
 from darcyx.domain.parallel import total
 from darcyx.numerics import schedule
@@ -35,6 +36,14 @@ class Step:
 
     inverse_step: float
     memory: float
+
+
+def _combination(weights: list[float], vectors: list[np.ndarray]) -> np.ndarray:
+    """Of as many vectors as there are weights, in one pass through memory where NumPy would make several."""
+    result = np.zeros_like(vectors[0])
+    into, *terms = (PETSc.Vec().createWithArray(x, comm=PETSc.COMM_SELF) for x in [result, *vectors[: len(weights)]])
+    into.maxpy(weights, terms)
+    return result
 
 
 @dataclass(eq=False)
@@ -117,12 +126,16 @@ class TimeLoop:
         guess = self._extrapolated(end, 0 if surprise else self._order)
         return self.newton.solve(guess, reference, surprise), memory
 
-    def _extrapolated(self, time: float, order: int) -> np.ndarray:
+    def _weights(self, time: float, order: int) -> list[float]:
         times = self.clock.times[: order + 1]
-        if len(times) == 1:
-            return self.states[0]
-        weights = [math.prod((time - other) / (own - other) for other in times if other != own) for own in times]
-        return np.asarray(sum(weight * state for weight, state in zip(weights, self.states, strict=False)))
+        return [math.prod((time - other) / (own - other) for other in times if other != own) for own in times]
+
+    def _extrapolated(self, time: float, order: int) -> np.ndarray:
+        return _combination(self._weights(time, order), self.states) if order else self.states[0]
+
+    def _miss(self, state: np.ndarray, time: float, order: int) -> np.ndarray:
+        """What an extrapolation to that state's time is off by."""
+        return _combination([-1, *self._weights(time, order)], [state, *self.states])
 
     def _sizes(self, *vectors: np.ndarray) -> np.ndarray:
         """Norms of what evolves. Cells count alike, so a mesh graded towards a well also resolves it in time."""
@@ -134,7 +147,7 @@ class TimeLoop:
         assert self._timing is not None and self._timing.tolerance
         times = self.clock.times
         order = min(self._scheme_order, len(times) - 1)
-        gap, change, size = self._sizes(state - self._extrapolated(end, order), state - self.initial, state)
+        gap, change, size = self._sizes(self._miss(state, end, order), state - self.initial, state)
         self._peak = max(self.clock.peak, change)
         if order == 0:
             return 1.0
@@ -146,7 +159,7 @@ class TimeLoop:
         clock = self.clock
         if not self._model.linear:
             # The next guess takes the order that would have been best for this step.
-            misses = [state - self._extrapolated(end, order) for order in range(len(clock.times))]
+            misses = (self._miss(state, end, order) for order in range(len(clock.times)))
             self._order = int(np.argmin([self.newton.system.change(state, miss).max() for miss in misses]))
         if self._timing and self._timing.tolerance:
             clock.peak = self._peak
