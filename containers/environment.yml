@@ -10,13 +10,14 @@ dependencies:
   - petsc4py
   - c-compiler
   - click>=8.2
+  - contourpy>=1.2
   - h5py>=3.11
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numpy>=2
+  - pillow>=10.1
   - pint>=0.24
   - pip
-  - psutil>=6
   - pydantic>=2.9
   - python-gmsh>=4.13
   - rich>=13

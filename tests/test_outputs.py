@@ -13,7 +13,7 @@ import pytest
 
 import darcyx
 from darcyx.results import frames
-from darcyx.results.raster import Plane, rasterize
+from darcyx.results.plots.raster import Plane, rasterize
 from support import CHANNEL, COLUMN, DARCYX, TRANSIENT, box, command, make, save
 
 

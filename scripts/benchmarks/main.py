@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -212,14 +213,14 @@ def stepping():
 
 
 def members():
-    import psutil
-
-    process, marks = psutil.Process(), []
+    marks = []
     values = {"boundary.xmin.head": "1:2:1000"}
     rows = darcyx.sweep(
         darcyx.Case.from_dict(steady(2, 8)),
         values,
-        progress=lambda _: marks.append((time.perf_counter(), process.memory_info().rss)),
+        progress=lambda _: marks.append(
+            (time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+        ),
     )
     completed = sum(row["status"] == "completed" for row in rows)
     print(

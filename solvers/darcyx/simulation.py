@@ -86,9 +86,10 @@ class Result:
 
     def plot(self) -> "Figure":
         """The fields at the last time. Under MPI, all ranks must call it."""
-        from darcyx.results.pictures import field_figure
+        from darcyx.results.plots.figure import matplotlib_figure
+        from darcyx.results.plots.maps import field_sheet
 
-        return field_figure(self._pieces(), self.summary)
+        return matplotlib_figure(field_sheet(self._pieces(), self.summary))
 
 
 class Simulation:
@@ -108,7 +109,6 @@ class Simulation:
         self._path = None if output is None else Path(output)
         self._folder = self._archive = self._newton = None
         self._stopping = False
-        self._paint: Callable[[], bool] = lambda: False  # the command line may have a quicker way to the report
         self._result: Result | None = None
         self._surveyed, self._solve_seconds = -1, 0.0
         if resume and self._path is None:
@@ -277,7 +277,7 @@ class Simulation:
             for warning in summary["warnings"]:
                 log.warning(warning)
             if archive and archive.frames and status == "completed" and self._problem.output.report:
-                _draw(archive.path, summary["cells"], self._paint)
+                _draw(archive.path, summary["cells"])
         self._release()
 
     def result(self) -> Result:
@@ -338,11 +338,9 @@ def _collect_garbage(cells: int | None = None) -> None:
         gc.collect()
 
 
-def _draw(folder: Path, cells: int, paint: Callable[[], bool]) -> None:
+def _draw(folder: Path, cells: int) -> None:
     if cells > LARGEST_PICTURE:
         log.info("the mesh is large, so the report is left for `darcyx report %s`", folder)
-        return
-    if paint():
         return
     from darcyx.results.report import report_run
 

@@ -1,5 +1,6 @@
 """Refuse at once what cannot fit in memory."""
 
+import os
 from pathlib import Path
 
 from darcyx.case.errors import CaseError
@@ -11,9 +12,7 @@ BYTES_PER_CELL = 1000  # less than any model needs
 
 def available_memory() -> float:
     """Bytes that this process may use: the machine's, or its container's or job's limit."""
-    import psutil
-
-    memory = float(psutil.virtual_memory().total)
+    memory = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         try:
             memory = min(memory, float(Path(limit).read_text()))

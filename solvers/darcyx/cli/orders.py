@@ -13,9 +13,9 @@ from darcyx.case.errors import CaseError, suggest
 from darcyx.cli.failures import FAILED
 from darcyx.cli.messages import print_notes, say, say_table
 from darcyx.domain.parallel import on_root, world
-from darcyx.results.charts import convergence_figure
-from darcyx.results.drawing import png
 from darcyx.results.files import csv_text, write_text
+from darcyx.results.plots.charts import convergence_sheet
+from darcyx.results.plots.png import png
 from darcyx.studies.converge import Level, converge
 from darcyx.studies.published import TABLES
 from darcyx.studies.verify import published_orders, verify
@@ -40,7 +40,7 @@ def _save(stem: Path, title: str, levels: list[Level], names: list[str], publish
     counts = [max(level["cells"]) if in_space else level["steps"] for level in levels]
     errors = {name: np.array([level["errors"][name] for level in levels]) for name in names}
     png(
-        convergence_figure(title, "cells a side" if in_space else "time steps", counts, errors, published),
+        convergence_sheet(title, "cells a side" if in_space else "time steps", counts, errors, published),
         Path(f"{stem}.png"),
     )
 

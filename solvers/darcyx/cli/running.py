@@ -1,7 +1,6 @@
 """`darcyx run`."""
 
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +8,15 @@ from darcyx.case.case import Case
 from darcyx.cli.failures import RESUMABLE
 from darcyx.cli.launch import Interrupts
 from darcyx.cli.messages import print_notes, progress, say, say_table
-from darcyx.cli.painter import painter
 
 
 def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: float) -> int:
-    wanted = case._problem.output
-    with painter(output, wanted.report and bool(wanted.fields)) as paint:
-        return _run(case, output, resume, overwrite, deadline, paint)
-
-
-def _run(case: Case, output: Path, resume: bool, overwrite: bool, deadline: float, paint: Callable[[], bool]) -> int:
     interrupted = Interrupts()
     from darcyx.simulation import Simulation
 
     print_notes()
     simulation, timing = Simulation(case, output, resume=resume, overwrite=overwrite), case._problem.timing
-    simulation._paint, model = paint, simulation._model
+    model = simulation._model
     say(
         f"{case._problem.model}: {model.domain.cell_count:,} cells, {model.unknown_count():,} unknowns,"
         f" {model.domain.comm.size} rank(s)"

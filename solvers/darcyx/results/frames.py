@@ -1,9 +1,9 @@
 """Field files: VTU pieces from each rank, joined by a PVD file that ParaView opens as one time series."""
 
 from dataclasses import dataclass
+from html import escape
 from pathlib import Path
 from xml.etree import ElementTree
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -52,7 +52,7 @@ def write_joined(path: Path, piece: Piece, sources: list[str]) -> None:
     lines = [
         '<VTKFile type="PUnstructuredGrid" version="0.1"><PUnstructuredGrid GhostLevel="0">',
         f'<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints><{kind}>{arrays}</{kind}>',
-        *(f"<Piece Source={quoteattr(source)}/>" for source in sources),
+        *(f'<Piece Source="{escape(source)}"/>' for source in sources),
         "</PUnstructuredGrid></VTKFile>\n",
     ]
     write_text(path, "\n".join(lines))

@@ -9,12 +9,13 @@ import numpy as np
 
 from darcyx.case.errors import CaseError
 from darcyx.case.text import is_number
-from darcyx.results import charts, frames
-from darcyx.results.drawing import png
+from darcyx.results import frames
 from darcyx.results.files import read_columns, read_json, read_rows
 from darcyx.results.folder import FORMAT
 from darcyx.results.page import Page
-from darcyx.results.pictures import field_figure
+from darcyx.results.plots import charts
+from darcyx.results.plots.maps import field_sheet
+from darcyx.results.plots.png import png
 
 _MOST_ROWS = 300
 _MOST_PANELS = 4
@@ -54,13 +55,13 @@ def report_run(folder: Path) -> Path:
     page.warnings(filter(None, [summary.get("error"), *summary.get("warnings", [])]))
     if series := frames.read_series(folder):
         page.heading("Fields")
-        figure = field_figure(frames.read_frame(folder, series[-1]), summary | {"time": series[-1].time})
-        page.image(png(figure, folder / "fields.png"), "The fields at the last output time")
+        sheet = field_sheet(frames.read_frame(folder, series[-1]), summary | {"time": series[-1].time})
+        page.image(png(sheet, folder / "fields.png"), "The fields at the last output time")
     probes, budget, steps = (read_columns(folder / f"{name}.csv") for name in ("probes", "budget", "steps"))
     observed = _comparison(folder)
     if steps["time"].size > 1:
         page.heading("Probes, budget and solver history")
-        page.image(png(charts.history_figure(summary, probes, budget, steps, observed)), "Histories in time")
+        page.image(png(charts.history_sheet(summary, probes, budget, steps, observed)), "Histories in time")
     elif observed:
         page.heading("Observations")
         page.table(
@@ -136,8 +137,8 @@ def report_sweep(folder: Path) -> Path:
     )[:_MOST_PANELS]
     page.warnings(f"there is no output {name} to plot" for name in plan["plot"] if done and name not in names)
     if done and outputs:
-        figure = charts.sweep_figure(done, plan["keys"][: 2 * _MOST_PANELS], outputs, summary)
-        page.image(png(figure, folder / "sweep.png"), "Outputs against the varied keys")
+        sheet = charts.sweep_sheet(done, plan["keys"][: 2 * _MOST_PANELS], outputs, summary)
+        page.image(png(sheet, folder / "sweep.png"), "Outputs against the varied keys")
     page.heading("Members" if len(rows) <= _MOST_ROWS else f"The first {_MOST_ROWS} members; sweep.csv has all")
     columns = [*plan["keys"], "status", *outputs, "run"]
     page.table(columns, [[row.get(name) for name in columns] for row in rows[:_MOST_ROWS]])
@@ -162,7 +163,7 @@ def report_fit(folder: Path) -> Path:
     ]
     page.table(["parameter", "estimate", "in SI", "standard error (SI)", "start (SI)"], rows)
     page.image(
-        png(charts.fit_figure(_comparison(folder / "best"), fit["units"]), folder / "fit.png"), "Fit and residuals"
+        png(charts.fit_sheet(_comparison(folder / "best"), fit["units"]), folder / "fit.png"), "Fit and residuals"
     )
     page.heading("Correlations")
     page.table(["", *keys], [[key, *fit["correlation"][key].values()] for key in keys])

@@ -1,0 +1,86 @@
+"""Fields sampled on a regular grid in a coordinate plane: a 2D mesh itself, or a slice of a 3D one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from darcyx.results.frames import Piece
+
+# In VTK's numbering.
+_SIMPLICES = {
+    "quad": [[0, 1, 2], [0, 2, 3]],
+    "hexahedron": [[0, 1, 2, 6], [0, 2, 3, 6], [0, 3, 7, 6], [0, 7, 4, 6], [0, 4, 5, 6], [0, 5, 1, 6]],
+}
+_EDGES = np.array([[0, 1], [1, 2], [0, 2], [0, 3], [1, 3], [2, 3]])
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    axes: tuple[int, int]
+    x: np.ndarray  # centres of the pixels
+    y: np.ndarray
+    normal: int | None = None  # the third axis of a 3D mesh
+    level: float = 0.0
+
+
+def rasterize(pieces: list[Piece], plane: Plane) -> dict[str, np.ndarray]:
+    """Each field by row and column, NaN outside the mesh; "part" numbers the parts in order of their names."""
+    images: dict[str, np.ndarray] = {}
+    parts = sorted({piece.part for piece in pieces})
+    for piece in pieces:
+        pixels, cells, nodes, weights = _locate(piece, plane)
+        samples = {"part": np.full(pixels.size, parts.index(piece.part))}
+        for name, values in piece.values.items():
+            samples[name] = (
+                np.einsum("pn,pn...->p...", weights, values[nodes]) if piece.on_points else values.take(cells, axis=0)
+            )
+        for name, values in samples.items():
+            image = images.setdefault(name, np.full((plane.y.size, plane.x.size, *values.shape[1:]), np.nan))
+            image.reshape(-1, *values.shape[1:])[pixels] = values
+    return images
+
+
+def _spans(first: np.ndarray, last: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """All indices below `size` that lie in each of these intervals, after the number of their interval."""
+    first, last = np.ceil(np.clip(first - 1e-6, 0, size)).astype(int), np.floor(np.clip(last + 1e-6, -1, size - 1))
+    counts = np.maximum(last.astype(int) - first + 1, 0)
+    owners = np.repeat(np.arange(counts.size), counts)
+    return owners, np.arange(owners.size) + np.repeat(first - np.cumsum(counts) + counts, counts)
+
+
+def _locate(piece: Piece, plane: Plane) -> tuple[np.ndarray, ...]:
+    """For each pixel inside the piece: its number and cell, and for values on points the nodes and weights there."""
+    axes = [*plane.axes, *([] if plane.normal is None else [plane.normal])]
+    count = len(axes) + 1
+    pattern = _SIMPLICES.get(piece.cell_type, [list(range(piece.cells.shape[1]))])
+    spacing = [plane.x[1] - plane.x[0], plane.y[1] - plane.y[0], 1.0][: len(axes)]
+    points = (piece.points[:, axes] - [plane.x[0], plane.y[0], plane.level][: len(axes)]) / spacing
+    cells = np.arange(len(piece.cells))
+    if plane.normal is not None:
+        heights = points[piece.cells, 2]
+        cells = cells[(heights.min(axis=1) <= 0) & (heights.max(axis=1) >= 0)]
+    nodes, cells = piece.cells[cells][:, pattern].reshape(-1, len(pattern[0])), np.repeat(cells, len(pattern))
+    corners = points[nodes[:, :count]]
+    sides = corners[:, 1:] - corners[:, :1]
+    simplex, rows = _spans(corners[..., 1].min(axis=1), corners[..., 1].max(axis=1), plane.y.size)
+    solid = np.linalg.det(sides) != 0
+    sides[~solid] = np.eye(len(axes))
+    simplex, rows = simplex[solid[simplex]], rows[solid[simplex]]
+    # Along a row each weight is linear in the column, and the row is inside where none is negative.
+    gradients = np.linalg.inv(sides)
+    gradients = np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)
+    origins = np.eye(count)[0] - np.einsum("si,sij->sj", corners[:, 0], gradients)
+    starts, slopes = origins[simplex] + rows[:, None] * gradients[simplex, 1], gradients[simplex, 0]
+    with np.errstate(all="ignore"):
+        zeros = -(starts + 1e-9) / slopes
+    first = np.where(slopes > 0, zeros, np.where((slopes == 0) & (starts < -1e-9), np.inf, -np.inf)).max(axis=1)
+    run, columns = _spans(first, np.where(slopes < 0, zeros, np.inf).min(axis=1), plane.x.size)
+    pixels, simplex = rows[run] * plane.x.size + columns, simplex[run]
+    if not piece.on_points:
+        return pixels, cells[simplex], np.empty(0), np.empty(0)
+    weights = starts[run] + columns[:, None] * slopes[run]
+    if nodes.shape[1] > count:
+        weights = np.hstack(
+            [weights * (2 * weights - 1), 4 * weights[:, _EDGES[: nodes.shape[1] - count]].prod(axis=2)]
+        )
+    return pixels, cells[simplex], nodes[simplex], weights
