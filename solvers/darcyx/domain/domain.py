@@ -100,7 +100,7 @@ class Domain:
         degree = 2 if self.curved else 1
         element = basix.create_element(basix.ElementFamily.P, self.cell_type, degree, basix.LagrangeVariant.equispaced)
         weights = element.tabulate(0, reference)[0, :, :, 0]
-        return np.asarray(weights @ self.nodes[self.geometry_nodes[cells]])
+        return np.asarray(weights @ self.nodes.take(self.geometry_nodes.take(cells, axis=0), axis=0))
 
     def position(self, point: Point, key: str) -> np.ndarray:
         """Three coordinates, from those of the mesh's own axes or from all three."""

@@ -65,8 +65,9 @@ class HybridSystem(System):
             matrix.setPreallocationCOO(np.repeat(self._numbers, width), np.tile(self._numbers, width).ravel())
             return matrix
         if self.comm.size > 1:
-            counts, ghost = self._trace_vector(), traces.entries >= self._owned
-            np.add.at(counts.array, traces.entries, np.where(ghost, width, ghost.sum(axis=1, keepdims=True)))
+            border = traces.entries[np.unique(np.flatnonzero(traces.entries >= self._owned) // width)]
+            counts, ghost = self._trace_vector(), border >= self._owned
+            np.add.at(counts.array, border, np.where(ghost, width, ghost.sum(axis=1, keepdims=True)))
             others = int(total(self.comm, self._owned)) - self._owned
             elsewhere = np.minimum(summed(counts)[: self._owned], others).astype(PETSc.IntType) if self._owned else 0
         nonzeros = (min(2 * width - traces.per_facet, self._owned), elsewhere)
