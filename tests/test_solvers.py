@@ -91,6 +91,13 @@ def karst(cells, conductivity):
     }
 
 
+def bend(cells, conductivity, dimension=2):
+    """A conduit whose wall follows the cells in stair steps."""
+    conduit = "abs(y - 0.5 - 0.25*sin(pi*x)) < 0.13" + " and abs(z - 0.5) < 0.25" * (dimension - 2)
+    mesh = box((2, 1, 1)[:dimension], (3 * cells, 3 * cells // 2, 3 * cells // 2)[:dimension])
+    return karst(cells, conductivity) | {"mesh": mesh, "regions": {"conduit": conduit}}
+
+
 def porous(model, potential):
     def case(cells, conductivity):
         pattern = f"{conductivity}*exp(sin(3*x)*sin(5*y))"
@@ -106,7 +113,9 @@ def porous(model, potential):
 
 
 @pytest.mark.parametrize(
-    "case", [porous("darcy", "head"), porous("unsteady-darcy", "pressure"), karst], ids=["rt0", "dg", "stokes"]
+    "case",
+    [porous("darcy", "head"), porous("unsteady-darcy", "pressure"), karst, bend],
+    ids=["rt0", "dg", "stokes", "stairs"],
 )
 def test_iterations_stay_level(case):
     def iterations(cells, conductivity):
@@ -118,6 +127,14 @@ def test_iterations_stay_level(case):
     counts = [iterations(cells, 1e-5) for cells in (8, 16, 32, 64)]
     assert max(counts) <= 1.5 * counts[0], counts
     assert max(iterations(8, conductivity) for conductivity in (1e-2, 1e-8)) < 150
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_stair_steps_in_3d_do_not_stall_the_iteration(ranks):
+    """Some of these tetrahedra have all their nodes on the wall. A straight duct takes about 50 iterations."""
+    command("run", save(bend(8, 1e-8, 3), {"solver.linear": "iterative", "output.fields": False}), ranks=ranks)
+    summary = summary_of("case.out")
+    assert summary["iterations"]["linear"] < 75 and summary["budget"]["relative_error"] < 1e-8
 
 
 def test_a_factorisation_that_outgrows_its_workspace_is_repeated(monkeypatch):

@@ -269,9 +269,10 @@ class LinearModel(Model):
     steady: ufl.Form
     storing: ufl.Form | None = None
     fixed: dict[int, Fixed]
-    # For the preconditioner of a free flow: its viscosity as the equations have it, and its mass matrices.
+    # For the preconditioner of a free flow: its viscosity as the equations have it, its mass matrices, and its corners.
     viscosity: float
     masses: ufl.Form
+    corners: Callable[[], np.ndarray]
     reactions: list[np.ndarray]  # the solver leaves here the residual of the owned, fixed entries
 
     def create_unknowns(self, *spaces: Any) -> list[fem.Function]:

@@ -61,7 +61,7 @@ class StokesDarcy(LinearModel):
             + (phi("-") * dot(w("+"), n) - psi("-") * dot(v("+"), n) + dot(slip, w("+"))) * dS
         )
         self.viscosity = float(nu.value / g.value)
-        self.masses = dot(v, w) * conduit + h * r * conduit
+        self.masses, self.corners = dot(v, w) * conduit + h * r * conduit, self._corners
         self.evolving = np.repeat([True, False, False], [unknown.owned for unknown in self.unknowns])
 
         self._sources = Sources(self, self._medium.resistivity, self._head_of, self._matrix)
@@ -134,8 +134,8 @@ class StokesDarcy(LinearModel):
                 self._matrix_boundary(boundary, matrix)
             if in_conduit:
                 self._conduit_boundary(boundary, conduit)
-        self._walls = np.vstack(walls)
-        self.fixed = {0: self._velocities.fix(self._walls), 2: self._heads.fix(self._K * grad(self.head))}
+        self._wetted = np.vstack([*walls, self._interface[:, :2]])
+        self.fixed = {0: self._velocities.fix(np.vstack(walls)), 2: self._heads.fix(self._K * grad(self.head))}
 
     def _outer_head(self, boundary: Boundary, facets: np.ndarray) -> Expr:
         assert boundary.value is not None
@@ -211,7 +211,7 @@ class StokesDarcy(LinearModel):
     def _describe_fields(self) -> None:
         domain, head = self.domain, self.conduit_head + self.datum
         flux = -self._K * grad(self.head)
-        wetted = area(domain, np.vstack([self._walls, self._interface[:, :2]]))
+        wetted = area(domain, self._wetted)
         diameter = self.values.constant(4 * Functional(domain, 1 * domain.dx(2, self._conduit)).total() / wetted)
         matrix = {"head": self.head + self.datum, "flux": flux}
         conduit = {"velocity": self.velocity, "kinematic_pressure": self._g * (head - domain.elevation), "head": head}
@@ -238,6 +238,15 @@ class StokesDarcy(LinearModel):
         self.norms = {"velocity": ("H1", "div"), "head": ("H1",)}
         gauge = Load(domain, dot(ufl.TestFunction(self.spaces[0]), self.n) * domain.ds(_DEGREE, self._interface[:, :2]))
         self.transfers = {"exchange": lambda: gauge.of(self.velocity.x.array)}
+
+    def _corners(self) -> np.ndarray:
+        """Which nodes of the conduit's head lie where its wall turns by more than about 50°."""
+        test, ds = ufl.TestFunction(self.spaces[1]), self.domain.ds(1, self._wetted)
+        sums = [fem.Function(self.spaces[1]).x for _ in range(1 + self.domain.dimension)]
+        for weight, into in zip([1, *self.n], sums, strict=True):
+            Load(self.domain, weight * test * ds).add_to(into.array)
+        areas, *normals = map(summed, sums)
+        return np.asarray(np.linalg.norm(normals, axis=0) < 0.9 * areas)
 
     def given_flows(self) -> list[np.ndarray]:
         return [*super().given_flows(), self._velocities.inflows()]

@@ -48,6 +48,11 @@ def diagonal_matrix(comm: object, values: np.ndarray) -> PETSc.Mat:
     return matrix
 
 
+def squared(matrix: PETSc.Mat) -> PETSc.Mat:
+    starts, columns, values = matrix.getValuesCSR()
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, values**2), comm=matrix.comm)
+
+
 class BlockSystem(System):
     """Subclasses solve with `jacobian`, in which fixed entries have rows and columns of their own."""
 

@@ -1,0 +1,181 @@
+"""The block preconditioner for a conduit in a porous medium."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+
+import basix
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from darcyx.domain.domain import summed
+from darcyx.numerics import multigrid
+from darcyx.numerics.blocks import BlockSystem, assemble_blocks, diagonal_matrix, squared
+from darcyx.numerics.multigrid import Owned
+from darcyx.numerics.options import Options
+
+_QUADRATIC_TRACE = {2: 57 / 90, 3: 216 / 420}  # of a cell's P2 mass matrix, over its volume
+
+
+class ConduitPreconditioner(Owned):
+    """Solves in turn for the conduit, the interface, the medium, and the interface again.
+
+    Conduit and medium each see the other as a resistance, made from the other's diagonal. So it serves when the medium
+    is nearly a wall, as real rock is, and when it is not. The interface's unknowns differ in stiffness by many decades,
+    in directions that follow its shape; they form a surface only, and are solved for exactly.
+    So are the cells at sharp corners of the wall, which nearly lock the velocity: a wall of stair steps has many.
+    """
+
+    def __init__(self, system: BlockSystem, pc: PETSc.PC, options: Options) -> None:
+        super().__init__()
+        self._system, self._options = system, options
+        self._dimension = d = system.model.domain.dimension
+        v, p, h = (self(system.indices(block)) for block in range(3))
+        momentum, darcy, self._gradient = self._part(v, v), self._part(h, h), self._part(v, p)
+        self._v, self._p, self._h = (
+            [self(vector) for vector in m.createVecs()] for m in (momentum, self._part(p, p), darcy)
+        )
+        momentum_diagonal, darcy_diagonal = (self(matrix.getDiagonal()).array_r for matrix in (momentum, darcy))
+
+        squares = self(squared(self._part(h, v)))
+        # The wall resists all components alike, which keeps point smoothers effective where it is curved.
+        wall = np.repeat(
+            _times(squares.multTranspose, 1 / darcy_diagonal, self._h[0], self._v[0]).reshape(-1, d).sum(axis=1), d
+        )
+        robin = _times(squares.mult, 1 / momentum_diagonal, self._v[0], self._h[0])
+        self._velocity = self._side("velocity_", 0, momentum, momentum_diagonal, wall)
+        self._head = self._side("head_", 2, darcy, darcy_diagonal, robin)
+        self._set_up_pressure(momentum, momentum_diagonal + wall)
+
+        near_corners, corners = self._corners()
+        touching = [near_corners | (wall > 1e-20 * wall.max(initial=0)), corners, robin > 1e-20 * robin.max(initial=0)]
+        self._surface = np.flatnonzero(np.concatenate(touching) & ~system.fixed)
+        surface = self(PETSc.IS().createGeneral((system.first + self._surface).astype(PETSc.IntType), system.comm))
+        everything = self(system.indices(0, 2))
+        self._surface_rows, self._head_rows = self._part(surface, everything), self._part(h, everything)
+        self._s = [self(self._surface_rows.createVecLeft()) for _ in range(2)]
+        block, slack = self._part(surface, surface), np.zeros(system.size)
+        # Walls may hold so many velocities around a corner that its pressure is not determined.
+        slack[system.blocks[1]] = 1e-14 * self(self._pressure.getOperators()[0].getDiagonal()).array_r
+        block.axpy(1.0, self(diagonal_matrix(system.comm, slack[self._surface])), PETSc.Mat.Structure.SUBSET)
+        self._interface = self._new_pc("interface_", block)
+        options.set(
+            {
+                "interface_pc_type": "lu",
+                "interface_pc_factor_mat_solver_type": "mumps",
+                "interface_mat_mumps_icntl_14": 1000,
+            }
+        )
+        self._interface.setFromOptions()
+        pc.setType("python")
+        pc.setPythonContext(SimpleNamespace(apply=self._apply))
+        options.set({"ksp_pc_side": "left", "ksp_gmres_cgs_refinement_type": "refine_ifneeded"})
+
+    def _part(self, rows: PETSc.IS, columns: PETSc.IS) -> PETSc.Mat:
+        assert self._system.jacobian is not None
+        return self(self._system.jacobian.createSubMatrix(rows, columns))
+
+    def _corners(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which velocities lie in the cells around sharp corners of the wall, and which pressures at the corners."""
+        model = self._system.model
+        corners, (velocity, pressure) = model.corners(), (space.dofmap for space in model.spaces[:2])
+        near = dolfinx.la.vector(velocity.index_map, velocity.bs)
+        near.array.reshape(-1, velocity.bs)[velocity.list[corners[pressure.list].any(axis=1)]] = 1
+        return summed(near)[: model.unknowns[0].owned] > 0, corners[: model.unknowns[1].owned]
+
+    def _new_pc(self, name: str, matrix: PETSc.Mat) -> PETSc.PC:
+        pc = self(PETSc.PC().create(self._system.comm))
+        pc.setOptionsPrefix(self._options.prefix + name)
+        pc.setOperators(matrix)
+        return pc
+
+    def _side(self, name: str, block: int, matrix: PETSc.Mat, diagonal: np.ndarray, resistance: np.ndarray) -> PETSc.PC:
+        system = self._system
+        matrix.axpy(1.0, self(diagonal_matrix(system.comm, resistance)), PETSc.Mat.Structure.SUBSET)
+        pc = self._new_pc(name, matrix)
+        stiff = system.fixed[system.blocks[block]] | (resistance > 10 * diagonal)
+        self(multigrid.auxiliary_space(pc, self._options, self._quadratic_to_linear(block, stiff), threshold=0.01))
+        self._thorough(f"{name}mg_coarse_")
+        if block == 0:  # makes up for the rotations that the aggregates lack
+            self._options.set({f"{name}mg_coarse_pc_gamg_agg_nsmooths": 2})
+        pc.setFromOptions()
+        return pc
+
+    def _thorough(self, prefix: str) -> None:
+        """The linear levels are cheap beside the quadratic one, and solving them well keeps the iterations level."""
+        self._options.set({f"{prefix}pc_mg_cycle_type": "w", f"{prefix}mg_levels_ksp_max_it": 2})
+
+    def _set_up_pressure(self, momentum: PETSc.Mat, diagonal: np.ndarray) -> None:
+        """The pressure feels viscosity at short range, and the resistance of the whole conduit at long range."""
+        system, model, d = self._system, self._system.model, self._dimension
+        whole, pressures = self(assemble_blocks(model, model.masses)), self(system.indices(1))
+        masses, mass = self(whole.getDiagonal()).array_r, self(whole.createSubMatrix(pressures, pressures))
+        mass.scale(system.solver.scale / (2 * model.viscosity))
+        self._short_range = self._new_pc("mass_", mass)
+        # On any mesh, a linear mass matrix over its diagonal has its eigenvalues between these (Wathen 1987).
+        chebyshev = {"type": "chebyshev", "chebyshev_eigenvalues": f"0.5,{1 + d / 2}", "max_it": 3, "norm_type": "none"}
+        self._options.set({"mass_pc_type": "ksp", "mass_ksp_pc_type": "jacobi"})
+        self._options.set({f"mass_ksp_ksp_{name}": setting for name, setting in chebyshev.items()})
+        self._short_range.setFromOptions()
+        volumes, free = masses[system.blocks[0]] / _QUADRATIC_TRACE[d], ~system.fixed[system.blocks[0]]
+
+        # The speed that a unit force causes at each node: Poiseuille's profile.
+        ksp = self(PETSc.KSP().create(system.comm))
+        ksp.setPC(self._velocity)
+        ksp.setType("cg")
+        ksp.setTolerances(rtol=0.01, max_it=20)
+        speeds = _times(ksp.solve, volumes * free, *self._v).reshape(-1, d).mean(axis=1)
+        self._v[0].array[:] = np.maximum(np.repeat(speeds, d) / volumes, 1 / diagonal) * free
+        weighted = self(self._gradient.copy())
+        weighted.diagonalScale(self._v[0])
+        laplacian = self(self._gradient.transposeMatMult(weighted))
+        held = self(laplacian.getDiagonal()).array_r == 0  # walls hold every velocity around such a node
+        laplacian.axpy(1.0, self(diagonal_matrix(system.comm, held * self(mass.getDiagonal()).array_r)))
+        self._pressure = self._new_pc("pressure_", laplacian)
+        multigrid.algebraic(self._pressure, self._options, 0.01)
+        self._thorough("pressure_")
+        self._pressure.setFromOptions()
+
+    def _quadratic_to_linear(self, block: int, stiff: np.ndarray) -> multigrid.VertexWeights:
+        space, domain = self._system.model.spaces[block], self._system.model.domain
+        size, topology = space.dofmap.bs, space.mesh.topology
+        corners = basix.topology(domain.cell_type)
+        ends = np.array([*(vertex * 2 for vertex in corners[0]), *corners[1]])
+        vertices = np.zeros((domain.local_size(space) // size, 2), dtype=np.int32)
+        vertices[space.dofmap.list] = topology.connectivity(domain.dimension, 0).array.reshape(
+            -1, domain.dimension + 1
+        )[:, ends]
+        stiff = stiff[::size]
+        vertices = vertices[: stiff.size]
+        at_vertex = vertices[:, 0] == vertices[:, 1]
+        dropped = dolfinx.la.vector(topology.index_map(0))
+        dropped.array[vertices[stiff]] = 1
+        weights = np.where(at_vertex[:, None], [1.0, 0.0], 0.5)
+        return multigrid.VertexWeights(dropped.index_map, vertices, weights, summed(dropped) > 0, size)
+
+    def _apply(self, _: PETSc.PC, residual: PETSc.Vec, update: PETSc.Vec) -> None:
+        r, (v, p, h) = residual.array_r, self._system.blocks
+        short_range = _times(self._short_range.apply, r[p], *self._p)
+        self._pressure.apply(*self._p)
+        self._p[1].array += short_range
+        self._gradient.mult(self._p[1], self._v[0])
+        update.array[v] = _times(self._velocity.apply, r[v] - self._v[0].array_r, *self._v)
+        update.array[p], update.array[h] = self._p[1].array_r, 0
+        self._correct_interface(r, update)
+        self._head_rows.mult(update, self._h[0])
+        update.array[h] += _times(self._head.apply, r[h] - self._h[0].array_r, *self._h)
+        self._correct_interface(r, update)
+
+    def _correct_interface(self, residual: np.ndarray, update: PETSc.Vec) -> None:
+        self._surface_rows.mult(update, self._s[0])
+        update.array[self._surface] += _times(
+            self._interface.apply, residual[self._surface] - self._s[0].array_r, *self._s
+        )
+
+
+def _times(
+    operator: Callable[[PETSc.Vec, PETSc.Vec], None], x: np.ndarray, into: PETSc.Vec, out: PETSc.Vec
+) -> np.ndarray:
+    into.array[:] = x
+    operator(into, out)
+    return np.array(out.array_r)
