@@ -133,8 +133,12 @@ def show(label, case, ranks=1, repeats=1):
 
 def ranks():
     run_darcyx(steady(3, 4))
-    for count in (1, 2):
-        show(f"cube48 on {count} rank(s)", steady(3, 48), count, repeats=3)
+    # In turn, so that a drift of the machine's speed falls on both alike.
+    pairs = [[run_darcyx(steady(3, 48), count) for count in (1, 2)] for _ in range(5)]
+    (one, _, first), (two, _, second) = sorted(pairs, key=lambda pair: pair[0][0] / pair[1][0])[2]
+    gap = abs(second["inflow"]["xmin"] / first["inflow"]["xmin"] - 1)
+    print(f"cube48 on 1 rank {one:.2f} s, on 2 ranks {two:.2f} s: {one / two:.2f}x, answers differ by {gap:.0e}")
+    print(f"all pairs: {', '.join(f'{a[0] / b[0]:.2f}x' for a, b in pairs)}", flush=True)
 
 
 def scale():

@@ -100,7 +100,9 @@ class Domain:
         degree = 2 if self.curved else 1
         element = basix.create_element(basix.ElementFamily.P, self.cell_type, degree, basix.LagrangeVariant.equispaced)
         weights = element.tabulate(0, reference)[0, :, :, 0]
-        return np.asarray(weights @ self.nodes.take(self.geometry_nodes.take(cells, axis=0), axis=0))
+        nodes = self.geometry_nodes.take(cells, axis=0)
+        # One large product for each coordinate is several times quicker than a small one for each cell.
+        return np.moveaxis(np.array([self.nodes[:, axis][nodes] @ weights.T for axis in range(3)]), 0, -1)
 
     def position(self, point: Point, key: str) -> np.ndarray:
         """Three coordinates, from those of the mesh's own axes or from all three."""
