@@ -14,7 +14,8 @@ import pytest
 import darcyx
 from darcyx.results import frames
 from darcyx.results.plots.raster import Plane, rasterize
-from support import CHANNEL, COLUMN, DARCYX, TRANSIENT, box, command, make, save
+from darcyx.results.vtu import read_piece
+from support import CHANNEL, COLUMN, DARCYX, ROOT, TRANSIENT, box, command, make, save
 
 
 def test_field_files_form_a_time_series():
@@ -87,3 +88,24 @@ def test_a_bar_on_a_terminal_and_lines_in_a_log():
 
 def test_doctor():
     assert "Darcy's flow" in command("doctor")
+
+
+def test_field_files_read_as_meshio_reads_them():
+    """New files, and those that meshio wrote for earlier runs."""
+    darcyx.run(make(CHANNEL), "new")
+    darcyx.run(make(COLUMN, {"mesh.cell": "quadrilateral"}), "quadrilaterals")
+    paths = [*Path().rglob("*.vtu"), *(ROOT / "tests" / "format1").rglob("*.vtu")]
+    assert len(paths) > 10
+    for path in paths:
+        piece, mesh = read_piece(path, ""), meshio.read(path)
+        values = mesh.point_data or {name: blocks[0] for name, blocks in mesh.cell_data.items()}
+        np.testing.assert_equal(
+            (piece.points, {piece.cell_type: piece.cells}, piece.values), (mesh.points, mesh.cells_dict, values)
+        )
+
+
+def test_a_report_names_a_damaged_field_file():
+    darcyx.run(make(COLUMN), "out")
+    (path,) = Path("out/fields").iterdir()
+    path.write_bytes(path.read_bytes()[:500])
+    assert f"{path.name}: is damaged" in command("report", "out", code=2)

@@ -83,4 +83,4 @@ def test_a_run_with_its_report_loads_none_of_the_slow_libraries():
     code = f"import darcyx, sys; darcyx.run(darcyx.load('{save(COLUMN, {'output.report': True})}'), 'out')"
     code += "; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300).stdout.split()
-    assert "PIL" in modules and not {"matplotlib", "scipy", "pint", "gmsh"} & set(modules)
+    assert "PIL" in modules and not {"matplotlib", "meshio", "scipy", "pint", "gmsh"} & set(modules)

@@ -30,8 +30,8 @@ from darcyx.numerics.newton import Newton
 from darcyx.numerics.time_loop import Clock, TimeLoop
 from darcyx.results.archive import Archive, run_folder
 from darcyx.results.fields import Functions
-from darcyx.results.frames import Piece
 from darcyx.results.record import Record
+from darcyx.results.vtu import Piece
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

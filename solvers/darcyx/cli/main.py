@@ -247,7 +247,7 @@ def main() -> None:
     # Before NumPy loads: ranks, not threads, share the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Searching the libraries' objects for garbage, as they load and again at the exit, takes a fifth of a small run.
-    gc.set_threshold(50_000, 10, 100)
+    gc.set_threshold(300_000, 10, 100)
     atexit.register(gc.freeze)
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # it would search every installed package
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale cannot write must not end a run

@@ -10,7 +10,7 @@ import tomli_w
 from darcyx.case.errors import CaseError
 from darcyx.domain.parallel import on_root, together
 from darcyx.numerics.time_loop import Clock, TimeLoop
-from darcyx.results import checkpoint, frames
+from darcyx.results import checkpoint, frames, vtu
 from darcyx.results.budget import Totals
 from darcyx.results.files import csv_text, read_columns, sync, write_json, write_text
 from darcyx.results.folder import RUN_FILES, Folder
@@ -107,7 +107,7 @@ class Archive:
             for log in self._record.logs.values():
                 log.flush()
 
-    def write_frame(self, pieces: list[frames.Piece]) -> None:
+    def write_frame(self, pieces: list[vtu.Piece]) -> None:
         comm, step, place = self._comm, self._loop.clock.steps, self.path / "fields"
         names = [
             frames.piece_name(piece.part, step, comm.rank if comm.size > 1 else None) if len(piece.cells) else None
@@ -117,7 +117,7 @@ class Archive:
             place.mkdir(exist_ok=True)
             for piece, name in zip(pieces, names, strict=True):
                 if name:
-                    frames.write_piece(place / name, piece)
+                    vtu.write_piece(place / name, piece)
         written = list(zip(*comm.allgather(names), strict=True))
         joined = [
             frames.piece_name(piece.part, step, None).replace(".vtu", ".pvtu" if comm.size > 1 else ".vtu")
@@ -127,7 +127,7 @@ class Archive:
         with together(comm):
             if self._folder:
                 for piece, name, sources in zip(pieces, joined, written, strict=True) if comm.size > 1 else ():
-                    frames.write_joined(place / name, piece, [source for source in sources if source])
+                    vtu.write_joined(place / name, piece, [source for source in sources if source])
                 frames.write_series(self.path, self.frames)
 
     def save(self) -> None:

@@ -11,7 +11,7 @@ from dolfinx import fem
 from darcyx.domain.kernels import PointKernel
 from darcyx.domain.parallel import extremes, largest
 from darcyx.models.base import Model, Part
-from darcyx.results.frames import Piece
+from darcyx.results.vtu import Piece
 
 _CELL_TYPES = {
     "triangle": ("triangle", "triangle6"),

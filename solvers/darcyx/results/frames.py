@@ -1,25 +1,11 @@
 """Field files: VTU pieces from each rank, joined by a PVD file that ParaView opens as one time series."""
 
 from dataclasses import dataclass
-from html import escape
 from pathlib import Path
 from xml.etree import ElementTree
 
-import numpy as np
-
-from darcyx.results.files import replacing, write_text
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """Some cells of one part, with values for each cell or for each point."""
-
-    part: str
-    cell_type: str  # as meshio names it
-    points: np.ndarray
-    cells: np.ndarray
-    values: dict[str, np.ndarray]
-    on_points: bool
+from darcyx.results.files import write_text
+from darcyx.results.vtu import Piece, read_piece
 
 
 @dataclass(frozen=True)
@@ -30,32 +16,6 @@ class Frame:
 
 def piece_name(part: str, step: int, rank: int | None) -> str:
     return f"{part}_{step:06d}{'' if rank is None else f'_{rank}'}.vtu"
-
-
-def write_piece(path: Path, piece: Piece) -> None:
-    import meshio
-
-    point_data, cell_data = (
-        (piece.values, {}) if piece.on_points else ({}, {name: [v] for name, v in piece.values.items()})
-    )
-    mesh = meshio.Mesh(piece.points, [(piece.cell_type, piece.cells)], point_data, cell_data)
-    with replacing(path) as partial:
-        meshio.vtu.write(partial, mesh, compression=None, header_type="UInt64")
-
-
-def write_joined(path: Path, piece: Piece, sources: list[str]) -> None:
-    arrays = "".join(
-        f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{1 if values.ndim == 1 else 3}"/>'
-        for name, values in piece.values.items()
-    )
-    kind = "PPointData" if piece.on_points else "PCellData"
-    lines = [
-        '<VTKFile type="PUnstructuredGrid" version="0.1"><PUnstructuredGrid GhostLevel="0">',
-        f'<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints><{kind}>{arrays}</{kind}>',
-        *(f'<Piece Source="{escape(source)}"/>' for source in sources),
-        "</PUnstructuredGrid></VTKFile>\n",
-    ]
-    write_text(path, "\n".join(lines))
 
 
 def write_series(folder: Path, frames: list[Frame]) -> None:
@@ -92,16 +52,4 @@ def files_of(folder: Path, file: str) -> list[Path]:
 
 
 def read_frame(folder: Path, frame: Frame) -> list[Piece]:
-    import meshio
-
-    pieces = []
-    for file in frame.files:
-        for path in files_of(folder, file):
-            mesh = meshio.vtu.read(path)
-            values = mesh.point_data or {name: blocks[0] for name, blocks in mesh.cell_data.items()}
-            pieces.append(
-                Piece(
-                    _part_of(file), mesh.cells[0].type, mesh.points, mesh.cells[0].data, values, bool(mesh.point_data)
-                )
-            )
-    return pieces
+    return [read_piece(path, _part_of(file)) for file in frame.files for path in files_of(folder, file)]

@@ -12,9 +12,9 @@ from darcyx.results.budget import Budget
 from darcyx.results.fields import PartSampler
 from darcyx.results.files import Log, plain
 from darcyx.results.folder import FORMAT
-from darcyx.results.frames import Piece
 from darcyx.results.norms import error_norms
 from darcyx.results.probes import Probes, simulated
+from darcyx.results.vtu import Piece
 
 BUDGET_LIMIT = 1e-8
 _COUNTS = ("nonlinear", "linear", "factorizations", "assemblies")

@@ -5,11 +5,11 @@ from typing import Any
 import contourpy
 import numpy as np
 
-from darcyx.results.frames import Piece
 from darcyx.results.plots.axis import Axis, time_unit
 from darcyx.results.plots.raster import Plane, rasterize
 from darcyx.results.plots.sheet import Curve, Panel, Shading, Sheet
 from darcyx.results.plots.streamlines import streamlines
+from darcyx.results.vtu import Piece
 
 _PIXELS = 400
 _LONGEST = 5  # the ratio of the sides beyond which a picture is stretched

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from darcyx.results.frames import Piece
+from darcyx.results.vtu import Piece
 
 # In VTK's numbering.
 _SIMPLICES = {
