@@ -43,7 +43,7 @@ class _Kernel:
             kernels = c_code(source, domain.mesh.ufl_domain(), coefficients, math.prod(shape), FFCX_OPTIONS)
             return Path(__file__).with_name("lanes.h").read_text() + kernels
 
-        self.shape, self._constants = shape, constants
+        self.shape, self._constants = shape, [np.zeros(0), *(constant.value.ravel() for constant in constants)]  # views
         tag = f"{domain.mesh.ufl_domain().ufl_coordinate_element()} {_generator_text()}"
         self._library = compiled(domain.comm, signature(source, tag), code)
         self._contents = json.loads(ctypes.c_char_p.in_dll(self._library, "contents").value or "")
@@ -56,7 +56,7 @@ class _Kernel:
         self._inputs = np.array([[0 if a is None else a.ctypes.data for a in pair] for pair in self._arrays])
 
     def _run(self, number: int, entities: np.ndarray, out: np.ndarray, by_cell: bool) -> np.ndarray:
-        constants = np.concatenate([[], *(constant.value.ravel() for constant in self._constants)])
+        constants = np.concatenate(self._constants)
         entities = np.ascontiguousarray(entities, dtype=np.int32)
         kernel = getattr(self._library, f"kernel_{number}")
         call_c(kernel, len(entities), entities, entities.ndim, self._inputs, constants, out, by_cell)

@@ -53,6 +53,34 @@ def squared(matrix: PETSc.Mat) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, values**2), comm=matrix.comm)
 
 
+class _Product:
+    """A matrix times one vector after another. A step starts where the last one ended but for its fixed entries, and
+    their columns are few."""
+
+    def __init__(self, matrix: PETSc.Mat, fixed: np.ndarray, owned: Owned) -> None:
+        self._matrix, self._fixed, self._comm = matrix, fixed, matrix.comm.tompi4py()
+        first, last = matrix.getOwnershipRange()
+        rows = owned(PETSc.IS().createStride(last - first, first, 1, self._comm))
+        columns = owned(PETSc.IS().createGeneral((first + fixed).astype(PETSc.IntType), self._comm))
+        self._columns = owned(matrix.createSubMatrix(rows, columns))
+        self._x, self._result, self._moved = map(owned, (*matrix.createVecs(), self._columns.createVecRight()))
+        self.reset()
+
+    def reset(self) -> None:
+        self._x.zeroEntries()
+        self._result.zeroEntries()
+
+    def __call__(self, x: np.ndarray, afresh: bool) -> np.ndarray:
+        last = self._x.array
+        self._moved.array[:], last[self._fixed] = x[self._fixed] - last[self._fixed], x[self._fixed]
+        if afresh or total(self._comm, not np.array_equal(x, last)):
+            last[:] = x
+            self._matrix.mult(self._x, self._result)
+        else:
+            self._columns.multAdd(self._moved, self._result, self._result)
+        return np.asarray(self._result.array_r)
+
+
 class BlockSystem(System):
     """Subclasses solve with `jacobian`, in which fixed entries have rows and columns of their own."""
 
@@ -69,6 +97,8 @@ class BlockSystem(System):
         for index, fixed in model.fixed.items():
             self.fixed[self.blocks[index]] = fixed.entries[: model.unknowns[index].owned]
         self._fixed = np.flatnonzero(self.fixed)
+        self._steady_times = _Product(self._steady, self._fixed, owned)
+        self._storing_times = _Product(self._storing, self._fixed, owned) if self._storing else None
         self._balances = slice(self.blocks[1].start, self.size)
         self._scratch = [dolfinx.la.vector(u.vector.index_map, u.vector.block_size) for u in model.unknowns]
         self.right, self.update = map(owned, self._steady.createVecs())
@@ -88,11 +118,6 @@ class BlockSystem(System):
         owned.destroy()
         return opening
 
-    def _times(self, matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
-        self.update.array[:] = x
-        matrix.mult(self.update, self.right)
-        return np.asarray(self.right.array_r)
-
     def begin(self, x: np.ndarray, reference: np.ndarray) -> None:
         model = self.model
         if self._inverse_step != float(model.inverse_step.value):
@@ -107,7 +132,9 @@ class BlockSystem(System):
                     load.add_to(scratch.array)
                 scratch.scatter_reverse(dolfinx.la.InsertMode.add)
                 self._given[block] = scratch.array[: unknown.owned]
-        self._reference = reference
+        self._reference, self._judging = reference, False
+        if self._storing_times:
+            self._storing_times.reset()
 
     def _change_step(self, inverse_step: float) -> None:
         self._inverse_step = inverse_step
@@ -139,10 +166,11 @@ class BlockSystem(System):
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         self.write(x)
-        np.subtract(self._times(self._steady, x), self._given, out=out)
-        change = x - self._reference
-        if self._storing and self.model.domain.any(change):
-            out += self._inverse_step * self._times(self._storing, change)
+        # What judges a solution owes nothing to earlier products.
+        np.subtract(self._steady_times(x, self._judging), self._given, out=out)
+        if self._storing_times:
+            out += self._inverse_step * self._storing_times(x - self._reference, self._judging)
+        self._judging = True
         for index in self.model.fixed:
             self.model.reactions[index][:] = out[self.blocks[index]]
         out[self._fixed] = 0
