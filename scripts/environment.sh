@@ -32,10 +32,9 @@ check_tools() {
         fail "the C compiler '$compiler' was not found; the forms are compiled with it. Install it, or set CC:" \
             "  Debian, Ubuntu:  sudo apt-get install gcc libc6-dev" \
             "  Fedora, RHEL:    sudo dnf install gcc"
-    "$python" -c 'import ensurepip, os, sysconfig; os.stat(sysconfig.get_path("include") + "/Python.h")' 2>/dev/null ||
-        fail "$python lacks its headers or its venv module. Install them:" \
-            "  Debian, Ubuntu:  sudo apt-get install python3-dev python3-venv" \
-            "  Fedora, RHEL:    sudo dnf install python3.12-devel"
+    "$python" -c 'import ensurepip' 2>/dev/null ||
+        fail "$python lacks its venv module. Install it:" \
+            "  Debian, Ubuntu:  sudo apt-get install python3-venv"
 }
 
 is_installed() {

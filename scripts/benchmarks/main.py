@@ -19,6 +19,7 @@ import darcyx
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
+BIN = Path(sys.executable).parent
 NGSOLVE = "ngsolve==6.2.2608"
 SCRATCH = Path(tempfile.mkdtemp(prefix="darcyx-benchmark-"))
 
@@ -40,16 +41,8 @@ def timed(*command):
 
 def run_darcyx(case, ranks=1, repeats=1):
     (SCRATCH / "case.toml").write_text(tomli_w.dumps(case))
-    command = [
-        Path(sys.executable).with_name("darcyx"),
-        "run",
-        SCRATCH / "case.toml",
-        "-o",
-        SCRATCH / "out",
-        "--overwrite",
-        "-n",
-        ranks,
-    ]
+    launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
+    command = [*launcher, BIN / "darcyx", "run", SCRATCH / "case.toml", "-o", SCRATCH / "out", "--overwrite"]
     seconds, memory, _ = sorted(timed(*command) for _ in range(repeats))[repeats // 2]
     return seconds, memory, json.loads((SCRATCH / "out" / "summary.json").read_text())
 
@@ -120,8 +113,8 @@ def race(name, alone):
             sys.exit("the answers differ")
 
 
-def show(label, case, ranks=1, repeats=1):
-    seconds, memory, summary = run_darcyx(case, ranks, repeats)
+def show(label, case, repeats=1):
+    seconds, memory, summary = run_darcyx(case, repeats=repeats)
     counts = (
         f"{summary['cells']:,} cells, {summary['unknowns']:,} unknowns, {summary['iterations']['linear']} iterations"
     )
@@ -134,8 +127,8 @@ def show(label, case, ranks=1, repeats=1):
 def ranks():
     run_darcyx(steady(3, 4))
     # In turn, so that a drift of the machine's speed falls on both alike.
-    pairs = [[run_darcyx(steady(3, 48), count) for count in (1, 2)] for _ in range(5)]
-    (one, _, first), (two, _, second) = sorted(pairs, key=lambda pair: pair[0][0] / pair[1][0])[2]
+    pairs = [[run_darcyx(steady(3, 48), count) for count in (1, 2)] for _ in range(9)]
+    (one, _, first), (two, _, second) = sorted(pairs, key=lambda pair: pair[0][0] / pair[1][0])[4]
     gap = abs(second["inflow"]["xmin"] / first["inflow"]["xmin"] - 1)
     print(f"cube48 on 1 rank {one:.2f} s, on 2 ranks {two:.2f} s: {one / two:.2f}x, answers differ by {gap:.0e}")
     print(f"all pairs: {', '.join(f'{a[0] / b[0]:.2f}x' for a, b in pairs)}", flush=True)
@@ -162,7 +155,6 @@ def scale():
 
 
 def latency():
-    darcyx_command = Path(sys.executable).with_name("darcyx")
     small = steady(2, 32) | {"output": {}}
     stepped = small | {"material": small["material"] | {"storage": 1}, "time": {"end": 1, "steps": 10}}
     for label, case in (
@@ -170,12 +162,12 @@ def latency():
         ("steady, with report", small),
         ("10 steps, with report", stepped),
     ):
-        show(f"small: {label}", case, repeats=5)
+        show(f"small: {label}", case, repeats=9)
     for label, arguments in (
         ("--help", ["--help"]),
         ("a schema mistake", ["run", SCRATCH / "case.toml", "--set=mistake=1"]),
     ):
-        print(f"{label:31} {sorted(timed(darcyx_command, *arguments)[0] for _ in range(5))[2]:7.2f} s")
+        print(f"{label:31} {sorted(timed(BIN / 'darcyx', *arguments)[0] for _ in range(5))[2]:7.2f} s")
 
 
 def robustness():
