@@ -29,6 +29,13 @@ def test_pre_darcy_front(alpha, error):
     assert tight["errors"]["density"]["L2"] == pytest.approx(summary["errors"]["density"]["L2"], rel=1e-5)
 
 
+def test_old_factors_that_keep_failing_are_seldom_tried(monkeypatch):
+    attempts = []
+    monkeypatch.setattr(LinearSolver, "_iterate", lambda *_: attempts.append(1))
+    solves = solve(fronts.pre_darcy(0.5), {"mesh.cells": [16, 16]})["iterations"]["nonlinear"]
+    assert 4 < len(attempts) <= 5 + solves / 16  # after pauses of 1, 2, 4 and 8 solves, one in 16
+
+
 def test_short_steps_need_one_iteration_and_lose_no_accuracy():
     case = make(paper("choi-table6.1", {"mesh.cells": [8, 8], "time.steps": 400}))
     summary, tight = darcyx.run(case).summary, darcyx.run(draws.tightened(case)).summary

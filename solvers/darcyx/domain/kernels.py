@@ -71,6 +71,7 @@ class FormKernel(_Kernel):
         shape = tuple(argument.ufl_element().dim for argument in form.arguments())
         super().__init__(domain, form, form.coefficients(), form.constants(), shape)
         sets = {n: e for integral in form.integrals() for n, e in integral.subdomain_data()} | {-1: domain.cells}
+        self._cells = domain.cells
         self._integrals = [
             (number, sets[subdomain] if kind == "cell" else sets[subdomain].reshape(-1, 2))
             for number, kind, subdomain in self._contents["integrals"]
@@ -80,6 +81,15 @@ class FormKernel(_Kernel):
         """Add each integral to the row of its cell."""
         for integral, entities in self._integrals:
             self._run(integral, entities, rows, by_cell=True)
+        return rows
+
+    def write_to(self, rows: np.ndarray) -> np.ndarray:
+        """As `add_to` rows of zeros, in one pass less through memory if the first integral covers all cells."""
+        whole = self._integrals[0][1] is self._cells
+        if not whole:
+            rows[:] = 0
+        for turn, (integral, entities) in enumerate(self._integrals):
+            self._run(integral, entities, rows, by_cell=turn > 0 or not whole)
         return rows
 
     def rows(self) -> np.ndarray:

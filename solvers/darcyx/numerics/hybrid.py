@@ -139,8 +139,7 @@ class HybridSystem(System):
         reach = 0.1 ** (self._iteration + 1) * change**8
         for secant in self.model.secants:
             secant.update(fresh, reach)
-        self._inverse[:] = 0
-        call_c(self._c.invert, *self._layout[:3], self._jacobian.add_to(self._inverse))
+        call_c(self._c.invert, *self._layout[:3], self._jacobian.write_to(self._inverse))
         self._assemble()
         self.solver.set_matrix(self._matrix)
 

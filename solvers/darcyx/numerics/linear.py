@@ -12,11 +12,12 @@ from darcyx.case.errors import CaseError
 from darcyx.domain.parallel import total
 from darcyx.models.base import Model
 from darcyx.numerics.errors import SolverError
+from darcyx.numerics.lasting import LastingFactors, are_worth_making
 from darcyx.numerics.options import Options, users_options
 
-# A factorisation costs about as much as this many iterations with an old one.
-FACTOR_COST = 15
+_FACTOR_COST = 15  # MUMPS's factorisation costs about as much as this many iterations with an old one
 _LAGGED_ITERATIONS = 15
+_LONGEST_PAUSE = 16  # solves
 _ITERATIONS = 200  # after which the next method is tried
 _LAST_ITERATIONS = 3000
 
@@ -32,9 +33,9 @@ class LinearSolver:
         self._comm, self._symmetric, settings = model.domain.comm, model.symmetric, model.problem.solver
         self._planar, self._linear = model.domain.dimension == 2, model.linear
         large = size > limits[model.domain.dimension][model.transient or not model.linear]
-        # PETSc's own factors take longer to order and a third of the time to apply.
-        self._native = self._planar and self._symmetric and model.transient and self._comm.size == 1 and size < 1e6
         self._users = users_options(settings.petsc, nonlinear=False)
+        watched_only = all(name.startswith(("ksp_monitor", "ksp_view", "ksp_converged")) for name in self._users)
+        self._lasting = watched_only and are_worth_making(model, size)
         self._methods: list[Preconditioner | None] = [None]
         if settings.linear == "iterative" or (settings.linear == "auto" and large):
             self._methods = [*preconditioners, None] if settings.linear == "auto" else list(preconditioners)
@@ -44,9 +45,11 @@ class LinearSolver:
         self._options = Options()
         self._ksp: PETSc.KSP | None = None
         self._held: Any = None
+        self._factors: LastingFactors | None = None
         self._room = 100  # percent of MUMPS's workspace, for the pivots that it delays
         self._matrix: PETSc.Mat | None = None
-        self._stale, self._solves_since_change, self._spent = False, 0, 0
+        self._stale, self._solves, self._solves_since_change, self._spent = False, 0, 0, 0
+        self._retry, self._pause = 0, 1  # the solve from which old factors are tried again, and the next wait
         self.iterations = self.factorizations = self.assemblies = 0
 
     @property
@@ -71,14 +74,9 @@ class LinearSolver:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, accuracy: float, lagged_accuracy: float | None) -> None:
         """An old factorisation may serve as a preconditioner, if `lagged_accuracy` is given."""
-        self._solves_since_change += 1
-        converged = False
+        self._solves, self._solves_since_change = self._solves + 1, self._solves_since_change + 1
         try:
-            lag = self._ksp and self.direct and lagged_accuracy and self._spent < FACTOR_COST
-            # A linear model's matrix that is used again has settled, and is worth its own factors.
-            if self._stale and lag and not (self._linear and self._solves_since_change > 1):
-                converged = self._iterate(b, x, lagged_accuracy or 0, _LAGGED_ITERATIONS)
-                self._spent += max(self._ksp.getIterationNumber() - 2, 0)  # type: ignore[union-attr]
+            converged = self._solve_lagged(b, x, lagged_accuracy)
             while not converged and not self._solve_fresh(b, x, accuracy):
                 self._fall_back()
             x.scale(self.scale)
@@ -86,6 +84,23 @@ class LinearSolver:
             if not self._users:
                 raise
             raise CaseError(f"PETSc refuses these options: {str(error).splitlines()[-1]}", "solver.petsc") from None
+
+    def _solve_lagged(self, b: PETSc.Vec, x: PETSc.Vec, accuracy: float | None) -> bool:
+        cost = max(_FACTOR_COST, self._factors.cost if self._factors else 0)
+        # A linear model's matrix that is used again has settled, and is worth its own factors.
+        settled = self._linear and self._solves_since_change > 1
+        worn = self._spent >= cost or self._solves < self._retry
+        if not (accuracy and self._ksp and self._stale and self.direct) or settled or worn:
+            return False
+        if not self._iterate(b, x, accuracy, _LAGGED_ITERATIONS):
+            # At a moving front every attempt would fail, so each failure in a row doubles the pause.
+            self._retry, self._pause = self._solves + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
+            return False
+        extra = max(self._ksp.getIterationNumber() - 2, 0)
+        self._spent, self._pause = self._spent + extra, 1
+        if self._factors and self._symmetric and extra <= 1:
+            x.array += self._factors.last_solution()  # CG only measured it; factors this close make it a good one
+        return True
 
     def _solve_fresh(self, b: PETSc.Vec, x: PETSc.Vec, accuracy: float) -> bool:
         if self._ksp is None or self._stale:
@@ -110,6 +125,9 @@ class LinearSolver:
 
     def _fall_back(self) -> None:
         assert self._ksp is not None
+        if self._factors:
+            self._turn_to_mumps()
+            return
         if self._ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY and self._room < 10**4:
             self._room *= 4
             self.close()
@@ -123,8 +141,15 @@ class LinearSolver:
             raise SolverError(f"the linear solver failed: {cause}")
         del self._methods[0]
 
+    def _turn_to_mumps(self) -> None:
+        self._lasting = False
+        self.close()
+
     def _set_up(self) -> None:
         method = self._methods[0]
+        # MUMPS is faster unless each factorisation serves several solves. A start from rest may take two.
+        if self._factors and self._solves < (self.factorizations - 1) * (self._factors.cost - _FACTOR_COST) / 8:
+            self._turn_to_mumps()
         if self._ksp is None or method is not None:
             self.close()
             self._ksp = ksp = PETSc.KSP().create(self._comm)
@@ -135,6 +160,8 @@ class LinearSolver:
             self._options.set({} if self._symmetric else {"ksp_gmres_restart": 150})
             if method:
                 self._held = method(ksp.pc, self._options)
+            elif self._lasting:
+                self._factors = LastingFactors(ksp.pc, self._options, self._symmetric)
             elif "pc_type" not in self._users:
                 self._choose_factorization(ksp.pc)
             self._options.set(self._users)
@@ -143,23 +170,19 @@ class LinearSolver:
         self._ksp.pc.setReusePreconditioner(False)
         self._ksp.setUp()
         self._ksp.pc.setReusePreconditioner(True)
-        self.factorizations += self._ksp.pc.getType() in ("lu", "cholesky")
+        self.factorizations += bool(self._factors) or self._ksp.pc.getType() in ("lu", "cholesky")
         self._stale, self._spent = False, 0
 
     def _choose_factorization(self, pc: PETSc.PC) -> None:
         pc.setType("cholesky" if self._symmetric else "lu")
-        if self._native:
-            ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-            self._options.set({"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300})
-            return
         pc.setFactorSolverType("mumps")
         self._options.set({"mat_mumps_icntl_14": self._room})
         if self._planar:  # MUMPS would choose nested dissection, which here takes longer than the factorisation
             self._options.set({"mat_mumps_icntl_7": 0})
 
     def close(self) -> None:
-        for item in (self._ksp, self._held):
+        for item in (self._ksp, self._held, self._factors):
             if item is not None:
                 item.destroy()
-        self._ksp = self._held = None
+        self._ksp = self._held = self._factors = None
         self._options.clear()

@@ -36,7 +36,7 @@ class Newton:
         self._failure: BaseException | None = None
 
         self._x = PETSc.Vec().createMPI((system.size, None), comm=system.comm)
-        self._f, self._trial = self._x.duplicate(), np.empty(system.size)
+        self._f, self._point, self._trial = self._x.duplicate(), np.empty(system.size), np.empty(system.size)
         self._shell = PETSc.Mat().createPython((self._x.sizes,) * 2, SimpleNamespace(), comm=system.comm)
         self._shell.setUp()
         self._snes = snes = PETSc.SNES().create(system.comm)
@@ -107,6 +107,11 @@ class Newton:
         return np.array(self._x.array_r)
 
     @property
+    def last_iterations(self) -> int:
+        """Of the last solve; none if it was linear."""
+        return len(self._changes)
+
+    @property
     def _change(self) -> float:
         return self._changes[-1] if self._changes else self._expected
 
@@ -130,8 +135,9 @@ class Newton:
             change = self._change ** (2 if self._changes else 1)
             goal = tolerance * (0.1 if self._changes else 0.01)  # a first iteration that goes further may be the last
             accuracy = 1e-6 if self._change > 0.1 else min(max(change, goal / max(change, 1e-30)), 0.01)
+            if not self._changes and self._precedent and self._precedent[1] < tolerance:  # it nearly was
+                accuracy = min(accuracy, 0.5 * tolerance / max(change, 1e-30))
         self.iterations += not self._model.linear or len(self._history) == 1
-        update.array[:] = 0
         self.system.solve(residual.array_r, update.array, accuracy)
 
     def _search(self, x: PETSc.Vec, update: PETSc.Vec) -> bool:
@@ -141,7 +147,7 @@ class Newton:
         system, step = self.system, update.array
 
         def slope_at(length: float) -> float:
-            self._point = x.array_r - length * step
+            np.subtract(x.array_r, step if length == 1 else length * step, out=self._point)
             system.residual(self._point, self._trial)
             return system.slope(self._trial, step) / start
 
@@ -163,7 +169,8 @@ class Newton:
                     high, high_slope = length, slope
         self._changes.append(float(change.max()))
         self._searched, self._damping = True, length
-        step *= length
+        if length != 1:
+            step *= length
         return length != 1
 
     def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> bool:
@@ -174,7 +181,7 @@ class Newton:
         defect = self.system.defect(x, self._f.array_r)
         self._history.append(defect)
         self.inflows, self.throughput = self._model.inflows()
-        stored = self.system.stored(x - self._reference) * float(self._model.inverse_step.value)
+        stored = self.system.stored(x, self._reference) * float(self._model.inverse_step.value)
         self.storing, moved = total(self.system.comm, [stored.sum(), np.abs(stored).sum()])
         self.round_off = defect.round_off
         flow = max(self.throughput, moved, defect.largest_flow, 1e-300)

@@ -30,6 +30,9 @@ class System(ABC):
         ends = np.cumsum([unknown.owned for unknown in model.unknowns]).tolist()
         self.blocks = [slice(end - unknown.owned, end) for unknown, end in zip(model.unknowns, ends, strict=True)]
         self.size: int = ends[-1]
+        unknown, capacities = model.storage or (model.unknowns[0], np.zeros(0))
+        self._capacities = capacities[capacities != 0]
+        self._storing_entries = self.blocks[model.unknowns.index(unknown)].start + np.flatnonzero(capacities)
 
     def read(self) -> np.ndarray:
         return np.concatenate([unknown.vector.array[: unknown.owned] for unknown in self.model.unknowns])
@@ -40,12 +43,13 @@ class System(ABC):
             if self.comm.size > 1:
                 unknown.vector.scatter_forward()
 
-    def stored(self, change: np.ndarray) -> np.ndarray:
-        """The amounts that this change of the unknowns puts into storage, on this rank."""
-        if self.model.storage is None:
-            return np.zeros(0)
-        unknown, capacities = self.model.storage
-        return np.asarray(capacities * change[self.blocks[self.model.unknowns.index(unknown)]])
+    def stored(self, x: np.ndarray, since: np.ndarray | None = None) -> np.ndarray:
+        """The amounts in storage on this rank, or what they have gained since another state."""
+        amounts = x.take(self._storing_entries)
+        if since is not None:
+            amounts -= since.take(self._storing_entries)
+        amounts *= self._capacities
+        return amounts
 
     @abstractmethod
     def begin(self, x: np.ndarray, reference: np.ndarray) -> None:

@@ -157,7 +157,7 @@ class TimeLoop:
 
     def _accept(self, state: np.ndarray, end: float) -> None:
         clock = self.clock
-        if not self._model.linear:
+        if self.newton.last_iterations > 1:
             # The next guess takes the order that would have been best for this step.
             misses = (self._miss(state, end, order) for order in range(len(clock.times)))
             self._order = int(np.argmin([self.newton.system.change(state, miss).max() for miss in misses]))

@@ -39,7 +39,7 @@ class Budget:
 
     def summary(self) -> dict[str, object]:
         domain = self._model.domain
-        changes = self._newton.system.stored(self._loop.states[0] - self._loop.initial)
+        changes = self._newton.system.stored(self._loop.states[0], self._loop.initial)
         stored, moved = total(domain.comm, [changes.sum(), np.abs(changes).sum()])
         *flows, throughput, round_off = self.totals.sums or [0.0] * (len(self._model.flows) + 2)
         scale = max(throughput, moved)
