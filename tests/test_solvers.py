@@ -1,5 +1,6 @@
 """Iteration counts, the stopping test, step control and failure."""
 
+import itertools
 import math
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 import darcyx
 from darcyx.numerics.blocks import BlockSystem
 from darcyx.numerics.coupled import CoupledSystem
+from darcyx.numerics.hybrid import HybridSystem
 from darcyx.numerics.linear import LinearSolver
 from darcyx.results.files import read_columns
 from support import COLUMN, ROOT, TRANSIENT, box, command, make, paper, save, solve, summary_of
@@ -51,9 +53,10 @@ def test_gas_front_into_vacuum():
     assert solve(fronts.GAS, {"time.steps": 2})["rejected_steps"] == 0
 
 
-@pytest.mark.parametrize("first", [12, 24])
-def test_random_cases_from_rest(first):
-    for seed in range(first, first + 12):
+@pytest.mark.parametrize("seeds", [range(12, 24), range(24, 36), [105]])
+def test_random_cases_from_rest(seeds):
+    """In 105, old factors seem to converge while they are far from the matrix."""
+    for seed in seeds:
         case = draws.draw(seed)
         summary, tight = darcyx.run(case).summary, darcyx.run(draws.tightened(case)).summary
         assert summary["budget"]["relative_error"] < 1e-8
@@ -64,6 +67,18 @@ def test_a_failed_step_is_cut():
     summary = solve(fronts.pre_darcy(0.5), {"time.steps": 1, "solver.max_iterations": 7, "mesh.cells": [16, 16]})
     assert summary["rejected_steps"] > 0
     assert summary["time"] == 1
+
+
+def test_a_solve_that_overflows_does_not_spoil_the_next(monkeypatch):
+    case = TRANSIENT["pre-darcy"]
+    expected, calls, solve_system = solve(case), itertools.count(), HybridSystem.solve
+
+    def wild(system, residual, update, accuracy):
+        solve_system(system, residual, update, accuracy)
+        update *= 1e200 if next(calls) == 0 else 1
+
+    monkeypatch.setattr(HybridSystem, "solve", wild)
+    assert solve(case)["inflow"] == pytest.approx(expected["inflow"], rel=1e-5, abs=0)
 
 
 def test_a_hopeless_step_exits_1_and_keeps_the_results(tmp_path):

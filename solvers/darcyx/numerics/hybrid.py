@@ -91,6 +91,7 @@ class HybridSystem(System):
         model = self.model
         if model.reference is not None:
             model.reference.x.array[:] = reference[self.blocks[0]]
+        self._scales = [secant.scale for secant in model.secants], float(model.floor.value)
         self._given[:], self._trace_given.array[:] = 0, 0
         for load in model.unknowns[0].loads:
             load.add_to(self._given)
@@ -123,6 +124,9 @@ class HybridSystem(System):
 
     def ease(self, eased: bool) -> bool:
         model, given = self.model, self.model.problem.solver.regularization
+        scales, model.floor.value = self._scales  # the solve that failed may have left them infinite
+        for secant, scale in zip(model.secants, scales, strict=True):
+            secant.scale = scale
         before, self._measured = model.regularization, None
         model.regularization = max(given, _SAFE_REGULARIZATION) if eased and model.law.curve else given
         return model.regularization != before

@@ -92,7 +92,8 @@ class LinearSolver:
         worn = self._spent >= cost or self._solves < self._retry
         if not (accuracy and self._ksp and self._stale and self.direct) or settled or worn:
             return False
-        if not self._iterate(b, x, accuracy, _LAGGED_ITERATIONS):
+        # PETSc compares the last correction with the first, which factors far from the matrix make far too large.
+        if not self._iterate(b, x, accuracy, _LAGGED_ITERATIONS) or self._ksp.norm > 10 * accuracy * x.norm():
             # At a moving front every attempt would fail, so each failure in a row doubles the pause.
             self._retry, self._pause = self._solves + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
             return False

@@ -73,7 +73,7 @@ class System(ABC):
     # Only nonlinear systems need the next four.
 
     def ease(self, eased: bool) -> bool:
-        """Switch to or from a form that is easier to solve; True if that changed anything."""
+        """After a failure, switch to or from a form that is easier to solve; True if that changed anything."""
         return False
 
     def rescale(self, fresh: bool, change: float) -> bool:
