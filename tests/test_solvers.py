@@ -53,14 +53,19 @@ def test_gas_front_into_vacuum():
     assert solve(fronts.GAS, {"time.steps": 2})["rejected_steps"] == 0
 
 
-@pytest.mark.parametrize("seeds", [range(12, 24), range(24, 36), [105]])
+@pytest.mark.parametrize("seeds", [range(12, 24), range(24, 36)])
 def test_random_cases_from_rest(seeds):
-    """In 105, old factors seem to converge while they are far from the matrix."""
     for seed in seeds:
         case = draws.draw(seed)
         summary, tight = darcyx.run(case).summary, darcyx.run(draws.tightened(case)).summary
         assert summary["budget"]["relative_error"] < 1e-8
         assert draws.shift(case, summary, tight) < 1e-5, seed
+
+
+def test_old_factors_that_only_seem_to_converge_are_replaced():
+    """Trusted, they make this solve overflow, and only a larger regularisation saves it."""
+    summary = darcyx.run(draws.draw(105)).summary
+    assert (summary["rejected_steps"], summary["warnings"]) == (0, [])
 
 
 def test_a_failed_step_is_cut():
