@@ -53,9 +53,9 @@ def test_gas_front_into_vacuum():
     assert solve(fronts.GAS, {"time.steps": 2})["rejected_steps"] == 0
 
 
-@pytest.mark.parametrize("seeds", [range(12, 24), range(24, 36)])
-def test_random_cases_from_rest(seeds):
-    for seed in seeds:
+@pytest.mark.parametrize("first", [12, 24])
+def test_random_cases_from_rest(first):
+    for seed in range(first, first + 12):
         case = draws.draw(seed)
         summary, tight = darcyx.run(case).summary, darcyx.run(draws.tightened(case)).summary
         assert summary["budget"]["relative_error"] < 1e-8

@@ -85,11 +85,11 @@ class FormKernel(_Kernel):
 
     def write_to(self, rows: np.ndarray) -> np.ndarray:
         """As `add_to` rows of zeros, in one pass less through memory if the first integral covers all cells."""
-        whole = self._integrals[0][1] is self._cells
-        if not whole:
+        if self._integrals[0][1] is not self._cells:
             rows[:] = 0
+            return self.add_to(rows)
         for turn, (integral, entities) in enumerate(self._integrals):
-            self._run(integral, entities, rows, by_cell=turn > 0 or not whole)
+            self._run(integral, entities, rows, by_cell=turn > 0)
         return rows
 
     def rows(self) -> np.ndarray:

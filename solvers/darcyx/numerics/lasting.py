@@ -1,7 +1,7 @@
 """Factors that serve many solves on one rank.
 
 PETSc's own LU takes several times as long to make as MUMPS's, and a third of the time to apply; its Cholesky takes
-twice as long to apply. It does not pivot, so the order of elimination is made safe, and the factors are tested.
+twice as long to apply. The LU does not pivot, so the order of elimination is made safe, and the factors tested.
 """
 
 import math
@@ -29,7 +29,7 @@ def are_worth_making(model: Model, size: int) -> bool:
 def _elimination_order(matrix: PETSc.Mat, definite: bool) -> np.ndarray:
     """Nested dissection. In a saddle point, a pressure waits for all its velocities, which give it a pivot."""
     orderings = Owned(matrix.getOrdering("metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"))
-    order = np.array(orderings[0].indices)
+    order = orderings[0].indices.astype(np.intp)
     orderings.destroy()
     if definite:
         return order
@@ -39,7 +39,7 @@ def _elimination_order(matrix: PETSc.Mat, definite: bool) -> np.ndarray:
     turn = np.argsort(order)
     last_neighbour = np.maximum.reduceat(np.where(weak[columns] | (values == 0), -1, turn[columns]), starts[:-1])
     waits = np.where(weak, np.maximum(turn, last_neighbour + 0.5), turn)
-    return np.argsort(waits, kind="stable").astype(PETSc.IntType)
+    return np.argsort(waits, kind="stable")
 
 
 class LastingFactors:
@@ -47,7 +47,7 @@ class LastingFactors:
 
     def __init__(self, pc: PETSc.PC, options: Options, definite: bool) -> None:
         matrix, self._owned = pc.getOperators()[0], Owned()
-        self._definite, self._order = definite, _elimination_order(matrix, definite).astype(np.intp)
+        self._definite, self._order = definite, _elimination_order(matrix, definite)
         self._turn = np.argsort(self._order)
         self._permutation = self._owned(PETSc.IS().createGeneral(self._order.astype(PETSc.IntType), pc.comm))
         self._permutation.setPermutation()
