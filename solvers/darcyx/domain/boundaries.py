@@ -79,13 +79,3 @@ def interface_facets(domain: Domain, inside: np.ndarray) -> np.ndarray:
         sides[facets[cells], side, 0] = cells[:, None]
         sides[facets[cells], side, 1] = np.arange(facets.shape[1])
     return np.asarray(sides[:owned][(sides[:owned, :, 0] >= 0).all(axis=1)].reshape(-1, 4))
-
-
-def plan_density(domain: Domain, volumes: np.ndarray) -> np.ndarray:
-    """Area seen from above, per volume, for the owned cells of a 3D mesh: nonzero in the top cells."""
-    corners = domain.nodes[domain.facet_nodes(domain.outer_facets)]
-    spans = (1, 0, 2, 0) if domain.simplices else (3, 0, 2, 1)
-    normals = np.cross(corners[:, spans[0]] - corners[:, spans[1]], corners[:, spans[2]] - corners[:, spans[3]]) / 2
-    cells = domain.outer_facets[:, 0]
-    outwards = np.sign((normals * (corners.mean(axis=1) - domain.midpoints[cells])).sum(axis=1))
-    return np.asarray(np.bincount(cells, np.maximum(outwards * normals[:, 2], 0), len(volumes)) / volumes)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import basix
 import basix.ufl
@@ -43,6 +43,7 @@ class Domain:
         self.regions = {name: members[self.rows] for name, members in data.regions.items()} if data else {}
         self.facet_groups = data.facet_groups if data else {}
         self.pieces: np.ndarray | None = None  # where the mesh falls apart, each cell's piece
+        self.convex = data is None  # known only of a whole box
         self.thickness = 1.0
         self.notes = list(data.notes) if data else []
         self.moment = 0  # counts the changes of time, for what is cached by it
@@ -95,6 +96,9 @@ class Domain:
     def facet_nodes(self, facets: np.ndarray) -> np.ndarray:
         return np.asarray(self.cell_nodes[facets[:, :1], reference_facets(self.cell_name)[facets[:, 1]]])
 
+    def facet_numbers(self, facets: np.ndarray) -> np.ndarray:
+        return np.asarray(self.cell_facets[facets[:, 0], facets[:, 1]])
+
     def points_in(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """True coordinates of reference points, by cell and point."""
         degree = 2 if self.curved else 1
@@ -134,6 +138,10 @@ class Domain:
 
     def ds(self, degree: int, facets: np.ndarray) -> ufl.Measure:
         return self._measure("ds", degree, facets)
+
+    def over(self, degree: int, where: np.ndarray | None) -> ufl.Measure:
+        """`ds` for a list of facets, and else `dx`."""
+        return self.ds(degree, where) if are_facets(where) else self.dx(degree, where)
 
     def dS(self, degree: int, facet_pairs: np.ndarray | None = None) -> ufl.Measure:
         return self._measure("dS", degree, facet_pairs)
@@ -200,7 +208,7 @@ class Domain:
         """The nodes of a space on some cells, or on the facets themselves, that lie on these facets."""
         if space.mesh.topology.dim < self.dimension:
             own = np.argsort(self.parents(space.mesh))  # such a submesh has every facet
-            return np.asarray(space.dofmap.list[own[self.cell_facets[facets[:, 0], facets[:, 1]]]])
+            return np.asarray(space.dofmap.list[own[self.facet_numbers(facets)]])
         layout, count = space.dofmap.dof_layout, self.cell_facets.shape[1]
         on_facet = np.array([layout.entity_closure_dofs(self.dimension - 1, facet) for facet in range(count)])
         return np.asarray(self.cell_dofs(space)[facets[:, :1], on_facet[facets[:, 1]]])
@@ -214,6 +222,11 @@ class Domain:
     def any(self, local: np.ndarray | Sequence[bool]) -> bool:
         found = bool(np.any(local))
         return bool(self.comm.allreduce(found, MPI.LOR)) if self.comm.size > 1 else found
+
+
+def are_facets(where: np.ndarray | None) -> TypeGuard[np.ndarray]:
+    """Of a list of cells or of facets; None stands for all cells."""
+    return where is not None and where.ndim == 2
 
 
 def summed(vector: dolfinx.la.Vector) -> np.ndarray:

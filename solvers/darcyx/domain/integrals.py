@@ -14,6 +14,11 @@ from darcyx.domain.kernels import FormKernel, PointKernel
 from darcyx.domain.parallel import total
 
 
+def is_zero(form: ufl.Form) -> bool:
+    """Such as the gradient of data that are constant in pieces. There is nothing to compile then."""
+    return bool(ufl.algorithms.expand_derivatives(form).empty())
+
+
 class Load:
     """A linear form of given data over one measure, as this rank's contributions to a vector."""
 
@@ -51,7 +56,10 @@ class Load:
 
     def of(self, vector: np.ndarray) -> np.ndarray:
         """By cell or facet, the form's value for the function with these coefficients."""
-        return np.asarray(np.einsum("ei,ei->e", self.values, vector[self._entries].reshape(self.values.shape)))
+        coefficients = vector[self._entries].reshape(self.values.shape)
+        if self.values.ndim == 1:  # a space on the facets has no rows, so this is by entry
+            return np.asarray(self.values * coefficients)
+        return np.asarray(np.einsum("ei,ei->e", self.values, coefficients))
 
     def amounts(self) -> np.ndarray:
         """By cell or facet, the integral of the data, since the test functions of a balance add up to one."""
@@ -81,7 +89,8 @@ def cell_projection(domain: Domain, expression: Expr, space: fem.FunctionSpace, 
     """The L2 projection onto a discontinuous space, as a row of coefficients for each owned cell."""
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
     mass = FormKernel(domain, ufl.inner(trial, test) * domain.dx(degree)).rows()
-    load = FormKernel(domain, ufl.inner(expression, test) * domain.dx(degree)).rows()
+    form = ufl.inner(expression, test) * domain.dx(degree)
+    load = np.zeros(mass.shape[:2]) if is_zero(form) else FormKernel(domain, form).rows()
     return load / mass[:, 0] if load.shape[1] == 1 else np.linalg.solve(mass, load[..., None])[..., 0]
 
 

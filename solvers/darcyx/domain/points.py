@@ -1,12 +1,25 @@
 """Which cells hold a point, and where."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from darcyx.domain.domain import Domain
 
 _SLACK = 1e-7  # of a cell
+
+
+@dataclass(frozen=True, eq=False)
+class Hits:
+    """Points, and on this rank each pair of one of them and a cell that touches it."""
+
+    points: np.ndarray  # three coordinates each; the same on all ranks
+    numbers: np.ndarray  # of the point in each pair
+    cells: np.ndarray
+
+    def __getitem__(self, chosen: np.ndarray) -> "Hits":
+        return Hits(self.points, self.numbers[chosen], self.cells[chosen])
 
 
 class Locator:

@@ -1,10 +1,24 @@
 """The potential on facets, which joins the broken fluxes of a hybridised Raviart-Thomas method."""
 
+from dataclasses import dataclass
+
 import dolfinx
 import numpy as np
 
 from darcyx.domain.domain import Domain
 from darcyx.domain.mesh_data import reference_facets
+
+
+@dataclass(frozen=True, eq=False)
+class TraceExchange:
+    """An outflow through some outer facets that is linear in their traces."""
+
+    index: tuple[np.ndarray, np.ndarray]  # from `Traces.columns`
+    entries: np.ndarray  # a row for each facet
+    matrices: np.ndarray
+
+    def outflows(self, traces: np.ndarray) -> np.ndarray:
+        return np.asarray(np.einsum("fij,fj->fi", self.matrices, traces[self.entries]))
 
 
 class Traces:
@@ -35,6 +49,13 @@ class Traces:
     def moments(self, facets: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """From integrals over facets against the cell's potential functions, those against the traces."""
         return rows if self.per_facet == 1 else np.take_along_axis(rows, self._facet_vertices[facets[:, 1]], axis=1)
+
+    def exchange(self, facets: np.ndarray, matrices: np.ndarray) -> TraceExchange:
+        """From matrices in the cell's potential functions, one for each facet."""
+        if self.per_facet > 1:
+            own = self._facet_vertices[facets[:, 1]]
+            matrices = matrices[np.arange(len(facets))[:, None, None], own[:, :, None], own[:, None]]
+        return TraceExchange(self.columns(facets), self.entries[self.columns(facets)], matrices)
 
     @property
     def vertex_weights(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What every model gives to the solvers and to the results."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -18,9 +18,10 @@ from darcyx.domain.boundaries import facets_without, place_boundaries
 from darcyx.domain.coefficients import Coefficients
 from darcyx.domain.compiler import Constant
 from darcyx.domain.domain import Domain
-from darcyx.domain.integrals import Functional, Load, area
+from darcyx.domain.integrals import Functional, Load, area, is_zero
 from darcyx.domain.kernels import FormKernel
 from darcyx.domain.parallel import extremes, total
+from darcyx.domain.points import Hits
 
 BALANCE = 1e-4  # of the throughput: what rounded input or quadrature may leave over
 
@@ -104,6 +105,13 @@ class Model:
         self.flows |= {name: [] for name in self.named}
         self.exact: dict[str, Expr] = {}
 
+    @property
+    def is_plan_view(self) -> bool:
+        """A 2D mesh is a vertical section if it extends in z, or if gravity drives the flow along it."""
+        materials = self.problem.materials
+        buoyant = "density" in materials and any(value.number for _, value in materials.get("gravity", ()))
+        return self.domain.frame.axes == (0, 1) and not buoyant
+
     def is_potential(self, boundary: Boundary) -> bool:
         return boundary.kind in (*self.problem.physics.potentials, "manufactured")
 
@@ -156,7 +164,7 @@ class Model:
         return inflow
 
     def load(self, unknown: Unknown, form: ufl.Form) -> Load | None:
-        if ufl.algorithms.expand_derivatives(form).empty():
+        if is_zero(form):
             return None
         unknown.loads.append(Load(self.domain, form))
         return unknown.loads[-1]
@@ -246,9 +254,16 @@ class Model:
         for mine, theirs in zip(self.unknowns, steady.unknowns, strict=True):
             mine.vector.array[:] = theirs.vector.array
 
-    def point_fields(self, part: Part) -> tuple[dict[str, Expr], Callable[[np.ndarray], None] | None]:
-        """The fields at their best inside a cell, and what to call on the cells before evaluating them."""
-        return part.fields, None
+    def point_fields(self, part: Part, hits: Hits) -> "PointFields":
+        return PointFields(part.fields, lambda: [np.arange(hits.cells.size)])
+
+
+@dataclass(frozen=True, eq=False)
+class PointFields:
+    """The fields at their best at some points. `turns` gives, in turn, the hits for which they are right now."""
+
+    fields: dict[str, Expr]
+    turns: Callable[[], Iterable[np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)

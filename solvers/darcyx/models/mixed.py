@@ -6,7 +6,6 @@ The flux is Raviart-Thomas, broken between cells and joined again by the traces 
 is that of single cells, and the solver can eliminate all but the traces.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Self
 
@@ -16,24 +15,28 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import div, dot, grad
+from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from darcyx.case.formulas import Node
 from darcyx.case.physics import FINITE, NOT_NEGATIVE, POSITIVE
 from darcyx.case.problem import Problem
 from darcyx.domain.compiler import Constant
-from darcyx.domain.domain import Domain
+from darcyx.domain.domain import Domain, are_facets
 from darcyx.domain.hoisting import hoist
 from darcyx.domain.integrals import Load, at_centres, cell_projection
 from darcyx.domain.kernels import FormKernel, PointKernel
 from darcyx.domain.parallel import largest
-from darcyx.domain.traces import Traces
+from darcyx.domain.points import Hits
+from darcyx.domain.traces import TraceExchange, Traces
 from darcyx.models import laws, media
-from darcyx.models.base import Model, Part, Unknown, unknown_of
+from darcyx.models.base import Model, Part, PointFields, Unknown, unknown_of
 from darcyx.models.bores import BoreTerms
+from darcyx.models.flat_cells import FluxShape
 from darcyx.models.fluids import Gas, Liquid
+from darcyx.models.reconstruction import FacetPotentials, Reconstruction
 from darcyx.models.secant import Secant
-from darcyx.models.sources import Sources
+from darcyx.models.sources import Exchange, Sources
 
 
 class MixedModel(Model):
@@ -45,7 +48,9 @@ class MixedModel(Model):
         self._create_spaces(problem.degree)
         self.regularization = problem.solver.regularization
         self.floor = Constant(domain.mesh, problem.solver.regularization)
-        self.law = self.medium.law(self.q, self.floor)
+        self._shape = FluxShape(domain, self.medium.resistivity, problem.degree)
+        self.flux, self._flux_test = self._shape(self.q), self._shape(self.v)
+        self.law = self.medium.law(self.flux, self.floor)
         # A gas is solved for its density, whose storage is linear, unless nothing is stored.
         self.gas = self.fluid if isinstance(self.fluid, Gas) and transient else None
         self.potential = self.gas.potential("density", self.p) if self.gas else self.p
@@ -112,13 +117,12 @@ class MixedModel(Model):
         problem, k = self.problem, self.problem.degree
         fields = self.fluid.fields(self.potential) | ({"density": self.p} if self.gas else {})
         degrees = dict.fromkeys(fields, k) | {"flux": k + 1}
-        fields["flux"] = self.q
+        fields["flux"] = self.flux
         if problem.model == "mixed-regime":
-            fields["regime"], degrees["regime"] = self.medium.regime(self.q), 0
+            fields["regime"], degrees["regime"] = self.medium.regime(self.flux), 0
         limit = media.PORE_REYNOLDS_LIMIT if self.law.linear else None
-        self.parts = [
-            Part("fields", self.domain.mesh, self.domain.cells, fields, degrees, self.medium.reynolds(self.q), limit)
-        ]
+        reynolds = self.medium.reynolds(self.flux)
+        self.parts = [Part("fields", self.domain.mesh, self.domain.cells, fields, degrees, reynolds, limit)]
         self.norms = {"flux": ("div", "Ls") if problem.model == "pre-darcy" else ("div",)}
         self.exponent = self.medium["exponent"] if problem.model == "pre-darcy" else None
 
@@ -138,14 +142,16 @@ class MixedModel(Model):
             anchored.append(np.flatnonzero(stored.any(axis=1)))
 
         def residual(curve: laws.Curve | None, potential: Expr) -> ufl.Form:
-            form = dot(self.resistance(q, resistivity, curve), v) * dx - potential * div(v) * dp + linear_terms
+            friction = dot(self.resistance(self.flux, resistivity, curve), self._flux_test) * dx
+            form = friction - potential * div(v) * dp + linear_terms
             for leakage in self.sources.leakage:
-                form += leakage.conductance * potential * r * domain.dx(self._potential_degree, leakage.cells)
+                if not are_facets(leakage.where):
+                    form += leakage.conductance * potential * r * domain.dx(self._potential_degree, leakage.where)
             return form
 
         curve, potential = self.law.curve, self.potential
         if curve:
-            law_secant = Secant(domain, curve, self.law.inverse, q, dx, exact=self.law.exact is not None)
+            law_secant = Secant(domain, curve, self.law.inverse, self.flux, dx, exact=self.law.exact is not None)
             self.secants.append(law_secant)
             curve = lambda q: law_secant.slope * q  # noqa: E731
         if gas := self.gas:
@@ -173,16 +179,16 @@ class MixedModel(Model):
     def _boundary_terms(self, anchored: list[np.ndarray]) -> ufl.Form | int:
         domain, cells, n = self.domain, self.unknowns[0], self.n
         self.trace_loads: list[tuple[np.ndarray, Load]] = []
+        self.trace_exchanges: list[TraceExchange] = []
         self.fixed_traces = np.zeros(self.traces.vector.array.size, dtype=bool)
+        self._held: list[FacetPotentials] = []
         terms = 0
         for boundary, facets in self.boundaries:
             ds = domain.ds(self._data_degree, facets)
             if not self.is_potential(boundary):
                 inflow = self.given_inflow(boundary, facets, self.exact.get("flux"))
                 if inflow is not None:
-                    load = Load(domain, inflow * ufl.TestFunction(domain.discontinuous(self.problem.degree)) * ds)
-                    self.trace_loads.append((facets, load))
-                    self.supply(boundary.name, load)
+                    self.supply(boundary.name, self._trace_load(inflow, facets))
                 continue
             assert boundary.value is not None
             resistance = 1 / self.values.scalar(boundary.conductance, facets, POSITIVE) if boundary.conductance else 0
@@ -191,14 +197,21 @@ class MixedModel(Model):
             else:
                 bounds = NOT_NEGATIVE if isinstance(self.fluid, Gas) else FINITE
                 outer = self.fluid.potential(boundary.kind, self.values.scalar(boundary.value, facets, bounds))
-            self.load(cells, -outer * dot(self.v, n) * ds)
+            given = self.load(cells, -outer * dot(self.v, n) * ds)
             if boundary.conductance:
                 terms += resistance * dot(self.q, n) * dot(self.v, n) * ds
             index = self.traces.columns(facets)
             self.flows[boundary.name].append(partial(self._facet_inflows, index, self.signs[index]))
+            self._held.append(FacetPotentials(facets, partial(_given_potentials, given, facets, self.signs[index])))
             self.signs[index], self.fixed_traces[self.traces.entries[index]] = 0, True
             anchored.append(facets[:, 0])
         return terms
+
+    def _trace_load(self, inflow: Expr, facets: np.ndarray) -> Load:
+        test = ufl.TestFunction(self.domain.discontinuous(self.problem.degree))
+        load = Load(self.domain, inflow * test * self.domain.ds(self._data_degree, facets))
+        self.trace_loads.append((facets, load))
+        return load
 
     def _bore_terms(self, linearised_potential: Expr) -> tuple[ufl.Form, ufl.Form]:
         domain, inflow, (test,) = self.domain, ufl.as_vector(self._bore_flux), self._bore_test
@@ -225,18 +238,33 @@ class MixedModel(Model):
     def _source_terms(self) -> None:
         domain, cells = self.domain, self.unknowns[0]
         in_step = self.values.step_mean if self.gas else lambda rate: rate
-        self.load(cells, dot(self._force, self.v) * domain.dx(self._data_degree))
+        self.load(cells, dot(self._force, self._flux_test) * domain.dx(self._data_degree))
         if self.problem.manufactured:
             self.supply("source", self.load(cells, in_step(self._exact_source) * self.r * domain.dx(self._data_degree)))
         for supply in self.sources.supplies:
-            self.supply(
-                supply.name,
-                self.load(cells, in_step(supply.rate) * self.r * domain.dx(self._data_degree, supply.cells)),
-            )
+            rate, where = in_step(supply.rate), supply.where
+            if are_facets(where):
+                self.supply(supply.name, self._trace_load(rate, where))
+            else:
+                self.supply(supply.name, self.load(cells, rate * self.r * domain.dx(self._data_degree, where)))
         for leakage in self.sources.leakage:
-            dx = domain.dx(self._potential_degree, leakage.cells)
+            if are_facets(leakage.where):
+                self._leak_through(leakage, leakage.where)
+                continue
+            dx = domain.dx(self._potential_degree, leakage.where)
             self.load(cells, leakage.conductance * leakage.outer * self.r * dx)
             self.measure_flow(leakage.name, leakage.conductance * (leakage.outer - self.potential) * dx)
+
+    def _leak_through(self, leakage: Exchange, facets: np.ndarray) -> None:
+        """The traces are the potential on these facets, so the exchange is a term of theirs."""
+        domain, space = self.domain, self.domain.discontinuous(self.problem.degree)
+        form = leakage.conductance * ufl.TrialFunction(space) * ufl.TestFunction(space)
+        exchange = self.traces.exchange(facets, FormKernel(domain, form * domain.ds(self._data_degree, facets)).rows())
+        self.trace_exchanges.append(exchange)
+        given = self._trace_load(leakage.conductance * leakage.outer, facets)
+        self.flows.setdefault(leakage.name, []).append(
+            lambda: given.amounts() - exchange.outflows(self.traces.vector.array).sum(axis=1)
+        )
 
     def rescale(self, fresh: bool) -> bool:
         """Measure the size of the solution. True if that moved the law's floor, and so changed the residual."""
@@ -258,7 +286,7 @@ class MixedModel(Model):
         if not self.law.curve or not self.problem.probes:
             return []
         domain = self.domain
-        resting = at_centres(domain, ufl.conditional(laws.norm(self.q) < 100 * self.floor, 1.0, 0.0), self.watched) > 0
+        resting = at_centres(domain, ufl.conditional(laws.norm(self.flux) < 100 * self.floor, 1.0, 0.0), self.watched) > 0
         cells = self.watched[resting]
         potentials = self.traces.vector.array
         falls = np.abs((potentials[self.traces.entries[cells]] - self.rows[cells, -1:]) * self.signs[cells])
@@ -279,9 +307,8 @@ class MixedModel(Model):
             bounds = NOT_NEGATIVE if self.gas and not problem.manufactured else FINITE
             value = self.values.scalar(given[name], bounds=bounds, initial=True)
         # The start is the cell mean of the quantity that the case names.
-        space, potential = domain.discontinuous(problem.degree), self.fluid.potential(name, value)
-        state = cell_projection(domain, value if self.gas else potential, space, self._data_degree + 2)
-        self._set_state(state, name)
+        potential = self.fluid.potential(name, value)
+        self._set_state(self._projected(value if self.gas else potential), name)
         flux = None
         if "flux" in given:
             flux = self.values.vector(given["flux"], initial=True)
@@ -294,6 +321,16 @@ class MixedModel(Model):
                 domain, flux, domain.cellwise_space(self._flux_element), 2 * problem.degree + 2
             )
             self.rows[:, : coefficients.shape[1]] = np.nan_to_num(coefficients, posinf=0, neginf=0)
+
+    def _projected(self, value: Expr) -> np.ndarray:
+        """Its coefficients as a potential. In a flat cell that is not its mean, but its value beside the centroid."""
+        domain, degree, offsets = self.domain, self._data_degree + 2, self._shape.potential_offset
+        if offsets is None:
+            return cell_projection(domain, value, domain.discontinuous(self.problem.degree), degree)
+        linear = fem.Function(domain.discontinuous(1))
+        linear.x.array[:] = cell_projection(domain, value, linear.function_space, degree).ravel()
+        rises = (at_centres(domain, grad(linear), domain.cells) * offsets).sum(axis=1, keepdims=True)
+        return np.asarray(cell_projection(domain, value, domain.discontinuous(0), degree) + rises)
 
     def _set_state(self, coefficients: np.ndarray, name: str) -> None:
         if self.gas and name != "density":
@@ -309,20 +346,25 @@ class MixedModel(Model):
         super().start_from(steady)
         self._set_state(steady.rows[:, self.flux_count :], "pseudo_pressure")
 
-    def point_fields(self, part: Part) -> tuple[dict[str, Expr], Callable[[np.ndarray], None] | None]:
-        """A cell's potential is its mean, and the law gives its slope: second order at any point."""
+    def point_fields(self, part: Part, hits: Hits) -> PointFields:
         if self.problem.degree:
-            return part.fields, None
-        domain, shape = self.domain, (self.domain.dimension,)
-        x = ufl.SpatialCoordinate(domain.mesh)
-        centroid = domain.cell_function(cell_projection(domain, x, domain.discontinuous(0, shape), 3), shape)
-        slope = domain.cell_function(0.0, shape)
-        points, weights = domain.quadrature(self.dx.metadata()["quadrature_degree"])
+            return super().point_fields(part, hits)
+        self.watched = hits.cells
         curve = (lambda _: self.secants[0].value) if self.law.curve else None
-        kernel = PointKernel(domain, [self._force - self.resistance(self.q, curve=curve)], points)
+        slope = self._force - self.resistance(self.flux, curve=curve)
+        # Towards a closed wall the potential levels off, unless a force holds the fluid against it.
+        driven = [facets for facets, _ in self.trace_loads] + [self.closed] * (not isinstance(self._force, Zero))
+        boundary = self._held + [FacetPotentials(facets, partial(self._traces_on, facets)) for facets in driven]
+        degree, offsets = self.dx.metadata()["quadrature_degree"], self._shape.potential_offset
+        best = Reconstruction(self.domain, self.potential, slope, degree, offsets, boundary, hits)
+        return PointFields(part.fields | self.fluid.fields(self.potential + best.rise), best.turns)
 
-        def refresh(cells: np.ndarray) -> None:
-            self.watched = cells
-            slope.x.array.reshape(-1, *shape)[cells] = weights @ kernel(cells) / weights.sum()
+    def _traces_on(self, facets: np.ndarray) -> np.ndarray:
+        return np.asarray(self.traces.vector.array[self.traces.entries[facets[:, 0], facets[:, 1]]])
 
-        return part.fields | self.fluid.fields(self.potential + dot(slope, x - centroid)), refresh
+
+def _given_potentials(load: Load | None, facets: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """At degree 0, their mean on each facet: a unit of the facet's own flux is all that the load tests them with."""
+    if load is None:
+        return np.zeros(len(facets))
+    return np.asarray(-signs[:, 0] * load.values[np.arange(len(facets)), facets[:, 1]])

@@ -9,10 +9,12 @@ from ufl.core.expr import Expr
 
 from darcyx.case.physics import POSITIVE
 from darcyx.case.problem import Well
-from darcyx.domain.boundaries import plan_density
+from darcyx.domain.boundaries import facets_without
+from darcyx.domain.domain import are_facets
 from darcyx.domain.integrals import at_centres, volumes
 from darcyx.domain.parallel import total
 from darcyx.domain.points import Locator
+from darcyx.domain.surface import top_facets
 from darcyx.domain.wells import bore_geometry, place_well
 from darcyx.models.base import Model
 from darcyx.models.media import as_matrix
@@ -22,21 +24,21 @@ type Potential = Callable[[str, Expr], Expr]  # from a named quantity
 
 @dataclass(frozen=True, eq=False)
 class Supply:
-    """A given inflow per volume."""
+    """A given inflow: per volume of some cells (None: of all), or per area of outer facets."""
 
     name: str
     rate: Expr
-    cells: np.ndarray | None
+    where: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False)
 class Exchange:
-    """Inflow per volume = conductance × (outer - potential)."""
+    """Inflow = conductance × (outer - potential), placed like a `Supply`."""
 
     name: str
     conductance: Expr
     outer: Expr
-    cells: np.ndarray | None
+    where: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,29 +66,42 @@ class Sources:
         self.bores: list[Bore] = []
         if "rate" in problem.sources:
             self.supplies.append(Supply("source", values.scalar(problem.sources["rate"], cells), cells))
-        if "recharge" in problem.sources or problem.leakage:
-            per_volume, top = self._plan_area()
+        for plan_area, top in self._tops() if "recharge" in problem.sources or problem.leakage else ():
             if "recharge" in problem.sources:
-                self.supplies.append(
-                    Supply("recharge", per_volume * values.scalar(problem.sources["recharge"], top), top)
-                )
+                recharge = values.scalar(problem.sources["recharge"], top)
+                self.supplies.append(Supply("recharge", plan_area * recharge, top))
             if leakage := problem.leakage:
                 outer = potential(leakage.kind, values.scalar(leakage.value, top))
-                self.leakage.append(
-                    Exchange("leakage", per_volume / values.scalar(leakage.resistance, top, POSITIVE), outer, top)
-                )
+                resistance = values.scalar(leakage.resistance, top, POSITIVE)
+                self.leakage.append(Exchange("leakage", plan_area / resistance, outer, top))
         if problem.wells:
             self._place_wells(as_matrix(resistivity, model.domain.dimension), potential)
 
-    def _plan_area(self) -> tuple[Expr, np.ndarray | None]:
-        """Area seen from above per volume, and the cells that have any."""
-        domain = self._model.domain
+    def _tops(self) -> Iterator[tuple[Expr, np.ndarray | None]]:
+        """Where water from above enters, and the plan area that it has there for each unit of volume or of area."""
+        model, domain = self._model, self._model.domain
+        if model.is_plan_view:
+            yield model.values.constant(1 / domain.thickness), self._cells
+            return
+        facets, plan, uncovered = top_facets(domain)
+        if self._cells is not None:
+            porous = np.isin(facets[:, 0], self._cells)
+            facets, plan, uncovered = facets[porous], plan[porous], uncovered[porous]
         if domain.dimension == 2:
-            return self._model.values.constant(1 / domain.thickness), self._cells
-        density = plan_density(domain, volumes(domain, domain.cells))
-        top = np.flatnonzero(density > 1e-12 * density.max(initial=0))
-        top = top if self._cells is None else np.intersect1d(top, self._cells)
-        return self.in_cells(top, density[top]), top
+            domain.note("the mesh is a vertical section, so recharge and leakage enter through its top")
+        held = [own for boundary, own in model.boundaries if model.is_potential(boundary)]
+        free = np.isin(domain.facet_numbers(facets), domain.facet_numbers(facets_without(domain, held)))
+
+        def by_cell(areas: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            cells, index = np.unique(facets[chosen, 0], return_inverse=True)
+            return cells, np.bincount(index, areas[chosen], cells.size)
+
+        if domain.any(free) or not domain.any(~free):
+            (cells, whole), (_, share) = by_cell(plan, free), by_cell(uncovered, free)
+            yield self.in_cells(cells, share / whole) * model.n[domain.dimension - 1], facets[free]
+        if domain.any(~free):  # a facet with a given potential takes no second condition, so its cell gets the water
+            cells, areas = by_cell(uncovered, ~free)
+            yield self.in_cells(cells, areas / volumes(domain, cells)), cells
 
     def in_cells(self, cells: np.ndarray, values: np.ndarray, elsewhere: float = 0.0) -> Expr:
         domain = self._model.domain
@@ -126,5 +141,6 @@ class Sources:
 
     def anchored(self) -> list[np.ndarray]:
         everywhere = self._model.domain.cells
-        leaking = [everywhere if leakage.cells is None else leakage.cells for leakage in self.leakage]
+        places = [everywhere if leakage.where is None else leakage.where for leakage in self.leakage]
+        leaking = [where[:, 0] if are_facets(where) else where for where in places]
         return leaking + [bore.cells for bore in self.bores]

@@ -192,9 +192,9 @@ class StokesDarcy(LinearModel):
                 velocity, dot(self.values.vector(self.problem.sources["force"], self._conduit), w) / self._g * conduit
             )
         for supply in self._sources.supplies:
-            self.supply(supply.name, self.load(head, supply.rate * psi * domain.dx(_DATA_DEGREE, supply.cells)))
+            self.supply(supply.name, self.load(head, supply.rate * psi * domain.over(_DATA_DEGREE, supply.where)))
         for exchange in self._sources.exchanges():
-            self._exchange(exchange.name, exchange.conductance, exchange.outer, domain.dx(_DEGREE, exchange.cells))
+            self._exchange(exchange.name, exchange.conductance, exchange.outer, domain.over(_DEGREE, exchange.where))
         if self.problem.manufactured:
             v, q, phi, n = self.exact["velocity"], self.exact["flux"], self.exact["head"], self.n
             stored = self._medium.capacity * self.time_derivative(phi) if self.transient else 0

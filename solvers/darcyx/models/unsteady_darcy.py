@@ -6,6 +6,7 @@ Their forms couple the velocities of neighbours through {p}[v] + (η/h) [u][v]. 
 μ = {p} + (η/h) [u] gives the same solution and leaves each cell's velocity on its own, so the solver can eliminate it.
 """
 
+from functools import partial
 from typing import ClassVar
 
 import basix
@@ -19,7 +20,7 @@ from ufl.core.expr import Expr
 from darcyx.case.physics import POSITIVE
 from darcyx.case.problem import Problem
 from darcyx.domain.boundaries import facets_without
-from darcyx.domain.domain import Domain
+from darcyx.domain.domain import Domain, are_facets
 from darcyx.domain.integrals import Load, at_centres, cell_projection
 from darcyx.domain.kernels import PointKernel
 from darcyx.domain.parallel import largest
@@ -85,7 +86,8 @@ class UnsteadyDarcy(LinearModel):
         sources = Sources(self, drag, self.fluid.potential)
         anchored = sources.anchored()
         self._boundary_terms(u, v, mu[0], nu[0], anchored)
-        self._source_terms(sources, p, q, drag, inertia)
+        self._force_terms(drag, inertia)
+        self._source_terms(sources, (p, q), (mu[0], nu[0]))
         fields = self.fluid.fields(self.pressure) | {"velocity": self.velocity}
         degrees = {"pressure": l, "velocity": l + 1}
         self.parts = [
@@ -108,11 +110,15 @@ class UnsteadyDarcy(LinearModel):
         size = (domain.frame.upper - domain.frame.lower).max()
         return float(0.1 * largest(domain.comm, at_centres(domain, media.mean(drag), domain.cells)) * size**2)
 
+    def _balance_test(self, unknown: int) -> Expr:
+        """Of the mass balance of the cells (1) or of the facets (2)."""
+        test = ufl.TestFunction(self.spaces[unknown])
+        return test[0] if test.ufl_shape else test
+
     def _boundary_terms(self, u: Expr, v: Expr, mu: Expr, nu: Expr, anchored: list[np.ndarray]) -> None:
         """Where no pressure is given, μ is the multiplier that holds the normal velocity."""
         domain, n = self.domain, self.n
-        velocity_test, facet_test = ufl.TestFunction(self.spaces[0]), ufl.TestFunction(self.spaces[2])
-        facet_test = facet_test[0] if facet_test.ufl_shape else facet_test
+        velocity_test, facet_test = ufl.TestFunction(self.spaces[0]), self._balance_test(2)
         open_facets = []
         for boundary, facets in self.boundaries:
             ds = domain.ds(self._data_degree, facets)
@@ -140,7 +146,7 @@ class UnsteadyDarcy(LinearModel):
         unused[domain.facet_dofs(self.spaces[2], held)[:, : len(self.facet_nodes)]] = False
         self.fixed[2] = Fixed(unused)
 
-    def _source_terms(self, sources: Sources, p: Expr, q: Expr, drag: Expr, inertia: Expr) -> None:
+    def _force_terms(self, drag: Expr, inertia: Expr) -> None:
         domain, degree = self.domain, self._data_degree
         velocity_test, pressure_test = map(ufl.TestFunction, self.spaces[:2])
         force = self.fluid.buoyancy
@@ -155,15 +161,22 @@ class UnsteadyDarcy(LinearModel):
             )
             self.supply("source", self.load(self.unknowns[1], div(u) * pressure_test * domain.dx(degree)))
         self.load(self.unknowns[0], dot(force, velocity_test) * domain.dx(degree))
+
+    def _source_terms(self, sources: Sources, in_cells: tuple[Expr, Expr], on_facets: tuple[Expr, Expr]) -> None:
+        """Each pair is a pressure and the test function of its balance."""
+        domain, degree = self.domain, self._data_degree
         for supply in sources.supplies:
-            self.supply(
-                supply.name, self.load(self.unknowns[1], supply.rate * pressure_test * domain.dx(degree, supply.cells))
-            )
+            index = 2 if are_facets(supply.where) else 1
+            form = supply.rate * self._balance_test(index) * domain.over(degree, supply.where)
+            self.supply(supply.name, self.load(self.unknowns[index], form))
         for exchange in sources.exchanges():
-            dx = domain.dx(degree, exchange.cells)
-            self.steady += exchange.conductance * p * q * dx
-            self.load(self.unknowns[1], exchange.conductance * exchange.outer * pressure_test * dx)
-            self.measure_flow(exchange.name, exchange.conductance * (exchange.outer - self.pressure) * dx)
+            index, (p, q) = (2, on_facets) if are_facets(exchange.where) else (1, in_cells)
+            measure, test = domain.over(degree, exchange.where), self._balance_test(index)
+            self.steady += exchange.conductance * p * q * measure
+            given = self.load(self.unknowns[index], exchange.conductance * exchange.outer * test * measure)
+            assert given is not None
+            gauge, pressures = Load(domain, exchange.conductance * test * measure), self.unknowns[index].vector.array
+            self.flows.setdefault(exchange.name, []).append(partial(_exchanged, given, gauge, pressures))
 
     def start(self) -> None:
         domain = self.domain
@@ -175,6 +188,10 @@ class UnsteadyDarcy(LinearModel):
         if "velocity" in given:
             values = bdm_interpolant(domain, self.values.vector(given["velocity"], initial=True), self.spaces[0])
             self.velocity.x.array[: values.size] = values.ravel()
+
+
+def _exchanged(given: Load, gauge: Load, pressures: np.ndarray) -> np.ndarray:
+    return np.asarray(given.amounts() - gauge.of(pressures))
 
 
 def bdm_interpolant(domain: Domain, velocity: Expr, space: fem.FunctionSpace) -> np.ndarray:

@@ -110,6 +110,8 @@ class HybridSystem(System):
         call_c(
             self._c.couple, *self._layout, self.model.rows, self.model.traces.vector.array, rows, self._scratch.array
         )
+        for exchange in self.model.trace_exchanges:
+            self._scratch.array[exchange.entries] += exchange.outflows(self.model.traces.vector.array)
         self._scratch.scatter_reverse(dolfinx.la.InsertMode.add)
         out[self.blocks[1]] = self._scratch.array[: self._owned]
 
@@ -166,6 +168,11 @@ class HybridSystem(System):
     def _assemble(self) -> None:
         self._add_cells()
         matrix = self._matrix
+        for exchange in self.model.trace_exchanges:
+            if len(exchange.matrices):
+                numbers = self._numbers[exchange.index]
+                matrix.setValuesRCV(numbers, numbers, exchange.matrices.reshape(len(numbers), -1), addv=True)
+            matrix.assemble()
         diagonal = matrix.getDiagonal()
         diagonal.array[~self._free] = diagonal.max()[1] or 1.0
         if not self.model.linear:  # a pocket of flow inside a zone at rest would be singular by round-off

@@ -1,6 +1,6 @@
 """Values at points, and how they compare with observations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from darcyx.case.errors import CaseError
 from darcyx.case.problem import Observation
 from darcyx.domain.kernels import PointKernel
 from darcyx.domain.parallel import total
-from darcyx.domain.points import Locator
+from darcyx.domain.points import Hits, Locator
 from darcyx.models.base import Model
 from darcyx.results.files import Columns, Log
 
@@ -19,7 +19,7 @@ from darcyx.results.files import Columns, Log
 @dataclass(frozen=True, eq=False)
 class _Reader:
     kernel: PointKernel
-    refresh: Callable[[np.ndarray], None] | None
+    turns: Callable[[], Iterable[np.ndarray]]
     cells: np.ndarray
     weights: np.ndarray  # by cell and lattice point
     columns: np.ndarray  # by cell and component; -1 where another part gives it
@@ -48,13 +48,14 @@ class Probes:
         probes, locator = model.problem.probes, Locator(domain)
         # Fields are evaluated on a fixed lattice and interpolated from it, so moving a probe compiles nothing.
         lattice = basix.create_element(basix.ElementFamily.P, domain.cell_type, 3, basix.LagrangeVariant.gll_warped)
-        hits = [
+        points = np.array([domain.position(probe.at, f"{probe.key}.at") for probe in probes])
+        found = [
             (number, cell, lattice.tabulate(0, reference)[0, 0, :, 0])
-            for number, probe in enumerate(probes)
-            for cell, _, reference in locator.find(domain.position(probe.at, f"{probe.key}.at")[None])
+            for number, point in enumerate(points)
+            for cell, _, reference in locator.find(point[None])
         ]
-        numbers, cells = (np.array([hit[i] for hit in hits], dtype=np.int32) for i in range(2))
-        weights = np.reshape([hit[2] for hit in hits], (len(hits), lattice.dim))
+        numbers, cells = (np.array([hit[i] for hit in found], dtype=np.int32) for i in range(2))
+        hits, weights = Hits(points, numbers, cells), np.reshape([hit[2] for hit in found], (len(found), lattice.dim))
         inside = [np.isin(cells, part.cells) for part in model.parts]
         counts = total(domain.comm, [np.bincount(numbers[mask], minlength=len(probes)) for mask in inside])
         components = [
@@ -77,22 +78,17 @@ class Probes:
                         self.keys.append((probe.name, *component))
         for part, mask, count, table in zip(model.parts, inside, counts, columns, strict=True):
             if count.any():
-                fields, refresh = model.point_fields(part)
-                if refresh:
-                    refresh(cells[mask])
-                kernel = PointKernel(domain, list(fields.values()), lattice.points)
-                self._readers.append(
-                    _Reader(
-                        kernel, refresh, cells[mask], weights[mask] / count[numbers[mask], None], table[numbers[mask]]
-                    )
-                )
+                best = model.point_fields(part, hits[mask])
+                kernel = PointKernel(domain, list(best.fields.values()), lattice.points)
+                shares = weights[mask] / count[numbers[mask], None]
+                self._readers.append(_Reader(kernel, best.turns, cells[mask], shares, table[numbers[mask]]))
 
     def record(self, time: float) -> None:
         values = np.zeros(len(self.keys) + 1)
         for reader in self._readers:
-            if reader.refresh:
-                reader.refresh(reader.cells)
-            np.add.at(values, reader.columns, np.einsum("cp,cpk->ck", reader.weights, reader.kernel(reader.cells)))
+            for turn in reader.turns():
+                found = np.einsum("cp,cpk->ck", reader.weights[turn], reader.kernel(reader.cells[turn]))
+                np.add.at(values, reader.columns[turn], found)
         series = [item.series for item in self._observed]
         observed = [np.interp(time, s.times, s.values, np.nan, np.nan) if s.times.size else np.nan for s in series]
         self.log.append([time, *(total(self._model.domain.comm, values[:-1]) if self.keys else ()), *observed])

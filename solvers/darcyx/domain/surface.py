@@ -1,0 +1,68 @@
+"""The top of the mesh: the outer facets that rain would fall on."""
+
+import basix
+import numpy as np
+import ufl
+
+from darcyx.domain.domain import Domain
+from darcyx.domain.kernels import FormKernel
+
+_UPRIGHT = 1e-9  # of its area: a facet with less than this in plan is a wall
+_FINE = {2: 256, 3: 16}  # samples along each side of a facet that lies partly under an overhang
+
+
+def top_facets(domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Those with nothing above them along the last axis; the plan area of each, and how much of that is uncovered."""
+    facets = domain.outer_facets
+    ds, upwards = domain.ds(2, facets), ufl.FacetNormal(domain.mesh)[domain.dimension - 1]
+    plan = FormKernel(domain, upwards * ds).rows()
+    chosen = plan > _UPRIGHT * FormKernel(domain, 1 * ds).rows()
+    facets, plan = facets[chosen], plan[chosen]
+    uncovered = plan if domain.convex else plan * _uncovered(domain, facets)
+    return facets[uncovered > 0], plan[uncovered > 0], uncovered[uncovered > 0]
+
+
+def _uncovered(domain: Domain, facets: np.ndarray) -> np.ndarray:
+    """The share of each facet that no other one covers."""
+    corners = domain.mesh.geometry.x[domain.facet_nodes(facets), : domain.dimension]
+    pieces = 2 if corners.shape[1] == 4 else 1
+    if pieces == 2:
+        corners = corners[:, [[0, 1, 3], [0, 2, 3]]].reshape(-1, 3, 3)
+    roofs = np.concatenate(domain.comm.allgather(corners))
+    count = domain.dimension  # corners of a segment or a triangle
+    near_corners = np.vstack([0.999 * np.eye(count) + 0.001 / count, np.full(count, 1 / count)])
+    shares = _open_to_the_sky(near_corners @ corners, roofs, domain.frame.slack).mean(axis=1)
+    partly = (shares > 0) & (shares < 1)
+    shares[partly] = _open_to_the_sky(_spread(domain.dimension) @ corners[partly], roofs, domain.frame.slack).mean(axis=1)
+    return np.asarray(shares.reshape(-1, pieces).mean(axis=1))
+
+
+def _spread(dimension: int) -> np.ndarray:
+    """Barycentric coordinates of points that stand for equal parts of a segment or a triangle."""
+    count = _FINE[dimension]
+    if dimension == 2:
+        points = (np.arange(count)[:, None] + 0.5) / count
+    else:
+        lattice = basix.create_lattice(basix.CellType.triangle, count, basix.LatticeType.equispaced, True)
+        points = np.vstack([lattice + 1 / (3 * count), lattice + 2 / (3 * count)])
+        points = points[points.sum(axis=1) < 1]
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
+def _open_to_the_sky(points: np.ndarray, roofs: np.ndarray, slack: float) -> np.ndarray:
+    """For points by facet and sample, whether none of the segments or triangles `roofs` lies above."""
+    from scipy.spatial import KDTree
+
+    flat = points.reshape(-1, points.shape[-1])
+    free = np.ones(len(flat), dtype=bool)
+    if len(flat):
+        middles = roofs[..., :-1].mean(axis=1)
+        reaches = np.linalg.norm(roofs[..., :-1] - middles[:, None], axis=2).max(axis=1)
+        near = KDTree(flat[:, :-1]).query_ball_point(middles, reaches + slack)
+        roof, point = np.repeat(np.arange(len(roofs)), list(map(len, near))), np.concatenate(near).astype(int)
+        sides, arms = roofs[:, 1:] - roofs[:, :1], flat[point] - roofs[roof, 0]
+        along = np.einsum("pi,pij->pj", arms[:, :-1], np.linalg.pinv(sides[..., :-1])[roof])
+        within = (along.min(axis=1) > -1e-9) & (along.sum(axis=1) < 1 + 1e-9)
+        above = (along * sides[roof, :, -1]).sum(axis=1) > arms[:, -1] + slack
+        free[point[within & above]] = False
+    return free.reshape(points.shape[:-1])

@@ -1,0 +1,102 @@
+"""Raviart-Thomas fluxes that do not lock on flat cells or in anisotropic rock.
+
+The element carries a cell's source away by the field ξ/d, with ξ = x - centroid: evenly in all directions. In a flat
+simplex that meets (length/height)² times the resistance of the way that water takes, straight through the flat sides.
+Of all fields Aξ with unit divergence, the least resistance is that of
+
+    A = K C⁻¹ / trace(K C⁻¹)        K: the conductivity, C: the mean of ξ ξᵀ
+
+So where the two differ much, Aξ takes the place of ξ/d. The flux keeps its divergence and its flow through each facet,
+and with them its unknowns; only its shape inside the cell changes. Well-shaped cells are left exactly as they are.
+"""
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from darcyx.domain.domain import Domain
+from darcyx.domain.shapes import Shapes, reference_covariance, shapes, trace_of_product
+
+# The element's resistance to a source over the least one. The triangles of a square have 1.33, a cube's tetrahedra 1.67.
+_WELL_SHAPED = 2.0
+
+
+class FluxShape:
+    """Maps a flux of the element to the flux that the resistance acts on, and that the results show."""
+
+    def __init__(self, domain: Domain, resistivity: Expr, degree: int) -> None:
+        self._domain, self._degree = domain, degree
+        self._covariance = reference_covariance(domain)
+        # What to add for each unit of the divergence or, at degree 1, of each component of its gradient.
+        self._correction: fem.Function | None = None
+        if degree and not domain.simplices:  # its divergence has mixed terms, which this form cannot single out
+            return
+        flat = [chunk[self._flatness(chunk) > _WELL_SHAPED] for chunk in shapes(domain, resistivity, domain.cells)]
+        if domain.any([chunk.cells.size > 0 for chunk in flat]):
+            self._correction = self._corrections(flat)
+
+    def __call__(self, q: Expr) -> Expr:
+        if self._correction is None:
+            return q
+        return q + self._correction * (ufl.grad(ufl.div(q)) if self._degree else ufl.div(q))
+
+    @property
+    def potential_offset(self) -> np.ndarray | None:
+        """At degree 0, from each cell's centroid to the point that its potential belongs to; None if that is zero."""
+        if self._correction is None or self._degree:
+            return None
+        nodes = self._domain.cell_nodes.shape[1]
+        return np.asarray(-self._correction.x.array.reshape(-1, nodes, self._domain.dimension).mean(axis=1))
+
+    def _best_field(self, chunk: Shapes) -> np.ndarray:
+        """A, on the reference cell."""
+        field = chunk.conductivity @ np.linalg.inv(self._covariance)
+        return np.asarray(field / np.einsum("cii->c", field)[:, None, None])
+
+    def _own_field(self, chunk: Shapes) -> np.ndarray:
+        """The element's nearest to A. A brick's is any diagonal matrix, which is A unless the rock's axes are turned."""
+        identity = np.eye(self._domain.dimension)
+        return identity / self._domain.dimension if self._domain.simplices else self._best_field(chunk) * identity
+
+    def _flatness(self, chunk: Shapes) -> np.ndarray:
+        own = self._own_field(chunk)
+        resistance = trace_of_product(chunk.resistivity, own @ self._covariance @ own.swapaxes(-1, -2))
+        return np.asarray(resistance * trace_of_product(chunk.conductivity, np.linalg.inv(self._covariance)))
+
+    def _corrections(self, flat: list[Shapes]) -> fem.Function:
+        domain, d = self._domain, self._domain.dimension
+        function = fem.Function(domain.discontinuous(self._degree + 1, (d,) * (self._degree + 1)))
+        nodes = function.function_space.element.interpolation_points
+        by_cell = function.x.array.reshape(-1, len(nodes), *function.ufl_shape)
+        beyond = self._beyond_the_element(nodes)
+        for chunk in flat:
+            # What is left of the element's own field must fall faster than its resistance grows.
+            blend = 1 - (_WELL_SHAPED / self._flatness(chunk)) ** 2
+            own = self._own_field(chunk)
+            change = blend[:, None, None] * (self._best_field(chunk) - own)
+            reference = np.tensordot(change, beyond, 2)
+            if self._degree:
+                # The divergence of Aξ (g·ξ) has the gradient (I + Aᵀ) g.
+                to_g = np.linalg.solve(np.eye(d) + (own + change).swapaxes(1, 2), chunk.jacobian.swapaxes(1, 2))
+                by_cell[chunk.cells] = np.einsum("cij,cgnj,cgk->cnik", chunk.jacobian, reference, to_g, optimize=True)
+            else:
+                by_cell[chunk.cells] = reference @ chunk.jacobian.swapaxes(1, 2)
+        return function
+
+    def _beyond_the_element(self, nodes: np.ndarray) -> np.ndarray:
+        """The fields e_a ξ_b, at degree 1 times ξ_g, less their interpolants: by a, b, (g,) node and component."""
+        domain, d = self._domain, self._domain.dimension
+        variant = basix.LagrangeVariant.legendre
+        element = basix.create_element(basix.ElementFamily.RT, domain.cell_type, self._degree + 1, variant)
+
+        def fields(points: np.ndarray) -> np.ndarray:
+            xi = points - domain.centre
+            if self._degree:
+                return np.asarray(np.einsum("ai,nb,ng->abgni", np.eye(d), xi, xi))
+            return np.asarray(np.einsum("ai,nb->abni", np.eye(d), xi))
+
+        moments = element.interpolation_matrix.reshape(element.dim, d, -1)
+        basis = element.tabulate(0, nodes)[0]
+        return np.asarray(fields(nodes) - np.einsum("mjp,...pj,nmi->...ni", moments, fields(element.points), basis))

@@ -1,0 +1,105 @@
+"""The potential at a point of a cell that holds only one value of it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from darcyx.domain.domain import Domain
+from darcyx.domain.kernels import PointKernel
+from darcyx.domain.parallel import total
+from darcyx.domain.points import Hits
+
+
+@dataclass(frozen=True, eq=False)
+class FacetPotentials:
+    """Outer facets, and a function that gives the present potential on each."""
+
+    facets: np.ndarray
+    values: Callable[[], np.ndarray]
+
+
+class Reconstruction:
+    """The cell's value, plus the slope that the flow law gives: second order, and exact for a linear potential.
+
+    At a front that the mesh does not resolve, that slope would overshoot. So the result is kept within the values of
+    the cells and the open boundary around the point. It may leave them only as far as all those cells' slopes agree,
+    which they do in the corner of a linear field.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        potential: Expr,
+        slope: Expr,
+        degree: int,
+        offsets: np.ndarray | None,
+        boundary: list[FacetPotentials],
+        hits: Hits,
+    ) -> None:
+        """`slope` is evaluated with the quadrature of this `degree`. `offsets` lead from centroids to `potential`."""
+        self._domain, self._hits, self._boundary = domain, hits, boundary
+        self.rise = domain.cell_function(0.0)  # from the cell's value to the point's
+        self._owners, self._cells = _surroundings(domain, hits)
+        points, self._weights = domain.quadrature(degree)
+        self._kernel = PointKernel(domain, [potential, slope], points)
+
+        geometry = [abs(ufl.JacobianDeterminant(domain.mesh)), ufl.SpatialCoordinate(domain.mesh)]
+        volumes, x = np.split(PointKernel(domain, geometry, points)(self._cells), [1], axis=2)
+        volumes = volumes[..., 0] * self._weights
+        centres = np.einsum("cp,cpi->ci", volumes, x) / volumes.sum(axis=1, keepdims=True)
+        centres += 0 if offsets is None else offsets[self._cells]
+        self._arms = (hits.points - domain.origin)[self._owners][:, domain.frame.axes] - centres
+
+        pairs = {pair: index for index, pair in enumerate(zip(self._owners, self._cells, strict=True))}
+        self._own = np.array([pairs[pair] for pair in zip(hits.numbers, hits.cells, strict=True)], dtype=int)
+        self._others = np.setdiff1d(np.arange(self._cells.size), self._own)
+        self._near_facets = [self._facets_around(side.facets) for side in boundary]
+        # `rise` has one value a cell, so points that share a cell take turns.
+        turns = np.array([np.count_nonzero(hits.cells[:index] == cell) for index, cell in enumerate(hits.cells)])
+        self._turns = [np.flatnonzero(turns == turn) for turn in np.unique(turns)]
+
+    def _facets_around(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a point and an index into these facets."""
+        near = np.flatnonzero(np.isin(facets[:, 0], self._cells))
+        pair, facet = np.nonzero(self._cells[:, None] == facets[near, 0])
+        return self._owners[pair], near[facet]
+
+    def _span(self, owners: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, the lowest and the highest of its values on any rank."""
+        found = np.full((2, len(self._hits.points)), -np.inf)
+        np.maximum.at(found[0], owners, -values)
+        np.maximum.at(found[1], owners, values)
+        lowest, highest = total(self._domain.comm, found, MPI.MAX)
+        return -lowest, highest
+
+    def turns(self) -> Iterator[np.ndarray]:
+        """Gives indices into the hits; until the next are asked for, `rise` is right for those."""
+        means = self._weights @ self._kernel(self._cells) / self._weights.sum()
+        values, extended = means[:, 0], means[:, 0] + (means[:, 1:] * self._arms).sum(axis=1)
+        owners, known = [self._owners], [values]
+        for side, (points, facets) in zip(self._boundary, self._near_facets, strict=True):
+            owners.append(points)
+            known.append(side.values()[facets])
+        lowest, highest = self._span(np.concatenate(owners), np.concatenate(known))
+        least, most = self._span(self._owners[self._others], extended[self._others])
+        agreed = least <= most  # unless the point has no further cells around it
+        lowest = np.where(agreed, np.minimum(lowest, most), lowest)
+        highest = np.where(agreed, np.maximum(highest, least), highest)
+        numbers = self._hits.numbers
+        rises = np.clip(extended[self._own], lowest[numbers], highest[numbers]) - values[self._own]
+        for turn in self._turns:
+            self.rise.x.array[self._hits.cells[turn]] = rises[turn]
+            yield turn
+
+
+def _surroundings(domain: Domain, hits: Hits) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a point and an owned cell that shares a vertex with one of the point's cells, whichever rank has that."""
+    vertices = np.asarray(domain.mesh.geometry.input_global_indices)[domain.cell_nodes[domain.cells]]
+    numbers, corners = (np.concatenate(domain.comm.allgather(part)) for part in (hits.numbers, vertices[hits.cells]))
+    near = np.flatnonzero(np.isin(vertices, corners).any(axis=1))
+    around = [near[np.isin(vertices[near], corners[numbers == number]).any(axis=1)] for number in range(len(hits.points))]
+    return np.repeat(np.arange(len(around)), list(map(len, around))), np.concatenate(around).astype(np.int32)
