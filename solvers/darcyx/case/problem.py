@@ -12,6 +12,8 @@ from darcyx.case.formulas import Node
 from darcyx.case.physics import Physics
 from darcyx.case.values import Series, Value
 
+LARGEST_BDF2_RATIO = 2.4  # of one step to the last: BDF2 is stable below 1 + √2 (Grigorieff 1983)
+
 type Point = tuple[float, ...]
 type Materials = dict[str, list[tuple[str | None, Value]]]  # by key: the value everywhere, then those of regions
 
@@ -104,6 +106,15 @@ class Timing:
     landings: np.ndarray  # times that steps must hit, the end among them
     jumps: np.ndarray  # those of them at which data jump
     regrow: bool  # whether step growth starts again after a jump
+
+    @property
+    def slack(self) -> float:
+        """Times closer than this are the same."""
+        return 1e-12 * (self.end - self.start) + 2e-14 * max(abs(self.start), abs(self.end))
+
+    def jumps_at(self, time: float) -> bool:
+        index = np.searchsorted(self.jumps, time - self.slack)
+        return bool(index < self.jumps.size and self.jumps[index] <= time + self.slack)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,11 @@ import numpy as np
 
 from darcyx.case import schema
 from darcyx.case.errors import CaseError, match
+from darcyx.case.events import find_events
+from darcyx.case.formulas import Node
 from darcyx.case.limits import MAX_STEPS
 from darcyx.case.physics import Physics
-from darcyx.case.problem import Output, Timing
+from darcyx.case.problem import LARGEST_BDF2_RATIO, Output, Timing
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Series
 
@@ -43,7 +45,7 @@ def read_output(section: schema.Output, time: schema.Time | None, values: ValueR
 
 
 def read_timing(section: schema.Time, values: ValueReader, output: Output, notes: list[str]) -> Timing:
-    """Call it last: steps land on the changes of every series read so far."""
+    """Call it last: steps land on the changes of every series and formula read so far."""
     start, end = read_span(section, values)
     span, growth = end - start, section.growth
     step = values.positive(section.step, "time.step", "s")
@@ -75,6 +77,10 @@ def read_timing(section: schema.Time, values: ValueReader, output: Output, notes
                     f"the series starts at {series.times[0]:g} s; it needs a value at the start, {start:g} s", value.key
                 )
             (wanted if series.linear else jumps).append(series.changes)
+        elif isinstance(value.content, Node) and value.drives_in_time:
+            jumps.append(find_events(value.content, start, end).switches)
+    if section.scheme == "bdf2" and growth > LARGEST_BDF2_RATIO:
+        notes.append(f"BDF2 is not stable on steps that grow by more than {LARGEST_BDF2_RATIO}, so they are Euler's")
 
     def inside(times: list[np.ndarray]) -> np.ndarray:
         merged = np.unique(np.concatenate(times))

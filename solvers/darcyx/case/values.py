@@ -93,6 +93,11 @@ class Value:
         return frozenset("xyz")
 
     @property
+    def drives_in_time(self) -> bool:
+        """Whether it acts on the run and changes while it goes on; a start or an exact field does not."""
+        return "t" in self.variables and not self.key.startswith(("initial.", "exact.", "manufactured."))
+
+    @property
     def is_formula(self) -> bool:
         return all(isinstance(leaf.content, Node) for leaf in self.leaves())
 

@@ -19,6 +19,7 @@ from darcyx.case.values import CellData, PythonFunction, Series, Value
 from darcyx.domain.compiler import Constant
 from darcyx.domain.domain import Domain
 from darcyx.domain.parallel import together
+from darcyx.domain.signals import Signal
 from darcyx.domain.symbolic import expanded, to_ufl
 
 _CHUNK = 8192  # cells whose points fit in the processor's cache
@@ -33,9 +34,12 @@ class Coefficients:
         self._now, *self._within_step = (Constant(domain.mesh, self.start, timed=True) for _ in range(3))
         self.t = ufl.variable(self._now)
         self._updates: list[Callable[[float], None]] = []
+        self.signals: list[Signal] = []
 
     def set_time(self, time: float, span: float = 0.0) -> None:
         """`span` is the length of the step that ends at `time`, over which `step_mean` averages."""
+        if self.problem.timing and self.problem.timing.jumps_at(time):
+            time -= 2 * self.problem.timing.slack  # the step that ends on a jump has the data from before it
         self._now.value = time
         for constant, fraction in zip(self._within_step, _GAUSS, strict=True):
             constant.value = time - fraction * span
@@ -69,6 +73,7 @@ class Coefficients:
 
     def vector(self, value: Value, where: np.ndarray | None = None, initial: bool = False) -> Expr:
         if isinstance(value.content, PythonFunction):
+            self._watch(value, self.domain.cells if where is None else where)
             return self._interpolated(value, (self.domain.dimension,))
         return ufl.as_vector([self.scalar(item, where, initial=initial) for item in self._components(value)])
 
@@ -111,6 +116,13 @@ class Coefficients:
                 check(time)
             if "t" in value.variables and bounds is not FINITE:
                 self.follow(check)
+            self._watch(value, where)
+
+    def _watch(self, value: Value, where: np.ndarray) -> None:
+        timing = self.problem.timing
+        # A user's function is called ahead of time only where the steps depend on it.
+        if timing and value.drives_in_time and (timing.tolerance or value.is_formula):
+            self.signals.append(Signal(self.domain, timing, value, where))
 
     def _expression(self, value: Value) -> Expr:
         content = value.content

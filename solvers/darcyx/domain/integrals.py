@@ -47,6 +47,10 @@ class Load:
             self._values, self._moment = np.asarray(self._assemble()), self._domain.moment
         return self._values
 
+    def expire(self) -> None:
+        """Something in the form has changed, although the time has not."""
+        self._moment = None
+
     def add_to(self, vector: np.ndarray) -> np.ndarray:
         if isinstance(self._entries, slice):
             vector[self._entries] += self.values.ravel()

@@ -22,6 +22,7 @@ from darcyx.domain.integrals import Functional, Load, area, is_zero
 from darcyx.domain.kernels import FormKernel
 from darcyx.domain.parallel import extremes, total
 from darcyx.domain.points import Hits
+from darcyx.models.pools import Pools
 
 BALANCE = 1e-4  # of the throughput: what rounded input or quadrature may leave over
 
@@ -288,6 +289,8 @@ class LinearModel(Model):
     viscosity: float
     masses: ufl.Form
     corners: Callable[[], np.ndarray]
+    pools: Pools
+    interface: np.ndarray  # facets, as the free flow's side and then the medium's
     reactions: list[np.ndarray]  # the solver leaves here the residual of the owned, fixed entries
 
     def create_unknowns(self, *spaces: Any) -> list[fem.Function]:

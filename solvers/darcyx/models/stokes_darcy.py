@@ -27,6 +27,7 @@ from darcyx.domain.integrals import Functional, Load, NodalValues, area
 from darcyx.models import laws, media
 from darcyx.models.base import LinearModel, Part
 from darcyx.models.held import HeldHeads, HeldVelocities
+from darcyx.models.pools import OpenEnd, Pools
 from darcyx.models.sources import Sources
 
 CONDUIT_REYNOLDS_LIMIT = 100  # of speed × hydraulic diameter / ν; beyond it inertia shapes the flow at bends
@@ -41,6 +42,7 @@ class StokesDarcy(LinearModel):
     def __init__(self, problem: Problem, domain: Domain, transient: bool) -> None:
         super().__init__(problem, domain, transient)
         self._divide_domain()
+        self.pools = Pools(domain, self.spaces[1])
         self._medium = media.Medium(self, ~self._in_conduit)
         self._K = K = self._medium["conductivity"]
         self._nu, self._g = nu, g = self._medium["kinematic_viscosity"], self._medium["gravity"]
@@ -52,7 +54,7 @@ class StokesDarcy(LinearModel):
         mixed = ufl.MixedFunctionSpace(*self.spaces)
         self._trial, self._test = (v, h, phi), (w, r, psi) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
         conduit, matrix = domain.dx(_DEGREE, self._conduit), domain.dx(_DEGREE, self._matrix)
-        dS, n = domain.dS(_DEGREE, self._interface), self.n("+")
+        dS, n = domain.dS(_DEGREE, self.interface), self.n("+")
         # The conduit is the "+" side of every facet of this measure.
         slip = self._slip(v("+"), (-K * grad(phi))("-"), n, self._friction()("-"))
         self.steady = (
@@ -85,8 +87,8 @@ class StokesDarcy(LinearModel):
         regions = [domain.region(name, "interface.conduit") for name in self.problem.interface.conduit]
         self._in_conduit = inside = np.any(regions, axis=0)
         self._conduit, self._matrix = domain.cells[inside[domain.cells]], domain.cells[~inside[domain.cells]]
-        self._interface = interface_facets(domain, inside)
-        if not domain.any([len(self._interface) > 0]):
+        self.interface = interface_facets(domain, inside)
+        if not domain.any([len(self.interface) > 0]):
             cause = "shares no facet with the matrix; the two must be parts of one matching mesh"
             raise CaseError(f"the conduit {cause if domain.any(~inside) else 'leaves no matrix'}", "interface.conduit")
         conduit, matrix = (domain.submesh(d, np.flatnonzero(cells)) for cells in (inside, ~inside))
@@ -99,7 +101,7 @@ class StokesDarcy(LinearModel):
     def _friction(self) -> Expr:
         assert self.problem.interface is not None
         d = self.domain.dimension
-        alpha = self.values.scalar(self.problem.interface.slip, self._interface[:, 2:], NOT_NEGATIVE)
+        alpha = self.values.scalar(self.problem.interface.slip, self.interface[:, 2:], NOT_NEGATIVE)
         trace = d * media.mean(self._K) * self._nu / self._g
         return alpha * self._nu * math.sqrt(d) / ufl.sqrt(trace) / self._g
 
@@ -117,7 +119,7 @@ class StokesDarcy(LinearModel):
 
     def _boundary_terms(self, anchored: list[np.ndarray]) -> None:
         domain, inside = self.domain, self._in_conduit
-        self._velocities = HeldVelocities(self, self.spaces[0], self._interface[:, :2])
+        self._velocities = HeldVelocities(self, self.spaces[0], self.interface[:, :2])
         self._heads = HeldHeads(self, self.spaces[2])
         walls = [self.closed[inside[self.closed[:, 0]]]]
         for boundary, facets in self.boundaries:
@@ -134,7 +136,7 @@ class StokesDarcy(LinearModel):
                 self._matrix_boundary(boundary, matrix)
             if in_conduit:
                 self._conduit_boundary(boundary, conduit)
-        self._wetted = np.vstack([*walls, self._interface[:, :2]])
+        self._wetted = np.vstack([*walls, self.interface[:, :2]])
         self.fixed = {0: self._velocities.fix(np.vstack(walls)), 2: self._heads.fix(self._K * grad(self.head))}
 
     def _outer_head(self, boundary: Boundary, facets: np.ndarray) -> Expr:
@@ -178,10 +180,11 @@ class StokesDarcy(LinearModel):
         self.steady += dot(open_end(self._trial[0]), self._test[0]) * ds
         assert boundary.value is not None
         if boundary.value.content is None:
-            traction = self._exact_stress() * n + open_end(self.exact["velocity"])
+            traction = self._exact_stress() * n + open_end(self.exact["velocity"]) + self.pools.level * n
         else:
-            traction = -self._outer_head(boundary, facets) * n
-        self.load(self.unknowns[0], dot(traction, test) * ds)
+            traction = (self.pools.level - self._outer_head(boundary, facets)) * n
+        load = self.load(self.unknowns[0], dot(traction, test) * ds)
+        self.pools.open_ends.append(OpenEnd(facets, gauge, load, resisted=boundary.conductance is not None))
 
     def _source_terms(self) -> None:
         domain, (velocity, conduit_head, head) = self.domain, self.unknowns
@@ -201,10 +204,10 @@ class StokesDarcy(LinearModel):
             self.supply("source", self.load(head, (stored + div(q)) * psi * matrix))
             # What the exact fields leave over in the interface conditions; n points out of each side.
             self.supply(
-                "source", self.load(head, dot(v - q, n) * psi * domain.ds(_DATA_DEGREE, self._interface[:, 2:]))
+                "source", self.load(head, dot(v - q, n) * psi * domain.ds(_DATA_DEGREE, self.interface[:, 2:]))
             )
             traction = self._exact_stress() * n + self._head_of("head", phi) * n + self._slip(v, q, n, self._friction())
-            self.load(velocity, dot(traction, w) * domain.ds(_DATA_DEGREE, self._interface[:, :2]))
+            self.load(velocity, dot(traction, w) * domain.ds(_DATA_DEGREE, self.interface[:, :2]))
             self.load(velocity, dot(self.time_derivative(v) / self._g - div(self._exact_stress()), w) * conduit)
             self.supply("source", self.load(conduit_head, div(self.exact["velocity"]) * r * conduit))
 
@@ -236,7 +239,7 @@ class StokesDarcy(LinearModel):
             ),
         ]
         self.norms = {"velocity": ("H1", "div"), "head": ("H1",)}
-        gauge = Load(domain, dot(ufl.TestFunction(self.spaces[0]), self.n) * domain.ds(_DEGREE, self._interface[:, :2]))
+        gauge = Load(domain, dot(ufl.TestFunction(self.spaces[0]), self.n) * domain.ds(_DEGREE, self.interface[:, :2]))
         self.transfers = {"exchange": lambda: gauge.of(self.velocity.x.array)}
 
     def _corners(self) -> np.ndarray:

@@ -55,7 +55,7 @@ class UnsteadyDarcy(LinearModel):
         l, d, n = problem.degree, domain.dimension, self.n  # noqa: E741
         medium, self.fluid = media.Medium(self), Liquid(self)
         drag, inertia = medium.resistivity, 0
-        if transient:
+        if problem.timing:
             inertia = medium["inertia"] if "inertia" in medium else medium["density"] / medium["porosity"]
         terms = penalties(domain, l + 1, problem.stabilization)
         facet_map = domain.mesh.topology.index_map(d - 1)
@@ -72,7 +72,7 @@ class UnsteadyDarcy(LinearModel):
         (u, p, mu), (v, q, nu) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
         mu, nu = ([item[k] for k in range(len(terms))] if len(terms) > 1 else [item] for item in (mu, nu))
         dx, dS = domain.dx(2 * l + 3), domain.dS(2 * l + 2)
-        eta = self.values.constant(problem.penalty or self._default_penalty(drag))
+        eta = self.values.constant(problem.penalty or self._default_penalty(drag, inertia))
         self.steady = (dot(drag * u, v) - p * div(v) + q * div(u)) * dx
         for k, (_, weight) in enumerate(terms):
             mu_k, nu_k = mu[k]("+"), nu[k]("+")
@@ -104,11 +104,15 @@ class UnsteadyDarcy(LinearModel):
         self.norms = {"velocity": ("div", "DG"), "pressure": ("H1",) if l else ()}
         self.anchor(anchored, self.unknowns[1], ufl.TestFunction(self.spaces[1]), domain.dx(self._data_degree))
 
-    def _default_penalty(self, drag: Expr) -> float:
-        """The paper's 0.1 on its unit square, with the dimension of drag × length²."""
-        domain = self.domain
+    def _default_penalty(self, drag: Expr, inertia: Expr) -> float:
+        """The paper's 0.1 on its unit square, with the dimension of drag × length².
+
+        Within a step, inertia resists like a drag of inertia / step, and the penalty must outweigh that as well.
+        """
+        domain, timing = self.domain, self.problem.timing
         size = (domain.frame.upper - domain.frame.lower).max()
-        return float(0.1 * largest(domain.comm, at_centres(domain, media.mean(drag), domain.cells)) * size**2)
+        resistance = media.mean(drag) + (inertia / self.values.constant(timing.step) if timing else 0)
+        return float(0.1 * largest(domain.comm, at_centres(domain, resistance, domain.cells)) * size**2)
 
     def _balance_test(self, unknown: int) -> Expr:
         """Of the mass balance of the cells (1) or of the facets (2)."""

@@ -89,22 +89,23 @@ class BlockSystem(System):
     def __init__(self, model: LinearModel) -> None:
         super().__init__(model)
         self.owned = owned = Owned()
-        self._steady = owned(assemble_blocks(model, model.steady, mirror=model.symmetric))
+        self.steady = owned(assemble_blocks(model, model.steady, mirror=model.symmetric))
         self._storing = owned(assemble_blocks(model, model.storing)) if model.storing else None
         self.jacobian: PETSc.Mat | None = None
-        self.first = self._steady.getOwnershipRange()[0]
+        self.first = self.steady.getOwnershipRange()[0]
         self.fixed = np.zeros(self.size, dtype=bool)
         for index, fixed in model.fixed.items():
             self.fixed[self.blocks[index]] = fixed.entries[: model.unknowns[index].owned]
         self._fixed = np.flatnonzero(self.fixed)
-        self._steady_times = _Product(self._steady, self._fixed, owned)
+        self.decoupled = self.fixed.copy()  # in the Jacobian, where a subclass may hold further entries
+        self._steady_times = _Product(self.steady, self._fixed, owned)
         self._storing_times = _Product(self._storing, self._fixed, owned) if self._storing else None
         self._balances = slice(self.blocks[1].start, self.size)
         self._scratch = [dolfinx.la.vector(u.vector.index_map, u.vector.block_size) for u in model.unknowns]
-        self.right, self.update = map(owned, self._steady.createVecs())
+        self.right, self.update = map(owned, self.steady.createVecs())
         self._given = np.zeros(self.size)
         self._inverse_step: float | None = None
-        self._opening = self._largest_opening()
+        self.opening = self._largest_opening()
 
     def indices(self, *blocks: int) -> PETSc.IS:
         start, stop = self.blocks[blocks[0]].start, self.blocks[blocks[-1]].stop
@@ -113,7 +114,7 @@ class BlockSystem(System):
     def _largest_opening(self) -> float:
         """The flow into one balance that a unit of velocity can cause."""
         owned = Owned()
-        divergence = owned(self._steady.createSubMatrix(owned(self.indices(1)), owned(self.indices(0))))
+        divergence = owned(self.steady.createSubMatrix(owned(self.indices(1)), owned(self.indices(0))))
         opening = float(divergence.norm(PETSc.NormType.INFINITY))
         owned.destroy()
         return opening
@@ -127,24 +128,29 @@ class BlockSystem(System):
                 fixed.write(scratch.array)
                 np.copyto(x[block], scratch.array[: unknown.owned], where=self.fixed[block])
             if unknown.loads:
-                scratch.array[:] = 0
-                for load in unknown.loads:
-                    load.add_to(scratch.array)
-                scratch.scatter_reverse(dolfinx.la.InsertMode.add)
-                self._given[block] = scratch.array[: unknown.owned]
+                self._given[block] = self.summed_loads(index)
         self._reference, self._judging = reference, False
         if self._storing_times:
             self._storing_times.reset()
 
+    def summed_loads(self, index: int) -> np.ndarray:
+        """The right-hand side of one unknown's owned equations."""
+        unknown, scratch = self.model.unknowns[index], self._scratch[index]
+        scratch.array[:] = 0
+        for load in unknown.loads:
+            load.add_to(scratch.array)
+        scratch.scatter_reverse(dolfinx.la.InsertMode.add)
+        return np.asarray(scratch.array[: unknown.owned])
+
     def _change_step(self, inverse_step: float) -> None:
         self._inverse_step = inverse_step
         if self.jacobian is None:
-            self.jacobian = self.owned(self._steady.copy())
+            self.jacobian = self.owned(self.steady.copy())
             if self._storing:
                 self.jacobian.axpy(1.0, self._storing)  # for the pattern of both
             self.jacobian.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self.jacobian.zeroEntries()
-        self.jacobian.axpy(1.0, self._steady, PETSc.Mat.Structure.SUBSET)
+        self.jacobian.axpy(1.0, self.steady, PETSc.Mat.Structure.SUBSET)
         if self._storing:
             self.jacobian.axpy(inverse_step, self._storing, PETSc.Mat.Structure.SUBSET)
         diagonal = self.jacobian.getDiagonal()
@@ -164,10 +170,13 @@ class BlockSystem(System):
     def changed(self) -> None:
         self.solver.set_matrix(self.jacobian)
 
-    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
-        self.write(x)
+    def steady_residual(self, x: np.ndarray, out: np.ndarray) -> None:
         # What judges a solution owes nothing to earlier products.
         np.subtract(self._steady_times(x, self._judging), self._given, out=out)
+
+    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+        self.write(x)
+        self.steady_residual(x, out)
         if self._storing_times:
             out += self._inverse_step * self._storing_times(x - self._reference, self._judging)
         self._judging = True
@@ -182,14 +191,14 @@ class BlockSystem(System):
         self.right.array[:] = residual
         self.solver.solve(self.right, self.update, 0.1 * accuracy, 1e-3 * accuracy)
         update[:] = self.update.array_r
-        update[self._fixed] = 0
+        update[self.decoupled] = 0
 
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect:
         balances = residual[self._balances]
         sums = [np.abs(balances).sum(), balances.sum(), self._stiffness @ np.abs(x[self._balances])]
         local, net, terms = total(self.comm, sums)
         return Defect(
-            local, abs(net), 2 * EPSILON * terms, self._opening * largest(self.comm, np.abs(x[self.blocks[0]]))
+            local, abs(net), 2 * EPSILON * terms, self.opening * largest(self.comm, np.abs(x[self.blocks[0]]))
         )
 
     def close(self) -> None:

@@ -49,7 +49,7 @@ class ConduitPreconditioner(Owned):
 
         near_corners, corners = self._corners()
         touching = [near_corners | (wall > 1e-20 * wall.max(initial=0)), corners, robin > 1e-20 * robin.max(initial=0)]
-        self._surface = np.flatnonzero(np.concatenate(touching) & ~system.fixed)
+        self._surface = np.flatnonzero(np.concatenate(touching) & ~system.decoupled)
         surface = self(PETSc.IS().createGeneral((system.first + self._surface).astype(PETSc.IntType), system.comm))
         everything = self(system.indices(0, 2))
         self._surface_rows, self._head_rows = self._part(surface, everything), self._part(h, everything)
@@ -93,7 +93,7 @@ class ConduitPreconditioner(Owned):
         system = self._system
         matrix.axpy(1.0, self(diagonal_matrix(system.comm, resistance)), PETSc.Mat.Structure.SUBSET)
         pc = self._new_pc(name, matrix)
-        stiff = system.fixed[system.blocks[block]] | (resistance > 10 * diagonal)
+        stiff = system.decoupled[system.blocks[block]] | (resistance > 10 * diagonal)
         self(multigrid.auxiliary_space(pc, self._options, self._quadratic_to_linear(block, stiff), threshold=0.01))
         self._thorough(f"{name}mg_coarse_")
         if block == 0:  # makes up for the rotations that the aggregates lack
@@ -161,6 +161,7 @@ class ConduitPreconditioner(Owned):
         self._gradient.mult(self._p[1], self._v[0])
         update.array[v] = _times(self._velocity.apply, r[v] - self._v[0].array_r, *self._v)
         update.array[p], update.array[h] = self._p[1].array_r, 0
+        np.copyto(update.array[p], r[p], where=self._system.decoupled[p])
         self._correct_interface(r, update)
         self._head_rows.mult(update, self._h[0])
         update.array[h] += _times(self._head.apply, r[h] - self._h[0].array_r, *self._h)

@@ -99,7 +99,10 @@ class HybridSystem(System):
             self._trace_given.array[model.traces.entries[model.traces.columns(facets)]] += model.traces.moments(
                 facets, load.values
             )
-        self._largest_given = self._survey(self._given)[0, : model.flux_count].max()
+        given = self._survey(self._given)
+        self._largest_given = given[0, : model.flux_count].max()
+        # Near equilibrium, leakage is a small difference of these and their like.
+        self._given_flows = given[1, model.flux_count :].sum() + np.abs(self._trace_given.array).sum()
         self._assembled = not self._varies and self._inverse_step == float(model.inverse_step.value)
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
@@ -215,12 +218,12 @@ class HybridSystem(System):
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect:
         fluxes, at_traces = self.model.flux_count, residual[self.blocks[1]]
         cells, values = self._survey(residual), self._survey(x)
-        stored = np.abs(self.stored(x)).sum() * float(self.model.inverse_step.value)
-        sums = [cells[1, fluxes:].sum() + np.abs(at_traces).sum(), cells[2, fluxes:].sum() + at_traces.sum(), stored]
-        local, net, stored = total(self.comm, sums)
+        terms = np.abs(self.stored(x)).sum() * float(self.model.inverse_step.value) + 2 * self._given_flows
+        sums = [cells[1, fluxes:].sum() + np.abs(at_traces).sum(), cells[2, fluxes:].sum() + at_traces.sum(), terms]
+        local, net, terms = total(self.comm, sums)
         potential = max(np.abs(x[self.blocks[1]]).max(initial=0), self._largest_given)
         law, potential, flow = total(self.comm, [cells[0, :fluxes].max(), potential, values[0, :fluxes].max()], MPI.MAX)
-        return Defect(local, abs(net), 2 * EPSILON * stored, flow, law and law / (potential or law))
+        return Defect(local, abs(net), 2 * EPSILON * terms, flow, law and law / (potential or law))
 
     def change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
         fluxes, traces = self.model.flux_count, self.blocks[1]

@@ -14,15 +14,11 @@ def next_landing(timing: Timing, time: float) -> float:
     return float(timing.landings[np.searchsorted(timing.landings, time, side="right")])
 
 
-def jumps_at(timing: Timing, time: float) -> bool:
-    return bool((np.abs(timing.jumps - time) <= 1e-12 * (timing.end - timing.start)).any())
-
-
 def planned(timing: Timing, time: float) -> float:
     """The next time of the uniform or growing sequence, or a landing before it. A resumed run finds the same."""
     origin, growth = timing.start, timing.growth
     if timing.regrow:
-        origin = float(timing.jumps[timing.jumps <= time + 1e-12 * (timing.end - timing.start)].max(initial=origin))
+        origin = float(timing.jumps[timing.jumps <= time + timing.slack].max(initial=origin))
     elapsed = (time - origin) / timing.step
     count = elapsed if growth == 1 else math.log1p(elapsed * (growth - 1)) / math.log(growth)
     count = math.floor(count + max(_SNAP, 4 * math.ulp(time) / timing.step)) + 1

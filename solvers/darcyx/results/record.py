@@ -48,6 +48,12 @@ class Record:
         self._counted = counts
         self.budget.record(loop.time, step)
         self.probes.record(loop.time)
+        for key in step.unresolved:
+            if not any(warning.startswith(f"{key} changes") for warning in self.warnings):
+                self.warnings.append(
+                    f"{key} changes faster than the steps can follow, first between t = {before[0]:g} and"
+                    f" {loop.time:g} s; take shorter steps, or set time.tolerance"
+                )
 
     def survey(self, names: tuple[str, ...] = ()) -> list[Piece]:
         """Look at the whole field now; returns this rank's pieces of the named fields."""

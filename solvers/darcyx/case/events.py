@@ -1,0 +1,67 @@
+"""The times at which something happens in a formula: where it switches, and where it may hide a narrow pulse."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from darcyx.case import formulas
+from darcyx.case.formulas import Node
+
+_SAMPLES = 2**16  # of the run, between which changes of sign are sought
+_SMALL_TERM = 12  # operations; the zeros of larger sums are costly to find, and no pulse is written around them
+_MOST_CENTRES = 2000  # beyond that many the formula oscillates, and has no single pulses
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    switches: np.ndarray  # at which a condition on the time changes, so that the value may jump
+    centres: np.ndarray  # at which some term vanishes, as t - t₀ does in the middle of a pulse
+
+
+def terms_in_time(node: Node) -> Iterator[Node]:
+    """The largest parts of a formula that depend on nothing but the time."""
+    if node.variables == {"t"}:
+        yield node
+    else:
+        for argument in node.args:
+            yield from terms_in_time(argument)
+
+
+def find_events(formula: Node, start: float, end: float) -> Events:
+    """Inner terms come first, and their zeros join the samples. So `abs(t - t₀) < w` is found however small w is."""
+    times = np.linspace(start, end, _SAMPLES + 1)
+    switches, centres = [np.empty(0)], [np.empty(0)]
+    for node in dict.fromkeys(part for term in terms_in_time(formula) for part in _inside_out(term)):
+        if node.op in ("<", "<=", ">", ">=", "sign"):
+            switches.append(found := _zeros(Node("-", node.args) if node.op != "sign" else node.args[0], times))
+        elif node.op in ("+", "-", "sin", "cos") and node.size <= _SMALL_TERM:
+            centres.append(found := _zeros(node, times))
+        else:
+            continue
+        times = np.union1d(times, found)
+    every_centre = np.unique(np.concatenate(centres))
+    return Events(np.unique(np.concatenate(switches)), every_centre[: 0 if every_centre.size > _MOST_CENTRES else None])
+
+
+def _inside_out(node: Node) -> Iterator[Node]:
+    if node.variables:
+        for argument in node.args:
+            yield from _inside_out(argument)
+        yield node
+
+
+def _zeros(node: Node, times: np.ndarray) -> np.ndarray:
+    """Where its sign changes between these times, to the last digit, or it is zero at one of them alone."""
+
+    def sign(at: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(np.sign(formulas.evaluate(node, {"t": at})))
+
+    signs = sign(times)
+    changes = np.flatnonzero(np.diff(signs))
+    early, late = times[changes], times[changes + 1]
+    for _ in range(64 * bool(changes.size)):
+        middle = (early + late) / 2
+        unchanged = sign(middle) == signs[changes]
+        early, late = np.where(unchanged, middle, early), np.where(unchanged, late, middle)
+    return np.unique([float(f"{time:.14g}") for time in late])  # the round number that the user wrote

@@ -1,0 +1,76 @@
+"""The course of a case's formulas and functions over the whole run, so that no step passes over what they do."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from darcyx.case import formulas
+from darcyx.case.events import find_events, terms_in_time
+from darcyx.case.formulas import Node
+from darcyx.case.problem import Timing
+from darcyx.case.values import Value
+from darcyx.domain.domain import Domain, are_facets
+
+_FORMULA_SAMPLES = 2**14
+_FUNCTION_SAMPLES = 2**12  # each is a call of Python
+_PLACES = 8  # at which a value that also varies in space is watched
+
+
+class Signal:
+    """One value, sampled in time at a few places, in units of its own range."""
+
+    def __init__(self, domain: Domain, timing: Timing, value: Value, where: np.ndarray) -> None:
+        self.key, self._slack = value.key, timing.slack
+        points = _places(domain, where) if value.variables != {"t"} else np.zeros((1, 3))
+        if isinstance(formula := value.content, Node):
+            self._times = _times_for(formula, timing)
+            variables = dict(zip("xyz", points.T[:, :, None], strict=True)) | {"t": self._times}
+            # Its terms in time show a pulse that acts far from all the places.
+            parts = dict.fromkeys([formula, *terms_in_time(formula)])
+            samples = [np.atleast_2d(formulas.evaluate(part, variables)) for part in parts]
+        else:
+            self._times = np.linspace(timing.start, timing.end, _FUNCTION_SAMPLES + 1)
+            samples = [_calls(value, points, self._times)]
+        finite = [np.where(np.isfinite(rows), rows, 0) for rows in samples]
+        self._rows = np.vstack([rows / (np.ptp(rows) if rows.size and np.ptp(rows) else 1) for rows in finite])
+
+    @property
+    def furthest(self) -> float:
+        """The time at which it differs most from its start."""
+        return float(self._times[np.abs(self._rows - self._rows[:, :1]).max(axis=0, initial=0).argmax()])
+
+    def bend(self, start: float, end: float) -> float:
+        """How far it leaves a straight line between these times."""
+        first, last = np.searchsorted(self._times, [start + 2 * self._slack, end - 2 * self._slack])
+        if last - first < 3:
+            return 0.0
+        times, rows = self._times[first:last], self._rows[:, first:last]
+        line = rows[:, :1] + (rows[:, -1:] - rows[:, :1]) * (times - times[0]) / (times[-1] - times[0])
+        return float(np.abs(rows - line).max(initial=0))
+
+
+def _times_for(formula: Node, timing: Timing) -> np.ndarray:
+    """Evenly spaced, and ever closer towards each place where a pulse may be."""
+    span, centres = timing.end - timing.start, find_events(formula, timing.start, timing.end).centres
+    offsets = span / _FORMULA_SAMPLES * 0.5 ** np.arange(1, 20)
+    near = (centres[:, None] + np.concatenate([-offsets, [0], offsets])).ravel()
+    return np.union1d(np.linspace(timing.start, timing.end, _FORMULA_SAMPLES + 1), near.clip(timing.start, timing.end))
+
+
+def _places(domain: Domain, where: np.ndarray) -> np.ndarray:
+    """Scattered over these cells or facets, in the same way on any number of ranks."""
+    cells = where[:, 0] if are_facets(where) else where
+    points = domain.nodes[domain.facet_nodes(where)].mean(axis=1) if are_facets(where) else domain.midpoints[where]
+    lots = np.column_stack([domain.cell_ids[cells] * (5**0.5 - 1) / 2 % 1, points])
+    drawn = np.vstack(domain.comm.allgather(lots[np.lexsort(lots.T[::-1])[:_PLACES]]))
+    return np.asarray(drawn[np.lexsort(drawn.T[::-1])[:_PLACES], 1:])
+
+
+def _calls(value: Value, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """A row for each place and component. A function that fails at some time is reported when the run gets there."""
+    assert callable(value.content)
+    rows = np.zeros((len(times), 3 * len(points)))
+    with suppress(Exception):
+        for row, time in zip(rows, times, strict=True):
+            row[:] = np.resize(value.content(points.T, time), row.size)
+    return rows.T
