@@ -20,12 +20,14 @@ from support import DARCYX, ROOT, TRANSIENT, command, make, save, summary_of
 LONG = {"time.steps": 400, "time.scheme": "bdf2", "output.every": 5, "output.checkpoint_every": 2}
 
 
-def assert_same_run(folder, whole):
+def assert_same_run(folder, whole, since=0):
     for name in ("budget.csv", "probes.csv"):
         got, expected = (read_columns(Path(place) / name) for place in (folder, whole))
         scale = max(np.abs(values).max() for column, values in expected.items() if column != "time")
         for column, values in expected.items():
-            np.testing.assert_allclose(got[column], values, rtol=1e-6, atol=1e-6 * scale, err_msg=column)
+            np.testing.assert_allclose(
+                got[column][since:], values[since:], rtol=1e-6, atol=1e-6 * scale, err_msg=column
+            )
     series = frames.read_series(Path(folder))
     assert [frame.time for frame in series] == pytest.approx([frame.time for frame in frames.read_series(Path(whole))])
     assert all(frames.read_frame(Path(folder), frame) for frame in series)
@@ -140,5 +142,8 @@ def test_run_folders_of_format_1_open(model):
     case = darcyx.load("out/case.toml")
     darcyx.run(case, "whole")
     assert darcyx.run(case, "out", resume=True).summary["factorizations"] >= 2
-    assert_same_run("out", "whole")
+    # The rows that were stored stay as they are, even where later releases read a probe more accurately.
+    for name in ("budget.csv", "probes.csv"):
+        assert Path("out", name).read_text().startswith((ROOT / "tests" / "format1" / model / name).read_text())
+    assert_same_run("out", "whole", since=3)
     assert darcyx.report("out").exists()

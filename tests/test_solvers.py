@@ -193,7 +193,7 @@ def test_a_change_of_numbers_compiles_nothing():
     values = {
         "material.conductivity": "3e-5*(2 + 0.7*sin(x))",
         "material.exponent": 0.1,
-        "mesh.cells": [7, 3],
+        "mesh.cells": [7, 2],  # not flat, which would take kernels of their own
         "probe.p.at": [1, 1],
         "time.steps": 3,
         "well": [{"at": [2, 1], "rate": 3e-7}],

@@ -5,13 +5,16 @@ import json
 import logging
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import closed_forms
 import draws
+import estimates
 import fronts
 import tomli_w
 
@@ -208,6 +211,37 @@ def stepping():
         print(f"shut-in, {settings}: {steps} steps, error {error:.3%}")
 
 
+def accuracy():
+    logging.disable()
+    draws_made = [closed_forms.draw(seed) for seed in range(500)]
+    outcomes = [(draw, *closed_forms.outcome(draw, SCRATCH)) for draw in draws_made]
+    failed = [seed for seed, outcome in enumerate(outcomes) if not closed_forms.holds(*outcome)]
+    for label, chosen in (
+        ("well shaped", [error for draw, error, _ in outcomes if draw.is_well_shaped]),
+        ("others, no warning", [error for draw, error, warned in outcomes if not (draw.is_well_shaped or warned)]),
+        ("others, with a warning", [error for draw, error, warned in outcomes if warned and not draw.is_well_shaped]),
+    ):
+        missed = sum(error > closed_forms.TOLERANCE for error in chosen)
+        print(
+            f"{label:23} {len(chosen):3} draws; median error {statistics.median(chosen):.2%},"
+            f" largest {max(chosen):.1%}, {missed} beyond the tolerance"
+        )
+    if failed:
+        sys.exit(f"these draws do not hold: {failed}")
+
+
+def error_bars():
+    logging.disable()
+    for name in estimates.FORMS:
+        pairs = [estimates.errors(name, fineness, SCRATCH) for fineness in estimates.FINENESS]
+        print(f"{name:43} estimated over true error:", *(f"{found / true:5.2f}" for true, found in pairs), flush=True)
+    ratios = estimates.ratios_at_random_probes(SCRATCH)
+    print(
+        f"{ratios.size} random probes: {(ratios < 1 / 3).mean():.0%} below a third of the true error,"
+        f" {(ratios > 3).mean():.0%} above three times it"
+    )
+
+
 def members():
     marks = []
     values = {"boundary.xmin.head": "1:2:1000"}
@@ -226,7 +260,8 @@ def members():
 
 
 def main():
-    others = {function.__name__: function for function in (ranks, scale, latency, robustness, stepping, members)}
+    studies = (ranks, scale, latency, robustness, stepping, members, accuracy, error_bars)
+    others = {function.__name__.replace("_", "-"): function for function in studies}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "names", nargs="*", choices=[[], *RACES, *others], metavar="NAME", help=", ".join([*RACES, *others])

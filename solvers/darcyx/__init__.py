@@ -10,8 +10,9 @@ if TYPE_CHECKING:
     from darcyx.case.errors import CaseError
     from darcyx.numerics.errors import SolverError
     from darcyx.results.report import report
-    from darcyx.simulation import Result, Simulation, State, run
+    from darcyx.simulation import Result, Simulation, State
     from darcyx.studies.converge import converge
+    from darcyx.studies.estimate import run
     from darcyx.studies.fit import fit
     from darcyx.studies.sweep import sweep
 
@@ -26,8 +27,9 @@ _MODULES = {
     "case.errors": ("CaseError",),
     "numerics.errors": ("SolverError",),
     "results.report": ("report",),
-    "simulation": ("Result", "Simulation", "State", "run"),
+    "simulation": ("Result", "Simulation", "State"),
     "studies.converge": ("converge",),
+    "studies.estimate": ("run",),
     "studies.fit": ("fit",),
     "studies.sweep": ("sweep",),
 }

@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -20,7 +20,9 @@ from mpi4py import MPI
 
 from darcyx.case.case import Case, portable
 from darcyx.case.errors import CaseError, blame
+from darcyx.case.problem import Outline
 from darcyx.domain.build import build_domain
+from darcyx.domain.domain import Domain
 from darcyx.domain.parallel import together, total, world
 from darcyx.models.base import Model
 from darcyx.models.catalogue import model_class
@@ -28,7 +30,7 @@ from darcyx.numerics.choice import system_for
 from darcyx.numerics.errors import SolverError
 from darcyx.numerics.newton import Newton
 from darcyx.numerics.time_loop import Clock, TimeLoop
-from darcyx.results.archive import Archive, run_folder
+from darcyx.results.archive import Archive, holds_another_mesh, run_folder
 from darcyx.results.fields import Functions
 from darcyx.results.record import Record
 from darcyx.results.vtu import Piece
@@ -128,10 +130,10 @@ class Simulation:
             log.info(note)
 
     def _set_up(self, resume: bool) -> None:
-        problem = self._problem
-        kind = model_class(problem.model)
+        kind = model_class(self._problem.model)
         _collect_garbage()
-        domain = build_domain(problem, self._comm, **kind.needs)
+        domain = self._build_domain(kind, resume)
+        problem = self._problem
         _collect_garbage(domain.cell_count)
         self._model = model = kind(problem, domain, transient=problem.timing is not None)
         self._functions = Functions(model)
@@ -146,8 +148,19 @@ class Simulation:
             model.prepare_first_step()
             if problem.timing:
                 self._start(kind)
+                self._record.bounds.start()
         if self._archive:
             self._archive.open(written, resumed)
+
+    def _build_domain(self, kind: type[Model], resume: bool) -> Domain:
+        """Earlier checkpoints have regular cells in an outline, whatever the rock; their runs keep those."""
+        domain, mesh = build_domain(self._problem, self._comm, **kind.needs), self._problem.mesh
+        if not (resume and self._path and isinstance(mesh, Outline) and mesh.elongation > 1):
+            return domain
+        if not holds_another_mesh(self._path, domain):
+            return domain
+        self._problem = replace(self._problem, mesh=replace(mesh, elongation=1))
+        return build_domain(self._problem, self._comm, **kind.needs)
 
     def _start(self, kind: type[Model]) -> None:
         model, system = self._model, self._loop.newton.system
@@ -224,7 +237,7 @@ class Simulation:
             frame = loop.clock.steps % output.every == 0
         elif output.times is not None:
             frame = bool((np.abs(output.times - loop.time) <= 1e-11 * span + 2 * math.ulp(loop.time)).any())
-        if frame or (regular and any(part.reynolds is not None for part in self._model.parts)):
+        if frame or (regular and not self._problem.manufactured):
             self._survey(frame)
 
     def _survey(self, frame: bool) -> None:
@@ -277,7 +290,7 @@ class Simulation:
             for warning in summary["warnings"]:
                 log.warning(warning)
             if archive and archive.frames and status == "completed" and self._problem.output.report:
-                _draw(archive.path, summary["cells"])
+                draw_report(archive.path, summary["cells"])
         self._release()
 
     def result(self) -> Result:
@@ -338,7 +351,7 @@ def _collect_garbage(cells: int | None = None) -> None:
         gc.collect()
 
 
-def _draw(folder: Path, cells: int) -> None:
+def draw_report(folder: Path, cells: int) -> None:
     if cells > LARGEST_PICTURE:
         log.info("the mesh is large, so the report is left for `darcyx report %s`", folder)
         return
@@ -348,18 +361,3 @@ def _draw(folder: Path, cells: int) -> None:
         report_run(folder)
     except OSError as error:
         log.warning("the run is complete, but its report is not: %s", error)
-
-
-def run(
-    case: Case,
-    output: str | os.PathLike[str] | None = None,
-    *,
-    resume: bool = False,
-    overwrite: bool = False,
-    comm: MPI.Comm | None = None,
-) -> Result:
-    """Solve a case to its end. Files are written only if `output` names a folder."""
-    simulation = Simulation(case, output, resume=resume, overwrite=overwrite, comm=comm)
-    for _ in simulation:
-        pass
-    return simulation.result()

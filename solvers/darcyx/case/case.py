@@ -1,5 +1,6 @@
 """A case: its keys as the user wrote them, overrides by dotted path, and the copy that a run keeps."""
 
+import copy
 import functools
 import os
 import re
@@ -47,6 +48,13 @@ class Case:
 
     def __repr__(self) -> str:
         return f"<Case {self._document.model} from {self.path or 'a dict'}>"
+
+
+def varied(case: Case, problem: "Problem") -> Case:
+    """The case with a problem that no keys could give, such as one on a refined mesh."""
+    twin = copy.copy(case)
+    twin._problem = problem
+    return twin
 
 
 def load(path: str | os.PathLike[str], values: Mapping[str, Any] | None = None) -> Case:

@@ -41,6 +41,8 @@ class Outline:
     size_at_wells: float
     growth: float
     wells: tuple[Point, ...]
+    elongation: int = 1  # of the cells, in anisotropic rock
+    direction: float = 0.0  # of their long axis, as an angle from x
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,14 @@ class Timing:
     landings: np.ndarray  # times that steps must hit, the end among them
     jumps: np.ndarray  # those of them at which data jump
     regrow: bool  # whether step growth starts again after a jump
+    planned: bool = True  # if not, the landings are the ends of the steps, and `step` only their scale
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether nearly all steps have one size."""
+        if self.planned:
+            return self.growth == 1 and not self.tolerance
+        return bool(np.isclose(np.diff(self.landings, prepend=self.start), self.step, atol=0).mean() > 0.9)
 
     @property
     def slack(self) -> float:
@@ -155,3 +165,4 @@ class Problem:
     observations: list[Observation]
     output: Output
     notes: list[str]
+    refinements: int = 0  # how often every cell of the mesh is halved

@@ -1,14 +1,18 @@
 """The [mesh] section."""
 
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from darcyx.case import schema, units
 from darcyx.case.errors import CaseError, blame
-from darcyx.case.problem import Box, MeshFile, Outline, Point, Well
+from darcyx.case.problem import Box, Materials, MeshFile, Outline, Point, Well
 from darcyx.case.read_values import ValueReader
 from darcyx.case.text import find_file
 
 _KEYS = {"box": {"cells", "cell", "diagonal"}, "file": {"size"}, "outline": {"size", "size_at_wells", "growth"}}
+_MILD_ANISOTROPY = 10  # regular triangles serve up to this ratio
 
 
 def prepare_reader(section: schema.Mesh, values: ValueReader) -> None:
@@ -59,3 +63,21 @@ def read_mesh(section: schema.Mesh, values: ValueReader, wells: list[Well]) -> B
     if section.diagonal != "right" and (section.cell or shapes[0]) != "triangle":
         raise CaseError("applies to triangles only", "mesh.diagonal")
     return Box(lower, upper, tuple(section.cells), section.cell != shapes[1], section.diagonal)
+
+
+def along_the_rock(outline: Outline, materials: Materials) -> Outline:
+    """In uniform, strongly anisotropic rock, cells that are regular as the flow feels them.
+
+    Their shape changes in coarse steps, so that the nearby values of a fit or a sweep share one mesh.
+    """
+    name, pieces = next(iter(materials.items()))
+    entries = np.array([leaf.number for leaf in pieces[0][1].leaves()], dtype=float)  # NaN where it varies
+    if len(pieces) > 1 or np.isnan(entries).any() or pieces[0][1].shape not in ((2,), (2, 2)):
+        return outline
+    values, axes = np.linalg.eigh(np.reshape(entries, (2, 2)) if len(entries) == 4 else np.diag(entries))
+    if not 0 < _MILD_ANISOTROPY * values[0] < values[1]:
+        return outline
+    elongation = 2 ** round(math.log2(values[1] / values[0]) / 2)
+    x, y = axes[:, 0 if name in ("drag", "resistance") else 1]
+    turn = math.pi / (8 * elongation)
+    return replace(outline, elongation=elongation, direction=round(math.atan2(y, x) / turn) % (8 * elongation) * turn)

@@ -8,10 +8,10 @@ from darcyx.case import schema
 from darcyx.case.errors import CaseError, match
 from darcyx.case.grids import Grid
 from darcyx.case.physics import NOT_NEGATIVE, VECTOR_FIELDS
-from darcyx.case.problem import Interface, Materials, Problem
+from darcyx.case.problem import Interface, Materials, Outline, Problem
 from darcyx.case.read_conditions import Conditions
 from darcyx.case.read_materials import read_materials, read_physics
-from darcyx.case.read_mesh import prepare_reader, read_mesh
+from darcyx.case.read_mesh import along_the_rock, prepare_reader, read_mesh
 from darcyx.case.read_time import read_output, read_timing
 from darcyx.case.read_values import Parameters, ValueReader
 from darcyx.case.values import Value
@@ -40,6 +40,8 @@ class _Reader:
         mesh = read_mesh(document.mesh, values, wells)
         conditions.note_bare_lengths("mesh.size", [document.mesh.size, document.mesh.size_at_wells])
         materials = read_materials(document, physics, values)
+        if isinstance(mesh, Outline):
+            mesh = along_the_rock(mesh, materials)
         active = [
             value for value in values.read if isinstance(value.content, Grid) and value.content.active is not None
         ]

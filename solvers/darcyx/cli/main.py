@@ -93,6 +93,7 @@ def cli() -> None:
 @click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint, or start if it has none.")
 @_OVERWRITE
 @_WALLTIME
+@click.option("--estimate", is_flag=True, help="Solve again more finely, and give each flow and probe an error bar.")
 def run(
     case: Path,
     output: Path | None,
@@ -101,12 +102,13 @@ def run(
     resume: bool,
     overwrite: bool,
     walltime: str | None,
+    estimate: bool,
 ) -> int:
     """Solve a case."""
     loaded = _load(case, settings, ranks)
     from darcyx.cli.running import run_case
 
-    return run_case(loaded, output or Path(f"{case.stem}.out"), resume, overwrite, _deadline(walltime))
+    return run_case(loaded, output or Path(f"{case.stem}.out"), resume, overwrite, _deadline(walltime), estimate)
 
 
 @cli.command()
@@ -126,7 +128,7 @@ def check(case: Path, settings: tuple[str, ...]) -> None:
 @_SET
 @_RANKS
 def converge(case: Path, output: Path | None, settings: tuple[str, ...], ranks: int) -> None:
-    """Errors and orders over the levels of [convergence]."""
+    """Errors and orders over finer cells and steps."""
     loaded = _load(case, settings, ranks)
     from darcyx.cli.orders import converge_case
 

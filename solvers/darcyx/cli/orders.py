@@ -22,7 +22,7 @@ from darcyx.studies.verify import published_orders, verify
 
 
 def _size(level: Level) -> list[Any]:
-    return ["x".join(map(str, level["cells"])), level["steps"] or ""]
+    return ["x".join(map(str, level["cells"] or [level["cell_count"]])), level["steps"] or ""]
 
 
 def _pair(error: float | None, order: float | None) -> list[str]:
@@ -36,29 +36,48 @@ def _save(stem: Path, title: str, levels: list[Level], names: list[str], publish
         [*_size(level), *(level[part].get(name) for name in names for part in ("errors", "orders"))] for level in levels
     ]
     write_text(Path(f"{stem}.csv"), csv_text([header, *rows]))
-    in_space = levels[0]["cells"] != levels[-1]["cells"]
-    counts = [max(level["cells"]) if in_space else level["steps"] for level in levels]
+    axis, counts = "time steps", [level["steps"] for level in levels]
+    if levels[0]["cells"] != levels[-1]["cells"]:
+        axis, counts = "cells a side", [max(level["cells"]) for level in levels]
+    elif levels[-1]["halvings"]:
+        axis, counts = "cells along an edge of the first mesh", [2 ** level["halvings"] for level in levels]
     errors = {name: np.array([level["errors"][name] for level in levels]) for name in names}
-    png(
-        convergence_sheet(title, "cells a side" if in_space else "time steps", counts, errors, published),
-        Path(f"{stem}.png"),
-    )
+    errors = {name: values for name, values in errors.items() if values.all()}  # the axis is logarithmic
+    if errors:
+        png(convergence_sheet(title, axis, counts, errors, published), Path(f"{stem}.png"))
 
 
 def converge_case(case: Case, output: Path | None) -> None:
     print_notes()
     levels = converge(case)
     names = list(levels[0]["errors"])
-    rows = [
-        [*_size(level), *(cell for name in names for cell in _pair(level["errors"][name], level["orders"].get(name)))]
-        for level in levels
-    ]
-    say_table([["cells", "steps", *(word for name in names for word in (name, "order"))], *rows])
+    if case._problem.manufactured or case._problem.exact:
+        _say_errors(levels, names)
+    else:
+        _say_values(levels, names)
     if output:
         on_root(
             world(),
             lambda: _save(output / "convergence", case._document.title or case._problem.model, levels, names, {}),
         )
+
+
+def _say_errors(levels: list[Level], names: list[str]) -> None:
+    rows = [
+        [*_size(level), *(cell for name in names for cell in _pair(level["errors"][name], level["orders"].get(name)))]
+        for level in levels
+    ]
+    say_table([["cells", "steps", *(word for name in names for word in (name, "order"))], *rows])
+
+
+def _say_values(levels: list[Level], names: list[str]) -> None:
+    rows: list[list[Any]] = [["", "cells", "steps", "value", "estimated error", "order"]]
+    for name in names:
+        for level in levels:
+            error, order = level["errors"][name], level["orders"].get(name)
+            label = name if level is levels[0] else ""
+            rows.append([label, *_size(level), level["values"][name], f"{error:.1e}", _pair(None, order)[1]])
+    say_table(rows)
 
 
 def verify_tables(full: bool, only: str, output: Path) -> int:

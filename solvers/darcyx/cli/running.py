@@ -1,16 +1,20 @@
 """`darcyx run`."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from darcyx.case.case import Case
 from darcyx.cli.failures import RESUMABLE
 from darcyx.cli.launch import Interrupts
 from darcyx.cli.messages import print_notes, progress, say, say_table
 
+if TYPE_CHECKING:
+    from darcyx.simulation import Simulation
 
-def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: float) -> int:
+
+def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: float, estimate: bool) -> int:
     interrupted = Interrupts()
     from darcyx.simulation import Simulation
 
@@ -42,9 +46,25 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
         say(f"stopped at t = {summary['time']:.6g} s with a checkpoint in {output}; add --resume to go on")
         return RESUMABLE
     _print_summary(summary)
+    if estimate and not _estimate(simulation, lambda: interrupted() or time.monotonic() > deadline):
+        say(f"the run in {output} is complete, but its error estimate was stopped; add --resume to make it")
+        return RESUMABLE
     report = f"; open {output / 'report.html'}" if (output / "report.html").exists() else ""
-    say(f"completed in {summary['seconds']['total']:.3g} s; results in {output}{report}")
+    seconds = summary["seconds"]["total"] + summary["seconds"].get("estimate", 0)
+    say(f"completed in {seconds:.3g} s; results in {output}{report}")
     return 0
+
+
+def _estimate(simulation: "Simulation", interrupted: Callable[[], bool]) -> bool:
+    from darcyx.results.accuracy import accuracy_rows
+    from darcyx.studies.estimate import add_estimate
+
+    say("estimating the errors, by solving again more finely")
+    with progress() as show:
+        finished = add_estimate(simulation, show, interrupted)
+    if finished:
+        say_table(accuracy_rows(simulation.result().summary))
+    return finished
 
 
 def _print_summary(summary: dict[str, Any]) -> None:

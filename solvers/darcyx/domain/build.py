@@ -18,6 +18,7 @@ from darcyx.domain.domain import Domain
 from darcyx.domain.mesh_data import MeshData
 from darcyx.domain.mesh_files import convert, read_mesh_file
 from darcyx.domain.parallel import count_nodes, on_root
+from darcyx.domain.refinement import refined
 from darcyx.domain.sampling import Frame
 
 
@@ -25,6 +26,7 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
     """The keywords are the model's needs; terms on interior facets need `ghosts`."""
     shape = problem.mesh
     if isinstance(shape, Box):
+        shape = replace(shape, cells=tuple(count * 2**problem.refinements for count in shape.cells))
         check_cells(box.cell_count(shape), count_nodes(comm), "mesh.cells")
         if simplices and not shape.simplices:
             raise CaseError(f"the model {problem.model} needs triangles or tetrahedra", "mesh.cell")
@@ -32,7 +34,7 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
         frame = _box_frame(shape)
         if ghosts or shape.diagonal == "crossed":
             share = (shape, comm.rank, comm.size)
-            mesh = _distribute(comm, box.cell_name(shape), 1, box.cells(*share), box.points(*share), ghosts)
+            mesh = distribute(comm, box.cell_name(shape), 1, box.cells(*share), box.points(*share), ghosts)
         else:
             mesh = box.block_mesh(shape, comm)
         domain = Domain(comm, mesh, frame, frame.lower, None)
@@ -42,7 +44,7 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
         cells = np.array_split(data.cells, comm.size)[comm.rank]
         points = np.array_split((data.points - frame.lower)[:, frame.axes], comm.size)[comm.rank]
         domain = Domain(
-            comm, _distribute(comm, data.cell, 1 + data.curved, cells, points, ghosts), frame, frame.lower, data
+            comm, distribute(comm, data.cell, 1 + data.curved, cells, points, ghosts), frame, frame.lower, data
         )
         if pieces.any():
             domain.pieces = pieces[domain.cell_ids]
@@ -77,6 +79,9 @@ def _whole_mesh(problem: Problem, simplices: bool, straight: bool) -> tuple[Mesh
         data = replace(data, points=data.points * shape.length)
     else:
         data = convert(mesher.mesh_outline(shape))
+        if shape.elongation > 1:
+            note = f"the outline's cells are {shape.elongation} times as long along the rock's easy axis as across it"
+            data = replace(data, notes=(*data.notes, note))
     used = data.points[np.unique(data.cells)]
     frame = Frame(data.axes(), used.min(axis=0), used.max(axis=0), int(data.rows.max()) + 1, data.cell_data)
     data = _active(problem, data, frame)
@@ -94,6 +99,9 @@ def _whole_mesh(problem: Problem, simplices: bool, straight: bool) -> tuple[Mesh
             f"{invalid.size} cell(s) are flat or folded, the first at {frame.place(data.midpoints()[invalid[0]])}"
         )
     data = data.untangled() if data.curved else data
+    for _ in range(problem.refinements):
+        check_cells(len(data.cells) * 2**data.dimension, 1, "mesh")
+        data = refined(data)
     joined = not isinstance(shape, MeshFile) and not problem.active
     return data, frame, np.zeros(1, dtype=int) if joined else data.pieces()
 
@@ -118,7 +126,7 @@ def _active(problem: Problem, data: MeshData, frame: Frame) -> MeshData:
     return data
 
 
-def _distribute(
+def distribute(
     comm: MPI.Comm, cell: str, degree: int, cells: np.ndarray, points: np.ndarray, ghosts: bool
 ) -> dolfinx.mesh.Mesh:
     mode = dolfinx.mesh.GhostMode.shared_facet if ghosts else dolfinx.mesh.GhostMode.none

@@ -49,6 +49,10 @@ class Coefficients:
                 for update in self._updates:
                     update(time)
 
+    @property
+    def now(self) -> float:
+        return float(self._now.value)
+
     def follow(self, update: Callable[[float], None]) -> None:
         """Call `update` at every change of time. It must not communicate."""
         self._updates.append(update)
@@ -83,8 +87,10 @@ class Coefficients:
         assert isinstance(value.content, tuple)
         return value.content
 
-    def samples(self, value: Value, where: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """A scalar's values in the cells or on the facets, and the points at which they were taken."""
+    def samples(
+        self, value: Value, where: np.ndarray, time: float, corners: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A scalar's values inside the cells or facets, also at their `corners` if asked, and the points of those."""
         domain = self.domain
         cells = where if where.ndim == 1 else where[:, 0]
         if isinstance(value.content, Grid | CellData):
@@ -93,6 +99,9 @@ class Coefficients:
             points = domain.nodes[domain.facet_nodes(where)].mean(axis=1, keepdims=True)
         else:
             points = domain.points_in(cells, domain.quadrature(2)[0])
+        if corners and not isinstance(value.content, Grid | CellData):
+            nodes = domain.facet_nodes(where) if where.ndim == 2 else domain.cell_nodes[cells]
+            points = np.concatenate([points, domain.nodes[nodes]], axis=1)
         rows, points = np.repeat(domain.rows[cells], points.shape[1]), points.reshape(-1, 3)
         return domain.frame.sample(value, points, rows, time), points
 

@@ -165,6 +165,11 @@ class Domain:
         function.x.array.reshape(-1, *shape)[:] = values
         return function
 
+    def in_cells(self, cells: np.ndarray, values: np.ndarray, elsewhere: float = 0.0) -> fem.Function:
+        table = np.full((self.cell_ids.size, *values.shape[1:]), elsewhere)
+        table[cells] = values
+        return self.cell_function(table, values.shape[1:])
+
     def submesh(self, dimension: int, entities: np.ndarray) -> dolfinx.mesh.Mesh:
         """A mesh of some cells or facets, whose functions can stand in forms on the whole mesh."""
         mesh, entity_map, vertex_map, _ = dolfinx.mesh.create_submesh(self.mesh, dimension, entities.astype(np.int32))

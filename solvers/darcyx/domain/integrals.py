@@ -24,7 +24,7 @@ class Load:
 
     def __init__(self, domain: Domain, form: ufl.Form) -> None:
         self.space = space = form.arguments()[0].ufl_function_space()
-        self._domain, self._timed = domain, is_timed(form)
+        self._domain, self.timed = domain, is_timed(form)
         self._moment: int | None = None
         self._entries: np.ndarray | slice
         if space.mesh.topology.dim < domain.dimension:  # its basis must be oriented, which DOLFINx does
@@ -32,7 +32,7 @@ class Load:
             self._entries = slice(size)
             self._assemble = lambda: fem.assemble_vector(compiled).array.copy()
             return
-        self._assemble = timed_rows(domain, form) if self._timed else FormKernel(domain, form).rows
+        self._assemble = timed_rows(domain, form) if self.timed else FormKernel(domain, form).rows
         entities = form.integrals()[0].subdomain_data()
         if entities is None and space in domain.cellwise_spaces:
             self._entries = slice(domain.local_size(space, ghosts=False))
@@ -43,7 +43,7 @@ class Load:
     @property
     def values(self) -> np.ndarray:
         """A row for each cell or facet."""
-        if self._moment is None or (self._timed and self._moment != self._domain.moment):
+        if self._moment is None or (self.timed and self._moment != self._domain.moment):
             self._values, self._moment = np.asarray(self._assemble()), self._domain.moment
         return self._values
 

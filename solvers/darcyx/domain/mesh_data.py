@@ -11,7 +11,7 @@ from darcyx.case.errors import CaseError
 _LEAST_VOLUME = 0.4  # of a curved cell at any point, over that of the straight one
 
 
-def _lagrange(cell: str, degree: int) -> Any:
+def lagrange(cell: str, degree: int) -> Any:
     return basix.create_element(basix.ElementFamily.P, basix.CellType[cell], degree, basix.LagrangeVariant.equispaced)
 
 
@@ -67,7 +67,7 @@ class MeshData:
 
     def _straight_nodes(self, cells: np.ndarray) -> np.ndarray:
         """Where first-order cells would put the nodes of these second-order ones."""
-        weights = _lagrange(self.cell, 1).tabulate(0, _lagrange(self.cell, 2).points)[0, :, :, 0]
+        weights = lagrange(self.cell, 1).tabulate(0, lagrange(self.cell, 2).points)[0, :, :, 0]
         return np.asarray(weights @ self.points[cells[:, : weights.shape[1]]])
 
     def is_straight(self) -> bool:
@@ -78,7 +78,7 @@ class MeshData:
     def untangled(self) -> Self:
         """Straighten the cells that their curved edges fold, or nearly so: no quadrature rule is right on those."""
         lattice = basix.create_lattice(basix.CellType[self.cell], 3, basix.LatticeType.equispaced, True)
-        slopes = _lagrange(self.cell, 2).tabulate(1, lattice)[1:, :, :, 0].transpose(1, 0, 2)
+        slopes = lagrange(self.cell, 2).tabulate(1, lattice)[1:, :, :, 0].transpose(1, 0, 2)
         points, axes = self.points.copy(), self.axes()
         mended, suspects = np.zeros(len(self.cells), dtype=bool), np.arange(len(self.cells))
         while suspects.size:
@@ -123,7 +123,7 @@ class MeshData:
         """Cells that are flat or folded. The order of a cell's vertices, clockwise or not, is free."""
         kind = basix.CellType[self.cell]
         corners = basix.geometry(kind)[: 1 if self.cell in ("triangle", "tetrahedron") else None]
-        slopes = _lagrange(self.cell, 1).tabulate(1, corners)[1:, :, :, 0]
+        slopes = lagrange(self.cell, 1).tabulate(1, corners)[1:, :, :, 0]
         x = self.points[:, self.axes()][self.vertices]
         jacobians = np.einsum("rpv,cvi->cpri", slopes, x - x[:, :1])
         shape = np.linalg.det(jacobians) / np.maximum(np.linalg.norm(jacobians, axis=3).prod(axis=2), 1e-300)

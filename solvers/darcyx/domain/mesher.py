@@ -6,6 +6,7 @@ import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -105,6 +106,27 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=2)  # the members of a sweep or a fit share their mesh
 def mesh_outline(outline: Outline) -> Any:
+    """Long cells are regular ones on an outline that is squeezed along them, and keeps its area."""
+    if outline.elongation == 1:
+        return _regular_triangles(outline)
+    along, origin = (
+        np.array([math.cos(outline.direction), math.sin(outline.direction)]),
+        np.min(outline.corners, axis=0),
+    )
+    squeeze = (np.eye(2) + (1 / outline.elongation - 1) * np.outer(along, along)) * math.sqrt(outline.elongation)
+    corners, wells = (
+        tuple(tuple((point - origin) @ squeeze) for point in points) for points in (outline.corners, outline.wells)
+    )
+    mesh = _regular_triangles(replace(outline, corners=corners, wells=wells))
+    mesh.points[:, :2] = mesh.points[:, :2] @ np.linalg.inv(squeeze) + origin
+    # Sides must stay on their exact coordinates, by which users select them.
+    slack = 1e-8 * np.ptp(outline.corners, axis=0).max()
+    for corner in outline.corners:
+        mesh.points[:, :2] = np.where(np.abs(mesh.points[:, :2] - corner) < slack, corner, mesh.points[:, :2])
+    return mesh
+
+
+def _regular_triangles(outline: Outline) -> Any:
     """Triangles graded towards the wells. Gmsh sees rounded, unit-free coordinates, so place and unit do not matter."""
     origin, extent = np.min(outline.corners, axis=0), float(np.ptp(outline.corners, axis=0).max())
     exact = (np.array(outline.corners + outline.wells) - origin) / extent

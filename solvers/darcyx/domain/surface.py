@@ -33,7 +33,9 @@ def _uncovered(domain: Domain, facets: np.ndarray) -> np.ndarray:
     near_corners = np.vstack([0.999 * np.eye(count) + 0.001 / count, np.full(count, 1 / count)])
     shares = _open_to_the_sky(near_corners @ corners, roofs, domain.frame.slack).mean(axis=1)
     partly = (shares > 0) & (shares < 1)
-    shares[partly] = _open_to_the_sky(_spread(domain.dimension) @ corners[partly], roofs, domain.frame.slack).mean(axis=1)
+    shares[partly] = _open_to_the_sky(_spread(domain.dimension) @ corners[partly], roofs, domain.frame.slack).mean(
+        axis=1
+    )
     return np.asarray(shares.reshape(-1, pieces).mean(axis=1))
 
 

@@ -1,4 +1,4 @@
-"""Wells in the mesh: the cells that each feeds, and the radius at which those cells feel its cone."""
+"""Wells in the mesh: the cells that each feeds."""
 
 import math
 from dataclasses import dataclass
@@ -13,19 +13,30 @@ from darcyx.domain.parallel import total
 from darcyx.domain.points import Locator
 
 _SAMPLES = {2: 720, 3: 8192}
+_GAP = 32  # samples in a row outside the mesh; a well on a wall or in a corner has fewer
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+
+
+@dataclass(frozen=True)
+class Section:
+    """An unbroken length of a screen within the porous cells, measured from the screen's start."""
+
+    start: float
+    end: float
+    at_boundary: tuple[bool, bool]  # whether the porous cells end there too
 
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """The part of a well's wall that lies in each of this rank's cells."""
+    """The part of a well's wall that lies in each of this rank's cells. A 2D well has length 1."""
 
     cells: np.ndarray
-    lengths: np.ndarray  # times the share of the circle; a 2D well has length 1
-    start: np.ndarray  # in the mesh's own axes, like the next two
+    lengths: np.ndarray  # times the share of the circle
+    extents: np.ndarray  # where along the screen each cell's part starts and ends
+    sections: list[Section]
+    start: np.ndarray  # in the coordinates of the DOLFINx mesh, like the next two
     axis: np.ndarray
     across: np.ndarray  # two unit vectors normal to the axis
-    cut: bool  # whether the boundary passes through the well
 
 
 def _ends(domain: Domain, well: Well) -> tuple[np.ndarray, np.ndarray]:
@@ -75,53 +86,20 @@ def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray
     if not shared.any():
         raise CaseError("its wall lies outside the mesh's porous cells", well.key)
     lengths = np.array([(1 / shared[found]).sum() for _, found in hits]) * length / count
-    cut = (
-        bool((shared == 0)[np.flatnonzero(shared)[0] : np.flatnonzero(shared)[-1]].any())
-        if axis.any()
-        else not shared.all()
-    )
-    return Screen(np.array([cell for cell, _ in hits], dtype=np.int32), lengths, start[axes], axis, across, cut)
+    along = (np.arange(count) + 0.5) / count * length
+    extents = np.reshape([along[found[[0, -1]]] for _, found in hits], (-1, 2))
+    sections = [Section(0.0, 1.0, (False, False))]
+    if domain.dimension == 3:
 
+        def is_outside(distance: float) -> bool:
+            return not domain.any([allowed[cell] for cell, _, _ in locator.find((start + distance * axis)[None])])
 
-def _scattered(domain: Domain, cells: np.ndarray, offset: float) -> np.ndarray:
-    """Evenly spread points in each cell, from a Kronecker sequence."""
-    steps = {2: 1.324717957244746, 3: 1.2207440846057596}[domain.dimension] ** -np.arange(1.0, domain.dimension + 1)
-    reference = (offset + np.arange(256 if domain.dimension == 2 else 32)[:, None] * steps) % 1
-    if domain.simplices:
-        reference = np.diff(np.sort(reference, axis=1), axis=1, prepend=0)
-    return np.asarray(domain.points_in(cells, reference)[..., domain.frame.axes])
-
-
-def bore_geometry(
-    domain: Domain, screen: Screen, radius: float, resistivity: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each cell: the bore's radius and the cell's equivalent radius, and a direction of mean resistance.
-
-    A cell holds the mean potential of a source spread over the well's cells. In radial flow that is the potential at
-    their geometric mean distance. Distances are measured after stretching the medium to isotropy, as Peaceman did.
-    """
-    sources = [
-        item
-        for items in domain.comm.allgather(
-            list(zip(_scattered(domain, screen.cells, 0.25), screen.lengths, strict=True))
-        )
-        for item in items
-    ]
-    points = np.array([cloud for cloud, _ in sources]) - screen.start
-    weights, levels = np.array([length for _, length in sources]), (points @ screen.axis).mean(axis=1)
-    inner, outer, directions = [], [], []
-    for cloud, tensor in zip(_scattered(domain, screen.cells, 0.6) - screen.start, resistivity, strict=True):
-        values, vectors = np.linalg.eigh(screen.across @ tensor @ screen.across.T)
-        stretch = np.sqrt(values / np.sqrt(values.prod()))
-        plane = (vectors.T @ screen.across).T * stretch
-        along = cloud @ screen.axis
-        near = np.abs(levels - along.mean()) <= np.ptp(along)
-        here, there = cloud @ plane, points[near] @ plane
-        if screen.cut:  # the mirror images of the cells complete the circle
-            distances = np.maximum(np.linalg.norm(here, axis=-1), np.linalg.norm(there, axis=-1)[..., None])
-        else:
-            distances = np.linalg.norm(here - there[:, :, None], axis=-1)
-        inner.append(radius * stretch.mean())
-        outer.append(math.exp(np.average(np.log(distances).mean(axis=(1, 2)), weights=weights[near])))
-        directions.append(np.sqrt(stretch[::-1] / stretch.sum()) @ vectors.T @ screen.across)
-    return np.array(inner), np.array(outer), np.reshape(directions, (-1, domain.dimension))
+        inside, spacing = along[shared > 0], length / count
+        runs = np.split(inside, 1 + np.flatnonzero(np.diff(inside) > _GAP * spacing))
+        beyond = radius + _GAP * spacing
+        sections = [
+            Section(low, high, (is_outside(low - beyond), is_outside(high + beyond)))
+            for low, high in ((run[0] - spacing / 2, run[-1] + spacing / 2) for run in runs)
+        ]
+    cells = np.array([cell for cell, _ in hits], dtype=np.int32)
+    return Screen(cells, lengths, extents, sections, (start - domain.origin)[axes], axis, across)

@@ -68,6 +68,15 @@ class Part:
     reynolds_limit: float | None = None  # of the model's law
 
 
+@dataclass(frozen=True, eq=False)
+class GivenLevel:
+    """A potential that the case gives on some cells or facets, as the quantity `kind`."""
+
+    kind: str
+    value: Value
+    where: np.ndarray
+
+
 class Model:
     """A model's spaces and forms. Flows are per unit thickness and count this rank's share."""
 
@@ -78,6 +87,11 @@ class Model:
     evolving: np.ndarray  # which owned entries of all unknowns have a time derivative
     norms: dict[str, tuple[str, ...]]  # beside L2
     exponent: Expr | None = None  # α of the norm Ls
+    resistivity: Expr  # of the porous medium, which is the first part
+    porous_flux: Expr
+    diffusivity: Expr | None = None  # of the potential along that flux, where something is stored
+    weight = 0.0  # of a uniform fluid under gravity, per volume
+    stores_potential = True  # so that its start matters
     linear = True
     symmetric = True  # once the flux is eliminated
 
@@ -102,6 +116,11 @@ class Model:
             boundaries.append(Boundary(name, None, "manufactured", Value("manufactured", None)))
             facets[name], self.closed = self.closed, self.closed[:0]
         self.boundaries = [(boundary, facets[boundary.name]) for boundary in boundaries]
+        self.given_levels = [
+            GivenLevel(boundary.kind, boundary.value, own)
+            for boundary, own in self.boundaries
+            if boundary.value and boundary.value.content is not None and self.is_potential(boundary)
+        ]
         self.named = [boundary.name for boundary in boundaries] + [well.name for well in problem.wells]
         self.flows |= {name: [] for name in self.named}
         self.exact: dict[str, Expr] = {}
@@ -109,9 +128,12 @@ class Model:
     @property
     def is_plan_view(self) -> bool:
         """A 2D mesh is a vertical section if it extends in z, or if gravity drives the flow along it."""
+        return self.domain.frame.axes == (0, 1) and not self.is_buoyant
+
+    @property
+    def is_buoyant(self) -> bool:
         materials = self.problem.materials
-        buoyant = "density" in materials and any(value.number for _, value in materials.get("gravity", ()))
-        return self.domain.frame.axes == (0, 1) and not buoyant
+        return "density" in materials and any(value.number for _, value in materials.get("gravity", ()))
 
     def is_potential(self, boundary: Boundary) -> bool:
         return boundary.kind in (*self.problem.physics.potentials, "manufactured")
@@ -131,11 +153,25 @@ class Model:
     def time_derivative(self, exact: Expr) -> Expr:
         return ufl.diff(exact, self.values.t) if self.transient else ufl.zero(exact.ufl_shape)
 
-    def choose_datum(self, piezometric: Callable[[str, np.ndarray, np.ndarray], np.ndarray]) -> None:
-        """The middle of the given potentials; `piezometric` maps a quantity's values at some heights to them."""
+    def piezometric(self, kind: str, values: np.ndarray, heights: np.ndarray | float) -> np.ndarray:
+        """The level that flow runs down, in the unit of the model's potential, from a quantity at these heights."""
+        return np.asarray(values + self.weight * (heights - self.domain.origin[self.domain.frame.axes[-1]]))
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether that level obeys a maximum principle: nothing but its own gradient drives the flow."""
+        forced = "force" in self.problem.sources or (self.is_buoyant and not self.weight)
+        return not (forced or self.problem.manufactured)
+
+    def free_levels(self) -> np.ndarray:
+        """Present levels that bound the porous medium's like given ones, although they are part of the solution."""
+        return np.empty(0)
+
+    def choose_datum(self) -> None:
+        """The middle of the given potentials."""
         problem, domain = self.problem, self.domain
         given: list[tuple[str, Value | None, np.ndarray]]
-        if problem.timing and not problem.initial_steady and problem.model != "unsteady-darcy":
+        if problem.timing and not problem.initial_steady and self.stores_potential:
             given = [(name, value, domain.cells) for name, value in problem.initial.items()]
         else:
             given = [(boundary.kind, boundary.value, facets) for boundary, facets in self.boundaries]
@@ -145,7 +181,7 @@ class Model:
         for kind, value, where in given:
             if kind in problem.physics.potentials and value and not problem.manufactured:
                 values, points = self.values.samples(value, where[:: 1 + len(where) // 1000], self.values.start)
-                found.append(piezometric(kind, values, points[:, domain.frame.axes[-1]]))
+                found.append(self.piezometric(kind, values, points[:, domain.frame.axes[-1]]))
         levels = np.concatenate(found)
         low, high = extremes(domain.comm, levels[np.isfinite(levels)])
         self.datum.value = (low + high) / 2 if low <= high else 0.0
@@ -206,6 +242,10 @@ class Model:
 
     def given_flows(self) -> list[np.ndarray]:
         return [load.amounts() for load in self.supplies]
+
+    @property
+    def has_timed_flows(self) -> bool:
+        return any(load.timed for load in self.supplies)
 
     def prepare(self, time: float, span: float = 0.0) -> None:
         """Move the data to the end of a step."""
@@ -291,6 +331,7 @@ class LinearModel(Model):
     corners: Callable[[], np.ndarray]
     pools: Pools
     interface: np.ndarray  # facets, as the free flow's side and then the medium's
+    velocity_rate: fem.Function | None = None  # if a model has one, the solver leaves ∂v/∂t in it
     reactions: list[np.ndarray]  # the solver leaves here the residual of the owned, fixed entries
 
     def create_unknowns(self, *spaces: Any) -> list[fem.Function]:

@@ -17,10 +17,24 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from darcyx.domain.domain import Domain
-from darcyx.domain.shapes import Shapes, reference_covariance, shapes, trace_of_product
+from darcyx.domain.integrals import at_centres
+from darcyx.domain.kernels import PointKernel
+from darcyx.domain.shapes import reference_covariance, reference_tensors
 
-# The element's resistance to a source over the least one. The triangles of a square have 1.33, a cube's tetrahedra 1.67.
+# The element's resistance to a source over the least one. A square's triangles have 1.33, a cube's tetrahedra 1.67.
 _WELL_SHAPED = 2.0
+_CHUNK = 32768  # cells
+
+
+def _source_fields(domain: Domain, resistivity: Expr) -> tuple[Expr, Expr, Expr]:
+    """On the reference cell: A, the element's own matrix in its place, and the second's resistance over the first's."""
+    d, covariance = domain.dimension, reference_covariance(domain)
+    resistivity, conductivity = reference_tensors(domain, resistivity)
+    unscaled = conductivity * ufl.as_matrix(np.linalg.inv(covariance).round(9).tolist())
+    best = unscaled / ufl.tr(unscaled)
+    # A brick has any diagonal matrix, and so A itself unless the rock's axes are turned against it.
+    own = ufl.Identity(d) / d if domain.simplices else ufl.diag(best)
+    return best, own, ufl.tr(resistivity * own * ufl.as_matrix(covariance.tolist()) * own.T) * ufl.tr(unscaled)
 
 
 class FluxShape:
@@ -28,14 +42,16 @@ class FluxShape:
 
     def __init__(self, domain: Domain, resistivity: Expr, degree: int) -> None:
         self._domain, self._degree = domain, degree
-        self._covariance = reference_covariance(domain)
         # What to add for each unit of the divergence or, at degree 1, of each component of its gradient.
         self._correction: fem.Function | None = None
-        if degree and not domain.simplices:  # its divergence has mixed terms, which this form cannot single out
+        if degree and not domain.simplices:  # a brick's divergence has mixed terms, which this cannot single out
             return
-        flat = [chunk[self._flatness(chunk) > _WELL_SHAPED] for chunk in shapes(domain, resistivity, domain.cells)]
-        if domain.any([chunk.cells.size > 0 for chunk in flat]):
-            self._correction = self._corrections(flat)
+        best, own, flatness = _source_fields(domain, resistivity)
+        flat = domain.cells[at_centres(domain, flatness, domain.cells) > _WELL_SHAPED]
+        if domain.any([flat.size > 0]):
+            # What is left of the element's own field must fall faster than its resistance grows.
+            blend = 1 - (_WELL_SHAPED / flatness) ** 2
+            self._correction = self._corrections(flat, own, blend * (best - own))
 
     def __call__(self, q: Expr) -> Expr:
         if self._correction is None:
@@ -50,39 +66,23 @@ class FluxShape:
         nodes = self._domain.cell_nodes.shape[1]
         return np.asarray(-self._correction.x.array.reshape(-1, nodes, self._domain.dimension).mean(axis=1))
 
-    def _best_field(self, chunk: Shapes) -> np.ndarray:
-        """A, on the reference cell."""
-        field = chunk.conductivity @ np.linalg.inv(self._covariance)
-        return np.asarray(field / np.einsum("cii->c", field)[:, None, None])
-
-    def _own_field(self, chunk: Shapes) -> np.ndarray:
-        """The element's nearest to A. A brick's is any diagonal matrix, which is A unless the rock's axes are turned."""
-        identity = np.eye(self._domain.dimension)
-        return identity / self._domain.dimension if self._domain.simplices else self._best_field(chunk) * identity
-
-    def _flatness(self, chunk: Shapes) -> np.ndarray:
-        own = self._own_field(chunk)
-        resistance = trace_of_product(chunk.resistivity, own @ self._covariance @ own.swapaxes(-1, -2))
-        return np.asarray(resistance * trace_of_product(chunk.conductivity, np.linalg.inv(self._covariance)))
-
-    def _corrections(self, flat: list[Shapes]) -> fem.Function:
+    def _corrections(self, cells: np.ndarray, own: Expr, change: Expr) -> fem.Function:
+        """For the fields (own + change) ξ on the reference cell."""
         domain, d = self._domain, self._domain.dimension
         function = fem.Function(domain.discontinuous(self._degree + 1, (d,) * (self._degree + 1)))
         nodes = function.function_space.element.interpolation_points
         by_cell = function.x.array.reshape(-1, len(nodes), *function.ufl_shape)
         beyond = self._beyond_the_element(nodes)
-        for chunk in flat:
-            # What is left of the element's own field must fall faster than its resistance grows.
-            blend = 1 - (_WELL_SHAPED / self._flatness(chunk)) ** 2
-            own = self._own_field(chunk)
-            change = blend[:, None, None] * (self._best_field(chunk) - own)
-            reference = np.tensordot(change, beyond, 2)
+        kernel = PointKernel(domain, [ufl.Jacobian(domain.mesh), own + change, change], domain.centre)
+        for chunk in np.array_split(cells, 1 + cells.size // _CHUNK):
+            jacobian, field, difference = kernel(chunk).reshape(-1, 3, d, d).swapaxes(0, 1)
+            reference = np.tensordot(difference, beyond, 2)
             if self._degree:
                 # The divergence of Aξ (g·ξ) has the gradient (I + Aᵀ) g.
-                to_g = np.linalg.solve(np.eye(d) + (own + change).swapaxes(1, 2), chunk.jacobian.swapaxes(1, 2))
-                by_cell[chunk.cells] = np.einsum("cij,cgnj,cgk->cnik", chunk.jacobian, reference, to_g, optimize=True)
+                to_g = np.linalg.solve(np.eye(d) + field.swapaxes(1, 2), jacobian.swapaxes(1, 2))
+                by_cell[chunk] = np.einsum("cij,cgnj,cgk->cnik", jacobian, reference, to_g, optimize=True)
             else:
-                by_cell[chunk.cells] = reference @ chunk.jacobian.swapaxes(1, 2)
+                by_cell[chunk] = reference @ jacobian.swapaxes(1, 2)
         return function
 
     def _beyond_the_element(self, nodes: np.ndarray) -> np.ndarray:

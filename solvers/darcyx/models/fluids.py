@@ -22,17 +22,16 @@ class Liquid:
         materials, domain = model.problem.materials, model.domain
         self._name, self._offset = model.problem.physics.potential, -model.datum
         self.buoyancy = ufl.zero(domain.dimension)
-        weight, bottom = 0.0, domain.origin[domain.frame.axes[-1]]
         if "gravity" in materials:
             densities = {value.number for _, value in materials["density"]}
             gravity = materials["gravity"][0][1].number or 0.0
             if len(densities) == 1 and (density := densities.pop()):
-                weight = density * gravity
+                model.weight = weight = density * gravity
                 self._offset += model.values.constant(weight) * ufl.SpatialCoordinate(domain.mesh)[domain.dimension - 1]
             else:
                 up = ufl.unit_vector(domain.dimension - 1, domain.dimension)
                 self.buoyancy = -model.values.material("density") * model.values.constant(gravity) * up
-        model.choose_datum(lambda _, values, heights: np.asarray(values + weight * (heights - bottom)))
+        model.choose_datum()
 
     def potential(self, name: str, value: Expr) -> Expr:
         return value + self._offset
@@ -46,6 +45,7 @@ class Gas:
 
     def __init__(self, model: Model) -> None:
         gamma, pressure, density = map(model.values.material, ("gamma", "reference_pressure", "reference_density"))
+        self._numbers = [float(constant.value) for constant in (gamma, pressure, density)]
         # Each quantity is its reference value times a power of the relative density.
         self._powers = {
             "pressure": (pressure, gamma),
@@ -60,6 +60,13 @@ class Gas:
         (unit, power), (new_unit, new_power) = self._powers[source], self._powers[target]
         exponent = (1 if new_power is None else new_power) / (1 if power is None else power)
         return new_unit * signed_power(value / unit, exponent)
+
+    def pressures(self, name: str, values: np.ndarray) -> np.ndarray:
+        """`convert` for numbers."""
+        gamma, pressure, density = self._numbers
+        unit = {"pressure": pressure, "density": density}.get(name, gamma / (gamma + 1) * pressure * density)
+        power = {"pressure": 1, "density": gamma}.get(name, gamma / (gamma + 1))
+        return np.asarray(pressure * np.sign(values) * np.abs(values / unit) ** power)
 
     def potential(self, name: str, value: Expr) -> Expr:
         return self.convert(value, name, "pseudo_pressure")

@@ -56,6 +56,10 @@ class Medium:
             return self["storage"]
         return self["porosity"] * self["compressibility"] if self._form == "pressure" else self["porosity"]
 
+    def along(self, q: Expr) -> Expr:
+        """The resistivity in the direction of a flux."""
+        return (ufl.dot(q, self.resistivity * q) + laws.TINY * mean(self.resistivity)) / laws.norm(q) ** 2
+
     def reynolds(self, flux: Expr) -> Expr | None:
         """The pore Reynolds number |q| √k / ν, where the keys define it."""
         if self._model.problem.model == "pre-darcy":  # its conductivity is no permeability
@@ -101,8 +105,7 @@ class Medium:
         )
 
     def regime(self, q: Expr) -> Expr:
-        along = (ufl.dot(q, self.resistivity * q) + laws.TINY * mean(self.resistivity)) / laws.norm(q) ** 2
-        return laws.regime(q, self["transition_flux"], self._quadratic(q) / along)
+        return laws.regime(q, self["transition_flux"], self._quadratic(q) / self.along(q))
 
 
 def _users_law(function: object, q: Expr, floor: Expr) -> laws.Law:

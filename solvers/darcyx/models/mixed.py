@@ -31,12 +31,13 @@ from darcyx.domain.points import Hits
 from darcyx.domain.traces import TraceExchange, Traces
 from darcyx.models import laws, media
 from darcyx.models.base import Model, Part, PointFields, Unknown, unknown_of
-from darcyx.models.bores import BoreTerms
 from darcyx.models.flat_cells import FluxShape
 from darcyx.models.fluids import Gas, Liquid
 from darcyx.models.reconstruction import FacetPotentials, Reconstruction
 from darcyx.models.secant import Secant
 from darcyx.models.sources import Exchange, Sources
+from darcyx.models.wells.bores import BoreTerms
+from darcyx.models.wells.local_flow import MixedElements
 
 
 class MixedModel(Model):
@@ -44,7 +45,7 @@ class MixedModel(Model):
         super().__init__(problem, domain, transient)
         self.medium = media.Medium(self)
         self.fluid = Gas(self) if problem.physics.form == "gas" else Liquid(self)
-        self.sources = Sources(self, self.medium.resistivity, self.fluid.potential)
+        self.sources = Sources(self, self.medium.resistivity, self.fluid.potential, MixedElements("RT", problem.degree))
         self._create_spaces(problem.degree)
         self.regularization = problem.solver.regularization
         self.floor = Constant(domain.mesh, problem.solver.regularization)
@@ -123,6 +124,13 @@ class MixedModel(Model):
         limit = media.PORE_REYNOLDS_LIMIT if self.law.linear else None
         reynolds = self.medium.reynolds(self.flux)
         self.parts = [Part("fields", self.domain.mesh, self.domain.cells, fields, degrees, reynolds, limit)]
+        q = self.flux
+        self.resistivity, self.porous_flux = self.medium.resistivity, q
+        if self.transient:
+            resistance = self.medium.along(q) if self.law.linear else laws.norm(self.resistance(q)) / laws.norm(q)
+            # A gas stores density, and flows down a power of it.
+            stiffness = (self.medium["gamma"] + 1) * self.potential / self.p if self.gas else 1
+            self.diffusivity = stiffness / (resistance * self.medium.capacity)
         self.norms = {"flux": ("div", "Ls") if problem.model == "pre-darcy" else ("div",)}
         self.exponent = self.medium["exponent"] if problem.model == "pre-darcy" else None
 
@@ -181,7 +189,7 @@ class MixedModel(Model):
         self.trace_loads: list[tuple[np.ndarray, Load]] = []
         self.trace_exchanges: list[TraceExchange] = []
         self.fixed_traces = np.zeros(self.traces.vector.array.size, dtype=bool)
-        self._held: list[FacetPotentials] = []
+        self._held: list[tuple[np.ndarray, Expr]] = []  # facets, and their given potential
         terms = 0
         for boundary, facets in self.boundaries:
             ds = domain.ds(self._data_degree, facets)
@@ -197,12 +205,12 @@ class MixedModel(Model):
             else:
                 bounds = NOT_NEGATIVE if isinstance(self.fluid, Gas) else FINITE
                 outer = self.fluid.potential(boundary.kind, self.values.scalar(boundary.value, facets, bounds))
-            given = self.load(cells, -outer * dot(self.v, n) * ds)
+            self.load(cells, -outer * dot(self.v, n) * ds)
             if boundary.conductance:
                 terms += resistance * dot(self.q, n) * dot(self.v, n) * ds
             index = self.traces.columns(facets)
             self.flows[boundary.name].append(partial(self._facet_inflows, index, self.signs[index]))
-            self._held.append(FacetPotentials(facets, partial(_given_potentials, given, facets, self.signs[index])))
+            self._held.append((facets, outer))
             self.signs[index], self.fixed_traces[self.traces.entries[index]] = 0, True
             anchored.append(facets[:, 0])
         return terms
@@ -215,7 +223,7 @@ class MixedModel(Model):
 
     def _bore_terms(self, linearised_potential: Expr) -> tuple[ufl.Form, ufl.Form]:
         domain, inflow, (test,) = self.domain, ufl.as_vector(self._bore_flux), self._bore_test
-        terms = BoreTerms(domain, self.sources, self.resistance, self._potential_degree)
+        terms = BoreTerms(domain, self.sources.bores, self.resistance, self._potential_degree)
         for bore in self.sources.bores:
             dx = domain.dx(self._potential_degree, bore.cells)
             self.load(self.unknowns[0], terms.share * bore.potential * test * dx)
@@ -266,6 +274,12 @@ class MixedModel(Model):
             lambda: given.amounts() - exchange.outflows(self.traces.vector.array).sum(axis=1)
         )
 
+    def piezometric(self, kind: str, values: np.ndarray, heights: np.ndarray | float) -> np.ndarray:
+        if self.problem.physics.form != "gas":
+            return super().piezometric(kind, values, heights)
+        assert isinstance(self.fluid, Gas)
+        return self.fluid.pressures(kind, values)
+
     def rescale(self, fresh: bool) -> bool:
         """Measure the size of the solution. True if that moved the law's floor, and so changed the residual."""
         scales = [secant.measure(fresh) for secant in self.secants]
@@ -286,7 +300,9 @@ class MixedModel(Model):
         if not self.law.curve or not self.problem.probes:
             return []
         domain = self.domain
-        resting = at_centres(domain, ufl.conditional(laws.norm(self.flux) < 100 * self.floor, 1.0, 0.0), self.watched) > 0
+        resting = (
+            at_centres(domain, ufl.conditional(laws.norm(self.flux) < 100 * self.floor, 1.0, 0.0), self.watched) > 0
+        )
         cells = self.watched[resting]
         potentials = self.traces.vector.array
         falls = np.abs((potentials[self.traces.entries[cells]] - self.rows[cells, -1:]) * self.signs[cells])
@@ -354,17 +370,11 @@ class MixedModel(Model):
         slope = self._force - self.resistance(self.flux, curve=curve)
         # Towards a closed wall the potential levels off, unless a force holds the fluid against it.
         driven = [facets for facets, _ in self.trace_loads] + [self.closed] * (not isinstance(self._force, Zero))
-        boundary = self._held + [FacetPotentials(facets, partial(self._traces_on, facets)) for facets in driven]
+        boundary = [FacetPotentials.given(self.domain, *side) for side in self._held]
+        boundary += [FacetPotentials(facets, partial(self._traces_on, facets)) for facets in driven]
         degree, offsets = self.dx.metadata()["quadrature_degree"], self._shape.potential_offset
         best = Reconstruction(self.domain, self.potential, slope, degree, offsets, boundary, hits)
         return PointFields(part.fields | self.fluid.fields(self.potential + best.rise), best.turns)
 
     def _traces_on(self, facets: np.ndarray) -> np.ndarray:
         return np.asarray(self.traces.vector.array[self.traces.entries[facets[:, 0], facets[:, 1]]])
-
-
-def _given_potentials(load: Load | None, facets: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """At degree 0, their mean on each facet: a unit of the facet's own flux is all that the load tests them with."""
-    if load is None:
-        return np.zeros(len(facets))
-    return np.asarray(-signs[:, 0] * load.values[np.arange(len(facets)), facets[:, 1]])

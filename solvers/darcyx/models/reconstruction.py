@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from darcyx.domain.domain import Domain
-from darcyx.domain.kernels import PointKernel
+from darcyx.domain.kernels import FormKernel, PointKernel
 from darcyx.domain.parallel import total
 from darcyx.domain.points import Hits
 
@@ -20,6 +20,13 @@ class FacetPotentials:
 
     facets: np.ndarray
     values: Callable[[], np.ndarray]
+
+    @classmethod
+    def given(cls, domain: Domain, facets: np.ndarray, potential: Expr) -> "FacetPotentials":
+        """The means of an expression."""
+        ds = domain.ds(4, facets)
+        integrals, areas = FormKernel(domain, potential * ds), FormKernel(domain, 1 * ds).rows()
+        return cls(facets, lambda: integrals.rows() / areas)
 
 
 class Reconstruction:
@@ -97,9 +104,11 @@ class Reconstruction:
 
 
 def _surroundings(domain: Domain, hits: Hits) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a point and an owned cell that shares a vertex with one of the point's cells, whichever rank has that."""
+    """Pairs of a point and an owned cell that shares a vertex with one of the point's cells, on any rank."""
     vertices = np.asarray(domain.mesh.geometry.input_global_indices)[domain.cell_nodes[domain.cells]]
     numbers, corners = (np.concatenate(domain.comm.allgather(part)) for part in (hits.numbers, vertices[hits.cells]))
     near = np.flatnonzero(np.isin(vertices, corners).any(axis=1))
-    around = [near[np.isin(vertices[near], corners[numbers == number]).any(axis=1)] for number in range(len(hits.points))]
+    around = [
+        near[np.isin(vertices[near], corners[numbers == number]).any(axis=1)] for number in range(len(hits.points))
+    ]
     return np.repeat(np.arange(len(around)), list(map(len, around))), np.concatenate(around).astype(np.int32)

@@ -1,6 +1,5 @@
 """Sources, recharge, leakage and wells, as terms of a porous medium's mass balance."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -8,16 +7,17 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from darcyx.case.physics import POSITIVE
-from darcyx.case.problem import Well
 from darcyx.domain.boundaries import facets_without
 from darcyx.domain.domain import are_facets
 from darcyx.domain.integrals import at_centres, volumes
 from darcyx.domain.parallel import total
 from darcyx.domain.points import Locator
 from darcyx.domain.surface import top_facets
-from darcyx.domain.wells import bore_geometry, place_well
-from darcyx.models.base import Model
+from darcyx.domain.wells import place_well
+from darcyx.models.base import GivenLevel, Model
 from darcyx.models.media import as_matrix
+from darcyx.models.wells.bores import Bore, Bores
+from darcyx.models.wells.local_flow import Elements
 
 type Potential = Callable[[str, Expr], Expr]  # from a named quantity
 
@@ -41,24 +41,12 @@ class Exchange:
     where: np.ndarray | None
 
 
-@dataclass(frozen=True, eq=False)
-class Bore:
-    """A well with a given potential. Radial flow joins its wall, at `inner`, to each cell's mean, at `outer`."""
-
-    well: Well
-    potential: Expr
-    cells: np.ndarray
-    lengths: np.ndarray
-    inner: np.ndarray
-    outer: np.ndarray
-    directions: np.ndarray
-    resistivities: np.ndarray  # along those directions
-
-
 class Sources:
-    """`cells` are the owned porous cells, or None for all."""
+    """`elements` are those of the model's porous medium; `cells` are its owned cells, or None for all."""
 
-    def __init__(self, model: Model, resistivity: Expr, potential: Potential, cells: np.ndarray | None = None) -> None:
+    def __init__(
+        self, model: Model, resistivity: Expr, potential: Potential, elements: Elements, cells: np.ndarray | None = None
+    ) -> None:
         self._model, self._cells = model, cells
         problem, values = model.problem, model.values
         self.supplies: list[Supply] = []
@@ -73,9 +61,12 @@ class Sources:
             if leakage := problem.leakage:
                 outer = potential(leakage.kind, values.scalar(leakage.value, top))
                 resistance = values.scalar(leakage.resistance, top, POSITIVE)
+                model.given_levels.append(
+                    GivenLevel(leakage.kind, leakage.value, model.domain.cells if top is None else top)
+                )
                 self.leakage.append(Exchange("leakage", plan_area / resistance, outer, top))
         if problem.wells:
-            self._place_wells(as_matrix(resistivity, model.domain.dimension), potential)
+            self._place_wells(as_matrix(resistivity, model.domain.dimension), potential, elements)
 
     def _tops(self) -> Iterator[tuple[Expr, np.ndarray | None]]:
         """Where water from above enters, and the plan area that it has there for each unit of volume or of area."""
@@ -98,45 +89,35 @@ class Sources:
 
         if domain.any(free) or not domain.any(~free):
             (cells, whole), (_, share) = by_cell(plan, free), by_cell(uncovered, free)
-            yield self.in_cells(cells, share / whole) * model.n[domain.dimension - 1], facets[free]
+            yield domain.in_cells(cells, share / whole) * model.n[domain.dimension - 1], facets[free]
         if domain.any(~free):  # a facet with a given potential takes no second condition, so its cell gets the water
             cells, areas = by_cell(uncovered, ~free)
-            yield self.in_cells(cells, areas / volumes(domain, cells)), cells
+            yield domain.in_cells(cells, areas / volumes(domain, cells)), cells
 
-    def in_cells(self, cells: np.ndarray, values: np.ndarray, elsewhere: float = 0.0) -> Expr:
-        domain = self._model.domain
-        table = np.full((domain.cell_ids.size, *values.shape[1:]), elsewhere)
-        table[cells] = values
-        return domain.cell_function(table, values.shape[1:])
-
-    def _place_wells(self, resistivity: Expr, potential: Potential) -> None:
+    def _place_wells(self, resistivity: Expr, potential: Potential, elements: Elements) -> None:
         domain, values = self._model.domain, self._model.values
         locator = Locator(domain)
         allowed = np.isin(domain.cells, domain.cells if self._cells is None else self._cells)
+        bores = Bores(self._model, locator, resistivity, elements, allowed)
         for well in self._model.problem.wells:
             screen = place_well(domain, locator, well, allowed)
             cells, given = screen.cells, values.scalar(well.value, screen.cells)
-            tensors = at_centres(domain, resistivity, cells)
-            if well.kind == "rate":
-                # Each layer gives in proportion to its transmissivity.
-                shares = screen.lengths / np.sqrt(np.linalg.det(screen.across @ tensors @ screen.across.T))
-                shares /= total(domain.comm, shares.sum()) * domain.thickness * volumes(domain, cells)
-                self.supplies.append(Supply(well.name, given * self.in_cells(cells, shares), cells))
+            if well.kind != "rate":
+                self.bores.append(bores.make(well, screen, potential(well.kind, given)))
+                self._model.given_levels.append(GivenLevel(well.kind, well.value, cells))
                 continue
-            assert well.radius is not None
-            inner, outer, directions = bore_geometry(domain, screen, well.radius, tensors)
-            along = np.einsum("ci,cij,cj->c", directions, tensors, directions)
-            outer = np.maximum(outer, 1.001 * inner)  # cells smaller than the bore lie on its wall
-            self.bores.append(
-                Bore(well, potential(well.kind, given), cells, screen.lengths, inner, outer, directions, along)
-            )
+            # Each layer gives in proportion to its transmissivity.
+            conductivities = np.linalg.inv(at_centres(domain, resistivity, cells))
+            shares = screen.lengths * np.sqrt(np.linalg.det(screen.across @ conductivities @ screen.across.T))
+            shares /= total(domain.comm, shares.sum()) * domain.thickness * volumes(domain, cells)
+            self.supplies.append(Supply(well.name, given * domain.in_cells(cells, shares), cells))
 
     def exchanges(self) -> Iterator[Exchange]:
-        """Leakage, and the wells with Thiem's conductance, which holds under Darcy's law."""
+        """Leakage, and the wells with the conductance that they have under Darcy's law."""
+        domain = self._model.domain
         yield from self.leakage
         for bore in self.bores:
-            conductance = 2 * math.pi * bore.lengths / (bore.resistivities * np.log(bore.outer / bore.inner))
-            per_volume = self.in_cells(bore.cells, conductance / volumes(self._model.domain, bore.cells))
+            per_volume = domain.in_cells(bore.cells, bore.conductances / volumes(domain, bore.cells))
             yield Exchange(bore.well.name, per_volume, bore.potential, bore.cells)
 
     def anchored(self) -> list[np.ndarray]:

@@ -23,14 +23,17 @@ from darcyx.case.physics import NOT_NEGATIVE, POSITIVE
 from darcyx.case.problem import Boundary, Problem
 from darcyx.domain.boundaries import interface_facets
 from darcyx.domain.domain import Domain, summed
-from darcyx.domain.integrals import Functional, Load, NodalValues, area
+from darcyx.domain.integrals import Functional, Load, NodalValues, area, at_centres, volumes
+from darcyx.domain.kernels import FormKernel
 from darcyx.models import laws, media
-from darcyx.models.base import LinearModel, Part
+from darcyx.models.base import Flow, LinearModel, Part
 from darcyx.models.held import HeldHeads, HeldVelocities
 from darcyx.models.pools import OpenEnd, Pools
 from darcyx.models.sources import Sources
+from darcyx.models.wells.local_flow import ContinuousElements
 
 CONDUIT_REYNOLDS_LIMIT = 100  # of speed × hydraulic diameter / ν; beyond it inertia shapes the flow at bends
+_BYPASS = 1e3  # the least ratio of the conduit's conductance to that of the interface's rim, and of that to the rock's
 _DEGREE = 4
 _DATA_DEGREE = 6
 
@@ -46,7 +49,7 @@ class StokesDarcy(LinearModel):
         self._medium = media.Medium(self, ~self._in_conduit)
         self._K = K = self._medium["conductivity"]
         self._nu, self._g = nu, g = self._medium["kinematic_viscosity"], self._medium["gravity"]
-        self.choose_datum(lambda kind, values, z: values if kind == "head" else values / float(g.value) + z)
+        self.choose_datum()
         self.read_exact(lambda name: self._matrix if name in ("head", "flux") else self._conduit)
         if problem.manufactured:
             self.exact["flux"] = -K * grad(self.exact["head"])
@@ -66,7 +69,7 @@ class StokesDarcy(LinearModel):
         self.masses, self.corners = dot(v, w) * conduit + h * r * conduit, self._corners
         self.evolving = np.repeat([True, False, False], [unknown.owned for unknown in self.unknowns])
 
-        self._sources = Sources(self, self._medium.resistivity, self._head_of, self._matrix)
+        self._sources = Sources(self, self._medium.resistivity, self._head_of, ContinuousElements(2), self._matrix)
         anchored = self._sources.anchored()
         if transient:
             self.storing = dot(v, w) / g * conduit + self._medium.capacity * phi * psi * matrix
@@ -77,6 +80,7 @@ class StokesDarcy(LinearModel):
             anchored.append(self._matrix[stored.values.any(axis=1)])
             self.evolving[self.evolving.size - self.unknowns[2].owned :] = True
         self._boundary_terms(anchored)
+        self._join_rim()
         self._source_terms()
         self._describe_fields()
         self.anchor(anchored, self.unknowns[2], ufl.TestFunction(self.spaces[2]), matrix)
@@ -113,6 +117,13 @@ class StokesDarcy(LinearModel):
     def _head_of(self, kind: str, value: Expr) -> Expr:
         return (value / self._g + self.domain.elevation if kind == "kinematic_pressure" else value) - self.datum
 
+    def piezometric(self, kind: str, values: np.ndarray, heights: np.ndarray | float) -> np.ndarray:
+        return values if kind == "head" else np.asarray(values / float(self._g.value) + heights)
+
+    def free_levels(self) -> np.ndarray:
+        """The conduit's head has no maximum principle: it peaks at corners, and swings with inertia."""
+        return np.asarray(self.conduit_head.x.array + float(self.datum.value))
+
     def _exact_stress(self) -> Expr:
         head = self._head_of("kinematic_pressure", self.exact["kinematic_pressure"])
         return 2 * self._nu / self._g * sym(grad(self.exact["velocity"])) - head * ufl.Identity(self.domain.dimension)
@@ -138,6 +149,33 @@ class StokesDarcy(LinearModel):
                 self._conduit_boundary(boundary, conduit)
         self._wetted = np.vstack([*walls, self.interface[:, :2]])
         self.fixed = {0: self._velocities.fix(np.vstack(walls)), 2: self._heads.fix(self._K * grad(self.head))}
+
+    def _join_rim(self) -> None:
+        """Where the interface meets a wall, no slip holds its velocity, and the head there would be left to swing.
+
+        In tight rock the water passes all the same, within a layer far thinner than a cell. So on those facets it may
+        pass without a velocity, by a conductance far above the rock's and far below the conduit's.
+        """
+        domain, self._exchanges = self.domain, list[Flow]()
+        nodes = domain.facet_dofs(self.spaces[0], self.interface[:, :2])
+        rim = self.interface[self.fixed[0].entries[:: domain.dimension][nodes].any(axis=1)]
+        areas = FormKernel(domain, 1 * domain.ds(2, rim[:, :2])).rows()
+        lengths = np.linalg.norm(np.ptp(domain.nodes[domain.facet_nodes(rim[:, :2])], axis=1), axis=1)
+        thickness = np.minimum(volumes(domain, rim[:, 0]) / areas, lengths)
+        conduit = thickness**3 / lengths**2 / self.viscosity
+        inverse = ufl.JacobianInverse(domain.mesh)
+        stiffness = at_centres(domain, ufl.tr(inverse * self._K * inverse.T), rim[:, 2])
+        conductances = _BYPASS * stiffness * volumes(domain, rim[:, 2]) / areas
+        tight = _BYPASS * conductances < conduit
+        if self.problem.manufactured or not domain.any(tight):
+            return
+        rim, table = rim[tight], np.zeros(domain.cell_ids.size)
+        np.maximum.at(table, rim[:, 2], conductances[tight])
+        conductance, (_, h, phi), (_, r, psi) = domain.cell_function(table), self._trial, self._test
+        self.steady += conductance("-") * (h("+") - phi("-")) * (r("+") - psi("-")) * domain.dS(_DEGREE, rim)
+        outside = FormKernel(domain, self.head * domain.ds(_DEGREE, rim[:, 2:]))
+        inside = FormKernel(domain, self.conduit_head * domain.ds(_DEGREE, rim[:, :2]))
+        self._exchanges.append(lambda: table[rim[:, 2]] * (inside.rows() - outside.rows()))
 
     def _outer_head(self, boundary: Boundary, facets: np.ndarray) -> Expr:
         assert boundary.value is not None
@@ -203,9 +241,7 @@ class StokesDarcy(LinearModel):
             stored = self._medium.capacity * self.time_derivative(phi) if self.transient else 0
             self.supply("source", self.load(head, (stored + div(q)) * psi * matrix))
             # What the exact fields leave over in the interface conditions; n points out of each side.
-            self.supply(
-                "source", self.load(head, dot(v - q, n) * psi * domain.ds(_DATA_DEGREE, self.interface[:, 2:]))
-            )
+            self.supply("source", self.load(head, dot(v - q, n) * psi * domain.ds(_DATA_DEGREE, self.interface[:, 2:])))
             traction = self._exact_stress() * n + self._head_of("head", phi) * n + self._slip(v, q, n, self._friction())
             self.load(velocity, dot(traction, w) * domain.ds(_DATA_DEGREE, self.interface[:, :2]))
             self.load(velocity, dot(self.time_derivative(v) / self._g - div(self._exact_stress()), w) * conduit)
@@ -214,6 +250,9 @@ class StokesDarcy(LinearModel):
     def _describe_fields(self) -> None:
         domain, head = self.domain, self.conduit_head + self.datum
         flux = -self._K * grad(self.head)
+        self.resistivity, self.porous_flux = self._medium.resistivity, flux
+        if self.transient:
+            self.diffusivity = 1 / (self._medium.along(flux) * self._medium.capacity)
         wetted = area(domain, self._wetted)
         diameter = self.values.constant(4 * Functional(domain, 1 * domain.dx(2, self._conduit)).total() / wetted)
         matrix = {"head": self.head + self.datum, "flux": flux}
@@ -240,7 +279,8 @@ class StokesDarcy(LinearModel):
         ]
         self.norms = {"velocity": ("H1", "div"), "head": ("H1",)}
         gauge = Load(domain, dot(ufl.TestFunction(self.spaces[0]), self.n) * domain.ds(_DEGREE, self.interface[:, :2]))
-        self.transfers = {"exchange": lambda: gauge.of(self.velocity.x.array)}
+        self._exchanges.append(lambda: gauge.of(self.velocity.x.array))
+        self.transfers = {"exchange": lambda: np.concatenate([flow() for flow in self._exchanges])}
 
     def _corners(self) -> np.ndarray:
         """Which nodes of the conduit's head lie where its wall turns by more than about 50°."""

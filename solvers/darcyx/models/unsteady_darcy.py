@@ -24,10 +24,15 @@ from darcyx.domain.domain import Domain, are_facets
 from darcyx.domain.integrals import Load, at_centres, cell_projection
 from darcyx.domain.kernels import PointKernel
 from darcyx.domain.parallel import largest
+from darcyx.domain.points import Hits
 from darcyx.models import media
-from darcyx.models.base import Fixed, LinearModel, Part
+from darcyx.models.base import Fixed, LinearModel, Part, PointFields
 from darcyx.models.fluids import Liquid
+from darcyx.models.reconstruction import FacetPotentials, Reconstruction
 from darcyx.models.sources import Sources
+from darcyx.models.wells.local_flow import MixedElements
+
+_WELL_SHAPED = 2.5  # a facet's size over its cell's height
 
 
 def facet_size(domain: Domain) -> Expr:
@@ -39,7 +44,10 @@ def facet_size(domain: Domain) -> Expr:
 def penalties(domain: Domain, degree: int, stabilization: str) -> list[tuple[int, Expr]]:
     """The penalty as a sum of weight × ‖Π_k [u]‖², where Π_k projects on polynomials of degree k; highest k first."""
     if stabilization == "jump":
-        return [(degree, 1 / facet_size(domain))]
+        # The long facets of a flat cell would hardly be held together. The triangles of a square have a ratio of 2.
+        volume = ufl.min_value(ufl.CellVolume(domain.mesh)("+"), ufl.CellVolume(domain.mesh)("-"))
+        height = domain.dimension * volume / ufl.FacetArea(domain.mesh)("+")
+        return [(degree, 1 / ufl.min_value(facet_size(domain), _WELL_SHAPED * height))]
     # On a simplex the lifting's norm is diagonal in the facet's orthogonal polynomials, with these eigenvalues.
     d = domain.dimension
     eigenvalues = [(degree - k + 1) * (degree + k + d) / d for k in range(degree + 2)]
@@ -49,6 +57,7 @@ def penalties(domain: Domain, degree: int, stabilization: str) -> list[tuple[int
 
 class UnsteadyDarcy(LinearModel):
     needs: ClassVar[dict[str, bool]] = {"simplices": True, "straight": True, "ghosts": True}
+    stores_potential = False
 
     def __init__(self, problem: Problem, domain: Domain, transient: bool) -> None:
         super().__init__(problem, domain, transient)
@@ -83,7 +92,7 @@ class UnsteadyDarcy(LinearModel):
 
         self.read_exact()
         self._data_degree = 2 * l + 4
-        sources = Sources(self, drag, self.fluid.potential)
+        sources = Sources(self, drag, self.fluid.potential, MixedElements("BDM", l))  # its limit without jumps
         anchored = sources.anchored()
         self._boundary_terms(u, v, mu[0], nu[0], anchored)
         self._force_terms(drag, inertia)
@@ -101,8 +110,17 @@ class UnsteadyDarcy(LinearModel):
                 media.PORE_REYNOLDS_LIMIT,
             )
         ]
+        self.resistivity, self.porous_flux = drag, self.velocity
         self.norms = {"velocity": ("div", "DG"), "pressure": ("H1",) if l else ()}
         self.anchor(anchored, self.unknowns[1], ufl.TestFunction(self.spaces[1]), domain.dx(self._data_degree))
+
+    @property
+    def is_bounded(self) -> bool:
+        """Where a flow is braked, inertia raises the pressure beyond the data. Only uniform rock does that nowhere."""
+        uniform = all(
+            len(pieces) == 1 and pieces[0][1].number is not None for pieces in self.problem.materials.values()
+        )
+        return super().is_bounded and (not self.transient or (uniform and not (self.supplies or self.problem.initial)))
 
     def _default_penalty(self, drag: Expr, inertia: Expr) -> float:
         """The paper's 0.1 on its unit square, with the dimension of drag × length².
@@ -111,8 +129,11 @@ class UnsteadyDarcy(LinearModel):
         """
         domain, timing = self.domain, self.problem.timing
         size = (domain.frame.upper - domain.frame.lower).max()
-        resistance = media.mean(drag) + (inertia / self.values.constant(timing.step) if timing else 0)
-        return float(0.1 * largest(domain.comm, at_centres(domain, resistance, domain.cells)) * size**2)
+        drags = at_centres(domain, drag, domain.cells)
+        resistance = np.linalg.eigvalsh(drags)[:, -1] if drag.ufl_shape else drags
+        if timing:
+            resistance = resistance + at_centres(domain, inertia, domain.cells) / timing.step
+        return float(0.1 * largest(domain.comm, resistance) * size**2)
 
     def _balance_test(self, unknown: int) -> Expr:
         """Of the mass balance of the cells (1) or of the facets (2)."""
@@ -123,7 +144,7 @@ class UnsteadyDarcy(LinearModel):
         """Where no pressure is given, μ is the multiplier that holds the normal velocity."""
         domain, n = self.domain, self.n
         velocity_test, facet_test = ufl.TestFunction(self.spaces[0]), self._balance_test(2)
-        open_facets = []
+        self._held: list[tuple[np.ndarray, Expr]] = []  # facets, and their given potential
         for boundary, facets in self.boundaries:
             ds = domain.ds(self._data_degree, facets)
             if not self.is_potential(boundary):
@@ -137,14 +158,15 @@ class UnsteadyDarcy(LinearModel):
                 outer = self.exact["pressure"] - resistance * dot(self.exact["velocity"], n)
             else:
                 outer = self.values.scalar(boundary.value, facets)
-            self.load(self.unknowns[0], -self.fluid.potential("pressure", outer) * dot(velocity_test, n) * ds)
+            outer = self.fluid.potential("pressure", outer)
+            self.load(self.unknowns[0], -outer * dot(velocity_test, n) * ds)
+            self._held.append((facets, outer))
             if boundary.conductance:
                 self.steady += resistance * dot(u, n) * dot(v, n) * ds
             gauge = Load(domain, -dot(velocity_test, n) * ds)
             self.flows[boundary.name].append(lambda gauge=gauge: gauge.of(self.velocity.x.array))  # type: ignore[misc]
-            open_facets.append(facets)
             anchored.append(facets[:, 0])
-        held = facets_without(domain, open_facets)
+        held = facets_without(domain, [facets for facets, _ in self._held])
         self.steady += (mu * dot(v, n) - nu * dot(u, n)) * domain.ds(2 * self.problem.degree + 2, held)
         unused = domain.on_facets(self.spaces[2], domain.outer_facets)
         unused[domain.facet_dofs(self.spaces[2], held)[:, : len(self.facet_nodes)]] = False
@@ -165,6 +187,10 @@ class UnsteadyDarcy(LinearModel):
             )
             self.supply("source", self.load(self.unknowns[1], div(u) * pressure_test * domain.dx(degree)))
         self.load(self.unknowns[0], dot(force, velocity_test) * domain.dx(degree))
+        self._pressure_slope = force - drag * self.velocity
+        if self.transient and not self.problem.degree and self.problem.probes:
+            self.velocity_rate = fem.Function(self.spaces[0])
+            self._pressure_slope -= inertia * self.velocity_rate
 
     def _source_terms(self, sources: Sources, in_cells: tuple[Expr, Expr], on_facets: tuple[Expr, Expr]) -> None:
         """Each pair is a pressure and the test function of its balance."""
@@ -181,6 +207,13 @@ class UnsteadyDarcy(LinearModel):
             assert given is not None
             gauge, pressures = Load(domain, exchange.conductance * test * measure), self.unknowns[index].vector.array
             self.flows.setdefault(exchange.name, []).append(partial(_exchanged, given, gauge, pressures))
+
+    def point_fields(self, part: Part, hits: Hits) -> PointFields:
+        if self.problem.degree:
+            return super().point_fields(part, hits)
+        boundary = [FacetPotentials.given(self.domain, *side) for side in self._held]
+        best = Reconstruction(self.domain, self.pressure, self._pressure_slope, 2, None, boundary, hits)
+        return PointFields(part.fields | self.fluid.fields(self.pressure + best.rise), best.turns)
 
     def start(self) -> None:
         domain = self.domain

@@ -180,6 +180,9 @@ class BlockSystem(System):
         if self._storing_times:
             out += self._inverse_step * self._storing_times(x - self._reference, self._judging)
         self._judging = True
+        if (rate := self.model.velocity_rate) is not None:
+            velocities = self.blocks[0]
+            rate.x.array[: velocities.stop] = self._inverse_step * (x[velocities] - self._reference[velocities])
         for index in self.model.fixed:
             self.model.reactions[index][:] = out[self.blocks[index]]
         out[self._fixed] = 0

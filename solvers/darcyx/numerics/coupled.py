@@ -14,7 +14,7 @@ from darcyx.numerics.conduit import ConduitPreconditioner
 from darcyx.numerics.levels import PoolLevels
 from darcyx.numerics.linear import LinearSolver
 from darcyx.numerics.multigrid import Owned
-from darcyx.numerics.system import Defect
+from darcyx.numerics.system import EPSILON, Defect
 
 _LIMITS = {2: (1_000_000, 2_000_000), 3: (60_000, 150_000)}
 # The medium's conductance over the conduit's, between neighbouring nodes. Round-off in the velocity is 1e-16 over this.
@@ -29,7 +29,7 @@ class CoupledSystem(BlockSystem):
         preconditioners = [lambda pc, options: ConduitPreconditioner(self, pc, options)]
         self.solver = LinearSolver(model, self.right.size, _LIMITS, preconditioners)
         self._weights = np.ones(self.size)
-        self._levels = PoolLevels(self) if self._is_tight() else None
+        self._levels = PoolLevels(self) if self._is_tighter(self.steady, _TIGHT) else None
         self._rock = self.owned(Owned())
         self._velocity_updates: list[float] = []  # the largest of each refinement of this solve
 
@@ -44,9 +44,9 @@ class CoupledSystem(BlockSystem):
         Owned([vector, squares]).destroy()
         return np.asarray(pivots)
 
-    def _is_tight(self) -> bool:
-        alone, beside_conduit = (self._pivots(self.steady, *order)[self.blocks[2]] for order in ((), (0, 2)))
-        return self.model.domain.any(alone < _TIGHT * beside_conduit)
+    def _is_tighter(self, matrix: PETSc.Mat, ratio: float) -> bool:
+        alone, beside_conduit = (self._pivots(matrix, *order)[self.blocks[2]] for order in ((), (0, 2)))
+        return self.model.domain.any(alone < ratio * beside_conduit)
 
     def changed(self) -> None:
         """In physical units the blocks differ by many decades, and MUMPS would delay most pivots of the conduit."""
@@ -55,7 +55,8 @@ class CoupledSystem(BlockSystem):
             self._tie(self._levels)
         if self.solver.direct:
             pivots = np.maximum(self._pivots(self.jacobian, 0, 1), self._pivots(self.jacobian, 0, 2))
-            if self._levels:  # whichever side is eliminated first drowns the other in round-off; midway, neither does
+            if self._levels and self._is_tighter(self.jacobian, EPSILON):
+                # Whichever side is eliminated first would drown the other in round-off; midway, neither does.
                 pivots = np.sqrt(pivots * self._pivots(self.jacobian, 2, 0, 1))
             scales = self.jacobian.createVecLeft()
             scales.array[:] = self._weights = 2.0 ** -(np.frexp(pivots)[1] // 2)
@@ -66,7 +67,7 @@ class CoupledSystem(BlockSystem):
     def _tie(self, levels: PoolLevels) -> None:
         assert self.jacobian is not None
         self._rock.destroy()
-        heads = self._rock(self.indices(2))
+        heads = self._rock(self.indices(1, 2))
         levels.matrix_changed(self._rock(self.jacobian.createSubMatrix(heads, heads)))
         self.jacobian.zeroRowsColumns((self.first + levels.tied).astype(PETSc.IntType))
         self.decoupled[levels.tied] = True
@@ -83,6 +84,8 @@ class CoupledSystem(BlockSystem):
             out[self.blocks[0]] = self._levels.momentum(x) - self.summed_loads(0)
 
     def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
+        # A solver's norm is that of the heads. While it takes refinements, the flow is what it has passed over.
+        accuracy = min(accuracy, max(0.1 ** len(self._velocity_updates), _MODE_ACCURACY))
         update[:] = self._solve_tied(residual, accuracy)
         if self._levels:
             update[:] = self._levels.with_levels(residual, update, partial(self._solve_tied, accuracy=_MODE_ACCURACY))

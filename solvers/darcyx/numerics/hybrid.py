@@ -34,7 +34,7 @@ class HybridSystem(System):
         self._residual, self._jacobian = FormKernel(domain, model.residual), FormKernel(domain, model.jacobian)
         self._varies = not model.linear or is_timed(model.jacobian)
         timing = model.problem.timing if model.transient else None
-        self._often = self._varies or bool(timing and (timing.growth != 1 or timing.tolerance))  # it is assembled
+        self._often = self._varies or bool(timing and not timing.is_uniform)  # it is assembled
         self._inverse = np.empty((self._count, self._n, self._n))
         self._given = np.zeros(self.blocks[0].stop)
         self._scratch, self._trace_given = (self._trace_vector() for _ in range(2))

@@ -22,8 +22,7 @@ def are_worth_making(model: Model, size: int) -> bool:
     timing = model.problem.timing
     if not (timing and model.transient and model.domain.dimension == 2 and model.domain.comm.size == 1):
         return False
-    uniform = timing.growth == 1 and not timing.tolerance
-    return size < 2e4 or (size < 5e5 and uniform and timing.end - timing.start > 30 * timing.step)
+    return size < 2e4 or (size < 5e5 and timing.is_uniform and timing.end - timing.start > 30 * timing.step)
 
 
 def _elimination_order(matrix: PETSc.Mat, definite: bool) -> np.ndarray:

@@ -116,11 +116,11 @@ class PoolLevels:
         return np.asarray(self._v[1].array_r + forces)
 
     def matrix_changed(self, rock: PETSc.Mat) -> None:
-        """`rock` is the Jacobian's block for the heads of the medium."""
+        """`rock` is the Jacobian's block for all the heads."""
         self._rock, self._modes = rock, None
 
     def _rock_times(self, x: np.ndarray) -> np.ndarray:
-        block, vectors = self._system.blocks[2], Owned(self._rock.createVecs())
+        block, vectors = self._heads, Owned(self._rock.createVecs())
         vectors[0].array[:] = x[block]
         self._rock.mult(*vectors)
         product = np.zeros_like(x)

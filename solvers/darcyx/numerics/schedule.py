@@ -16,6 +16,8 @@ def next_landing(timing: Timing, time: float) -> float:
 
 def planned(timing: Timing, time: float) -> float:
     """The next time of the uniform or growing sequence, or a landing before it. A resumed run finds the same."""
+    if not timing.planned:
+        return next_landing(timing, time)
     origin, growth = timing.start, timing.growth
     if timing.regrow:
         origin = float(timing.jumps[timing.jumps <= time + timing.slack].max(initial=origin))

@@ -8,18 +8,26 @@ from typing import Any
 import tomli_w
 
 from darcyx.case.errors import CaseError
+from darcyx.domain.domain import Domain
 from darcyx.domain.parallel import on_root, together
 from darcyx.numerics.time_loop import Clock, TimeLoop
 from darcyx.results import checkpoint, frames, vtu
+from darcyx.results.bounds import Seen
 from darcyx.results.budget import Totals
 from darcyx.results.files import csv_text, read_columns, sync, write_json, write_text
 from darcyx.results.folder import RUN_FILES, Folder
-from darcyx.results.identity import changed_keys, identity
+from darcyx.results.identity import changed_keys, identity, mesh_identity
 from darcyx.results.record import Record
 
 
 def run_folder(path: Path, resume: bool, overwrite: bool) -> Folder:
     return Folder(path, RUN_FILES, "run", resume, overwrite)
+
+
+def holds_another_mesh(path: Path, domain: Domain) -> bool:
+    """Whether the folder has a checkpoint, and of another mesh than this."""
+    manifest = on_root(domain.comm, lambda: checkpoint.read_manifest(path))
+    return manifest is not None and manifest["identity"]["mesh"] != mesh_identity(domain)
 
 
 class Archive:
@@ -68,6 +76,10 @@ class Archive:
             log.rows = on_root(self._comm, lambda name=name: self._rows(name, manifest["rows"][name]))  # type: ignore[misc]
         self._system.write(loop.states[0])
         self._model.values.set_time(loop.time)
+        if "bounds" in manifest:
+            record.bounds.seen = Seen.from_json(manifest["bounds"])
+        else:
+            record.bounds.resume_without_history(record.potentials())
         return True
 
     def _rows(self, name: str, count: int) -> list[list[float]]:
@@ -140,6 +152,7 @@ class Archive:
             "totals": dataclasses.asdict(record.budget.totals),
             "reynolds": record.reynolds,
             "warnings": record.warnings,
+            "bounds": dataclasses.asdict(record.bounds.seen),
             "rows": {name: len(log.rows) for name, log in record.logs.items()},
             "frames": [dataclasses.asdict(frame) for frame in self.frames],
         }

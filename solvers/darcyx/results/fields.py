@@ -11,6 +11,7 @@ from dolfinx import fem
 from darcyx.domain.kernels import PointKernel
 from darcyx.domain.parallel import extremes, largest
 from darcyx.models.base import Model, Part
+from darcyx.results.bounds import Readings
 from darcyx.results.vtu import Piece
 
 _CELL_TYPES = {
@@ -45,6 +46,12 @@ class PartSampler:
         """Of a vector, the range of its length."""
         sizes = {name: v if v.ndim == 1 else np.sqrt(np.einsum("ij,ij->i", v, v)) for name, v in values.items()}
         return {name: extremes(self._domain.comm, sizes[name]) for name in self.part.fields}
+
+    def readings(self, values: np.ndarray, with_heights: bool) -> Readings:
+        """Of a scalar field from `sample`."""
+        domain, cells = self._domain, self.part.cells
+        heights = domain.points_in(cells, self._points)[..., domain.frame.axes[-1]].ravel() if with_heights else 0.0
+        return Readings(values, heights, np.repeat(cells, len(self._points)))
 
     def reynolds(self, values: dict[str, np.ndarray]) -> float | None:
         return largest(self._domain.comm, values["reynolds"]) if "reynolds" in values else None

@@ -36,10 +36,14 @@ def _cell_hash(domain: Domain, rows: np.ndarray) -> str:
     return f"{sum(domain.comm.allgather(int(mixed.sum()))) % 2**64:x}"
 
 
-def identity(model: Model, columns: list[str]) -> dict[str, str]:
-    problem, domain = model.problem, model.domain
+def mesh_identity(domain: Domain) -> str:
     extent = (domain.frame.upper - domain.frame.lower).max()
     nodes = np.floor(domain.mesh.geometry.x / extent * 1e8 + 0.37).astype(np.int64) @ [1, 2**21 + 1, 2**35 + 3]
+    return f"{_cell_hash(domain, nodes[domain.cell_nodes[domain.cells]])} {extent:.8e} {domain.thickness:.8e}"
+
+
+def identity(model: Model, columns: list[str]) -> dict[str, str]:
+    problem, domain = model.problem, model.domain
     regions = np.array([np.ones(domain.cell_ids.size), *domain.regions.values()]).T[domain.cells]
     materials = sorted((name, _describe(pieces)) for name, pieces in problem.materials.items())
     interface = problem.interface and _describe(
@@ -47,7 +51,7 @@ def identity(model: Model, columns: list[str]) -> dict[str, str]:
     )
     return {
         "model": f"{problem.model} in {problem.physics.form}",
-        "mesh": f"{_cell_hash(domain, nodes[domain.cell_nodes[domain.cells]])} {extent:.8e} {domain.thickness:.8e}",
+        "mesh": mesh_identity(domain),
         "regions": _cell_hash(domain, regions),
         "discretization": f"{problem.degree} {problem.stabilization} {problem.penalty}",
         "material": hashlib.sha256(repr([materials, interface]).encode()).hexdigest()[:16],

@@ -13,6 +13,7 @@ from darcyx.domain.kernels import PointKernel
 from darcyx.domain.parallel import total
 from darcyx.domain.points import Hits, Locator
 from darcyx.models.base import Model
+from darcyx.results.bounds import Readings
 from darcyx.results.files import Columns, Log
 
 
@@ -31,6 +32,7 @@ class Probes:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._readers: list[_Reader] = []
+        self.porous = Hits(np.empty((0, 3)), *np.empty((2, 0), dtype=np.int32))
         self.keys: list[tuple[str, str, str]] = []  # probe, field and axis of each value
         if model.problem.probes:
             self._place()
@@ -57,6 +59,7 @@ class Probes:
         numbers, cells = (np.array([hit[i] for hit in found], dtype=np.int32) for i in range(2))
         hits, weights = Hits(points, numbers, cells), np.reshape([hit[2] for hit in found], (len(found), lattice.dim))
         inside = [np.isin(cells, part.cells) for part in model.parts]
+        self.porous = hits[inside[0]]
         counts = total(domain.comm, [np.bincount(numbers[mask], minlength=len(probes)) for mask in inside])
         components = [
             [
@@ -92,6 +95,13 @@ class Probes:
         series = [item.series for item in self._observed]
         observed = [np.interp(time, s.times, s.values, np.nan, np.nan) if s.times.size else np.nan for s in series]
         self.log.append([time, *(total(self._model.domain.comm, values[:-1]) if self.keys else ()), *observed])
+
+    def readings(self) -> Readings:
+        """The latest potential at those that lie in this rank's porous cells."""
+        model, hits, latest = self._model, self.porous, self.latest()
+        names = [model.problem.probes[number].name for number in hits.numbers]
+        values = np.array([latest[name][model.problem.physics.potential] for name in names])
+        return Readings(values, hits.points[hits.numbers, model.domain.frame.axes[-1]], hits.cells, names)
 
     def latest(self) -> dict[str, dict[str, Any]]:
         found: dict[str, dict[str, Any]] = {}

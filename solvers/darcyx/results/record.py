@@ -8,12 +8,14 @@ from petsc4py import PETSc
 
 from darcyx._version import __version__
 from darcyx.numerics.time_loop import Step, TimeLoop
+from darcyx.results.bounds import BoundsWatch, Readings
 from darcyx.results.budget import Budget
 from darcyx.results.fields import PartSampler
 from darcyx.results.files import Log, plain
 from darcyx.results.folder import FORMAT
 from darcyx.results.norms import error_norms
 from darcyx.results.probes import Probes, simulated
+from darcyx.results.quality import skewed_cells
 from darcyx.results.vtu import Piece
 
 BUDGET_LIMIT = 1e-8
@@ -34,6 +36,7 @@ class Record:
         self.ranges: dict[str, tuple[float, float]] = {}
         self.reynolds: dict[str, float] = {}
         self.warnings: list[str] = []
+        self.bounds = BoundsWatch(self._model)
         self._counted = np.zeros(len(_COUNTS))
 
     @property
@@ -48,12 +51,26 @@ class Record:
         self._counted = counts
         self.budget.record(loop.time, step)
         self.probes.record(loop.time)
+        if not self._model.problem.manufactured:
+            self.bounds.follow_data()
+            if self._model.problem.probes:
+                self._check_bounds(self.probes.readings())
         for key in step.unresolved:
             if not any(warning.startswith(f"{key} changes") for warning in self.warnings):
                 self.warnings.append(
                     f"{key} changes faster than the steps can follow, first between t = {before[0]:g} and"
                     f" {loop.time:g} s; take shorter steps, or set time.tolerance"
                 )
+
+    def _check_bounds(self, readings: Readings) -> None:
+        if self.steps.rows:
+            time, step, *_ = self.steps.rows[-1]
+            self.bounds.check(readings, time, step)
+
+    def potentials(self, values: dict[str, np.ndarray] | None = None) -> Readings:
+        """In the porous cells, from a sample of them."""
+        model, sampler = self._model, self.samplers[0]
+        return sampler.readings((values or sampler.sample())[model.problem.physics.potential], bool(model.weight))
 
     def survey(self, names: tuple[str, ...] = ()) -> list[Piece]:
         """Look at the whole field now; returns this rank's pieces of the named fields."""
@@ -64,6 +81,8 @@ class Record:
             if (reynolds := sampler.reynolds(values)) is not None:
                 kind = "conduit" if sampler.part.name == "conduit" else "pore"
                 self.reynolds[kind] = max(reynolds, self.reynolds.get(kind, 0.0))
+            if sampler is self.samplers[0]:
+                self._check_bounds(self.potentials(values))
             if set(names) & set(sampler.part.fields):
                 pieces.append(sampler.piece(values, names))
         return pieces
@@ -110,7 +129,8 @@ class Record:
         return dict(plain(summary | {"notes": problem.notes + model.domain.notes, "versions": versions()}))
 
     def _warnings(self, summary: dict[str, Any]) -> list[str]:
-        model, found = self._model, self._model.cautions()
+        model, found = self._model, self._model.cautions() + self.bounds.warnings()
+        found += skewed_cells(model, self.probes.porous.cells)
         for part in model.parts if not model.exact else ():  # a case with an exact solution is not physical
             kind = "conduit" if part.name == "conduit" else "pore"
             if part.reynolds_limit and self.reynolds.get(kind, 0) > part.reynolds_limit:
@@ -124,10 +144,6 @@ class Record:
             found.append(
                 f"the budget closes to {error:.1e} only; the contrast of the materials may be beyond double precision"
             )
-        if model.problem.physics.form == "gas" and self.ranges["density"][0] < 0:
-            low, high = self.ranges["density"]
-            cause = "more gas is drawn than can flow there" if -low > 0.1 * high else "ahead of a front RT0 undershoots"
-            found.append(f"the density falls to {low:.3g} against a peak of {high:.3g}: {cause}; mass is kept")
         if summary["steps"] or not model.transient:
             found += [
                 f"PETSc did not use the option {name}"

@@ -10,6 +10,7 @@ import numpy as np
 from darcyx.case.errors import CaseError
 from darcyx.case.text import is_number
 from darcyx.results import frames
+from darcyx.results.accuracy import accuracy_rows
 from darcyx.results.files import read_columns, read_json, read_rows
 from darcyx.results.folder import FORMAT
 from darcyx.results.page import Page
@@ -77,6 +78,11 @@ def report_run(folder: Path) -> Path:
             page.text(
                 f"Inflow is positive. The whole run's budget closes to {summary['budget']['relative_error'] or 0:.1e}."
             )
+    if "accuracy" in summary:
+        page.heading("Estimated errors at the last time")
+        page.text("From solving again with each cell halved and, in a transient run, with each step halved.")
+        header, *estimates = accuracy_rows(summary)
+        page.table(header, estimates)
     page.heading("Values at the last time")
     rows = [[f"{name}, lowest and highest", span, units[name]] for name, span in summary.get("range", {}).items()]
     rows += [

@@ -19,7 +19,7 @@ from darcyx.numerics.errors import SolverError
 from darcyx.results.files import plain, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
 from darcyx.results.probes import simulated
-from darcyx.simulation import run
+from darcyx.studies.estimate import run
 from darcyx.studies.parameters import Parameter, read_parameters
 from darcyx.studies.teams import Team, quiet, team_of
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from darcyx.case.case import load
 from darcyx.case.shipped import problems_folder
-from darcyx.studies.converge import Level, level_cases, measure
+from darcyx.studies.converge import Level, listed_levels, measure
 from darcyx.studies.published import ORDER_SLACK, Column, Table
 from darcyx.studies.teams import quiet
 
@@ -36,8 +36,8 @@ def published_orders(column: Column) -> list[float | None]:
 def verify(table: Table, full: bool) -> Outcome:
     levels: list[Level] = []
     with quiet():
-        for case in level_cases(load(problems_folder() / "papers" / f"{table.case}.toml"))[
+        for case in listed_levels(load(problems_folder() / "papers" / f"{table.case}.toml"))[
             : None if full else table.quick_levels
         ]:
-            levels.append(measure(case, levels[-1] if levels else None, None, table.functional))
+            levels.append(measure(case, levels[-1] if levels else None, None, table.functional)[0])
     return Outcome(table, levels)

@@ -1,0 +1,79 @@
+"""Cutting every cell of a mesh in two along each edge. Groups, cell data and curved shapes carry over.
+
+DOLFINx refines neither curved cells nor the numbering that data files and checkpoints refer to.
+"""
+
+import itertools
+from dataclasses import replace
+
+import basix
+import numpy as np
+
+from darcyx.domain.mesh_data import MeshData, lagrange
+
+_WHOLE = 64  # a new node's weights on the old vertices are multiples of one over this
+_OPPOSITE = ((0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2))  # the three pairs of a tetrahedron's edges that do not meet
+
+
+def _children(cell: str, diagonal: int = 0) -> np.ndarray:
+    """The reference vertices of each child. A tetrahedron's four inner ones share one of three diagonals."""
+    corners = basix.geometry(basix.CellType[cell])
+    pairs = [[(own, other) for other in range(len(corners))] for own in range(len(corners))]
+    if cell == "triangle":
+        pairs.append([(1, 2), (0, 2), (0, 1)])
+    elif cell == "tetrahedron":
+        a, b, c, d = _OPPOSITE[diagonal]
+        ring = itertools.pairwise([(a, c), (a, d), (b, d), (b, c), (a, c)])
+        pairs += [[(a, b), (c, d), first, second] for first, second in ring]
+    return np.asarray(corners[np.array(pairs)].mean(axis=2))
+
+
+def _child_nodes(cell: str, degree: int, diagonal: int = 0) -> np.ndarray:
+    """The reference coordinates of the children's nodes, one child after another."""
+    weights = lagrange(cell, 1).tabulate(0, lagrange(cell, degree).points)[0, :, :, 0]
+    return np.concatenate(weights @ _children(cell, diagonal))
+
+
+def _names(cell: str, nodes: np.ndarray, lots: np.ndarray) -> np.ndarray:
+    """For each cell and new node, a number that all cells with that node agree on. `lots` are their vertices'."""
+    weights = (_WHOLE * lagrange(cell, 1).tabulate(0, nodes)[0, :, :, 0]).round().astype(np.uint64)
+    return np.asarray(lots @ weights.T)
+
+
+def _shortest_diagonals(data: MeshData) -> np.ndarray:
+    """Cutting along those keeps the cells' shapes from getting worse."""
+    if data.cell != "tetrahedron":
+        return np.zeros(len(data.cells), dtype=int)
+    x = data.points[data.vertices] - data.points[data.vertices[:, :1]]
+    lengths = np.array([np.linalg.norm(x[:, a] + x[:, b] - x[:, c] - x[:, d], axis=1) for a, b, c, d in _OPPOSITE])
+    return np.asarray((lengths <= lengths.min(axis=0) * (1 + 1e-9)).argmax(axis=0))
+
+
+def refined(data: MeshData) -> MeshData:
+    degree, count, width = 1 + data.curved, 2**data.dimension, data.cells.shape[1]
+    lots = np.random.default_rng(0).integers(2**64, size=len(data.points), dtype=np.uint64)
+    names = np.empty((len(data.cells), count * width), dtype=np.uint64)
+    points = np.empty((*names.shape, 3))
+    diagonals = _shortest_diagonals(data)
+    for diagonal in np.unique(diagonals):
+        chosen, nodes = diagonals == diagonal, _child_nodes(data.cell, degree, diagonal)
+        names[chosen] = _names(data.cell, nodes, lots[data.vertices[chosen]])
+        parents = data.points[data.cells[chosen]]
+        # From the first vertex, so that a coordinate that the whole cell shares stays exact.
+        weights = lagrange(data.cell, degree).tabulate(0, nodes)[0, :, :, 0].round(12)
+        points[chosen] = parents[:, :1] + weights @ (parents - parents[:, :1])
+    known, first, cells = np.unique(names, return_index=True, return_inverse=True)
+
+    def refined_facets(facets: np.ndarray) -> np.ndarray:
+        shape = {2: "interval", 3: "triangle", 4: "quadrilateral"}[facets.shape[1]]
+        corners = facets[:, [0, 1, 3, 2]] if shape == "quadrilateral" else facets  # files go round them
+        found = _names(shape, _child_nodes(shape, 1), lots[corners]).reshape(-1, facets.shape[1])
+        return np.searchsorted(known, found[np.isin(found, known).all(axis=1)])
+
+    return replace(
+        data,
+        points=points.reshape(-1, 3)[first],
+        cells=cells.reshape(-1, width),
+        rows=np.repeat(data.rows, count),
+        facet_groups={name: refined_facets(facets) for name, facets in data.facet_groups.items()},
+    )

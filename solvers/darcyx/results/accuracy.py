@@ -1,0 +1,36 @@
+"""A summary's error estimate as rows, for the screen and the report."""
+
+import math
+from typing import Any
+
+_NEGLIGIBLE = 1e-8  # of a value; less is the solver's own tolerance
+_BOTH = 3  # times the other's part, from which one cause alone is named
+
+
+def accuracy_rows(summary: dict[str, Any]) -> list[list[Any]]:
+    """With a header: each figure, its value, error and unit, the error in percent, and what is to blame."""
+    rows: list[list[Any]] = [["", "value", "error", "unit", "", "from"]]
+    for key, error in summary["accuracy"].items():
+        value, unit = _value_and_unit(summary, key)
+        size = math.hypot(*value) if isinstance(value, list) else abs(value)
+        cells, steps = (summary["accuracy_by_cause"][key].get(cause, 0.0) for cause in ("cells", "steps"))
+        blame = "cells" if cells > _BOTH * steps else "steps" if steps > _BOTH * cells else "cells and steps"
+        # A potential has no natural zero, so a percentage of it would mean nothing.
+        relative = size > 0 and (isinstance(value, list) or not key.startswith("probes."))
+        share = f"{100 * error / size:.2g} %" if relative and error < size else ""
+        negligible = error <= _NEGLIGIBLE * size
+        rows.append([key, value, f"± {error:.2g}", unit, *(("", "") if negligible else (share, blame))])
+    return rows
+
+
+def _value_and_unit(summary: dict[str, Any], key: str) -> tuple[Any, str]:
+    """Users' names may hold dots themselves."""
+    units, budget = summary["units"], summary["budget"]
+    kind, _, name = key.partition(".")
+    if kind == "probes":
+        probe, _, field = name.rpartition(".")
+        return summary["probes"][probe][field], units[field]
+    if kind == "inflow" or name == "exchange":
+        return (summary["inflow"] if kind == "inflow" else budget)[name], units["rate"]
+    amount = budget["stored"] if name == "stored" else budget["total_inflow"][name.partition(".")[2]]
+    return amount, units["rate"].removesuffix("/s")

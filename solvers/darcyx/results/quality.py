@@ -1,0 +1,37 @@
+"""The warning about cells whose shape no element can cope with."""
+
+import numpy as np
+
+from darcyx.domain.integrals import at_centres
+from darcyx.domain.parallel import total
+from darcyx.domain.shapes import skewness
+from darcyx.models.base import Model
+
+# By whether the potential's degree is above 0. Closed forms on skewed meshes begin to miss by 3 % beyond these.
+_SKEWED = {False: 3.0, True: 8.0}
+_MANY = 0.02  # of the cells; a good mesh of tetrahedra has a few slivers, which do no harm
+
+
+def skewed_cells(model: Model, probed: np.ndarray) -> list[str]:
+    """`probed` are this rank's cells that hold a probe; one of those is enough."""
+    domain, cells, higher = model.domain, model.parts[0].cells, model.problem.degree > 0
+    skews = at_centres(domain, skewness(domain, model.resistivity), cells)
+    skewed = skews > _SKEWED[higher]
+    at_probes = skewed & np.isin(cells, probed)
+    count, everywhere, count_at_probes = total(domain.comm, [skewed.sum(), cells.size, at_probes.sum()])
+    many = count > _MANY * everywhere
+    if not (many or count_at_probes):
+        return []
+    candidates = np.flatnonzero(skewed if many else at_probes)
+    worst = candidates[np.argsort(skews[candidates])[-1:]]
+    mine = [(float(f"{skews[index]:.6g}"), domain.frame.place(domain.midpoints[cells[index]])) for index in worst]
+    skew, place = max(item for items in domain.comm.allgather(mine) for item in items)
+    anisotropic = bool(model.resistivity.ufl_shape)
+    cures = ["cells with right angles along the axes of the rock" if anisotropic else "cells with right angles"]
+    cures += ["discretization.degree = 1"] * (not higher)
+    return [
+        f"{count:.0f} of {everywhere:.0f} cells{'' if many else ', one of them at a probe,'} have an angle near 180°"
+        + " once the rock is stretched to isotropy" * anisotropic
+        + f"; the worst, with a skewness of {skew:.3g}, is at {place}. Flows may come out too small there, and"
+        f" potentials rough. Flat cells are fine, but take {', or '.join(cures)}; --estimate shows the error"
+    ]

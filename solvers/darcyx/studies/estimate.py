@@ -1,0 +1,120 @@
+"""An error bar for each flow and probe, from solving again with smaller cells and with shorter steps."""
+
+import os
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from darcyx.case.case import Case, varied
+from darcyx.case.errors import CaseError
+from darcyx.domain.parallel import on_root, total
+from darcyx.numerics.errors import SolverError
+from darcyx.results.files import write_json
+from darcyx.simulation import Result, Simulation, draw_report
+from darcyx.studies.refining import figures, on_times, step_ends
+from darcyx.studies.teams import quiet
+
+# An error of order p is 1 / (1 - 2⁻ᵖ) times the change that halving brings. In space that is 1.33 for a smooth
+# solution, and 2 or more at corners and jumps of the rock; this lies between them.
+_CELL_FACTOR = 1.6
+_STEP_FACTORS = {"euler": 2.0, "bdf2": 4 / 3}
+_LEAST_SHARE = 0.3  # of the larger part: the two may cancel, but are not known well enough to cancel wholly
+_SHARES_OF_WORK = {"cells": (0.0, 0.8), "steps": (0.8, 0.2)}  # where each starts on the progress bar, and its length
+
+type Progress = Callable[[float, str], None]
+
+
+def run(
+    case: Case,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    estimate: bool = False,
+    comm: MPI.Comm | None = None,
+) -> Result:
+    """Solve a case to its end. Files are written only if `output` names a folder.
+
+    With `estimate`, `summary["accuracy"]` holds the estimated error of each flow and probe.
+    """
+    simulation = Simulation(case, output, resume=resume, overwrite=overwrite, comm=comm)
+    for _ in simulation:
+        pass
+    if estimate:
+        add_estimate(simulation)
+    return simulation.result()
+
+
+def add_estimate(
+    simulation: Simulation,
+    progress: Progress = lambda *_: None,
+    interrupted: Callable[[], bool] = lambda: False,
+) -> bool:
+    """To the summary of a completed run, and to its folder. False if it was interrupted.
+
+    If a finer solve fails, the run stands as it was, and the error is raised.
+    """
+    case, problem, comm, result = simulation._case, simulation._problem, simulation._comm, simulation.result()
+    began, timing = time.monotonic(), problem.timing and on_times(problem.timing, step_ends(result))
+    finer = {"cells": replace(problem, refinements=problem.refinements + 1, timing=timing)}
+    factors = {"cells": _CELL_FACTOR}
+    if problem.timing:
+        finer["steps"] = replace(problem, timing=on_times(problem.timing, step_ends(result), parts=2))
+        factors["steps"] = _STEP_FACTORS[problem.timing.scheme]
+    given = figures(result.summary)
+    parts: dict[str, dict[str, np.ndarray]] = {key: {} for key in given}
+    for cause, refined in finer.items():
+        summary = _solve(varied(case, refined), cause, comm, progress, interrupted)
+        if summary is None:
+            return False
+        better = figures(summary)
+        for key, value in given.items():
+            # A probe on the edge of a region may lose a field when the region is drawn more finely.
+            parts[key][cause] = factors[cause] * np.subtract(value, better.get(key, np.nan))
+    result.summary.update(_accuracy({key: part for key, part in parts.items() if np.isfinite(part["cells"]).all()}))
+    result.summary["seconds"]["estimate"] = time.monotonic() - began
+    if (folder := result.folder) is not None:
+        on_root(comm, lambda: write_json(folder / "summary.json", result.summary))
+        if comm.rank == 0 and (folder / "report.html").exists():
+            draw_report(folder, result.summary["cells"])
+    return True
+
+
+def _solve(
+    case: Case, cause: str, comm: MPI.Comm, progress: Progress, interrupted: Callable[[], bool]
+) -> dict[str, Any] | None:
+    timing, (begun, share) = case._problem.timing, _SHARES_OF_WORK[cause]
+    try:
+        with quiet():
+            simulation = Simulation(case, comm=comm)
+            if total(comm, interrupted()):
+                simulation.stop()
+            for state in simulation:
+                if timing:
+                    fraction = (state.time - timing.start) / (timing.end - timing.start)
+                    progress(begun + share * fraction, f"with the {cause} halved, t = {state.time:.6g} s")
+                if interrupted():
+                    simulation.stop()
+            summary = simulation.result().summary
+    except CaseError as error:
+        advice = f"{error.cause}\nThat is with the {cause} halved for the error estimate; the run itself is complete"
+        raise CaseError(advice, error.key, error.file) from None
+    except SolverError as error:
+        raise SolverError(f"the run is complete, but with its {cause} halved for the error estimate {error}") from None
+    return summary if summary["status"] == "completed" else None
+
+
+def _accuracy(parts: dict[str, dict[str, np.ndarray]]) -> dict[str, Any]:
+    """From each figure's signed errors by cause. That of a vector is the length of the difference."""
+    sizes = {key: {cause: float(np.linalg.norm(x)) for cause, x in part.items()} for key, part in parts.items()}
+    return {
+        "accuracy": {
+            key: max(float(np.linalg.norm(sum(part.values()))), _LEAST_SHARE * max(sizes[key].values()))
+            for key, part in parts.items()
+        },
+        "accuracy_by_cause": sizes,
+    }
