@@ -41,7 +41,7 @@ def command(*arguments, ranks=None, code=0, env=None, **options):
         **options,
     )
     assert done.returncode == code, done.stdout + done.stderr
-    assert "Traceback" not in done.stderr
+    assert "Traceback" not in done.stderr and "Warning:" not in done.stderr
     return done.stdout + done.stderr
 
 

@@ -1,5 +1,7 @@
 """Boundaries, sources, wells, series and gravity. Expected values follow from Darcy's law or from conservation."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -152,3 +154,55 @@ def test_python_functions_as_values():
         {"material.conductivity": lambda x: np.where(x[0] < 5, 1e-5, 3e-5), "boundary.xmin.head": lambda t: 2 + t},
     )
     assert summary["inflow"]["xmin"] == approx(4 / (5 / 1e-5 + 5 / 3e-5))
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize("potential", COLUMNS)
+def test_recharge_and_leakage_pass_through_the_top(potential, degree):
+    """In series with the rock: q = (outer + R c) / (c + b/K), however few the layers."""
+    source = {"recharge": 1e-6, "leakage": {"resistance": 2e5, potential: 3}}
+    values = {"mesh": box((10, 2, 3), (2, 1, 1)), "probe": None, "source": source, "discretization.degree": degree}
+    summary = solve(COLUMNS[potential], values | {"boundary": {"zmin": {potential: 0}}})
+    exact = degree or potential == "head"  # DG leaks a little through its jumps
+    assert summary["inflow"]["zmin"] == approx(-20 * 3.2 / 5e5, rel=1e-9 if exact else 1e-2)
+
+
+@pytest.mark.parametrize("top", [{}, {"zmax": {"head": 0}}], ids=["free top", "held top"])
+def test_an_overhang_shelters_what_lies_under_it(top):
+    """A section like a C: its lower arm reaches x = 10, and the upper one ends at x = 6.3, between two of its nodes."""
+    corners = [(0, 0), (10, 0), (10, 1), (1, 1), (1, 2), (6.3, 2), (6.3, 3), (0, 3)]
+    points = "".join(f"Point({i + 1}) = {{{x}, 0, {z}, 1}};\n" for i, (x, z) in enumerate(corners))
+    lines = "".join(f"Line({i + 1}) = {{{i + 1}, {(i + 1) % 8 + 1}}};\n" for i in range(8))
+    Path("c.geo").write_text(points + lines + "Curve Loop(1) = {1:8};\nPlane Surface(1) = {1};\n")
+    values = {"mesh": {"file": "c.geo", "thickness": 2}, "probe": None, "source.recharge": 1e-7}
+    summary = solve(COLUMN, values | {"boundary": {"xmin": {"head": 0}} | top})
+    assert sum(summary["inflow"].values()) == approx(-1e-7 * 10 * 2, rel=1e-3)
+
+
+def test_with_gravity_a_2d_mesh_is_a_section():
+    material = GRAVEL | {"gravity": 9.81, "permeability": 1e-12}
+    summary = solve(
+        COLUMN | {"material": material, "boundary": {"ymin": {"pressure": 0}}, "source": {"recharge": 1e-7}}
+    )
+    assert summary["inflow"]["ymin"] == approx(-1e-7 * 10)
+
+
+@pytest.mark.parametrize("linear", ["direct", "iterative"])
+@pytest.mark.parametrize("outlet", [{"head": 0}, {"head": 0, "conductance": "K/10"}, {"rate": "-K"}])
+def test_conduits_in_tight_rock(outlet, linear):
+    """Once the conduits' own resistance is negligible, every flow is proportional to the rock's conductivity."""
+    case = {
+        "model": "stokes-darcy",
+        "mesh": box((100, 50), (25, 25)),
+        "regions": {"conduit": "(abs(y - 15) < 1 and x > 20 and x < 80) or (abs(y - 35) < 1 and x > 40)"},
+        "material": {"kinematic_viscosity": 1e-6, "conductivity": "K"},
+        "boundary": {"xmin": {"head": 1}, "xmax": outlet},
+        "probe": [{"at": [71, 35]}, {"at": [50, 15]}],
+        "solver": {"linear": linear},
+    }
+
+    def speeds(conductivity):
+        probes = solve(case | {"parameters": {"K": conductivity}})["probes"].values()
+        return [probe["velocity"][0] / conductivity for probe in probes]
+
+    assert speeds(1e-13) == approx(speeds(1e-5), rel=1e-4)

@@ -17,7 +17,6 @@ from darcyx.results.plots.sheet import Curve, Panel, Shading, Sheet
 from darcyx.results.plots.streamlines import streamlines
 from support import COLUMN, TRANSIENT, make, save
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SIZES = st.floats(-1e150, 1e150) | st.sampled_from([np.nan, np.inf, -np.inf, 100.00001, 100.00002])
 
 

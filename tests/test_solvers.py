@@ -2,8 +2,9 @@
 
 import itertools
 import math
-import sys
 
+import draws
+import fronts
 import numpy as np
 import pytest
 
@@ -13,11 +14,7 @@ from darcyx.numerics.coupled import CoupledSystem
 from darcyx.numerics.hybrid import HybridSystem
 from darcyx.numerics.linear import LinearSolver
 from darcyx.results.files import read_columns
-from support import COLUMN, ROOT, TRANSIENT, box, command, make, paper, save, solve, summary_of
-
-sys.path.append(str(ROOT / "scripts" / "benchmarks"))
-import draws
-import fronts
+from support import COLUMN, TRANSIENT, box, command, make, paper, save, solve, summary_of
 
 
 @pytest.mark.parametrize(("alpha", "error"), [(0.5, 0.0475), (0.8, 0.068)])

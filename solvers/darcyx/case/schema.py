@@ -124,7 +124,7 @@ class Time(Section):
 class Discretization(Section):
     degree: int | None = _key("Degree of the pressure or head; see the table of models.")
     penalty: Any = _key(
-        "η of `unsteady-darcy`; by default 0.1 × (drag + inertia / first step) × (size of the domain)²."
+        "η of `unsteady-darcy`; by default it follows the drag, the inertia and the size of the domain."
     )
     stabilization: Literal["jump", "lifting"] | None = _key("The penalty of `unsteady-darcy`; `jump` by default.")
 

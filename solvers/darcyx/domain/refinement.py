@@ -66,8 +66,8 @@ def refined(data: MeshData) -> MeshData:
 
     def refined_facets(facets: np.ndarray) -> np.ndarray:
         shape = {2: "interval", 3: "triangle", 4: "quadrilateral"}[facets.shape[1]]
-        corners = facets[:, [0, 1, 3, 2]] if shape == "quadrilateral" else facets  # files go round them
-        found = _names(shape, _child_nodes(shape, 1), lots[corners]).reshape(-1, facets.shape[1])
+        order = [0, 1, 3, 2] if shape == "quadrilateral" else slice(None)  # groups go round them
+        found = _names(shape, _child_nodes(shape, 1), lots[facets[:, order]]).reshape(-1, facets.shape[1])[:, order]
         return np.searchsorted(known, found[np.isin(found, known).all(axis=1)])
 
     return replace(

@@ -57,7 +57,8 @@ class MixedModel(Model):
         self.potential = self.gas.potential("density", self.p) if self.gas else self.p
         self.linear = self.law.linear and not self.gas
         anisotropic = bool(self.medium.resistivity.ufl_shape) and not self.law.linear
-        self.symmetric = not (anisotropic or problem.law or (self.gas and problem.degree))
+        self.symmetric_law = not (anisotropic or problem.law)
+        self.symmetric = self.symmetric_law and not (self.gas and problem.degree)
         self.secants: list[Secant] = []
         self.watched = domain.cells[:0]  # cells whose slopes are reported, so that their traces must converge too
 

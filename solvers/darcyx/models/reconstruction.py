@@ -33,8 +33,8 @@ class Reconstruction:
     """The cell's value, plus the slope that the flow law gives: second order, and exact for a linear potential.
 
     At a front that the mesh does not resolve, that slope would overshoot. So the result is kept within the values of
-    the cells and the open boundary around the point. It may leave them only as far as all those cells' slopes agree,
-    which they do in the corner of a linear field.
+    the cells and the open boundary around the point. It may leave them only by more than those cells disagree among
+    themselves: in the corner of a linear field they do not, and it stays exact.
     """
 
     def __init__(
@@ -63,7 +63,8 @@ class Reconstruction:
 
         pairs = {pair: index for index, pair in enumerate(zip(self._owners, self._cells, strict=True))}
         self._own = np.array([pairs[pair] for pair in zip(hits.numbers, hits.cells, strict=True)], dtype=int)
-        self._others = np.setdiff1d(np.arange(self._cells.size), self._own)
+        self._reaches = self._span(self._owners, np.abs(self._arms))[1]
+        self._alone = total(domain.comm, np.bincount(self._owners, minlength=len(hits.points))) < 2
         self._near_facets = [self._facets_around(side.facets) for side in boundary]
         # `rise` has one value a cell, so points that share a cell take turns.
         turns = np.array([np.count_nonzero(hits.cells[:index] == cell) for index, cell in enumerate(hits.cells)])
@@ -77,7 +78,7 @@ class Reconstruction:
 
     def _span(self, owners: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each point, the lowest and the highest of its values on any rank."""
-        found = np.full((2, len(self._hits.points)), -np.inf)
+        found = np.full((2, len(self._hits.points), *values.shape[1:]), -np.inf)
         np.maximum.at(found[0], owners, -values)
         np.maximum.at(found[1], owners, values)
         lowest, highest = total(self._domain.comm, found, MPI.MAX)
@@ -92,12 +93,12 @@ class Reconstruction:
             owners.append(points)
             known.append(side.values()[facets])
         lowest, highest = self._span(np.concatenate(owners), np.concatenate(known))
-        least, most = self._span(self._owners[self._others], extended[self._others])
-        agreed = least <= most  # unless the point has no further cells around it
-        lowest = np.where(agreed, np.minimum(lowest, most), lowest)
-        highest = np.where(agreed, np.maximum(highest, least), highest)
-        numbers = self._hits.numbers
-        rises = np.clip(extended[self._own], lowest[numbers], highest[numbers]) - values[self._own]
+        least, most = self._span(self._owners, np.column_stack([extended, means[:, 1:]]))
+        spread = most - least
+        doubt = np.where(self._alone, np.inf, spread[:, 0] + (spread[:, 1:] * self._reaches).sum(axis=1))
+        own, numbers = extended[self._own], self._hits.numbers
+        limited = np.clip(own, lowest[numbers], highest[numbers])
+        rises = np.clip(limited, own - doubt[numbers], own + doubt[numbers]) - values[self._own]
         for turn in self._turns:
             self.rise.x.array[self._hits.cells[turn]] = rises[turn]
             yield turn

@@ -47,7 +47,8 @@ def penalties(domain: Domain, degree: int, stabilization: str) -> list[tuple[int
         # The long facets of a flat cell would hardly be held together. The triangles of a square have a ratio of 2.
         volume = ufl.min_value(ufl.CellVolume(domain.mesh)("+"), ufl.CellVolume(domain.mesh)("-"))
         height = domain.dimension * volume / ufl.FacetArea(domain.mesh)("+")
-        return [(degree, 1 / ufl.min_value(facet_size(domain), _WELL_SHAPED * height))]
+        flatness = ufl.max_value(facet_size(domain) / (_WELL_SHAPED * height), 1)
+        return [(degree, flatness**2 / facet_size(domain))]
     # On a simplex the lifting's norm is diagonal in the facet's orthogonal polynomials, with these eigenvalues.
     d = domain.dimension
     eigenvalues = [(degree - k + 1) * (degree + k + d) / d for k in range(degree + 2)]
@@ -126,6 +127,7 @@ class UnsteadyDarcy(LinearModel):
         """The paper's 0.1 on its unit square, with the dimension of drag × length².
 
         Within a step, inertia resists like a drag of inertia / step, and the penalty must outweigh that as well.
+        At degree 0 even a uniform flow leaks through the jumps, by 4 % on 8³ cubes of tetrahedra; so it gets more.
         """
         domain, timing = self.domain, self.problem.timing
         size = (domain.frame.upper - domain.frame.lower).max()
@@ -133,7 +135,7 @@ class UnsteadyDarcy(LinearModel):
         resistance = np.linalg.eigvalsh(drags)[:, -1] if drag.ufl_shape else drags
         if timing:
             resistance = resistance + at_centres(domain, inertia, domain.cells) / timing.step
-        return float(0.1 * largest(domain.comm, resistance) * size**2)
+        return float((0.1 if self.problem.degree else 10) * largest(domain.comm, resistance) * size**2)
 
     def _balance_test(self, unknown: int) -> Expr:
         """Of the mass balance of the cells (1) or of the facets (2)."""

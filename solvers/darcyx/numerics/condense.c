@@ -10,9 +10,11 @@
   else if (n == 5 && m == 4) function(5, 4, __VA_ARGS__); \
   else function(n, m, __VA_ARGS__)
 
-INLINE void invert_all(const int64_t n, const int64_t m, int64_t count, double *restrict a) {
+INLINE void invert_all(const int64_t n, const int64_t m, int64_t count, int64_t symmetric, double *restrict a) {
   /* Gauss-Jordan. The fluxes come first and their block is definite, so no pivots need choosing. */
-  for (int64_t c = 0; c < count; c++, a += n * n)
+  for (int64_t c = 0; c < count; c++, a += n * n) {
+    for (int64_t i = 1; i < symmetric; i++)
+      for (int64_t j = 0; j < i; j++) a[i * n + j] = a[j * n + i];
     for (int64_t k = 0; k < n; k++) {
       const double pivot = 1 / a[k * n + k];
       a[k * n + k] = 1;
@@ -24,9 +26,14 @@ INLINE void invert_all(const int64_t n, const int64_t m, int64_t count, double *
         for (int64_t j = 0; j < n; j++) a[i * n + j] -= factor * a[k * n + j];
       }
     }
+  }
 }
 
-void invert(int64_t n, int64_t m, int64_t count, double *matrices) { BY_SIZE(invert_all, count, matrices); }
+/* The block of the first `symmetric` unknowns is made exactly so. In a very flat cell, the inverse would magnify the
+   round-off between its mirrored entries beyond the conductance along the cell. */
+void invert(int64_t n, int64_t m, int64_t count, int64_t symmetric, double *matrices) {
+  BY_SIZE(invert_all, count, symmetric, matrices);
+}
 
 INLINE void schur_all(const int64_t n, const int64_t m, int64_t count, const int8_t *restrict signs,
                       const double *inverse, double *restrict out) {

@@ -148,7 +148,8 @@ class HybridSystem(System):
         reach = 0.1 ** (self._iteration + 1) * change**8
         for secant in self.model.secants:
             secant.update(fresh, reach)
-        call_c(self._c.invert, *self._layout[:3], self._jacobian.write_to(self._inverse))
+        mirrored = self.model.flux_count if self.model.symmetric_law else 0
+        call_c(self._c.invert, *self._layout[:3], mirrored, self._jacobian.write_to(self._inverse))
         self._assemble()
         self.solver.set_matrix(self._matrix)
 

@@ -7,6 +7,7 @@ import numpy as np
 from darcyx.case.problem import Timing
 
 _SNAP = 1e-6  # of a step: a planned time this near to a landing is that landing
+_SAME_RUNG = 0.01  # a short step late in a run loses digits, and must not fall to the rung below for that
 LARGEST_ADAPTIVE_STEP = 0.1  # of the whole span, so that a quiet spell cannot hide what follows it
 
 
@@ -39,4 +40,4 @@ def towards(time: float, size: float, goal: float) -> float:
 def on_ladder(timing: Timing, size: float) -> float:
     """Adaptive steps are the first times a power of two, so that runs of them share a factorisation."""
     size = min(size, LARGEST_ADAPTIVE_STEP * (timing.end - timing.start))
-    return float(timing.step * 2.0 ** math.floor(math.log2(size / timing.step) + 1e-9))
+    return float(timing.step * 2.0 ** math.floor(math.log2(size / timing.step) + _SAME_RUNG))

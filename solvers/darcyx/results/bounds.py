@@ -18,8 +18,8 @@ from darcyx.models.base import GivenLevel, Model
 _ALLOWED = 0.01  # of the span
 _NOISE = 1e-7  # of the potential's size: the solver's default tolerance
 _ABSOLUTE = 9e4  # Pa; where no given pressure is lower, they are taken to be absolute
-# The elements overshoot once a cell's diffusion time h²/D is longer than some steps: 6 at degree 0, in one dimension.
-_STEPS_ACROSS_A_CELL = 3
+# The elements overshoot once a cell's diffusion time h²/D exceeds some steps: 6 on bricks, 2 on triangles of degree 1.
+_STEPS_ACROSS_A_CELL = 1.5
 _CHUNK = 8192  # cells
 
 

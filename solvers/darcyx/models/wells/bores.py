@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
@@ -13,9 +13,9 @@ from darcyx.case.errors import CaseError
 from darcyx.case.problem import Well
 from darcyx.domain.domain import Domain
 from darcyx.domain.integrals import at_centres, volumes
-from darcyx.domain.parallel import together
+from darcyx.domain.parallel import together, total
 from darcyx.domain.points import Locator
-from darcyx.domain.wells import Screen
+from darcyx.domain.wells import Screen, place_well
 from darcyx.models.base import Model
 from darcyx.models.wells.index import Rock, WellIndex
 from darcyx.models.wells.layers import layer_effect
@@ -67,15 +67,28 @@ class Bores:
         both = ufl.as_vector([horizontal, 1 / self._resistivity[2, 2]])
         return np.where(self._porous[:, None], at_centres(self._domain, both, self._domain.cells), np.nan)
 
+    def _logarithms(self, screen: Screen, radius: float, rock: Rock) -> np.ndarray:
+        _, resistivity = _mean_direction(screen, np.linalg.inv(rock.conductivity)[None])
+        return np.asarray(2 * math.pi * self._index.resistances(screen, radius, rock) / resistivity)
+
+    def _cell_radius(self, well: Well, rock: Rock, point: np.ndarray) -> float:
+        """Peaceman's, as measured for a vertical well through this point and the whole mesh."""
+        assert well.radius is not None
+        vertical = replace(well, at=tuple(point[:2]), top=None, bottom=None)
+        screen = place_well(self._domain, self._locator, vertical, self._porous)
+        sums = [screen.lengths @ self._logarithms(screen, well.radius, rock), screen.lengths.sum()]
+        weighted, length = total(self._domain.comm, sums)
+        return well.radius * math.exp(weighted / length)
+
     def make(self, well: Well, screen: Screen, potential: Expr) -> Bore:
         assert well.radius is not None
         domain, cells = self._domain, screen.cells
         tensors = at_centres(domain, self._resistivity, cells)
         rock = Rock.around(domain, screen, tensors)
-        _, resistivity = _mean_direction(screen, np.linalg.inv(rock.conductivity)[None])
-        logarithms = 2 * math.pi * self._index.resistances(screen, well.radius, rock) / resistivity
+        logarithms = self._logarithms(screen, well.radius, rock)
         if domain.dimension == 3:
-            logarithms += layer_effect(domain, self._locator, screen, well.radius, self._layers)
+            cell_radius = functools.partial(self._cell_radius, well, rock)
+            logarithms += layer_effect(domain, self._locator, screen, well.radius, self._layers, cell_radius)
         logarithms = np.maximum(logarithms, _LEAST_LOGARITHM)
         inner = np.full(cells.size, rock.bore_radius(screen, well.radius))
         widths = np.linalg.norm(np.ptp(domain.mesh.geometry.x[domain.cell_nodes[cells]] @ rock.stretch, axis=1), axis=1)

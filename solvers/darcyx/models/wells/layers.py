@@ -5,23 +5,31 @@ the layers there: none does, between two aquitards. In horizontal layers the exa
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from darcyx.domain.domain import Domain
-from darcyx.domain.parallel import largest, total
+from darcyx.domain.parallel import total
 from darcyx.domain.points import Locator
 from darcyx.domain.wells import Screen
 
 _POINTS = 48  # along the screen
 _GROWTH = 1.15  # of the slices beyond its ends
-_CELL_RADIUS = 0.3  # of the diagonal in plan: about where a cell's mean potential is found
 
 
-def layer_effect(domain: Domain, locator: Locator, screen: Screen, radius: float, rock: np.ndarray) -> np.ndarray:
-    """For each of the screen's cells, what to add to ln(cell's radius / bore's). `rock` has conductivities by cell.
+def layer_effect(
+    domain: Domain,
+    locator: Locator,
+    screen: Screen,
+    radius: float,
+    rock: np.ndarray,
+    cell_radius: Callable[[np.ndarray], float],
+) -> np.ndarray:
+    """For each of the screen's cells, what to add to ln(cell's radius / bore's).
 
-    Those are the horizontal and the vertical one, and NaN where the cell is not porous.
+    `rock` has the horizontal and the vertical conductivity of each cell, or NaN. `cell_radius` says how far from a
+    vertical line through a point the cells there find their potential.
     """
     length = screen.sections[-1].end - screen.sections[0].start
     along = screen.sections[0].start + length * (np.arange(_POINTS) + 0.5) / _POINTS
@@ -34,8 +42,7 @@ def layer_effect(domain: Domain, locator: Locator, screen: Screen, radius: float
     if not wet.any() or np.allclose(layers[present], layers[present][0], rtol=1e-3, atol=0):
         return np.zeros(screen.cells.size)
 
-    corners = domain.nodes[domain.cell_nodes[screen.cells], :2]
-    outer = max(_CELL_RADIUS * largest(domain.comm, np.linalg.norm(np.ptp(corners, axis=1), axis=1)), radius)
+    outer = max(cell_radius(points[wet][wet.sum() // 2]), radius)
     plan = np.linalg.norm(screen.axis[:2]) * np.abs(along[wet, None] - along[wet])
     # A row of points stands for a line if each sees itself from their spacing over 2e.
     inner = max(radius, np.linalg.norm(screen.axis[:2]) * length / _POINTS / (2 * math.e))

@@ -1,0 +1,165 @@
+"""Wells with a given potential, on meshes whose cells are a thousand times as wide as the bore."""
+
+import math
+
+import closed_forms
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+import darcyx
+from support import box, command, make, save, solve, summary_of
+
+RADIUS = 0.1
+PLAN = {"model": "darcy", "mesh": box((1000, 1000), (10, 10)), "material": {"conductivity": 1e-6}}
+
+
+def thiem(conductivity, point, axis=None):
+    """The cone around a line as a formula that is zero on the bore, and the inflow per length that goes with it."""
+    across = np.eye(2) if axis is None else np.linalg.svd(np.array([axis]))[2][1:]
+    values, vectors = np.linalg.eigh(across @ conductivity @ across.T)
+    stretch = (values / math.sqrt(values.prod())) ** -0.5
+    offsets = [f"({name} - {at})" for name, at in zip("xyz", point, strict=False)]
+    rows = (vectors * stretch).T @ across
+    squares = " + ".join(f"({' + '.join(f'{w}*{x}' for w, x in zip(row, offsets, strict=True))})^2" for row in rows)
+    return f"log(max(sqrt({squares})/{RADIUS * stretch.mean()}, 1))", -2 * math.pi * math.sqrt(values.prod())
+
+
+def turned(angle):
+    cosine, sine = math.cos(angle), math.sin(angle)
+    along = np.outer([cosine, sine], [cosine, sine])
+    return 1e-8 * np.eye(2) + 99e-8 * along
+
+
+@pytest.mark.parametrize("at", [(500, 500), (550, 500), (567, 433)], ids=["vertex", "edge", "inside"])
+@pytest.mark.parametrize("angle", [0, 0.6])
+@pytest.mark.parametrize(
+    "values",
+    [
+        {},
+        {"mesh.cell": "quadrilateral"},
+        {"discretization.degree": 1},
+        {"mesh": {"outline": [[0, 0], [1000, 0], [1000, 1000], [0, 1000]]}},
+    ],
+    ids=["triangles", "quadrilaterals", "degree 1", "graded outline"],
+)
+def test_thiem_at_anisotropy_100(values, angle, at):
+    cone, inflow = thiem(turned(angle), at)
+    well = {"name": "w", "at": at, "radius": RADIUS, "head": 0}
+    case = PLAN | {"material": {"conductivity": turned(angle)}, "well": [well], "boundary": {"rest": {"head": cone}}}
+    assert solve(case, values)["inflow"]["w"] == approx(inflow, rel=0.01)
+
+
+@pytest.mark.parametrize(("model", "degree"), [("unsteady-darcy", 0), ("unsteady-darcy", 1), ("stokes-darcy", 2)])
+def test_thiem_in_the_other_models(model, degree, tmp_path):
+    draw = closed_forms.Draw("well", model, degree=degree, anisotropy=100, fineness=0.5)
+    assert closed_forms.outcome(draw, tmp_path)[0] < 0.01
+
+
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+def test_a_tilted_well_in_flat_cells(cell):
+    top, bottom = np.array([540.0, 470, 20]), np.array([470.0, 510, 0])
+    conductivity = np.diag([1e-6, 1e-6, 1e-8])
+    cone, inflow = thiem(conductivity, top, top - bottom)
+    case = {
+        "model": "darcy",
+        "mesh": box((1000, 1000, 20), (8, 8, 4), cell=cell),
+        "material": {"conductivity": conductivity},
+        "well": [{"name": "w", "top": top, "bottom": bottom, "radius": RADIUS, "head": 0}],
+        "boundary": {"rest": {"head": cone}},
+    }
+    assert solve(case)["inflow"]["w"] == approx(inflow * np.linalg.norm(top - bottom), rel=0.01)
+
+
+@pytest.mark.parametrize("at", [(0, 0), (0, 500), (20, 30)], ids=["in a corner", "on a wall", "near a corner"])
+def test_closed_walls_mirror_the_well(at):
+    images = [(i * at[0], j * at[1]) for i in (1, -1) for j in (1, -1)]
+    cone = {"head": " + ".join(f"log(sqrt((x - {x})^2 + (y - {y})^2))" for x, y in images)}
+    well = {"name": "w", "at": at, "radius": RADIUS, "head": sum(math.log(math.dist(at, p) or RADIUS) for p in images)}
+    summary = solve(PLAN | {"well": [well], "boundary": {"xmax": cone, "ymax": cone}})
+    assert summary["inflow"]["w"] == approx(-2e-6 * math.pi, rel=0.01)
+
+
+def test_a_well_beside_a_river():
+    """Forchheimer's image well: Q = 2πK Δh / ln(2 d / r), 5 m from the bank in cells of 100 m."""
+    cone = "log(sqrt((x - 5)^2 + (y - 470)^2)/sqrt((x + 5)^2 + (y - 470)^2))"
+    well = {"name": "w", "at": [5, 470], "radius": RADIUS, "head": math.log(RADIUS / 10)}
+    summary = solve(PLAN | {"well": [well], "boundary": {"xmin": {"head": 0}, "rest": {"head": cone}}})
+    assert summary["inflow"]["w"] == approx(-2e-6 * math.pi, rel=0.01)
+
+
+def test_a_horizontal_well_in_a_thin_aquifer():
+    """Parallel flow from both sides, and the convergence ln(b / (2π r sin(πz/b))) / 2π onto the bore."""
+    resistance = 500 / (2 * 10) + math.log(10 / (2 * math.pi * RADIUS * math.sin(0.3 * math.pi))) / (2 * math.pi)
+    case = PLAN | {
+        "mesh": box((1000, 400, 10), (11, 4, 2), cell="hexahedron"),
+        "well": [{"name": "w", "top": [500, 0, 3], "bottom": [500, 400, 3], "radius": RADIUS, "head": 1}],
+        "boundary": {"xmin": {"head": 0}, "xmax": {"head": 0}},
+    }
+    assert solve(case)["inflow"]["w"] == approx(1e-6 * 400 / resistance, rel=0.01)
+
+
+def axisymmetric_inflow(conductivity, bottom, top, height, rim):
+    """For a unit head on the screen: finite volumes in r and z, graded towards the bore and the screen's ends."""
+    near_ends = [end + side * np.geomspace(0.003, 2, 25) for end in (bottom, top) for side in (-1, 1)]
+    z = np.unique(np.concatenate([np.linspace(0, height, 101), *near_ends]).clip(0, height).round(9))
+    r, middles, dz = np.geomspace(RADIUS, rim, 120), (z[1:] + z[:-1]) / 2, np.diff(z)
+    k, rings = conductivity(middles), math.pi * np.diff(r**2)
+    radial, vertical = 2 * math.pi * k * dz / math.log(r[1] / r[0]), 2 / ((dz / k)[1:] + (dz / k)[:-1])
+    along_r, along_z = (sparse.eye(n - 1, n, k=1) - sparse.eye(n - 1, n) for n in (rings.size, dz.size))
+    matrix = sparse.kron(along_r.T @ along_r, sparse.diags(radial))
+    matrix += sparse.kron(sparse.diags(rings), along_z.T @ sparse.diags(vertical) @ along_z)
+    to_well, to_rim = np.zeros((2, rings.size, dz.size))
+    to_well[0], to_rim[-1] = 2 * radial * ((middles > bottom) & (middles < top)), 2 * radial
+    heads = spsolve((matrix + sparse.diags((to_well + to_rim).ravel())).tocsc(), to_well.ravel())
+    return to_well.ravel() @ (1 - heads)
+
+
+def layered(cell, contrast, bottom, top):
+    return {
+        "model": "darcy",
+        "mesh": box((1000, 1000, 50), (9, 9, 10), cell=cell),
+        "material": {"conductivity": f"1e-6*where(z > 20 and z < 30, 1, {contrast})"},
+        "well": [{"name": "w", "at": [507, 503], "top": top, "bottom": bottom, "radius": RADIUS, "head": 1}],
+        "boundary": {side: {"head": 0} for side in ("xmin", "xmax", "ymin", "ymax")},
+        "output": {"fields": False},
+    }
+
+
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+@pytest.mark.parametrize(("contrast", "bottom", "top"), [(1, 20, 30), (1, 22.3, 24.1), (1e-3, 20, 30), (0.1, 12, 50)])
+def test_partial_penetration_in_uniform_rock_and_between_aquitards(cell, contrast, bottom, top):
+    """A square acts like a circle of 0.5394 times its side."""
+    expected = axisymmetric_inflow(lambda z: np.where(abs(z - 25) < 5, 1e-6, 1e-6 * contrast), bottom, top, 50, 539.4)
+    assert solve(layered(cell, contrast, bottom, top))["inflow"]["w"] == approx(expected, rel=0.04)
+
+
+def test_a_well_through_a_bed_that_is_left_out():
+    """Thiem's formula for the two aquifers that remain, 40 m in all."""
+    case = layered("hexahedron", 1, 0, 50)
+    summary = solve(case, {"mesh.active": "z < 20 or z > 30"})
+    assert summary["inflow"]["w"] == approx(2e-6 * math.pi * 40 / math.log(539.4 / RADIUS), rel=0.01)
+
+
+def test_the_index_is_the_same_on_three_ranks():
+    case = layered("tetrahedron", 0.1, 12, 28)
+    command("run", save(case), ranks=3)
+    assert summary_of("case.out")["inflow"] == approx(solve(case)["inflow"], rel=1e-6)
+
+
+def test_a_checkpoint_with_regular_cells_in_anisotropic_rock_resumes(monkeypatch):
+    """Release 0.1 meshed every outline regularly."""
+    values = {
+        "mesh": {"outline": [[0, 0], [100, 0], [100, 100], [0, 100]], "size": 20},
+        "material": {"conductivity": turned(0.3), "storage": 1e-5},
+        "boundary.xmin.head": 1,
+        "time": {"end": 1e6, "step": 2.5e5},
+    }
+    with monkeypatch.context() as earlier:
+        earlier.setattr("darcyx.case.reader.along_the_rock", lambda outline, _: outline)
+        darcyx.run(make(PLAN, values | {"time.end": 5e5}), "out")
+        whole = solve(PLAN, values)
+    assert darcyx.run(make(PLAN, values), "out", resume=True).summary["inflow"] == approx(whole["inflow"], rel=1e-9)
+    assert solve(PLAN, values)["cells"] != whole["cells"]
