@@ -32,6 +32,6 @@ def skewed_cells(model: Model, probed: np.ndarray) -> list[str]:
     return [
         f"{count:.0f} of {everywhere:.0f} cells{'' if many else ', one of them at a probe,'} have an angle near 180°"
         + " once the rock is stretched to isotropy" * anisotropic
-        + f"; the worst, with a skewness of {skew:.3g}, is at {place}. Flows may come out too small there, and"
-        f" potentials rough. Flat cells are fine, but take {', or '.join(cures)}; --estimate shows the error"
+        + f"; the worst, with a skewness of {skew:.3g}, is at {place}. Flows and potentials may be far off there."
+        f" Flat cells are fine, but take {', or '.join(cures)}; --estimate shows the error"
     ]
