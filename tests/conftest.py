@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-import darcyx.domain  # noqa: F401 (loads MPI in the right order)
+import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")

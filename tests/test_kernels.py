@@ -6,12 +6,12 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
+from darcyx.assembly import cache
+from darcyx.assembly.forms import Constant
+from darcyx.assembly.kernels import FormKernel, PointKernel, compile_form
+from darcyx.assembly.symbolic import to_ufl
 from darcyx.case import formulas
-from darcyx.domain import cache
 from darcyx.domain.build import build_domain
-from darcyx.domain.compiler import Constant, compile_form
-from darcyx.domain.kernels import FormKernel, PointKernel
-from darcyx.domain.symbolic import to_ufl
 from support import COLUMN, box, make
 
 
@@ -49,5 +49,5 @@ def test_rows_add_up_to_the_vector_that_dolfinx_assembles(domain):
     form = ufl.exp(u) * ufl.dot(b, ufl.grad(v)) * domain.dx(3) + u**2 * v * domain.dx(2, domain.cells[::-2])
     form += ufl.dot(b, ufl.FacetNormal(domain.mesh)) * v * domain.ds(3, facets)
     rows = FormKernel(domain, form).add_to(np.ones((15, 4)))
-    expected = fem.assemble_vector(compile_form(domain.comm, form, [])).array
+    expected = fem.assemble_vector(compile_form(domain, form)).array
     np.testing.assert_allclose(rows.ravel() - 1, expected, atol=1e-14)

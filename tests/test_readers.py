@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import darcyx
 from darcyx.case import formulas, units
-from darcyx.case.grids import read_grid
-from darcyx.case.tables import read_table
+from darcyx.formats.grids import read_grid
+from darcyx.formats.tables import read_table
 from darcyx.studies.designs import read_members
 from support import COLUMN, save
 

@@ -5,7 +5,7 @@ Usage: textbook.py cube|square|pre_darcy|gas|unsteady|stokes_darcy CELLS STEPS
 
 import sys
 
-import darcyx.domain  # noqa: F401 (loads MPI in the right order)
+import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
 
 # isort: split
 import numpy as np

@@ -7,9 +7,9 @@ from darcyx._version import __version__
 
 if TYPE_CHECKING:
     from darcyx.case.case import Case, load
-    from darcyx.case.errors import CaseError
+    from darcyx.formats.errors import CaseError
     from darcyx.numerics.errors import SolverError
-    from darcyx.results.report import report
+    from darcyx.report.pages import report
     from darcyx.simulation import Result, Simulation, State
     from darcyx.studies.converge import converge
     from darcyx.studies.estimate import run

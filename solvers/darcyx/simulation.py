@@ -11,19 +11,19 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import darcyx.domain  # noqa: F401 (loads MPI in the right order)
+import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
 
 # isort: split
 import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
+from darcyx.assembly.parallel import together, total, world
 from darcyx.case.case import Case, portable
-from darcyx.case.errors import CaseError, blame
 from darcyx.case.problem import Outline
 from darcyx.domain.build import build_domain
 from darcyx.domain.domain import Domain
-from darcyx.domain.parallel import together, total, world
+from darcyx.formats.errors import CaseError, blame
 from darcyx.models.base import Model
 from darcyx.models.catalogue import model_class
 from darcyx.numerics.choice import system_for
@@ -355,7 +355,7 @@ def draw_report(folder: Path, cells: int) -> None:
     if cells > LARGEST_PICTURE:
         log.info("the mesh is large, so the report is left for `darcyx report %s`", folder)
         return
-    from darcyx.results.report import report_run
+    from darcyx.report.pages import report_run
 
     try:
         report_run(folder)

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from darcyx.case import schema
-from darcyx.case.errors import CaseError, blame, suggest
-from darcyx.case.text import find_file, read_text
+from darcyx.formats.errors import CaseError, blame, suggest
+from darcyx.formats.text import find_file, read_text
 
 if TYPE_CHECKING:
     from darcyx.case.problem import Problem

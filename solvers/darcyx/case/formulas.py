@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from darcyx.case.errors import CaseError, suggest
+from darcyx.formats.errors import CaseError, suggest
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 100

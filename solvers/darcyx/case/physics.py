@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from darcyx.case.errors import CaseError, match
+from darcyx.formats.errors import CaseError, match
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from darcyx.case import schema
-from darcyx.case.errors import CaseError, blame, match
 from darcyx.case.physics import POSITIVE, VECTOR_FIELDS, Bounds, Physics
 from darcyx.case.problem import Boundary, Leakage, Observation, Point, Probe, Timing, Well
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Series, Value
+from darcyx.formats.errors import CaseError, blame, match
 
 _POTENTIALS = ("head", "pressure", "density", "pseudo_pressure", "kinematic_pressure")
 

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from darcyx.case import formulas, schema
-from darcyx.case.errors import CaseError
 from darcyx.case.physics import MATERIAL_KEYS, Physics, choose_physics
 from darcyx.case.problem import Materials
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Value
+from darcyx.formats.errors import CaseError
 
 _VALUE_TABLES = {"formula", "file", "field", "times"}
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from darcyx.case import schema, units
-from darcyx.case.errors import CaseError, blame
 from darcyx.case.problem import Box, Materials, MeshFile, Outline, Point, Well
 from darcyx.case.read_values import ValueReader
-from darcyx.case.text import find_file
+from darcyx.formats.errors import CaseError, blame
+from darcyx.formats.text import find_file
 
 _KEYS = {"box": {"cells", "cell", "diagonal"}, "file": {"size"}, "outline": {"size", "size_at_wells", "growth"}}
 _MILD_ANISOTROPY = 10  # regular triangles serve up to this ratio

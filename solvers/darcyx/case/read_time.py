@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from darcyx.case import schema
-from darcyx.case.errors import CaseError, match
 from darcyx.case.events import find_events
 from darcyx.case.formulas import Node
-from darcyx.case.limits import MAX_STEPS
 from darcyx.case.physics import Physics
 from darcyx.case.problem import LARGEST_BDF2_RATIO, Output, Timing
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Series
+from darcyx.formats.errors import CaseError, match
+from darcyx.formats.limits import MAX_STEPS
 
 FIRST_ADAPTIVE_STEP = 1e-5  # of the whole span
 

@@ -11,12 +11,12 @@ from typing import Any, cast
 import numpy as np
 
 from darcyx.case import formulas, units
-from darcyx.case.errors import CaseError, blame, match
 from darcyx.case.formulas import Node
-from darcyx.case.grids import read_grid
-from darcyx.case.tables import read_table
-from darcyx.case.text import find_file, is_number, plain, to_float
 from darcyx.case.values import CellData, PythonFunction, Series, Value
+from darcyx.formats.errors import CaseError, blame, match
+from darcyx.formats.grids import read_grid
+from darcyx.formats.tables import read_table
+from darcyx.formats.text import find_file, is_number, plain, to_float
 
 
 class Parameters(Mapping[str, Node]):

@@ -5,8 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from darcyx.case import schema
-from darcyx.case.errors import CaseError, match
-from darcyx.case.grids import Grid
 from darcyx.case.physics import NOT_NEGATIVE, VECTOR_FIELDS
 from darcyx.case.problem import Interface, Materials, Outline, Problem
 from darcyx.case.read_conditions import Conditions
@@ -15,6 +13,8 @@ from darcyx.case.read_mesh import along_the_rock, prepare_reader, read_mesh
 from darcyx.case.read_time import read_output, read_timing
 from darcyx.case.read_values import Parameters, ValueReader
 from darcyx.case.values import Value
+from darcyx.formats.errors import CaseError, match
+from darcyx.formats.grids import Grid
 
 # Columns of budget.csv.
 _RESERVED = {"time", "source", "recharge", "leakage", "storage", "exchange", "imbalance"}

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from darcyx.case.errors import CaseError, suggest
 from darcyx.case.physics import MODELS
+from darcyx.formats.errors import CaseError, suggest
 
 FORMAT = 1
 type Count = Annotated[int, Field(gt=0)]

@@ -4,7 +4,7 @@ import shutil
 import tomllib
 from pathlib import Path
 
-from darcyx.case.errors import CaseError, match
+from darcyx.formats.errors import CaseError, match
 
 
 def problems_folder() -> Path:

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from darcyx.case.errors import CaseError
-from darcyx.case.text import NUMBER, to_float
+from darcyx.formats.errors import CaseError
+from darcyx.formats.text import NUMBER, to_float
 
 _SYMBOLS = str.maketrans(
     {"µ": "u", "μ": "u", "·": "*", "⋅": "*", "%": "percent", "⁻": "-", "¹": "1", "²": "2", "³": "3"}

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from darcyx.case import formulas
-from darcyx.case.errors import CaseError
 from darcyx.case.formulas import Node
-from darcyx.case.grids import Grid
 from darcyx.case.physics import Bounds
+from darcyx.formats.errors import CaseError
+from darcyx.formats.grids import Grid
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,20 +2,20 @@
 
 from typing import Any
 
-import darcyx.domain  # noqa: F401 (loads MPI in the right order)
+import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
 
 # isort: split
 import numpy as np
 
+from darcyx.assembly.integrals import area, volumes
+from darcyx.assembly.parallel import extremes, total, world
 from darcyx.case.case import Case
-from darcyx.case.errors import CaseError, blame
 from darcyx.case.values import Series, Value
 from darcyx.cli.messages import say, say_table
 from darcyx.domain.boundaries import named_facets
 from darcyx.domain.build import build_domain
 from darcyx.domain.domain import Domain
-from darcyx.domain.integrals import area, volumes
-from darcyx.domain.parallel import extremes, total, world
+from darcyx.formats.errors import CaseError, blame
 from darcyx.models.base import Model
 from darcyx.models.catalogue import model_class
 from darcyx.results.probes import Probes

@@ -15,7 +15,7 @@ from darcyx.cli.messages import say_table
 
 
 def _dolfinx() -> str:
-    importlib.import_module("darcyx.domain")
+    importlib.import_module("darcyx.assembly")
     version = importlib.import_module("dolfinx").__version__
     if not version.startswith("0.11"):
         raise ImportError(f"{version} is installed, and darcyx needs 0.11")
@@ -33,7 +33,7 @@ def _petsc() -> str:
 
 
 def _mpi() -> str:
-    from darcyx.domain.parallel import library, world
+    from darcyx.assembly.parallel import library, world
 
     return f"{library()}; {world().size} rank(s) now"
 
@@ -54,7 +54,7 @@ def _launcher() -> str:
 
 
 def _compiler() -> str:
-    from darcyx.domain.cache import compiler, compiler_flags
+    from darcyx.assembly.cache import compiler, compiler_flags
 
     version = subprocess.run(
         [compiler()[0], "--version"], capture_output=True, text=True, check=True
@@ -63,13 +63,13 @@ def _compiler() -> str:
 
 
 def _cache() -> str:
-    from darcyx.domain.cache import cache_folder
+    from darcyx.assembly.cache import cache_folder
 
     return f"{cache_folder()} (DARCYX_CACHE moves it)"
 
 
 def _gmsh() -> str:
-    from darcyx.domain.mesher import gmsh_session
+    from darcyx.formats.gmsh_files import gmsh_session
 
     with gmsh_session() as gmsh:
         return str(gmsh.__version__)

@@ -6,8 +6,8 @@ import time
 import traceback
 from typing import Any, NoReturn
 
-from darcyx.case.errors import CaseError
 from darcyx.cli.launch import is_first
+from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
 
 FAILED, BAD_INPUT, RESUMABLE = 1, 2, 75

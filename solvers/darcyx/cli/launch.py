@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from darcyx.case.errors import CaseError
+from darcyx.formats.errors import CaseError
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 _RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK")

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from darcyx._version import __version__
-from darcyx.case.errors import CaseError
 from darcyx.cli.failures import fail
 from darcyx.cli.launch import is_first, relaunch
+from darcyx.formats.errors import CaseError
 
 if TYPE_CHECKING:
     from darcyx.case.case import Case
@@ -215,7 +215,7 @@ def fit(
 @click.argument("folder", type=_PATH, metavar="DIR")
 def report(folder: Path) -> None:
     """Write DIR/report.html for a run, a sweep or a fit."""
-    from darcyx.results.report import report
+    from darcyx.report.pages import report
 
     if is_first():
         print(report(folder))

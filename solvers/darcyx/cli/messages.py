@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from darcyx.cli.launch import is_first
-from darcyx.results.page import shown
+from darcyx.report.page import shown
 
 _LOG_INTERVAL = 30  # seconds
 

@@ -3,16 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-import darcyx.domain  # noqa: F401 (loads MPI in the right order)
+import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
 
 # isort: split
 import numpy as np
 
+from darcyx.assembly.parallel import on_root, world
 from darcyx.case.case import Case
-from darcyx.case.errors import CaseError, suggest
 from darcyx.cli.failures import FAILED
 from darcyx.cli.messages import print_notes, say, say_table
-from darcyx.domain.parallel import on_root, world
+from darcyx.formats.errors import CaseError, suggest
 from darcyx.results.files import csv_text, write_text
 from darcyx.results.plots.charts import convergence_sheet
 from darcyx.results.plots.png import png

@@ -56,7 +56,7 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
 
 
 def _estimate(simulation: "Simulation", interrupted: Callable[[], bool]) -> bool:
-    from darcyx.results.accuracy import accuracy_rows
+    from darcyx.report.accuracy import accuracy_rows
     from darcyx.studies.estimate import add_estimate
 
     say("estimating the errors, by solving again more finely")

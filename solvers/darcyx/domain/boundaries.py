@@ -4,11 +4,11 @@ import itertools
 
 import numpy as np
 
-from darcyx.case.errors import CaseError, match
+from darcyx.assembly.parallel import extremes
 from darcyx.case.problem import Boundary
 from darcyx.domain.domain import Domain
-from darcyx.domain.mesh_data import row_labels
-from darcyx.domain.parallel import extremes
+from darcyx.formats.errors import CaseError, match
+from darcyx.formats.mesh_data import row_labels
 
 
 def named_facets(domain: Domain) -> dict[str, np.ndarray]:

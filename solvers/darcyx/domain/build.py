@@ -8,18 +8,19 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from darcyx.case.errors import CaseError, blame
+from darcyx.assembly.parallel import count_nodes, on_root
 from darcyx.case.formulas import Node
-from darcyx.case.grids import Grid
-from darcyx.case.limits import check_cells
 from darcyx.case.problem import Box, MeshFile, Problem
-from darcyx.domain import box, mesher
+from darcyx.domain import box
 from darcyx.domain.domain import Domain
-from darcyx.domain.mesh_data import MeshData
-from darcyx.domain.mesh_files import convert, read_mesh_file
-from darcyx.domain.parallel import count_nodes, on_root
+from darcyx.domain.outline import mesh_outline
 from darcyx.domain.refinement import refined
 from darcyx.domain.sampling import Frame
+from darcyx.formats.errors import CaseError, blame
+from darcyx.formats.grids import Grid
+from darcyx.formats.limits import check_cells
+from darcyx.formats.mesh_data import MeshData
+from darcyx.formats.mesh_files import convert, read_mesh_file
 
 
 def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight: bool, ghosts: bool) -> Domain:
@@ -78,7 +79,7 @@ def _whole_mesh(problem: Problem, simplices: bool, straight: bool) -> tuple[Mesh
         data = read_mesh_file(shape.path, shape.size and shape.size / shape.length)
         data = replace(data, points=data.points * shape.length)
     else:
-        data = convert(mesher.mesh_outline(shape))
+        data = convert(mesh_outline(shape))
         if shape.elongation > 1:
             note = f"the outline's cells are {shape.elongation} times as long along the rock's easy axis as across it"
             data = replace(data, notes=(*data.notes, note))

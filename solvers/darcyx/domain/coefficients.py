@@ -10,17 +10,17 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from darcyx.case.errors import CaseError
+from darcyx.assembly.forms import Constant
+from darcyx.assembly.parallel import together
+from darcyx.assembly.symbolic import expanded, to_ufl
 from darcyx.case.formulas import Node
-from darcyx.case.grids import Grid
 from darcyx.case.physics import FINITE, Bounds
 from darcyx.case.problem import Problem
 from darcyx.case.values import CellData, PythonFunction, Series, Value
-from darcyx.domain.compiler import Constant
 from darcyx.domain.domain import Domain
-from darcyx.domain.parallel import together
 from darcyx.domain.signals import Signal
-from darcyx.domain.symbolic import expanded, to_ufl
+from darcyx.formats.errors import CaseError
+from darcyx.formats.grids import Grid
 
 _CHUNK = 8192  # cells whose points fit in the processor's cache
 _GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
@@ -161,7 +161,7 @@ class Coefficients:
         element = basix.ufl.element("DG", domain.cell_name, 2, lagrange_variant=variant, shape=shape or None)
         function = fem.Function(domain.cellwise_space(element))
         function.timed = "t" in value.variables
-        points = domain.points_in(np.arange(domain.cell_ids.size), element.basix_element.points)
+        points = domain.points_in(np.arange(domain.local_count), element.basix_element.points)
 
         def update(time: float) -> None:
             values = (
@@ -183,7 +183,7 @@ class Coefficients:
         """A scalar or a matrix. `needed` marks the cells that must have a value; by default all."""
         domain, pieces = self.domain, self.problem.materials[name]
         rule = self.problem.physics.materials[name]
-        owner = np.full(domain.cell_ids.size, -1)
+        owner = np.full(domain.local_count, -1)
         for index, (region, value) in enumerate(pieces):
             owner[slice(None) if region is None else domain.region(region, value.key.rpartition(f".{name}")[0])] = index
         bare = (owner < 0) if needed is None else (owner < 0) & needed

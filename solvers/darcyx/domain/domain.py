@@ -1,43 +1,30 @@
-"""The distributed mesh with its regions and outer facets, and the measures and spaces on it."""
+"""The distributed mesh in its place in the world, with its regions and groups."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, TypeGuard
 
 import basix
 import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem
 from mpi4py import MPI
 
-from darcyx.case.errors import CaseError, match
+from darcyx.assembly.cells import Cells
+from darcyx.assembly.forms import Constant
 from darcyx.case.problem import Point
-from darcyx.domain.compiler import Constant
-from darcyx.domain.mesh_data import MeshData, reference_facets, vertex_count
 from darcyx.domain.sampling import Frame
+from darcyx.formats.errors import CaseError, match
+from darcyx.formats.mesh_data import MeshData
 
 
-class Domain:
-    """Arrays over cells cover the owned cells and then the ghosts. A facet is a cell and a local facet number.
-
-    The DOLFINx mesh is measured from `origin`, so that map coordinates cost no digits; `x` is the true position.
-    """
+class Domain(Cells):
+    """The DOLFINx mesh is measured from `origin`, so that map coordinates cost no digits; `x` is the true position."""
 
     def __init__(
         self, comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, frame: Frame, origin: np.ndarray, data: MeshData | None
     ) -> None:
-        self.comm, self.mesh, self.frame, self.origin = comm, mesh, frame, origin
-        topology = mesh.topology
-        self.dimension: int = topology.dim
-        self.cell_name: str = topology.cell_name()
-        self.cell_type = basix.CellType[self.cell_name]
-        self.simplices = self.cell_name in ("triangle", "tetrahedron")
-        self.curved: bool = mesh.geometry.cmaps[0].degree > 1
-        self.geometry_nodes: np.ndarray = mesh.geometry.dofmaps[0]  # DOLFINx copies them at every call
-        self.cell_count: int = topology.index_map(self.dimension).size_global
-        self.cells = np.arange(topology.index_map(self.dimension).size_local, dtype=np.int32)
+        super().__init__(comm, mesh)
+        self.frame, self.origin, topology = frame, origin, mesh.topology
         self.cell_ids: np.ndarray = np.array(topology.original_cell_index)  # the same on any number of ranks
         self.rows: np.ndarray = data.rows[self.cell_ids] if data else self.cell_ids
         self.regions = {name: members[self.rows] for name, members in data.regions.items()} if data else {}
@@ -45,42 +32,16 @@ class Domain:
         self.pieces: np.ndarray | None = None  # where the mesh falls apart, each cell's piece
         self.convex = data is None  # known only of a whole box
         self.thickness = 1.0
-        self.notes = list(data.notes) if data else []
-        self.moment = 0  # counts the changes of time, for what is cached by it
-        self.entity_maps: list[Any] = []
-        self.cellwise_spaces: list[fem.FunctionSpace] = []
-        self._submesh_cells: list[tuple[dolfinx.mesh.Mesh, np.ndarray]] = []
-        self._vertex_maps: list[tuple[dolfinx.mesh.Mesh, Any]] = []
-
-        topology.create_connectivity(self.dimension - 1, self.dimension)
-        outer = dolfinx.mesh.exterior_facet_indices(topology)
-        self.outer_facets: np.ndarray = fem.compute_integration_domains(
-            fem.IntegralType.exterior_facet, topology, outer
-        ).reshape(-1, 2)
+        self.notes += data.notes if data else ()
         local, offset = ufl.SpatialCoordinate(mesh), Constant(mesh, origin)
         self.x = [
             local[frame.axes.index(axis)] + offset[axis] if axis in frame.axes else offset[axis] for axis in range(3)
         ]
         self.elevation = self.x[frame.axes[-1]]
 
-    def note(self, text: str) -> None:
-        """Something that the user should know about how the case was understood."""
-        if text not in self.notes:
-            self.notes.append(text)
-
     @property
     def axis_names(self) -> list[str]:
         return ["xyz"[axis] for axis in self.frame.axes]
-
-    @property
-    def cell_nodes(self) -> np.ndarray:
-        """The geometry nodes at each cell's vertices."""
-        return np.asarray(self.geometry_nodes[:, : vertex_count(self.cell_name)])
-
-    @property
-    def cell_facets(self) -> np.ndarray:
-        links = self.mesh.topology.connectivity(self.dimension, self.dimension - 1)
-        return np.asarray(links.array).reshape(-1, len(reference_facets(self.cell_name)))
 
     @functools.cached_property
     def nodes(self) -> np.ndarray:
@@ -92,12 +53,6 @@ class Domain:
     @functools.cached_property
     def midpoints(self) -> np.ndarray:
         return np.asarray(sum(self.nodes[column] for column in self.cell_nodes.T) / self.cell_nodes.shape[1])
-
-    def facet_nodes(self, facets: np.ndarray) -> np.ndarray:
-        return np.asarray(self.cell_nodes[facets[:, :1], reference_facets(self.cell_name)[facets[:, 1]]])
-
-    def facet_numbers(self, facets: np.ndarray) -> np.ndarray:
-        return np.asarray(self.cell_facets[facets[:, 0], facets[:, 1]])
 
     def points_in(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """True coordinates of reference points, by cell and point."""
@@ -118,130 +73,3 @@ class Domain:
 
     def region(self, name: str, key: str) -> np.ndarray:
         return self.regions[match(name, self.regions, "region", key)]
-
-    def quadrature(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        points, weights = basix.make_quadrature(self.cell_type, degree)
-        return points, weights
-
-    @property
-    def centre(self) -> np.ndarray:
-        """The reference cell's midpoint, as a list of one point."""
-        return np.asarray(basix.geometry(self.cell_type).mean(axis=0, keepdims=True))
-
-    def _measure(self, kind: str, degree: int, entities: np.ndarray | None) -> ufl.Measure:
-        metadata = {"quadrature_degree": degree + 2 * self.curved}
-        return ufl.Measure(kind, self.mesh, subdomain_data=entities, metadata=metadata)
-
-    def dx(self, degree: int, cells: np.ndarray | None = None) -> ufl.Measure:
-        """Exact for polynomials of this degree on straight cells; curved cells get two degrees more."""
-        return self._measure("dx", degree, cells)
-
-    def ds(self, degree: int, facets: np.ndarray) -> ufl.Measure:
-        return self._measure("ds", degree, facets)
-
-    def over(self, degree: int, where: np.ndarray | None) -> ufl.Measure:
-        """`ds` for a list of facets, and else `dx`."""
-        return self.ds(degree, where) if are_facets(where) else self.dx(degree, where)
-
-    def dS(self, degree: int, facet_pairs: np.ndarray | None = None) -> ufl.Measure:
-        return self._measure("dS", degree, facet_pairs)
-
-    def cellwise_space(self, element: Any) -> fem.FunctionSpace:
-        """A discontinuous space whose array has one row for each cell."""
-        for space in self.cellwise_spaces:
-            if space.ufl_element() == element:
-                return space
-        space = fem.functionspace(self.mesh, element)
-        dofs = space.dofmap.list
-        assert np.array_equal(dofs.ravel(), np.arange(dofs.size)), "DOLFINx numbers discontinuous spaces cell by cell"
-        self.cellwise_spaces.append(space)
-        return space
-
-    def discontinuous(self, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
-        return self.cellwise_space(basix.ufl.element("DG", self.cell_name, degree, shape=shape or None))
-
-    def cell_function(self, values: np.ndarray | float, shape: tuple[int, ...] = ()) -> fem.Function:
-        function = fem.Function(self.discontinuous(0, shape))
-        function.x.array.reshape(-1, *shape)[:] = values
-        return function
-
-    def in_cells(self, cells: np.ndarray, values: np.ndarray, elsewhere: float = 0.0) -> fem.Function:
-        table = np.full((self.cell_ids.size, *values.shape[1:]), elsewhere)
-        table[cells] = values
-        return self.cell_function(table, values.shape[1:])
-
-    def submesh(self, dimension: int, entities: np.ndarray) -> dolfinx.mesh.Mesh:
-        """A mesh of some cells or facets, whose functions can stand in forms on the whole mesh."""
-        mesh, entity_map, vertex_map, _ = dolfinx.mesh.create_submesh(self.mesh, dimension, entities.astype(np.int32))
-        self.entity_maps.append(entity_map)
-        parents = entity_map.sub_topology_to_topology(np.arange(len(entities), dtype=np.int32), inverse=False)
-        self._vertex_maps.append((mesh, vertex_map))
-        self._submesh_cells.append((mesh, np.array(parents)))
-        return mesh
-
-    def parents(self, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
-        """The cell or facet of the whole mesh that each cell of a submesh is."""
-        return next((cells for known, cells in self._submesh_cells if known is mesh), np.arange(self.cell_ids.size))
-
-    def vertices_of(self, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
-        """For each cell of this mesh or of a submesh, its vertices as those of the whole mesh."""
-        vertices = np.array(mesh.topology.connectivity(mesh.topology.dim, 0).array)
-        for known, vertex_map in self._vertex_maps:
-            if known is mesh:
-                vertices = np.array(vertex_map.sub_topology_to_topology(vertices, inverse=False))
-        return vertices.reshape(-1, vertex_count(mesh.topology.cell_name()))
-
-    def cell_dofs(self, space: fem.FunctionSpace) -> np.ndarray:
-        """The space's nodes in each cell of the whole mesh; node 0 where a submesh has no such cell."""
-        if space.mesh is self.mesh:
-            return np.asarray(space.dofmap.list)
-        dofs = np.zeros((self.cell_ids.size, space.dofmap.list.shape[1]), dtype=np.int32)
-        dofs[self.parents(space.mesh)] = space.dofmap.list
-        return dofs
-
-    def cell_entries(self, space: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
-        """The entries of the space's array in each of these cells."""
-        nodes, block = self.cell_dofs(space)[cells], space.dofmap.bs
-        return np.asarray(nodes[:, :, None] * block + np.arange(block)).reshape(len(cells), nodes.shape[1] * block)
-
-    @staticmethod
-    def local_size(space: fem.FunctionSpace, ghosts: bool = True) -> int:
-        numbering = space.dofmap.index_map
-        return int((numbering.size_local + ghosts * numbering.num_ghosts) * space.dofmap.index_map_bs)
-
-    def facet_dofs(self, space: fem.FunctionSpace, facets: np.ndarray) -> np.ndarray:
-        """The nodes of a space on some cells, or on the facets themselves, that lie on these facets."""
-        if space.mesh.topology.dim < self.dimension:
-            own = np.argsort(self.parents(space.mesh))  # such a submesh has every facet
-            return np.asarray(space.dofmap.list[own[self.facet_numbers(facets)]])
-        layout, count = space.dofmap.dof_layout, self.cell_facets.shape[1]
-        on_facet = np.array([layout.entity_closure_dofs(self.dimension - 1, facet) for facet in range(count)])
-        return np.asarray(self.cell_dofs(space)[facets[:, :1], on_facet[facets[:, 1]]])
-
-    def on_facets(self, space: fem.FunctionSpace, facets: np.ndarray) -> np.ndarray:
-        """Which entries of the space's array lie on these facets, whichever rank has the facet."""
-        marks = dolfinx.la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
-        marks.array.reshape(-1, space.dofmap.index_map_bs)[self.facet_dofs(space, facets)] = 1
-        return np.asarray(summed(marks) > 0)
-
-    def any(self, local: np.ndarray | Sequence[bool]) -> bool:
-        found = bool(np.any(local))
-        return bool(self.comm.allreduce(found, MPI.LOR)) if self.comm.size > 1 else found
-
-
-def are_facets(where: np.ndarray | None) -> TypeGuard[np.ndarray]:
-    """Of a list of cells or of facets; None stands for all cells."""
-    return where is not None and where.ndim == 2
-
-
-def summed(vector: dolfinx.la.Vector) -> np.ndarray:
-    """Add up the ranks' contributions, on owners and ghosts alike."""
-    vector.scatter_reverse(dolfinx.la.InsertMode.add)
-    vector.scatter_forward()
-    return np.asarray(vector.array)
-
-
-def global_entries(numbering: Any, block: int = 1) -> np.ndarray:
-    """The number across all ranks of each local entry, ghosts included."""
-    nodes = np.concatenate([np.arange(*numbering.local_range), numbering.ghosts])
-    return np.asarray(nodes[:, None] * block + np.arange(block)).ravel()

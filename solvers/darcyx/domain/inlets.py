@@ -4,11 +4,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from darcyx.case.errors import CaseError
-from darcyx.domain.compiler import Constant
-from darcyx.domain.domain import Domain, global_entries
-from darcyx.domain.integrals import Functional, area
-from darcyx.domain.kernels import FormKernel
+from darcyx.assembly.cells import global_entries
+from darcyx.assembly.forms import Constant
+from darcyx.assembly.integrals import Functional, area
+from darcyx.assembly.kernels import FormKernel
+from darcyx.domain.domain import Domain
+from darcyx.formats.errors import CaseError
 
 
 def developed_profile(

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from darcyx.case import formulas
-from darcyx.case.errors import CaseError, match
-from darcyx.case.grids import Grid
 from darcyx.case.values import CellData, PythonFunction, Series, Value
+from darcyx.formats.errors import CaseError, match
+from darcyx.formats.grids import Grid
 
 
 @dataclass(frozen=True, eq=False)

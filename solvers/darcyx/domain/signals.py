@@ -4,12 +4,13 @@ from contextlib import suppress
 
 import numpy as np
 
+from darcyx.assembly.cells import are_facets
 from darcyx.case import formulas
 from darcyx.case.events import find_events, terms_in_time
 from darcyx.case.formulas import Node
 from darcyx.case.problem import Timing
 from darcyx.case.values import Value
-from darcyx.domain.domain import Domain, are_facets
+from darcyx.domain.domain import Domain
 
 _FORMULA_SAMPLES = 2**14
 _FUNCTION_SAMPLES = 2**12  # each is a call of Python

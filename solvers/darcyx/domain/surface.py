@@ -4,8 +4,8 @@ import basix
 import numpy as np
 import ufl
 
+from darcyx.assembly.kernels import FormKernel
 from darcyx.domain.domain import Domain
-from darcyx.domain.kernels import FormKernel
 
 _UPRIGHT = 1e-9  # of its area: a facet with less than this in plan is a wall
 _FINE = {2: 256, 3: 16}  # samples along each side of a facet that lies partly under an overhang

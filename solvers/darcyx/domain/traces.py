@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 
 from darcyx.domain.domain import Domain
-from darcyx.domain.mesh_data import reference_facets
+from darcyx.formats.mesh_data import reference_facets
 
 
 @dataclass(frozen=True, eq=False)

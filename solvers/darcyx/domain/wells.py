@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from darcyx.case.errors import CaseError
+from darcyx.assembly.parallel import total
 from darcyx.case.problem import Well
 from darcyx.domain.domain import Domain
-from darcyx.domain.parallel import total
 from darcyx.domain.points import Locator
+from darcyx.formats.errors import CaseError
 
 _SAMPLES = {2: 720, 3: 8192}
 _GAP = 32  # samples in a row outside the mesh; a well on a wall or in a corner has fewer

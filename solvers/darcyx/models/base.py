@@ -10,18 +10,18 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from darcyx.case.errors import CaseError
+from darcyx.assembly.forms import Constant, is_zero
+from darcyx.assembly.integrals import Functional, Load, area
+from darcyx.assembly.kernels import FormKernel
+from darcyx.assembly.parallel import extremes, total
 from darcyx.case.physics import VECTOR_FIELDS
 from darcyx.case.problem import Boundary, Problem
 from darcyx.case.values import Value
 from darcyx.domain.boundaries import facets_without, place_boundaries
 from darcyx.domain.coefficients import Coefficients
-from darcyx.domain.compiler import Constant
 from darcyx.domain.domain import Domain
-from darcyx.domain.integrals import Functional, Load, area, is_zero
-from darcyx.domain.kernels import FormKernel
-from darcyx.domain.parallel import extremes, total
 from darcyx.domain.points import Hits
+from darcyx.formats.errors import CaseError
 from darcyx.models.pools import Pools
 
 BALANCE = 1e-4  # of the throughput: what rounded input or quadrature may leave over
@@ -48,7 +48,7 @@ class Unknown:
 
 def unknown_of(domain: Domain, function: fem.Function) -> Unknown:
     def entries() -> np.ndarray:
-        cells = np.arange(domain.cell_ids.size)
+        cells = np.arange(domain.local_count)
         present = np.isin(cells, domain.parents(function.function_space.mesh))
         return np.where(present[:, None], domain.cell_entries(function.function_space, cells), -1)
 

@@ -16,9 +16,9 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.kernels import PointKernel
 from darcyx.domain.domain import Domain
-from darcyx.domain.integrals import at_centres
-from darcyx.domain.kernels import PointKernel
 from darcyx.domain.shapes import reference_covariance, reference_tensors
 
 # The element's resistance to a source over the least one. A square's triangles have 1.33, a cube's tetrahedra 1.67.

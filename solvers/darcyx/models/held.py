@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from darcyx.assembly.cells import summed
+from darcyx.assembly.integrals import Functional, Load, NodalValues
+from darcyx.assembly.kernels import FormKernel
 from darcyx.case.problem import Boundary
-from darcyx.domain.domain import summed
 from darcyx.domain.inlets import developed_profile
-from darcyx.domain.integrals import Functional, Load, NodalValues
-from darcyx.domain.kernels import FormKernel
 from darcyx.models.base import Fixed, LinearModel
 from darcyx.models.laws import TINY
 

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from darcyx.case.errors import CaseError
+from darcyx.formats.errors import CaseError
 from darcyx.models import laws
 from darcyx.models.base import Model
 

@@ -18,15 +18,16 @@ from ufl import div, dot, grad
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
+from darcyx.assembly.cells import are_facets
+from darcyx.assembly.forms import Constant
+from darcyx.assembly.hoisting import hoist
+from darcyx.assembly.integrals import Load, at_centres, cell_projection
+from darcyx.assembly.kernels import FormKernel, PointKernel
+from darcyx.assembly.parallel import largest
 from darcyx.case.formulas import Node
 from darcyx.case.physics import FINITE, NOT_NEGATIVE, POSITIVE
 from darcyx.case.problem import Problem
-from darcyx.domain.compiler import Constant
-from darcyx.domain.domain import Domain, are_facets
-from darcyx.domain.hoisting import hoist
-from darcyx.domain.integrals import Load, at_centres, cell_projection
-from darcyx.domain.kernels import FormKernel, PointKernel
-from darcyx.domain.parallel import largest
+from darcyx.domain.domain import Domain
 from darcyx.domain.points import Hits
 from darcyx.domain.traces import TraceExchange, Traces
 from darcyx.models import laws, media

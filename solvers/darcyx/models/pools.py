@@ -6,8 +6,9 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from darcyx.domain.domain import Domain, summed
-from darcyx.domain.integrals import Load
+from darcyx.assembly.cells import summed
+from darcyx.assembly.integrals import Load
+from darcyx.domain.domain import Domain
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Pools:
         owners.scatter_forward()
         same = np.unique(np.column_stack([local, owners.array.astype(int)]), axis=0)
         count, merged = components(sum(counts), np.vstack(domain.comm.allgather(same)))
-        pools = np.full(domain.cell_ids.size, -1)
+        pools = np.full(domain.local_count, -1)
         pools[domain.parents(self._heads.mesh)] = merged[local[nodes[:, 0]]]
         return pools, count
 

@@ -8,9 +8,9 @@ import ufl
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
+from darcyx.assembly.kernels import FormKernel, PointKernel
+from darcyx.assembly.parallel import total
 from darcyx.domain.domain import Domain
-from darcyx.domain.kernels import FormKernel, PointKernel
-from darcyx.domain.parallel import total
 from darcyx.domain.points import Hits
 
 

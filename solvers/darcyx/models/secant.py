@@ -11,12 +11,12 @@ from mpi4py import MPI
 from ufl import conditional, dot, outer
 from ufl.core.expr import Expr
 
-from darcyx.domain.compiler import Constant
+from darcyx.assembly.forms import Constant
+from darcyx.assembly.hoisting import point_function
+from darcyx.assembly.kernels import PointKernel
+from darcyx.assembly.parallel import total
+from darcyx.assembly.symbolic import expanded
 from darcyx.domain.domain import Domain
-from darcyx.domain.hoisting import point_function
-from darcyx.domain.kernels import PointKernel
-from darcyx.domain.parallel import total
-from darcyx.domain.symbolic import expanded
 from darcyx.models.laws import TINY, Curve, norm
 
 _SMALLEST = 1e-120

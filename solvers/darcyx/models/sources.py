@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from ufl.core.expr import Expr
 
+from darcyx.assembly.cells import are_facets
+from darcyx.assembly.integrals import at_centres, volumes
+from darcyx.assembly.parallel import total
 from darcyx.case.physics import POSITIVE
 from darcyx.domain.boundaries import facets_without
-from darcyx.domain.domain import are_facets
-from darcyx.domain.integrals import at_centres, volumes
-from darcyx.domain.parallel import total
 from darcyx.domain.points import Locator
 from darcyx.domain.surface import top_facets
 from darcyx.domain.wells import place_well

@@ -18,13 +18,14 @@ from dolfinx import fem
 from ufl import div, dot, grad, inner, sym
 from ufl.core.expr import Expr
 
-from darcyx.case.errors import CaseError
+from darcyx.assembly.cells import summed
+from darcyx.assembly.integrals import Functional, Load, NodalValues, area, at_centres, volumes
+from darcyx.assembly.kernels import FormKernel
 from darcyx.case.physics import NOT_NEGATIVE, POSITIVE
 from darcyx.case.problem import Boundary, Problem
 from darcyx.domain.boundaries import interface_facets
-from darcyx.domain.domain import Domain, summed
-from darcyx.domain.integrals import Functional, Load, NodalValues, area, at_centres, volumes
-from darcyx.domain.kernels import FormKernel
+from darcyx.domain.domain import Domain
+from darcyx.formats.errors import CaseError
 from darcyx.models import laws, media
 from darcyx.models.base import Flow, LinearModel, Part
 from darcyx.models.held import HeldHeads, HeldVelocities
@@ -169,7 +170,7 @@ class StokesDarcy(LinearModel):
         tight = _BYPASS * conductances < conduit
         if self.problem.manufactured or not domain.any(tight):
             return
-        rim, table = rim[tight], np.zeros(domain.cell_ids.size)
+        rim, table = rim[tight], np.zeros(domain.local_count)
         np.maximum.at(table, rim[:, 2], conductances[tight])
         conductance, (_, h, phi), (_, r, psi) = domain.cell_function(table), self._trial, self._test
         self.steady += conductance("-") * (h("+") - phi("-")) * (r("+") - psi("-")) * domain.dS(_DEGREE, rim)

@@ -17,13 +17,14 @@ from dolfinx import fem
 from ufl import avg, div, dot, grad, jump
 from ufl.core.expr import Expr
 
+from darcyx.assembly.cells import are_facets
+from darcyx.assembly.integrals import Load, at_centres, cell_projection
+from darcyx.assembly.kernels import PointKernel
+from darcyx.assembly.parallel import largest
 from darcyx.case.physics import POSITIVE
 from darcyx.case.problem import Problem
 from darcyx.domain.boundaries import facets_without
-from darcyx.domain.domain import Domain, are_facets
-from darcyx.domain.integrals import Load, at_centres, cell_projection
-from darcyx.domain.kernels import PointKernel
-from darcyx.domain.parallel import largest
+from darcyx.domain.domain import Domain
 from darcyx.domain.points import Hits
 from darcyx.models import media
 from darcyx.models.base import Fixed, LinearModel, Part, PointFields

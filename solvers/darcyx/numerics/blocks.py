@@ -6,8 +6,8 @@ import ufl
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from darcyx.domain.compiler import compile_form
-from darcyx.domain.parallel import largest, total
+from darcyx.assembly.kernels import compile_form
+from darcyx.assembly.parallel import largest, total
 from darcyx.models.base import LinearModel
 from darcyx.numerics.multigrid import Owned
 from darcyx.numerics.system import EPSILON, Defect, System
@@ -20,7 +20,7 @@ def assemble_blocks(model: LinearModel, form: ufl.Form, mirror: bool = False) ->
     for i in range(count):
         for j in range(i if mirror else 0, count):
             part = ufl.extract_blocks(form, i, j) if max(a.part() for a in form.arguments()) >= max(i, j) else None
-            if compiled := part and compile_form(domain.comm, part, domain.entity_maps):
+            if compiled := part and compile_form(domain, part):
                 blocks[i][j] = block = owned(petsc.create_matrix(compiled))
                 block.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
                 petsc.assemble_matrix(block, compiled).assemble()

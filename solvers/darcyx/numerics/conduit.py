@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from darcyx.domain.domain import summed
+from darcyx.assembly.cells import summed
 from darcyx.numerics import multigrid
 from darcyx.numerics.blocks import BlockSystem, assemble_blocks, diagonal_matrix, squared
 from darcyx.numerics.multigrid import Owned

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from darcyx.domain.parallel import largest
+from darcyx.assembly.parallel import largest
 from darcyx.models.base import LinearModel
 from darcyx.numerics.blocks import BlockSystem, squared
 from darcyx.numerics.conduit import ConduitPreconditioner

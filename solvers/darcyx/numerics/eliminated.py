@@ -5,7 +5,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from darcyx.domain.domain import summed
+from darcyx.assembly.cells import summed
 from darcyx.models.base import LinearModel
 from darcyx.numerics import multigrid
 from darcyx.numerics.blocks import BlockSystem

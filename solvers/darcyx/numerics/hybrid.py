@@ -7,11 +7,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from darcyx.domain.cache import c_library
-from darcyx.domain.compiler import is_timed
-from darcyx.domain.domain import global_entries, summed
-from darcyx.domain.kernels import FormKernel, call_c
-from darcyx.domain.parallel import largest, total
+from darcyx.assembly.cache import c_library, call_c
+from darcyx.assembly.cells import global_entries, summed
+from darcyx.assembly.forms import is_timed
+from darcyx.assembly.kernels import FormKernel
+from darcyx.assembly.parallel import largest, total
 from darcyx.models.mixed import MixedModel
 from darcyx.numerics import multigrid
 from darcyx.numerics.linear import LinearSolver, Preconditioner

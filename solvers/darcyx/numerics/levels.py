@@ -17,8 +17,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from darcyx.domain.domain import summed
-from darcyx.domain.parallel import total
+from darcyx.assembly.cells import summed
+from darcyx.assembly.parallel import total
 from darcyx.numerics.blocks import BlockSystem
 from darcyx.numerics.multigrid import Owned
 

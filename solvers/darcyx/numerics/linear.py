@@ -8,8 +8,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from darcyx.case.errors import CaseError
-from darcyx.domain.parallel import total
+from darcyx.assembly.parallel import total
+from darcyx.formats.errors import CaseError
 from darcyx.models.base import Model
 from darcyx.numerics.errors import SolverError
 from darcyx.numerics.lasting import LastingFactors, are_worth_making

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from darcyx.case.errors import CaseError
-from darcyx.domain.parallel import total
+from darcyx.assembly.parallel import total
+from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
 from darcyx.numerics.options import Options, users_options
 from darcyx.numerics.system import EPSILON, Defect, System

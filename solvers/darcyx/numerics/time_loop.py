@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from petsc4py import PETSc
 
+from darcyx.assembly.parallel import total
 from darcyx.case.problem import LARGEST_BDF2_RATIO
-from darcyx.domain.parallel import total
 from darcyx.numerics import schedule
 from darcyx.numerics.errors import SolverError
 from darcyx.numerics.newton import Newton

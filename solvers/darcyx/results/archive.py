@@ -7,9 +7,9 @@ from typing import Any
 
 import tomli_w
 
-from darcyx.case.errors import CaseError
+from darcyx.assembly.parallel import on_root, together
 from darcyx.domain.domain import Domain
-from darcyx.domain.parallel import on_root, together
+from darcyx.formats.errors import CaseError
 from darcyx.numerics.time_loop import Clock, TimeLoop
 from darcyx.results import checkpoint, frames, vtu
 from darcyx.results.bounds import Seen

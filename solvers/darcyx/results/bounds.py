@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from darcyx.domain.integrals import at_centres
-from darcyx.domain.parallel import total
+from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.parallel import total
 from darcyx.models.base import GivenLevel, Model
 
 _ALLOWED = 0.01  # of the span

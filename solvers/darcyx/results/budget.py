@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from darcyx.domain.parallel import total
+from darcyx.assembly.parallel import total
 from darcyx.numerics.time_loop import Step, TimeLoop
 from darcyx.results.files import Log
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from darcyx.case.errors import CaseError
-from darcyx.domain.parallel import on_root, together
+from darcyx.assembly.parallel import on_root, together
+from darcyx.formats.errors import CaseError
 from darcyx.numerics.system import System
 from darcyx.results.files import read_json, replacing, sync, write_json
 

@@ -8,8 +8,8 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from darcyx.domain.kernels import PointKernel
-from darcyx.domain.parallel import extremes, largest
+from darcyx.assembly.kernels import PointKernel
+from darcyx.assembly.parallel import extremes, largest
 from darcyx.models.base import Model, Part
 from darcyx.results.bounds import Readings
 from darcyx.results.vtu import Piece

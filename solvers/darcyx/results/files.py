@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from darcyx.case.errors import CaseError
+from darcyx.formats.errors import CaseError
 
 type Columns = dict[str, np.ndarray]
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import IO
 
-from darcyx.case.errors import CaseError
+from darcyx.formats.errors import CaseError
 
 FORMAT = 1
 # The first marks the folder as holding a run, so it is written first and removed last.

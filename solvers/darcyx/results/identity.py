@@ -44,7 +44,7 @@ def mesh_identity(domain: Domain) -> str:
 
 def identity(model: Model, columns: list[str]) -> dict[str, str]:
     problem, domain = model.problem, model.domain
-    regions = np.array([np.ones(domain.cell_ids.size), *domain.regions.values()]).T[domain.cells]
+    regions = np.array([np.ones(domain.local_count), *domain.regions.values()]).T[domain.cells]
     materials = sorted((name, _describe(pieces)) for name, pieces in problem.materials.items())
     interface = problem.interface and _describe(
         [problem.interface.conduit, problem.interface.law, problem.interface.slip]

@@ -7,10 +7,10 @@ from ufl import div, grad, inner
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from darcyx.domain.compiler import compile_form
+from darcyx.assembly.integrals import integrate
+from darcyx.assembly.kernels import compile_form
+from darcyx.assembly.parallel import total
 from darcyx.domain.domain import Domain
-from darcyx.domain.integrals import integrate
-from darcyx.domain.parallel import total
 from darcyx.models.base import Model
 from darcyx.models.unsteady_darcy import facet_size
 
@@ -51,4 +51,4 @@ def error_norms(model: Model) -> dict[str, dict[str, float]]:
 
 def _jumps(domain: Domain, velocity: Expr, degree: int) -> float:
     form = ufl.jump(velocity, ufl.FacetNormal(domain.mesh)) ** 2 / facet_size(domain) * domain.dS(degree)
-    return float(total(domain.comm, fem.assemble_scalar(compile_form(domain.comm, form, []))))
+    return float(total(domain.comm, fem.assemble_scalar(compile_form(domain, form))))

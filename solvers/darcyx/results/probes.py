@@ -7,11 +7,11 @@ from typing import Any
 import basix
 import numpy as np
 
-from darcyx.case.errors import CaseError
+from darcyx.assembly.kernels import PointKernel
+from darcyx.assembly.parallel import total
 from darcyx.case.problem import Observation
-from darcyx.domain.kernels import PointKernel
-from darcyx.domain.parallel import total
 from darcyx.domain.points import Hits, Locator
+from darcyx.formats.errors import CaseError
 from darcyx.models.base import Model
 from darcyx.results.bounds import Readings
 from darcyx.results.files import Columns, Log

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from darcyx.domain.integrals import at_centres
-from darcyx.domain.parallel import total
+from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.parallel import total
 from darcyx.domain.shapes import skewness
 from darcyx.models.base import Model
 

@@ -115,6 +115,7 @@ class Record:
             "iterations": {name: counts.pop(name) for name in _COUNTS[:2]},
             **counts,
             "linear_solver": "direct" if loop.newton.system.solver.direct else "iterative",
+            "assembly": model.domain.back_end,
             "inflow": self.budget.rates(),
             "probes": self.probes.latest(),
             "units": problem.physics.fields | {"rate": problem.physics.unit("rate")},

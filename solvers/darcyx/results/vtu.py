@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from darcyx.case.errors import CaseError
+from darcyx.formats.errors import CaseError
 from darcyx.results.files import replacing, write_text
 
 # VTK's number for each, and its nodes.

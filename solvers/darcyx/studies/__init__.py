@@ -1,3 +1,3 @@
 """Many runs: convergence, verification, sweeps and fits."""
 
-import darcyx.domain  # noqa: F401 (loads MPI in the right order)
+import darcyx.assembly  # noqa: F401 (loads MPI in the right order)

@@ -9,8 +9,8 @@ import numpy as np
 from mpi4py import MPI
 
 from darcyx.case.case import Case, varied
-from darcyx.case.errors import CaseError, blame
 from darcyx.case.problem import Box
+from darcyx.formats.errors import CaseError, blame
 from darcyx.simulation import Result, Simulation
 from darcyx.studies.refining import figures, on_times, step_ends
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from darcyx.case import units
 from darcyx.case.case import parse_setting
-from darcyx.case.errors import CaseError, blame, match
-from darcyx.case.text import is_number, read_text, to_float
+from darcyx.formats.errors import CaseError, blame, match
+from darcyx.formats.text import is_number, read_text, to_float
 
 MAX_MEMBERS = 1_000_000
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from darcyx.assembly.parallel import on_root, total
 from darcyx.case.case import Case, varied
-from darcyx.case.errors import CaseError
-from darcyx.domain.parallel import on_root, total
+from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
 from darcyx.results.files import write_json
 from darcyx.simulation import Result, Simulation, draw_report

@@ -12,9 +12,9 @@ import tomli_w
 from mpi4py import MPI
 from scipy.optimize import least_squares
 
+from darcyx.assembly.parallel import on_root, together, world
 from darcyx.case.case import Case, portable
-from darcyx.case.errors import CaseError, blame, match
-from darcyx.domain.parallel import on_root, together, world
+from darcyx.formats.errors import CaseError, blame, match
 from darcyx.numerics.errors import SolverError
 from darcyx.results.files import plain, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
@@ -147,7 +147,7 @@ def fit(
 
 
 def _write(path: Path, found: dict[str, Any]) -> None:
-    from darcyx.results.report import report_fit
+    from darcyx.report.pages import report_fit
 
     write_json(path / "fit.json", found)
     report_fit(path)

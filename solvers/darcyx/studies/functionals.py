@@ -3,8 +3,8 @@
 import numpy as np
 import ufl
 
-from darcyx.domain.kernels import PointKernel
-from darcyx.domain.parallel import total
+from darcyx.assembly.kernels import PointKernel
+from darcyx.assembly.parallel import total
 from darcyx.simulation import Simulation
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from darcyx.case import units
 from darcyx.case.case import Case, lookup
-from darcyx.case.errors import CaseError, blame, match
 from darcyx.case.physics import FINITE, Bounds
 from darcyx.case.read_values import Parameters, read_scalar
+from darcyx.formats.errors import CaseError, blame, match
 from darcyx.studies.designs import split_number
 
 _LARGEST_EXPONENT = 0.95

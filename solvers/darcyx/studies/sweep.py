@@ -12,9 +12,9 @@ from typing import Any
 import tomli_w
 from mpi4py import MPI
 
+from darcyx.assembly.parallel import on_root, together, world
 from darcyx.case.case import Case, portable
-from darcyx.case.errors import CaseError
-from darcyx.domain.parallel import on_root, together, world
+from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
 from darcyx.results.files import csv_text, read_json, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
@@ -200,7 +200,7 @@ def _row(member: Member, name: str | None, summary: dict[str, Any]) -> Row:
 
 def collect(folder: Path) -> list[Row]:
     """Write sweep.csv and the report from the members that the folder holds."""
-    from darcyx.results.report import report_sweep
+    from darcyx.report.pages import report_sweep
 
     plan = read_json(folder / "sweep.json", FORMAT)
     with (folder / ".collect").open("a") as turn:

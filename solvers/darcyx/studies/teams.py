@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
-from darcyx.case.errors import CaseError
+from darcyx.formats.errors import CaseError
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from darcyx.case.errors import CaseError
+from darcyx.assembly.integrals import at_centres, volumes
+from darcyx.assembly.parallel import together, total
 from darcyx.case.problem import Well
 from darcyx.domain.domain import Domain
-from darcyx.domain.integrals import at_centres, volumes
-from darcyx.domain.parallel import together, total
 from darcyx.domain.points import Locator
 from darcyx.domain.wells import Screen, place_well
+from darcyx.formats.errors import CaseError
 from darcyx.models.base import Model
 from darcyx.models.wells.index import Rock, WellIndex
 from darcyx.models.wells.layers import layer_effect

@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dolfinx import fem
 
+from darcyx.assembly.integrals import volumes
+from darcyx.assembly.parallel import largest, total
 from darcyx.domain.domain import Domain
-from darcyx.domain.integrals import volumes
-from darcyx.domain.parallel import largest, total
 from darcyx.domain.patches import Patch
 from darcyx.domain.wells import Screen
 from darcyx.models.wells.line_sources import LineSources, Mirror

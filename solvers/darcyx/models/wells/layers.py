@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from darcyx.assembly.parallel import total
 from darcyx.domain.domain import Domain
-from darcyx.domain.parallel import total
 from darcyx.domain.points import Locator
 from darcyx.domain.wells import Screen
 

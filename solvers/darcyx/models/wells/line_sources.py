@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from darcyx.domain.compiler import Constant
+from darcyx.assembly.forms import Constant
 
 _LUMP_GROWTH = 1.3  # distant images are taken in groups, each reaching this much further out than the last
 _PAIRS = 1_000_000  # of a point and a segment, in memory at once

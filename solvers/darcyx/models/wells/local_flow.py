@@ -10,9 +10,9 @@ from petsc4py import PETSc
 from ufl import div, dot, grad
 from ufl.core.expr import Expr
 
-from darcyx.domain.compiler import compile_form
+from darcyx.assembly.integrals import NodalValues, cell_projection
+from darcyx.assembly.kernels import compile_form
 from darcyx.domain.domain import Domain
-from darcyx.domain.integrals import NodalValues, cell_projection
 from darcyx.models.flat_cells import FluxShape
 
 
@@ -72,8 +72,8 @@ def _means(domain: Domain, potential: Expr) -> np.ndarray:
 
 def _solved(domain: Domain, matrix: ufl.Form, load: ufl.Form, solution: fem.Function, held: np.ndarray) -> fem.Function:
     """The matrix is symmetric. The entries `held` keep the values that `solution` has."""
-    left = fem.assemble_matrix(compile_form(domain.comm, matrix, [])).to_scipy()
-    right = fem.assemble_vector(compile_form(domain.comm, load, [])).array - left @ solution.x.array
+    left = fem.assemble_matrix(compile_form(domain, matrix)).to_scipy()
+    right = fem.assemble_vector(compile_form(domain, load)).array - left @ solution.x.array
     left = left[~held][:, ~held]
     operator = PETSc.Mat().createAIJ(left.shape, csr=(left.indptr, left.indices, left.data), comm=domain.comm)
     factors = PETSc.PC().create(domain.comm)

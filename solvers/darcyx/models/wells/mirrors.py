@@ -6,8 +6,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from darcyx.domain.mesh_data import reference_facets
 from darcyx.domain.patches import Patch
+from darcyx.formats.mesh_data import reference_facets
 from darcyx.models.wells.line_sources import LineSources, Mirror
 
 _SAME_WAY = 0.9  # cosine between normals: a gently curved surface counts as one plane

@@ -5,8 +5,8 @@ from typing import Any
 import contourpy
 import numpy as np
 
+from darcyx.report.raster import Plane, rasterize
 from darcyx.results.plots.axis import Axis, time_unit
-from darcyx.results.plots.raster import Plane, rasterize
 from darcyx.results.plots.sheet import Curve, Panel, Shading, Sheet
 from darcyx.results.plots.streamlines import streamlines
 from darcyx.results.vtu import Piece

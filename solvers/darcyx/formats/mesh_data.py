@@ -6,7 +6,7 @@ from typing import Any, Self
 import basix
 import numpy as np
 
-from darcyx.case.errors import CaseError
+from darcyx.formats.errors import CaseError
 
 _LEAST_VOLUME = 0.4  # of a curved cell at any point, over that of the straight one
 

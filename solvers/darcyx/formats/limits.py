@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from darcyx.case.errors import CaseError
+from darcyx.formats.errors import CaseError
 
 MAX_VALUES = 200_000_000  # in one data array, repeats written out
 MAX_STEPS = 10_000_000

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from darcyx.case.errors import CaseError
-from darcyx.case.text import is_number
+from darcyx.formats.errors import CaseError
+from darcyx.formats.text import is_number
+from darcyx.report.accuracy import accuracy_rows
+from darcyx.report.page import Page
 from darcyx.results import frames
-from darcyx.results.accuracy import accuracy_rows
 from darcyx.results.files import read_columns, read_json, read_rows
 from darcyx.results.folder import FORMAT
-from darcyx.results.page import Page
 from darcyx.results.plots import charts
 from darcyx.results.plots.maps import field_sheet
 from darcyx.results.plots.png import png

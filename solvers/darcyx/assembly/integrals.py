@@ -7,28 +7,23 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from darcyx.domain.compiler import compile_form, is_timed
-from darcyx.domain.domain import Domain
-from darcyx.domain.hoisting import timed_rows
-from darcyx.domain.kernels import FormKernel, PointKernel
-from darcyx.domain.parallel import total
-
-
-def is_zero(form: ufl.Form) -> bool:
-    """Such as the gradient of data that are constant in pieces. There is nothing to compile then."""
-    return bool(ufl.algorithms.expand_derivatives(form).empty())
+from darcyx.assembly.cells import Cells
+from darcyx.assembly.forms import is_timed, is_zero
+from darcyx.assembly.hoisting import timed_rows
+from darcyx.assembly.kernels import FormKernel, PointKernel, compile_form
+from darcyx.assembly.parallel import total
 
 
 class Load:
     """A linear form of given data over one measure, as this rank's contributions to a vector."""
 
-    def __init__(self, domain: Domain, form: ufl.Form) -> None:
+    def __init__(self, domain: Cells, form: ufl.Form) -> None:
         self.space = space = form.arguments()[0].ufl_function_space()
         self._domain, self.timed = domain, is_timed(form)
         self._moment: int | None = None
         self._entries: np.ndarray | slice
         if space.mesh.topology.dim < domain.dimension:  # its basis must be oriented, which DOLFINx does
-            compiled, size = compile_form(domain.comm, form, domain.entity_maps), domain.local_size(space)
+            compiled, size = compile_form(domain, form), domain.local_size(space)
             self._entries = slice(size)
             self._assemble = lambda: fem.assemble_vector(compiled).array.copy()
             return
@@ -73,23 +68,23 @@ class Load:
 class Functional:
     """A number integrated over cells or single sides of facets."""
 
-    def __init__(self, domain: Domain, form: ufl.Form) -> None:
+    def __init__(self, domain: Cells, form: ufl.Form) -> None:
         self._comm, self._kernel = domain.comm, FormKernel(domain, form)
 
     def total(self) -> float:
         return float(total(self._comm, self._kernel.rows().sum()))
 
 
-def area(domain: Domain, facets: np.ndarray) -> float:
+def area(domain: Cells, facets: np.ndarray) -> float:
     """Per unit thickness in 2D."""
     return Functional(domain, 1 * domain.ds(2, facets)).total()
 
 
-def volumes(domain: Domain, cells: np.ndarray) -> np.ndarray:
+def volumes(domain: Cells, cells: np.ndarray) -> np.ndarray:
     return FormKernel(domain, 1 * domain.dx(2, cells)).rows()
 
 
-def cell_projection(domain: Domain, expression: Expr, space: fem.FunctionSpace, degree: int) -> np.ndarray:
+def cell_projection(domain: Cells, expression: Expr, space: fem.FunctionSpace, degree: int) -> np.ndarray:
     """The L2 projection onto a discontinuous space, as a row of coefficients for each owned cell."""
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
     mass = FormKernel(domain, ufl.inner(trial, test) * domain.dx(degree)).rows()
@@ -98,7 +93,7 @@ def cell_projection(domain: Domain, expression: Expr, space: fem.FunctionSpace, 
     return load / mass[:, 0] if load.shape[1] == 1 else np.linalg.solve(mass, load[..., None])[..., 0]
 
 
-def at_centres(domain: Domain, expression: Expr, cells: np.ndarray) -> np.ndarray:
+def at_centres(domain: Cells, expression: Expr, cells: np.ndarray) -> np.ndarray:
     return PointKernel(domain, [expression], domain.centre)(cells).reshape(len(cells), *expression.ufl_shape)
 
 
@@ -106,7 +101,7 @@ class NodalValues:
     """Writes an expression into some entries of a continuous Lagrange function's array; by default into all."""
 
     def __init__(
-        self, domain: Domain, expression: Expr, space: fem.FunctionSpace, chosen: np.ndarray | None = None
+        self, domain: Cells, expression: Expr, space: fem.FunctionSpace, chosen: np.ndarray | None = None
     ) -> None:
         cells = domain.parents(space.mesh)
         entries = domain.cell_entries(space, cells)
@@ -119,7 +114,7 @@ class NodalValues:
         array[self._entries] = self._kernel(self._cells).ravel()[self._wanted]
 
 
-def integrate(domain: Domain, integrands: Sequence[Expr], cells: np.ndarray, degree: int) -> np.ndarray:
+def integrate(domain: Cells, integrands: Sequence[Expr], cells: np.ndarray, degree: int) -> np.ndarray:
     """Several integrals at the price of one, since they share what they have in common."""
     points, weights = domain.quadrature(degree + 2 * domain.curved)
     kernel = PointKernel(domain, [*integrands, abs(ufl.JacobianDeterminant(domain.mesh))], points)

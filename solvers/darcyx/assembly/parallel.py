@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from darcyx.case.errors import CaseError
+from darcyx.formats.errors import CaseError
 
 # What launchers tell each process: the number of copies started, and which one this is.
 _LAUNCHERS = (

@@ -13,17 +13,17 @@ from ufl.classes import ConstantValue, IntValue, MathFunction, MultiIndex, Power
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from darcyx.domain.compiler import Constant
-from darcyx.domain.domain import Domain
-from darcyx.domain.kernels import FormKernel, PointKernel
-from darcyx.domain.symbolic import expanded
+from darcyx.assembly.cells import Cells
+from darcyx.assembly.forms import Constant
+from darcyx.assembly.kernels import FormKernel, PointKernel
+from darcyx.assembly.symbolic import expanded
 
 _MOST_FACTORS = 6
 _LARGE = 2.0**200  # a factor this large drowns the round-off of the terms without it
 _LINEAR = (classes.Sum, classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.ListTensor)
 
 
-def point_function(domain: Domain, degree: int, size: int) -> tuple[fem.Function, np.ndarray]:
+def point_function(domain: Cells, degree: int, size: int) -> tuple[fem.Function, np.ndarray]:
     """A vector with a value at each quadrature point, and its array by cell, point and component."""
     element = basix.ufl.quadrature_element(domain.cell_type, value_shape=(size,), degree=degree)
     function = fem.Function(domain.cellwise_space(element))
@@ -60,7 +60,7 @@ def _costly_parts(integrand: Expr) -> list[Expr]:
     return found
 
 
-def hoist(domain: Domain, expression: Expr, degree: int) -> Expr:
+def hoist(domain: Cells, expression: Expr, degree: int) -> Expr:
     """The same expression for one quadrature rule, with sin(x) and its like evaluated once and not at every use."""
     parts = _costly_parts(expression)
     if not parts:
@@ -101,7 +101,7 @@ def _is_number(node: Expr) -> bool:
     return not (isinstance(node, classes.Condition) or node.ufl_shape or node.ufl_free_indices)
 
 
-def timed_rows(domain: Domain, form: ufl.Form) -> Callable[[], np.ndarray]:
+def timed_rows(domain: Cells, form: ufl.Form) -> Callable[[], np.ndarray]:
     """`FormKernel.rows` for a form that changes in time. Data like g(t) f(x) are integrated once, and then scaled."""
     integrals = expand_derivatives(form).integrals()
     measure, integrand = integrals[0], expanded(sum(integral.integrand() for integral in integrals))

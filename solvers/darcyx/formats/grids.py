@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from darcyx.case.eclipse import read_deck
-from darcyx.case.errors import CaseError, match
-from darcyx.case.limits import MAX_VALUES
-from darcyx.case.tables import read_table
-from darcyx.case.text import read_text, to_float
+from darcyx.formats.eclipse import read_deck
+from darcyx.formats.errors import CaseError, match
+from darcyx.formats.limits import MAX_VALUES
+from darcyx.formats.tables import read_table
+from darcyx.formats.text import read_text, to_float
 
 _ECLIPSE_SUFFIXES = {".inc", ".grdecl", ".data"}
 _ESRI_KEYS = {

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from darcyx.case.errors import CaseError
+from darcyx.formats.errors import CaseError
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 _MARKS = (

@@ -11,10 +11,10 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from darcyx.case.errors import CaseError
-from darcyx.case.text import read_text
-from darcyx.domain import mesher
-from darcyx.domain.mesh_data import MeshData, row_labels, vertex_count
+from darcyx.formats import gmsh_files
+from darcyx.formats.errors import CaseError
+from darcyx.formats.mesh_data import MeshData, row_labels, vertex_count
+from darcyx.formats.text import read_text
 
 _SHAPES = {"triangle": "triangle", "quad": "quadrilateral", "tetra": "tetrahedron", "hexahedron": "hexahedron"}
 _FACET_VERTICES = {"line": 2, "triangle": 3, "quad": 4}
@@ -29,7 +29,7 @@ def read_mesh_file(path: Path, size: float | None = None) -> MeshData:
     if suffix not in (".msh", ".geo", ".xdmf", ".xmf", ".vtu", ".vtk"):
         raise CaseError(f"cannot read '{suffix}' files; use .msh, .geo, .xdmf or .vtu")
     if suffix == ".geo":
-        return convert(mesher.mesh_script(path, size))
+        return convert(gmsh_files.mesh_script(path, size))
     with tempfile.TemporaryDirectory() as scratch:
         if suffix != ".msh":
             return convert(_read_with_meshio(path, {".xmf": "xdmf"}.get(suffix, suffix[1:])))
@@ -38,7 +38,7 @@ def read_mesh_file(path: Path, size: float | None = None) -> MeshData:
             return convert(_read_with_meshio(clean, "gmsh"))
         except CaseError:
             # meshio fails on valid files in which only some entities have a group.
-            return convert(mesher.read_msh(clean))
+            return convert(gmsh_files.read_msh(clean))
 
 
 def _clean_msh(path: Path, scratch: Path) -> Path:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from darcyx.case.errors import CaseError, match
-from darcyx.case.text import is_number, read_text, to_float
+from darcyx.formats.errors import CaseError, match
+from darcyx.formats.text import is_number, read_text, to_float
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
 _HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"  # a spreadsheet's errors are no comments

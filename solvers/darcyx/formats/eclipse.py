@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from darcyx.case.errors import CaseError
-from darcyx.case.limits import MAX_VALUES, available_memory
-from darcyx.case.text import find_file, read_text, to_float
+from darcyx.formats.errors import CaseError
+from darcyx.formats.limits import MAX_VALUES, available_memory
+from darcyx.formats.text import find_file, read_text, to_float
 
 _EDITS = {"COPY", "MULTIPLY", "ADD", "EQUALS", "MINVALUE", "MAXVALUE"}
 _REGION_EDITS = {"COPYBOX", "COPYREG", "MULTIREG", "ADDREG", "EQUALREG", "OPERATE", "OPERATER"}

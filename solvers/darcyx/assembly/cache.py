@@ -18,10 +18,13 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
-from darcyx.domain.parallel import together
+from darcyx.assembly.choice import BuildError
+from darcyx.assembly.parallel import together
 
 _ABANDONED_AFTER = 86400  # seconds
 _loaded: dict[Path, ctypes.CDLL] = {}
@@ -89,11 +92,15 @@ def _build(entry: Path, source: Callable[[], str], flags: Sequence[str]) -> None
                 shutil.rmtree(leftover)
     with tempfile.TemporaryDirectory(prefix="building-", dir=entry.parent) as private:
         code, library = Path(private, "code.c"), Path(private, "code.so")
-        code.write_text(source(), encoding="utf-8")
+        try:
+            text = source()
+        except Exception as error:  # whatever a generator raises when FFCx's insides have changed
+            raise BuildError(f"no code could be generated: {error!r}") from error
+        code.write_text(text, encoding="utf-8")
         command = [*compiler(), *compiler_flags(), *flags, "-shared", "-fPIC", str(code), "-o", str(library), "-lm"]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         if done.returncode:
-            raise OSError(f"the C compiler failed: {done.stderr.strip()[-2000:]}")
+            raise BuildError(f"the C compiler failed: {done.stderr.strip()[-2000:]}")
         with library.open("rb") as file:
             os.fsync(file.fileno())  # a library cut short by a crash would kill whoever loads it
         library.replace(entry)
@@ -102,3 +109,9 @@ def _build(entry: Path, source: Callable[[], str], flags: Sequence[str]) -> None
 def c_library(comm: MPI.Comm, path: Path) -> ctypes.CDLL:
     """One of the package's own C files."""
     return compiled(comm, path.read_text(), path.read_text)
+
+
+def call_c(function: Any, *arguments: np.ndarray | int) -> None:
+    """Call a C function that takes only pointers and 64-bit integers."""
+    function.argtypes = function.argtypes or [ctypes.c_int64] * len(arguments)
+    function(*[a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments])

@@ -1,0 +1,57 @@
+"""Forms in a shape that both back ends take, and in which a change of numbers compiles nothing."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+# FFCx would round entries of its tables to 0 and 1 from much further off, which flat cells magnify.
+EXACT_TABLES = {"table_rtol": 1e-12, "table_atol": 1e-13}
+
+
+class Constant(fem.Constant):
+    """A number in a form. With `timed`, it changes during the run."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, value: Any, timed: bool = False) -> None:
+        super().__init__(mesh, np.array(value, dtype=np.float64))
+        self.timed = timed
+        # UFL orders operands by this text. Unpadded, constant 10 would come before 9 and change a form's signature.
+        self._repr = f"Constant({self.count():015d})"
+
+
+def is_timed(form: ufl.Form) -> bool:
+    return any(getattr(item, "timed", False) for item in (*form.constants(), *form.coefficients()))
+
+
+def numbered(form: ufl.Form) -> ufl.Form:
+    """Number the sets of cells or facets that the form's measures carry, as DOLFINx wants them."""
+    sets: dict[str, list[tuple[int, np.ndarray]]] = {}
+    numbers: dict[int, int] = {}
+    integrals = []
+    for integral in expand_derivatives(form).integrals():
+        listed = sets.setdefault(integral.integral_type(), [])
+        entities, number = integral.subdomain_data(), "everywhere"
+        if entities is not None:
+            if id(entities) not in numbers:
+                numbers[id(entities)] = len(numbers) + 1
+                listed.append((len(numbers), np.ascontiguousarray(entities, dtype=np.int32).ravel()))
+            number = numbers[id(entities)]  # type: ignore[assignment]
+        integrals.append(integral.reconstruct(subdomain_id=number, subdomain_data=listed))
+    return ufl.Form(integrals)
+
+
+def is_zero(form: ufl.Form) -> bool:
+    """Such as the gradient of data that are constant in pieces. There is nothing to compile then."""
+    return bool(ufl.algorithms.expand_derivatives(form).empty())
+
+
+def entities_of(form: ufl.Form, cells: np.ndarray) -> dict[int, np.ndarray]:
+    """The cells or facets of a numbered form's integrals, by their number; -1 stands for all `cells`."""
+    sets = {-1: cells}
+    for integral in form.integrals():
+        for number, entities in integral.subdomain_data():
+            sets[number] = entities if integral.integral_type() == "cell" else entities.reshape(-1, 2)
+    return sets

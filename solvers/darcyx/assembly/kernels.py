@@ -1,0 +1,79 @@
+"""Element tensors of forms, and values of expressions, as arrays with a row for each cell or facet."""
+
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from darcyx.assembly import plain
+from darcyx.assembly.cells import Cells
+from darcyx.assembly.choice import FAST, PLAIN, BuildError
+from darcyx.assembly.forms import Constant, numbered
+
+
+def _built(name: str, domain: Cells, *arguments: Any) -> Any:
+    """Both back ends have a `compile_form`, a `FormRows` and a `PointValues`. The fast one fails on all ranks."""
+    if domain.back_end == FAST:
+        try:
+            return getattr(importlib.import_module("darcyx.assembly.fast.kernels"), name)(domain, *arguments)
+        except (BuildError, ImportError) as failure:
+            try:
+                built = getattr(plain, name)(domain, *arguments)
+            except Exception:  # such as a compiler that works for neither
+                raise failure from None
+            domain.back_end, cause = PLAIN, str(failure).splitlines()[0][:200]
+            domain.note(f"the fast kernels could not be built, so DOLFINx assembles, more slowly ({cause})")
+            return built
+    return getattr(plain, name)(domain, *arguments)
+
+
+def compile_form(domain: Cells, form: ufl.Form) -> fem.Form | None:
+    """For DOLFINx's assemblers; None if the form is zero."""
+    form = numbered(form)
+    return None if form.empty() else _built("compile_form", domain, form)
+
+
+class FormKernel:
+    """A form over cells and single sides of facets, in spaces whose bases need no orientation."""
+
+    def __init__(self, domain: Cells, form: ufl.Form) -> None:
+        shape = tuple(argument.ufl_element().dim for argument in form.arguments())
+        self._rows: plain.FormRows = _built("FormRows", domain, numbered(form), shape)
+
+    def add_to(self, rows: np.ndarray) -> np.ndarray:
+        """Add each integral to the row of its cell."""
+        self._rows.add_to(rows)
+        return rows
+
+    def write_to(self, rows: np.ndarray) -> np.ndarray:
+        """As `add_to` rows of zeros."""
+        self._rows.write_to(rows)
+        return rows
+
+    def rows(self) -> np.ndarray:
+        """A row for each cell or facet of the form's one measure."""
+        return self._rows.rows()
+
+
+class PointKernel:
+    """Expressions at the same reference points in any cells. Their components stand side by side, in `columns`."""
+
+    def __init__(self, domain: Cells, expressions: Sequence[Expr], points: np.ndarray) -> None:
+        parts = [[e[index] if index else e for index in np.ndindex(e.ufl_shape)] for e in map(ufl.as_ufl, expressions)]
+        ends = np.cumsum([len(part) for part in parts])
+        self.columns = [slice(end - len(part), end) for part, end in zip(parts, ends, strict=True)]
+        zero = Constant(domain.mesh, 0)  # FFCx takes no literal as a component
+        components = [zero + c if isinstance(c, ufl.classes.ConstantValue) else c for part in parts for c in part]
+        self.shape = (len(points), len(components))
+        vector, points = ufl.as_vector(components), np.ascontiguousarray(points)
+        self._values: plain.PointValues = _built("PointValues", domain, vector, points)
+
+    def __call__(self, cells: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Values by cell, point and component. `out` may be a coefficient's own array."""
+        values = np.empty((len(cells), *self.shape)) if out is None else out
+        self._values.write(cells, values)
+        return values

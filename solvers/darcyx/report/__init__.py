@@ -1,0 +1,1 @@
+"""Pages and Matplotlib figures, from run folders alone. Nothing here needs DOLFINx."""
