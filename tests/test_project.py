@@ -15,17 +15,46 @@ import pytest
 
 from support import ROOT
 
-LAYERS = ["cli", "studies", "simulation", "results", "numerics", "models", "domain", "case", "_version"]
+LAYERS = "cli studies simulation report results numerics models domain assembly case formats _version".split()  # noqa: SIM905
+PACKAGE = ROOT / "solvers" / "darcyx"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def nodes_of(layer):
+    paths = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
+    return [(path, node) for path in paths for node in ast.walk(ast.parse(path.read_text()))]
+
+
+def imports_of(layer):
+    """Each file's imports of the package, in functions too, as dotted names."""
+    for path, node in nodes_of(layer):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((path, prefix + name.name) for name in node.names if (prefix + name.name).startswith("darcyx."))
+
+
 def test_imports_run_down_the_layout():
-    package = ROOT / "solvers" / "darcyx"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        layer = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("darcyx."):
-                assert LAYERS.index(node.module.split(".")[1]) >= layer, f"{path} imports {node.module}"
+    assert {path.stem for path in PACKAGE.iterdir()} - {"__init__", "__pycache__", "py"} == set(LAYERS)
+    for place, layer in enumerate(LAYERS):
+        for path, name in imports_of(layer):
+            assert name.split(".")[1] in LAYERS[place:], f"{path} imports {name}"
+
+
+def test_the_numerics_see_models_through_the_protocol_and_set_nothing_in_them():
+    seen = {name.split(".")[2] for _, name in imports_of("numerics") if name.startswith("darcyx.models.")}
+    assert seen == {"protocol"}
+    for path, node in nodes_of("numerics"):
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            assert not re.search(r"\b_?model$", ast.unparse(node.value)), f"{path} sets {ast.unparse(node)}"
+
+
+def test_reports_and_cases_load_no_dolfinx():
+    paths = [path for layer in ("report", "case") for path in (PACKAGE / layer).glob("[a-z]*.py")]
+    code = "; ".join(f"__import__('darcyx.{path.parent.name}.{path.stem}')" for path in sorted(paths))
+    code += "; import sys; print(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120).stdout.split()
+    assert "darcyx.report.maps" in modules and not {"dolfinx", "petsc4py", "mpi4py", "ufl"} & set(modules)
 
 
 def test_a_wheel_runs_an_example_outside_the_checkout(tmp_path):
@@ -88,6 +117,12 @@ def test_snippets_run(page):
         elif language == "python":
             script += text
     subprocess.run([sys.executable, "-c", script], check=True, timeout=400)
+
+
+def test_the_architecture_shows_a_whole_model_in_under_60_lines():
+    """`test_snippets_run` runs it, with its check against a closed form."""
+    (model,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text(), re.DOTALL)
+    assert "darcyx.register" in model and "assert" in model and len(model.splitlines()) < 60
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -7,7 +7,11 @@ from darcyx._version import __version__
 
 if TYPE_CHECKING:
     from darcyx.case.case import Case, load
+    from darcyx.case.physics import Property
     from darcyx.formats.errors import CaseError
+    from darcyx.models.catalogue import register
+    from darcyx.models.form_model import FormModel
+    from darcyx.models.mixed import MixedFlow
     from darcyx.numerics.errors import SolverError
     from darcyx.report.pages import report
     from darcyx.simulation import Result, Simulation, State
@@ -17,22 +21,30 @@ if TYPE_CHECKING:
     from darcyx.studies.sweep import sweep
 
 __all__ = [
-    "Case", "CaseError", "Result", "Simulation", "SolverError", "State", "__version__",
-    "converge", "fit", "load", "report", "run", "sweep",
+    "Case", "CaseError", "FormModel", "MixedFlow", "Property", "Result", "Simulation", "SolverError", "State",
+    "__version__", "converge", "fit", "load", "register", "report", "run", "sweep",
 ]  # fmt: skip
 
 # Loaded on first use, so that reading a case need not wait for DOLFINx.
 _MODULES = {
     "case.case": ("Case", "load"),
-    "case.errors": ("CaseError",),
+    "case.physics": ("Property",),
+    "formats.errors": ("CaseError",),
+    "models.catalogue": ("register",),
+    "models.form_model": ("FormModel",),
+    "models.mixed": ("MixedFlow",),
     "numerics.errors": ("SolverError",),
-    "results.report": ("report",),
+    "report.pages": ("report",),
     "simulation": ("Result", "Simulation", "State"),
     "studies.converge": ("converge",),
     "studies.estimate": ("run",),
     "studies.fit": ("fit",),
     "studies.sweep": ("sweep",),
 }
+
+# `report` is a function of the API and a package too. Python names a package here only when it first loads it.
+importlib.import_module("darcyx.report")
+del globals()["report"]
 
 
 def __getattr__(name: str) -> Any:

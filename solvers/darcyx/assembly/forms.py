@@ -8,6 +8,8 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from darcyx.formats.errors import CaseError
+
 # FFCx would round entries of its tables to 0 and 1 from much further off, which flat cells magnify.
 EXACT_TABLES = {"table_rtol": 1e-12, "table_atol": 1e-13}
 
@@ -34,6 +36,8 @@ def numbered(form: ufl.Form) -> ufl.Form:
     for integral in expand_derivatives(form).integrals():
         listed = sets.setdefault(integral.integral_type(), [])
         entities, number = integral.subdomain_data(), "everywhere"
+        if integral.subdomain_id() != number:
+            raise CaseError("a model's form cannot take numbered subdomains; give its regions materials of their own")
         if entities is not None:
             if id(entities) not in numbers:
                 numbers[id(entities)] = len(numbers) + 1
@@ -55,3 +59,9 @@ def entities_of(form: ufl.Form, cells: np.ndarray) -> dict[int, np.ndarray]:
         for number, entities in integral.subdomain_data():
             sets[number] = entities if integral.integral_type() == "cell" else entities.reshape(-1, 2)
     return sets
+
+
+def derivatives(residuals: list[ufl.Form], functions: list[fem.Function]) -> list[list[ufl.Form | None]]:
+    """Of each form by each function; None where that is zero."""
+    rows = [[expand_derivatives(ufl.derivative(form, function)) for function in functions] for form in residuals]
+    return [[None if block.empty() else block for block in row] for row in rows]

@@ -18,6 +18,7 @@ class Load:
     """A linear form of given data over one measure, as this rank's contributions to a vector."""
 
     def __init__(self, domain: Cells, form: ufl.Form) -> None:
+        self.form = form
         self.space = space = form.arguments()[0].ufl_function_space()
         self._domain, self.timed = domain, is_timed(form)
         self._moment: int | None = None

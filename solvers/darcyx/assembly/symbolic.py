@@ -13,6 +13,7 @@ from ufl.corealg.multifunction import MultiFunction
 
 from darcyx.case.formulas import CONDITIONS, Node
 
+TINY = 1e-280  # under a root, it keeps derivatives at rest finite and changes no value
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -58,6 +59,10 @@ def to_ufl(tree: Node, variables: Mapping[str, Expr], constant: Callable[[float]
         return (_OPERATIONS.get(node.op) or getattr(ufl, node.op))(*map(value, node.args))
 
     return value(tree)
+
+
+def norm(q: Expr) -> Expr:
+    return ufl.sqrt(ufl.dot(q, q) + TINY)
 
 
 class _VariableRemover(MultiFunction):

@@ -174,13 +174,15 @@ def _overridden(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str,
 
 
 def portable(case: Case) -> dict[str, Any]:
-    """The case with absolute paths, and callables by name, so that it can be written anywhere."""
+    """The case with absolute paths, and Python's objects by name, so that it can be written anywhere."""
 
     def visit(item: Any, key: str) -> Any:
         if isinstance(item, dict):
             return {name: visit(inner, name) for name, inner in item.items()}
         if isinstance(item, list):
             return [visit(inner, "") for inner in item]
+        if type(item).__module__.startswith("dolfinx."):
+            return f"<DOLFINx {type(item).__name__}>"
         if callable(item):
             return f"<Python function {getattr(item, '__name__', type(item).__name__)}>"
         if key.lower() == "file" and isinstance(item, str):

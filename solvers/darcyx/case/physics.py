@@ -28,6 +28,8 @@ FRACTION = Bounds("above 0 and at most 1", 0, 1, (False, True))
 
 @dataclass(frozen=True)
 class Property:
+    """A key of [material]. Values are converted to `unit`, which is in SI, and must lie within `bounds`."""
+
     unit: str
     default: float | None = None
     need: Literal["always", "transient", "optional"] = "always"
@@ -46,7 +48,7 @@ class Physics:
     fields: dict[str, str]  # with their SI units; the first is the one that flow runs down
     potentials: tuple[str, ...]  # the fields that a boundary or a well can give
     amount: str = "m^3"  # of what is conserved
-    degrees: tuple[int, ...] = (0, 1)  # the first is the default
+    degrees: tuple[int, ...] = (0, 1, 2)  # the first is the default
     units: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -76,6 +78,7 @@ _POROSITY = Property("", need="transient", bounds=FRACTION)
 _STORAGE = Property("1/m", need="transient", bounds=NOT_NEGATIVE)
 _GRAVITY = Property("m/s^2", need="optional", bounds=NOT_NEGATIVE, uniform=True)
 _EXPONENT = Property("", bounds=Bounds("at least 0 and below 1", 0, 1, (True, False)), timed=True)
+_IZBASH_EXPONENT = replace(_EXPONENT, bounds=Bounds("at least -1 and below 1", -1, 1, (True, False)))
 _QUADRATIC = Property("s^2/m^2", bounds=NOT_NEGATIVE)
 _FORCHHEIMER = Property("", bounds=NOT_NEGATIVE)
 _PRESSURE_UNITS = {"force": "Pa/m", "conductance": "m/Pa/s", "resistance": "Pa*s/m"}
@@ -105,7 +108,7 @@ _DENSITY_FORM = Physics(
     "density",
     {
         "resistance": Property("", tensor=True, timed=True),  # its unit depends on the exponent
-        "exponent": _EXPONENT,
+        "exponent": _IZBASH_EXPONENT,
         "porosity": Property("", 1, bounds=POSITIVE),
         "bulk_modulus": Property("Pa", 1),
     },
@@ -162,7 +165,7 @@ _STOKES_DARCY = Physics(
     degrees=(2,),
     units=_HEAD.units | {"force": "m/s^2"},
 )
-_IZBASH = {"exponent": _EXPONENT, "reference_flux": Property("m/s", 1)}
+_IZBASH = {"exponent": _IZBASH_EXPONENT, "reference_flux": Property("m/s", 1)}
 _TRANSITION = {"exponent": _EXPONENT, "transition_flux": Property("m/s")}
 _HEAD_FORCHHEIMER = _HEAD.extended(quadratic_resistance=_QUADRATIC)
 _PRESSURE_FORCHHEIMER = _PRESSURE.extended(density=_DENSITY, forchheimer_constant=_FORCHHEIMER)
@@ -175,11 +178,19 @@ MODELS: dict[str, tuple[Physics, ...]] = {
         replace(physics.extended(**_TRANSITION), fields=physics.fields | {"regime": ""})
         for physics in (_HEAD_FORCHHEIMER, _PRESSURE_FORCHHEIMER)
     ),
+    "threshold-gradient": (
+        _HEAD.extended(threshold=Property("", bounds=NOT_NEGATIVE)),
+        _PRESSURE.extended(threshold=Property("Pa/m", bounds=NOT_NEGATIVE)),
+    ),
     "isentropic-gas": (_GAS,),
     "unsteady-darcy": (_DRAG, _INERTIAL),
     "stokes-darcy": (_STOKES_DARCY,),
 }
-MATERIAL_KEYS = {key for forms in MODELS.values() for physics in forms for key in physics.materials}
+BUILT_IN = tuple(MODELS)  # users may register more
+
+
+def material_keys() -> set[str]:
+    return {key for forms in MODELS.values() for physics in forms for key in physics.materials}
 
 
 def choose_physics(model: str, keys: Iterable[tuple[str, str]]) -> Physics:

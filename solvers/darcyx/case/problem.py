@@ -34,6 +34,15 @@ class MeshFile:
     size: float | None
 
 
+@dataclass(frozen=True, eq=False)
+class OwnMesh:
+    """A user's DOLFINx objects."""
+
+    mesh: Any
+    cell_tags: Any
+    facet_tags: Any
+
+
 @dataclass(frozen=True)
 class Outline:
     corners: tuple[Point, ...]
@@ -142,7 +151,7 @@ class Problem:
     model: str
     physics: Physics
     law: Callable[..., Any] | None
-    mesh: Box | MeshFile | Outline
+    mesh: Box | MeshFile | Outline | OwnMesh
     thickness: float | None
     active: list[Value]
     regions: dict[str, Node]
@@ -165,4 +174,5 @@ class Problem:
     observations: list[Observation]
     output: Output
     notes: list[str]
+    own_functions: list[Value]  # every value that is a component of a DOLFINx function
     refinements: int = 0  # how often every cell of the mesh is halved

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from darcyx.case import formulas, schema
-from darcyx.case.physics import MATERIAL_KEYS, Physics, choose_physics
+from darcyx.case.physics import Physics, choose_physics, material_keys
 from darcyx.case.problem import Materials
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Value
@@ -15,9 +15,10 @@ _VALUE_TABLES = {"formula", "file", "field", "times"}
 
 def _entries(document: schema.Document) -> Iterable[tuple[str | None, str, str, Any]]:
     """Region, key's name, its dotted path and its content."""
+    keys = material_keys()
     for name, raw in document.material.items():
         is_value = not isinstance(raw, Mapping) or _VALUE_TABLES & {key.lower() for key in raw}
-        if is_value or (name.lower() in MATERIAL_KEYS and not MATERIAL_KEYS & set(raw)):
+        if is_value or (name.lower() in keys and not keys & set(raw)):
             yield None, name.lower(), f"material.{name}", raw
         else:
             yield from ((name, key.lower(), f"material.{name}.{key}", item) for key, item in raw.items())

@@ -6,12 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from darcyx.case import schema, units
-from darcyx.case.problem import Box, Materials, MeshFile, Outline, Point, Well
+from darcyx.case.problem import Box, Materials, MeshFile, Outline, OwnMesh, Point, Well
 from darcyx.case.read_values import ValueReader
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.text import find_file
 
-_KEYS = {"box": {"cells", "cell", "diagonal"}, "file": {"size"}, "outline": {"size", "size_at_wells", "growth"}}
+_KEYS = {
+    "box": {"cells", "cell", "diagonal"},
+    "file": {"size"},
+    "outline": {"size", "size_at_wells", "growth"},
+    "dolfinx": {"cell_tags", "facet_tags"},
+}
 _MILD_ANISOTROPY = 10  # regular triangles serve up to this ratio
 
 
@@ -32,11 +37,15 @@ def prepare_reader(section: schema.Mesh, values: ValueReader) -> None:
             values.mesh_file = find_file(str(section.file), values.folder)
 
 
-def read_mesh(section: schema.Mesh, values: ValueReader, wells: list[Well]) -> Box | MeshFile | Outline:
+def read_mesh(section: schema.Mesh, values: ValueReader, wells: list[Well]) -> Box | MeshFile | Outline | OwnMesh:
     def points(rows: list[list[object]], key: str) -> tuple[Point, ...]:
         return tuple(tuple(values.number(x, key, "m", values.length) for x in row) for row in rows)
 
     size = values.positive(section.size, "mesh.size", "m")
+    if section.dolfinx is not None:
+        if values.length != 1:
+            raise CaseError("a DOLFINx mesh must be in metres; scale its geometry", "mesh.unit")
+        return OwnMesh(section.dolfinx, section.cell_tags, section.facet_tags)
     if values.mesh_file:
         if size and values.mesh_file.suffix.lower() != ".geo":
             raise CaseError("applies to an outline or a .geo file only", "mesh.size")

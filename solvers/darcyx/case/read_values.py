@@ -1,6 +1,7 @@
 """From what a key holds to a `Value` in SI: numbers, quantities, formulas, series, data files and callables."""
 
 import inspect
+import math
 import numbers
 import re
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,7 @@ import numpy as np
 
 from darcyx.case import formulas, units
 from darcyx.case.formulas import Node
-from darcyx.case.values import CellData, PythonFunction, Series, Value
+from darcyx.case.values import CellData, OwnFunction, PythonFunction, Series, Value
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.formats.grids import read_grid
 from darcyx.formats.tables import read_table
@@ -123,6 +124,8 @@ class ValueReader:
                 if not 2 <= len(items) <= 3 or len({item.shape for item in items}) > 1 or len(items[0].shape) > 1:
                     raise CaseError("a list must be a vector of 2 or 3 values, or a tensor of equal rows")
                 return Value(key, items)
+            if hasattr(raw, "ufl_shape"):
+                return self._own_function(raw, key)
             if isinstance(raw, Mapping):
                 value = Value(key, self._table(raw, key, unit, series_files))
             elif callable(raw):
@@ -133,6 +136,22 @@ class ValueReader:
                 value = Value(key, read_scalar(raw, unit, self.parameters))
         self.read.append(value)
         return value
+
+    def _own_function(self, function: Any, key: str) -> Value:
+        """A vector or a tensor falls into its components."""
+        if not hasattr(function, "function_space") or not hasattr(function, "x"):
+            raise CaseError("is a UFL expression; interpolate it into a dolfinx.fem.Function")
+        shape = function.ufl_shape
+        if len(shape) > 2 or function.function_space.value_size != math.prod(shape):
+            raise CaseError("must be a scalar, a vector or a full tensor")
+
+        def part(key: str, components: np.ndarray) -> Value:
+            if components.ndim:
+                return Value(key, tuple(part(f"{key}[{i}]", inner) for i, inner in enumerate(components)))
+            self.read.append(Value(key, OwnFunction(function, int(components))))
+            return self.read[-1]
+
+        return part(key, np.arange(math.prod(shape)).reshape(shape))
 
     def scalar(self, raw: Any, key: str, unit: str | None, series_files: bool = False) -> Value:
         value = self.value(raw, key, unit, series_files)

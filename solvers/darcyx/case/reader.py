@@ -12,7 +12,7 @@ from darcyx.case.read_materials import read_materials, read_physics
 from darcyx.case.read_mesh import along_the_rock, prepare_reader, read_mesh
 from darcyx.case.read_time import read_output, read_timing
 from darcyx.case.read_values import Parameters, ValueReader
-from darcyx.case.values import Value
+from darcyx.case.values import OwnFunction, Value
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.grids import Grid
 
@@ -91,6 +91,7 @@ class _Reader:
             observations=conditions.observations(timing),
             output=output,
             notes=self.notes,
+            own_functions=[value for value in values.read if isinstance(value.content, OwnFunction)],
         )
 
     def _interface(self) -> Interface | None:

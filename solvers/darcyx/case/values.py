@@ -55,11 +55,19 @@ class PythonFunction:
 
 
 @dataclass(frozen=True, eq=False)
+class OwnFunction:
+    """One component of a user's `dolfinx.fem.Function`."""
+
+    function: Any
+    component: int
+
+
+@dataclass(frozen=True, eq=False)
 class Value:
     """The content of one key. A tuple is a vector or, of tuples, a tensor; None means "manufactured"."""
 
     key: str
-    content: "Node | Series | Grid | CellData | PythonFunction | tuple[Value, ...] | None"
+    content: "Node | Series | Grid | CellData | PythonFunction | OwnFunction | tuple[Value, ...] | None"
 
     @property
     def shape(self) -> tuple[int, ...]:

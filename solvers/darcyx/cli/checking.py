@@ -18,6 +18,7 @@ from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError, blame
 from darcyx.models.base import Model
 from darcyx.models.catalogue import model_class
+from darcyx.models.protocol import Evaluation
 from darcyx.results.probes import Probes
 
 
@@ -29,7 +30,7 @@ def check_case(case: Case) -> None:
         say(f"model: {problem.model}, in {problem.physics.potential}, degree {problem.degree}")
         _show_mesh(domain)  # first, since a mistake below is often a name that this lists
         model = kind(problem, domain, transient=problem.timing is not None)
-        Probes(model)
+        Probes(model, Evaluation())
         model.prepare_first_step()
         if problem.timing and not problem.initial_steady:
             model.start()

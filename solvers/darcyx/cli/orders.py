@@ -14,8 +14,6 @@ from darcyx.cli.failures import FAILED
 from darcyx.cli.messages import print_notes, say, say_table
 from darcyx.formats.errors import CaseError, suggest
 from darcyx.results.files import csv_text, write_text
-from darcyx.results.plots.charts import convergence_sheet
-from darcyx.results.plots.png import png
 from darcyx.studies.converge import Level, converge
 from darcyx.studies.published import TABLES
 from darcyx.studies.verify import published_orders, verify
@@ -44,7 +42,9 @@ def _save(stem: Path, title: str, levels: list[Level], names: list[str], publish
     errors = {name: np.array([level["errors"][name] for level in levels]) for name in names}
     errors = {name: values for name, values in errors.items() if values.all()}  # the axis is logarithmic
     if errors:
-        png(convergence_sheet(title, axis, counts, errors, published), Path(f"{stem}.png"))
+        from darcyx.report.charts import convergence_figure  # loads Matplotlib
+
+        convergence_figure(title, axis, counts, errors, published).png(Path(f"{stem}.png"))
 
 
 def converge_case(case: Case, output: Path | None) -> None:

@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 from darcyx.assembly.parallel import count_nodes, on_root
 from darcyx.case.formulas import Node
-from darcyx.case.problem import Box, MeshFile, Problem
-from darcyx.domain import box
+from darcyx.case.problem import Box, MeshFile, OwnMesh, Problem
+from darcyx.domain import box, own_functions, own_mesh
 from darcyx.domain.domain import Domain
 from darcyx.domain.outline import mesh_outline
 from darcyx.domain.refinement import refined
@@ -40,18 +40,9 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
             mesh = box.block_mesh(shape, comm)
         domain = Domain(comm, mesh, frame, frame.lower, None)
     else:
-        with blame("mesh.file" if isinstance(shape, MeshFile) else "mesh"):
-            data, frame, pieces = on_root(comm, lambda: _whole_mesh(problem, simplices, straight))
-        cells = np.array_split(data.cells, comm.size)[comm.rank]
-        points = np.array_split((data.points - frame.lower)[:, frame.axes], comm.size)[comm.rank]
-        domain = Domain(
-            comm, distribute(comm, data.cell, 1 + data.curved, cells, points, ghosts), frame, frame.lower, data
-        )
-        if pieces.any():
-            domain.pieces = pieces[domain.cell_ids]
-            domain.notes.append(
-                f"the mesh falls into {pieces.max() + 1} pieces that share no facet, so nothing flows between them"
-            )
+        domain = _from_whole_mesh(problem, comm, simplices, straight, ghosts)
+    domain.functions = {value: own_functions.copied(domain, value) for value in problem.own_functions}
+    frame = domain.frame
     if problem.thickness and domain.dimension == 3:
         raise CaseError("applies to 2D meshes only", "mesh.thickness")
     domain.thickness = problem.thickness or 1.0
@@ -65,12 +56,38 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
     return domain
 
 
+def _from_whole_mesh(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:
+    shape = problem.mesh
+    given = own_mesh.gathered(shape, comm) if isinstance(shape, OwnMesh) else None
+    with blame("mesh.file" if isinstance(shape, MeshFile) else "mesh"):
+        data, frame, pieces = on_root(comm, lambda: _whole_mesh(problem, given, simplices, straight))
+    mesh, origin = None, frame.lower
+    if given and isinstance(shape, OwnMesh):
+        if reason := own_mesh.obstacle(shape, given, data, comm, ghosts):
+            data = replace(data, notes=(*data.notes, f"the results are on a copy of mesh.dolfinx, since {reason}"))
+        else:
+            mesh, origin = shape.mesh, np.zeros(3)
+    if mesh is None:
+        cells = np.array_split(data.cells, comm.size)[comm.rank]
+        points = np.array_split((data.points - origin)[:, frame.axes], comm.size)[comm.rank]
+        mesh = distribute(comm, data.cell, 1 + data.curved, cells, points, ghosts)
+    domain = Domain(comm, mesh, frame, origin, data)
+    if pieces.any():
+        domain.pieces = pieces[domain.cell_ids]
+        domain.notes.append(
+            f"the mesh falls into {pieces.max() + 1} pieces that share no facet, so nothing flows between them"
+        )
+    return domain
+
+
 def _box_frame(shape: Box) -> Frame:
     lower, upper = (np.pad(corner, (0, 3 - len(corner))) for corner in (shape.lower, shape.upper))
     return Frame(tuple(range(len(shape.cells))), lower, upper, box.cell_count(shape))
 
 
-def _whole_mesh(problem: Problem, simplices: bool, straight: bool) -> tuple[MeshData, Frame, np.ndarray]:
+def _whole_mesh(
+    problem: Problem, given: MeshData | None, simplices: bool, straight: bool
+) -> tuple[MeshData, Frame, np.ndarray]:
     shape = problem.mesh
     if isinstance(shape, Box):
         points = np.pad(box.points(shape) + shape.lower, ((0, 0), (0, 3 - len(shape.cells))))
@@ -78,6 +95,9 @@ def _whole_mesh(problem: Problem, simplices: bool, straight: bool) -> tuple[Mesh
     elif isinstance(shape, MeshFile):
         data = read_mesh_file(shape.path, shape.size and shape.size / shape.length)
         data = replace(data, points=data.points * shape.length)
+    elif isinstance(shape, OwnMesh):
+        assert given is not None
+        data = given
     else:
         data = convert(mesh_outline(shape))
         if shape.elongation > 1:
@@ -103,7 +123,7 @@ def _whole_mesh(problem: Problem, simplices: bool, straight: bool) -> tuple[Mesh
     for _ in range(problem.refinements):
         check_cells(len(data.cells) * 2**data.dimension, 1, "mesh")
         data = refined(data)
-    joined = not isinstance(shape, MeshFile) and not problem.active
+    joined = not isinstance(shape, MeshFile | OwnMesh) and not problem.active
     return data, frame, np.zeros(1, dtype=int) if joined else data.pieces()
 
 

@@ -16,7 +16,7 @@ from darcyx.assembly.symbolic import expanded, to_ufl
 from darcyx.case.formulas import Node
 from darcyx.case.physics import FINITE, Bounds
 from darcyx.case.problem import Problem
-from darcyx.case.values import CellData, PythonFunction, Series, Value
+from darcyx.case.values import CellData, OwnFunction, PythonFunction, Series, Value
 from darcyx.domain.domain import Domain
 from darcyx.domain.signals import Signal
 from darcyx.formats.errors import CaseError
@@ -102,8 +102,8 @@ class Coefficients:
         if corners and not isinstance(value.content, Grid | CellData):
             nodes = domain.facet_nodes(where) if where.ndim == 2 else domain.cell_nodes[cells]
             points = np.concatenate([points, domain.nodes[nodes]], axis=1)
-        rows, points = np.repeat(domain.rows[cells], points.shape[1]), points.reshape(-1, 3)
-        return domain.frame.sample(value, points, rows, time), points
+        cells, points = np.repeat(cells, points.shape[1]), points.reshape(-1, 3)
+        return domain.sample(value, points, cells, time), points
 
     def _check(self, value: Value, where: np.ndarray, bounds: Bounds, time: float) -> None:
         def check(time: float) -> None:
@@ -118,6 +118,8 @@ class Coefficients:
                             " mend it, or leave such cells out with mesh.active",
                             value.key,
                         )
+                    if isinstance(value.content, OwnFunction) and np.isnan(found):
+                        raise CaseError(f"is NaN, or its mesh does not reach, at {place}", value.key)
                     raise CaseError(f"must be {bounds.text}, but is {found:g} at {place}", value.key)
 
         if value.number is None and not isinstance(value.content, Series):  # those were checked when they were read
@@ -143,6 +145,10 @@ class Coefficients:
             return constant
         if isinstance(content, PythonFunction):
             return self._interpolated(value, ())
+        if isinstance(content, OwnFunction):
+            function = self.domain.functions[value].copy()
+            np.nan_to_num(function.x.array, copy=False, nan=1.0)  # where it is not used
+            return function
         return self.domain.cell_function(np.nan_to_num(self._by_cell(value), nan=1.0))
 
     def _by_cell(self, value: Value) -> np.ndarray:
@@ -152,7 +158,7 @@ class Coefficients:
                 f"{value.key}: the mesh is coarser than {grid.source}; each cell takes the value at its midpoint"
             )
         with together(domain.comm):
-            return domain.frame.sample(value, domain.midpoints, domain.rows, self.first_step)
+            return domain.sample(value, domain.midpoints, np.arange(domain.local_count), self.first_step)
 
     def _interpolated(self, value: Value, shape: tuple[int, ...]) -> fem.Function:
         """Quadratic in each cell, from interior points, so that jumps on facets stay sharp."""

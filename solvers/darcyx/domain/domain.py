@@ -12,6 +12,7 @@ from mpi4py import MPI
 from darcyx.assembly.cells import Cells
 from darcyx.assembly.forms import Constant
 from darcyx.case.problem import Point
+from darcyx.case.values import Value
 from darcyx.domain.sampling import Frame
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.mesh_data import MeshData
@@ -32,6 +33,7 @@ class Domain(Cells):
         self.pieces: np.ndarray | None = None  # where the mesh falls apart, each cell's piece
         self.convex = data is None  # known only of a whole box
         self.thickness = 1.0
+        self.functions: dict[Value, dolfinx.fem.Function] = {}  # the user's own, on these cells
         self.notes += data.notes if data else ()
         local, offset = ufl.SpatialCoordinate(mesh), Constant(mesh, origin)
         self.x = [
@@ -70,6 +72,13 @@ class Domain(Cells):
         position = self.origin.copy()
         position[list(self.frame.axes)] = np.array(point)[list(self.frame.axes)] if len(point) == 3 else point
         return position
+
+    def sample(self, value: Value, points: np.ndarray, cells: np.ndarray, time: float) -> np.ndarray:
+        """A scalar value at points, each in one of these cells; NaN where there is no data."""
+        if value not in self.functions:
+            return self.frame.sample(value, points, self.rows[cells], time)
+        local = np.pad((points - self.origin)[:, self.frame.axes], ((0, 0), (0, 3 - self.dimension)))
+        return np.ravel(self.functions[value].eval(local, cells))
 
     def region(self, name: str, key: str) -> np.ndarray:
         return self.regions[match(name, self.regions, "region", key)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from darcyx.case import formulas
-from darcyx.case.values import CellData, PythonFunction, Series, Value
+from darcyx.case.values import CellData, OwnFunction, PythonFunction, Series, Value
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.grids import Grid
 
@@ -44,6 +44,8 @@ class Frame:
                 return np.full(len(points), content.before(time))
             case PythonFunction():
                 return self.call(value, points, time, ())
+            case OwnFunction():
+                raise CaseError("cannot be a DOLFINx function; give a condition or a Python function", value.key)
             case CellData():
                 data = self.cell_data[match(content.name, self.cell_data, "cell data of the mesh", value.key)]
                 if data.size != len(data):

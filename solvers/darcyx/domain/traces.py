@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
+import basix
 import dolfinx
 import numpy as np
 
 from darcyx.domain.domain import Domain
-from darcyx.formats.mesh_data import reference_facets
+from darcyx.formats.mesh_data import lagrange, reference_facets
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,25 +23,39 @@ class TraceExchange:
 
 
 class Traces:
-    """One value on each facet, or for degree 1 one at each of its vertices.
+    """One value on each facet, or above degree 0 one at each of its Lagrange nodes.
 
     The first flux coefficients of a cell are the moments of the normal flux against the same functions, so each meets
     exactly one trace, with the sign that makes it an outflow.
     """
 
     def __init__(self, domain: Domain, degree: int) -> None:
-        self._facet_vertices = reference_facets(domain.cell_name)
-        self.per_facet = self._facet_vertices.shape[1] if degree else 1
-        numbering = domain.mesh.topology.index_map(domain.dimension - 1)
-        self.vector = dolfinx.la.vector(numbering, self.per_facet)
+        self.facet_vertices = reference_facets(domain.cell_name)
+        shape = basix.cell.sub_entity_type(domain.cell_type, domain.dimension - 1, 0).name
+        nodes = lagrange(shape, degree).points if degree else lagrange(shape, 1).points.mean(axis=0, keepdims=True)
+        self.node_weights = lagrange(shape, 1).tabulate(0, nodes)[0, :, :, 0]  # on the facet's vertices
+        self.per_facet = len(nodes)
+        self.vector = dolfinx.la.vector(domain.mesh.topology.index_map(domain.dimension - 1), self.per_facet)
         facets = domain.cell_facets[domain.cells]
+        self._cell_nodes = np.zeros((len(self.facet_vertices), 1), dtype=int)  # of the potential, at each facet's
         if degree:
-            # Both neighbours must order a facet's vertices alike, on any rank.
-            names = np.asarray(domain.mesh.geometry.input_global_indices)[domain.cell_nodes[domain.cells]]
-            places = names[:, self._facet_vertices].argsort(axis=2).argsort(axis=2)
-            facets = facets[:, :, None] * self.per_facet + places
-        width = len(self._facet_vertices) * self.per_facet
+            facets = facets[:, :, None] * self.per_facet + self._places(domain)
+            points = self.node_weights @ basix.geometry(domain.cell_type)[self.facet_vertices]
+            own = domain.discontinuous(degree).element.interpolation_points
+            self._cell_nodes = np.linalg.norm(points[:, :, None] - own, axis=3).argmin(axis=2)
+        width = len(self.facet_vertices) * self.per_facet
         self.entries = np.ascontiguousarray(facets.reshape(domain.cells.size, width), dtype=np.int32)
+
+    def _places(self, domain: Domain) -> np.ndarray:
+        """By cell, facet and node: an order that both neighbours agree on, on any rank."""
+        names = np.asarray(domain.mesh.geometry.input_global_indices)[domain.cell_nodes[domain.cells]]
+        ranks = names[:, self.facet_vertices].argsort(axis=2).argsort(axis=2)
+        # Each node's weights are the digits of a number, in the order of the vertices' names.
+        return np.asarray((10.0**ranks @ self.node_weights.T).argsort(axis=2).argsort(axis=2))
+
+    def on_facets(self, facets: np.ndarray) -> np.ndarray:
+        """The mean of the values on each."""
+        return np.asarray(self.vector.array[self.entries[self.columns(facets)]].mean(axis=1))
 
     def columns(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An index into `entries` and its like, with a row for each of these facets."""
@@ -48,17 +63,10 @@ class Traces:
 
     def moments(self, facets: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """From integrals over facets against the cell's potential functions, those against the traces."""
-        return rows if self.per_facet == 1 else np.take_along_axis(rows, self._facet_vertices[facets[:, 1]], axis=1)
+        return np.take_along_axis(rows, self._cell_nodes[facets[:, 1]], axis=1)
 
     def exchange(self, facets: np.ndarray, matrices: np.ndarray) -> TraceExchange:
         """From matrices in the cell's potential functions, one for each facet."""
-        if self.per_facet > 1:
-            own = self._facet_vertices[facets[:, 1]]
-            matrices = matrices[np.arange(len(facets))[:, None, None], own[:, :, None], own[:, None]]
+        own = self._cell_nodes[facets[:, 1]]
+        matrices = matrices[np.arange(len(facets))[:, None, None], own[:, :, None], own[:, None]]
         return TraceExchange(self.columns(facets), self.entries[self.columns(facets)], matrices)
-
-    @property
-    def vertex_weights(self) -> np.ndarray:
-        """The traces of a function that is linear between the cell's vertices."""
-        corners = np.eye(self._facet_vertices.max() + 1)[self._facet_vertices]
-        return np.asarray(corners.mean(axis=1) if self.per_facet == 1 else corners.reshape(-1, corners.shape[2]))

@@ -39,7 +39,7 @@ class Screen:
     across: np.ndarray  # two unit vectors normal to the axis
 
 
-def _ends(domain: Domain, well: Well) -> tuple[np.ndarray, np.ndarray]:
+def well_ends(domain: Domain, well: Well) -> tuple[np.ndarray, np.ndarray]:
     if domain.dimension == 2:
         if well.at is None or well.top is not None:
             raise CaseError("a well in 2D takes `at`, not `top` and `bottom`", well.key)
@@ -55,7 +55,7 @@ def _ends(domain: Domain, well: Well) -> tuple[np.ndarray, np.ndarray]:
 
 def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray) -> Screen:
     """Spread points over the well's wall and count them by cell, which also settles wells on vertices and edges."""
-    start, end = _ends(domain, well)
+    start, end = well_ends(domain, well)
     axes, count = list(domain.frame.axes), _SAMPLES[domain.dimension]
     for point in (start, end) if domain.dimension == 2 or well.top else ():
         if not domain.any([allowed[cell] for cell, _, _ in locator.find(point[None])]):

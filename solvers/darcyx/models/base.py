@@ -1,6 +1,6 @@
 """What every model gives to the solvers and to the results."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -14,36 +14,20 @@ from darcyx.assembly.forms import Constant, is_zero
 from darcyx.assembly.integrals import Functional, Load, area
 from darcyx.assembly.kernels import FormKernel
 from darcyx.assembly.parallel import extremes, total
-from darcyx.case.physics import VECTOR_FIELDS
+from darcyx.case.physics import VECTOR_FIELDS, Physics
 from darcyx.case.problem import Boundary, Problem
 from darcyx.case.values import Value
 from darcyx.domain.boundaries import facets_without, place_boundaries
 from darcyx.domain.coefficients import Coefficients
 from darcyx.domain.domain import Domain
-from darcyx.domain.points import Hits
 from darcyx.formats.errors import CaseError
-from darcyx.models.pools import Pools
+from darcyx.models.protocol import Evaluation, Structure, Unknown
+from darcyx.models.terms.fluids import Fluid, Liquid
+from darcyx.models.terms.rock import ROCKS, Materials
 
 BALANCE = 1e-4  # of the throughput: what rounded input or quadrature may leave over
 
 type Flow = Callable[[], np.ndarray]  # through each of this rank's facets, cells or nodes
-
-
-@dataclass(eq=False)
-class Unknown:
-    """One block of the solution."""
-
-    vector: dolfinx.la.Vector
-    entries: Callable[[], np.ndarray] | None  # its entries in each cell, or -1; None if no later step needs it
-    loads: list[Load] = field(default_factory=list)  # the right-hand side of its equations
-
-    @property
-    def size(self) -> int:
-        return int(self.vector.index_map.size_global * self.vector.block_size)
-
-    @property
-    def owned(self) -> int:
-        return int(self.vector.index_map.size_local * self.vector.block_size)
 
 
 def unknown_of(domain: Domain, function: fem.Function) -> Unknown:
@@ -77,36 +61,65 @@ class GivenLevel:
     where: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class CellPotential:
+    """A potential with one value in each cell, and what is known of it within and around the cell."""
+
+    value: Expr
+    slope: Expr
+    degree: int  # of the quadrature that `slope` may be evaluated with
+    held: list[tuple[np.ndarray, Expr]]  # outer facets, with the potential that is given on them
+    solved: Sequence[tuple[np.ndarray, Callable[[], np.ndarray]]] = ()  # or that is found there
+    offsets: np.ndarray | None = None  # from each centroid to the point that `value` belongs to
+
+
+@dataclass(frozen=True, eq=False)
+class Forms:
+    """A model's weak form at the present step. With several unknowns, `residual` has a form for each, and `jacobian`
+    a row. The potential in `unknowns` is measured from `datum`."""
+
+    residual: ufl.Form | list[ufl.Form]
+    jacobian: ufl.Form | list[list[ufl.Form | None]]
+    unknowns: list[fem.Function]
+    datum: float
+    entity_maps: list[Any] = field(default_factory=list)  # for `fem.form`, where unknowns live on submeshes
+
+
 class Model:
-    """A model's spaces and forms. Flows are per unit thickness and count this rank's share."""
+    """What all models share: their data, boundaries and budget. Flows are per unit thickness, and this rank's share."""
 
-    needs: ClassVar[dict[str, bool]] = {"simplices": False, "straight": False, "ghosts": False}
+    needs: ClassVar[dict[str, bool]] = {"simplices": False, "straight": False, "ghosts": False}  # of the mesh
+    structure: Structure = "general"
+    linear = True
+    symmetric = True
+    stores_potential = True  # so that its start matters
 
+    # A subclass sets these; `Equations` describes the first two.
     unknowns: list[Unknown]
-    parts: list[Part]  # a field belongs to the first part that has it
-    evolving: np.ndarray  # which owned entries of all unknowns have a time derivative
+    evolving: np.ndarray
+    parts: list[Part]  # the porous medium first; a field belongs to the first part that has it
     norms: dict[str, tuple[str, ...]]  # beside L2
-    exponent: Expr | None = None  # α of the norm Ls
-    resistivity: Expr  # of the porous medium, which is the first part
     porous_flux: Expr
     diffusivity: Expr | None = None  # of the potential along that flux, where something is stored
-    weight = 0.0  # of a uniform fluid under gravity, per volume
-    stores_potential = True  # so that its start matters
-    linear = True
-    symmetric = True  # once the flux is eliminated
+    exponent: Expr | None = None  # α of the norm Ls
 
     def __init__(self, problem: Problem, domain: Domain, transient: bool) -> None:
         self.problem, self.domain, self.transient = problem, domain, transient
         self.values = Coefficients(problem, domain)
+        self.material = Materials(self.values, self.porous_cells())
+        self.rock = ROCKS[problem.physics.form](self.material)
         self.n = ufl.FacetNormal(domain.mesh)
         # Potentials are solved for above this level, so that 100 bar beside 100.01 bar costs no digits.
         self.datum = Constant(domain.mesh, 0)
-        self.inverse_step = Constant(domain.mesh, 0)  # ∂w/∂t = inverse_step × (w - reference), in any time scheme
+        self.fluid = self.make_fluid()
         self.floating = False
-        self.storage: tuple[Unknown, np.ndarray] | None = None  # amount stored per unit of each entry
+        self.storage: tuple[Unknown, np.ndarray] | None = None
         self.flows: dict[str, list[Flow]] = {}
         self.transfers: dict[str, Flow] = {}  # between the parts
         self.supplies: list[Load] = []  # the given inflows
+        self._inverse_step = Constant(domain.mesh, 0)
+        self._reference: Sequence[np.ndarray] = ()
+        self._past: dict[int, fem.Function] = {}  # by unknown: its reference, where a form has asked for that
 
         boundaries = list(problem.boundaries)
         facets = place_boundaries(domain, boundaries)
@@ -124,6 +137,32 @@ class Model:
         self.named = [boundary.name for boundary in boundaries] + [well.name for well in problem.wells]
         self.flows |= {name: [] for name in self.named}
         self.exact: dict[str, Expr] = {}
+
+    @classmethod
+    def physics(cls) -> tuple[Physics, ...]:
+        """The sets of keys of a user's own model. The built-in ones have theirs in `case.physics`, free of DOLFINx."""
+        raise TypeError("a model of your own must be a subclass of darcyx.FormModel or darcyx.MixedFlow")
+
+    def porous_cells(self) -> np.ndarray | None:
+        """A mask, if the medium does not fill the mesh."""
+        return None
+
+    def make_fluid(self) -> Fluid:
+        return Liquid(self.values, self.datum)
+
+    def rate_of(self, function: fem.Function) -> Expr:
+        """∂/∂t of an unknown, in whichever scheme the time loop takes."""
+        index = next(index for index, unknown in enumerate(self.unknowns) if unknown.vector is function.x)
+        if index not in self._past:
+            self._past[index] = fem.Function(function.function_space)
+            self.set_step(float(self._inverse_step.value), self._reference)
+        return self._inverse_step * (function - self._past[index])
+
+    def set_step(self, inverse_step: float, reference: Sequence[np.ndarray]) -> None:
+        self._inverse_step.value, self._reference = inverse_step, reference
+        for index, past in self._past.items() if reference else ():
+            past.x.array[: reference[index].size] = reference[index]
+            past.x.scatter_forward()
 
     @property
     def is_plan_view(self) -> bool:
@@ -153,14 +192,10 @@ class Model:
     def time_derivative(self, exact: Expr) -> Expr:
         return ufl.diff(exact, self.values.t) if self.transient else ufl.zero(exact.ufl_shape)
 
-    def piezometric(self, kind: str, values: np.ndarray, heights: np.ndarray | float) -> np.ndarray:
-        """The level that flow runs down, in the unit of the model's potential, from a quantity at these heights."""
-        return np.asarray(values + self.weight * (heights - self.domain.origin[self.domain.frame.axes[-1]]))
-
     @property
     def is_bounded(self) -> bool:
         """Whether that level obeys a maximum principle: nothing but its own gradient drives the flow."""
-        forced = "force" in self.problem.sources or (self.is_buoyant and not self.weight)
+        forced = "force" in self.problem.sources or (self.is_buoyant and not self.fluid.weight)
         return not (forced or self.problem.manufactured)
 
     def free_levels(self) -> np.ndarray:
@@ -181,7 +216,7 @@ class Model:
         for kind, value, where in given:
             if kind in problem.physics.potentials and value and not problem.manufactured:
                 values, points = self.values.samples(value, where[:: 1 + len(where) // 1000], self.values.start)
-                found.append(self.piezometric(kind, values, points[:, domain.frame.axes[-1]]))
+                found.append(self.fluid.level(kind, values, points[:, domain.frame.axes[-1]]))
         levels = np.concatenate(found)
         low, high = extremes(domain.comm, levels[np.isfinite(levels)])
         self.datum.value = (low + high) / 2 if low <= high else 0.0
@@ -230,10 +265,12 @@ class Model:
                     "mesh",
                 )
         self.floating = not domain.any([cells.size > 0])
-        if not self.floating:
-            return
-        if self.problem.physics.form == "gas":
-            raise CaseError("steady gas flow needs a pressure on some boundary or well", "boundary")
+        if self.floating:
+            self.float_level(unknown, test, dx)
+
+    def float_level(self, unknown: Unknown, test: Expr, dx: ufl.Measure) -> None:
+        """Give the potential zero mean, and spread what the given flows leave over as a source."""
+        domain, name = self.domain, self.problem.physics.potential
         domain.note(f"no {name} is given anywhere, so it is found with zero mean")
         self._volume = Functional(domain, 1 * dx).total()
         self._makeup = Constant(domain.mesh, 0, timed=True)
@@ -278,10 +315,6 @@ class Model:
         sums = total(self.domain.comm, [gross, *(sum(part.sum() for part in parts) for parts in flows)])
         return sums[1:], float(sums[0] + abs(sums[1:].sum())) / 2
 
-    def cautions(self) -> list[str]:
-        """What may be wrong with the present solution, for reasons that only the model knows."""
-        return []
-
     def unknown_count(self) -> int:
         """Of the method as its paper states it, without the multipliers that serve the solver."""
         return sum(unknown.size for unknown in self.unknowns if unknown.entries)
@@ -295,48 +328,9 @@ class Model:
         for mine, theirs in zip(self.unknowns, steady.unknowns, strict=True):
             mine.vector.array[:] = theirs.vector.array
 
-    def point_fields(self, part: Part, hits: Hits) -> "PointFields":
-        return PointFields(part.fields, lambda: [np.arange(hits.cells.size)])
+    def cell_potential(self, evaluation: Evaluation) -> CellPotential | None:
+        """For the probes, if the potential is constant in each cell."""
+        return None
 
-
-@dataclass(frozen=True, eq=False)
-class PointFields:
-    """The fields at their best at some points. `turns` gives, in turn, the hits for which they are right now."""
-
-    fields: dict[str, Expr]
-    turns: Callable[[], Iterable[np.ndarray]]
-
-
-@dataclass(frozen=True, eq=False)
-class Fixed:
-    """Entries of an unknown with given values."""
-
-    entries: np.ndarray  # a mask
-    write: Callable[[np.ndarray], None] | None = None  # zero by default
-
-
-class LinearModel(Model):
-    """`storing(∂w/∂t, test) + steady(w, test) = loads`, in one space for each unknown.
-
-    The first unknown is a velocity. The equations of the others add up to the mass balance, with inflow on the right.
-    """
-
-    spaces: list[fem.FunctionSpace]
-    steady: ufl.Form
-    storing: ufl.Form | None = None
-    fixed: dict[int, Fixed]
-    # For the preconditioner of a free flow: its viscosity as the equations have it, its mass matrices, and its corners.
-    viscosity: float
-    masses: ufl.Form
-    corners: Callable[[], np.ndarray]
-    pools: Pools
-    interface: np.ndarray  # facets, as the free flow's side and then the medium's
-    velocity_rate: fem.Function | None = None  # if a model has one, the solver leaves ∂v/∂t in it
-    reactions: list[np.ndarray]  # the solver leaves here the residual of the owned, fixed entries
-
-    def create_unknowns(self, *spaces: Any) -> list[fem.Function]:
-        self.spaces, self.fixed = list(spaces), {}
-        functions = [fem.Function(space) for space in spaces]
-        self.unknowns = [unknown_of(self.domain, function) for function in functions]
-        self.reactions = [np.zeros(unknown.owned) for unknown in self.unknowns]
-        return functions
+    def forms(self) -> Forms:
+        raise NotImplementedError

@@ -18,28 +18,22 @@ from ufl import avg, div, dot, grad, jump
 from ufl.core.expr import Expr
 
 from darcyx.assembly.cells import are_facets
+from darcyx.assembly.facets import facet_size
 from darcyx.assembly.integrals import Load, at_centres, cell_projection
-from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import largest
 from darcyx.case.physics import POSITIVE
 from darcyx.case.problem import Problem
 from darcyx.domain.boundaries import facets_without
 from darcyx.domain.domain import Domain
-from darcyx.domain.points import Hits
-from darcyx.models import media
-from darcyx.models.base import Fixed, LinearModel, Part, PointFields
-from darcyx.models.fluids import Liquid
-from darcyx.models.reconstruction import FacetPotentials, Reconstruction
-from darcyx.models.sources import Sources
-from darcyx.models.wells.local_flow import MixedElements
+from darcyx.models.base import CellPotential, Part
+from darcyx.models.blocks import LinearModel
+from darcyx.models.protocol import Evaluation, Fixed, Structure
+from darcyx.models.terms.interpolation import bdm_interpolant
+from darcyx.models.terms.rock import PORE_REYNOLDS_LIMIT
+from darcyx.models.terms.sources import Sources
+from darcyx.models.terms.wells.local_flow import MixedElements
 
 _WELL_SHAPED = 2.5  # a facet's size over its cell's height
-
-
-def facet_size(domain: Domain) -> Expr:
-    """h_e: an edge's length, or the root of a face's area."""
-    size = ufl.FacetArea(domain.mesh)("+")
-    return size if domain.dimension == 2 else ufl.sqrt(size)
 
 
 def penalties(domain: Domain, degree: int, stabilization: str) -> list[tuple[int, Expr]]:
@@ -59,15 +53,16 @@ def penalties(domain: Domain, degree: int, stabilization: str) -> list[tuple[int
 
 class UnsteadyDarcy(LinearModel):
     needs: ClassVar[dict[str, bool]] = {"simplices": True, "straight": True, "ghosts": True}
+    structure: Structure = "discontinuous"
     stores_potential = False
 
     def __init__(self, problem: Problem, domain: Domain, transient: bool) -> None:
         super().__init__(problem, domain, transient)
         l, d, n = problem.degree, domain.dimension, self.n  # noqa: E741
-        medium, self.fluid = media.Medium(self), Liquid(self)
-        drag, inertia = medium.resistivity, 0
+        material, drag, inertia = self.material, self.rock.resistivity, 0
         if problem.timing:
-            inertia = medium["inertia"] if "inertia" in medium else medium["density"] / medium["porosity"]
+            inertia = material["inertia"] if "inertia" in material else material["density"] / material["porosity"]
+        self.choose_datum()
         terms = penalties(domain, l + 1, problem.stabilization)
         facet_map = domain.mesh.topology.index_map(d - 1)
         skeleton = domain.submesh(d - 1, np.arange(facet_map.size_local + facet_map.num_ghosts))
@@ -77,7 +72,7 @@ class UnsteadyDarcy(LinearModel):
             domain.discontinuous(l + 1, (d,)), domain.discontinuous(l), facet_space
         )
         self.evolving = np.repeat([True, False, False], [unknown.owned for unknown in self.unknowns])
-        self.facet_nodes = elements[0].basix_element.points  # where the first coefficients of μ lie
+        self._facet_nodes = elements[0].basix_element.points  # where the first coefficients of μ lie
 
         mixed = ufl.MixedFunctionSpace(*self.spaces)
         (u, p, mu), (v, q, nu) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
@@ -94,7 +89,7 @@ class UnsteadyDarcy(LinearModel):
 
         self.read_exact()
         self._data_degree = 2 * l + 4
-        sources = Sources(self, drag, self.fluid.potential, MixedElements("BDM", l))  # its limit without jumps
+        sources = Sources(self, MixedElements("BDM", l))  # its limit without jumps
         anchored = sources.anchored()
         self._boundary_terms(u, v, mu[0], nu[0], anchored)
         self._force_terms(drag, inertia)
@@ -108,11 +103,11 @@ class UnsteadyDarcy(LinearModel):
                 domain.cells,
                 fields,
                 degrees,
-                medium.reynolds(self.velocity),
-                media.PORE_REYNOLDS_LIMIT,
+                self.rock.reynolds(self.velocity),
+                PORE_REYNOLDS_LIMIT,
             )
         ]
-        self.resistivity, self.porous_flux = drag, self.velocity
+        self.porous_flux = self.velocity
         self.norms = {"velocity": ("div", "DG"), "pressure": ("H1",) if l else ()}
         self.anchor(anchored, self.unknowns[1], ufl.TestFunction(self.spaces[1]), domain.dx(self._data_degree))
 
@@ -172,7 +167,7 @@ class UnsteadyDarcy(LinearModel):
         held = facets_without(domain, [facets for facets, _ in self._held])
         self.steady += (mu * dot(v, n) - nu * dot(u, n)) * domain.ds(2 * self.problem.degree + 2, held)
         unused = domain.on_facets(self.spaces[2], domain.outer_facets)
-        unused[domain.facet_dofs(self.spaces[2], held)[:, : len(self.facet_nodes)]] = False
+        unused[domain.facet_dofs(self.spaces[2], held)[:, : len(self._facet_nodes)]] = False
         self.fixed[2] = Fixed(unused)
 
     def _force_terms(self, drag: Expr, inertia: Expr) -> None:
@@ -190,10 +185,7 @@ class UnsteadyDarcy(LinearModel):
             )
             self.supply("source", self.load(self.unknowns[1], div(u) * pressure_test * domain.dx(degree)))
         self.load(self.unknowns[0], dot(force, velocity_test) * domain.dx(degree))
-        self._pressure_slope = force - drag * self.velocity
-        if self.transient and not self.problem.degree and self.problem.probes:
-            self.velocity_rate = fem.Function(self.spaces[0])
-            self._pressure_slope -= inertia * self.velocity_rate
+        self._force, self._inertia = force, inertia
 
     def _source_terms(self, sources: Sources, in_cells: tuple[Expr, Expr], on_facets: tuple[Expr, Expr]) -> None:
         """Each pair is a pressure and the test function of its balance."""
@@ -211,12 +203,13 @@ class UnsteadyDarcy(LinearModel):
             gauge, pressures = Load(domain, exchange.conductance * test * measure), self.unknowns[index].vector.array
             self.flows.setdefault(exchange.name, []).append(partial(_exchanged, given, gauge, pressures))
 
-    def point_fields(self, part: Part, hits: Hits) -> PointFields:
+    def cell_potential(self, evaluation: Evaluation) -> CellPotential | None:
         if self.problem.degree:
-            return super().point_fields(part, hits)
-        boundary = [FacetPotentials.given(self.domain, *side) for side in self._held]
-        best = Reconstruction(self.domain, self.pressure, self._pressure_slope, 2, None, boundary, hits)
-        return PointFields(part.fields | self.fluid.fields(self.pressure + best.rise), best.turns)
+            return None
+        slope = self._force - self.rock.resistivity * self.velocity
+        if self.transient:
+            slope -= self._inertia * self.rate_of(self.velocity)
+        return CellPotential(self.pressure, slope, 2, self._held)
 
     def start(self) -> None:
         domain = self.domain
@@ -232,24 +225,3 @@ class UnsteadyDarcy(LinearModel):
 
 def _exchanged(given: Load, gauge: Load, pressures: np.ndarray) -> np.ndarray:
     return np.asarray(given.amounts() - gauge.of(pressures))
-
-
-def bdm_interpolant(domain: Domain, velocity: Expr, space: fem.FunctionSpace) -> np.ndarray:
-    """Its values at the nodes of the discontinuous space, by owned cell: the moments that define it are local."""
-    element = basix.create_element(
-        basix.ElementFamily.BDM, domain.cell_type, space.ufl_element().degree, basix.LagrangeVariant.legendre
-    )
-    pulled_back = PointKernel(domain, [ufl.JacobianInverse(domain.mesh) * velocity], element.points)(domain.cells)
-    moments = np.einsum(
-        "mip,cpi->cm", element.interpolation_matrix.reshape(element.dim, domain.dimension, -1), pulled_back
-    )
-    basis = element.tabulate(0, space.element.interpolation_points)[0]
-    return np.asarray(
-        np.einsum(
-            "cij,nmj,cm->cni",
-            at_centres(domain, ufl.Jacobian(domain.mesh), domain.cells),
-            basis,
-            moments,
-            optimize=True,
-        )
-    )

@@ -1,17 +1,20 @@
 """The system that suits a model's structure."""
 
-from darcyx.models.base import LinearModel, Model
-from darcyx.models.mixed import MixedModel
-from darcyx.numerics.hybrid import HybridSystem
+import importlib
+
+from darcyx.models.protocol import Equations, Structure
 from darcyx.numerics.system import System
 
+# Loaded on use: all but the first need DOLFINx's PETSc assemblers, which a small run would notice.
+_SYSTEMS: dict[Structure, tuple[str, str]] = {
+    "cellwise": ("hybrid", "HybridSystem"),
+    "discontinuous": ("eliminated", "EliminatedSystem"),
+    "conduit": ("coupled", "CoupledSystem"),
+    "general": ("general", "GeneralSystem"),
+}
 
-def system_for(model: Model) -> System:
-    if isinstance(model, MixedModel):
-        return HybridSystem(model)
-    # These load DOLFINx's PETSc assemblers, which a small run would notice.
-    from darcyx.numerics.coupled import CoupledSystem
-    from darcyx.numerics.eliminated import EliminatedSystem
 
-    assert isinstance(model, LinearModel)
-    return EliminatedSystem(model) if model.symmetric else CoupledSystem(model)
+def system_for(model: Equations) -> System:
+    module, name = _SYSTEMS[model.structure]
+    system: System = getattr(importlib.import_module(f"darcyx.numerics.{module}"), name)(model)
+    return system

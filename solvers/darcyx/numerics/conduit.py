@@ -6,11 +6,15 @@ from types import SimpleNamespace
 import basix
 import dolfinx
 import numpy as np
+import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 
 from darcyx.assembly.cells import summed
+from darcyx.assembly.integrals import Load
+from darcyx.models.protocol import ConduitEquations
 from darcyx.numerics import multigrid
-from darcyx.numerics.blocks import BlockSystem, assemble_blocks, diagonal_matrix, squared
+from darcyx.numerics.linear_blocks import LinearBlockSystem, assemble_blocks, diagonal_matrix, squared
 from darcyx.numerics.multigrid import Owned
 from darcyx.numerics.options import Options
 
@@ -26,9 +30,9 @@ class ConduitPreconditioner(Owned):
     So are the cells at sharp corners of the wall, which nearly lock the velocity: a wall of stair steps has many.
     """
 
-    def __init__(self, system: BlockSystem, pc: PETSc.PC, options: Options) -> None:
+    def __init__(self, system: LinearBlockSystem, model: ConduitEquations, pc: PETSc.PC, options: Options) -> None:
         super().__init__()
-        self._system, self._options = system, options
+        self._system, self._model, self._options = system, model, options
         self._dimension = d = system.model.domain.dimension
         v, p, h = (self(system.indices(block)) for block in range(3))
         momentum, darcy, self._gradient = self._part(v, v), self._part(h, h), self._part(v, p)
@@ -72,13 +76,12 @@ class ConduitPreconditioner(Owned):
         options.set({"ksp_pc_side": "left", "ksp_gmres_cgs_refinement_type": "refine_ifneeded"})
 
     def _part(self, rows: PETSc.IS, columns: PETSc.IS) -> PETSc.Mat:
-        assert self._system.jacobian is not None
         return self(self._system.jacobian.createSubMatrix(rows, columns))
 
     def _corners(self) -> tuple[np.ndarray, np.ndarray]:
         """Which velocities lie in the cells around sharp corners of the wall, and which pressures at the corners."""
-        model = self._system.model
-        corners, (velocity, pressure) = model.corners(), (space.dofmap for space in model.spaces[:2])
+        model = self._model
+        corners, (velocity, pressure) = _sharp_corners(model), (space.dofmap for space in model.spaces[:2])
         near = dolfinx.la.vector(velocity.index_map, velocity.bs)
         near.array.reshape(-1, velocity.bs)[velocity.list[corners[pressure.list].any(axis=1)]] = 1
         return summed(near)[: model.unknowns[0].owned] > 0, corners[: model.unknowns[1].owned]
@@ -107,8 +110,11 @@ class ConduitPreconditioner(Owned):
 
     def _set_up_pressure(self, momentum: PETSc.Mat, diagonal: np.ndarray) -> None:
         """The pressure feels viscosity at short range, and the resistance of the whole conduit at long range."""
-        system, model, d = self._system, self._system.model, self._dimension
-        whole, pressures = self(assemble_blocks(model, model.masses)), self(system.indices(1))
+        system, model, d = self._system, self._model, self._dimension
+        mixed = ufl.MixedFunctionSpace(*model.spaces)
+        (v, h, _), (w, r, _) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
+        form = (ufl.dot(v, w) + h * r) * model.domain.dx(4, model.conduit)
+        whole, pressures = self(assemble_blocks(model, form)), self(system.indices(1))
         masses, mass = self(whole.getDiagonal()).array_r, self(whole.createSubMatrix(pressures, pressures))
         mass.scale(system.solver.scale / (2 * model.viscosity))
         self._short_range = self._new_pc("mass_", mass)
@@ -172,6 +178,17 @@ class ConduitPreconditioner(Owned):
         update.array[self._surface] += _times(
             self._interface.apply, residual[self._surface] - self._s[0].array_r, *self._s
         )
+
+
+def _sharp_corners(model: ConduitEquations) -> np.ndarray:
+    """Which nodes of the conduit's head lie where its wall turns by more than about 50°."""
+    domain, heads = model.domain, model.spaces[1]
+    test, ds = ufl.TestFunction(heads), domain.ds(1, model.wetted)
+    sums = [fem.Function(heads).x for _ in range(1 + domain.dimension)]
+    for weight, into in zip([1, *ufl.FacetNormal(domain.mesh)], sums, strict=True):
+        Load(domain, weight * test * ds).add_to(into.array)
+    areas, *normals = map(summed, sums)
+    return np.asarray(np.linalg.norm(normals, axis=0) < 0.9 * areas)
 
 
 def _times(

@@ -8,11 +8,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from darcyx.assembly.parallel import largest
-from darcyx.models.base import LinearModel
-from darcyx.numerics.blocks import BlockSystem, squared
+from darcyx.models.protocol import ConduitEquations
 from darcyx.numerics.conduit import ConduitPreconditioner
 from darcyx.numerics.levels import PoolLevels
 from darcyx.numerics.linear import LinearSolver
+from darcyx.numerics.linear_blocks import LinearBlockSystem, squared
 from darcyx.numerics.multigrid import Owned
 from darcyx.numerics.system import EPSILON, Defect
 
@@ -23,13 +23,13 @@ _BEST_CONTRACTION = 1e-3  # to count on: a refinement that removes one eddy may 
 _MODE_ACCURACY = 1e-7  # a level's response serves many solves, and each refinement leaves this share of its error
 
 
-class CoupledSystem(BlockSystem):
-    def __init__(self, model: LinearModel) -> None:
+class CoupledSystem(LinearBlockSystem):
+    def __init__(self, model: ConduitEquations) -> None:
         super().__init__(model)
-        preconditioners = [lambda pc, options: ConduitPreconditioner(self, pc, options)]
+        preconditioners = [lambda pc, options: ConduitPreconditioner(self, model, pc, options)]
         self.solver = LinearSolver(model, self.right.size, _LIMITS, preconditioners)
         self._weights = np.ones(self.size)
-        self._levels = PoolLevels(self) if self._is_tighter(self.steady, _TIGHT) else None
+        self._levels = PoolLevels(self, model) if self._is_tighter(self.steady, _TIGHT) else None
         self._rock = self.owned(Owned())
         self._velocity_updates: list[float] = []  # the largest of each refinement of this solve
 
@@ -50,7 +50,6 @@ class CoupledSystem(BlockSystem):
 
     def changed(self) -> None:
         """In physical units the blocks differ by many decades, and MUMPS would delay most pivots of the conduit."""
-        assert self.jacobian is not None
         if self._levels:
             self._tie(self._levels)
         if self.solver.direct:
@@ -65,15 +64,14 @@ class CoupledSystem(BlockSystem):
         super().changed()
 
     def _tie(self, levels: PoolLevels) -> None:
-        assert self.jacobian is not None
         self._rock.destroy()
         heads = self._rock(self.indices(1, 2))
         levels.matrix_changed(self._rock(self.jacobian.createSubMatrix(heads, heads)))
         self.jacobian.zeroRowsColumns((self.first + levels.tied).astype(PETSc.IntType))
         self.decoupled[levels.tied] = True
 
-    def begin(self, x: np.ndarray, reference: np.ndarray) -> None:
-        super().begin(x, reference)
+    def begin(self, x: np.ndarray, reference: np.ndarray, inverse_step: float) -> None:
+        super().begin(x, reference, inverse_step)
         self._velocity_updates = []
         if self._levels:
             self._levels.begin()

@@ -6,19 +6,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from darcyx.assembly.cells import summed
-from darcyx.models.base import LinearModel
+from darcyx.models.protocol import LinearEquations
 from darcyx.numerics import multigrid
-from darcyx.numerics.blocks import BlockSystem
 from darcyx.numerics.linear import LinearSolver
+from darcyx.numerics.linear_blocks import LinearBlockSystem
 from darcyx.numerics.multigrid import Owned
 
 _LIMITS = {2: (500_000, 2_000_000), 3: (30_000, 100_000)}
 
 
-class EliminatedSystem(BlockSystem):
+class EliminatedSystem(LinearBlockSystem):
     """[A G; -Gᵀ C] with A block diagonal leaves C + Gᵀ A⁻¹ G, which is symmetric and definite."""
 
-    def __init__(self, model: LinearModel) -> None:
+    def __init__(self, model: LinearEquations) -> None:
         super().__init__(model)
         owned, self._parts = self.owned, Owned()
         owned.append(self._parts)
@@ -37,7 +37,6 @@ class EliminatedSystem(BlockSystem):
         self.solver = LinearSolver(model, self._rest.size, _LIMITS, preconditioners)
 
     def changed(self) -> None:
-        assert self.jacobian is not None
         self._parts.destroy()
         scratch = Owned()
         self._inverse = self._parts(
@@ -78,7 +77,7 @@ class EliminatedSystem(BlockSystem):
         local.array[:] = residual[: self._split]
         self._response.multTranspose(local, right)
         right.array += residual[self._split :]
-        self.solver.solve(right, found, 0.1 * accuracy, 1e-3 * accuracy)
+        self.solve_with(right, found, accuracy)
         self._inverse.mult(local, local_update)
         self._response.mult(found, local)
         np.subtract(local_update.array_r, local.array_r, out=update[: self._split])

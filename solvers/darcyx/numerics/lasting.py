@@ -9,7 +9,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from darcyx.models.base import Model
+from darcyx.models.protocol import Equations
 from darcyx.numerics.multigrid import Owned
 from darcyx.numerics.options import Options
 
@@ -17,7 +17,7 @@ _WEAK = 0.01  # a diagonal entry below this share of its row's largest is no saf
 _BACKWARD_ERROR = 1e-10  # below what the iterative solvers leave
 
 
-def are_worth_making(model: Model, size: int) -> bool:
+def are_worth_making(model: Equations, size: int) -> bool:
     """Small ones cost no more than MUMPS's. Large ones need many steps of one size, and twice the memory."""
     timing = model.problem.timing
     if not (timing and model.transient and model.domain.dimension == 2 and model.domain.comm.size == 1):

@@ -19,14 +19,16 @@ from petsc4py import PETSc
 
 from darcyx.assembly.cells import summed
 from darcyx.assembly.parallel import total
-from darcyx.numerics.blocks import BlockSystem
+from darcyx.models.protocol import ConduitEquations
+from darcyx.numerics.linear_blocks import LinearBlockSystem
 from darcyx.numerics.multigrid import Owned
+from darcyx.numerics.pools import Pools
 
 
 class PoolLevels:
-    def __init__(self, system: BlockSystem) -> None:
-        self._system, self._pools = system, system.model.pools
-        model, domain, owned = system.model, system.model.domain, system.owned
+    def __init__(self, system: LinearBlockSystem, model: ConduitEquations) -> None:
+        self._system, self._model, self._pools = system, model, Pools(model.domain, model.spaces[1])
+        domain, owned = model.domain, system.owned
         self._cells, self._count = self._pools.by_cell()
         wet = np.flatnonzero(self._cells >= 0)
         rows = [(domain.cell_dofs(space)[wet], self._cells[wet]) for space in model.spaces[:2]]
@@ -70,14 +72,14 @@ class PoolLevels:
         """For a unit of each velocity. It is also the force of a unit head in the whole domain."""
         velocity = self._system.model.unknowns[0]
         inflow = dolfinx.la.vector(velocity.vector.index_map, velocity.vector.block_size)
-        for end in self._pools.open_ends:
+        for end in self._model.open_ends:
             end.inflow.add_to(inflow.array)
         return summed(inflow)[: velocity.owned] * ~self._system.fixed[self._system.blocks[0]]
 
     def _loose_pools(self) -> np.ndarray:
         """Those whose level no boundary gives."""
         held = [self._of_head[self._system.fixed[self._heads]]]
-        held += [self._cells[end.facets[:, 0]] for end in self._pools.open_ends if not end.resisted]
+        held += [self._cells[end.facets[:, 0]] for end in self._model.open_ends if not end.resisted]
         counts = total(self._system.comm, np.bincount(np.concatenate(held) + 1, minlength=self._count + 1))
         return np.flatnonzero(counts[1:] == 0)
 
@@ -106,10 +108,7 @@ class PoolLevels:
         """The steady terms of the momentum balance. The loads of the open ends follow, and must be summed again."""
         self._last_heads[:] = x[self._heads]
         levels = self._largest(self._of_pool_head, x[self._system.blocks[1]])
-        self._pools.level.x.array[:] = levels[self._cells]
-        for end in self._pools.open_ends:
-            if end.traction:
-                end.traction.expire()
+        self._model.measure_ends_from(levels[self._cells])
         self._v[0].array[:] = x[self._system.blocks[0]]
         self._viscous.mult(*self._v)
         forces = self._forces(self._last_heads, levels) + self._forces(self._rounded_off, 0 * levels)

@@ -10,16 +10,22 @@ from petsc4py import PETSc
 
 from darcyx.assembly.parallel import total
 from darcyx.formats.errors import CaseError
-from darcyx.models.base import Model
+from darcyx.models.protocol import Equations
 from darcyx.numerics.errors import SolverError
 from darcyx.numerics.lasting import LastingFactors, are_worth_making
 from darcyx.numerics.options import Options, users_options
+from darcyx.numerics.reuse import FACTOR_COST, Reuse
 
-_FACTOR_COST = 15  # MUMPS's factorisation costs about as much as this many iterations with an old one
-_LAGGED_ITERATIONS = 15
-_LONGEST_PAUSE = 16  # solves
+# Times the accuracy of an iteration. Old factors that stand in for a linear model's own must leave as little behind.
+AS_GOOD_AS_DIRECT = 1e-3
+_LAGGED_ITERATIONS = FACTOR_COST  # no single solve may cost more than new factors
+_CLOSE_ITERATIONS = 3  # factors that need no more are nearly the matrix's own
+_TRUST = 10  # times the accuracy: how large a last correction may be against the solution
+_SAVED_PER_SOLVE = 8  # in applications of the lasting factors: what a solve with them saves over MUMPS
 _ITERATIONS = 200  # after which the next method is tried
 _LAST_ITERATIONS = 3000
+_RESTART = 150  # of GMRES; most solves end before it
+_FIRST_ROOM, _MOST_ROOM = 100, 10**4  # percent of MUMPS's workspace, for the pivots that it delays
 
 # By dimension, the sizes beyond which iteration beats factorisation: for one solve, and for many.
 type Limits = dict[int, tuple[int, int]]
@@ -29,7 +35,7 @@ type Preconditioner = Callable[[PETSc.PC, Options], Any]  # sets the PC up, and 
 class LinearSolver:
     """With `iterative`, the preconditioners are tried in turn; if the case leaves the choice, factorisation is last."""
 
-    def __init__(self, model: Model, size: int, limits: Limits, preconditioners: Sequence[Preconditioner]) -> None:
+    def __init__(self, model: Equations, size: int, limits: Limits, preconditioners: Sequence[Preconditioner]) -> None:
         self._comm, self._symmetric, settings = model.domain.comm, model.symmetric, model.problem.solver
         self._planar, self._linear = model.domain.dimension == 2, model.linear
         large = size > limits[model.domain.dimension][model.transient or not model.linear]
@@ -38,7 +44,7 @@ class LinearSolver:
         self._lasting = watched_only and are_worth_making(model, size)
         self._methods: list[Preconditioner | None] = [None]
         if settings.linear == "iterative" or (settings.linear == "auto" and large):
-            self._methods = [*preconditioners, None] if settings.linear == "auto" else list(preconditioners)
+            self._methods = [*preconditioners, None] if settings.linear == "auto" else list(preconditioners) or [None]
         self._overridden = bool({"ksp_type", "pc_type"} & set(self._users))
         if "pc_type" in self._users:
             self._methods = [None]
@@ -46,10 +52,10 @@ class LinearSolver:
         self._ksp: PETSc.KSP | None = None
         self._held: Any = None
         self._factors: LastingFactors | None = None
-        self._room = 100  # percent of MUMPS's workspace, for the pivots that it delays
+        self._room = _FIRST_ROOM
         self._matrix: PETSc.Mat | None = None
-        self._stale, self._solves, self._solves_since_change, self._spent = False, 0, 0, 0
-        self._retry, self._pause = 0, 1  # the solve from which old factors are tried again, and the next wait
+        self._reuse = Reuse()
+        self.scale = 1.0  # by which `set_matrix` has multiplied it
         self.iterations = self.factorizations = self.assemblies = 0
 
     @property
@@ -67,14 +73,15 @@ class LinearSolver:
         diagonal.destroy()
         self.scale = 2.0 ** -math.frexp(smallest)[1]
         matrix.scale(self.scale)
-        self._matrix, self._stale, self._solves_since_change = matrix, True, 0
+        self._matrix = matrix
+        self._reuse.matrix_changed()
         self.assemblies += 1
         if self._symmetric:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, accuracy: float, lagged_accuracy: float | None) -> None:
         """An old factorisation may serve as a preconditioner, if `lagged_accuracy` is given."""
-        self._solves, self._solves_since_change = self._solves + 1, self._solves_since_change + 1
+        self._reuse.solve_begins()
         try:
             converged = self._solve_lagged(b, x, lagged_accuracy)
             while not converged and not self._solve_fresh(b, x, accuracy):
@@ -86,25 +93,20 @@ class LinearSolver:
             raise CaseError(f"PETSc refuses these options: {str(error).splitlines()[-1]}", "solver.petsc") from None
 
     def _solve_lagged(self, b: PETSc.Vec, x: PETSc.Vec, accuracy: float | None) -> bool:
-        cost = max(_FACTOR_COST, self._factors.cost if self._factors else 0)
-        # A linear model's matrix that is used again has settled, and is worth its own factors.
-        settled = self._linear and self._solves_since_change > 1
-        worn = self._spent >= cost or self._solves < self._retry
-        if not (accuracy and self._ksp and self._stale and self.direct) or settled or worn:
+        cost = max(FACTOR_COST, self._factors.cost if self._factors else 0)
+        if not (accuracy and self._ksp and self.direct and self._reuse.is_worth_trying(cost, self._linear)):
             return False
         # PETSc compares the last correction with the first, which factors far from the matrix make far too large.
-        if not self._iterate(b, x, accuracy, _LAGGED_ITERATIONS) or self._ksp.norm > 10 * accuracy * x.norm():
-            # At a moving front every attempt would fail, so each failure in a row doubles the pause.
-            self._retry, self._pause = self._solves + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
+        if not self._iterate(b, x, accuracy, _LAGGED_ITERATIONS) or self._ksp.norm > _TRUST * accuracy * x.norm():
+            self._reuse.failed()
             return False
-        extra = max(self._ksp.getIterationNumber() - 2, 0)
-        self._spent, self._pause = self._spent + extra, 1
-        if self._factors and self._symmetric and extra <= 1:
+        self._reuse.served(iterations := self._ksp.getIterationNumber())
+        if self._factors and self._symmetric and iterations <= _CLOSE_ITERATIONS:
             x.array += self._factors.last_solution()  # CG only measured it; factors this close make it a good one
         return True
 
     def _solve_fresh(self, b: PETSc.Vec, x: PETSc.Vec, accuracy: float) -> bool:
-        if self._ksp is None or self._stale:
+        if self._ksp is None or self._reuse.stale:
             self._set_up()
         assert self._ksp is not None
         if not self.direct:
@@ -129,7 +131,7 @@ class LinearSolver:
         if self._factors:
             self._turn_to_mumps()
             return
-        if self._ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY and self._room < 10**4:
+        if self._ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY and self._room < _MOST_ROOM:
             self._room *= 4
             self.close()
             return
@@ -146,10 +148,13 @@ class LinearSolver:
         self._lasting = False
         self.close()
 
+    def _lasting_factors_pay(self, factors: LastingFactors) -> bool:
+        """MUMPS is faster unless each factorisation serves several solves. A start from rest may take two."""
+        return _SAVED_PER_SOLVE * self._reuse.solves >= (self.factorizations - 1) * (factors.cost - FACTOR_COST)
+
     def _set_up(self) -> None:
         method = self._methods[0]
-        # MUMPS is faster unless each factorisation serves several solves. A start from rest may take two.
-        if self._factors and self._solves < (self.factorizations - 1) * (self._factors.cost - _FACTOR_COST) / 8:
+        if self._factors and not self._lasting_factors_pay(self._factors):
             self._turn_to_mumps()
         if self._ksp is None or method is not None:
             self.close()
@@ -158,7 +163,7 @@ class LinearSolver:
             ksp.setOperators(self._matrix)
             ksp.setType("cg" if self._symmetric else "gmres")
             ksp.setTolerances(atol=1e-300, divtol=1e10)
-            self._options.set({} if self._symmetric else {"ksp_gmres_restart": 150})
+            self._options.set({} if self._symmetric else {"ksp_gmres_restart": _RESTART})
             if method:
                 self._held = method(ksp.pc, self._options)
             elif self._lasting:
@@ -172,7 +177,7 @@ class LinearSolver:
         self._ksp.setUp()
         self._ksp.pc.setReusePreconditioner(True)
         self.factorizations += bool(self._factors) or self._ksp.pc.getType() in ("lu", "cholesky")
-        self._stale, self._spent = False, 0
+        self._reuse.factorised()
 
     def _choose_factorization(self, pc: PETSc.PC) -> None:
         pc.setType("cholesky" if self._symmetric else "lu")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,14 +12,25 @@ from petsc4py import PETSc
 from darcyx.assembly.parallel import total
 from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
+from darcyx.numerics.line_search import OVERSHOT, step_length
 from darcyx.numerics.options import Options, users_options
-from darcyx.numerics.system import EPSILON, Defect, System
+from darcyx.numerics.stopping import Progress
+from darcyx.numerics.system import Defect, System
 
-CLOSURE = 1e-10  # of the throughput: the imbalance that one solve may leave
-_REFINEMENTS = 12
-_AGEING = 1.1  # a step, of what a second iteration would change; so one is soon taken again
+_REFINEMENTS = 12  # of a linear solve; each should gain digits
+_VISIBLE = 1e-6  # the energy is quadratic in the change of flux, so round-off hides a relative change below this
 _REASON = PETSc.SNES.ConvergedReason
 _REASONS = {True: _REASON.CONVERGED_FNORM_RELATIVE, False: _REASON.ITERATING, None: _REASON.DIVERGED_FUNCTION_DOMAIN}
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """The flows of a solution."""
+
+    inflows: np.ndarray  # net, for each of the model's
+    throughput: float
+    storing: float
+    round_off: float
 
 
 class Newton:
@@ -26,13 +38,13 @@ class Newton:
 
     def __init__(self, system: System) -> None:
         self.system, self._model = system, system.model
-        self._settings = system.model.problem.solver
+        self._settings, domain = system.model.problem.solver, system.model.domain
         self.iterations = 0
-        self.inflows = np.zeros(len(self._model.flows))  # with the next three, of the last solution
-        self.throughput = self.storing = self.round_off = 0.0
-        self._expected = 1.0  # change in the first iteration
-        # Of the last solve that took a second iteration: its progress after the first, and the second's change.
-        self._precedent: tuple[np.ndarray, float] | None = None
+        self.balance = Balance(np.zeros(0), 0.0, 0.0, 0.0)  # of the last solve
+        sections = domain.cell_count ** (1 / domain.dimension)
+        self._progress = Progress(self._settings.tolerance, self._model.linear, sections)
+        self._reference = np.zeros(0)
+        self._searched = False  # the line search has left the next residual in `_trial`
         self._failure: BaseException | None = None
 
         self._x = PETSc.Vec().createMPI((system.size, None), comm=system.comm)
@@ -69,161 +81,93 @@ class Newton:
 
         return call
 
-    def solve(self, guess: np.ndarray, reference: np.ndarray, surprise: bool) -> np.ndarray:
+    def solve(self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, surprise: bool) -> np.ndarray:
         """With `surprise`, the last solves say nothing about how good the guess is."""
         try:
-            return self._solve(guess, reference, surprise)
+            return self._solve(guess, reference, inverse_step, surprise)
         except SolverError:
-            if not self.system.ease(True):
+            if not self.system.use_safe_form(True):
                 raise
         try:
-            return self._solve(guess, reference, surprise=True)
+            return self._solve(guess, reference, inverse_step, surprise=True)
         except SolverError:
-            self.system.ease(False)
+            self.system.use_safe_form(False)
             raise
 
-    def _solve(self, guess: np.ndarray, reference: np.ndarray, surprise: bool) -> np.ndarray:
-        self._reference, self._failure = reference, None
+    def _solve(self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, surprise: bool) -> np.ndarray:
+        self._reference, self._failure, self._searched = reference, None, False
         self._x.array[:] = guess
-        self.system.begin(self._x.array, reference)
-        self._changes: list[float] = []
-        self._history: list[Defect] = []
-        self._excess, self._searched, self._damping = math.inf, False, 1.0
-        if surprise:
-            self._expected, self._precedent = 1.0, None
+        self.system.begin(self._x.array, reference, inverse_step)
+        self._progress.begin(surprise)
         with np.errstate(all="ignore"):
             self._snes.solve(None, self._x)
-        if self._failure:
-            raise self._failure
-        if self._snes.getConvergedReason() <= 0:
-            raise self._error("the residual is not finite")
-        if self._changes:
-            self._expected = self._changes[0]
-        if len(self._changes) > 1:
-            self._precedent = (self._first_progress(), self._changes[1]) if len(self._changes) == 2 else None
-        elif self._precedent:
-            self._precedent = (self._precedent[0], _AGEING * self._precedent[1])
+        if self._failure or self._snes.getConvergedReason() <= 0:
+            self.system.forget_failure()
+            raise self._failure or self._error("the residual is not finite")
+        self._progress.end()
         self._model.finish()
         return np.array(self._x.array_r)
 
     @property
     def last_iterations(self) -> int:
         """Of the last solve; none if it was linear."""
-        return len(self._changes)
-
-    @property
-    def _change(self) -> float:
-        return self._changes[-1] if self._changes else self._expected
+        return len(self._progress.changes)
 
     def _function(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         if self._searched:
             f.array[:], self._searched = self._trial, False
         else:
             self.system.residual(x.array_r, f.array)
-        if self.system.rescale(not self._history, self._change):
+        if self.system.rescale(not self._progress.defects, self._progress.change):
             self.system.residual(x.array_r, f.array)
 
     def _jacobian(self, *_: object) -> None:
-        self.system.linearize(len(self._history) == 1, self._change)
+        self.system.linearize(len(self._progress.defects) == 1, self._progress.change)
 
     def _invert_jacobian(self, _: PETSc.PC, residual: PETSc.Vec, update: PETSc.Vec) -> None:
-        tolerance = self._settings.tolerance
-        if self._model.linear:
-            accuracy = min(max(0.1 / self._excess, 0.1 * tolerance), 0.01)
-        else:
-            # Enough to keep convergence quadratic, or to reach the tolerance.
-            change = self._change ** (2 if self._changes else 1)
-            goal = tolerance * (0.1 if self._changes else 0.01)  # a first iteration that goes further may be the last
-            accuracy = 1e-6 if self._change > 0.1 else min(max(change, goal / max(change, 1e-30)), 0.01)
-            if not self._changes and self._precedent and self._precedent[1] < tolerance:  # it nearly was
-                accuracy = min(accuracy, 0.5 * tolerance / max(change, 1e-30))
-        self.iterations += not self._model.linear or len(self._history) == 1
-        self.system.solve(residual.array_r, update.array, accuracy)
+        self.iterations += not self._model.linear or len(self._progress.defects) == 1
+        self.system.solve(residual.array_r, update.array, self._progress.linear_accuracy())
 
     def _search(self, x: PETSc.Vec, update: PETSc.Vec) -> bool:
-        """Once the mass balance holds, each step lowers a convex energy. Shorten those that pass its minimum."""
+        """Once the mass balance holds, each step lowers a convex energy. True if the step was shortened."""
         if self._model.linear:
             return False
         system, step = self.system, update.array
+        start = system.slope(self._f.array_r, step) or 1.0
 
         def slope_at(length: float) -> float:
             np.subtract(x.array_r, step if length == 1 else length * step, out=self._point)
             system.residual(self._point, self._trial)
             return system.slope(self._trial, step) / start
 
-        start = system.slope(self._f.array_r, step) or 1.0
         length, slope = 1.0, slope_at(1.0)
         change = system.change(self._point, step)
-        # The energy is quadratic in the change of flux, so round-off hides a small one.
-        if self._changes and start > 0 and not slope > -0.5 and not change[0] < 1e-6:
-            (low, low_slope), (high, high_slope) = (0.0, 1.0), (1.0, slope)
-            for _ in range(30):
-                fraction = low_slope / (low_slope - high_slope) if math.isfinite(high_slope) else 0.0
-                length = low + (high - low) * min(max(fraction, 0.1), 0.9)
-                slope = slope_at(length)
-                if abs(slope) < 0.3:
-                    break
-                if slope > 0:
-                    low, low_slope = length, slope
-                else:
-                    high, high_slope = length, slope
-        self._changes.append(float(change.max()))
-        self._searched, self._damping = True, length
-        if length != 1:
+        # Written so that a slope or a change that is not a number counts as too large.
+        if self._progress.changes and start > 0 and not slope > OVERSHOT and not change[0] < _VISIBLE:
+            length = step_length(slope_at, slope)
             step *= length
-        return length != 1
+        self._progress.add_change(float(change.max()), damped=length < 1)
+        self._searched = True
+        return length < 1
 
     def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> bool:
-        x, tolerance = self._x.array_r, self._settings.tolerance
-        if iteration == 0 and norms[2] > 0:
-            self._history.append(Defect(math.inf, math.inf, 0, 0, math.inf))
+        if iteration == 0 and norms[2] > 0:  # no guess is taken on trust
+            self._progress.defects.append(Defect(math.inf, math.inf, 0, 0, math.inf))
             return False
+        x = self._x.array_r
         defect = self.system.defect(x, self._f.array_r)
-        self._history.append(defect)
-        self.inflows, self.throughput = self._model.inflows()
-        stored = self.system.stored(x, self._reference) * float(self._model.inverse_step.value)
-        self.storing, moved = total(self.system.comm, [stored.sum(), np.abs(stored).sum()])
-        self.round_off = defect.round_off
-        flow = max(self.throughput, moved, defect.largest_flow, 1e-300)
-        sections = self._model.domain.cell_count ** (1 / self._model.domain.dimension)  # that the flow crosses
-        self._excess = max(
-            defect.local / (tolerance * sections * flow + defect.round_off),
-            defect.net / (CLOSURE * flow + defect.round_off),
-        )
-        stalled = iteration > 1 and defect.local > self._history[-2].local / 2
-        balanced = self._excess <= 1 or (stalled and defect.local < 1e-7 * sections * flow and defect.net < 1e-8 * flow)
-        if balanced and (self._model.linear or defect.law <= 50 * EPSILON or self._is_settled(defect)):
+        inflows, throughput = self._model.inflows()
+        stored = self.system.stored(x, self._reference) * self.system.inverse_step
+        storing, moved = total(self.system.comm, [stored.sum(), np.abs(stored).sum()])
+        self.balance = Balance(inflows, throughput, storing, defect.round_off)
+        if self._progress.is_done(defect, max(throughput, moved, defect.largest_flow, 1e-300)):
             return True
         if iteration >= (_REFINEMENTS if self._model.linear else self._settings.max_iterations):
             raise self._error(f"no convergence in {iteration} iterations")
         return False
 
-    def _first_progress(self) -> np.ndarray:
-        return np.maximum([self._changes[0], self._history[1].law, self._history[1].local], 1e-300)
-
-    def _is_settled(self, defect: Defect) -> bool:
-        """Whether what the iteration would still change, judged by its last contraction, is within the tolerance."""
-        tolerance, change = self._settings.tolerance, self._changes[-1]
-        if len(self._changes) == 1 and self._precedent and defect.law <= tolerance:
-            progress, second_change = self._precedent
-            if (self._first_progress() / progress).max() * max(second_change, 0.1 * tolerance) <= 0.5 * tolerance:
-                return True
-        if len(self._changes) == 1 or self._damping < 1:
-            return max(change, defect.law) <= tolerance
-        previous = max(self._changes[-2], 1e-300)
-        # Where nothing flows, a flux far below any other still leaves a residual in a singular law. Two small
-        # changes in a row show that it moves neither field.
-        if change <= max(0.1 * tolerance, 1e3 * EPSILON) and previous <= 100 * tolerance:
-            return True
-        rate = max(change / previous, defect.law / max(self._history[-2].law, 1e-300))
-        return max(change * min(rate / (1 - min(rate, 0.9)), 10), defect.law) <= tolerance
-
     def _error(self, cause: str) -> SolverError:
-        lines = [cause, "  iteration     change  law residual  mass residual"]
-        changes = self._changes or [math.nan] * len(self._history)
-        for number, (change, defect) in list(enumerate(zip(changes, self._history[1:], strict=False), 1))[-8:]:
-            lines.append(f"  {number:9d}  {change:9.2e}  {defect.law:12.2e}  {defect.local:13.2e}")
-        return SolverError("\n".join(lines if len(lines) > 2 else lines[:1]))
+        return SolverError("\n".join([cause, *self._progress.table()]))
 
     def close(self) -> None:
         for item in (self._snes, self._shell, self._x, self._f):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from darcyx.models.base import Model
+from darcyx.models.protocol import Equations, Evaluation
 from darcyx.numerics.linear import LinearSolver
 
 EPSILON = float(np.finfo(float).eps)
@@ -19,17 +19,19 @@ class Defect:
     net: float  # their sum
     round_off: float  # what the last digits of the unknowns can explain of those two
     largest_flow: float  # through one facet
-    law: float = 0.0  # largest residual of the flow law, relative to the potential
+    law: float | None = 0.0  # largest residual of the flow law, relative to the potential; None if it has no measure
 
 
 class System(ABC):
     solver: LinearSolver
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Equations) -> None:
         self.model, self.comm = model, model.domain.comm
         ends = np.cumsum([unknown.owned for unknown in model.unknowns]).tolist()
         self.blocks = [slice(end - unknown.owned, end) for unknown, end in zip(model.unknowns, ends, strict=True)]
         self.size: int = ends[-1]
+        self.inverse_step = 0.0  # of the present solve
+        self.best_evaluation = Evaluation()  # of the nonlinear terms, at a solution
         unknown, capacities = model.storage or (model.unknowns[0], np.zeros(0))
         self._capacities = capacities[capacities != 0]
         self._storing_entries = self.blocks[model.unknowns.index(unknown)].start + np.flatnonzero(capacities)
@@ -51,9 +53,10 @@ class System(ABC):
         amounts *= self._capacities
         return amounts
 
-    @abstractmethod
-    def begin(self, x: np.ndarray, reference: np.ndarray) -> None:
-        """Start a solve with the model's current data, and put given values into the first guess x."""
+    def begin(self, x: np.ndarray, reference: np.ndarray, inverse_step: float) -> None:
+        """Start a solve with the model's current data. A subclass puts given values into the first guess x."""
+        self.inverse_step = inverse_step
+        self.model.set_step(inverse_step, [reference[block] for block in self.blocks])
 
     @abstractmethod
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
@@ -70,10 +73,22 @@ class System(ABC):
     @abstractmethod
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect: ...
 
-    # Only nonlinear systems need the next four.
+    def watch(self, cells: np.ndarray) -> None:
+        """The potential inside these cells will be reported, and not only its mean."""
+        return
 
-    def ease(self, eased: bool) -> bool:
-        """After a failure, switch to or from a form that is easier to solve; True if that changed anything."""
+    def cautions(self) -> list[str]:
+        """What may be wrong with the present solution, for reasons that only the solver knows."""
+        return []
+
+    # Only nonlinear systems need the next five.
+
+    def forget_failure(self) -> None:
+        """Drop whatever the solve that has just failed taught the system."""
+        return
+
+    def use_safe_form(self, safe: bool) -> bool:
+        """Switch to or from a form that is easier to solve; True if that changed anything."""
         return False
 
     def rescale(self, fresh: bool, change: float) -> bool:

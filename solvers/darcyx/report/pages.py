@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from darcyx.case.physics import MODELS
 from darcyx.formats.errors import CaseError
 from darcyx.formats.text import is_number
 from darcyx.report.accuracy import accuracy_rows
+from darcyx.report.charts import sweep_figure, varies
+from darcyx.report.histories import Comparison, fit_figure, history_figure
+from darcyx.report.maps import field_figure
 from darcyx.report.page import Page
 from darcyx.results import frames
 from darcyx.results.files import read_columns, read_json, read_rows
 from darcyx.results.folder import FORMAT
-from darcyx.results.plots import charts
-from darcyx.results.plots.maps import field_sheet
-from darcyx.results.plots.png import png
+from darcyx.results.landmarks import Landmarks
 
 _MOST_ROWS = 300
 _MOST_PANELS = 4
@@ -37,7 +39,7 @@ def _page(folder: Path, kind: str) -> tuple[Page, str]:
     return Page(keys.get("title") or f"{keys.get('model', 'darcyx')} {kind}: {folder.resolve().name}"), case
 
 
-def _comparison(folder: Path) -> charts.Comparison:
+def _comparison(folder: Path) -> Comparison:
     rows = read_rows(folder / "observations.csv")[1:] if (folder / "observations.csv").exists() else []
     return {
         column: np.array([[float(cell or "nan") for cell in row[1:]] for row in rows if row[0] == column])
@@ -54,15 +56,17 @@ def report_run(folder: Path) -> Path:
         + (f", {seconds:.3g} s." if seconds else ".")
     )
     page.warnings(filter(None, [summary.get("error"), *summary.get("warnings", [])]))
+    landmarks = Landmarks.read(folder)
     if series := frames.read_series(folder):
         page.heading("Fields")
-        sheet = field_sheet(frames.read_frame(folder, series[-1]), summary | {"time": series[-1].time})
-        page.image(png(sheet, folder / "fields.png"), "The fields at the last output time")
+        picture = field_figure(frames.read_frame(folder, series[-1]), landmarks, summary | {"time": series[-1].time})
+        page.image(picture.png(folder / "fields.png"), "The fields at the last output time")
     probes, budget, steps = (read_columns(folder / f"{name}.csv") for name in ("probes", "budget", "steps"))
     observed = _comparison(folder)
     if steps["time"].size > 1:
         page.heading("Probes, budget and solver history")
-        page.image(png(charts.history_sheet(summary, probes, budget, steps, observed)), "Histories in time")
+        pumped = "well" in map(str.lower, tomllib.loads(case))
+        page.image(history_figure(summary, probes, budget, steps, observed, pumped).png(), "Histories in time")
     elif observed:
         page.heading("Observations")
         page.table(
@@ -113,6 +117,27 @@ def report_run(folder: Path) -> Path:
     return page.write(folder / "report.html")
 
 
+def _usual_outputs(names: list[str], done: list[dict[str, Any]], summary: dict[str, Any]) -> list[str]:
+    """Flows, errors and potentials, those first that the sweep changes: a pump's given rate tells nothing."""
+    potential = next(iter(summary["units"]))
+    probes = [name for name in names if name.startswith("probes.") and name.endswith(potential)]
+    usual = probes + [name for name in names if name.startswith(("inflow.", "errors."))]
+    ranges = [name for name in names if name.startswith("range.")]
+    varying = [name for name in usual if varies(done, name)] or [name for name in ranges if varies(done, name)]
+    return (varying or usual or ranges)[:_MOST_PANELS]
+
+
+def _si_unit(key: str, summary: dict[str, Any]) -> str:
+    """Of a key that was varied in bare numbers; empty where it has none, or none is known."""
+    section, *_, name = key.lower().split(".") if "." in key else ("", "")
+    if section == "material":
+        forms = [physics for physics in MODELS.get(summary["model"], ()) if physics.potential in summary["units"]]
+        return next((physics.materials[name].unit or "" for physics in forms if name in physics.materials), "")
+    if section == "time":
+        return "s" if name in ("start", "end", "step") else ""
+    return str(summary["units"].get(name, "")) if section in ("boundary", "well", "initial") else ""
+
+
 def report_sweep(folder: Path) -> Path:
     plan, (page, case) = read_json(folder / "sweep.json", FORMAT), _page(folder, "sweep")
     names, *cells = read_rows(folder / "sweep.csv") if (folder / "sweep.csv").exists() else [[]]
@@ -132,19 +157,12 @@ def report_sweep(folder: Path) -> Path:
         ]
     )
     summary = read_json(folder / done[0]["run"] / "summary.json", FORMAT) if done else {"units": {"": ""}}
-    potential = next(iter(summary["units"]))
-    usual = [
-        name
-        for name in names
-        if name.startswith(("inflow.", "errors.")) or (name.startswith("probes.") and name.endswith(potential))
-    ]
-    outputs = [name for name in plan["plot"] if name in names] or (
-        usual or [name for name in names if name.startswith("range.")]
-    )[:_MOST_PANELS]
+    outputs = [name for name in plan["plot"] if name in names] or _usual_outputs(names, done, summary)
     page.warnings(f"there is no output {name} to plot" for name in plan["plot"] if done and name not in names)
     if done and outputs:
-        sheet = charts.sweep_sheet(done, plan["keys"][: 2 * _MOST_PANELS], outputs, summary)
-        page.image(png(sheet, folder / "sweep.png"), "Outputs against the varied keys")
+        keys = ([key for key in plan["keys"] if varies(done, key)] or plan["keys"])[: 2 * _MOST_PANELS]
+        picture = sweep_figure(done, keys, outputs, summary, {key: _si_unit(key, summary) for key in keys})
+        page.image(picture.png(folder / "sweep.png"), "Outputs against the varied keys")
     page.heading("Members" if len(rows) <= _MOST_ROWS else f"The first {_MOST_ROWS} members; sweep.csv has all")
     columns = [*plan["keys"], "status", *outputs, "run"]
     page.table(columns, [[row.get(name) for name in columns] for row in rows[:_MOST_ROWS]])
@@ -168,9 +186,7 @@ def report_fit(folder: Path) -> Path:
         for key, item in fit["parameters"].items()
     ]
     page.table(["parameter", "estimate", "in SI", "standard error (SI)", "start (SI)"], rows)
-    page.image(
-        png(charts.fit_sheet(_comparison(folder / "best"), fit["units"]), folder / "fit.png"), "Fit and residuals"
-    )
+    page.image(fit_figure(_comparison(folder / "best"), fit["units"]).png(folder / "fit.png"), "Fit and residuals")
     page.heading("Correlations")
     page.table(["", *keys], [[key, *fit["correlation"][key].values()] for key in keys])
     if (picture := folder / "best" / "fields.png").exists():

@@ -22,6 +22,17 @@ class Plane:
     normal: int | None = None  # the third axis of a 3D mesh
     level: float = 0.0
 
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        """Left, right, bottom and top."""
+        x, y = self.x, self.y
+        return 1.5 * x[0] - 0.5 * x[1], 1.5 * x[-1] - 0.5 * x[-2], 1.5 * y[0] - 0.5 * y[1], 1.5 * y[-1] - 0.5 * y[-2]
+
+    def fractions(self, points: np.ndarray) -> np.ndarray:
+        """Of the width and the height, for points in the plane's two coordinates."""
+        left, right, bottom, top = self.extent
+        return np.asarray((points - [left, bottom]) / [right - left, top - bottom])
+
 
 def rasterize(pieces: list[Piece], plane: Plane) -> dict[str, np.ndarray]:
     """Each field by row and column, NaN outside the mesh; "part" numbers the parts in order of their names."""

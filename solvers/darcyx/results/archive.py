@@ -10,6 +10,8 @@ import tomli_w
 from darcyx.assembly.parallel import on_root, together
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError
+from darcyx.models.base import Model
+from darcyx.numerics.history import History
 from darcyx.numerics.time_loop import Clock, TimeLoop
 from darcyx.results import checkpoint, frames, vtu
 from darcyx.results.bounds import Seen
@@ -17,6 +19,7 @@ from darcyx.results.budget import Totals
 from darcyx.results.files import csv_text, read_columns, sync, write_json, write_text
 from darcyx.results.folder import RUN_FILES, Folder
 from darcyx.results.identity import changed_keys, identity, mesh_identity
+from darcyx.results.places import find_landmarks
 from darcyx.results.record import Record
 
 
@@ -33,13 +36,14 @@ def holds_another_mesh(path: Path, domain: Domain) -> bool:
 class Archive:
     """Every rank has one; `folder` is given on rank 0 only."""
 
-    def __init__(self, path: Path, folder: Folder | None, loop: TimeLoop, record: Record) -> None:
+    def __init__(self, path: Path, folder: Folder | None, model: Model, loop: TimeLoop, record: Record) -> None:
         self.path, self._folder, self._loop, self._record = path, folder, loop, record
         self._system = loop.newton.system
-        self._model, self._comm = self._system.model, self._system.comm
+        self._model, self._comm = model, self._system.comm
         self._identity = identity(self._model, [*record.budget.log.names, *record.probes.log.names])
         self.frames: list[frames.Frame] = []
         self.saved_steps: int | None = None
+        self._marked = False  # landmarks.json has been written
 
     def resume(self, case: dict[str, Any]) -> bool:
         """Take over the state of the folder's checkpoint, if it has one. Nothing is written."""
@@ -64,17 +68,19 @@ class Archive:
                 )
         if timing is None or not manifest["states"]:
             return False
+        times = manifest["clock"].pop("times")
         clock = Clock(**manifest["clock"])
-        if clock.times[0] > timing.end + 1e-12 * (timing.end - timing.start):
-            raise CaseError(f"the run in {self.path} has reached t = {clock.times[0]:g} s already", "time.end")
-        *loop.states, loop.initial = checkpoint.read_states(self.path, self._system, manifest)
+        if times[0] > timing.end + 1e-12 * (timing.end - timing.start):
+            raise CaseError(f"the run in {self.path} has reached t = {times[0]:g} s already", "time.end")
+        *states, loop.initial = checkpoint.read_states(self.path, self._system, manifest)
+        loop.history = History(times, states)
         loop.clock, self._model.datum.value, self.saved_steps = clock, manifest["datum"], clock.steps
         record.budget.totals, record.reynolds = Totals(**manifest["totals"]), manifest["reynolds"]
         record.warnings[:0] = manifest["warnings"]
         self.frames = [frames.Frame(**frame) for frame in manifest["frames"]]
         for name, log in record.logs.items():
             log.rows = on_root(self._comm, lambda name=name: self._rows(name, manifest["rows"][name]))  # type: ignore[misc]
-        self._system.write(loop.states[0])
+        self._system.write(loop.state)
         self._model.values.set_time(loop.time)
         if "bounds" in manifest:
             record.bounds.seen = Seen.from_json(manifest["bounds"])
@@ -125,8 +131,12 @@ class Archive:
             frames.piece_name(piece.part, step, comm.rank if comm.size > 1 else None) if len(piece.cells) else None
             for piece in pieces
         ]
+        landmarks = None if self._marked else find_landmarks(self._model)
+        self._marked = True
         with together(comm):
             place.mkdir(exist_ok=True)
+            if landmarks and self._folder:
+                landmarks.write(self.path)
             for piece, name in zip(pieces, names, strict=True):
                 if name:
                     vtu.write_piece(place / name, piece)
@@ -147,7 +157,7 @@ class Archive:
         content = {
             "identity": self._identity,
             "case": self._case,
-            "clock": dataclasses.asdict(loop.clock),
+            "clock": {"times": loop.history.times} | dataclasses.asdict(loop.clock),
             "datum": float(self._model.datum.value),
             "totals": dataclasses.asdict(record.budget.totals),
             "reynolds": record.reynolds,
@@ -160,7 +170,7 @@ class Archive:
         with together(self._comm):
             for name in record.logs if self._folder else ():
                 sync(self.path / name)
-        checkpoint.write_checkpoint(self.path, self._system, [*loop.states, loop.initial], content)
+        checkpoint.write_checkpoint(self.path, self._system, [*loop.history.states, loop.initial], content)
         self.saved_steps = loop.clock.steps
 
     def write_summary(self, summary: dict[str, Any]) -> None:

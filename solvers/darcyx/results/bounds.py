@@ -69,12 +69,12 @@ class BoundsWatch:
                 for name, value in problem.initial.items()
                 if name in problem.physics.potentials
             ]
-            at_zero = self._model.piezometric(self._name, np.zeros(2), self._extent_in_height())
+            at_zero = self._model.fluid.level(self._name, np.zeros(2), self._extent_in_height())
             self._widen(np.concatenate([self._levels(level, time) for level in given] or [at_zero]), [])
 
     def resume_without_history(self, readings: Readings) -> None:
         """An older checkpoint does not hold the bounds so far. Its state is a start like any other."""
-        self._widen(self._model.piezometric(self._name, readings.values, readings.heights), [])
+        self._widen(self._model.fluid.level(self._name, readings.values, readings.heights), [])
 
     def _extent_in_height(self) -> np.ndarray:
         frame = self._domain.frame
@@ -92,10 +92,10 @@ class BoundsWatch:
     def _levels(self, level: GivenLevel, time: float) -> np.ndarray:
         """The lowest and the highest of each chunk of its cells or facets."""
         model, found = self._model, [np.empty(0)]
-        uniform = not (level.value.variables - {"t"} or model.weight or level.kind == "kinematic_pressure")
+        uniform = not (level.value.variables - {"t"} or model.fluid.weight or level.kind == "kinematic_pressure")
         for start in range(0, min(len(level.where), 1) if uniform else len(level.where), _CHUNK):
             values, points = model.values.samples(level.value, level.where[start : start + _CHUNK], time, corners=True)
-            levels = model.piezometric(level.kind, values, points[:, self._domain.frame.axes[-1]])
+            levels = model.fluid.level(level.kind, values, points[:, self._domain.frame.axes[-1]])
             if (levels := levels[np.isfinite(levels)]).size:
                 found.append(np.array([levels.min(), levels.max()]))
         return np.concatenate(found)
@@ -110,7 +110,7 @@ class BoundsWatch:
     def check(self, readings: Readings, time: float, step: float) -> None:
         """`step` is the length of the last one, or zero in a steady run."""
         seen, comm = self.seen, self._domain.comm
-        levels = self._model.piezometric(self._name, readings.values, readings.heights)
+        levels = self._model.fluid.level(self._name, readings.values, readings.heights)
         *span, deepest = total(comm, [*_span(levels), _span(readings.values)[0]], MPI.MAX).tolist()
         seen.solution = np.maximum(seen.solution, span).tolist()
         if -deepest < seen.lowest:
@@ -130,7 +130,7 @@ class BoundsWatch:
             seen.excess = excess
             seen.overshoot = (
                 f"the {self._name} {place} is {excess:.3g} {self._unit} {word} that the data allow"
-                + (". " if self._model.weight else f", {sign * seen.data[side]:.6g} {self._unit}. ")
+                + (". " if self._model.fluid.weight else f", {sign * seen.data[side]:.6g} {self._unit}. ")
                 + cure
             )
 

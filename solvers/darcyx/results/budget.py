@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from darcyx.assembly.parallel import total
+from darcyx.models.base import Model
 from darcyx.numerics.time_loop import Step, TimeLoop
 from darcyx.results.files import Log
 
@@ -18,17 +19,17 @@ class Totals:
 
 
 class Budget:
-    def __init__(self, loop: TimeLoop) -> None:
-        self._newton, self._model, self._loop = loop.newton, loop.newton.system.model, loop
+    def __init__(self, model: Model, loop: TimeLoop) -> None:
+        self._newton, self._model, self._loop = loop.newton, model, loop
         self.log = Log(["time", *self._model.flows, *self._model.transfers, "storage", "imbalance"])
         self.totals = Totals()
 
     def record(self, time: float, step: Step) -> None:
-        newton, domain = self._newton, self._model.domain
+        balance, domain = self._newton.balance, self._model.domain
         transfers = total(domain.comm, [flow().sum() for flow in self._model.transfers.values()])
-        rates = [*newton.inflows, *transfers, newton.storing, newton.inflows.sum() - newton.storing]
+        rates = [*balance.inflows, *transfers, balance.storing, balance.inflows.sum() - balance.storing]
         self.log.append([time, *(np.array(rates) * domain.thickness)])
-        amounts = np.array([*newton.inflows, newton.throughput, newton.round_off]) / (step.inverse_step or 1)
+        amounts = np.array([*balance.inflows, balance.throughput, balance.round_off]) / (step.inverse_step or 1)
         amounts += step.memory * np.array(self.totals.last_step or 0.0)
         self.totals = Totals(amounts.tolist(), (amounts + np.array(self.totals.sums or 0.0)).tolist())
 
@@ -39,7 +40,7 @@ class Budget:
 
     def summary(self) -> dict[str, object]:
         domain = self._model.domain
-        changes = self._newton.system.stored(self._loop.states[0], self._loop.initial)
+        changes = self._newton.system.stored(self._loop.state, self._loop.initial)
         stored, moved = total(domain.comm, [changes.sum(), np.abs(changes).sum()])
         *flows, throughput, round_off = self.totals.sums or [0.0] * (len(self._model.flows) + 2)
         scale = max(throughput, moved)

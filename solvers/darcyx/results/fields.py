@@ -83,6 +83,7 @@ class Functions:
 
     def __init__(self, model: Model) -> None:
         self._model = model
+        self.names = list(model.problem.physics.fields)
         self.homes = {name: part for part in reversed(model.parts) for name in part.fields}
         self._meshes: dict[str, dolfinx.mesh.Mesh] = {}
         self._makers: dict[str, tuple[fem.FunctionSpace, PointKernel]] = {}

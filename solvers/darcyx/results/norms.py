@@ -7,12 +7,12 @@ from ufl import div, grad, inner
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from darcyx.assembly.facets import facet_size
 from darcyx.assembly.integrals import integrate
 from darcyx.assembly.kernels import compile_form
 from darcyx.assembly.parallel import total
 from darcyx.domain.domain import Domain
 from darcyx.models.base import Model
-from darcyx.models.unsteady_darcy import facet_size
 
 
 def error_norms(model: Model) -> dict[str, dict[str, float]]:

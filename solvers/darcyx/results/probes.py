@@ -6,21 +6,26 @@ from typing import Any
 
 import basix
 import numpy as np
+from ufl.core.expr import Expr
 
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import total
 from darcyx.case.problem import Observation
 from darcyx.domain.points import Hits, Locator
 from darcyx.formats.errors import CaseError
-from darcyx.models.base import Model
+from darcyx.models.base import Model, Part
+from darcyx.models.protocol import Evaluation
 from darcyx.results.bounds import Readings
 from darcyx.results.files import Columns, Log
+from darcyx.results.reconstruction import Reconstruction
+
+type Turns = Callable[[], Iterable[np.ndarray]]  # gives, in turn, the hits for which the fields are right just then
 
 
 @dataclass(frozen=True, eq=False)
 class _Reader:
     kernel: PointKernel
-    turns: Callable[[], Iterable[np.ndarray]]
+    turns: Turns
     cells: np.ndarray
     weights: np.ndarray  # by cell and lattice point
     columns: np.ndarray  # by cell and component; -1 where another part gives it
@@ -29,8 +34,9 @@ class _Reader:
 class Probes:
     """A point on a facet or a vertex gets the mean over the cells that touch it, whichever ranks have them."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, evaluation: Evaluation) -> None:
+        """`evaluation` says how the slope of a cell's potential takes the flow law."""
+        self._model, self._evaluation = model, evaluation
         self._readers: list[_Reader] = []
         self.porous = Hits(np.empty((0, 3)), *np.empty((2, 0), dtype=np.int32))
         self.keys: list[tuple[str, str, str]] = []  # probe, field and axis of each value
@@ -81,10 +87,17 @@ class Probes:
                         self.keys.append((probe.name, *component))
         for part, mask, count, table in zip(model.parts, inside, counts, columns, strict=True):
             if count.any():
-                best = model.point_fields(part, hits[mask])
-                kernel = PointKernel(domain, list(best.fields.values()), lattice.points)
+                fields, turns = self._best_fields(part, hits[mask])
+                kernel = PointKernel(domain, list(fields.values()), lattice.points)
                 shares = weights[mask] / count[numbers[mask], None]
-                self._readers.append(_Reader(kernel, best.turns, cells[mask], shares, table[numbers[mask]]))
+                self._readers.append(_Reader(kernel, turns, cells[mask], shares, table[numbers[mask]]))
+
+    def _best_fields(self, part: Part, hits: Hits) -> tuple[dict[str, Expr], Turns]:
+        model = self._model
+        if (potential := model.cell_potential(self._evaluation)) is None:
+            return part.fields, lambda: [np.arange(hits.cells.size)]
+        best = Reconstruction(model.domain, potential, hits)
+        return part.fields | model.fluid.fields(potential.value + best.rise), best.turns
 
     def record(self, time: float) -> None:
         values = np.zeros(len(self.keys) + 1)

@@ -15,7 +15,7 @@ _MANY = 0.02  # of the cells; a good mesh of tetrahedra has a few slivers, which
 def skewed_cells(model: Model, probed: np.ndarray) -> list[str]:
     """`probed` are this rank's cells that hold a probe; one of those is enough."""
     domain, cells, higher = model.domain, model.parts[0].cells, model.problem.degree > 0
-    skews = at_centres(domain, skewness(domain, model.resistivity), cells)
+    skews = at_centres(domain, skewness(domain, model.rock.resistivity), cells)
     skewed = skews > _SKEWED[higher]
     at_probes = skewed & np.isin(cells, probed)
     count, everywhere, count_at_probes = total(domain.comm, [skewed.sum(), cells.size, at_probes.sum()])
@@ -26,7 +26,7 @@ def skewed_cells(model: Model, probed: np.ndarray) -> list[str]:
     worst = candidates[np.argsort(skews[candidates])[-1:]]
     mine = [(float(f"{skews[index]:.6g}"), domain.frame.place(domain.midpoints[cells[index]])) for index in worst]
     skew, place = max(item for items in domain.comm.allgather(mine) for item in items)
-    anisotropic = bool(model.resistivity.ufl_shape)
+    anisotropic = bool(model.rock.resistivity.ufl_shape)
     cures = ["cells with right angles along the axes of the rock" if anisotropic else "cells with right angles"]
     cures += ["discretization.degree = 1"] * (not higher)
     return [

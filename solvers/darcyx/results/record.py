@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from darcyx._version import __version__
+from darcyx.models.base import Model
 from darcyx.numerics.time_loop import Step, TimeLoop
 from darcyx.results.bounds import BoundsWatch, Readings
 from darcyx.results.budget import Budget
@@ -28,9 +29,11 @@ def versions() -> dict[str, str]:
 
 
 class Record:
-    def __init__(self, loop: TimeLoop) -> None:
-        self._loop, self._model = loop, loop.newton.system.model
-        self.budget, self.probes = Budget(loop), Probes(self._model)
+    def __init__(self, model: Model, loop: TimeLoop) -> None:
+        self._loop, self._model, self._system = loop, model, loop.newton.system
+        self.budget, self.probes = Budget(model, loop), Probes(model, self._system.best_evaluation)
+        if model.problem.degree == 0:
+            self._system.watch(self.probes.porous.cells)
         self.steps = Log(["time", "step", *_COUNTS])  # the counts run from the start
         self.samplers = [PartSampler(self._model, part) for part in self._model.parts]
         self.ranges: dict[str, tuple[float, float]] = {}
@@ -70,7 +73,7 @@ class Record:
     def potentials(self, values: dict[str, np.ndarray] | None = None) -> Readings:
         """In the porous cells, from a sample of them."""
         model, sampler = self._model, self.samplers[0]
-        return sampler.readings((values or sampler.sample())[model.problem.physics.potential], bool(model.weight))
+        return sampler.readings((values or sampler.sample())[model.problem.physics.potential], bool(model.fluid.weight))
 
     def survey(self, names: tuple[str, ...] = ()) -> list[Piece]:
         """Look at the whole field now; returns this rank's pieces of the named fields."""
@@ -130,7 +133,7 @@ class Record:
         return dict(plain(summary | {"notes": problem.notes + model.domain.notes, "versions": versions()}))
 
     def _warnings(self, summary: dict[str, Any]) -> list[str]:
-        model, found = self._model, self._model.cautions() + self.bounds.warnings()
+        model, found = self._model, self._system.cautions() + self.bounds.warnings()
         found += skewed_cells(model, self.probes.porous.cells)
         for part in model.parts if not model.exact else ():  # a case with an exact solution is not physical
             kind = "conduit" if part.name == "conduit" else "pore"

@@ -13,8 +13,9 @@ from darcyx.assembly.parallel import on_root, total
 from darcyx.case.case import Case, varied
 from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
+from darcyx.report.automatic import draw_report
 from darcyx.results.files import write_json
-from darcyx.simulation import Result, Simulation, draw_report
+from darcyx.simulation import Result, Simulation
 from darcyx.studies.refining import figures, on_times, step_ends
 from darcyx.studies.teams import quiet
 

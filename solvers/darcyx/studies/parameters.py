@@ -6,6 +6,7 @@ from typing import Any
 
 from darcyx.case import units
 from darcyx.case.case import Case, lookup
+from darcyx.case.nesting import flattened
 from darcyx.case.physics import FINITE, Bounds
 from darcyx.case.read_values import Parameters, read_scalar
 from darcyx.formats.errors import CaseError, blame, match
@@ -57,19 +58,9 @@ def read_parameters(case: Case) -> list[Parameter]:
         raise CaseError("names a key twice", "fit.parameters")
     bounds = {
         match(key, section.parameters, "fitted key", "fit.bounds"): pair
-        for key, pair in _dotted(section.bounds).items()
+        for key, pair in flattened(section.bounds).items()  # TOML makes tables of the dots in unquoted keys
     }
     return [_parameter(case, key, bounds.get(key)) for key in section.parameters]
-
-
-def _dotted(table: dict[str, Any]) -> dict[str, Any]:
-    """TOML makes tables of the dots in unquoted keys."""
-    flat: dict[str, Any] = {}
-    for key, item in table.items():
-        flat |= (
-            {f"{key}.{inner}": pair for inner, pair in _dotted(item).items()} if isinstance(item, dict) else {key: item}
-        )
-    return flat
 
 
 def _parameter(case: Case, key: str, given: Any) -> Parameter:

@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from darcyx.assembly.parallel import on_root, together, world
 from darcyx.case.case import Case, portable
+from darcyx.case.nesting import flattened
 from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
 from darcyx.results.files import csv_text, read_json, write_json, write_text
@@ -174,14 +175,14 @@ def _stored(folder: Path, name: str) -> dict[str, Any]:
     return {"status": "pending"}
 
 
-def _flatten(item: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if isinstance(item, list) and name != "warnings":
-        item = dict(zip(("min", "max") if name.startswith("range.") else map(str, range(3)), item, strict=False))
-    if isinstance(item, dict):
-        for key, inner in item.items():
-            yield from _flatten(inner, f"{name}.{key}")
-    else:
-        yield name, "; ".join(item) if isinstance(item, list) else item
+def _cells(path: str, item: Any) -> Row:
+    """A value of a summary as cells of a table: a vector or a range takes several."""
+    if path == "warnings":
+        return {path: "; ".join(item)}
+    if not isinstance(item, list):
+        return {path: item}
+    names = ("min", "max") if path.startswith("range.") else ("0", "1", "2")
+    return {f"{path}.{name}": value for name, value in zip(names, item, strict=False)}
 
 
 def _row(member: Member, name: str | None, summary: dict[str, Any]) -> Row:
@@ -189,7 +190,8 @@ def _row(member: Member, name: str | None, summary: dict[str, Any]) -> Row:
     # Only a finished member has values; those of a stopped one would pass for final.
     for key, item in summary.items():
         if key == "error" or (summary["status"] == "completed" and key not in _LEFT_OUT):
-            row |= {column: value for column, value in _flatten(item, key) if column not in row}
+            for path, inner in flattened({key: item}).items():
+                row |= {column: value for column, value in _cells(path, inner).items() if column not in row}
     row |= {
         f"si.{key}": number
         for key, value in member.items()

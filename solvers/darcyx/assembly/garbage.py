@@ -1,0 +1,21 @@
+"""Finished runs hold communicators and arrays in cycles, which Python itself collects too seldom."""
+
+import gc
+
+_LEAST_COST = 4000  # cells that even the smallest run counts for
+_ALLOWANCE = 20_000  # cells of finished runs; a collection takes about as long as setting those up
+
+
+class _Ledger:
+    cells = 0
+
+
+def collect_if_due() -> None:
+    """Before a run is set up."""
+    if _Ledger.cells >= _ALLOWANCE:
+        _Ledger.cells = 0
+        gc.collect()
+
+
+def count_run(cells: int) -> None:
+    _Ledger.cells += max(cells, _LEAST_COST)

@@ -1,0 +1,54 @@
+"""A user's DOLFINx functions, copied to the domain's cells."""
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from darcyx.case.values import OwnFunction, Value
+from darcyx.domain.domain import Domain
+from darcyx.domain.own_mesh import check_ranks
+from darcyx.formats.errors import CaseError
+
+_ROUND_OFF = 1e-8  # of the extent: a point this near to another mesh's cell lies in it
+
+
+def copied(domain: Domain, value: Value) -> fem.Function:
+    """Of the function's own degree in each cell, from interior points, so that jumps on facets stay sharp."""
+    own = value.content
+    assert isinstance(own, OwnFunction)
+    space = own.function.function_space
+    check_ranks(space.mesh, domain.comm, value.key)
+    degree = space.ufl_element().embedded_superdegree
+    variant = basix.LagrangeVariant.gl_centroid if degree else basix.LagrangeVariant.unset
+    element = basix.ufl.element("DG", domain.cell_name, degree, lagrange_variant=variant)
+    copy = fem.Function(domain.cellwise_space(element))
+    cells = np.arange(domain.local_count, dtype=np.int32)
+    points = domain.points_in(cells, element.basix_element.points).reshape(-1, 3)
+    if space.mesh.topology.dim != domain.dimension:
+        raise CaseError(f"must be a function on a {domain.dimension}D mesh", value.key)
+    own.function.x.scatter_forward()
+    if space.mesh is domain.mesh:
+        copy.x.array[:] = _at(own, points, np.repeat(cells, element.dim))
+        return copy
+    local = points if space.mesh.geometry.dim == 3 else np.pad(points[:, domain.frame.axes[:2]], ((0, 0), (0, 1)))
+    copy.x.array[:] = _on_another_mesh(own, local, _ROUND_OFF * (domain.frame.upper - domain.frame.lower).max())
+    return copy
+
+
+def _at(own: OwnFunction, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    values = np.reshape(own.function.eval(points, cells), (-1, own.function.function_space.value_size))
+    return np.asarray(values[:, own.component])
+
+
+def _on_another_mesh(own: OwnFunction, points: np.ndarray, slack: float) -> np.ndarray:
+    """NaN outside it, which is refused only where the value is used."""
+    mesh = own.function.function_space.mesh
+    found = dolfinx.geometry.determine_point_ownership(mesh, points.astype(mesh.geometry.x.dtype), slack)
+    asked, askers, owners = found.dest_points, np.asarray(found.dest_owner), np.asarray(found.src_owner)
+    answers = _at(own, asked, found.dest_cells)
+    values = np.full(len(points), np.nan)
+    for rank, answer in enumerate(mesh.comm.alltoall([answers[askers == rank] for rank in range(mesh.comm.size)])):
+        values[owners == rank] = answer
+    return values

@@ -1,0 +1,105 @@
+"""A user's DOLFINx mesh and its tags, as the arrays that a mesh from a file gives."""
+
+import basix
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from darcyx.case.problem import OwnMesh
+from darcyx.formats.errors import CaseError
+from darcyx.formats.mesh_data import MeshData, vertex_count
+
+_SHAPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+_FAR_FROM_ORIGIN = 100  # times the mesh's extent; beyond it, the coordinates cost too many digits
+
+
+def check_ranks(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, key: str) -> None:
+    """Ranks that run another case could not help to read it."""
+    if mesh.comm.size > 1 and not _same_ranks(mesh, comm):
+        raise CaseError("is spread over other ranks than this run; make it on the run's, or on MPI.COMM_SELF", key)
+
+
+def _same_ranks(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> bool:
+    return mesh.comm.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)
+
+
+def gathered(own: OwnMesh, comm: MPI.Comm) -> MeshData:
+    """Cells and points in the order in which DOLFINx was given them; each tag is a group, named by its number."""
+    mesh = own.mesh
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise CaseError(f"must be a dolfinx.mesh.Mesh, not {str(mesh)[:60]}", "mesh.dolfinx")
+    check_ranks(mesh, comm, "mesh.dolfinx")
+    topology, geometry = mesh.topology, mesh.geometry
+    if topology.cell_name() not in _SHAPES or geometry.cmaps[0].degree > 2:
+        raise CaseError(f"needs cells of first or second order, of one of: {', '.join(_SHAPES)}", "mesh.dolfinx")
+
+    def joined(local: np.ndarray) -> np.ndarray:
+        return np.concatenate(mesh.comm.allgather(local))
+
+    owned = topology.index_map(topology.dim).size_local
+    names = np.asarray(geometry.input_global_indices)
+    points = np.zeros((joined(names).max() + 1, 3))
+    points[joined(names)] = joined(geometry.x)
+    cells, places = joined(names[geometry.dofmaps[0][:owned]]), _cell_numbers(mesh)
+    cells = cells[joined(places[:owned]).argsort()]
+    regions, groups = {}, {}
+    if own.cell_tags is not None:
+        tags = _checked(own.cell_tags, mesh, topology.dim, "mesh.cell_tags")
+        tagged, values = joined(places[tags.indices]), joined(tags.values)
+        regions = {str(tag): np.isin(np.arange(len(cells)), tagged[values == tag]) for tag in np.unique(values)}
+    if own.facet_tags is not None:
+        tags = _checked(own.facet_tags, mesh, topology.dim - 1, "mesh.facet_tags")
+        facets, values = joined(names[_facet_vertices(mesh, tags.indices)]), joined(tags.values)
+        groups = {str(tag): facets[values == tag] for tag in np.unique(values)}
+    return MeshData(topology.cell_name(), points, cells, np.arange(len(cells)), regions, facet_groups=groups)
+
+
+def _keeps_input_order(mesh: dolfinx.mesh.Mesh) -> bool:
+    """A submesh does not."""
+    numbering = mesh.topology.index_map(mesh.topology.dim)
+    try:
+        known = len(mesh.topology.original_cell_index) == numbering.size_local + numbering.num_ghosts
+    except (RuntimeError, IndexError):
+        known = False
+    return bool(mesh.comm.allreduce(known, MPI.LAND))
+
+
+def _cell_numbers(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """Of this rank's cells, ghosts included, in the whole mesh."""
+    if _keeps_input_order(mesh):
+        return np.asarray(mesh.topology.original_cell_index)
+    numbering = mesh.topology.index_map(mesh.topology.dim)
+    return np.concatenate([np.arange(*numbering.local_range), numbering.ghosts])
+
+
+def _checked(tags: object, mesh: dolfinx.mesh.Mesh, dimension: int, key: str) -> dolfinx.mesh.MeshTags:
+    ours = isinstance(tags, dolfinx.mesh.MeshTags) and tags._cpp_object.topology is mesh.topology._cpp_object
+    if not ours or getattr(tags, "dim", None) != dimension:
+        raise CaseError(f"must be MeshTags of dimension {dimension} on the mesh in mesh.dolfinx", key)
+    return tags
+
+
+def _facet_vertices(mesh: dolfinx.mesh.Mesh, facets: np.ndarray) -> np.ndarray:
+    """As geometry nodes, in an order that goes round the facet."""
+    dimension = mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dimension, dimension + 1)
+    mesh.topology.create_connectivity(dimension + 1, dimension)
+    shape = basix.cell.sub_entity_type(mesh.basix_cell(), dimension, 0).name
+    order = [0, 1, 3, 2] if shape == "quadrilateral" else list(range(vertex_count(shape)))
+    return np.asarray(dolfinx.mesh.entities_to_geometry(mesh, dimension, facets))[:, order]
+
+
+def obstacle(own: OwnMesh, given: MeshData, used: MeshData, comm: MPI.Comm, ghosts: bool) -> str | None:
+    """Why the run cannot be on the user's mesh itself. `used` is `given` as the case and the model need it."""
+    mesh, points = own.mesh, given.points[given.cells[:, 0]]
+    if not (np.array_equal(given.cells, used.cells) and np.array_equal(given.points, used.points)):
+        return "its cells had to be changed"
+    if not _same_ranks(mesh, comm):
+        return "it is not spread over the ranks"
+    if mesh.geometry.dim != mesh.topology.dim or mesh.geometry.x.dtype != np.float64 or not _keeps_input_order(mesh):
+        return "it is a submesh, a surface in space or of single precision"
+    if np.abs(points).max() > _FAR_FROM_ORIGIN * np.ptp(given.points[given.cells.ravel()], axis=0).max():
+        return "it lies far from the origin"
+    if ghosts and comm.size > 1 and not comm.allreduce(mesh.topology.index_map(mesh.topology.dim).num_ghosts):
+        return "the model needs ghost cells"
+    return None

@@ -1,0 +1,62 @@
+"""Models whose unknowns are ordinary DOLFINx functions, one in each of their spaces."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from darcyx.assembly.forms import derivatives, numbered
+from darcyx.models.base import Forms, Model, unknown_of
+from darcyx.models.protocol import Fixed
+
+
+class BlockModel(Model):
+    """It gives `residuals`, and so runs on the general solver; see `BlockEquations`."""
+
+    first_balance = 0
+    spaces: list[fem.FunctionSpace]
+    functions: list[fem.Function]
+    fixed: dict[int, Fixed]
+    reactions: list[np.ndarray]
+
+    def create_unknowns(self, *spaces: fem.FunctionSpace) -> list[fem.Function]:
+        self.spaces, self.fixed = list(spaces), {}
+        self.functions = [fem.Function(space) for space in spaces]
+        self.unknowns = [unknown_of(self.domain, function) for function in self.functions]
+        self.reactions = [np.zeros(unknown.owned) for unknown in self.unknowns]
+        return self.functions
+
+    def set_reactions(self, index: int, residual: np.ndarray) -> None:
+        self.reactions[index][:] = residual
+
+    def residuals(self) -> list[ufl.Form]:
+        raise NotImplementedError
+
+    def forms(self) -> Forms:
+        residuals = [
+            numbered(residual - sum(load.form for load in unknown.loads))
+            for residual, unknown in zip(self.residuals(), self.unknowns, strict=True)
+        ]
+        jacobian, datum = derivatives(residuals, self.functions), float(self.datum.value)
+        if len(residuals) == 1:
+            return Forms(residuals[0], jacobian[0][0], self.functions, datum)
+        return Forms(residuals, jacobian, self.functions, datum, self.domain.entity_maps)
+
+
+class LinearModel(BlockModel):
+    """It gives two bilinear forms in a `ufl.MixedFunctionSpace`, which are assembled once; see `LinearEquations`."""
+
+    first_balance = 1
+    steady: ufl.Form
+    storing: ufl.Form | None = None
+
+    def residuals(self) -> list[ufl.Form]:
+        trials = ufl.TrialFunctions(ufl.MixedFunctionSpace(*self.spaces))
+        whole = ufl.replace(self.steady, dict(zip(trials, self.functions, strict=True)))
+        if self.storing:
+            stored = [argument for argument in self.storing.arguments() if argument.number() == 1]
+            whole += ufl.replace(self.storing, {trial: self.rate_of(self.functions[trial.part()]) for trial in stored})
+        blocks = [ufl.extract_blocks(whole, index) for index in range(len(self.spaces))]
+        return [
+            ufl.replace(block, {block.arguments()[0]: ufl.TestFunction(space)})
+            for block, space in zip(blocks, self.spaces, strict=True)
+        ]

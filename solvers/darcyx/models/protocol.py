@@ -1,0 +1,157 @@
+"""All that the numerics know of a model. They read its attributes, call its methods, and write only its unknowns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from darcyx.assembly.integrals import Load
+from darcyx.assembly.symbolic import norm
+from darcyx.case.problem import Problem
+from darcyx.domain.coefficients import Coefficients
+from darcyx.domain.domain import Domain
+from darcyx.domain.traces import TraceExchange, Traces
+
+# "general" needs nothing but a residual. The others promise a structure that a faster solver can use.
+type Structure = Literal["general", "cellwise", "discontinuous", "conduit"]
+type Speed = Callable[[Expr], Expr]
+
+
+@dataclass(eq=False)
+class Unknown:
+    """One block of the solution."""
+
+    vector: dolfinx.la.Vector
+    entries: Callable[[], np.ndarray] | None  # its entries in each cell, or -1; None if no later step needs it
+    loads: list[Load] = field(default_factory=list)  # the right-hand side of its equations
+
+    @property
+    def size(self) -> int:
+        return int(self.vector.index_map.size_global * self.vector.block_size)
+
+    @property
+    def owned(self) -> int:
+        return int(self.vector.index_map.size_local * self.vector.block_size)
+
+
+class Equations(Protocol):
+    problem: Problem
+    domain: Domain
+    values: Coefficients
+    structure: Structure
+    transient: bool
+    linear: bool
+    symmetric: bool  # once the flux is eliminated
+    floating: bool  # nothing fixes the level of the potential
+    unknowns: list[Unknown]
+    evolving: np.ndarray  # which owned entries of all unknowns have a time derivative
+    storage: tuple[Unknown, np.ndarray] | None  # the amount stored for a unit of each entry
+
+    def prepare(self, time: float, span: float = 0.0) -> None:
+        """Move the data to the end of a step of this length."""
+
+    def set_step(self, inverse_step: float, reference: Sequence[np.ndarray]) -> None:
+        """In any time scheme, ∂w/∂t = inverse_step × (w - reference); an array of owned entries for each unknown."""
+
+    def inflows(self) -> tuple[np.ndarray, float]:
+        """The net value of each of the budget's flows, and the larger of all that goes in and all that goes out."""
+
+    def finish(self) -> None:
+        """After a solve."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """Entries of an unknown with given values."""
+
+    entries: np.ndarray  # a mask
+    write: Callable[[np.ndarray], None] | None = None  # zero by default
+
+
+class BlockEquations(Equations, Protocol):
+    """An unknown in each space. From `first_balance` on, their equations add up to the mass balance."""
+
+    spaces: list[fem.FunctionSpace]
+    functions: list[fem.Function]
+    fixed: dict[int, Fixed]
+    first_balance: int
+
+    def residuals(self) -> list[ufl.Form]:
+        """One for each unknown, without its loads."""
+
+    def set_reactions(self, index: int, residual: np.ndarray) -> None:
+        """The residual of an unknown's owned entries, which at the fixed ones is the inflow."""
+
+
+class LinearEquations(BlockEquations, Protocol):
+    """storing(∂w/∂t, test) + steady(w, test) = loads. The first unknown is a velocity."""
+
+    steady: ufl.Form
+    storing: ufl.Form | None
+
+
+@dataclass(frozen=True, eq=False)
+class OpenEnd:
+    """A boundary of a conduit with a given head."""
+
+    facets: np.ndarray
+    inflow: Load  # of a velocity
+    resisted: bool  # whether it lies behind a conductance
+
+
+class ConduitEquations(LinearEquations, Protocol):
+    """A free flow's velocity and head, and a porous medium's head."""
+
+    viscosity: float  # as the momentum balance has it
+    conduit: np.ndarray  # its owned cells
+    interface: np.ndarray  # facets, as the conduit's side and then the medium's
+    wetted: np.ndarray  # facets of the conduit's walls and of the interface
+    open_ends: list[OpenEnd]
+
+    def measure_ends_from(self, levels: np.ndarray) -> None:
+        """From now on, the loads of the open ends take their heads above this level of each cell."""
+
+
+@dataclass(frozen=True, eq=False)
+class Nonlinearity:
+    """A monotone function of a vector, as it stands in the integrals over `dx`."""
+
+    curve: Callable[[Expr, Speed], Expr]  # of the argument, and of a function that gives the length of a flux
+    argument: Expr
+    dx: ufl.Measure
+    inverse: Callable[[Expr, Expr], Expr] | None = None  # of a value and its length; even a guess saves iterations
+    inverse_is_exact: bool = False
+    generous_size: float = 1.0  # of the argument, for a start from rest
+
+
+class Evaluation:
+    """How a form takes its nonlinear terms: here, as they are. A solver may put its own in their place."""
+
+    def speed(self, q: Expr) -> Expr:
+        return norm(q)
+
+    def value(self, term: Nonlinearity) -> Expr:
+        return term.curve(term.argument, self.speed)
+
+
+class CellwiseEquations(Equations, Protocol):
+    """Each cell's fluxes and potentials `w`, joined only by the traces of the potential on the facets."""
+
+    w: fem.Function
+    flux_count: int  # of a cell's entries; they come first, and the first of them each meet a trace
+    traces: Traces
+    signs: np.ndarray  # that make those entries outflows; 0 where the potential is given
+    fixed_traces: np.ndarray
+    trace_loads: list[tuple[np.ndarray, Load]]  # with their facets
+    trace_exchanges: list[TraceExchange]
+    flow_law: Nonlinearity | None  # it may be singular at rest
+    nonlinearities: list[Nonlinearity]  # that one among them
+    symmetric_law: bool
+
+    def cell_residual(self, evaluation: Evaluation) -> ufl.Form:
+        """Without the loads and the traces."""

@@ -1,0 +1,44 @@
+"""The connected bodies of open water in a conduit model."""
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from darcyx.assembly.cells import summed
+from darcyx.domain.domain import Domain
+
+
+class Pools:
+    """Each is numbered from 0. `heads` is the space of the conduit's head."""
+
+    def __init__(self, domain: Domain, heads: fem.FunctionSpace) -> None:
+        self._domain, self._heads = domain, heads
+
+    def by_cell(self) -> tuple[np.ndarray, int]:
+        """The pool of each cell of the whole mesh, or -1; and how many there are."""
+        from scipy.sparse import coo_array, csgraph
+
+        def components(count: int, pairs: np.ndarray) -> tuple[int, np.ndarray]:
+            links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+            return csgraph.connected_components(links, directed=False) if count else (0, np.arange(0))
+
+        domain, nodes = self._domain, self._heads.dofmap.list
+        edges = np.column_stack([np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()])
+        count, local = components(domain.local_size(self._heads), edges)
+        counts = domain.comm.allgather(count)
+        local = local + sum(counts[: domain.comm.rank])
+        owners = dolfinx.la.vector(self._heads.dofmap.index_map)
+        owners.array[:] = local
+        owners.scatter_forward()
+        same = np.unique(np.column_stack([local, owners.array.astype(int)]), axis=0)
+        count, merged = components(sum(counts), np.vstack(domain.comm.allgather(same)))
+        pools = np.full(domain.local_count, -1)
+        pools[domain.parents(self._heads.mesh)] = merged[local[nodes[:, 0]]]
+        return pools, count
+
+    def by_entry(self, space: fem.FunctionSpace, nodes: np.ndarray, pools: np.ndarray) -> np.ndarray:
+        """The pool of each owned entry of a space, or -1, from rows of its nodes and the pool of each row."""
+        marks = dolfinx.la.vector(space.dofmap.index_map, 2)
+        marks.array.reshape(-1, 2)[nodes] = np.column_stack([pools + 1, np.ones(len(pools))])[:, None]
+        sums, counts = summed(marks).reshape(-1, 2)[: space.dofmap.index_map.size_local].T
+        return np.repeat((sums / np.maximum(counts, 1)).astype(int) - 1, space.dofmap.index_map_bs)

@@ -1,0 +1,101 @@
+"""What all pictures share: their style, their labels and their files. No pyplot, so no display is needed."""
+
+import io
+import warnings
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from darcyx.results.files import replacing
+
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-3, 7),
+    "legend.fontsize": 8,
+    "lines.markersize": 4,
+    "grid.color": "#e4e7eb",
+}
+_TIME_UNITS = (("yr", 365.25 * 86400), ("d", 86400), ("h", 3600), ("min", 60))
+_LONGEST_NAME = 28
+_MOST_IN_LEGEND = 12
+
+
+def style() -> AbstractContextManager[None]:
+    """The same pictures, whatever a user's matplotlibrc says."""
+    return matplotlib.style.context(_STYLE, after_reset=True)
+
+
+class Picture(Figure):
+    def __init__(self, width: float, height: float, layout: Any = "constrained") -> None:
+        super().__init__((width, height), dpi=110, layout=layout)
+        FigureCanvasAgg(self)
+
+    def png(self, path: Path | None = None) -> bytes:
+        """Also written to `path`, if there is one."""
+        buffer = io.BytesIO()
+        with style(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+            self.savefig(buffer, format="png")
+        if path:
+            with replacing(path) as partial:
+                partial.write_bytes(buffer.getvalue())
+        return buffer.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        """For notebooks, which show other figures only once pyplot is loaded."""
+        return self.png()
+
+
+def chart_grid(count: int, columns: int, width: float = 5.2, height: float = 3.3) -> tuple[Picture, list[Axes]]:
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    picture = Picture(columns * width, rows * height)
+    charts = [picture.add_subplot(rows, columns, number + 1, axisbelow=True) for number in range(count)]
+    for axes in charts:
+        axes.grid()
+    return picture, charts
+
+
+def verbatim(text: str) -> str:
+    """Matplotlib would take a user's text between dollar signs for a formula."""
+    return text.replace("$", r"\$")
+
+
+def short(name: str) -> str:
+    return verbatim(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…")
+
+
+def with_unit(name: str, unit: str) -> str:
+    return verbatim(f"{name} [{unit}]" if unit else name)
+
+
+def legend(axes: Axes, entries: dict[str, Any], title: str = "") -> None:
+    """Of these lines by their names."""
+    shown = dict(list(entries.items())[:_MOST_IN_LEGEND])
+    if len(shown) < len(entries):
+        title = f"{title} ({len(shown)} of {len(entries)})".strip()
+    # Without the space, a name that starts with an underscore would be left out.
+    axes.legend(shown.values(), [f" {short(name)}" for name in shown], title=verbatim(title), title_fontsize=8)
+
+
+def time_unit(seconds: float) -> tuple[str, float]:
+    """The name and size of one that suits this time."""
+    return next(((name, size) for name, size in _TIME_UNITS if seconds >= 3 * size), ("s", 1))
+
+
+def unit_of(column: str, summary: dict[str, Any]) -> str:
+    """Of a column of the tables, or a dotted name from a summary."""
+    units, words = summary.get("units", {}), column.split(".")
+    if column in summary.get("inflow", {}) or words[0] == "inflow" or column == "budget.exchange":
+        return str(units.get("rate", ""))
+    if words[0] == "seconds" or column == "time":
+        return "s"
+    found = [units.get(word) or units.get(word[:-2]) for word in words[1:] if words[0] != "errors"]
+    return next((unit for unit in reversed(found) if unit), "")

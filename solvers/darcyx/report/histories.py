@@ -1,0 +1,119 @@
+"""Charts against time: of a run's probes, budget and solver, and of a fit."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from darcyx.report.figures import Picture, chart_grid, legend, style, time_unit, unit_of, with_unit
+from darcyx.results.files import Columns
+
+type Comparison = dict[str, np.ndarray]  # by column: rows of time, observed and simulated value
+
+_DECADES_SHOWN = 4  # of a pumping record, below its largest change; the cone's first trace is far smaller
+
+
+def history_figure(
+    summary: dict[str, Any], probes: Columns, budget: Columns, steps: Columns, observed: Comparison, pumped: bool
+) -> Picture:
+    """`pumped` says that the run has wells."""
+    potential = next(iter(summary["units"]))
+    heads = {f"{name}.{potential}": name for name in summary["probes"] if f"{name}.{potential}" in probes}
+    groups: dict[str, dict[str, str]] = {}
+    for column in [*heads, *observed]:
+        name, _, field = column.rpartition(".")
+        if column in probes:
+            groups.setdefault(with_unit(field, unit_of(column, summary)), {})[column] = name
+    moved = {column: name for column, name in heads.items() if pumped and np.ptp(probes[column]) > 0}
+    with style():
+        picture, charts = chart_grid(len(groups) + bool(moved) + 2, 2)
+        for axes, (label, names) in zip(charts, groups.items(), strict=False):
+            _history(axes, "probes", label, probes, names, observed)
+        if moved:
+            label = with_unit(f"|change of {potential}|", summary["units"][potential])
+            _pumping_record(charts[-3], label, probes, moved, observed)
+        flows = {name: name for name in budget if name not in ("time", "imbalance")}
+        rate = with_unit("rate", summary["units"]["rate"])
+        _history(charts[-2], "budget: inflows, and the gain in storage", rate, budget, flows, observed)
+        _iterations(charts[-1], steps)
+    return picture
+
+
+def _time_axis(axes: Axes, times: np.ndarray) -> float:
+    """In logarithms if the times grow geometrically from zero. Returns the seconds in its unit."""
+    name, size = time_unit(np.abs(times).max(initial=0))
+    later = np.unique(times[times > 0])
+    if later.size > 5 and later[-1] > 300 * later[0] and later[later.size // 2] < 0.1 * later[-1]:
+        axes.set_xscale("log", nonpositive="mask")
+    axes.set_xlabel(f"time [{name}]")
+    return size
+
+
+def _history(axes: Axes, title: str, label: str, table: Columns, names: dict[str, str], observed: Comparison) -> None:
+    """`names` are those of the columns in the legend."""
+    size, lines = _time_axis(axes, table["time"]), {}
+    for column, name in names.items():
+        (lines[name],) = axes.plot(table["time"] / size, table[column], "--" if column == "storage" else "-")
+        if column in observed:
+            times, values, _ = observed[column].T
+            axes.plot(times / size, values, "o", color=lines[name].get_color(), fillstyle="none")
+    axes.set(title=title + (" (circles: observed)" if set(names) & set(observed) else ""), ylabel=label)
+    legend(axes, lines)
+
+
+def log_derivative(elapsed: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """d change / d ln t between each two times, with the times at which it holds. In radial flow it is level."""
+    return np.sqrt(elapsed[1:] * elapsed[:-1]), np.diff(change) / np.diff(np.log(elapsed))
+
+
+def _pumping_record(axes: Axes, label: str, probes: Columns, names: dict[str, str], observed: Comparison) -> None:
+    """The diagnostic plot of Bourdet, Whittle, Douglas and Pirard (1983)."""
+    start, lines = probes["time"][0], {}
+    elapsed = probes["time"][1:] - start
+    unit, size = time_unit(elapsed[-1])
+    for column, name in names.items():
+        change = np.abs(probes[column][1:] - probes[column][0])
+        (lines[name],) = axes.plot(elapsed / size, change)
+        times, slopes = log_derivative(elapsed / size, change)
+        axes.plot(times, slopes, "--", color=lines[name].get_color())
+        if column in observed:
+            times, values, _ = observed[column].T
+            measured = np.abs(values - probes[column][0])
+            axes.plot((times - start) / size, measured, "o", color=lines[name].get_color(), fillstyle="none")
+    largest = max(np.ptp(probes[column]) for column in names)
+    axes.set_xscale("log", nonpositive="mask")
+    axes.set_yscale("log", nonpositive="mask")
+    axes.set_ylim(max(axes.get_ylim()[0], largest / 10**_DECADES_SHOWN), 2 * largest)
+    axes.set(title="pumping record (dashed: derivative by ln t)", xlabel=f"time since the start [{unit}]", ylabel=label)
+    legend(axes, lines)
+
+
+def _iterations(axes: Axes, steps: Columns) -> None:
+    times = steps["time"] / _time_axis(axes, steps["time"])
+    lines = {name: axes.step(times, np.diff(steps[name], prepend=0))[0] for name in ("nonlinear", "linear")}
+    axes.set(title="solver", ylabel="iterations a step", ylim=(0, None))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(axes, lines)
+
+
+def fit_figure(observed: Comparison, units: dict[str, str]) -> Picture:
+    """A row for the observations in each unit."""
+    kinds = list(dict.fromkeys(units.values()))
+    with style():
+        picture, charts = chart_grid(2 * len(kinds), 2)
+        for unit, fits, residuals in zip(kinds, charts[::2], charts[1::2], strict=True):
+            chosen = {column: rows for column, rows in observed.items() if units[column] == unit}
+            all_times, lines = np.concatenate([rows[:, 0] for rows in chosen.values()]), {}
+            size = _time_axis(fits, all_times)
+            _time_axis(residuals, all_times)
+            for column, rows in chosen.items():
+                times, values, fitted = rows.T
+                (lines[column],) = fits.plot(times / size, fitted, "-" if times.size > 1 else "x")
+                fits.plot(times / size, values, "o", color=lines[column].get_color(), fillstyle="none")
+                residuals.plot(times / size, fitted - values, "o", color=lines[column].get_color())
+            residuals.axhline(0, color="gray", linewidth=0.7)
+            fits.set(title="fitted (lines) and observed (circles)", ylabel=with_unit("value", unit))
+            residuals.set(title="residuals", ylabel=with_unit("fitted − observed", unit))
+            legend(fits, lines)
+    return picture

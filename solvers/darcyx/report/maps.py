@@ -1,0 +1,151 @@
+"""The picture of a run's fields: the potential with its contours, and the speed with streamlines."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.ticker import MaxNLocator
+
+from darcyx.report.figures import Picture, style, time_unit
+from darcyx.report.marks import HALO, mark
+from darcyx.report.planes import LONGEST, choose_planes
+from darcyx.report.raster import Plane, rasterize
+from darcyx.results.landmarks import Landmarks
+from darcyx.results.vtu import Piece
+
+# A conduit is orders of magnitude faster than its rock, so each has a scale and colours of its own.
+_SPEED_COLOURS = (colormaps["GnBu"](np.linspace(0.05, 0.9)), colormaps["YlOrRd"](np.linspace(0.2, 1)))
+_REGIMES = {"pre-Darcy": "#4477aa", "Darcy": "#dddddd", "Forchheimer": "#ee6677"}
+_ROUND_OFF = 1e-10  # of the potential: differences below it are none
+_SLOWEST = 1e-18  # m/s, a nanometre in 30 years
+_STILL = 1e-4  # of the high speeds in the same part: no streamline is drawn below it
+_ACROSS = 0.2  # nor where a smaller share of the flow lies within a slice
+
+type Images = dict[str, np.ndarray]
+
+
+def field_figure(pieces: list[Piece], landmarks: Landmarks, summary: dict[str, Any]) -> Picture:
+    units = summary["units"]
+    names = {name for piece in pieces for name in piece.values}
+    potential = next((name for name in units if name in names - {"flux", "velocity", "regime"}), None)
+    vectors = [name for name in ("flux", "velocity") if name in names]
+    planes = choose_planes(pieces, landmarks, potential)
+    at_rest = potential is not None and _is_level(pieces, potential)
+    with style():
+        picture, rows = _layout(planes, bool(potential) + bool(vectors) + ("regime" in names))
+        for plane, row in zip(planes, rows, strict=True):
+            images, panels = rasterize(pieces, plane), iter(row)
+            if potential:
+                axes = next(panels)
+                _shade(axes, plane, images[potential], f"{potential} [{units[potential]}]", "viridis")
+                if not at_rest:
+                    _contours(axes, plane, rasterize([_on_points(piece, potential) for piece in pieces], plane))
+            if vectors:
+                axes = next(panels)
+                for name, colours in zip(vectors, _SPEED_COLOURS, strict=False):
+                    _speed(axes, plane, images[name], f"|{name}| [{units[name]}]", ListedColormap(colours))
+                    if not at_rest:
+                        _streamlines(axes, plane, images[name])
+            if "regime" in names:
+                _regimes(next(panels), plane, images["regime"])
+            for axes in row:
+                _frame(axes, plane, images["part"], summary)
+                mark(axes, plane, landmarks, named=axes is row[0])
+    return picture
+
+
+def _layout(planes: list[Plane], count: int) -> tuple[Picture, list[list[Axes]]]:
+    """`count` maps of each plane: side by side, or for one wide plane above one another."""
+    shapes = [min(plane.y.size / plane.x.size, 1.5) for plane in planes]
+    if len(planes) == 1 and shapes[0] < 0.55:
+        picture = Picture(9.5, count * (7.4 * shapes[0] + 0.8), "compressed")
+        return picture, [list(picture.subplots(count, 1, squeeze=False)[:, 0])]
+    heights = [3.8 * shape + 0.9 for shape in shapes]
+    picture = Picture(5.6 * count, sum(heights), "compressed")
+    return picture, [list(row) for row in picture.subplots(len(planes), count, squeeze=False, height_ratios=shapes)]
+
+
+def _is_level(pieces: list[Piece], potential: str) -> bool:
+    values = np.concatenate([piece.values[potential] for piece in pieces if potential in piece.values])
+    return bool(np.ptp(values) <= _ROUND_OFF * np.abs(values).max())
+
+
+def _shade(axes: Axes, plane: Plane, values: np.ndarray, label: str, colours: Any, scale: Any = None) -> Any:
+    image = axes.imshow(values, colours, scale, origin="lower", extent=plane.extent, interpolation="nearest")
+    return axes.figure.colorbar(image, ax=axes, label=label, aspect=20 * min(1, 2 * plane.y.size / plane.x.size))
+
+
+def _on_points(piece: Piece, name: str) -> Piece:
+    """The field as "smooth", with values at the vertices: contours of values by cell would follow the facets."""
+    if name not in piece.values or piece.on_points:
+        return replace(piece, values={"smooth": piece.values[name]} if name in piece.values else {})
+    corners = piece.points[piece.cells]
+    weights = 1 / np.linalg.norm(corners - corners.mean(axis=1, keepdims=True), axis=2)
+    sums, totals = (
+        np.bincount(piece.cells.ravel(), terms.ravel(), len(piece.points))
+        for terms in (weights * piece.values[name][:, None], weights)
+    )
+    return replace(piece, values={"smooth": sums / np.where(totals > 0, totals, 1)}, on_points=True)
+
+
+def _contours(axes: Axes, plane: Plane, images: Images) -> None:
+    values = np.ma.masked_invalid(images["smooth"])
+    if not values.count() or np.ptp(values.compressed()) <= _ROUND_OFF * np.abs(values).max():
+        return
+    levels = np.asarray(MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(values.min(), values.max()))
+    margin = 0.02 * (values.max() - values.min())  # a contour on a plateau would trace its noise
+    levels = levels[(levels > values.min() + margin) & (levels < values.max() - margin)]
+    lines = axes.contour(plane.x, plane.y, values, levels, colors="black", linewidths=0.6, linestyles="solid")
+    for label in axes.clabel(lines, fmt=lambda level: f"{level:.10g}".replace("-", "−"), fontsize=7):
+        label.set(path_effects=HALO, in_layout=False)
+
+
+def _speed(axes: Axes, plane: Plane, flow: np.ndarray, label: str, colours: ListedColormap) -> None:
+    speed = np.linalg.norm(flow, axis=2)
+    known = speed[np.isfinite(speed)]
+    if not known.size:  # a slice that misses this part
+        return
+    highest = max(known.max(), _SLOWEST)
+    lowest = max(np.quantile(known, 0.01), 1e-6 * highest)
+    uneven = known.max() > max(30 * np.quantile(known, 0.2), _SLOWEST)
+    scale = LogNorm(lowest, highest) if uneven else Normalize(0, highest)
+    _shade(axes, plane, np.maximum(speed, lowest), label, colours, scale)
+
+
+def _streamlines(axes: Axes, plane: Plane, flow: np.ndarray) -> None:
+    speed, within = np.linalg.norm(flow, axis=2), np.linalg.norm(flow[..., plane.axes], axis=2)
+    if np.isnan(speed).all():
+        return
+    moving = (speed > max(_STILL * np.nanquantile(speed, 0.99), _SLOWEST)) & (within > _ACROSS * speed)
+    if moving.any():
+        u, v = (np.ma.masked_where(~moving, flow[..., axis] / np.where(moving, within, 1)) for axis in plane.axes)
+        # Far from the origin, the centres of the pixels are not as evenly spaced as Matplotlib demands.
+        x, y = (np.linspace(centres[0], centres[-1], centres.size) for centres in (plane.x, plane.y))
+        density = 0.7 * np.array([x.size, y.size]) / np.sqrt(x.size * y.size)
+        axes.streamplot(x, y, u, v, tuple(density), color="#303840", linewidth=0.6, arrowsize=0.7, minlength=0.15)
+
+
+def _regimes(axes: Axes, plane: Plane, regimes: np.ndarray) -> None:
+    bar = _shade(axes, plane, regimes, "", ListedColormap(list(_REGIMES.values())), Normalize(-0.5, 2.5))
+    bar.set_ticks(range(len(_REGIMES)), labels=list(_REGIMES))
+
+
+def _frame(axes: Axes, plane: Plane, parts: np.ndarray, summary: dict[str, Any]) -> None:
+    """The axes, the title and the outline of a conduit."""
+    if np.unique(parts[np.isfinite(parts)]).size > 1:
+        axes.contour(plane.x, plane.y, parts, [0.5], colors="#7a0177", linewidths=1)
+    left, right, bottom, top = plane.extent
+    unit, size = time_unit(abs(summary["time"]))
+    title = f"t = {summary['time'] / size:.4g} {unit}" if summary["steps"] or summary["time"] else "steady"
+    if plane.normal is not None:
+        title = f"{'xyz'[plane.normal]} = {plane.level:.4g} m, {title}"
+    stretch = (plane.y.size / plane.x.size) / ((top - bottom) / (right - left))
+    if 1 / LONGEST <= (top - bottom) / (right - left) <= LONGEST:
+        stretch = 1
+    xlabel, ylabel = (f"{'xyz'[axis]} [m]" for axis in plane.axes)
+    axes.set(xlim=(left, right), ylim=(bottom, top), xlabel=xlabel, ylabel=ylabel, aspect=stretch)
+    axes.set_title(title if abs(stretch - 1) < 0.01 else f"{title} (not to scale)")
+    axes.locator_params(nbins=5)

@@ -1,0 +1,87 @@
+"""Wells, probes and named boundaries, drawn on a map."""
+
+import itertools
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from darcyx.report.figures import short
+from darcyx.report.raster import Plane
+from darcyx.results.landmarks import Landmarks
+
+HALO = [patheffects.withStroke(linewidth=2, foreground="white")]  # black text can then be read on any colour
+_BOUNDARY_COLOURS = ("#d62728", "#ff7f0e", "#e377c2", "#8c564b", "#17becf", "#7f7f7f")
+_MOST_NAMES = 12  # of one kind; more would hide the map
+_NEAR_SLICE = 0.05  # of the map's smaller side: what lies further from a slice is left out
+
+
+def mark(axes: Axes, plane: Plane, landmarks: Landmarks, named: bool) -> None:
+    named_boundaries = named and len(landmarks.boundaries) <= _MOST_NAMES
+    for (name, facets), colour in zip(landmarks.boundaries.items(), itertools.cycle(_BOUNDARY_COLOURS)):
+        segments = _cut(np.array(facets), plane)
+        segments = segments[_in_view(segments.mean(axis=1), plane)]
+        if len(segments):
+            axes.add_collection(LineCollection(list(segments), colors=colour, linewidths=2.5, zorder=4, clip_on=False))
+        if len(segments) and named_boundaries:
+            middles = segments.mean(axis=1)
+            _name(axes, name, middles[np.linalg.norm(middles - middles.mean(axis=0), axis=1).argmin()], plane, colour)
+    probes = {name: [point] for name, point in landmarks.probes.items()}
+    for items, marker, face, below in ((landmarks.wells, "o", "white", True), (probes, "^", "black", False)):
+        for name, points in items.items():
+            shown = np.array(points)[:, plane.axes]
+            if _is_near(np.array(points), plane) and _in_view(shown, plane).any():
+                edge = "black" if face == "white" else "white"
+                axes.plot(*shown.T, color="black", marker=marker, markersize=6, mfc=face, mec=edge, zorder=5)
+                if named and len(items) <= _MOST_NAMES:
+                    _name(axes, name, shown.mean(axis=0), plane, "black", below)
+
+
+def _cut(facets: np.ndarray, plane: Plane) -> np.ndarray:
+    """The segments that facets have in the plane."""
+    if plane.normal is None:
+        return facets[..., plane.axes]
+    starts, ends = (facets[:, list(side)] for side in zip(*_edges(facets.shape[1]), strict=True))
+    low, high = starts[..., plane.normal] - plane.level, ends[..., plane.normal] - plane.level
+    crossed = (low > 0) != (high > 0)
+    crossed &= crossed.sum(axis=1, keepdims=True) == 2
+    share = (low[crossed] / (low - high)[crossed])[:, None]
+    return np.asarray((starts[crossed] + share * (ends - starts)[crossed])[:, plane.axes].reshape(-1, 2, 2))
+
+
+def _edges(vertices: int) -> list[tuple[int, int]]:
+    """Of a triangle or a quadrilateral, in Basix's order."""
+    return [(0, 1), (1, 2), (2, 0)] if vertices == 3 else [(0, 1), (1, 3), (3, 2), (2, 0)]
+
+
+def _in_view(points: np.ndarray, plane: Plane) -> np.ndarray:
+    return np.asarray((np.abs(plane.fractions(points) - 0.5) <= 0.501).all(axis=1))
+
+
+def _is_near(points: np.ndarray, plane: Plane) -> bool:
+    if plane.normal is None:
+        return True
+    reach, levels = _NEAR_SLICE * min(np.ptp(plane.x), np.ptp(plane.y)), points[:, plane.normal]
+    return bool(levels.min() - reach <= plane.level <= levels.max() + reach)
+
+
+def _name(axes: Axes, name: str, point: np.ndarray, plane: Plane, colour: str, below: bool = False) -> None:
+    """Beside the point, on a side that lies within the map."""
+    x, y = plane.fractions(point)
+    left, below = x > 0.75, y > 0.85 or (below and y > 0.15)
+    text = axes.annotate(
+        short(name),
+        tuple(point),
+        (-5 if left else 5, -4 if below else 4),
+        textcoords="offset points",
+        horizontalalignment="right" if left else "left",
+        verticalalignment="top" if below else "bottom",
+        color=colour,
+        fontweight="bold",
+        fontsize=8,
+        path_effects=HALO,
+        annotation_clip=False,
+        zorder=6,
+    )
+    text.set_in_layout(False)

@@ -1,0 +1,28 @@
+"""Where a run's wells, probes and named boundaries lie, for its pictures."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+from darcyx.results.files import read_json, write_text
+from darcyx.results.folder import FORMAT
+
+type Points = list[list[float]]  # three coordinates each
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    wells: dict[str, Points] = field(default_factory=dict)  # the two ends of each
+    probes: dict[str, list[float]] = field(default_factory=dict)
+    boundaries: dict[str, list[Points]] = field(default_factory=dict)  # the vertices of each facet
+
+    def write(self, folder: Path) -> None:
+        write_text(folder / "landmarks.json", json.dumps({"format": FORMAT} | vars(self)))
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        """Earlier folders have none."""
+        path = folder / "landmarks.json"
+        stored = read_json(path, FORMAT) if path.exists() else {}
+        return cls(**{name: stored.get(name, {}) for name in ("wells", "probes", "boundaries")})

@@ -1,0 +1,51 @@
+"""The fields of an earlier step, evaluated only when a user asks for them."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from dolfinx import fem
+
+from darcyx.models.base import Model
+from darcyx.numerics.time_loop import TimeLoop
+from darcyx.results.fields import Functions
+
+
+class Moment:
+    """The time loop's present one."""
+
+    def __init__(self, model: Model, loop: TimeLoop) -> None:
+        self._model, self._loop = model, loop
+        self._state, self._time, self._datum = loop.state, loop.time, float(model.datum.value)
+
+    def restore(self) -> None:
+        """Put it into the model."""
+        self._model.datum.value = self._datum
+        self._loop.newton.system.write(self._state)
+        self._model.values.set_time(self._time)
+
+    @contextmanager
+    def revisited(self) -> Iterator[None]:
+        present = Moment(self._model, self._loop)
+        self.restore()
+        try:
+            yield
+        finally:
+            present.restore()
+
+
+class Fields(Mapping[str, fem.Function]):
+    def __init__(self, functions: Functions, moment: Moment) -> None:
+        self._functions, self._moment = functions, moment
+        self._made: dict[str, fem.Function] = {}
+
+    def __getitem__(self, name: str) -> fem.Function:
+        if name not in self._made:
+            with self._moment.revisited():
+                self._made[name] = self._functions.make(name)
+        return self._made[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._functions.names)
+
+    def __len__(self) -> int:
+        return len(self._functions.names)

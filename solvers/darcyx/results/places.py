@@ -1,0 +1,25 @@
+"""A model's landmarks."""
+
+import numpy as np
+
+from darcyx.domain.wells import well_ends
+from darcyx.models.base import Model
+from darcyx.results.landmarks import Landmarks
+
+_MOST_FACETS = 20_000  # of one boundary, over all ranks; a picture cannot show more
+
+
+def find_landmarks(model: Model) -> Landmarks:
+    """The same on every rank."""
+    problem, domain = model.problem, model.domain
+    boundaries = {}
+    for boundary, facets in model.boundaries:
+        if boundary.value is not None and boundary.value.content is not None:
+            stride = 1 + domain.comm.allreduce(len(facets)) // _MOST_FACETS
+            corners = np.concatenate(domain.comm.allgather(domain.nodes[domain.facet_nodes(facets[::stride])]))
+            boundaries[boundary.name] = corners.tolist()
+    return Landmarks(
+        {well.name: np.array(well_ends(domain, well)).tolist() for well in problem.wells},
+        {probe.name: domain.position(probe.at, probe.key).tolist() for probe in problem.probes},
+        boundaries,
+    )

@@ -1,0 +1,98 @@
+"""The potential at a point of a cell that holds only one value of it."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from darcyx.assembly.kernels import FormKernel, PointKernel
+from darcyx.assembly.parallel import total
+from darcyx.domain.domain import Domain
+from darcyx.domain.points import Hits
+from darcyx.models.base import CellPotential
+
+
+class Reconstruction:
+    """The cell's value, plus the slope that the flow law gives: second order, and exact for a linear potential.
+
+    At a front that the mesh does not resolve, that slope would overshoot. So the result is kept within the values of
+    the cells and the open boundary around the point. It may leave them only by more than those cells disagree among
+    themselves: in the corner of a linear field they do not, and it stays exact.
+    """
+
+    def __init__(self, domain: Domain, potential: CellPotential, hits: Hits) -> None:
+        self._domain, self._hits = domain, hits
+        self._boundary = [(facets, _means(domain, facets, given)) for facets, given in potential.held]
+        self._boundary += potential.solved
+        self.rise = domain.cell_function(0.0)  # from the cell's value to the point's
+        self._owners, self._cells = _surroundings(domain, hits)
+        points, self._weights = domain.quadrature(potential.degree)
+        self._kernel = PointKernel(domain, [potential.value, potential.slope], points)
+
+        geometry = [abs(ufl.JacobianDeterminant(domain.mesh)), ufl.SpatialCoordinate(domain.mesh)]
+        volumes, x = np.split(PointKernel(domain, geometry, points)(self._cells), [1], axis=2)
+        volumes = volumes[..., 0] * self._weights
+        centres = np.einsum("cp,cpi->ci", volumes, x) / volumes.sum(axis=1, keepdims=True)
+        centres += 0 if potential.offsets is None else potential.offsets[self._cells]
+        self._arms = (hits.points - domain.origin)[self._owners][:, domain.frame.axes] - centres
+
+        pairs = {pair: index for index, pair in enumerate(zip(self._owners, self._cells, strict=True))}
+        self._own = np.array([pairs[pair] for pair in zip(hits.numbers, hits.cells, strict=True)], dtype=int)
+        self._reaches = self._span(self._owners, np.abs(self._arms))[1]
+        self._alone = total(domain.comm, np.bincount(self._owners, minlength=len(hits.points))) < 2
+        self._near_facets = [self._facets_around(facets) for facets, _ in self._boundary]
+        # `rise` has one value a cell, so points that share a cell take turns.
+        turns = np.array([np.count_nonzero(hits.cells[:index] == cell) for index, cell in enumerate(hits.cells)])
+        self._turns = [np.flatnonzero(turns == turn) for turn in np.unique(turns)]
+
+    def _facets_around(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a point and an index into these facets."""
+        near = np.flatnonzero(np.isin(facets[:, 0], self._cells))
+        pair, facet = np.nonzero(self._cells[:, None] == facets[near, 0])
+        return self._owners[pair], near[facet]
+
+    def _span(self, owners: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, the lowest and the highest of its values on any rank."""
+        found = np.full((2, len(self._hits.points), *values.shape[1:]), -np.inf)
+        np.maximum.at(found[0], owners, -values)
+        np.maximum.at(found[1], owners, values)
+        lowest, highest = total(self._domain.comm, found, MPI.MAX)
+        return -lowest, highest
+
+    def turns(self) -> Iterator[np.ndarray]:
+        """Gives indices into the hits; until the next are asked for, `rise` is right for those."""
+        means = self._weights @ self._kernel(self._cells) / self._weights.sum()
+        values, extended = means[:, 0], means[:, 0] + (means[:, 1:] * self._arms).sum(axis=1)
+        owners, known = [self._owners], [values]
+        for (_, on_facets), (points, facets) in zip(self._boundary, self._near_facets, strict=True):
+            owners.append(points)
+            known.append(on_facets()[facets])
+        lowest, highest = self._span(np.concatenate(owners), np.concatenate(known))
+        least, most = self._span(self._owners, np.column_stack([extended, means[:, 1:]]))
+        spread = most - least
+        doubt = np.where(self._alone, np.inf, spread[:, 0] + (spread[:, 1:] * self._reaches).sum(axis=1))
+        own, numbers = extended[self._own], self._hits.numbers
+        limited = np.clip(own, lowest[numbers], highest[numbers])
+        rises = np.clip(limited, own - doubt[numbers], own + doubt[numbers]) - values[self._own]
+        for turn in self._turns:
+            self.rise.x.array[self._hits.cells[turn]] = rises[turn]
+            yield turn
+
+
+def _means(domain: Domain, facets: np.ndarray, potential: Expr) -> Callable[[], np.ndarray]:
+    ds = domain.ds(4, facets)
+    integrals, areas = FormKernel(domain, potential * ds), FormKernel(domain, 1 * ds).rows()
+    return lambda: integrals.rows() / areas
+
+
+def _surroundings(domain: Domain, hits: Hits) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a point and an owned cell that shares a vertex with one of the point's cells, on any rank."""
+    vertices = np.asarray(domain.mesh.geometry.input_global_indices)[domain.cell_nodes[domain.cells]]
+    numbers, corners = (np.concatenate(domain.comm.allgather(part)) for part in (hits.numbers, vertices[hits.cells]))
+    near = np.flatnonzero(np.isin(vertices, corners).any(axis=1))
+    around = [
+        near[np.isin(vertices[near], corners[numbers == number]).any(axis=1)] for number in range(len(hits.points))
+    ]
+    return np.repeat(np.arange(len(around)), list(map(len, around))), np.concatenate(around).astype(np.int32)
