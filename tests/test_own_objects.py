@@ -167,6 +167,12 @@ def test_registered_models(timing):
     assert summary["inflow"]["xmin"] == pytest.approx(1e-6, rel=1e-6)
 
 
+def test_a_held_well_in_a_form_model_warns():
+    well = [{"name": "w", "at": [5.2, 1.1], "radius": 0.05, "head": -1}]
+    summary = solve(COLUMN, {"model": "exponential", "material.length": 1, "well": well})
+    assert any("well w has the conductance that Darcy's law" in warning for warning in summary["warnings"])
+
+
 def test_a_built_in_name_cannot_be_taken():
     with pytest.raises(ValueError, match="not built in"):
         darcyx.register("darcy")

@@ -88,3 +88,20 @@ def test_a_front_stops_where_the_gradient_falls_to_the_threshold(scheme):
     assert summary["probes"]["behind"]["head"] == pytest.approx(1 - 0.25 * 2.03, abs=1e-3)
     assert summary["probes"]["ahead"]["head"] == pytest.approx(0, abs=1e-6)
     assert summary["budget"]["stored"] == pytest.approx(1e-4 * 2 * 4 / 2, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "conductivity", ["1e-6*10**(3*sin(0.13*x)*cos(0.31*y))", [1e-6, 5e-8]], ids=["patchy", "layered"]
+)
+@pytest.mark.parametrize(("cell", "degree"), [("triangle", 0), ("quadrilateral", 1)])
+def test_flow_round_stagnant_zones_converges(cell, degree, conductivity):
+    case = COLUMN | {"mesh": box((100, 40), (30, 16), cell=cell), "discretization": {"degree": degree}}
+    values = threshold(0.04) | {"material.conductivity": conductivity}
+    outlet = {"ymax": {"head": 0, "where": "x > 60"}}
+    held = solve(case, values | {"boundary": outlet | {"xmin": {"head": 10}}})
+    turned = solve(case, values | {"boundary": outlet | {"xmin": {"head": -10}}})
+    darcy = solve(case, {"material.conductivity": conductivity, "boundary": outlet | {"xmin": {"head": 10}}})
+    assert held["iterations"]["nonlinear"] < 30 and not held["warnings"]
+    assert turned["inflow"]["xmin"] == pytest.approx(-held["inflow"]["xmin"], rel=1e-6)
+    # No path is shorter than 60 m, so the threshold takes 2.4 m of the 10 m at least.
+    assert 0 < held["inflow"]["xmin"] / darcy["inflow"]["xmin"] < 0.76

@@ -90,6 +90,7 @@ class Model:
 
     needs: ClassVar[dict[str, bool]] = {"simplices": False, "straight": False, "ghosts": False}  # of the mesh
     structure: Structure = "general"
+    cautions: Sequence[str] = ()  # what the model knows may be wrong with its answer
     linear = True
     symmetric = True
     stores_potential = True  # so that its start matters

@@ -70,6 +70,11 @@ class FormModel(BlockModel):
                 medium.boundary(boundary, facets)
         medium.hold(self.porous_flux)
         medium.sources()
+        self.cautions = [
+            f"well {well.name} has the conductance that Darcy's law gives it, whatever the model's own residual"
+            for well in problem.wells
+            if well.kind != "rate"
+        ]
         if transient:
             medium.storage(self.dx)
         self.anchor(medium.anchored, self.unknowns[0], ufl.TestFunction(self.spaces[0]), self.dx)

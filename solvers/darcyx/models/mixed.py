@@ -44,6 +44,7 @@ class MixedFlow(Model):
 
     structure: Structure = "cellwise"
     keys: ClassVar[dict[str, Property]] = {}  # that a user's own subclass adds to those of `darcy`
+    has_threshold = False  # the law needs a finite gradient for the least flow
     potential_bounds = FINITE  # of the values that a case may give
 
     def law(self, q: Expr, speed: Expr) -> Expr:
@@ -128,12 +129,16 @@ class MixedFlow(Model):
         self.flow_law = self._bore_loss = None
         if not self.is_darcian:
             inverse = self.inverse_law if self._has_inverse else None
-            self.flow_law = Nonlinearity(self._darcy_flux, self.flux, self._dx, inverse, self.inverse_is_exact)
+            weight = self.rock.resistivity if self.has_threshold else None
+            self.flow_law = Nonlinearity(
+                self._darcy_flux, self.flux, self._dx, inverse, self.inverse_is_exact, threshold_weight=weight
+            )
         self._state_law = self.equation_of_state(self.domain.dx(self._potential_degree))
         self._bores = BoreTerms(self.domain, self._sources.bores, self._potential_degree) if self._bore_flux else None
         if self._bores:
             loss = partial(self._bores.loss, self._gradient_for)
-            self._bore_loss = Nonlinearity(loss, ufl.as_vector(self._bore_flux), self._bores.dx)
+            inflow, weight = ufl.as_vector(self._bore_flux), ufl.as_ufl(1) if self.has_threshold else None
+            self._bore_loss = Nonlinearity(loss, inflow, self._bores.dx, threshold_weight=weight)
         declared = [self.flow_law, self._state_law, self.flow_law and self._bore_loss]
         self.nonlinearities = [term for term in declared if term]
         self.potential = self._potential(Evaluation())

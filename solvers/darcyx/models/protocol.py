@@ -127,6 +127,8 @@ class Nonlinearity:
     inverse: Callable[[Expr, Expr], Expr] | None = None  # of a value and its length; even a guess saves iterations
     inverse_is_exact: bool = False
     generous_size: float = 1.0  # of the argument, for a start from rest
+    # Of a term that jumps at rest by a threshold: times this, the threshold has one size in all directions.
+    threshold_weight: Expr | None = None
 
 
 class Evaluation:

@@ -14,6 +14,8 @@ CREEP = 1e-8
 
 
 class ThresholdGradient(MixedFlow):
+    has_threshold = True
+
     def law(self, q: Expr, speed: Expr) -> Expr:
         K, G = self.rock.conductivity, self.material["threshold"]
         return q + G * (K * q) / ufl.max_value(speed, CREEP * mean(K) * G)
@@ -22,6 +24,9 @@ class ThresholdGradient(MixedFlow):
         """Darcy's law in the excess over the threshold."""
         K = self.rock.conductivity if self.is_isotropic else 1 / self.rock.along(self.rock.resistivity * w)
         return ufl.max_value(1 - K * self.material["threshold"] / size, CREEP / (1 + CREEP)) * w
+
+    def has_symmetric_law(self) -> bool:
+        return True
 
     @property
     def inverse_is_exact(self) -> bool:

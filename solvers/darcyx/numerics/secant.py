@@ -42,6 +42,19 @@ def _guessed_inverse(curve: Curve, x: Expr, value: Expr, target: Expr) -> Expr:
     return norm(x) * ufl.min_value(ratio ** (1 / order), _FURTHEST * ratio) * target / norm(target)
 
 
+def _primal_dual(curve: Curve, x: Expr, value: Expr, target: Expr, weight: Expr) -> Expr:
+    """The slope of Chan, Golub and Mulet (1999), for a term that jumps at rest.
+
+    Along x the tangent does not feel the threshold, so a step overshoots wherever the flow should stop. This slope
+    feels as much of it as the last linearised value fell short of using.
+    """
+    tangent = _tangent(curve, x)
+    whole, used = (weight * (item - tangent * x) for item in (value, target))
+    unused = whole - ufl.min_value(1, norm(whole) / norm(used)) * used
+    stiffening = ufl.sym(outer(unused, x)) / (dot(x, x) + TINY)
+    return tangent + (ufl.inv(weight) * stiffening if weight.ufl_shape else stiffening / weight)
+
+
 class Secant:
     """`slope` is the matrix to use in the place of the term's derivative. `curve` and `inverse` are regularised."""
 
@@ -70,7 +83,10 @@ class Secant:
         secant = tangent - outer(push, push / dot(push, step)) + outer(rise, rise / dot(rise, step))  # BFGS
         apart = ufl.And(dot(step, step) > _APART * dot(larger, larger), dot(rise, step) > 0)
         chord = curve(point)[0] / self._reach * ufl.Identity(size)
-        slope = conditional(resting, chord, conditional(apart, secant, tangent))
+        moving = conditional(apart, secant, tangent)
+        if term.threshold_weight is not None:
+            moving = _primal_dual(curve, x, value, target, term.threshold_weight)
+        slope = conditional(resting, chord, moving)
         points = domain.quadrature(degree)[0]
         self._update = PointKernel(domain, [value - slope * x, slope], points)
         # At the start of a solve there is one point only, and a third of the work.

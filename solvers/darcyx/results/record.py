@@ -134,7 +134,7 @@ class Record:
 
     def _warnings(self, summary: dict[str, Any]) -> list[str]:
         model, found = self._model, self._system.cautions() + self.bounds.warnings()
-        found += skewed_cells(model, self.probes.porous.cells)
+        found += [*skewed_cells(model, self.probes.porous.cells), *model.cautions]
         for part in model.parts if not model.exact else ():  # a case with an exact solution is not physical
             kind = "conduit" if part.name == "conduit" else "pore"
             if part.reynolds_limit and self.reynolds.get(kind, 0) > part.reynolds_limit:
