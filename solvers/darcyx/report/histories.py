@@ -40,11 +40,12 @@ def history_figure(
     return picture
 
 
-def _time_axis(axes: Axes, times: np.ndarray) -> float:
-    """In logarithms if the times grow geometrically from zero. Returns the seconds in its unit."""
+def _time_axis(axes: Axes, times: np.ndarray, pumped: bool = False) -> float:
+    """In logarithms for a pumping test, or if the times grow geometrically from zero. Returns the seconds in its unit."""
     name, size = time_unit(np.abs(times).max(initial=0))
     later = np.unique(times[times > 0])
-    if later.size > 5 and later[-1] > 300 * later[0] and later[later.size // 2] < 0.1 * later[-1]:
+    geometric = later.size > 5 and later[-1] > 300 * later[0] and later[later.size // 2] < 0.1 * later[-1]
+    if geometric or (pumped and later.size > 1 and later[-1] > 10 * later[0]):
         axes.set_xscale("log", nonpositive="mask")
     axes.set_xlabel(f"time [{name}]")
     return size
@@ -97,7 +98,7 @@ def _iterations(axes: Axes, steps: Columns) -> None:
     legend(axes, lines)
 
 
-def fit_figure(observed: Comparison, units: dict[str, str]) -> Picture:
+def fit_figure(observed: Comparison, units: dict[str, str], pumped: bool) -> Picture:
     """A row for the observations in each unit."""
     kinds = list(dict.fromkeys(units.values()))
     with style():
@@ -105,8 +106,8 @@ def fit_figure(observed: Comparison, units: dict[str, str]) -> Picture:
         for unit, fits, residuals in zip(kinds, charts[::2], charts[1::2], strict=True):
             chosen = {column: rows for column, rows in observed.items() if units[column] == unit}
             all_times, lines = np.concatenate([rows[:, 0] for rows in chosen.values()]), {}
-            size = _time_axis(fits, all_times)
-            _time_axis(residuals, all_times)
+            size = _time_axis(fits, all_times, pumped)
+            _time_axis(residuals, all_times, pumped)
             for column, rows in chosen.items():
                 times, values, fitted = rows.T
                 (lines[column],) = fits.plot(times / size, fitted, "-" if times.size > 1 else "x")

@@ -99,8 +99,13 @@ def _contours(axes: Axes, plane: Plane, images: Images) -> None:
     margin = 0.02 * (values.max() - values.min())  # a contour on a plateau would trace its noise
     levels = levels[(levels > values.min() + margin) & (levels < values.max() - margin)]
     lines = axes.contour(plane.x, plane.y, values, levels, colors="black", linewidths=0.6, linestyles="solid")
-    for label in axes.clabel(lines, fmt=lambda level: f"{level:.10g}".replace("-", "−"), fontsize=7):
+    for label in axes.clabel(lines, fmt=_level_text, fontsize=7):
         label.set(path_effects=HALO, in_layout=False)
+
+
+def _level_text(level: float) -> str:
+    plain, scientific = f"{level:.10g}", np.format_float_scientific(level, 9, trim="-", exp_digits=1).replace("+", "")
+    return (scientific if len(scientific) + 2 < len(plain) else plain).replace("-", "−")
 
 
 def _speed(axes: Axes, plane: Plane, flow: np.ndarray, label: str, colours: ListedColormap) -> None:

@@ -39,6 +39,10 @@ def _page(folder: Path, kind: str) -> tuple[Page, str]:
     return Page(keys.get("title") or f"{keys.get('model', 'darcyx')} {kind}: {folder.resolve().name}"), case
 
 
+def _has_wells(case: str) -> bool:
+    return any(key.lower() == "well" and wells for key, wells in tomllib.loads(case).items())
+
+
 def _comparison(folder: Path) -> Comparison:
     rows = read_rows(folder / "observations.csv")[1:] if (folder / "observations.csv").exists() else []
     return {
@@ -65,8 +69,9 @@ def report_run(folder: Path) -> Path:
     observed = _comparison(folder)
     if steps["time"].size > 1:
         page.heading("Probes, budget and solver history")
-        pumped = "well" in map(str.lower, tomllib.loads(case))
-        page.image(history_figure(summary, probes, budget, steps, observed, pumped).png(), "Histories in time")
+        page.image(
+            history_figure(summary, probes, budget, steps, observed, _has_wells(case)).png(), "Histories in time"
+        )
     elif observed:
         page.heading("Observations")
         page.table(
@@ -186,7 +191,10 @@ def report_fit(folder: Path) -> Path:
         for key, item in fit["parameters"].items()
     ]
     page.table(["parameter", "estimate", "in SI", "standard error (SI)", "start (SI)"], rows)
-    page.image(fit_figure(_comparison(folder / "best"), fit["units"]).png(folder / "fit.png"), "Fit and residuals")
+    page.image(
+        fit_figure(_comparison(folder / "best"), fit["units"], _has_wells(case)).png(folder / "fit.png"),
+        "Fit and residuals",
+    )
     page.heading("Correlations")
     page.table(["", *keys], [[key, *fit["correlation"][key].values()] for key in keys])
     if (picture := folder / "best" / "fields.png").exists():
