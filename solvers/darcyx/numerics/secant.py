@@ -43,7 +43,7 @@ def _guessed_inverse(curve: Curve, x: Expr, value: Expr, target: Expr) -> Expr:
 
 
 def _primal_dual(curve: Curve, x: Expr, value: Expr, target: Expr, weight: Expr) -> Expr:
-    """The slope of Chan, Golub and Mulet (1999), for a term that jumps at rest.
+    """The slope of a primal-dual Newton method, for a term that jumps at rest.
 
     Along x the tangent does not feel the threshold, so a step overshoots wherever the flow should stop. This slope
     feels as much of it as the last linearised value fell short of using.

@@ -41,7 +41,7 @@ def history_figure(
 
 
 def _time_axis(axes: Axes, times: np.ndarray, pumped: bool = False) -> float:
-    """In logarithms for a pumping test, or if the times grow geometrically from zero. Returns the seconds in its unit."""
+    """In logarithms for a pumping test, or if the times grow geometrically. Returns the seconds in its unit."""
     name, size = time_unit(np.abs(times).max(initial=0))
     later = np.unique(times[times > 0])
     geometric = later.size > 5 and later[-1] > 300 * later[0] and later[later.size // 2] < 0.1 * later[-1]
@@ -69,7 +69,7 @@ def log_derivative(elapsed: np.ndarray, change: np.ndarray) -> tuple[np.ndarray,
 
 
 def _pumping_record(axes: Axes, label: str, probes: Columns, names: dict[str, str], observed: Comparison) -> None:
-    """The diagnostic plot of Bourdet, Whittle, Douglas and Pirard (1983)."""
+    """The diagnostic plot of well tests: the change and its derivative, in logarithms."""
     start, lines = probes["time"][0], {}
     elapsed = probes["time"][1:] - start
     unit, size = time_unit(elapsed[-1])

@@ -105,7 +105,7 @@ def _contours(axes: Axes, plane: Plane, images: Images) -> None:
 
 def _level_text(level: float) -> str:
     plain, scientific = f"{level:.10g}", np.format_float_scientific(level, 9, trim="-", exp_digits=1).replace("+", "")
-    return (scientific if len(scientific) + 2 < len(plain) else plain).replace("-", "−")
+    return (scientific if len(scientific) + 1 < len(plain) else plain).replace("-", "−")
 
 
 def _speed(axes: Axes, plane: Plane, flow: np.ndarray, label: str, colours: ListedColormap) -> None:
