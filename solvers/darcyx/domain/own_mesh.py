@@ -38,8 +38,9 @@ def gathered(own: OwnMesh, comm: MPI.Comm) -> MeshData:
 
     owned = topology.index_map(topology.dim).size_local
     names = np.asarray(geometry.input_global_indices)
-    points = np.zeros((joined(names).max() + 1, 3))
-    points[joined(names)] = joined(geometry.x)
+    all_names = joined(names)
+    points = np.zeros((all_names.max() + 1, 3))
+    points[all_names] = joined(geometry.x)
     cells, places = joined(names[geometry.dofmaps[0][:owned]]), _cell_numbers(mesh)
     cells = cells[joined(places[:owned]).argsort()]
     regions, groups = {}, {}

@@ -16,8 +16,7 @@ class Darcy(MixedFlow):
         return self.problem.law is None
 
     def law(self, q: Expr, speed: Expr) -> Expr:
-        if self.problem.law is None:
-            return q
+        assert self.problem.law is not None
         try:
             value = ufl.as_ufl(self.problem.law(q, speed))
             if value.ufl_shape != q.ufl_shape:

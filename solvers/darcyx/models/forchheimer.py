@@ -18,8 +18,11 @@ class Forchheimer(MixedFlow):
         return q + self.inertial_loss(q, speed)
 
     def inverse_law(self, w: Expr, size: Expr) -> Expr:
-        """The root of (1 + κ|q|) |q| = |w|, with κ = bK."""
-        return 2 * w / (1 + ufl.sqrt(1 + 4 * self.kappa(w) * size))
+        return self.share_of_darcy(w, size) * w
+
+    def share_of_darcy(self, w: Expr, size: Expr) -> Expr:
+        """|q|/|w| at the root of (1 + κ|q|) |q| = |w|, with κ = bK."""
+        return 2 / (1 + ufl.sqrt(1 + 4 * self.kappa(w) * size))
 
     @property
     def inverse_is_exact(self) -> bool:

@@ -19,7 +19,7 @@ class MixedRegime(Forchheimer):
         """A guess: the smaller of what the slow law and the fast one would give alone."""
         alpha, q_t = self.material["exponent"], self.material["transition_flux"]
         slow = power(ufl.min_value(size / q_t, 1), alpha / (1 - alpha))
-        return ufl.min_value(slow, 2 / (1 + ufl.sqrt(1 + 4 * self.kappa(w) * size))) * w
+        return ufl.min_value(slow, self.share_of_darcy(w, size)) * w
 
     @property
     def inverse_is_exact(self) -> bool:

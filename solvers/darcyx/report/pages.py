@@ -60,10 +60,10 @@ def report_run(folder: Path) -> Path:
         + (f", {seconds:.3g} s." if seconds else ".")
     )
     page.warnings(filter(None, [summary.get("error"), *summary.get("warnings", [])]))
-    landmarks = Landmarks.read(folder)
     if series := frames.read_series(folder):
         page.heading("Fields")
-        picture = field_figure(frames.read_frame(folder, series[-1]), landmarks, summary | {"time": series[-1].time})
+        pieces, landmarks = frames.read_frame(folder, series[-1]), Landmarks.read(folder)
+        picture = field_figure(pieces, landmarks, summary | {"time": series[-1].time})
         page.image(picture.png(folder / "fields.png"), "The fields at the last output time")
     probes, budget, steps = (read_columns(folder / f"{name}.csv") for name in ("probes", "budget", "steps"))
     observed = _comparison(folder)
