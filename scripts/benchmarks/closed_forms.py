@@ -13,7 +13,7 @@ import meshio
 import numpy as np
 
 import darcyx
-from darcyx.formats.gmsh_files import gmsh_session
+from darcyx.formats.meshes.gmsh_files import gmsh_session
 
 TOLERANCE = 0.03  # of each flow, and of the span of the potential at each probe
 LENGTH = 1000.0  # m, of the block's longest side

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -20,8 +20,7 @@ from mpi4py import MPI
 from darcyx.assembly import garbage
 from darcyx.assembly.parallel import together, total, world
 from darcyx.case.case import Case, portable
-from darcyx.case.problem import Outline
-from darcyx.domain.build import build_domain
+from darcyx.domain.build import as_first_released, build_domain
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError, blame
 from darcyx.models.base import Forms, Model
@@ -135,14 +134,12 @@ class Simulation:
             self._archive.open(written, resumed)
 
     def _build_domain(self, kind: type[Model], resume: bool) -> Domain:
-        """Earlier checkpoints have regular cells in an outline, whatever the rock; their runs keep those."""
-        domain, mesh = build_domain(self._problem, self._comm, **kind.needs), self._problem.mesh
-        if not (resume and self._path and isinstance(mesh, Outline) and mesh.elongation > 1):
+        """Earlier releases made some meshes in another way; the runs of their checkpoints keep those."""
+        domain, earlier = build_domain(self._problem, self._comm, **kind.needs), as_first_released(self._problem)
+        if not (resume and self._path and earlier and holds_another_mesh(self._path, domain)):
             return domain
-        if not holds_another_mesh(self._path, domain):
-            return domain
-        self._problem = replace(self._problem, mesh=replace(mesh, elongation=1))
-        return build_domain(self._problem, self._comm, **kind.needs)
+        self._problem = earlier
+        return build_domain(earlier, self._comm, **kind.needs)
 
     def _start(self, kind: type[Model]) -> None:
         model = self._model
@@ -255,8 +252,8 @@ class Simulation:
         if archive:
             archive.write_summary(summary)
         picture = partial(self._picture, Moment(self._model, self._loop))
-        columns = record.probes.log.columns, record.budget.log.columns
-        self._result = Result(summary, *columns, self._fields(), self._path, picture)
+        columns = [log.dated_columns(self._problem.origin) for log in (record.probes.log, record.budget.log)]
+        self._result = Result(summary, columns[0], columns[1], self._fields(), self._path, picture)
         if self._comm.rank == 0:
             for warning in summary["warnings"]:
                 log.warning(warning)

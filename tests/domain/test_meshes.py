@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import darcyx
-from darcyx.formats.gmsh_files import gmsh_session
+from darcyx.formats.meshes.gmsh_files import gmsh_session
 from support import COLUMN, command, save, solve
 
 POINTS = np.array([[0, 0, 0], [4, 0, 0], [10, 0, 0], [0, 2, 0], [4, 2, 0], [10, 2, 0]], dtype=float)

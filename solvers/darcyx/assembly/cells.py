@@ -12,7 +12,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from darcyx.assembly.choice import chosen_back_end
-from darcyx.formats.mesh_data import reference_facets, vertex_count
+from darcyx.formats.meshes.mesh_data import reference_facets, vertex_count
 
 
 class Cells:

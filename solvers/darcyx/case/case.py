@@ -1,6 +1,7 @@
 """A case: its keys as the user wrote them, overrides by dotted path, and the copy that a run keeps."""
 
 import copy
+import datetime as dt
 import functools
 import os
 import re
@@ -99,19 +100,25 @@ def _forgiving_toml(text: str, error: Exception) -> dict[str, Any]:
 def parse_setting(text: str) -> Any:
     """A value from the command line: TOML, else a string."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return _copy(tomllib.loads(f"value = {text}")["value"])
     except (tomllib.TOMLDecodeError, RecursionError, ValueError):
         return text.strip()
 
 
 def _copy(item: Any) -> Any:
-    """Plain dicts, lists and numbers; callables stay themselves."""
+    """Plain dicts, lists, numbers and text, dates as text too; callables stay themselves."""
     if isinstance(item, Mapping):
         return {str(key): _copy(inner) for key, inner in item.items() if inner is not None}
     if isinstance(item, list | tuple):
         return [_copy(inner) for inner in item]
     if isinstance(item, Path):
         return str(item)
+    if isinstance(item, dt.date | dt.time):
+        return item.isoformat()
+    if isinstance(item, dt.timedelta):
+        return f"{item.total_seconds()!r} s"
+    if getattr(getattr(item, "dtype", None), "kind", "") == "M":  # NumPy's dates; nanoseconds would become integers
+        return _copy(item.astype("datetime64[us]").tolist())
     return item.tolist() if hasattr(item, "tolist") else item
 
 

@@ -128,6 +128,10 @@ def _syntax(text: str) -> ast.expr:
         raise CaseError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
     if "#" in text:
         raise CaseError("a formula cannot hold '#'; put the comment after the closing quote")
+    if date := re.search(r"(?<![\w.])(?:\d{4}-[01]\d-[0-3]\d|[0-3]?\d/[0-3]?\d/(?:19|20)\d\d)(?![\w.])", text):
+        raise CaseError(
+            f"'{date[0]}' is a date, which only times take; in a formula, t is the seconds since time.start"
+        )
     source = re.sub(r"(?<![\w.])(\d+\.?\d*|\.\d+)[dD](?=[-+]?\d)", r"\1e", " ".join(text.split()))
     source = re.sub(r"&&?|\bAND\b", " and ", re.sub(r"\|\|?|\bOR\b", " or ", source.replace("^", "**")))
     source = re.sub(r"\blambda\b", "lambda_", source)

@@ -1,5 +1,6 @@
 """A case as it was understood: checked, in SI, with its data files read."""
 
+import datetime as dt
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from darcyx.case import schema
+from darcyx.case.files import Files
 from darcyx.case.formulas import Node
 from darcyx.case.physics import Physics
 from darcyx.case.values import Series, Value
+from darcyx.formats.polygons import Polygon
 
 LARGEST_BDF2_RATIO = 2.4  # of one step to the last: BDF2 is stable below 1 + √2 (Grigorieff 1983)
 
@@ -25,13 +28,16 @@ class Box:
     cells: tuple[int, ...]
     simplices: bool
     diagonal: str
+    edges: tuple[Point, ...] | None = None  # of the cells along each axis, unless they are even
+    edges_from_deck: bool = False
 
 
 @dataclass(frozen=True)
 class MeshFile:
     path: Path
-    length: float  # metres in its unit
+    length: float | None  # metres in its unit, if the case names one
     size: float | None
+    tetrahedra: bool = False  # whether a deck's hexahedra are cut
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +51,20 @@ class OwnMesh:
 
 @dataclass(frozen=True)
 class Outline:
-    corners: tuple[Point, ...]
+    polygons: tuple[Polygon, ...]
     size: float
     size_at_wells: float
     growth: float
     wells: tuple[Point, ...]
     elongation: int = 1  # of the cells, in anisotropic rock
     direction: float = 0.0  # of their long axis, as an angle from x
+    graded: bool = False  # whether cells also grow from short sides
+
+
+@dataclass(frozen=True)
+class Layers:
+    surfaces: tuple[Value, ...]  # from the bottom up
+    counts: tuple[int, ...]  # of cells between each two
 
 
 @dataclass(frozen=True)
@@ -88,6 +101,7 @@ class Observation:
 
     name: str
     column: str
+    quantity: str  # "rate", or the field's name
     unit: str
     series: Series
 
@@ -117,6 +131,7 @@ class Timing:
     landings: np.ndarray  # times that steps must hit, the end among them
     jumps: np.ndarray  # those of them at which data jump
     regrow: bool  # whether step growth starts again after a jump
+    origin: dt.datetime | None = None  # the date at t = 0
     planned: bool = True  # if not, the landings are the ends of the steps, and `step` only their scale
 
     @property
@@ -144,6 +159,7 @@ class Output:
     report: bool
     checkpoint_every: int | None
     checkpoint_interval: float
+    units: dict[str, tuple[str, float]]  # in which to show each quantity: the unit, and its size in SI
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +168,7 @@ class Problem:
     physics: Physics
     law: Callable[..., Any] | None
     mesh: Box | MeshFile | Outline | OwnMesh
+    layers: Layers | None
     thickness: float | None
     active: list[Value]
     regions: dict[str, Node]
@@ -174,5 +191,13 @@ class Problem:
     observations: list[Observation]
     output: Output
     notes: list[str]
+    warnings: list[str]
+    files: Files
+    key_units: dict[str, str]  # in SI
+    unit_is_given: bool  # whether the case names the mesh's unit
     own_functions: list[Value]  # every value that is a component of a DOLFINx function
     refinements: int = 0  # how often every cell of the mesh is halved
+
+    @property
+    def origin(self) -> dt.datetime | None:
+        return self.timing.origin if self.timing else None

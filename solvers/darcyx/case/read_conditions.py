@@ -7,7 +7,8 @@ import numpy as np
 
 from darcyx.case import schema
 from darcyx.case.physics import POSITIVE, VECTOR_FIELDS, Bounds, Physics
-from darcyx.case.problem import Boundary, Leakage, Observation, Point, Probe, Timing, Well
+from darcyx.case.problem import Boundary, Leakage, Observation, Point, Probe, Well
+from darcyx.case.read_series import read_series
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Series, Value
 from darcyx.formats.errors import CaseError, blame, match
@@ -18,7 +19,7 @@ _POTENTIALS = ("head", "pressure", "density", "pseudo_pressure", "kinematic_pres
 class Conditions:
     def __init__(self, document: schema.Document, physics: Physics, values: ValueReader, notes: list[str]) -> None:
         self.document, self.physics, self.values, self.notes = document, physics, values, notes
-        self._observations: list[Observation] = []
+        self._observed_later: list[tuple[Any, str, str, str | None]] = []  # when the date of the start is known
 
     def _given(self, section: schema.Section, key: str, others: tuple[str, ...]) -> tuple[str, Any] | None:
         """Which one of a potential and the `others` the section gives."""
@@ -82,39 +83,49 @@ class Conditions:
         return Probe(name, f"probe.{name}", self._point(section.at, f"probe.{name}.at") or ())
 
     def _observed(self, raw: Any, name: str, key: str, field: str | None) -> None:
-        if raw is None:
-            return
+        if raw is not None:
+            self._observed_later.append((raw, name, key, field))
+
+    def _observation(self, raw: Any, name: str, key: str, field: str | None) -> Observation:
         table = {str(k).lower(): item for k, item in raw.items()} if isinstance(raw, Mapping) else {"value": raw}
-        column, unit = name, self.physics.unit("rate")
+        column, quantity, unit = name, "rate", self.physics.unit("rate")
         if field is not None:
-            units = {
-                spelling: unit
-                for known, unit in self.physics.fields.items()
+            fields = {
+                spelling: known
+                for known in self.physics.fields
                 for spelling in ([f"{known}_{axis}" for axis in "xyz"] if known in VECTOR_FIELDS else [known])
             }
-            field = match(str(table.pop("field", field)), units, "field", f"{key}.field")
-            column, unit = f"{name}.{field}", units[field]
+            field = match(str(table.pop("field", field)), fields, "field", f"{key}.field")
+            column, quantity, unit = f"{name}.{field}", fields[field], self.physics.fields[fields[field]]
         if "value" in table:  # at the last time
-            end = self.values.number(self.document.time.end, "time.end", "s") if self.document.time else 0.0
-            table |= {"times": [end], "values": [table.pop("value")]}
+            table |= {"times": [f"{(self.values.span or (0, 0))[1]!r} s"], "values": [table.pop("value")]}
         with blame(key):
-            self._observations.append(Observation(name, column, unit, self.values.series(table, key, unit)))
+            series = read_series(self.values, self.values.table(table), key, unit, drives=False)
+        return Observation(name, column, quantity, unit, self._within_run(series, name))
 
-    def observations(self, timing: Timing | None) -> list[Observation]:
-        return [self._within(observation, timing) for observation in self._observations]
+    def observations(self) -> list[Observation]:
+        return [self._observation(*given) for given in self._observed_later]
 
-    def _within(self, observation: Observation, timing: Timing | None) -> Observation:
-        times, values = observation.series.times, observation.series.values
-        kept = ~np.isnan(values)
-        if timing:
-            slack = 1e-9 * (timing.end - timing.start)
-            kept &= (times >= timing.start - slack) & (times <= timing.end + slack)
-        if not kept.all():
-            self.notes.append(
-                f"{(~kept).sum()} of {kept.size} observations of {observation.name} are blank or outside the run,"
-                " and left out"
+    def _within_run(self, series: Series, name: str) -> Series:
+        times, values, when = series.times, series.values, self.values.calendar.text
+        given = ~np.isnan(values)
+        start, end = self.values.span or (times[0], times[-1])
+        kept = given & (times >= start - 1e-9 * (end - start)) & (times <= end + 1e-9 * (end - start))
+        if not given.all():
+            self.notes.append(f"{(~given).sum()} of {given.size} observations of {name} are blank, and left out")
+        if (outside := given & ~kept).any():
+            remark = (
+                f"{outside.sum()} of {given.sum()} observations of {name} lie outside the run, {when(start)} to"
+                f" {when(end)}, and are left out"
             )
-        return Observation(observation.name, observation.column, observation.unit, Series(times[kept], values[kept]))
+            if kept.any():
+                self.notes.append(remark)
+            else:
+                self.values.files.account(name, None).warnings.append(
+                    f"{remark}: they span {when(times[0])} to {when(times[-1])}. Check `time_unit`; a spreadsheet's"
+                    ' numbers of days need date_format = "excel", and a date as time.start'
+                )
+        return Series(times[kept], values[kept])
 
     def sources(self, section: schema.Source) -> dict[str, Value]:
         sources = {}

@@ -1,20 +1,28 @@
 """The [mesh] section."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from darcyx.case import schema, units
-from darcyx.case.problem import Box, Materials, MeshFile, Outline, OwnMesh, Point, Well
+from darcyx.case import formulas, schema, units
+from darcyx.case.problem import Box, Layers, Materials, MeshFile, Outline, OwnMesh, Point, Well
+from darcyx.case.read_numbers import column_of
 from darcyx.case.read_values import ValueReader
-from darcyx.formats.errors import CaseError, blame
+from darcyx.case.values import CellData, OwnFunction, Value
+from darcyx.formats import polygons
+from darcyx.formats.eclipse.deck import SUFFIXES as DECK_SUFFIXES
+from darcyx.formats.errors import CaseError, blame, match
 from darcyx.formats.text import find_file
 
+_LAYERED = {"surfaces", "layers"}
 _KEYS = {
-    "box": {"cells", "cell", "diagonal"},
-    "file": {"size"},
-    "outline": {"size", "size_at_wells", "growth"},
+    "box": {"cells", "cell", "diagonal"} | _LAYERED,
+    "edges": {"cell", "diagonal"} | _LAYERED,
+    "file": {"size", "cell"} | _LAYERED,
+    "outline": {"size", "size_at_wells", "growth"} | _LAYERED,
     "dolfinx": {"cell_tags", "facet_tags"},
 }
 _MILD_ANISOTROPY = 10  # regular triangles serve up to this ratio
@@ -25,53 +33,123 @@ def prepare_reader(section: schema.Mesh, values: ValueReader) -> None:
     given = section.model_fields_set
     kinds = given & set(_KEYS)
     if len(kinds) != 1:
-        raise CaseError("needs exactly one of `box`, `file` and `outline`", "mesh")
+        raise CaseError("needs exactly one of `box`, `edges`, `file` and `outline`", "mesh")
     kind = kinds.pop()
     for key in given & set().union(*_KEYS.values()) - _KEYS[kind]:
         raise CaseError(f"has no meaning beside `{kind}`", f"mesh.{key}")
     with blame("mesh.unit"):
         values.length = units.factor(section.unit, "m")
-    values.box_cells = tuple(section.cells) if section.cells else None
+    if kind in ("box", "edges"):
+        box = _box(section, values)
+        values.box, values.box_cells = np.array([box.lower, box.upper]), box.cells
     if kind == "file":
         with blame("mesh.file"):
             values.mesh_file = find_file(str(section.file), values.folder)
 
 
 def read_mesh(section: schema.Mesh, values: ValueReader, wells: list[Well]) -> Box | MeshFile | Outline | OwnMesh:
-    def points(rows: list[list[object]], key: str) -> tuple[Point, ...]:
-        return tuple(tuple(values.number(x, key, "m", values.length) for x in row) for row in rows)
-
     size = values.positive(section.size, "mesh.size", "m")
     if section.dolfinx is not None:
         if values.length != 1:
             raise CaseError("a DOLFINx mesh must be in metres; scale its geometry", "mesh.unit")
         return OwnMesh(section.dolfinx, section.cell_tags, section.facet_tags)
-    if values.mesh_file:
-        if size and values.mesh_file.suffix.lower() != ".geo":
+    if path := values.mesh_file:
+        if size and path.suffix.lower() != ".geo":
             raise CaseError("applies to an outline or a .geo file only", "mesh.size")
-        return MeshFile(values.mesh_file, values.length, size)
-    if section.outline is not None:
-        corners = points(section.outline, "mesh.outline")
-        corners = tuple(corner for i, corner in enumerate(corners) if corner != corners[i - 1])
-        if len(corners) < 3 or any(len(corner) != 2 for corner in corners):
-            raise CaseError("needs at least three corners [x, y]", "mesh.outline")
-        size = size or max(max(axis) - min(axis) for axis in zip(*corners, strict=True)) / 20
-        fine = values.positive(section.size_at_wells, "mesh.size_at_wells", "m") or size / 100
-        return Outline(corners, size, min(fine, size), section.growth, tuple(well.at[:2] for well in wells if well.at))
-    corners = points(section.box or [], "mesh.box")
+        if section.cell and (path.suffix.lower() not in DECK_SUFFIXES or not section.cell.endswith("hedron")):
+            raise CaseError("beside `file`, only a deck takes it: hexahedron or tetrahedron", "mesh.cell")
+        length = values.length if "unit" in section.model_fields_set else None
+        return MeshFile(path, length, size, section.cell == "tetrahedron")
+    if section.outline is None:
+        return _box(section, values)
+    from_file = isinstance(section.outline, Mapping)
+    with blame("mesh.outline"):
+        shapes: list[polygons.Polygon] = (
+            _polygons_of_file(section, values) if from_file else [(_points(section.outline, "outline", values),)]
+        )
+        parts = polygons.checked(shapes)
+    size = size or float(np.ptp([corner for part in parts for corner in part[0]], axis=0).max()) / 20
+    fine = values.positive(section.size_at_wells, "mesh.size_at_wells", "m") or size / 100
+    places = [well.at or well.top or () for well in wells if well.at or section.surfaces]
+    return Outline(parts, size, min(fine, size), section.growth, tuple(at[:2] for at in places), graded=from_file)
+
+
+def _points(rows: Any, name: str, values: ValueReader) -> tuple[Point, ...]:
+    if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
+        raise CaseError("must be a list of corners, such as [[0, 0], [10, 0], [0, 5]]", f"mesh.{name}")
+    return tuple(tuple(values.number(x, f"mesh.{name}", "m", values.length) for x in row) for row in rows)
+
+
+def _polygons_of_file(section: schema.Mesh, values: ValueReader) -> list[polygons.Polygon]:
+    table = {match(name, ("file", "feature"), "key"): item for name, item in section.outline.items()}
+    if "file" not in table:
+        raise CaseError('must be a list of corners, or { file = "…" }')
+    path, has_unit = find_file(str(table["file"]), values.folder), "unit" in section.model_fields_set
+    account = values.files.account("mesh.outline", path)
+    found, system = polygons.read_polygons(path, column_of(table.get("feature"), "feature"), has_unit, account)
+    length = (system and system.length) or values.length
+    if has_unit and not math.isclose(length, values.length, rel_tol=1e-5):
+        raise CaseError(f"{path.name} has a unit of {length:g} m, but mesh.unit says {section.unit}")
+    values.files.systems |= {path.name: system} if system else {}
+    values.length = length  # rasters that name no unit are on the same map
+    return [tuple(tuple((x * length, y * length) for x, y in ring) for ring in polygon) for polygon in found]
+
+
+def _box(section: schema.Mesh, values: ValueReader) -> Box:
+    edges = None
+    if section.edges is not None:
+        edges = _points(section.edges, "edges", values)
+        if len(edges) not in (2, 3) or not all(len(along) > 1 and (np.diff(along) > 0).all() for along in edges):
+            raise CaseError("must be two or three lists, one for each axis, of edges that increase", "mesh.edges")
+        corners = tuple(tuple(along[end] for along in edges) for end in (0, -1))
+        cells = [len(along) - 1 for along in edges]
+    else:
+        corners, cells = _points(section.box, "box", values), section.cells or []
     if len(corners) != 2 or {len(corner) for corner in corners} not in ({2}, {3}):
         raise CaseError("must be two corners, such as [[0, 0], [10, 5]]", "mesh.box")
     lower, upper = corners
     if not all(low < high and math.isfinite(high - low) for low, high in zip(lower, upper, strict=True)):
         raise CaseError("the second corner must lie above the first on every axis", "mesh.box")
-    if section.cells is None or len(section.cells) != len(lower):
+    if len(cells) != len(lower):
         raise CaseError(f"must give {len(lower)} counts, one for each axis of the box", "mesh.cells")
     shapes = ("triangle", "quadrilateral") if len(lower) == 2 else ("tetrahedron", "hexahedron")
-    if section.cell not in (None, *shapes):
+    in_plan = {"tetrahedron": "triangle", "hexahedron": "quadrilateral"} if section.surfaces and len(lower) == 2 else {}
+    cell = in_plan.get(section.cell or "", section.cell or shapes[0])
+    if cell not in shapes:
         raise CaseError(f"a {len(lower)}D box takes {' or '.join(shapes)}", "mesh.cell")
-    if section.diagonal != "right" and (section.cell or shapes[0]) != "triangle":
+    if section.diagonal != "right" and cell != "triangle":
         raise CaseError("applies to triangles only", "mesh.diagonal")
-    return Box(lower, upper, tuple(section.cells), section.cell != shapes[1], section.diagonal)
+    return Box(lower, upper, tuple(cells), cell == shapes[0], section.diagonal, edges)
+
+
+def read_layers(section: schema.Mesh, values: ValueReader) -> Layers | None:
+    if section.surfaces is None:
+        if "layers" in section.model_fields_set:
+            raise CaseError("needs `surfaces` beside it", "mesh.layers")
+        return None
+    if len(section.surfaces) < 2:
+        raise CaseError("needs at least a bottom and a top", "mesh.surfaces")
+    between = len(section.surfaces) - 1
+    counts = section.layers if isinstance(section.layers, list) else [section.layers] * between
+    if len(counts) != between:
+        raise CaseError(f"must be one count, or {between}: one for each two surfaces", "mesh.layers")
+    surfaces = [_surface(raw, f"mesh.surfaces[{i}]", values) for i, raw in enumerate(section.surfaces)]
+    return Layers(tuple(surfaces), tuple(counts))
+
+
+def _surface(raw: Any, key: str, values: ValueReader) -> Value:
+    if isinstance(raw, Mapping) and values.length != 1 and "unit" not in map(str.lower, raw):
+        raise CaseError("needs its `unit`, since that of the map is not the metre", key)
+    value = values.scalar(raw, key, "m")
+    if value.number is not None and not isinstance(raw, Mapping):
+        return Value(key, formulas.number(values.number(raw, key, "m", values.length)))
+    if (
+        isinstance(value.content, CellData | OwnFunction)
+        or "t" in value.variables
+        or (value.is_formula and "z" in value.variables)
+    ):
+        raise CaseError("must be a number, a formula in x and y, a raster or a table of points", key)
+    return value
 
 
 def along_the_rock(outline: Outline, materials: Materials) -> Outline:
@@ -81,9 +159,13 @@ def along_the_rock(outline: Outline, materials: Materials) -> Outline:
     """
     name, pieces = next(iter(materials.items()))
     entries = np.array([leaf.number for leaf in pieces[0][1].leaves()], dtype=float)  # NaN where it varies
-    if len(pieces) > 1 or np.isnan(entries).any() or pieces[0][1].shape not in ((2,), (2, 2)):
+    shape = pieces[0][1].shape
+    if len(pieces) > 1 or not shape or len(set(shape)) > 1:
         return outline
-    values, axes = np.linalg.eigh(np.reshape(entries, (2, 2)) if len(entries) == 4 else np.diag(entries))
+    in_plan = (np.reshape(entries, shape) if len(shape) == 2 else np.diag(entries))[:2, :2]
+    if np.isnan(in_plan).any():
+        return outline
+    values, axes = np.linalg.eigh(in_plan)
     if not 0 < _MILD_ANISOTROPY * values[0] < values[1]:
         return outline
     elongation = 2 ** round(math.log2(values[1] / values[0]) / 2)

@@ -4,27 +4,42 @@ import math
 
 import numpy as np
 
-from darcyx.case import schema
+from darcyx.case import schema, units
+from darcyx.case.dating import Calendar
 from darcyx.case.events import find_events
 from darcyx.case.formulas import Node
 from darcyx.case.physics import Physics
 from darcyx.case.problem import LARGEST_BDF2_RATIO, Output, Timing
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Series
-from darcyx.formats.errors import CaseError, match
+from darcyx.formats.errors import CaseError, blame, match
 from darcyx.formats.limits import MAX_STEPS
 
 FIRST_ADAPTIVE_STEP = 1e-5  # of the whole span
 
 
-def read_span(section: schema.Time, values: ValueReader) -> tuple[float, float]:
-    start, end = values.number(section.start, "time.start", "s"), values.number(section.end, "time.end", "s")
+def read_span(section: schema.Time, values: ValueReader) -> None:
+    """Call it first: series need to know the run's dates and its span."""
+    with blame("time.start"):
+        values.calendar = Calendar(section.start)
+    start = 0.0 if values.calendar.origin else values.time(section.start, "time.start")
+    end = values.time(section.end, "time.end")
     if end <= start:
-        raise CaseError(f"must come after the start, {start:g} s", "time.end")
-    return start, end
+        raise CaseError(f"must come after the start, {values.calendar.text(start)}", "time.end")
+    values.span = start, end
 
 
-def read_output(section: schema.Output, time: schema.Time | None, values: ValueReader, physics: Physics) -> Output:
+def _shown_units(given: dict[str, str], physics: Physics) -> dict[str, tuple[str, float]]:
+    known = {"time": "s", "length": "m", "rate": physics.unit("rate")} | physics.fields
+    shown = {}
+    for spelling, unit in given.items():
+        name = match(spelling, known, "quantity", f"output.units.{spelling}")
+        with blame(f"output.units.{spelling}"):
+            shown[name] = (unit.strip() or known[name], units.factor(unit, known[name]))
+    return shown
+
+
+def read_output(section: schema.Output, values: ValueReader, physics: Physics) -> Output:
     fields = tuple(physics.fields) if section.fields else ()
     if isinstance(section.fields, list):
         fields = tuple(match(name, physics.fields, "field", "output.fields") for name in section.fields)
@@ -33,20 +48,22 @@ def read_output(section: schema.Output, time: schema.Time | None, values: ValueR
         raise CaseError("give `every` or `times`, not both", "output")
     if type(section.every) is int:
         every = int(values.positive(section.every, "output.every", "") or 0)
-    elif time and (interval := values.positive(section.every, "output.every", "s")):
-        start, end = read_span(time, values)
+    elif values.span and (interval := values.positive(section.every, "output.every", "s")):
+        start, end = values.span
         if (end - start) / interval > MAX_STEPS:
             raise CaseError(f"makes more than {MAX_STEPS} frames", "output.every")
         times = start + interval * np.arange(1, int((end - start) / interval * (1 + 1e-12)) + 1)
-    elif time and section.times is not None:
-        times = np.sort([values.number(item, "output.times", "s") for item in section.times])
+    elif values.span and section.times is not None:
+        times = np.sort([values.time(item, "output.times") for item in section.times])
     wall_clock = values.positive(section.checkpoint_interval, "output.checkpoint_interval", "s") or math.inf
-    return Output(fields, every, times, section.report, section.checkpoint_every, wall_clock)
+    shown = _shown_units(section.units, physics)
+    return Output(fields, every, times, section.report, section.checkpoint_every, wall_clock, shown)
 
 
 def read_timing(section: schema.Time, values: ValueReader, output: Output, notes: list[str]) -> Timing:
     """Call it last: steps land on the changes of every series and formula read so far."""
-    start, end = read_span(section, values)
+    assert values.span is not None
+    start, end = values.span
     span, growth = end - start, section.growth
     step = values.positive(section.step, "time.step", "s")
     if step and section.steps:
@@ -73,9 +90,8 @@ def read_timing(section: schema.Time, values: ValueReader, output: Output, notes
     for value in values.read:
         if isinstance(series := value.content, Series):
             if series.times[0] > start + slack:
-                raise CaseError(
-                    f"the series starts at {series.times[0]:g} s; it needs a value at the start, {start:g} s", value.key
-                )
+                begins, needed = values.calendar.text(series.times[0]), values.calendar.text(start)
+                raise CaseError(f"the series starts at {begins}; it needs a value at the start, {needed}", value.key)
             (wanted if series.linear else jumps).append(series.changes)
         elif isinstance(value.content, Node) and value.drives_in_time:
             jumps.append(find_events(value.content, start, end).switches)
@@ -100,4 +116,5 @@ def read_timing(section: schema.Time, values: ValueReader, output: Output, notes
         landings,
         every_jump[every_jump > start + slack],
         regrow,
+        values.calendar.origin,
     )

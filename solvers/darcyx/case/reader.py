@@ -5,16 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from darcyx.case import schema
+from darcyx.case.deck_cells import with_cells_of_decks
 from darcyx.case.physics import NOT_NEGATIVE, VECTOR_FIELDS
-from darcyx.case.problem import Interface, Materials, Outline, Problem
+from darcyx.case.problem import Box, Interface, Materials, Outline, Problem
 from darcyx.case.read_conditions import Conditions
 from darcyx.case.read_materials import read_materials, read_physics
-from darcyx.case.read_mesh import along_the_rock, prepare_reader, read_mesh
-from darcyx.case.read_time import read_output, read_timing
-from darcyx.case.read_values import Parameters, ValueReader
+from darcyx.case.read_mesh import along_the_rock, prepare_reader, read_layers, read_mesh
+from darcyx.case.read_numbers import Parameters
+from darcyx.case.read_time import read_output, read_span, read_timing
+from darcyx.case.read_values import ValueReader
 from darcyx.case.values import OwnFunction, Value
 from darcyx.formats.errors import CaseError, match
-from darcyx.formats.grids import Grid
+from darcyx.formats.grid import Grid
 
 # Columns of budget.csv.
 _RESERVED = {"time", "source", "recharge", "leakage", "storage", "exchange", "imbalance"}
@@ -35,9 +37,12 @@ class _Reader:
         document, values, physics = self.document, self.values, self.physics
         dict(values.parameters)  # a mistake in one that nothing uses is still a mistake
         prepare_reader(document.mesh, values)
+        if document.time:
+            read_span(document.time, values)
         conditions = Conditions(document, physics, values, self.notes)
         wells = [conditions.well(i, section) for i, section in enumerate(document.well)]
         mesh = read_mesh(document.mesh, values, wells)
+        layers = read_layers(document.mesh, values)
         conditions.note_bare_lengths("mesh.size", [document.mesh.size, document.mesh.size_at_wells])
         materials = read_materials(document, physics, values)
         if isinstance(mesh, Outline):
@@ -49,7 +54,11 @@ class _Reader:
             active.append(self.values.scalar(document.mesh.active, "mesh.active", None))
         boundaries = [conditions.boundary(name, section) for name, section in document.boundary.items()]
         probes = [conditions.probe(i, section) for i, section in enumerate(document.probe)]
-        _distinct([item.name for item in boundaries] + [well.name for well in wells], "boundaries and wells", _RESERVED)
+        _distinct(
+            [item.name for item in boundaries] + [well.name for well in wells],
+            "boundaries and wells",
+            _RESERVED | ({"date"} if values.calendar.origin else set()),
+        )
         _distinct([probe.name for probe in probes], "probes", set())
         source = document.source or schema.Source()
         sources, leakage = conditions.sources(source), conditions.leakage(source.leakage)
@@ -57,7 +66,10 @@ class _Reader:
         initial, steady = self._initial()
         manufactured, exact = self._fields(document.manufactured, "manufactured"), self._fields(document.exact, "exact")
         self._check_manufactured(manufactured, materials)
-        output = read_output(document.output or schema.Output(), document.time, values, physics)
+        output = read_output(document.output or schema.Output(), values, physics)
+        observations = conditions.observations()
+        if isinstance(mesh, Box) and not layers:
+            mesh = with_cells_of_decks(mesh, values)
         timing = read_timing(document.time, values, output, self.notes) if document.time else None
         if timing is None and (timed := [value.key for value in values.read if "t" in value.variables]):
             self.notes.append(f"there is no [time] section, so the run is steady and takes {timed[0]} at t = 0")
@@ -69,6 +81,7 @@ class _Reader:
             physics=physics,
             law=document.law,
             mesh=mesh,
+            layers=layers,
             thickness=values.positive(document.mesh.thickness, "mesh.thickness", "m"),
             active=active,
             regions={name: self.values.condition(text, f"regions.{name}") for name, text in document.regions.items()},
@@ -88,9 +101,13 @@ class _Reader:
             manufactured=manufactured,
             exact=exact,
             probes=probes,
-            observations=conditions.observations(timing),
+            observations=observations,
             output=output,
-            notes=self.notes,
+            notes=values.files.notes() + self.notes,
+            warnings=values.files.warnings(),
+            files=values.files,
+            key_units=values.key_units,
+            unit_is_given="unit" in document.mesh.model_fields_set,
             own_functions=[value for value in values.read if isinstance(value.content, OwnFunction)],
         )
 

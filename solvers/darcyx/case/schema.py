@@ -51,19 +51,22 @@ class Section(BaseModel):
 class Mesh(Section):
     box: list[list[Any]] | None = _key("Lower and upper corner, in 2D or 3D.")
     cells: list[Count] | None = _key("Cells along each axis of the box.")
+    edges: list[list[Any]] | None = _key("In place of `box` and `cells`: the edges of the cells along each axis.")
     cell: Literal["triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = _key(
-        "Cell shape of the box; triangles or tetrahedra by default."
+        "Cell shape of a box, simplices by default; or of a deck, hexahedra by default."
     )
     diagonal: Literal["right", "left", "crossed"] = _key("How the box's rectangles are cut into triangles.", "right")
-    file: Any = _key("A Gmsh (`.msh`, `.geo`), XDMF or VTU file.")
-    outline: list[list[Any]] | None = _key("Corners of a polygon, which Gmsh fills with triangles.")
+    file: Any = _key("A Gmsh, XDMF or VTK file, or an Eclipse deck.")
+    outline: Any = _key("A polygon that Gmsh fills with triangles: its corners, or `{ file = … }` with a `feature`.")
+    surfaces: list[Any] | None = _key("Elevations from the bottom to the top, which make a 2D mesh a layered 3D one.")
+    layers: Count | list[Count] = _key("Layers of cells between each two surfaces: one count, or a list.", 1)
     dolfinx: Any = _key("From Python: a `dolfinx.mesh.Mesh` in metres.")
     cell_tags: Any = _key("Its `MeshTags` of cells; each number names a region.")
     facet_tags: Any = _key("Its `MeshTags` of facets; each number names a boundary.")
     size: Any = _key("Largest cell size of an outline or a `.geo` file; a twentieth of the outline by default.")
     size_at_wells: Any = _key("Cell size at the wells in an outline; a hundredth of `size` by default.")
     growth: float = _key("Metres of cell size gained per metre from a well.", 0.15, gt=0)
-    unit: str = _key("Unit of the coordinates in `box`, `outline`, `file` and ESRI grids.", "m")
+    unit: str = _key("Unit of the coordinates in the mesh's keys, and in files that name none.", "m")
     thickness: Any = _key("Thickness of a 2D model; 1 m by default.")
     active: Any = _key("Cells to keep: a condition, or data that is zero or missing in the others.")
 
@@ -115,8 +118,8 @@ class Source(Section):
 
 
 class Time(Section):
-    start: Any = _key("Time of the initial state.", 0)
-    end: Any = _key("Final time.", ...)
+    start: Any = _key("Time of the initial state, or its date, from which times then count.", 0)
+    end: Any = _key("Final time, or its date.", ...)
     step: Any = _key("Step size; the first one with `growth` or `tolerance`.")
     steps: Count | None = _key("Number of steps, in place of `step`.")
     growth: float = _key("Each step over the one before. With `step`, growth restarts when a series jumps.", 1.0, ge=1)
@@ -153,7 +156,10 @@ class Output(Section):
     every: Any = _key(
         'Write fields every so many steps, or at an interval such as `"1 h"`; about 20 frames by default.'
     )
-    times: list[Any] | None = _key("Write fields at these times, on which steps land.")
+    times: list[Any] | None = _key("Write fields at these times or dates, on which steps land.")
+    units: dict[str, str] = _key(
+        'For the screen and the report, such as `{ time = "d", rate = "m3/d" }`; also `length` and the fields.', {}
+    )
     report: bool = _key("Draw `fields.png` and `report.html` after a run that writes fields.", True)
     checkpoint_every: Count | None = _key("Steps between checkpoints.")
     checkpoint_interval: Any = _key("Wall-clock time between checkpoints.", 600)

@@ -11,7 +11,7 @@ from darcyx.case import formulas
 from darcyx.case.formulas import Node
 from darcyx.case.physics import Bounds
 from darcyx.formats.errors import CaseError
-from darcyx.formats.grids import Grid
+from darcyx.formats.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)

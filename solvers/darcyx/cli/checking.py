@@ -10,22 +10,27 @@ import numpy as np
 from darcyx.assembly.integrals import area, volumes
 from darcyx.assembly.parallel import extremes, total, world
 from darcyx.case.case import Case
+from darcyx.case.problem import Problem
 from darcyx.case.values import Series, Value
 from darcyx.cli.messages import say, say_table
 from darcyx.domain.boundaries import named_facets
 from darcyx.domain.build import build_domain
 from darcyx.domain.domain import Domain
+from darcyx.formats.dates import date_text
 from darcyx.formats.errors import CaseError, blame
 from darcyx.models.base import Model
 from darcyx.models.catalogue import model_class
 from darcyx.models.protocol import Evaluation
+from darcyx.report.shown import Shown
 from darcyx.results.probes import Probes
 
 
 def check_case(case: Case) -> None:
     problem = case._problem
     kind = model_class(problem.model)
+    shown = Shown.for_problem(problem)
     with blame(file=case.path):
+        _show_files(problem)
         domain = build_domain(problem, world(), **kind.needs)
         say(f"model: {problem.model}, in {problem.physics.potential}, degree {problem.degree}")
         _show_mesh(domain)  # first, since a mistake below is often a name that this lists
@@ -38,12 +43,23 @@ def check_case(case: Case) -> None:
     if timing := problem.timing:
         steps = f"steps growing by {timing.growth:g} from" if timing.growth > 1 else "steps of"
         steps = "adaptive steps from" if timing.tolerance else steps
-        say(f"time: {timing.start:g} to {timing.end:g} s, {timing.scheme}, {steps} {timing.step:g} s")
+        start, end, step = (f"{shown.value('time', time):g}" for time in (timing.start, timing.end, timing.step))
+        dates = f" ({date_text(timing.origin)} to {date_text(timing.origin, timing.end)})" if timing.origin else ""
+        say(f"time: {start} to {end} {shown.unit('time')}{dates}, {timing.scheme}, {steps} {step} {shown.unit('time')}")
     else:
         say("time: steady")
     for note in problem.notes + domain.notes:
         say(f"note: {note}")
+    for warning in problem.warnings + domain.warnings:
+        say(f"warning: {warning}")
     say(f"the case is valid: {model.unknown_count():,} unknowns")
+
+
+def _show_files(problem: Problem) -> None:
+    for key, path, account in problem.files.uses:
+        if path:
+            say(f"{key}: {path.name}")
+            say_table([[fact] for fact in account.facts])
 
 
 def _show_mesh(domain: Domain) -> None:

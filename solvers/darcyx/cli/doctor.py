@@ -69,7 +69,7 @@ def _cache() -> str:
 
 
 def _gmsh() -> str:
-    from darcyx.formats.gmsh_files import gmsh_session
+    from darcyx.formats.meshes.gmsh_files import gmsh_session
 
     with gmsh_session() as gmsh:
         return str(gmsh.__version__)

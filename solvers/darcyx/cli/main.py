@@ -64,7 +64,7 @@ def _load(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = T
 
 
 def _deadline(walltime: str | None) -> float:
-    from darcyx.case.read_values import Parameters, ValueReader
+    from darcyx.case.read_numbers import NumberReader, Parameters
 
     if walltime is None:
         return float("inf")
@@ -73,7 +73,7 @@ def _deadline(walltime: str | None) -> float:
         words = [int(word) for word in clock.split(":")]  # as Slurm reads them: M:S, H:M:S, D-H:M, D-H:M:S
         words = words if len(words) == 3 else [*words, 0] if days else [0, *words]
         return _BEGAN + 86400 * int(days or 0) + 3600 * words[0] + 60 * words[1] + words[2]
-    return _BEGAN + (ValueReader(Path(), Parameters({})).positive(walltime, "--walltime", "s") or 0)
+    return _BEGAN + (NumberReader(Path(), Parameters({})).positive(walltime, "--walltime", "s") or 0)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

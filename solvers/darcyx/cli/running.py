@@ -9,6 +9,7 @@ from darcyx.case.case import Case
 from darcyx.cli.failures import RESUMABLE
 from darcyx.cli.launch import Interrupts
 from darcyx.cli.messages import print_notes, progress, say, say_table
+from darcyx.report.shown import Shown
 
 if TYPE_CHECKING:
     from darcyx.simulation import Simulation
@@ -20,13 +21,13 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
 
     print_notes()
     simulation, timing = Simulation(case, output, resume=resume, overwrite=overwrite), case._problem.timing
-    model = simulation._model
+    model, shown = simulation._model, Shown.for_problem(case._problem)
     say(
         f"{case._problem.model}: {model.domain.cell_count:,} cells, {model.unknown_count():,} unknowns,"
         f" {model.domain.comm.size} rank(s)"
     )
     if steps := simulation._loop.clock.steps:
-        say(f"resuming after step {steps}, at t = {simulation._loop.time:.6g} s")
+        say(f"resuming after step {steps}, at {shown.moment(simulation._loop.time)}")
     if interrupted():
         simulation.stop()
     before, longest = time.monotonic(), 0.0
@@ -35,7 +36,7 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
             if timing:
                 show(
                     (state.time - timing.start) / (timing.end - timing.start),
-                    f"step {state.step}, t = {state.time:.6g} s",
+                    f"step {state.step}, {shown.moment(state.time)}",
                 )
             now = time.monotonic()
             before, longest = now, max(longest, now - before)
@@ -43,9 +44,9 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
                 simulation.stop()
     summary = simulation.result().summary
     if summary["status"] != "completed":
-        say(f"stopped at t = {summary['time']:.6g} s with a checkpoint in {output}; add --resume to go on")
+        say(f"stopped at {shown.moment(summary['time'])} with a checkpoint in {output}; add --resume to go on")
         return RESUMABLE
-    _print_summary(summary)
+    _print_summary(Shown.of(summary).summary(summary))
     if estimate and not _estimate(simulation, lambda: interrupted() or time.monotonic() > deadline):
         say(f"the run in {output} is complete, but its error estimate was stopped; add --resume to make it")
         return RESUMABLE
@@ -78,5 +79,5 @@ def _print_summary(summary: dict[str, Any]) -> None:
         for norm, value in norms.items()
     ]
     rows += [[f"range.{potential}", summary["range"][potential], units[potential]]]
-    rows += [["rmse", summary["rmse"], ""]] if "rmse" in summary else []
+    rows += [["rmse", summary["rmse"], units.get(summary.get("rmse_of"), "")]] if "rmse" in summary else []
     say_table([*rows, ["budget.relative_error", f"{summary['budget']['relative_error']:.1e}", ""]])

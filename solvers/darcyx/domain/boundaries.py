@@ -4,11 +4,14 @@ import itertools
 
 import numpy as np
 
-from darcyx.assembly.parallel import extremes
+from darcyx.assembly.parallel import extremes, total
 from darcyx.case.problem import Boundary
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError, match
-from darcyx.formats.mesh_data import row_labels
+from darcyx.formats.meshes.mesh_data import rows_among
+
+_SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+_NEARLY_FLUSH = 0.01  # of the mesh's extent, and as a slope
 
 
 def named_facets(domain: Domain) -> dict[str, np.ndarray]:
@@ -22,8 +25,7 @@ def named_facets(domain: Domain) -> dict[str, np.ndarray]:
             named["xyz"[axis] + side] = (np.abs(x - level) <= 1e-7 * (high - low) + domain.frame.slack).all(axis=1)
     original = np.asarray(domain.mesh.geometry.input_global_indices)[nodes]
     for name, members in domain.facet_groups.items():
-        labels = row_labels(np.vstack([original, members]))
-        named[name] = np.isin(labels[: len(original)], labels[len(original) :])
+        named[name] = rows_among(original, members)
     return named
 
 
@@ -36,8 +38,12 @@ def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np
     for boundary in boundaries:
         name, key = boundary.name, f"boundary.{boundary.name}"
         known = [*named, "rest"]
+        name = name if name in named else domain.boundary_numbers.get(name, name)
         if boundary.where is None or name.lower() in map(str.lower, known):
             name = match(name, known, "boundary (one of your own needs `where`)", key)
+        _refuse_inner_facets(domain, name, boundary)
+        if name in _SIDES and name not in domain.facet_groups and boundary.where is None:
+            _check_side(domain, name, named[name])
         mask = named.get(name, np.ones(len(midpoints), dtype=bool))
         masks[boundary.name] = mask if boundary.where is None else mask & domain.frame.select(boundary.where, midpoints)
         if name == "rest" and name not in named:
@@ -60,6 +66,40 @@ def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np
                 f"has no facet of its own on the outer boundary of the mesh, which spans {span}", f"boundary.{name}"
             )
     return {name: domain.outer_facets[mask] for name, mask in masks.items()}
+
+
+def _refuse_inner_facets(domain: Domain, group: str, boundary: Boundary) -> None:
+    inner = domain.inner_facets.get(group, np.empty((0, 3)))
+    inner = inner if boundary.where is None else inner[domain.frame.select(boundary.where, inner)]
+    if len(inner):
+        raise CaseError(
+            f"{len(inner)} facet(s) of the group lie inside the mesh, the first at {domain.frame.place(inner[0])}, and"
+            " a condition holds only on the outer boundary. Cut the mesh open there, or choose the rest with `where`",
+            f"boundary.{boundary.name}",
+        )
+
+
+def _check_side(domain: Domain, name: str, taken: np.ndarray) -> None:
+    """A side that was digitised, or that dips, is not quite that of the bounding box."""
+    if domain.convex:
+        return
+    axis, inwards = "xyz".index(name[0]), 1 if name.endswith("min") else -1
+    corners = domain.nodes[domain.facet_nodes(domain.outer_facets)]
+    low, high = extremes(domain.comm, corners[..., axis])
+    level = low if inwards > 0 else high
+    spans, distances = np.ptp(corners, axis=1), np.abs(corners[..., axis] - level).max(axis=1)
+    parallel = spans[:, axis] <= _NEARLY_FLUSH * spans.max(axis=1)
+    nearly = parallel & (distances < _NEARLY_FLUSH * (high - low)) & ~taken
+    sizes = np.sort(spans, axis=1)[:, 4 - domain.dimension :].prod(axis=1)  # roughly
+    size, missed = total(domain.comm, [sizes[taken].sum(), sizes[nearly].sum()])
+    if size and missed > _NEARLY_FLUSH * size:
+        reach = level + inwards * extremes(domain.comm, distances[nearly])[1]
+        warning = (
+            f"boundary.{name} covers only {size / (size + missed):.0%} of that side, since the rest is not quite flush"
+            " with the bounding box; for all of it, take a boundary of your own name with"
+            f' where = "{name[0]} {"<=" if inwards > 0 else ">="} {reach:.12g}"'
+        )
+        domain.warnings += [warning] * (warning not in domain.warnings)
 
 
 def facets_without(domain: Domain, taken: list[np.ndarray]) -> np.ndarray:

@@ -64,7 +64,15 @@ def cells(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:
 
 
 def _coordinates(box: Box, lattice: np.ndarray) -> np.ndarray:
-    return np.asarray(lattice / box.cells * np.subtract(box.upper, box.lower))
+    if box.edges is None:
+        return np.asarray(lattice / box.cells * np.subtract(box.upper, box.lower))
+    # In a refined box there are several cells between two edges.
+    return np.column_stack(
+        [
+            np.interp(along * (len(edges) - 1) / count, np.arange(len(edges)), np.subtract(edges, edges[0]))
+            for along, count, edges in zip(lattice.T, box.cells, box.edges, strict=True)
+        ]
+    )
 
 
 def points(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:

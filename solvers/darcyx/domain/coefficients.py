@@ -20,7 +20,7 @@ from darcyx.case.values import CellData, OwnFunction, PythonFunction, Series, Va
 from darcyx.domain.domain import Domain
 from darcyx.domain.signals import Signal
 from darcyx.formats.errors import CaseError
-from darcyx.formats.grids import Grid
+from darcyx.formats.grid import Grid
 
 _CHUNK = 8192  # cells whose points fit in the processor's cache
 _GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
@@ -114,13 +114,16 @@ class Coefficients:
                     place += f" at t = {time:g} s" if "t" in value.variables else ""
                     if isinstance(value.content, Grid) and np.isnan(found):
                         raise CaseError(
-                            f"{value.content.source} has no data (or NaN) under the cell at {place};"
-                            " mend it, or leave such cells out with mesh.active",
+                            f"{value.content.source} has no data (or NaN) under the cell at {place}"
+                            f"{self.domain.frame.whereabouts(value)}; mend it, or leave such cells out with"
+                            " mesh.active",
                             value.key,
                         )
                     if isinstance(value.content, OwnFunction) and np.isnan(found):
                         raise CaseError(f"is NaN, or its mesh does not reach, at {place}", value.key)
-                    raise CaseError(f"must be {bounds.text}, but is {found:g} at {place}", value.key)
+                    is_barrier = found == 0 and isinstance(value.content, Grid | CellData)
+                    hint = "; mesh.active, given the same data, leaves out the cells that are zero" * is_barrier
+                    raise CaseError(f"must be {bounds.text}, but is {found:g} at {place}{hint}", value.key)
 
         if value.number is None and not isinstance(value.content, Series):  # those were checked when they were read
             with together(self.domain.comm):
@@ -153,7 +156,7 @@ class Coefficients:
 
     def _by_cell(self, value: Value) -> np.ndarray:
         domain, grid = self.domain, value.content
-        if isinstance(grid, Grid) and grid.extent is None and grid.values.size > domain.frame.rows:
+        if isinstance(grid, Grid) and domain.frame.is_coarser_than(grid):
             domain.note(
                 f"{value.key}: the mesh is coarser than {grid.source}; each cell takes the value at its midpoint"
             )

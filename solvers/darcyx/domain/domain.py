@@ -15,7 +15,7 @@ from darcyx.case.problem import Point
 from darcyx.case.values import Value
 from darcyx.domain.sampling import Frame
 from darcyx.formats.errors import CaseError, match
-from darcyx.formats.mesh_data import MeshData
+from darcyx.formats.meshes.mesh_data import MeshData
 
 
 class Domain(Cells):
@@ -30,6 +30,10 @@ class Domain(Cells):
         self.rows: np.ndarray = data.rows[self.cell_ids] if data else self.cell_ids
         self.regions = {name: members[self.rows] for name, members in data.regions.items()} if data else {}
         self.facet_groups = data.facet_groups if data else {}
+        self.region_numbers = data.region_numbers if data else {}
+        self.boundary_numbers = data.boundary_numbers if data else {}
+        self.inner_facets = data.inner_facets if data else {}
+        self.warnings = list(data.warnings) if data else []
         self.pieces: np.ndarray | None = None  # where the mesh falls apart, each cell's piece
         self.convex = data is None  # known only of a whole box
         self.thickness = 1.0
@@ -81,4 +85,5 @@ class Domain(Cells):
         return np.ravel(self.functions[value].eval(local, cells))
 
     def region(self, name: str, key: str) -> np.ndarray:
+        name = name if name in self.regions else self.region_numbers.get(name, name)
         return self.regions[match(name, self.regions, "region", key)]

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from darcyx.case.problem import Outline
-from darcyx.formats.errors import CaseError
-from darcyx.formats.gmsh_files import extract, gmsh_session
+from darcyx.formats.libraries import load
 from darcyx.formats.limits import check_cells
+from darcyx.formats.meshes.gmsh_files import extract, gmsh_session
+
+_SHORT = 0.25  # of the largest cell: cells grow from sides that are shorter
+_GROWTH_FROM_SIDES = 0.4
 
 
-def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.asarray(a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0])
+def _corners(outline: Outline) -> np.ndarray:
+    return np.array([corner for polygon in outline.polygons for ring in polygon for corner in ring])
 
 
 @functools.lru_cache(maxsize=2)  # the members of a sweep or a fit share their mesh
@@ -22,67 +25,92 @@ def mesh_outline(outline: Outline) -> Any:
     """Long cells are regular ones on an outline that is squeezed along them, and keeps its area."""
     if outline.elongation == 1:
         return _regular_triangles(outline)
-    along, origin = (
-        np.array([math.cos(outline.direction), math.sin(outline.direction)]),
-        np.min(outline.corners, axis=0),
-    )
+    corners = _corners(outline)
+    along, origin = np.array([math.cos(outline.direction), math.sin(outline.direction)]), corners.min(axis=0)
     squeeze = (np.eye(2) + (1 / outline.elongation - 1) * np.outer(along, along)) * math.sqrt(outline.elongation)
-    corners, wells = (
-        tuple(tuple((point - origin) @ squeeze) for point in points) for points in (outline.corners, outline.wells)
-    )
-    mesh = _regular_triangles(replace(outline, corners=corners, wells=wells))
+
+    def squeezed(points: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+        return tuple(tuple((point - origin) @ squeeze) for point in points)
+
+    polygons = tuple(tuple(map(squeezed, polygon)) for polygon in outline.polygons)
+    mesh = _regular_triangles(replace(outline, polygons=polygons, wells=squeezed(outline.wells)))
     mesh.points[:, :2] = mesh.points[:, :2] @ np.linalg.inv(squeeze) + origin
-    # Sides must stay on their exact coordinates, by which users select them.
-    slack = 1e-8 * np.ptp(outline.corners, axis=0).max()
-    for corner in outline.corners:
-        mesh.points[:, :2] = np.where(np.abs(mesh.points[:, :2] - corner) < slack, corner, mesh.points[:, :2])
+    _snap(mesh.points, corners, corners, 1e-8 * np.ptp(corners, axis=0).max())
     return mesh
+
+
+def _snap(points: np.ndarray, near: np.ndarray, exact: np.ndarray, slack: float) -> None:
+    """Sides must stay on their exact coordinates, by which users select them."""
+    for axis in range(2):
+        order = np.argsort(near[:, axis], kind="stable")
+        below = order[(np.searchsorted(near[order, axis], points[:, axis] + slack) - 1).clip(0)]
+        points[:, axis] = np.where(
+            np.abs(points[:, axis] - near[below, axis]) < slack, exact[below, axis], points[:, axis]
+        )
 
 
 def _regular_triangles(outline: Outline) -> Any:
     """Triangles graded towards the wells. Gmsh sees rounded, unit-free coordinates, so place and unit do not matter."""
-    origin, extent = np.min(outline.corners, axis=0), float(np.ptp(outline.corners, axis=0).max())
-    exact = (np.array(outline.corners + outline.wells) - origin) / extent
-    corners, wells = np.split(exact.round(10), [len(outline.corners)])
+    shapely, corners = load("shapely", "shapely", "an outline"), _corners(outline)
+    origin, extent = corners.min(axis=0), float(np.ptp(corners, axis=0).max())
+    exact = (np.vstack([corners, np.reshape(outline.wells, (-1, 2))]) - origin) / extent
+    wells = exact[len(corners) :].round(10)
+    polygons = [[((np.array(ring) - origin) / extent).round(10) for ring in polygon] for polygon in outline.polygons]
+    shapes = [shapely.Polygon(rings[0], rings[1:]) for rings in polygons]
     size, fine = (float(f"{length / extent:.8g}") for length in (outline.size, outline.size_at_wells))
-    sides = np.roll(corners, -1, axis=0) - corners
-    straddles = np.array(
-        [
-            _cross(side, corners - start) * _cross(side, corners + sides - start) < 0
-            for start, side in zip(corners, sides, strict=True)
-        ]
-    )
-    enclosed = abs(_cross(corners, sides).sum()) / 2
-    if (straddles & straddles.T).any() or enclosed == 0:
-        raise CaseError("the outline crosses itself or encloses nothing; list its corners in order", "mesh.outline")
     around_wells = len(wells) * 2 * math.pi * math.log(size / fine) / outline.growth**2
-    check_cells((enclosed / size**2 + around_wells) / (math.sqrt(3) / 4), 1, "mesh.size")
-
-    def well_inside(well: np.ndarray) -> bool:
-        rays = corners - well
-        along = np.clip(-(rays * sides).sum(axis=1) / (sides**2).sum(axis=1), 0, 1)
-        winding = np.arctan2(_cross(rays, rays + sides), (rays * (rays + sides)).sum(axis=1)).sum()
-        return bool(abs(winding) > math.pi and np.linalg.norm(rays + along[:, None] * sides, axis=1).min() > fine / 4)
+    check_cells((sum(shape.area for shape in shapes) / size**2 + around_wells) / (math.sqrt(3) / 4), 1, "mesh.size")
 
     with gmsh_session() as gmsh:
-        geo, fields = gmsh.model.geo, gmsh.model.mesh.field
-        points = [geo.addPoint(x, y, 0) for x, y in corners]
-        lines = [geo.addLine(a, b) for a, b in zip(points, [*points[1:], points[0]], strict=True)]
-        surface = geo.addPlaneSurface([geo.addCurveLoop(lines)])
-        marks = {geo.addPoint(*well, 0): well for well in np.unique(wells, axis=0)}
+        geo = gmsh.model.geo
+        loops = [[_add_ring(geo, ring) for ring in rings] for rings in polygons]
+        surfaces = [geo.addPlaneSurface([geo.addCurveLoop(lines) for lines in rings]) for rings in loops]
+        marks = {geo.addPoint(*well, 0): shapely.Point(well) for well in np.unique(wells, axis=0)}
         geo.synchronize()
-        if marks:
-            gmsh.model.mesh.embed(0, [mark for mark, well in marks.items() if well_inside(well)], 2, surface)
-            distance, graded = fields.add("Distance"), fields.add("MathEval")
-            fields.setNumbers(distance, "PointsList", list(marks))
-            fields.setString(graded, "F", f"{fine:.15f} + {outline.growth:.15f} * F{distance}")
-            fields.setAsBackgroundMesh(graded)
+        for surface, shape in zip(surfaces, shapes, strict=True) if marks else ():
+            inside = [
+                mark for mark, at in marks.items() if shape.contains(at) and shape.boundary.distance(at) > fine / 4
+            ]
+            gmsh.model.mesh.embed(0, inside, 2, surface)
+        if holes := [lines for rings in loops for lines in rings[1:]]:
+            gmsh.model.addPhysicalGroup(1, [line for rings in loops for line in rings[0]], name="outer")
+            for number, lines in enumerate(holes, 1):
+                gmsh.model.addPhysicalGroup(1, lines, name=f"hole{number}")
+        seeds = {(fine, outline.growth): list(marks)} if marks else {}
+        _grade(gmsh.model.mesh.field, seeds | (_short_sides(polygons, size) if outline.graded else {}))
         for option, setting in (("Max", size), ("FromPoints", 0), ("ExtendFromBoundary", 0)):
             gmsh.option.setNumber(f"Mesh.MeshSize{option}", setting)
         gmsh.model.mesh.generate(2)
         mesh = extract(gmsh)
-    for rounded, point in zip((*corners, *wells), exact, strict=True):
-        for axis in range(2):
-            mesh.points[np.abs(mesh.points[:, axis] - rounded[axis]) < 1e-14, axis] = point[axis]
+    mesh.field_data = {}  # the groups' numbers are Gmsh's, and mean nothing to the user
+    _snap(mesh.points, exact.round(10), exact, 1e-14)
     mesh.points[:, :2] = mesh.points[:, :2] * extent + origin
     return mesh
+
+
+def _add_ring(geo: Any, ring: np.ndarray) -> list[int]:
+    points = [geo.addPoint(x, y, 0) for x, y in ring]
+    return [geo.addLine(a, b) for a, b in zip(points, [*points[1:], points[0]], strict=True)]
+
+
+def _short_sides(polygons: list[list[np.ndarray]], size: float) -> dict[tuple[float, float], list[int]]:
+    """The corners at which cells must be small, or a traced outline would get slivers; in classes of size."""
+    lengths = [np.linalg.norm(ring - np.roll(ring, 1, axis=0), axis=1) for rings in polygons for ring in rings]
+    shorter = np.concatenate([np.minimum(sides, np.roll(sides, -1)) for sides in lengths])
+    classes = np.where(shorter < _SHORT * size, 2 ** np.ceil(np.log2(shorter) + 0.5), 0)
+    # Gmsh numbers the corners from 1, in the order in which they were added.
+    return {(fine, _GROWTH_FROM_SIDES): (1 + np.flatnonzero(classes == fine)).tolist() for fine in set(classes) - {0}}
+
+
+def _grade(fields: Any, seeds: dict[tuple[float, float], list[int]]) -> None:
+    """`seeds` has Gmsh's points, by the cell size at them and its growth with the distance."""
+    graded = []
+    for (fine, growth), points in sorted(seeds.items()):
+        distance = fields.add("Distance")
+        fields.setNumbers(distance, "PointsList", points)
+        graded.append(fields.add("MathEval"))
+        fields.setString(graded[-1], "F", f"{fine:.15f} + {growth:.15f} * F{distance}")
+    if graded:
+        smallest = fields.add("Min")
+        fields.setNumbers(smallest, "FieldsList", graded)
+        fields.setAsBackgroundMesh(smallest)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from darcyx.case.problem import OwnMesh
 from darcyx.formats.errors import CaseError
-from darcyx.formats.mesh_data import MeshData, vertex_count
+from darcyx.formats.meshes.mesh_data import MeshData, vertex_count
 
 _SHAPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _FAR_FROM_ORIGIN = 100  # times the mesh's extent; beyond it, the coordinates cost too many digits

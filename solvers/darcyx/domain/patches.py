@@ -9,7 +9,7 @@ from mpi4py import MPI
 from darcyx.domain.build import distribute
 from darcyx.domain.domain import Domain
 from darcyx.domain.sampling import Frame
-from darcyx.formats.mesh_data import MeshData
+from darcyx.formats.meshes.mesh_data import MeshData
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import basix
 import numpy as np
 
-from darcyx.formats.mesh_data import MeshData, lagrange
+from darcyx.formats.meshes.mesh_data import MeshData, lagrange
 
 _WHOLE = 64  # a new node's weights on the old vertices are multiples of one over this
 _OPPOSITE = ((0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2))  # the three pairs of a tetrahedron's edges that do not meet

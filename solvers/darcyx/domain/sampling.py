@@ -1,13 +1,16 @@
 """Values of a case at points, in NumPy: for data files, for selections and for checks."""
 
+import functools
+import itertools
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from darcyx.case import formulas
 from darcyx.case.values import CellData, OwnFunction, PythonFunction, Series, Value
 from darcyx.formats.errors import CaseError, match
-from darcyx.formats.grids import Grid
+from darcyx.formats.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +22,10 @@ class Frame:
     upper: np.ndarray
     rows: int  # cells in the file
     cell_data: dict[str, np.ndarray] = field(default_factory=dict)
+    refused_data: dict[str, str] = field(default_factory=dict)  # with the reasons
+    edges: tuple[tuple[float, ...], ...] = ()  # of an uneven box
+    structure: tuple[int, ...] | None = None  # the counts of a grid whose bricks the rows number
+    layered: bool = False  # if so, a map serves all depths
 
     @property
     def slack(self) -> float:
@@ -47,7 +54,10 @@ class Frame:
             case OwnFunction():
                 raise CaseError("cannot be a DOLFINx function; give a condition or a Python function", value.key)
             case CellData():
-                data = self.cell_data[match(content.name, self.cell_data, "cell data of the mesh", value.key)]
+                name = match(content.name, self.cell_data, "cell data of the mesh", value.key)
+                if name in self.refused_data:
+                    raise CaseError(self.refused_data[name], value.key)
+                data = self.cell_data[name]
                 if data.size != len(data):
                     raise CaseError(f"'{content.name}' has several components; give one value for each cell", value.key)
                 return np.asarray(data.ravel()[rows] * content.factor, dtype=float)
@@ -65,20 +75,117 @@ class Frame:
             ) from error
 
     def on_grid(self, key: str, grid: Grid, values: np.ndarray, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Each point takes the value of the grid's cell that it lies in, or of the nearest of its points."""
+        if grid.points is not None:
+            return _nearest(grid.points, values, points[:, self._axes_of(key, grid)])
         if grid.counts is None:
             if values.size != self.rows:
                 raise CaseError(
                     f"{grid.source} has {values.size} values, but the mesh has {self.rows} cells; or give `grid`", key
                 )
             return np.asarray(values[rows], dtype=float)
-        counts = list(grid.counts)
-        if len(counts) > len(self.axes) and 1 in counts:
-            del counts[2 - counts[::-1].index(1)]
-        if len(counts) != len(self.axes) and grid.extent is None:
-            raise CaseError(f"the grid {list(grid.counts)} of {grid.source} does not fit a {len(self.axes)}D mesh", key)
-        axes = list(self.axes[: len(counts)])
-        lower, upper = (self.lower[axes], self.upper[axes]) if grid.extent is None else grid.extent
+        if grid.extent is None and grid.counts == self.structure:
+            return np.asarray(values[rows], dtype=float)
+        grid = grid.on_axes(len(self.axes))
+        counts = list(grid.counts or ())
         # The offset settles points on a grid line in the same way in all units.
-        index = np.floor((points[:, axes] - lower) / (upper - lower) * counts + 1e-6).astype(np.int64)
+        index = np.floor(self._in_cells(key, grid, points) + 1e-6).astype(np.int64)
         inside = ((index >= 0) & (index < counts)).all(axis=1)
         return np.where(inside, values[np.ravel_multi_index(tuple(index.T), counts, order="F", mode="clip")], np.nan)
+
+    def _axes_of(self, key: str, grid: Grid) -> list[int]:
+        count = len(grid.counts or grid.axes or ())
+        fits = count == len(self.axes) or (count < len(self.axes) and (grid.extent is not None or self.layered))
+        if grid.axes is None and not fits:
+            raise CaseError(
+                f"the grid {list(grid.counts or ())} of {grid.source} does not fit a {len(self.axes)}D mesh", key
+            )
+        if grid.axes is None:
+            return list(self.axes[:count])
+        if set(grid.axes) <= set(self.axes):
+            return list(grid.axes)
+        if count == len(self.axes):  # a section, whose height one calls y and the other z
+            return list(self.axes)
+        raise CaseError(f"the points of {grid.source} vary in more directions than the mesh does", key)
+
+    def _in_cells(self, key: str, grid: Grid, points: np.ndarray) -> np.ndarray:
+        """The points' coordinates, counted in cells of the grid from its lower corner."""
+        axes, counts = self._axes_of(key, grid), grid.counts or ()
+        lower, upper = (self.lower[axes], self.upper[axes]) if grid.extent is None else grid.extent
+        places = (points[:, axes] - lower) / (upper - lower) * counts
+        for i, count in enumerate(counts):
+            edges = grid.edges[i] if grid.edges else None
+            if grid.extent is None and i < len(self.edges) and len(self.edges[i]) == count + 1:
+                edges = np.array(self.edges[i])  # as many cells as an uneven box has are that box's own
+            if edges is not None:
+                places[:, i] = np.interp(places[:, i] / count, (edges - edges[0]) / np.ptp(edges), np.arange(count + 1))
+        return np.asarray(places)
+
+    def smooth(self, value: Value, points: np.ndarray) -> np.ndarray:
+        """As `sample`, but linear between the data's points, and for nodes, which may lie on the data's rim."""
+        grid = value.content
+        if not isinstance(grid, Grid):
+            return self.sample(value, points, np.zeros(len(points), dtype=int))
+        if grid.points is not None:
+            return _between_points(grid.points, grid.values, points[:, self._axes_of(value.key, grid)])
+        if grid.counts is None:
+            raise CaseError(f"{grid.source} needs `grid` to say how its values lie", value.key)
+        grid = grid.on_axes(2)
+        return _between_centres(
+            grid.values.reshape(grid.counts or (), order="F"), self._in_cells(value.key, grid, points)
+        )
+
+    def is_coarser_than(self, grid: Grid) -> bool:
+        if grid.extent is None or grid.counts is None or len(grid.counts) != len(self.axes):
+            return grid.extent is None and grid.values.size > self.rows
+        share = ((self.upper - self.lower)[list(self.axes)] / np.ptp(grid.extent, axis=0)).prod()
+        return bool(share * grid.values.size > 1.5 * self.rows)
+
+    def whereabouts(self, value: Value) -> str:
+        """The end of a message about a gap in data that have a place of their own."""
+        grid = value.content
+        if not isinstance(grid, Grid) or (corners := grid.corners) is None:
+            return ""
+        low, high = (", ".join(f"{x:.9g}" for x in corner) for corner in corners)
+        return f"; {grid.source} spans ({low}) to ({high}) m"
+
+
+def _nearest(known: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """NaN further outside the known points than they lie apart."""
+    reach = np.array([np.diff(np.sort(along)).max() for along in known.T])
+    reach = np.maximum(reach, np.ptp(known, axis=0) / len(known) ** (1 / known.shape[1]))
+    near = ((points >= known.min(axis=0) - reach) & (points <= known.max(axis=0) + reach)).all(axis=1)
+    return np.where(near, values[_tree(known.tobytes(), known.shape[1]).query(points)[1]], np.nan)
+
+
+@functools.lru_cache(maxsize=4)  # cells are sampled a few thousand at a time
+def _tree(points: bytes, dimension: int) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(np.frombuffer(points).reshape(-1, dimension))
+
+
+def _between_points(known: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import griddata
+    from scipy.spatial import QhullError
+
+    known, values = known[~np.isnan(values)], values[~np.isnan(values)]
+    outside = _nearest(known, values, points)
+    try:
+        inside = np.ravel(griddata(known - known[0], values, points - known[0]))
+    except QhullError:  # the points lie on one line
+        return outside
+    return np.where(np.isnan(inside), outside, inside)
+
+
+def _between_centres(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Bilinear, up to the grid's rim. Beside a gap, from those of the four cells that have a value."""
+    counts = np.array(values.shape)
+    first = np.clip(np.floor(places - 0.5).astype(np.int64), 0, np.maximum(counts - 2, 0))
+    shares = np.where(counts > 1, places - 0.5 - first, 0)
+    corners = np.array(list(itertools.product((0, 1), repeat=len(counts))))
+    found = np.array([values[tuple(np.minimum(first + corner, counts - 1).T)] for corner in corners])
+    weights = np.where(corners[:, None], shares, 1 - shares).prod(axis=2)
+    weights = np.where(np.isnan(found).any(axis=0), ~np.isnan(found) * (weights.clip(0) + 1e-9), weights)
+    covered = ((places >= -1e-3) & (places <= counts + 1e-3)).all(axis=1) & weights.any(axis=0)
+    return np.where(covered, np.nansum(weights * found, axis=0) / np.where(covered, weights.sum(axis=0), 1), np.nan)

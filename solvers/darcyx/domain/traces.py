@@ -7,7 +7,7 @@ import dolfinx
 import numpy as np
 
 from darcyx.domain.domain import Domain
-from darcyx.formats.mesh_data import lagrange, reference_facets
+from darcyx.formats.meshes.mesh_data import lagrange, reference_facets
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,12 @@ from darcyx.formats.errors import CaseError
 MAX_VALUES = 200_000_000  # in one data array, repeats written out
 MAX_STEPS = 10_000_000
 BYTES_PER_CELL = 1000  # less than any model needs
+MAX_WORKBOOK_BYTES = 500_000_000  # unpacked
+MAX_WORKBOOK_CELLS = 30_000_000  # in the rectangle round a sheet's cells, which its reader fills
+MAX_GIS_BYTES = 200_000_000
+MAX_CORNERS = 200_000  # of an outline
+_MEMORY_PER_VALUE = 32  # bytes, with the copies that reading makes
+_MEMORY_PER_CHARACTER = 20
 
 
 def available_memory() -> float:
@@ -19,6 +25,21 @@ def available_memory() -> float:
         except (OSError, ValueError):
             continue
     return memory
+
+
+def check_values(count: float, what: str) -> None:
+    if count > 1_000_000 and count > (limit := min(MAX_VALUES, int(available_memory() / _MEMORY_PER_VALUE))):
+        raise CaseError(f"{what} has {count:.4g} values, more than the limit of {limit:,}; cut it or make it coarser")
+
+
+def check_bytes(name: str, size: int, limit: float | None = None) -> None:
+    """By default, the limit of a text file."""
+    limit = limit or available_memory() / _MEMORY_PER_CHARACTER
+    if size > limit:
+        raise CaseError(
+            f"{name} takes {size / 1e6:,.0f} MB, more than the limit of {limit / 1e6:,.0f} MB;"
+            " cut it to what the case needs"
+        )
 
 
 def check_cells(cells: float, nodes: int, key: str) -> None:

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from darcyx.formats.errors import CaseError
+from darcyx.formats.limits import check_bytes
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 _MARKS = (
@@ -31,12 +32,22 @@ def find_file(name: str, folder: Path) -> Path:
     raise CaseError(f"there is no file {path}")
 
 
-def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or Windows Latin-1, with any line ending."""
+def sibling(path: Path, name: str) -> Path | None:
+    """The file of this name beside `path`, in any letter case."""
+    return next((other for other in sorted(path.parent.iterdir()) if other.name.lower() == name.lower()), None)
+
+
+def read_bytes(path: Path, limit: float | None = None) -> bytes:
     try:
-        raw = path.read_bytes()
+        check_bytes(path.name, path.stat().st_size, limit)
+        return path.read_bytes()
     except OSError as error:
         raise CaseError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_text(path: Path, limit: float | None = None) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or Windows Latin-1, with any line ending."""
+    raw = read_bytes(path, limit)
     encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
     if not encodings and raw[:2000].count(0) > len(raw[:2000]) // 4:
         encodings = ["utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"]
@@ -46,7 +57,7 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text.rstrip("\0"):
-            return plain(re.sub(r"\r+\n?", "\n", text.rstrip("\0")))
+            return plain(re.sub(r"\r+\n?", "\n", text.rstrip("\0")) if "\r" in text else text.rstrip("\0"))
     raise CaseError(f"{path.name} is not a text file; save it as plain text or CSV")
 
 

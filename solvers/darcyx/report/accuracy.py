@@ -3,12 +3,15 @@
 import math
 from typing import Any
 
+from darcyx.report.shown import Shown
+
 _NEGLIGIBLE = 1e-8  # of a value; less is the solver's own tolerance
 _BOTH = 3  # times the other's part, from which one cause alone is named
 
 
 def accuracy_rows(summary: dict[str, Any]) -> list[list[Any]]:
     """With a header: each figure, its value, error and unit, the error in percent, and what is to blame."""
+    summary = Shown.of(summary).summary(summary)
     rows: list[list[Any]] = [["", "value", "error", "unit", "", "from"]]
     for key, error in summary["accuracy"].items():
         value, unit = _value_and_unit(summary, key)
@@ -33,4 +36,4 @@ def _value_and_unit(summary: dict[str, Any], key: str) -> tuple[Any, str]:
     if kind == "inflow" or name == "exchange":
         return (summary["inflow"] if kind == "inflow" else budget)[name], units["rate"]
     amount = budget["stored"] if name == "stored" else budget["total_inflow"][name.partition(".")[2]]
-    return amount, units["rate"].removesuffix("/s")
+    return amount, units["amount"]

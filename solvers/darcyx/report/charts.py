@@ -11,7 +11,8 @@ from matplotlib.ticker import NullLocator
 
 from darcyx.case import units
 from darcyx.formats.errors import CaseError
-from darcyx.report.figures import Picture, chart_grid, legend, short, style, unit_of, verbatim, with_unit
+from darcyx.report.figures import Picture, chart_grid, legend, short, style, verbatim, with_unit
+from darcyx.report.shown import Shown
 from darcyx.results.files import Columns
 
 _MOST_CURVES = 12
@@ -27,15 +28,21 @@ def varies(rows: list[Row], column: str) -> bool:
     return len(set(map(str, values))) > 1
 
 
-def sweep_figure(rows: list[Row], keys: list[str], outputs: list[str], summary: dict[str, Any], si: Row) -> Picture:
+def sweep_figure(rows: list[Row], keys: list[str], outputs: list[str], shown: Shown, si: Row) -> Picture:
     """Each output against each key; members that differ in that key alone are joined. `si` has the keys' SI units."""
     with style():
         picture, charts = chart_grid(len(outputs) * len(keys), len(keys) if len(keys) > 1 else 2, 4.8)
         for axes, (output, key) in zip(charts, itertools.product(outputs, keys), strict=True):
             members = [row for row in rows if row.get(output) is not None]
-            values, unit = _in_one_unit(members, key, si.get(key, ""))
-            x, y = _places(axes, "x", values), _places(axes, "y", [row[output] for row in members])
-            axes.set(xlabel=with_unit(key, unit), ylabel=with_unit(output, unit_of(output, summary)))
+            (values, unit), quantity = _in_one_unit(members, key, si.get(key, "")), shown.quantity(output)
+            x, y = (
+                _places(axes, "x", values),
+                _places(axes, "y", shown.value(quantity, [row[output] for row in members])),
+            )
+            axes.set(
+                xlabel=with_unit(key, unit),
+                ylabel=with_unit(output, "s" if output.startswith("seconds.") else shown.unit(quantity)),
+            )
             others = [other for other in keys if other != key]
             groups: dict[str, list[int]] = {}
             for index in np.argsort(x, kind="stable"):

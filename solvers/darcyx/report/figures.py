@@ -22,7 +22,6 @@ _STYLE = {
     "lines.markersize": 4,
     "grid.color": "#e4e7eb",
 }
-_TIME_UNITS = (("yr", 365.25 * 86400), ("d", 86400), ("h", 3600), ("min", 60))
 _LONGEST_NAME = 28
 _MOST_IN_LEGEND = 12
 
@@ -83,19 +82,3 @@ def legend(axes: Axes, entries: dict[str, Any], title: str = "") -> None:
         title = f"{title} ({len(shown)} of {len(entries)})".strip()
     # Without the space, a name that starts with an underscore would be left out.
     axes.legend(shown.values(), [f" {short(name)}" for name in shown], title=verbatim(title), title_fontsize=8)
-
-
-def time_unit(seconds: float) -> tuple[str, float]:
-    """The name and size of one that suits this time."""
-    return next(((name, size) for name, size in _TIME_UNITS if seconds >= 3 * size), ("s", 1))
-
-
-def unit_of(column: str, summary: dict[str, Any]) -> str:
-    """Of a column of the tables, or a dotted name from a summary."""
-    units, words = summary.get("units", {}), column.split(".")
-    if column in summary.get("inflow", {}) or words[0] == "inflow" or column == "budget.exchange":
-        return str(units.get("rate", ""))
-    if words[0] == "seconds" or column == "time":
-        return "s"
-    found = [units.get(word) or units.get(word[:-2]) for word in words[1:] if words[0] != "errors"]
-    return next((unit for unit in reversed(found) if unit), "")

@@ -1,12 +1,15 @@
 """Charts against time: of a run's probes, budget and solver, and of a fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from darcyx.report.figures import Picture, chart_grid, legend, style, time_unit, unit_of, with_unit
+from darcyx.report.figures import Picture, chart_grid, legend, style, with_unit
+from darcyx.report.shown import Shown
 from darcyx.results.files import Columns
 
 type Comparison = dict[str, np.ndarray]  # by column: rows of time, observed and simulated value
@@ -17,48 +20,54 @@ _DECADES_SHOWN = 4  # of a pumping record, below its largest change; the cone's 
 def history_figure(
     summary: dict[str, Any], probes: Columns, budget: Columns, steps: Columns, observed: Comparison, pumped: bool
 ) -> Picture:
-    """`pumped` says that the run has wells."""
-    potential = next(iter(summary["units"]))
+    """The tables are in the units that are shown, but for their times. `pumped` says that the run has wells."""
+    shown, potential = Shown.of(summary), next(iter(summary["units"]))
     heads = {f"{name}.{potential}": name for name in summary["probes"] if f"{name}.{potential}" in probes}
     groups: dict[str, dict[str, str]] = {}
     for column in [*heads, *observed]:
         name, _, field = column.rpartition(".")
         if column in probes:
-            groups.setdefault(with_unit(field, unit_of(column, summary)), {})[column] = name
+            groups.setdefault(with_unit(field, shown.unit(shown.quantity(column))), {})[column] = name
     moved = {column: name for column, name in heads.items() if pumped and np.ptp(probes[column]) > 0}
     with style():
         picture, charts = chart_grid(len(groups) + bool(moved) + 2, 2)
         for axes, (label, names) in zip(charts, groups.items(), strict=False):
-            _history(axes, "probes", label, probes, names, observed)
+            _history(axes, shown, "probes", label, probes, names, observed)
         if moved:
-            label = with_unit(f"|change of {potential}|", summary["units"][potential])
-            _pumping_record(charts[-3], label, probes, moved, observed)
+            label = with_unit(f"|change of {potential}|", shown.unit(potential))
+            _pumping_record(charts[-3], shown, label, probes, moved, observed)
         flows = {name: name for name in budget if name not in ("time", "imbalance")}
-        rate = with_unit("rate", summary["units"]["rate"])
-        _history(charts[-2], "budget: inflows, and the gain in storage", rate, budget, flows, observed)
-        _iterations(charts[-1], steps)
+        rate = with_unit("rate", shown.unit("rate"))
+        _history(charts[-2], shown, "budget: inflows, and the gain in storage", rate, budget, flows, observed)
+        _iterations(charts[-1], shown, steps)
     return picture
 
 
-def _time_axis(axes: Axes, times: np.ndarray, pumped: bool = False) -> float:
-    """In logarithms for a pumping test, or if the times grow geometrically. Returns the seconds in its unit."""
-    name, size = time_unit(np.abs(times).max(initial=0))
+def _time_axis(axes: Axes, shown: Shown, times: np.ndarray, pumped: bool = False) -> Callable[[np.ndarray], Any]:
+    """In logarithms for a pumping test, or if the times grow geometrically. Returns the places of times on it."""
+    name, size = shown.time_unit(np.abs(times).max(initial=0))
     later = np.unique(times[times > 0])
     geometric = later.size > 5 and later[-1] > 300 * later[0] and later[later.size // 2] < 0.1 * later[-1]
-    if geometric or (pumped and later.size > 1 and later[-1] > 10 * later[0]):
+    if geometric or (pumped and not shown.start and later.size > 1 and later[-1] > 10 * later[0]):
         axes.set_xscale("log", nonpositive="mask")
+    elif shown.start and "time" not in shown.chosen:
+        start, locator = np.datetime64(shown.start.replace(tzinfo=None)), AutoDateLocator(minticks=3, maxticks=8)
+        axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+        return lambda seconds: start + np.round(1e6 * seconds).astype("timedelta64[us]")
     axes.set_xlabel(f"time [{name}]")
-    return size
+    return lambda seconds: seconds / size
 
 
-def _history(axes: Axes, title: str, label: str, table: Columns, names: dict[str, str], observed: Comparison) -> None:
+def _history(
+    axes: Axes, shown: Shown, title: str, label: str, table: Columns, names: dict[str, str], observed: Comparison
+) -> None:
     """`names` are those of the columns in the legend."""
-    size, lines = _time_axis(axes, table["time"]), {}
+    place, lines = _time_axis(axes, shown, table["time"]), {}
     for column, name in names.items():
-        (lines[name],) = axes.plot(table["time"] / size, table[column], "--" if column == "storage" else "-")
+        (lines[name],) = axes.plot(place(table["time"]), table[column], "--" if column == "storage" else "-")
         if column in observed:
             times, values, _ = observed[column].T
-            axes.plot(times / size, values, "o", color=lines[name].get_color(), fillstyle="none")
+            axes.plot(place(times), values, "o", color=lines[name].get_color(), fillstyle="none")
     axes.set(title=title + (" (circles: observed)" if set(names) & set(observed) else ""), ylabel=label)
     legend(axes, lines)
 
@@ -68,11 +77,13 @@ def log_derivative(elapsed: np.ndarray, change: np.ndarray) -> tuple[np.ndarray,
     return np.sqrt(elapsed[1:] * elapsed[:-1]), np.diff(change) / np.diff(np.log(elapsed))
 
 
-def _pumping_record(axes: Axes, label: str, probes: Columns, names: dict[str, str], observed: Comparison) -> None:
+def _pumping_record(
+    axes: Axes, shown: Shown, label: str, probes: Columns, names: dict[str, str], observed: Comparison
+) -> None:
     """The diagnostic plot of well tests: the change and its derivative, in logarithms."""
     start, lines = probes["time"][0], {}
     elapsed = probes["time"][1:] - start
-    unit, size = time_unit(elapsed[-1])
+    unit, size = shown.time_unit(elapsed[-1])
     for column, name in names.items():
         change = np.abs(probes[column][1:] - probes[column][0])
         (lines[name],) = axes.plot(elapsed / size, change)
@@ -90,29 +101,30 @@ def _pumping_record(axes: Axes, label: str, probes: Columns, names: dict[str, st
     legend(axes, lines)
 
 
-def _iterations(axes: Axes, steps: Columns) -> None:
-    times = steps["time"] / _time_axis(axes, steps["time"])
+def _iterations(axes: Axes, shown: Shown, steps: Columns) -> None:
+    times = _time_axis(axes, shown, steps["time"])(steps["time"])
     lines = {name: axes.step(times, np.diff(steps[name], prepend=0))[0] for name in ("nonlinear", "linear")}
     axes.set(title="solver", ylabel="iterations a step", ylim=(0, None))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     legend(axes, lines)
 
 
-def fit_figure(observed: Comparison, units: dict[str, str], pumped: bool) -> Picture:
+def fit_figure(observed: Comparison, shown: Shown, pumped: bool) -> Picture:
     """A row for the observations in each unit."""
+    units = {column: shown.unit(shown.quantity(column)) for column in observed}
     kinds = list(dict.fromkeys(units.values()))
     with style():
         picture, charts = chart_grid(2 * len(kinds), 2)
         for unit, fits, residuals in zip(kinds, charts[::2], charts[1::2], strict=True):
             chosen = {column: rows for column, rows in observed.items() if units[column] == unit}
             all_times, lines = np.concatenate([rows[:, 0] for rows in chosen.values()]), {}
-            size = _time_axis(fits, all_times, pumped)
-            _time_axis(residuals, all_times, pumped)
+            place = _time_axis(fits, shown, all_times, pumped)
+            _time_axis(residuals, shown, all_times, pumped)
             for column, rows in chosen.items():
                 times, values, fitted = rows.T
-                (lines[column],) = fits.plot(times / size, fitted, "-" if times.size > 1 else "x")
-                fits.plot(times / size, values, "o", color=lines[column].get_color(), fillstyle="none")
-                residuals.plot(times / size, fitted - values, "o", color=lines[column].get_color())
+                (lines[column],) = fits.plot(place(times), fitted, "-" if times.size > 1 else "x")
+                fits.plot(place(times), values, "o", color=lines[column].get_color(), fillstyle="none")
+                residuals.plot(place(times), fitted - values, "o", color=lines[column].get_color())
             residuals.axhline(0, color="gray", linewidth=0.7)
             fits.set(title="fitted (lines) and observed (circles)", ylabel=with_unit("value", unit))
             residuals.set(title="residuals", ylabel=with_unit("fitted − observed", unit))

@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from darcyx.report.figures import Picture, style, time_unit
+from darcyx.report.figures import Picture, style
 from darcyx.report.marks import HALO, mark
 from darcyx.report.planes import LONGEST, choose_planes
 from darcyx.report.raster import Plane, rasterize
+from darcyx.report.shown import Shown
 from darcyx.results.landmarks import Landmarks
 from darcyx.results.vtu import Piece
 
@@ -28,7 +29,10 @@ type Images = dict[str, np.ndarray]
 
 
 def field_figure(pieces: list[Piece], landmarks: Landmarks, summary: dict[str, Any]) -> Picture:
-    units = summary["units"]
+    """Its arguments are in SI."""
+    shown = Shown.of(summary)
+    pieces, landmarks = list(map(shown.piece, pieces)), shown.landmarks(landmarks)
+    units = {name: shown.unit(name) for name in shown.si}
     names = {name for piece in pieces for name in piece.values}
     potential = next((name for name in units if name in names - {"flux", "velocity", "regime"}), None)
     vectors = [name for name in ("flux", "velocity") if name in names]
@@ -143,14 +147,16 @@ def _frame(axes: Axes, plane: Plane, parts: np.ndarray, summary: dict[str, Any])
     if np.unique(parts[np.isfinite(parts)]).size > 1:
         axes.contour(plane.x, plane.y, parts, [0.5], colors="#7a0177", linewidths=1)
     left, right, bottom, top = plane.extent
-    unit, size = time_unit(abs(summary["time"]))
+    shown = Shown.of(summary)
+    (unit, size), length = shown.time_unit(abs(summary["time"])), shown.unit("length")
     title = f"t = {summary['time'] / size:.4g} {unit}" if summary["steps"] or summary["time"] else "steady"
+    title = shown.moment(summary["time"]).removesuffix(" 00:00:00") if shown.start else title
     if plane.normal is not None:
-        title = f"{'xyz'[plane.normal]} = {plane.level:.4g} m, {title}"
+        title = f"{'xyz'[plane.normal]} = {plane.level:.4g} {length}, {title}"
     stretch = (plane.y.size / plane.x.size) / ((top - bottom) / (right - left))
     if 1 / LONGEST <= (top - bottom) / (right - left) <= LONGEST:
         stretch = 1
-    xlabel, ylabel = (f"{'xyz'[axis]} [m]" for axis in plane.axes)
+    xlabel, ylabel = (f"{'xyz'[axis]} [{length}]" for axis in plane.axes)
     axes.set(xlim=(left, right), ylim=(bottom, top), xlabel=xlabel, ylabel=ylabel, aspect=stretch)
     axes.set_title(title if abs(stretch - 1) < 0.01 else f"{title} (not to scale)")
     axes.locator_params(nbins=5)

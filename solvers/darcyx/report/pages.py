@@ -15,6 +15,7 @@ from darcyx.report.charts import sweep_figure, varies
 from darcyx.report.histories import Comparison, fit_figure, history_figure
 from darcyx.report.maps import field_figure
 from darcyx.report.page import Page
+from darcyx.report.shown import Shown
 from darcyx.results import frames
 from darcyx.results.files import read_columns, read_json, read_rows
 from darcyx.results.folder import FORMAT
@@ -43,16 +44,19 @@ def _has_wells(case: str) -> bool:
     return any(key.lower() == "well" and wells for key, wells in tomllib.loads(case).items())
 
 
-def _comparison(folder: Path) -> Comparison:
+def _comparison(folder: Path, shown: Shown) -> Comparison:
     rows = read_rows(folder / "observations.csv")[1:] if (folder / "observations.csv").exists() else []
-    return {
-        column: np.array([[float(cell or "nan") for cell in row[1:]] for row in rows if row[0] == column])
-        for column in dict.fromkeys(row[0] for row in rows)
-    }
+    found = {}
+    for column in dict.fromkeys(row[0] for row in rows):
+        found[column] = np.array([[float(cell or "nan") for cell in row[1:4]] for row in rows if row[0] == column])
+        found[column][:, 1:] = shown.value(shown.quantity(column), found[column][:, 1:])
+    return found
 
 
 def report_run(folder: Path) -> Path:
-    summary, (page, case) = read_json(folder / "summary.json", FORMAT), _page(folder, "run")
+    stored, (page, case) = read_json(folder / "summary.json", FORMAT), _page(folder, "run")
+    shown = Shown.of(stored)
+    summary = shown.summary(stored)
     units, seconds = summary["units"], summary.get("seconds", {}).get("total")
     page.text(
         f"Model {summary['model']}, {summary['status']}: {summary['cells']:,} cells, {summary['unknowns']:,} unknowns,"
@@ -63,15 +67,13 @@ def report_run(folder: Path) -> Path:
     if series := frames.read_series(folder):
         page.heading("Fields")
         pieces, landmarks = frames.read_frame(folder, series[-1]), Landmarks.read(folder)
-        picture = field_figure(pieces, landmarks, summary | {"time": series[-1].time})
+        picture = field_figure(pieces, landmarks, stored | {"time": series[-1].time})
         page.image(picture.png(folder / "fields.png"), "The fields at the last output time")
     probes, budget, steps = (read_columns(folder / f"{name}.csv") for name in ("probes", "budget", "steps"))
-    observed = _comparison(folder)
+    probes, budget, observed = shown.columns(probes), shown.columns(budget, "rate"), _comparison(folder, shown)
     if steps["time"].size > 1:
         page.heading("Probes, budget and solver history")
-        page.image(
-            history_figure(summary, probes, budget, steps, observed, _has_wells(case)).png(), "Histories in time"
-        )
+        page.image(history_figure(stored, probes, budget, steps, observed, _has_wells(case)).png(), "Histories in time")
     elif observed:
         page.heading("Observations")
         page.table(
@@ -90,7 +92,7 @@ def report_run(folder: Path) -> Path:
     if "accuracy" in summary:
         page.heading("Estimated errors at the last time")
         page.text("From solving again with each cell halved and, in a transient run, with each step halved.")
-        header, *estimates = accuracy_rows(summary)
+        header, *estimates = accuracy_rows(stored)
         page.table(header, estimates)
     page.heading("Values at the last time")
     rows = [[f"{name}, lowest and highest", span, units[name]] for name, span in summary.get("range", {}).items()]
@@ -106,7 +108,13 @@ def report_run(folder: Path) -> Path:
         for norm, value in norms.items()
     ]
     page.table(
-        ["", "value", "unit"], rows + ([["RMSE of the observations", summary["rmse"], ""]] if "rmse" in summary else [])
+        ["", "value", "unit"],
+        rows
+        + (
+            [["RMSE of the observations", summary["rmse"], shown.unit(summary.get("rmse_of", ""))]]
+            if "rmse" in summary
+            else []
+        ),
     )
     page.heading("Solver")
     counts = [*summary["iterations"].values(), summary["factorizations"], summary["rejected_steps"]]
@@ -166,11 +174,15 @@ def report_sweep(folder: Path) -> Path:
     page.warnings(f"there is no output {name} to plot" for name in plan["plot"] if done and name not in names)
     if done and outputs:
         keys = ([key for key in plan["keys"] if varies(done, key)] or plan["keys"])[: 2 * _MOST_PANELS]
-        picture = sweep_figure(done, keys, outputs, summary, {key: _si_unit(key, summary) for key in keys})
+        picture = sweep_figure(done, keys, outputs, Shown.of(summary), {key: _si_unit(key, summary) for key in keys})
         page.image(picture.png(folder / "sweep.png"), "Outputs against the varied keys")
     page.heading("Members" if len(rows) <= _MOST_ROWS else f"The first {_MOST_ROWS} members; sweep.csv has all")
-    columns = [*plan["keys"], "status", *outputs, "run"]
-    page.table(columns, [[row.get(name) for name in columns] for row in rows[:_MOST_ROWS]])
+    columns, shown = [*plan["keys"], "status", *outputs, "run"], Shown.of(summary)
+    quantities = {name: shown.quantity(name) if name in outputs else "" for name in columns}
+    page.table(
+        [f"{name} [{shown.unit(kind)}]" if kind in shown.chosen else name for name, kind in quantities.items()],
+        [[shown.value(kind, row.get(name)) for name, kind in quantities.items()] for row in rows[:_MOST_ROWS]],
+    )
     page.heading("The case")
     page.code(case)
     return page.write(folder / "report.html")
@@ -180,19 +192,22 @@ def report_fit(folder: Path) -> Path:
     fit, (page, case) = read_json(folder / "fit.json", FORMAT), _page(folder, "fit")
     if "parameters" not in fit:
         raise CaseError("the fit did not finish", file=str(folder))
-    keys = list(fit["parameters"])
+    keys, shown = list(fit["parameters"]), Shown.of(read_json(folder / "best" / "summary.json", FORMAT))
+    quantity = shown.quantity(list(fit["units"])[-1])
     page.text(
-        f"{fit['observations']} observations, RMSE {fit['rmse']:.4g} {fit['rmse_unit']},"
+        f"{fit['observations']} observations, RMSE {shown.value(quantity, fit['rmse']):.4g} {shown.unit(quantity)},"
         f" {fit['runs']} runs: {fit['status']}."
     )
     page.warnings(fit["warnings"])
+    for note in fit.get("notes", []):
+        page.text(f"Note: {note}")
     rows = [
         [key, item["text"], item["value"], item["standard_error"], item["start"]]
         for key, item in fit["parameters"].items()
     ]
     page.table(["parameter", "estimate", "in SI", "standard error (SI)", "start (SI)"], rows)
     page.image(
-        fit_figure(_comparison(folder / "best"), fit["units"], _has_wells(case)).png(folder / "fit.png"),
+        fit_figure(_comparison(folder / "best", shown), shown, _has_wells(case)).png(folder / "fit.png"),
         "Fit and residuals",
     )
     page.heading("Correlations")

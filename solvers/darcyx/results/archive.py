@@ -16,7 +16,7 @@ from darcyx.numerics.time_loop import Clock, TimeLoop
 from darcyx.results import checkpoint, frames, vtu
 from darcyx.results.bounds import Seen
 from darcyx.results.budget import Totals
-from darcyx.results.files import csv_text, read_columns, sync, write_json, write_text
+from darcyx.results.files import csv_text, dated, read_columns, sync, write_json, write_text
 from darcyx.results.folder import RUN_FILES, Folder
 from darcyx.results.identity import changed_keys, identity, mesh_identity
 from darcyx.results.places import find_landmarks
@@ -107,7 +107,7 @@ class Archive:
                 write_json(self.path / "summary.json", self._record.summary("running", whole=False))
                 write_text(self.path / "case.toml", self._case)
                 for name, log in self._record.logs.items():
-                    log.attach(self.path / name)
+                    log.attach(self.path / name, self._model.problem.origin)
                 self._drop_later_frames()
         if not resumed:
             checkpoint.write_checkpoint(self.path, self._system, [], {"identity": self._identity, "case": self._case})
@@ -177,7 +177,6 @@ class Archive:
         with together(self._comm):
             if self._folder:
                 if rows := self._record.comparisons():
-                    write_text(
-                        self.path / "observations.csv", csv_text([["column", "time", "observed", "simulated"], *rows])
-                    )
+                    table = dated([["column", "time", "observed", "simulated"], *rows], self._model.problem.origin)
+                    write_text(self.path / "observations.csv", csv_text(table))
                 write_json(self.path / "summary.json", summary)

@@ -1,6 +1,7 @@
 """Writing files so that a killed job or a full disk leaves the earlier contents readable."""
 
 import csv
+import datetime as dt
 import io
 import json
 import math
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from darcyx.formats.dates import date_text
 from darcyx.formats.errors import CaseError
 
 type Columns = dict[str, np.ndarray]
@@ -88,6 +90,14 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
+def dated(table: list[list[Any]], origin: dt.datetime | None) -> list[list[Any]]:
+    """A header and its rows, with a last column of dates if there is an `origin`."""
+    if origin is None:
+        return table
+    time = table[0].index("time")
+    return [[*table[0], "date"], *([*row, date_text(origin, row[time])] for row in table[1:])]
+
+
 def read_rows(path: Path) -> list[list[str]]:
     """The whole lines of a file that `csv_text` made."""
     text = path.read_text(encoding="utf-8-sig")
@@ -96,7 +106,10 @@ def read_rows(path: Path) -> list[list[str]]:
 
 
 def read_columns(path: Path) -> Columns:
+    """The numbers; the dates of a dated run follow from its times."""
     names, *rows = read_rows(path) or [[]]
+    if names[-1:] == ["date"]:  # a boundary of that name could not be the last column
+        names, rows = names[:-1], [row[:-1] for row in rows]
     values = np.array([[float(cell or "nan") for cell in row] for row in rows]).reshape(-1, len(names))
     return dict(zip(names, values.T, strict=True))
 
@@ -108,11 +121,13 @@ class Log:
         self.names = list(names)
         self.rows: list[list[float]] = []
         self._path: Path | None = None
+        self._origin: dt.datetime | None = None
         self._written = 0
 
-    def attach(self, path: Path) -> None:
-        self._path, self._written = path, len(self.rows)
-        write_text(path, csv_text([self.names, *self.rows]))
+    def attach(self, path: Path, origin: dt.datetime | None) -> None:
+        """With the date at t = 0, each row of the file ends with its own."""
+        self._path, self._written, self._origin = path, len(self.rows), origin
+        write_text(path, csv_text(dated([self.names, *self.rows], origin)))
 
     def append(self, row: Sequence[float]) -> None:
         self.rows.append([float(value) for value in row])
@@ -121,11 +136,7 @@ class Log:
         """Add the new rows to the file: all of them, or none."""
         if self._path is None or self._written == len(self.rows):
             return
-        lines = (
-            ",".join(repr(value) if math.isfinite(value) else "" for value in row) + "\n"
-            for row in self.rows[self._written :]
-        )
-        text = "".join(lines).encode()
+        text = csv_text(dated([self.names, *self.rows[self._written :]], self._origin)[1:]).encode()
         with self._path.open("ab", buffering=0) as file:
             size = file.tell()
             try:
@@ -135,6 +146,14 @@ class Log:
                 file.truncate(size)
                 raise OSError(error.errno, f"cannot write {self._path}: {error.strerror}") from None
         self._written = len(self.rows)
+
+    def dated_columns(self, origin: dt.datetime | None) -> Columns:
+        """As the file has them; dates are NumPy's, on the clock of the origin."""
+        columns = self.columns
+        if origin is None:
+            return columns
+        elapsed = np.round(1000 * columns["time"]).astype("timedelta64[ms]")
+        return columns | {"date": np.datetime64(origin.replace(tzinfo=None), "ms") + elapsed}
 
     @property
     def columns(self) -> Columns:

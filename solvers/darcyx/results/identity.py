@@ -55,7 +55,7 @@ def identity(model: Model, columns: list[str]) -> dict[str, str]:
         "regions": _cell_hash(domain, regions),
         "discretization": f"{problem.degree} {problem.stabilization} {problem.penalty}",
         "material": hashlib.sha256(repr([materials, interface]).encode()).hexdigest()[:16],
-        "time.start": f"{problem.timing.start:.11e}" if problem.timing else "steady",
+        "time.start": str(problem.origin or f"{problem.timing.start:.11e}") if problem.timing else "steady",
         "the set of boundaries, wells, sources or probes": repr(columns),
     }
 

@@ -7,8 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from darcyx._version import __version__
+from darcyx.formats.dates import date_text
 from darcyx.models.base import Model
 from darcyx.numerics.time_loop import Step, TimeLoop
+from darcyx.results.agreement import opposed_observations
 from darcyx.results.bounds import BoundsWatch, Readings
 from darcyx.results.budget import Budget
 from darcyx.results.fields import PartSampler
@@ -123,17 +125,25 @@ class Record:
             "probes": self.probes.latest(),
             "units": problem.physics.fields | {"rate": problem.physics.unit("rate")},
         }
+        if problem.origin:
+            summary |= {"start_date": date_text(problem.origin), "date": date_text(problem.origin, loop.time)}
+        if problem.output.units:
+            summary["shown_units"] = problem.output.units
         if whole:
             summary |= {"budget": self.budget.summary(), "range": self.ranges, "reynolds": self.reynolds}
             summary["errors"] = error_norms(model) if status == "completed" else {}
             gaps = np.array([row[3] - row[2] for row in self.comparisons()])
             if np.isfinite(gaps).any():
                 summary["rmse"] = np.sqrt(np.nanmean(gaps**2))
+                quantities = {item.quantity for item in problem.observations}
+                summary |= {"rmse_of": quantities.pop()} if len(quantities) == 1 else {}
             summary["warnings"] = self.warnings + self._warnings(summary)
         return dict(plain(summary | {"notes": problem.notes + model.domain.notes, "versions": versions()}))
 
     def _warnings(self, summary: dict[str, Any]) -> list[str]:
-        model, found = self._model, self._system.cautions() + self.bounds.warnings()
+        model, problem = self._model, self._model.problem
+        found = opposed_observations(problem.observations, self.probes.log.columns, self.budget.log.columns)
+        found += problem.warnings + model.domain.warnings + self._system.cautions() + self.bounds.warnings()
         found += [*skewed_cells(model, self.probes.porous.cells), *model.cautions]
         for part in model.parts if not model.exact else ():  # a case with an exact solution is not physical
             kind = "conduit" if part.name == "conduit" else "pore"

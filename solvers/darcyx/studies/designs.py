@@ -84,7 +84,7 @@ def _range(text: str) -> Range | None:
         raise CaseError(f"write a range as LOW:HIGH:COUNT or LOW:HIGH:COUNT:log, with a count from 2 to {MAX_MEMBERS}")
     unit = first[1] or second[1]
     high = second[0] * (
-        units.factor(second[1], first[1]) / units.factor(first[1], None)
+        units.factor(second[1], units.si_unit(first[1])) / units.factor(first[1], None)
         if first[1] and second[1] not in ("", first[1])
         else 1
     )

@@ -35,10 +35,10 @@ class _Misfit:
         self.observations = [item for item in case._problem.observations if item.series.times.size]
         count = sum(item.series.times.size for item in self.observations)
         if count < len(parameters):
+            lost = [text for text in case._problem.warnings + case._problem.notes if " observations of " in text]
+            cause = "; ".join(lost) or "give probes, boundaries or wells `observed`"
             raise CaseError(
-                f"{len(parameters)} parameter(s) need as many observations, and there are {count};"
-                " give probes, boundaries or wells `observed`",
-                "fit",
+                f"{len(parameters)} parameter(s) need as many observations, and there are {count}; {cause}", "fit"
             )
         self.observed = np.concatenate([item.series.values for item in self.observations])
         self.units = np.concatenate([[item.unit] * item.series.times.size for item in self.observations])
@@ -124,6 +124,8 @@ def fit(
                 misfit = _Misfit(case, parameters, comm, team)
                 if path and comm.rank == 0:
                     folder = Folder(path, _FILES, "fit", False, overwrite)
+            for note in case._problem.notes if comm.rank == 0 else ():
+                logging.getLogger("darcyx").info(note)
             x, found = _optimize(case, parameters, misfit, progress if comm.rank == 0 else None)
             best = misfit.case_at(x)
             with together(comm):
@@ -135,7 +137,7 @@ def fit(
                 warnings = (
                     run(best, path and path / "best", comm=team.comm).summary["warnings"] if team.number == 0 else []
                 )
-        found["warnings"] += comm.bcast(warnings)
+        found["warnings"][:0] = comm.bcast(warnings)  # a fault in the data is the cause of the others
         if path:
             on_root(comm, lambda: _write(path, found))
     finally:
@@ -227,6 +229,7 @@ def _optimize(
         "observations": misfit.observed.size,
         "runs": len(misfit.known),
         "warnings": warnings,
+        "notes": case._problem.notes,
     }
     return x, dict(plain(found))
 

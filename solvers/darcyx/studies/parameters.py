@@ -8,7 +8,7 @@ from darcyx.case import units
 from darcyx.case.case import Case, lookup
 from darcyx.case.nesting import flattened
 from darcyx.case.physics import FINITE, Bounds
-from darcyx.case.read_values import Parameters, read_scalar
+from darcyx.case.read_numbers import Parameters, read_scalar
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.studies.designs import split_number
 
@@ -63,16 +63,24 @@ def read_parameters(case: Case) -> list[Parameter]:
     return [_parameter(case, key, bounds.get(key)) for key in section.parameters]
 
 
+def _si_unit(case: Case, key: str) -> str | None:
+    """As the case was read; None for a parameter, or a key in another spelling."""
+    known = {name.lower(): unit for name, unit in case._problem.key_units.items()}
+    return known.get(key.lower())
+
+
 def _parameter(case: Case, key: str, given: Any) -> Parameter:
     words = key.lower().split(".")
+    expected = _si_unit(case, key)
     with blame(key):
         raw = lookup(case._data, key)
-        start = _number(raw, case)
+        start = _number(raw, case, expected)
         quantity = (
             split_number(raw) if isinstance(raw, str) and Parameters(case._document.parameters).has_unit(raw) else None
         )
         unit = quantity[1] if quantity else ""
-        factor = units.factor(unit, None)
+        factor = units.factor(unit, expected) if unit else 1.0
+        expected = expected or (units.si_unit(unit) if unit else None)
         if not unit and words[-2:-1] == ["values"]:  # an entry of a series, in the series' unit
             factor = units.factor(lookup(case._data, key.rsplit(".", 2)[0]).get("unit", ""), None)
             start *= factor
@@ -86,7 +94,7 @@ def _parameter(case: Case, key: str, given: Any) -> Parameter:
             if not isinstance(given, list) or len(given) != 2:
                 raise CaseError("must be [lowest, highest]")
             low, high = (
-                end if isinstance(end, float) and math.isinf(end) else _number(end, case, unit or None) for end in given
+                end if isinstance(end, float) and math.isinf(end) else _number(end, case, expected) for end in given
             )
     if not (low <= start <= high and low < high):
         raise CaseError(f"starts at {start:g}, outside its bounds {low:g} to {high:g} (SI)", key)

@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from darcyx.domain.patches import Patch
-from darcyx.formats.mesh_data import reference_facets
+from darcyx.formats.meshes.mesh_data import reference_facets
 from darcyx.models.terms.wells.line_sources import LineSources, Mirror
 
 _SAME_WAY = 0.9  # cosine between normals: a gently curved surface counts as one plane

@@ -1,5 +1,7 @@
 """A whole mesh as arrays, and the repairs that meshes from files need."""
 
+import functools
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -7,6 +9,7 @@ import basix
 import numpy as np
 
 from darcyx.formats.errors import CaseError
+from darcyx.formats.meshes.splitting import as_tetrahedra, as_triangles
 
 _LEAST_VOLUME = 0.4  # of a curved cell at any point, over that of the straight one
 
@@ -33,6 +36,12 @@ def row_labels(rows: np.ndarray) -> np.ndarray:
     return labels
 
 
+def rows_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each row, whether one of the others holds the same set of integers."""
+    labels = row_labels(np.vstack([rows, others]))
+    return np.isin(labels[: len(rows)], labels[len(rows) :])
+
+
 @dataclass(frozen=True, eq=False)
 class MeshData:
     cell: str
@@ -42,7 +51,13 @@ class MeshData:
     regions: dict[str, np.ndarray] = field(default_factory=dict)
     cell_data: dict[str, np.ndarray] = field(default_factory=dict)
     facet_groups: dict[str, np.ndarray] = field(default_factory=dict)  # vertices of each facet
+    region_numbers: dict[str, str] = field(default_factory=dict)  # the names of groups, by their numbers
+    boundary_numbers: dict[str, str] = field(default_factory=dict)
+    refused_data: dict[str, str] = field(default_factory=dict)  # cell data that cannot be used, with the reason
+    inner_facets: dict[str, np.ndarray] = field(default_factory=dict)  # midpoints of each group's that are inside
+    structure: tuple[int, ...] | None = None  # if `rows` number the bricks of a grid: its counts
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -55,6 +70,38 @@ class MeshData:
     @property
     def curved(self) -> bool:
         return self.cells.shape[1] > vertex_count(self.cell)
+
+    @functools.cached_property
+    def facets(self) -> np.ndarray:
+        """The vertices of every facet of every cell, one cell after another."""
+        corners = reference_facets(self.cell)
+        return self.cells[:, corners].reshape(-1, corners.shape[1])
+
+    @functools.cached_property
+    def facet_labels(self) -> np.ndarray:
+        return row_labels(self.facets)
+
+    @functools.cached_property
+    def is_outer(self) -> np.ndarray:
+        """For each of `facets`, whether no other cell has it."""
+        return np.asarray(np.bincount(self.facet_labels)[self.facet_labels] == 1)
+
+    def with_inner_facets(self) -> Self:
+        inner = self.facets[~self.is_outer] if self.facet_groups else self.cells[:0]
+        found: dict[str, np.ndarray] = {}
+        for name, facets in self.facet_groups.items():
+            facets = facets[rows_among(facets, inner[np.isin(inner, facets).all(axis=1)])]
+            found |= {name: self.points[facets].mean(axis=1)} if len(facets) else {}
+        return replace(self, inner_facets=found)
+
+    def noted(self, *notes: str) -> Self:
+        return replace(self, notes=(*self.notes, *notes))
+
+    def warned(self, *warnings: str) -> Self:
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+    def place(self, point: np.ndarray) -> str:
+        return "(" + ", ".join(f"{point[axis]:.9g}" for axis in self.axes()) + ")"
 
     def midpoints(self) -> np.ndarray:
         return np.asarray(self.points[self.vertices].mean(axis=1))
@@ -91,8 +138,8 @@ class MeshData:
                 bad |= volume * straight_volume < _LEAST_VOLUME * straight_volume**2
             points[cells[bad]], mended[suspects[bad]] = straight[bad], True
             suspects = np.flatnonzero(np.isin(self.cells, cells[bad]).any(axis=1) & ~mended)
-        notes = (f"{mended.sum()} curved cell(s) are folded or nearly so, and are taken as straight",)
-        return replace(self, points=points, notes=self.notes + notes) if mended.any() else self
+        note = f"{mended.sum()} curved cell(s) are folded or nearly so, and are taken as straight"
+        return replace(self, points=points).noted(note) if mended.any() else self
 
     def as_triangles(self) -> Self:
         """Cut each quadrilateral along the diagonal that lies inside it; the shorter if both do."""
@@ -106,6 +153,12 @@ class MeshData:
         first = quality(a, d, b, c) >= quality(b, c, a, d) * (1 - 1e-6)
         cells = np.where(first[:, None], quads[:, [0, 1, 3, 0, 2, 3]], quads[:, [0, 1, 2, 1, 2, 3]]).reshape(-1, 3)
         return replace(self, cell="triangle", cells=cells, rows=np.repeat(self.rows, 2))
+
+    def as_tetrahedra(self) -> Self:
+        """Of hexahedra."""
+        cells, parents = as_tetrahedra(self.vertices[:, [0, 1, 3, 2, 4, 5, 7, 6]])
+        groups = {name: as_triangles(facets).reshape(-1, 3) for name, facets in self.facet_groups.items()}
+        return replace(self, cell="tetrahedron", cells=cells, rows=self.rows[parents], facet_groups=groups)
 
     def axes(self) -> tuple[int, ...]:
         """Which of x, y and z the mesh extends in."""
@@ -134,12 +187,17 @@ class MeshData:
         """For each cell, the number of the piece of cells that it is joined to through facets."""
         from scipy.sparse import coo_array, csgraph
 
-        facets = reference_facets(self.cell)
-        labels = row_labels(self.cells[:, facets].reshape(-1, facets.shape[1]))
-        if np.bincount(labels).max() > 2:
-            raise CaseError("more than two cells share a facet: its cells overlap")
+        facets, labels = reference_facets(self.cell), self.facet_labels
         count, size = len(self.cells), len(self.cells) + labels.max() + 1
         links = coo_array(
             (np.ones(labels.size), (np.arange(labels.size) // len(facets), count + labels)), shape=(size, size)
         )
         return np.asarray(csgraph.connected_components(links, directed=False)[1][:count])
+
+
+def bricks(points: np.ndarray, counts: tuple[int, ...]) -> MeshData:
+    """Quadrilaterals or hexahedra on a lattice of points, with x running fastest."""
+    nodes = np.arange(math.prod(np.add(counts, 1))).reshape(np.add(counts, 1)[::-1])
+    first, lowest = nodes[(slice(2),) * len(counts)].ravel(), nodes[(slice(-1),) * len(counts)].ravel()
+    cell = "quadrilateral" if len(counts) == 2 else "hexahedron"
+    return MeshData(cell, points, lowest[:, None] + first, np.arange(lowest.size), structure=counts)

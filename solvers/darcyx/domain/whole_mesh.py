@@ -1,0 +1,129 @@
+"""A problem's whole mesh as arrays on one rank: read or made, cut to what is active, and checked."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from darcyx.case.formulas import Node
+from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem
+from darcyx.domain import box
+from darcyx.domain.layers import layered
+from darcyx.domain.outline import mesh_outline
+from darcyx.domain.refinement import refined
+from darcyx.domain.sampling import Frame
+from darcyx.formats.account import Account, listed
+from darcyx.formats.eclipse.deck import SUFFIXES as DECK_SUFFIXES
+from darcyx.formats.eclipse.mesh import read_deck_mesh
+from darcyx.formats.errors import CaseError
+from darcyx.formats.grid import Grid
+from darcyx.formats.limits import check_cells
+from darcyx.formats.meshes.conformity import check_conformity
+from darcyx.formats.meshes.conversion import convert
+from darcyx.formats.meshes.mesh_data import MeshData
+from darcyx.formats.meshes.mesh_files import read_mesh_file
+
+
+def whole_mesh(
+    problem: Problem, given: MeshData | None, simplices: bool, straight: bool
+) -> tuple[MeshData, Frame, np.ndarray]:
+    """With each cell's piece. `given` is the user's own mesh; the other arguments are the model's needs."""
+    shape = problem.mesh
+    data = given or _from_source(problem)
+    frame = _frame(data, problem, layered=False)
+    if problem.layers:
+        data = layered(data, frame, problem.layers)
+        frame = _frame(data, problem, layered=True)
+    data = _active(problem, data, frame)
+    data = _as_the_model_needs(data, problem.model, simplices, straight)
+    if (invalid := data.invalid_cells()).size:
+        raise CaseError(
+            f"{invalid.size} cell(s) are flat or folded, the first at {frame.place(data.midpoints()[invalid[0]])}"
+        )
+    foreign = isinstance(shape, MeshFile | OwnMesh)
+    if foreign and not data.structure:
+        data = check_conformity(data).with_inner_facets()
+    data = data.untangled() if data.curved else data
+    for _ in range(problem.refinements):
+        check_cells(len(data.cells) * 2**data.dimension, 1, "mesh")
+        data = refined(data)
+    in_parts = problem.active or problem.layers or (isinstance(shape, Outline) and len(shape.polygons) > 1)
+    pieces = data.pieces() if foreign or in_parts else np.zeros(1, dtype=int)
+    return replace(data), frame, pieces  # a copy, which does not carry the tables of facets to the other ranks
+
+
+def _from_source(problem: Problem) -> MeshData:
+    shape = problem.mesh
+    if isinstance(shape, Box):
+        points = np.pad(box.points(shape) + shape.lower, ((0, 0), (0, 3 - len(shape.cells))))
+        data = MeshData(box.cell_name(shape), points, box.cells(shape), np.arange(box.cell_count(shape)))
+        per_brick = len(data.cells) // math.prod(shape.cells)
+        return replace(data, rows=data.rows // per_brick, structure=shape.cells) if problem.layers else data
+    if isinstance(shape, Outline):
+        data = convert(mesh_outline(shape))
+        note = f"the outline's cells are {shape.elongation} times as long along the rock's easy axis as across it"
+        return data.noted(note) if shape.elongation > 1 else data
+    assert isinstance(shape, MeshFile)
+    if shape.path.suffix.lower() in DECK_SUFFIXES:
+        return _from_deck(shape, problem)
+    length = shape.length or 1.0
+    data = read_mesh_file(shape.path, shape.size and shape.size / length)
+    return replace(data, points=data.points * length)
+
+
+def _from_deck(shape: MeshFile, problem: Problem) -> MeshData:
+    account = Account()
+    data, length = read_deck_mesh(shape.path, account)
+    if length and shape.length and not math.isclose(length, shape.length, rel_tol=1e-5):
+        raise CaseError(f"{shape.path.name} has a unit of {length:g} m of its own; leave this out", "mesh.unit")
+    if not (length or shape.length):
+        raise CaseError(f"is needed, since {shape.path.name} names no system of units", "mesh.unit")
+    if account.skipped and not any(path == shape.path for _, path, _ in problem.files.uses):
+        account.notes.append(f"not used in {shape.path.name}: {listed(account.skipped, 40)}")
+    data = replace(data, points=data.points * (length or shape.length)).noted(*account.notes).warned(*account.warnings)
+    return data.as_tetrahedra() if shape.tetrahedra else data
+
+
+def _frame(data: MeshData, problem: Problem, layered: bool) -> Frame:
+    used = data.points if data.structure else data.points[np.unique(data.cells)]
+    return Frame(
+        data.axes(),
+        used.min(axis=0),
+        used.max(axis=0),
+        math.prod(data.structure) if data.structure else int(data.rows.max()) + 1,
+        data.cell_data,
+        data.refused_data,
+        (problem.mesh.edges or ()) if isinstance(problem.mesh, Box) else (),
+        data.structure,
+        layered,
+    )
+
+
+def _as_the_model_needs(data: MeshData, model: str, simplices: bool, straight: bool) -> MeshData:
+    if data.cell == "quadrilateral" and (simplices or data.invalid_cells().size):
+        reason = f"the model {model} needs triangles" if simplices else "some are not convex"
+        data = data.as_triangles().noted(f"each quadrilateral is cut in two, since {reason}")
+    if simplices and data.cell == "hexahedron":
+        data = data.as_tetrahedra().noted(f"each hexahedron is cut into tetrahedra, which the model {model} needs")
+    if straight and data.curved:
+        data = data.straightened().noted(f"the model {model} takes curved cells as straight")
+    return data
+
+
+def _active(problem: Problem, data: MeshData, frame: Frame) -> MeshData:
+    count = len(data.cells)
+    for value in problem.active:
+        midpoints, content = data.midpoints(), value.content
+        kept = np.ones(len(midpoints), dtype=bool)
+        if isinstance(content, Grid) and content.active is not None:
+            kept &= np.nan_to_num(frame.on_grid(value.key, content, content.active, midpoints, data.rows)) != 0
+        if isinstance(content, Node):
+            kept &= frame.select(content, midpoints)
+        elif value.key == "mesh.active":
+            kept &= np.nan_to_num(frame.sample(value, midpoints, data.rows)) != 0
+        if not kept.any():
+            raise CaseError(f"leaves no active cell{frame.whereabouts(value)}", value.key)
+        data = data.keep(kept)
+    if len(data.cells) < count:
+        return data.noted(f"{count - len(data.cells)} of {count} cells are inactive and left out")
+    return data

@@ -1,0 +1,182 @@
+"""Calendar dates and clock times. Python's `datetime` reads each distinct day once, which keeps long records quick."""
+
+import datetime as dt
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from darcyx.formats.errors import CaseError
+
+EPOCH = dt.datetime(1970, 1, 1)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_YEAR = r"(?:\d{4}|\d\d)"
+DAY = (
+    rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]{_YEAR}|\d\d?\.\d\d?\.{_YEAR}"
+    rf"|\d\d?\.?[-/ ]?{_MONTH},?[-/ ]?{_YEAR}|{_MONTH} \d\d?,? \d{{4}}|\d{{4}}[-/ ]{_MONTH}[-/ ]\d\d?)"
+)
+# Hours east of Greenwich, as agencies' files name them.
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "bst": 1, "akst": -9, "akdt": -8}
+_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "hst": -10}
+_ZONE = rf"(?:(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?|(?:{'|'.join(_ZONES)})\b)"
+CLOCK = r"\d{1,6}:[0-5]\d(?::[0-6]\d(?:\.\d+)?)?(?: ?[ap]\.?m\b\.?)?"
+_CLOCK_PARTS = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(.*)", re.IGNORECASE)
+IS_CLOCK = re.compile(rf"{CLOCK}(?:,\d+)?(?: ?{_ZONE})?", re.IGNORECASE)
+IS_DATE = re.compile(rf"{DAY}(?:(?:[T_]|,? +){IS_CLOCK.pattern})?", re.IGNORECASE)
+_DAY_AND_CLOCK = re.compile(r"([^:]*?)(?:(?:[T_]|,?\s+)(\d+:.*))?")
+_ORDERS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d")
+_NAMED_ORDERS = ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y")
+_SPELLINGS = {"yyyy": "%Y", "yy": "%y", "mmm": "%b", "dd": "%d", "mm": "%m", "ss": "%S", "d": "%d", "m": "%m"}
+_SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
+
+type Place = Callable[[int], str]  # of a word, by its index
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """Dates as the file's clock shows them."""
+
+    microseconds: np.ndarray  # since 1970; whole numbers, so that differences are exact
+    offsets: np.ndarray | None = None  # of that clock from UTC in seconds, where the file gives them
+
+    def at(self, index: int) -> dt.datetime:
+        moment = EPOCH + dt.timedelta(microseconds=int(self.microseconds[index]))
+        if self.offsets is None:
+            return moment
+        return moment.replace(tzinfo=dt.timezone(dt.timedelta(seconds=float(self.offsets[index]))))
+
+
+def microseconds(moment: dt.datetime) -> int:
+    return (moment.replace(tzinfo=None) - EPOCH) // dt.timedelta(microseconds=1)
+
+
+def date_text(start: dt.datetime, seconds: float = 0.0) -> str:
+    """The date so many seconds after the start, to the millisecond."""
+    try:
+        moment = start + dt.timedelta(milliseconds=round(1000 * seconds))
+    except OverflowError:
+        return ""
+    return moment.isoformat(" ", "milliseconds" if moment.microsecond else "seconds")
+
+
+def zone_offset(text: str) -> float | None:
+    """Seconds east of Greenwich, for "Z", "CET" or "+01:00"."""
+    if text.lower() in _ZONES:
+        return 3600.0 * _ZONES[text.lower()]
+    found = re.fullmatch(r"(?:utc|gmt)? ?([-+])([01]?\d):?([0-5]\d)?", text, re.IGNORECASE)
+    return float(found[1] + "1") * (3600 * int(found[2]) + 60 * int(found[3] or 0)) if found else None
+
+
+def _clock(text: str) -> tuple[float, float]:
+    """Seconds since midnight, and the zone's offset or NaN. Raises ValueError."""
+    if not text:
+        return 0.0, np.nan
+    found = _CLOCK_PARTS.fullmatch(text)
+    if not found:
+        raise ValueError(text)
+    hours, minutes, seconds = int(found[1]), int(found[2]), float((found[3] or "0").replace(",", "."))
+    offset = zone_offset(found[5]) if found[5] else np.nan
+    if minutes > 59 or seconds >= 61 or offset is None or (found[4] and hours > 12):
+        raise ValueError(text)
+    if found[4]:
+        hours = hours % 12 + 12 * (found[4].lower() == "p")
+    return 3600 * hours + 60 * minutes + seconds, offset
+
+
+def _each_distinct[T](words: Sequence[str], read: Callable[[str], T], place: Place, expected: str) -> list[T]:
+    known = {}
+    for word in dict.fromkeys(words):
+        try:
+            known[word] = read(word)
+        except (ValueError, OverflowError, re.error):
+            raise CaseError(f"{place(words.index(word))}: '{word[:40]}' is not {expected}") from None
+    return [known[word] for word in words]
+
+
+def _strptime_format(given: str) -> str:
+    """Also from a spreadsheet's spelling, such as dd/mm/yyyy hh:mm."""
+    if "%" in given:
+        return given
+    clock = re.sub(r"(?i)hh?:(?:mm|nn)", "%H:%M", re.sub(r"(?i)(?<!:)mm:ss", "%M:%S", given))
+    return re.sub(rf"(?i)%.|{'|'.join(_SPELLINGS)}", lambda found: _SPELLINGS.get(found[0].lower(), found[0]), clock)
+
+
+def _days(words: Sequence[str], place: Place) -> list[int]:
+    """In the one order of day, month and year that suits them all."""
+    parts = {
+        word: " ".join(part[:3] if part.isalpha() else part for part in re.findall(r"\d+|[A-Za-z]+", word))
+        for word in dict.fromkeys(words)
+    }
+    readings: dict[str, dict[str, int]] = {}
+    furthest = 0  # in any order, before a word does not suit it
+    for order in _NAMED_ORDERS if re.search("[A-Za-z]", words[0]) else _ORDERS:
+        days: dict[str, int] = {}
+        for word, text in parts.items():
+            try:
+                days[word] = microseconds(dt.datetime.strptime(text, order))
+            except ValueError:
+                furthest = max(furthest, words.index(word))
+                break
+        if len(days) == len(parts) and days not in readings.values():
+            readings[order] = days
+    if not readings:
+        raise CaseError(
+            f"{place(furthest)}: '{words[furthest][:40]}' is not a date like those round it;"
+            ' mend it, or give a `date_format` such as "%d/%m/%Y"'
+        )
+    if len(readings) > 1:
+        separator = next(mark for mark in words[0] if not mark.isdigit())
+        choices = " or ".join(f'"{order.replace(" ", separator)}"' for order in readings)
+        raise CaseError(
+            f"{place(0)}: in dates like '{words[0]}', day and month could be swapped; give date_format = {choices}"
+        )
+    (days,) = readings.values()
+    return [days[word] for word in words]
+
+
+def read_stamps(words: Sequence[str], date_format: str | None, place: Place) -> Stamps:
+    """Dates, each with or without a clock time. `date_format` may describe the day alone."""
+    if date_format and date_format.lower() == "excel":
+        serials = np.array(_each_distinct(words, lambda word: float(word.replace(",", ".")), place, "a day's number"))
+        if not (np.abs(serials) < 2e6).all():
+            raise CaseError(f"{place(int((~(np.abs(serials) < 2e6)).argmax()))}: this is no spreadsheet's day")
+        return Stamps(microseconds(_SPREADSHEET_EPOCH) + 1000 * np.round(serials * 86400e3).astype(np.int64))
+    pattern, expected = _strptime_format(date_format or ""), f"a date of the form {date_format}"
+    day_pattern = re.sub(r"(?:[T_]|,?\s+)%[HI]:%M.*", "", pattern)
+    if re.search("%[HIMSXcT]", day_pattern):  # a clock without colons
+        moments = _each_distinct(words, lambda word: dt.datetime.strptime(word, pattern), place, expected)
+        zones = [offset.total_seconds() for moment in moments if (offset := moment.utcoffset()) is not None]
+        return Stamps(np.array(list(map(microseconds, moments))), np.array(zones) if zones else None)
+
+    pairs = [found.groups("") if (found := _DAY_AND_CLOCK.fullmatch(word)) else (word, "") for word in words]
+    day_words = [day for day, _ in pairs]
+    if day_pattern:
+        days = _each_distinct(
+            day_words, lambda word: microseconds(dt.datetime.strptime(word, day_pattern)), place, expected
+        )
+    else:
+        days = _days(day_words, place)
+    seconds, offsets = np.array(_each_distinct([clock for _, clock in pairs], _clock, place, "a time of day")).T
+    if (seconds > 86400).any():
+        raise CaseError(f"{place(int(seconds.argmax()))}: '{words[int(seconds.argmax())]}' is beyond the day's end")
+    if 0 < np.isnan(offsets).sum() < offsets.size:
+        raise CaseError(f"{place(int(np.isnan(offsets).argmax()))}: has no time zone, but other rows have one")
+    return Stamps(np.array(days) + np.round(seconds * 1e6).astype(np.int64), None if np.isnan(offsets[0]) else offsets)
+
+
+def read_clocks(words: Sequence[str], date_format: str | None, place: Place) -> np.ndarray:
+    """The seconds in times like 36:00:00, which have no date."""
+    pattern = _strptime_format(date_format or "")
+    if pattern.startswith("%M:%S"):
+        return np.array(_each_distinct(words, _minutes_and_seconds, place, "minutes and seconds"))
+    if not pattern and all(word.count(":") == 1 and not word.lower().endswith("m") for word in words):
+        raise CaseError(
+            f'{place(0)}: times like \'{words[0]}\' may be hours or minutes; give date_format = "%H:%M" or "%M:%S"'
+        )
+    return np.array(_each_distinct(words, _clock, place, "a time like 01:30:00"))[:, 0]
+
+
+def _minutes_and_seconds(word: str) -> float:
+    minutes, seconds = word.replace(",", ".").split(":")
+    return 60 * int(minutes) + float(seconds)

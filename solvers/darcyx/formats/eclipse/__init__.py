@@ -1,0 +1,1 @@
+"""Eclipse decks and keyword files, read as OPM Flow reads them."""

@@ -1,0 +1,74 @@
+"""Data on a grid, at points or on a mesh's own cells, whatever file they came from."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from darcyx.formats.coordinates import System
+from darcyx.formats.errors import CaseError
+from darcyx.formats.records import Missing
+from darcyx.formats.tables.headings import UnitHints
+
+type Counts = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class GridRequest:
+    """What the case says about a file."""
+
+    keyword: str | None = None
+    column: int | str | None = None
+    grid: Counts | None = None
+    rows: str | None = None  # "north-first" or "south-first"
+    sheet: str | int | None = None
+    missing: Missing = field(default_factory=Missing)
+    has_unit: bool = False
+    has_scale: bool = False
+    cells: Counts | None = None  # of the mesh, if it is a box
+    is_mesh: bool = False  # whether the file is the mesh as well
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Values with x running fastest and the last axis upwards; NaN where there is no data."""
+
+    source: str
+    values: np.ndarray
+    counts: Counts | None  # None: one value for each of the `points`, or else for each cell of the mesh file
+    extent: np.ndarray | None = None  # lower and upper corner; None: the mesh's bounding box
+    active: np.ndarray | None = None
+    edges: tuple[np.ndarray | None, ...] = ()  # of uneven cells along each axis, from 0; stretched to the extent
+    points: np.ndarray | None = None
+    axes: tuple[int, ...] | None = None  # which of x, y and z it is placed in, where the file says so
+    in_order: bool = False  # whether the file's rows would lie the same without their coordinates
+    length: float | None = None  # metres in the unit of its coordinates, where the file says so
+    system: System | None = None
+    usual_unit: str | None = None  # of its values, unless the case gives one
+    hints: UnitHints = field(default_factory=UnitHints)
+
+    def __post_init__(self) -> None:
+        if self.counts and self.values.size != math.prod(self.counts):
+            raise CaseError(
+                f"{self.source} has {self.values.size} values, but the grid has {' x '.join(map(str, self.counts))}"
+                f" = {math.prod(self.counts)} cells; set `grid` if it differs from the mesh"
+            )
+
+    @property
+    def corners(self) -> np.ndarray | None:
+        """Of the place that the file gives its values, if it gives one."""
+        return self.extent if self.points is None else np.array([self.points.min(axis=0), self.points.max(axis=0)])
+
+    def in_metres(self, usual_length: float) -> "Grid":
+        length = self.length or usual_length
+        extent, points = (None if part is None else part * length for part in (self.extent, self.points))
+        edges = tuple(None if along is None else along * length for along in self.edges)
+        return replace(self, extent=extent, points=points, edges=edges, length=1.0)
+
+    def on_axes(self, dimension: int) -> "Grid":
+        """A grid of one row or one layer serves a mesh in two dimensions."""
+        if self.counts is None or len(self.counts) <= dimension or 1 not in self.counts:
+            return self
+        single = 2 - self.counts[::-1].index(1)
+        counts, edges = ((*along[:single], *along[single + 1 :]) for along in (self.counts, self.edges))
+        return replace(self, counts=counts, edges=edges)

@@ -1,0 +1,1 @@
+"""Meshes as arrays: their files, their repairs, and what must be refused."""

@@ -1,0 +1,167 @@
+"""From a meshio mesh, with its blocks of cells of any kind, to `MeshData`."""
+
+import itertools
+import re
+from dataclasses import replace
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from darcyx.formats.account import listed
+from darcyx.formats.errors import CaseError
+from darcyx.formats.meshes.mesh_data import MeshData, row_labels, rows_among
+from darcyx.formats.meshes.splitting import as_tetrahedra, as_triangles
+
+_SHAPES = {"triangle": "triangle", "quad": "quadrilateral", "tetra": "tetrahedron", "hexahedron": "hexahedron"}
+_VERTICES = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
+_SECOND_ORDER = ("triangle6", "quad9", "tetra10", "hexahedron27")
+# Cell data that number the groups, as Gmsh, OpenGeoSys, FEniCS and others name them.
+_MATERIALS = ("materialids", "material_ids")
+_TAGS = ("gmsh:physical", *_MATERIALS, "cell_tags", "name_to_read", "subdomains", "cellentityids")
+_CONDUCTING = re.compile(r"(?i)fract|fault|fissure|joint|kluft|conduit|pipe|drain|well|river|barrier|pile|wall")
+
+
+def _shape(block: Any) -> str:
+    return str(block.type.rstrip("0123456789"))
+
+
+def _vertices(block: Any) -> np.ndarray:
+    return np.asarray(block.data[:, : _VERTICES[_shape(block)]], dtype=np.int64)
+
+
+def _tag_data(mesh: Any) -> str | None:
+    return next((name for tag in _TAGS for name in mesh.cell_data if name.lower() == tag), None)
+
+
+def _names(mesh: Any, dimension: int) -> dict[str, str]:
+    """Of the groups that have one, by their numbers."""
+    entries = ((name, entry) for name, entry in mesh.field_data.items() if np.shape(entry) == (2,))
+    return {str(int(entry[0])): name.partition("\n")[0] for name, entry in entries if entry[1] == dimension}
+
+
+def _groups(mesh: Any, blocks: list[int], dimension: int) -> dict[str, np.ndarray]:
+    """For each group, by its name or else its number, which cells of these blocks it has."""
+    groups, names = {}, _names(mesh, dimension)
+    if source := _tag_data(mesh):
+        tags = np.concatenate([np.ravel(mesh.cell_data[source][i]) for i in blocks]).astype(int)
+        tags = np.abs(tags) if source == "gmsh:physical" else tags  # the sign is an orientation
+        for tag in np.unique(tags[tags >= (source == "gmsh:physical")]).tolist():
+            groups[names.get(str(tag), str(tag))] = tags == tag
+    for name, members in mesh.cell_sets.items():
+        chosen = [np.isin(np.arange(len(mesh.cells[i])), [] if members[i] is None else members[i]) for i in blocks]
+        if not name.startswith("gmsh:") and (mask := np.concatenate(chosen)).any():
+            groups[name] = mask
+    return groups
+
+
+def convert(mesh: Any) -> MeshData:
+    """Take the cells of highest dimension, with their groups and those of their facets."""
+    dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
+    if dimension < 2:
+        raise CaseError(
+            "it has no 2D or 3D cells. Gmsh saves only what is in a physical group: add the surface or volume to one"
+        )
+    if unknown := {block.type for block in mesh.cells if block.dim and _shape(block) not in _VERTICES}:
+        raise CaseError(f"it has cells of type {', '.join(sorted(unknown))}; triangulate it first")
+    blocks = [i for i, block in enumerate(mesh.cells) if block.dim == dimension and len(block)]
+    data = _cells(mesh, blocks)
+
+    # Gmsh 2.2 repeats a cell for each group that it is in.
+    labels = row_labels(data.vertices)
+    regions = _groups(mesh, blocks, dimension)
+    for members in regions.values():
+        members[data.rows] = np.isin(labels, labels[members[data.rows]])
+    data = data.keep(np.sort(np.unique(labels, return_index=True)[1]))
+    kept, rows = np.unique(data.rows, return_inverse=True)
+    cell_data = {name: np.concatenate([arrays[i] for i in blocks])[kept] for name, arrays in mesh.cell_data.items()}
+    data = replace(
+        data.straightened() if data.curved and data.is_straight() else data,
+        rows=rows,
+        regions={name: members[kept] for name, members in regions.items()},
+        cell_data={name: values for name, values in cell_data.items() if not name.startswith("gmsh:")},
+        facet_groups=_facet_groups(mesh, data),
+        region_numbers=_names(mesh, dimension),
+        boundary_numbers=_names(mesh, dimension - 1),
+    )
+    for lower in range(1, dimension):
+        data = _account_for_inner_cells(mesh, data, lower)
+    return data
+
+
+def _cells(mesh: Any, blocks: list[int]) -> MeshData:
+    """All of one shape: where the file has several, simplices."""
+    points = np.pad(np.asarray(mesh.points, dtype=float), ((0, 0), (0, 3 - mesh.points.shape[1])))
+    kinds, shapes = {mesh.cells[i].type for i in blocks}, {_shape(mesh.cells[i]) for i in blocks}
+    curved = len(kinds) == 1 and kinds <= set(_SECOND_ORDER)
+    cut = len(shapes) > 1 or not shapes <= set(_SHAPES)
+    parts, start = [], 0
+    for block in (mesh.cells[i] for i in blocks):
+        nodes = np.asarray(block.data, dtype=np.int64) if curved else _vertices(block)
+        if nodes.min() < 0 or nodes.max() >= len(points) or not np.isfinite(points[nodes]).all():
+            raise CaseError("its cells name nodes that are missing or not finite")
+        if cut and block.dim == 3 and nodes.shape[1] > 4:
+            tetrahedra, parents = as_tetrahedra(nodes)
+            part = MeshData("tetrahedron", points, tetrahedra, start + parents)
+        else:
+            cell = _SHAPES[_shape(block)]
+            order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(cell), nodes.shape[1])
+            part = MeshData(cell, points, nodes[:, order], start + np.arange(len(nodes)))
+        parts.append(part.as_triangles() if cut and part.cell == "quadrilateral" else part)
+        start += len(nodes)
+    data = MeshData(parts[0].cell, points, np.vstack([p.cells for p in parts]), np.concatenate([p.rows for p in parts]))
+    if not curved and kinds != shapes:
+        data = data.noted("the mesh's higher-order cells are taken as straight")
+    if cut and data.dimension == 2:
+        return data.noted("the mesh mixes triangles and quadrilaterals; each quadrilateral is cut in two")
+    others = ", ".join(sorted(shapes - {"tetra"})).replace("wedge", "prism")
+    return data.noted(f"each {others} of the mesh is cut into tetrahedra") if cut else data
+
+
+def _as_facets(block: Any, data: MeshData) -> np.ndarray:
+    """By cell of the block: the one or two facets of the mesh that it would be."""
+    return (
+        as_triangles(_vertices(block)) if data.cell == "tetrahedron" and block.dim == 2 else _vertices(block)[:, None]
+    )
+
+
+def _facet_groups(mesh: Any, data: MeshData) -> dict[str, np.ndarray]:
+    sides = [i for i, block in enumerate(mesh.cells) if block.dim == data.dimension - 1 and len(block)]
+    sides = [i for i in sides if data.cell != "hexahedron" or _shape(mesh.cells[i]) == "quad"]
+    if not sides:
+        return {}
+    pieces = [_as_facets(mesh.cells[i], data) for i in sides]
+    facets = np.vstack([piece.reshape(-1, piece.shape[2]) for piece in pieces])
+    counts = np.concatenate([np.full(len(piece), piece.shape[1]) for piece in pieces])
+    return {name: facets[members.repeat(counts)] for name, members in _groups(mesh, sides, data.dimension - 1).items()}
+
+
+def _account_for_inner_cells(mesh: Any, data: MeshData, dimension: int) -> MeshData:
+    """Lines or surfaces inside the mesh carry no flow. That is refused where the file shows that they should."""
+    blocks = [i for i, block in enumerate(mesh.cells) if block.dim == dimension and len(block)]
+    if not blocks:
+        return data
+    outer = data.facets[data.is_outer]
+    if dimension < data.dimension - 1:
+        outer = np.vstack([outer[:, pair] for pair in itertools.combinations(range(outer.shape[1]), 2)])
+    firsts = [_as_facets(mesh.cells[i], data)[:, 0] for i in blocks]
+    firsts = [np.resize(first.T, (outer.shape[1], len(first))).T for first in firsts]  # a triangle among hexahedra
+    inner = ~rows_among(np.vstack(firsts), outer)
+    if not inner.any():
+        return data
+    place = data.place(data.points[np.vstack(firsts)[inner.argmax()]].mean(axis=0))
+    what = f"{inner.sum()} {('line', 'surface')[dimension - 1]} cell(s) inside the mesh, the first at {place}"
+    cure = "Such cells carry no flow: mesh a fracture as a thin region of whole cells, or take them out of the file"
+    if (_tag_data(mesh) or "").lower() in _MATERIALS:
+        raise CaseError(f"{what}, have materials of their own. {cure}")
+    refused = {
+        name: f"'{name}' has values on {what}. {cure}"
+        for name in data.cell_data
+        if np.nan_to_num(np.concatenate([mesh.cell_data[name][i] for i in blocks])[inner]).any()
+    }
+    data = replace(data, refused_data=data.refused_data | refused)
+    names = [name for name, members in _groups(mesh, blocks, dimension).items() if members[inner].any()]
+    remark = f"{what}, in the group(s) {listed(names)}, neither carry nor block any flow"
+    if any(map(_CONDUCTING.search, names)):
+        return data.warned(remark)
+    return data.noted(remark) if names else data

@@ -1,0 +1,35 @@
+"""Cutting prisms, pyramids and hexahedra into tetrahedra that match across their faces.
+
+Every quadrilateral is cut from its lowest-numbered vertex, so the two cells beside it agree. A cell's tetrahedra
+then join its own lowest vertex to the triangles that do not hold it.
+"""
+
+import numpy as np
+
+_FACES = {  # by the number of vertices, which are in VTK's order
+    5: ([0, 1, 2, 3], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]),
+    6: ([0, 1, 2], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]),
+    8: ([0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]),
+}
+
+
+def as_triangles(faces: np.ndarray) -> np.ndarray:
+    """By face and triangle. A face's three or four vertices go round it."""
+    if faces.shape[1] == 3:
+        return faces[:, None]
+    turned = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
+    return turned[:, [[0, 1, 2], [0, 2, 3]]]
+
+
+def distinct(rows: np.ndarray) -> np.ndarray:
+    """Which rows name no vertex twice; the others have collapsed."""
+    return np.asarray(np.diff(np.sort(rows, axis=-1), axis=-1).all(axis=-1))
+
+
+def as_tetrahedra(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With the cell that each comes from."""
+    triangles = np.concatenate([as_triangles(cells[:, face]) for face in _FACES[cells.shape[1]]], axis=1)
+    apex = np.broadcast_to(cells.min(axis=1)[:, None, None], (*triangles.shape[:2], 1))
+    tetrahedra = np.concatenate([apex, triangles], axis=2)
+    real = distinct(tetrahedra)
+    return tetrahedra[real], np.nonzero(real)[0]

@@ -1,0 +1,163 @@
+"""Tables of x, y and a value, which are placed by their coordinates."""
+
+import math
+import re
+
+import numpy as np
+
+from darcyx.formats.account import Account
+from darcyx.formats.coordinates import in_degrees
+from darcyx.formats.errors import CaseError
+from darcyx.formats.gaps import without_codes
+from darcyx.formats.grid import Grid, GridRequest
+from darcyx.formats.tables.headings import unit_hints
+from darcyx.formats.tables.table import Table
+
+_SUFFIX = r"(?:[ _-]?(?:coord\w*|cent\w*|c|utm|m|ft|km))?"
+_AXES = tuple(
+    re.compile(rf"(?:point_|utm_?|coord_?)?(?:{names}){_SUFFIX}")
+    for names in ("x|east|easting|rechtswert", "y|north|northing|hochwert", "z|elev|elevation")
+)
+_DEGREES = re.compile(r"lon|long|lng|longitude|lat|latitude")
+_INDICES = ({"i", "col", "column"}, {"j", "row"}, {"layer", "lay"})
+_LENGTHS = {"m": 1.0, "ft": 0.3048, "feet": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001}
+_ALIGNED = 0.02  # of the spacing; exports round their coordinates
+
+
+def placed_values(table: Table, request: GridRequest, account: Account) -> Grid | None:
+    """None if the table has no coordinates."""
+    value = None if request.column is None else table.find(request.column, account)
+    numeric = [column for column, kind in enumerate(table.kinds) if kind == "number" and column != value]
+    places = {
+        axis: column
+        for axis, name in enumerate(_AXES)
+        for column in numeric[::-1]
+        if name.fullmatch(table.word(column))
+    }
+    if len(places) < 2 and sum(bool(_DEGREES.fullmatch(table.word(column))) for column in numeric) > 1:
+        raise in_degrees(table.name)
+    if not table.header and len(table.kinds) in (3, 4) and _is_bare_lattice(table, value, request):
+        places = {axis: axis for axis in range(len(table.kinds) - 1)}
+    if len(places) < 2:
+        _check_indices(table, value, account)
+        return None
+    if value is None:
+        others = [
+            column
+            for column in numeric
+            if column not in places.values() and table.word(column) not in ("", "id", "fid")
+        ]
+        others = [column for column in numeric if column not in places.values()] if not table.header else others
+        if not others and len(places) == 3:
+            others = [places.pop(2)]
+        if len(others) != 1:
+            raise CaseError(f"{table.name} has several columns; choose one with `column`: {table.titles}")
+        (value,) = others
+    if request.rows:
+        raise CaseError(f"`rows` has no meaning for {table.name}, whose coordinates place its values")
+    points = np.column_stack([table.numbers(column, account) for column in places.values()])
+    if not np.isfinite(points).all():
+        raise CaseError(f"{table.place(int(np.isfinite(points).all(axis=1).argmin()))}: a coordinate is missing")
+    values = without_codes(
+        table.numbers(value, account, request.missing.words), request.missing.codes, table.place, account
+    )
+    table.describe({"coordinates": list(places.values()), "values": [value]}, account)
+    length = _length(table, list(places.values()))
+    varying = np.ptp(points, axis=0) > 0
+    if (
+        len(places) == 3
+        and len(np.unique(points[:, :2], axis=0)) == len(points)
+        and varying.all()
+        and _on_lattice(points[:, :2])
+    ):
+        varying[2] = False  # a map, whose z is the height of the ground
+    if not varying.any():
+        raise CaseError(f"the points of {table.name} all lie in one place")
+    axes, points = tuple(np.array(list(places))[varying].tolist()), points[:, varying]
+    if (twice := _repeated(points, values)) is not None:
+        raise CaseError(f"{table.place(twice)}: this point has another value above; keep one layer or one time")
+    common = {"axes": axes, "length": length, "hints": unit_hints(table, value)}
+    names = ", ".join("xyz"[axis] for axis in axes)
+    if (lattice := _on_lattice(points)) is None:
+        account.notes.append(
+            f"the points of {table.name} are no even grid in {names}; each cell takes the nearest one's value"
+        )
+        return Grid(table.name, values, None, points=points, **common)  # type: ignore[arg-type]
+    counts, indices, extent = lattice
+    filled = np.full(math.prod(counts), np.nan)
+    filled[indices] = values
+    account.facts.append(f"the centres of {' x '.join(map(str, counts))} cells in {names}")
+    in_order = np.array_equal(indices, np.arange(filled.size))
+    return Grid(table.name, filled, counts, extent, in_order=in_order, **common)  # type: ignore[arg-type]
+
+
+def _is_bare_lattice(table: Table, value: int | None, request: GridRequest) -> bool:
+    """Whether the first columns of a table without a header list each point of a grid once, as GDAL writes them."""
+    counts, width = request.grid or request.cells, len(table.kinds)
+    is_array = value is None and counts and len(table.rows) * width == math.prod(counts)
+    if is_array or value not in (None, width - 1) or set(table.kinds) != {"number"}:
+        return False
+    try:
+        points = np.column_stack([table.column(column) for column in range(1, width)])
+    except CaseError:
+        return False
+    distinct = [np.unique(along).size for along in points.T]
+    whole = math.prod(distinct) == len(points) == len(np.unique(points, axis=0))
+    return min(distinct[:2]) > 1 and (
+        whole
+        or (len(points) > 20 and _on_lattice(points) is not None and _repeated(points, np.arange(len(points))) is None)
+    )
+
+
+def _repeated(points: np.ndarray, values: np.ndarray) -> int | None:
+    """The first row whose point has another value in an earlier one."""
+    order = np.lexsort(points.T)
+    clash = (np.diff(points[order], axis=0) == 0).all(axis=1) & (np.nan_to_num(np.diff(values[order])) != 0)
+    return int(order[1:][clash].min()) if clash.any() else None
+
+
+def _on_lattice(points: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.ndarray] | None:
+    """The counts of an even grid that has the points at its centres, each point's cell, and the grid's corners."""
+    steps = []
+    for along in points.T:
+        gaps = np.diff(np.unique(along))
+        gaps = gaps[gaps > 1e-6 * gaps.sum()] if gaps.size else gaps
+        if not gaps.size or not np.isfinite(along).all() or np.mean(gaps < (1 + 2 * _ALIGNED) * gaps.min()) < 0.8:
+            return None
+        steps.append(np.ptp(along) / np.round(gaps / gaps.min()).sum())
+    positions = (points - points.min(axis=0)) / steps
+    index = positions.round().astype(np.int64)
+    counts = tuple((index.max(axis=0) + 1).tolist())
+    # A catchment leaves out the cells round it, but a few boreholes are no grid.
+    dense = math.prod(counts) == len(points) or (math.prod(counts) < 10 * len(points) and len(points) > max(counts) + 1)
+    if np.abs(positions - index).max() > _ALIGNED or not dense:
+        return None
+    extent = np.array([points.min(axis=0) - np.divide(steps, 2), points.max(axis=0) + np.divide(steps, 2)])
+    return counts, np.ravel_multi_index(tuple(index.T), counts, order="F"), extent
+
+
+def _length(table: Table, columns: list[int]) -> float | None:
+    hints = [unit_hints(table, column) for column in columns]
+    named = [
+        next((text.lower() for text in hint.stated + hint.implied[:2] if text.lower() in _LENGTHS), None)
+        for hint in hints
+    ]
+    if any(text.lower().startswith(("deg", "°")) for hint in hints for text in hint.stated):
+        raise in_degrees(table.name)
+    if len(lengths := {_LENGTHS[text] for text in named if text}) > 1:
+        raise CaseError(f"the coordinates of {table.name} are in different units; give them all in one")
+    return lengths.pop() if lengths else None
+
+
+def _check_indices(table: Table, value: int | None, account: Account) -> None:
+    """Columns of row and column numbers are not obeyed, so the rows must be in their order already."""
+    columns = [i for names in _INDICES for i in range(len(table.kinds)) if table.word(i) in names and i != value]
+    if len(columns) > 1 and value is not None:
+        order = np.lexsort([table.numbers(column, account) for column in columns])
+        if (np.diff(order) < 0).any():
+            names = ", then ".join(table.heading(column) for column in columns[::-1])
+            raise CaseError(
+                f"{table.name} is read row by row, whatever its indices; sort it by {names}, or give x and y"
+            )
+        if "row" in map(table.word, columns):
+            account.notes.append(f'{table.name} numbers its rows; if row 1 is the northern, say rows = "north-first"')

@@ -1,0 +1,187 @@
+"""Polygons with holes, from GeoJSON and shapefiles, and the checks that they need before they are meshed."""
+
+import json
+import logging
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from darcyx.formats.account import Account, listed
+from darcyx.formats.coordinates import System, in_degrees, looks_like_degrees, system_beside
+from darcyx.formats.errors import CaseError
+from darcyx.formats.libraries import load
+from darcyx.formats.limits import MAX_CORNERS, MAX_GIS_BYTES, check_bytes
+from darcyx.formats.text import read_text, sibling
+
+_GEOGRAPHIC_CODES = range(4000, 5000)
+_TOUCHING = 1e-9  # of the outline's size
+
+type Ring = tuple[tuple[float, ...], ...]  # corners, of which the last is joined to the first
+type Polygon = tuple[Ring, ...]  # the outer ring, then the holes
+
+
+@dataclass(frozen=True)
+class Feature:
+    geometry: dict[str, Any]  # as GeoJSON has it
+    properties: dict[str, Any]
+
+
+def read_features(path: Path) -> tuple[list[Feature], System | None]:
+    if path.suffix.lower() == ".shp":
+        return _shapefile(path), system_beside(path)
+    if path.suffix.lower() not in (".geojson", ".json"):
+        raise CaseError(f"cannot read '{path.suffix}' files as a map; use GeoJSON, or the .shp file of a shapefile")
+    try:
+        content = json.loads(read_text(path, MAX_GIS_BYTES))
+        items = content["features"] if content["type"] == "FeatureCollection" else [content]
+        features = [
+            Feature(item["geometry"] or {}, item.get("properties") or {})
+            if item["type"] == "Feature"
+            else Feature(item, {})
+            for item in items
+        ]
+        named = str((content.get("crs") or {}).get("properties", {}).get("name", ""))
+    except CaseError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise CaseError(f"{path.name} is not valid GeoJSON: {error!r}") from None
+    code = int(tail) if (tail := named.rpartition(":")[2]).isdigit() else None
+    geographic = "CRS84" in named or code in _GEOGRAPHIC_CODES
+    return features, System(geographic, None if geographic else code) if named else None
+
+
+def _shapefile(path: Path) -> list[Feature]:
+    shapefile = load("shapefile", "pyshp", "a shapefile")
+    logging.getLogger("shapefile").setLevel(logging.ERROR)
+    check_bytes(path.name, path.stat().st_size, MAX_GIS_BYTES)
+    try:
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.filterwarnings("error", "Declared file size")
+            shapes = list(shapefile.Reader(shp=file).iterShapes())
+            geometries = [shape.__geo_interface__ if shape.points else {} for shape in shapes]
+        properties: list[dict[str, Any] | None] = [{}] * len(shapes)
+        if table := sibling(path, f"{path.stem}.dbf"):
+            with table.open("rb") as file:
+                reader = shapefile.Reader(dbf=file, encodingErrors="replace")
+                # A record is None where its feature has been deleted.
+                properties = [(record := reader.record(i)) and record.as_dict() for i in range(len(shapes))]
+    except Exception as error:  # it raises whatever it runs into
+        raise CaseError(f"cannot read the shapefile {path.name}: {error}") from None
+    return [Feature(shape, fields) for shape, fields in zip(geometries, properties, strict=True) if fields is not None]
+
+
+def read_polygons(
+    path: Path, choice: int | str | None, unit_is_given: bool, account: Account
+) -> tuple[list[Polygon], System | None]:
+    """Of one feature, in the file's own unit. `choice` is its number from 1, or one of its properties' values."""
+    features, system = read_features(path)
+    try:
+        parts = [_rings(feature.geometry) for feature in features]
+        everywhere = np.concatenate([_points(feature.geometry) for feature in features] or [np.empty((0, 2))])
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError):
+        raise CaseError(f"{path.name} has coordinates that are not lists of numbers") from None
+    if system and everywhere.size:
+        system.check(path.name, everywhere, account)
+    elif everywhere.size and not unit_is_given and looks_like_degrees(everywhere, widest=30):
+        raise CaseError(f'{in_degrees(path.name).cause}. If it is in metres after all, say mesh.unit = "m"')
+    number = _choose(path.name, features, [i for i, polygons in enumerate(parts) if polygons], choice)
+    rings = [ring for polygon in parts[number] for ring in polygon]
+    account.skipped += [f"{len(features) - 1} other feature(s)"] if len(features) > 1 else []
+    account.facts.append(
+        f"feature {number + 1}: {len(parts[number])} polygon(s) with {len(rings) - len(parts[number])} hole(s) and"
+        f" {sum(map(len, rings)) - len(rings)} corners"
+    )
+    return parts[number], system
+
+
+def _points(geometry: dict[str, Any]) -> np.ndarray:
+    def flat(item: Any) -> list[Any]:
+        return (
+            [item[:2]] if item and not isinstance(item[0], list | tuple) else [p for inner in item for p in flat(inner)]
+        )
+
+    inner = [_points(part) for part in geometry.get("geometries", [])]
+    return np.concatenate([np.array(flat(geometry.get("coordinates", [])), dtype=float).reshape(-1, 2), *inner])
+
+
+def _rings(geometry: dict[str, Any]) -> list[Polygon]:
+    """Also of a line that ends where it began."""
+    kind, coordinates = geometry.get("type"), geometry.get("coordinates", [])
+    if kind == "GeometryCollection":
+        return [polygon for part in geometry["geometries"] for polygon in _rings(part)]
+    closed = kind == "LineString" and len(coordinates) > 3 and coordinates[0] == coordinates[-1]
+    polygons = {"Polygon": [coordinates], "MultiPolygon": coordinates}.get(str(kind), [[coordinates]] if closed else [])
+    return [
+        tuple(tuple((float(point[0]), float(point[1])) for point in ring) for ring in polygon)
+        for polygon in polygons
+        if polygon
+    ]
+
+
+def _choose(name: str, features: list[Feature], candidates: list[int], choice: int | str | None) -> int:
+    if not candidates:
+        kinds = sorted({str(feature.geometry.get("type")) for feature in features})
+        raise CaseError(f"{name} has no polygon, only: {', '.join(kinds) or 'nothing'}")
+    labels = {i: [str(value).strip() for value in features[i].properties.values()] for i in candidates}
+    chosen = [i for i in candidates if choice is None or choice == i + 1 or choice in labels[i]]
+    if len(chosen) != 1:
+        known = listed([f"{i + 1} ({listed(labels[i], 3)})" if labels[i] else str(i + 1) for i in candidates])
+        raise CaseError(f"choose one polygon of {name} with `feature`, by its number or name; there are: {known}")
+    return chosen[0]
+
+
+def checked(polygons: list[Polygon]) -> tuple[Polygon, ...]:
+    """Without repeated corners. Gmsh may never return from an outline that touches itself, so that is refused."""
+    corners = [corner for polygon in polygons for ring in polygon for corner in ring]
+    if len(corners) > MAX_CORNERS:
+        raise CaseError(f"has {len(corners):,} corners, more than the limit of {MAX_CORNERS:,}; simplify it")
+    if any(len(corner) != 2 for corner in corners) or not corners or not np.isfinite(corners).all():
+        raise CaseError("needs at least three corners [x, y]")
+    slack = _TOUCHING * np.ptp(corners, axis=0).max()
+    tidy = tuple(tuple(_without_repeats(ring, slack) for ring in polygon) for polygon in polygons)
+    rings = [np.array(ring) for polygon in tidy for ring in polygon]
+    if min(map(len, rings)) < 3:
+        raise CaseError("needs at least three corners [x, y]")
+    shapely = load("shapely", "shapely", "an outline")
+    _check_sides(shapely, rings, slack)
+    shape = shapely.MultiPolygon([(polygon[0], polygon[1:]) for polygon in tidy])
+    if not shape.is_valid:
+        raise CaseError(
+            f"has a hole outside its polygon, or one polygon inside another: {shapely.is_valid_reason(shape)}"
+        )
+    return tidy
+
+
+def _without_repeats(ring: Ring, slack: float) -> Ring:
+    gaps = np.abs(np.array(ring) - np.roll(ring, 1, axis=0)).max(axis=1) if ring else ()
+    return tuple(corner for corner, gap in zip(ring, gaps, strict=True) if gap > slack)
+
+
+def _check_sides(shapely: Any, rings: list[np.ndarray], slack: float) -> None:
+    starts = np.concatenate(rings)
+    firsts = np.cumsum([0, *map(len, rings)])
+    following = np.concatenate(
+        [first + np.roll(np.arange(len(ring)), -1) for first, ring in zip(firsts, rings, strict=False)]
+    )
+    along = starts[following] - starts
+    onward = along[following]
+    turn = along[:, 0] * onward[:, 1] - along[:, 1] * onward[:, 0]
+    longer = np.maximum(np.linalg.norm(along, axis=1), np.linalg.norm(onward, axis=1))
+    if (back := (np.abs(turn) <= slack * longer) & ((along * onward).sum(axis=1) < 0)).any():
+        raise CaseError(
+            f"turns back on itself at the corner {_shown(starts[following[back.argmax()]])}; remove that spike"
+        )
+    sides = shapely.linestrings(np.stack([starts, starts[following]], axis=1))
+    one, other = shapely.STRtree(sides).query(sides, "dwithin", slack)
+    if (meet := (one < other) & (following[one] != other) & (following[other] != one)).any():
+        place = shapely.shortest_line(sides[one[meet][0]], sides[other[meet][0]]).coords[0]
+        raise CaseError(
+            f"touches or crosses itself at {_shown(place)}; list its corners in order, and widen a neck of no width"
+        )
+
+
+def _shown(point: Any) -> str:
+    return f"({point[0]:.10g}, {point[1]:.10g})"

@@ -1,0 +1,146 @@
+"""A record in time: which columns of a table are its times and its values, and what those hold."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from darcyx.formats import dates
+from darcyx.formats.account import Account
+from darcyx.formats.errors import CaseError
+from darcyx.formats.gaps import without_codes
+from darcyx.formats.tables.cells import BLANKS
+from darcyx.formats.tables.headings import UnitHints, names_time, unit_hints
+from darcyx.formats.tables.table import Table
+
+_INDEX = re.compile(r"|#|index|idx|id|no\.?|nr\.?|n|row|rec|record|scan|sample|unnamed: 0|\.\.\.1")
+
+type Column = int | str
+
+
+@dataclass(frozen=True)
+class Missing:
+    """What the case says that a file writes where it has no value."""
+
+    codes: tuple[float, ...] | None = None  # None: the case says nothing
+    words: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    table: Table
+    times: np.ndarray | dates.Stamps  # numbers in a unit still to be settled, or dates
+    time_hints: UnitHints | None  # None for dates, and for clocks, which are in seconds
+    since: dates.Stamps | None  # the date that a heading like "days since 2020-01-01" counts from
+    values: np.ndarray  # NaN where there is none
+    value_hints: UnitHints
+    heading: str  # of the values
+
+
+def looks_like_record(table: Table) -> bool:
+    return "date" in table.kinds or (len(table.kinds) > 1 and names_time(table, 0))
+
+
+def read_record(
+    table: Table,
+    time_columns: Sequence[Column],
+    column: Column | None,
+    date_format: str | None,
+    missing: Missing,
+    account: Account,
+) -> Record:
+    given = None if column is None else table.find(column, account)
+    when = [table.find(which, account) for which in time_columns] or _time_columns(table, given, account)
+    value = _value_column(table, when, account) if given is None else given
+    if value in when:
+        raise CaseError(f"{table.title(value)} of {table.name} cannot hold both times and values; give `time_column`")
+    values = without_codes(table.numbers(value, account, missing.words), missing.codes, table.place, account)
+    hints, since = None, None
+    times: np.ndarray | dates.Stamps
+    if table.kinds[when[0]] == "clock" and len(when) == 1:
+        times = dates.read_clocks(table.words(when[0]), date_format, table.place)
+    elif date_format or len(when) > 1 or table.kinds[when[0]] == "date":
+        times, when = _stamps(table, when, date_format, account)
+    elif table.kinds[when[0]] == "text":
+        raise CaseError(
+            f"{table.place(0)}: '{table.words(when[0])[0][:40]}' is neither a number nor a date of a usual form;"
+            ' give `time_column`, or a `date_format` such as "%d %B %Y"'
+        )
+    else:
+        times, hints = table.numbers(when[0], account), unit_hints(table, when[0])
+        if found := re.search(rf"(?i)\bsince ({dates.IS_DATE.pattern})", table.heading(when[0])):
+            since = dates.read_stamps([found[1]], None, lambda _: f"the heading of {table.name}")
+    table.describe({"times": when, "values": [value]}, account)
+    return Record(table, times, hints, since, values, unit_hints(table, value), table.heading(value))
+
+
+def _is_index(table: Table, column: int) -> bool:
+    """Whether it merely counts the rows, as pandas, R and loggers add one."""
+    if not table.header or table.kinds[column] != "number" or not _INDEX.fullmatch(table.word(column)):
+        return False
+    words = table.sampled(column)
+    return all(map(str.isdigit, words)) and bool((np.diff([int(word) for word in words]) > 0).all())
+
+
+def _time_columns(table: Table, value: int | None, account: Account) -> list[int]:
+    """The first column, as it has always been, unless the table shows that it is not."""
+    filled = [i for i, kind in enumerate(table.kinds) if kind != "blank"]
+    first, others = filled[0], [i for i in filled[1:] if i != value]
+    days, clocks = ([i for i in filled if table.kinds[i] == kind] for kind in ("date", "clock"))
+    advice = f"give `time_column`; the columns are: {table.titles}"
+    if table.kinds[first] != "number" or (days and (_is_index(table, first) or table.kinds[filled[1]] == "date")):
+        if len(days) > 1 or len(clocks) > 1 or (not days and not clocks and first + 1 < len(filled) > 2):
+            raise CaseError(f"{table.name} has no single column of times; {advice}")
+        return days + clocks or [first]
+    rivals = [i for i in others if table.kinds[i] in ("date", "clock") or names_time(table, i)]
+    if _is_index(table, first) and len(filled) > 2 and (rivals or value is None):
+        raise CaseError(f"the first column of {table.name} only counts the rows; {advice}")
+    if _is_index(table, first) or (rivals and not names_time(table, first)):
+        account.warnings.append(f"{table.title(first)} of {table.name} is only guessed to hold the times; {advice}")
+    return [first]
+
+
+def _value_column(table: Table, when: list[int], account: Account) -> int:
+    numeric = [i for i, kind in enumerate(table.kinds) if kind == "number" and i not in when]
+    numeric = [i for i in numeric if i > 0 or not _is_index(table, i)]
+    second = [1] if when == [0] and len(table.kinds) > 1 else []
+    if len(numeric) == 1 and (len(table.kinds) == 2 or not names_time(table, numeric[0])):
+        return numeric[0]
+    if not numeric and second:
+        return 1  # whose cells then say what is wrong with them
+    advice = f"give `column`; the columns are: {table.titles}"
+    # Earlier cases may rely on the second column beside times that are plain numbers.
+    if second and numeric[:1] == second and table.kinds[0] == "number" and not names_time(table, 1):
+        account.warnings.append(f"{table.title(1)} of {table.name} is only guessed to hold the values; {advice}")
+        return 1
+    raise CaseError(f"{table.name} has {'several columns' if numeric else 'no column'} of values; {advice}")
+
+
+def _stamps(table: Table, when: list[int], date_format: str | None, account: Account) -> tuple[dates.Stamps, list[int]]:
+    """With the columns that they were read from."""
+    if len(when) == 2 and table.kinds[when[0]] == "clock":
+        when = when[::-1]
+    if len(when) == 1 and table.kinds[when[0] + 1 :][:1] == ["clock"]:
+        if table.heading(when[0] + 1):
+            account.warnings.append(
+                f"{table.name} has times of day in {table.title(when[0] + 1)}, which are left out;"
+                " to use them, give `time_column` as a list of both columns"
+            )
+        else:
+            when = [*when, when[0] + 1]
+    columns = [table.words(column) for column in when]
+    if len(when) > 1 and table.kinds[when[1]] == "clock":
+        columns[0] = [word.removesuffix(" 00:00:00") for word in columns[0]]
+        if unknown := sum(word.lower() in BLANKS for word in columns[1]):
+            account.notes.append(f"{unknown} row(s) of {table.name} have no time of day, and are taken at midnight")
+            columns[1] = ["00:00" if word.lower() in BLANKS else word for word in columns[1]]
+    zones = [i for i in range(len(table.kinds)) if table.word(i) in ("tz_cd", "timezone", "time zone", "tz")]
+    if zones and zones[0] not in when and ":" in columns[-1][0]:
+        when, columns = [*when, zones[0]], [*columns, table.words(zones[0])]
+    words = columns[0] if len(columns) == 1 else list(map(" ".join, zip(*columns, strict=True)))
+    stamps = dates.read_stamps(words, date_format, table.place)
+    zone = re.search(r"\b(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?)?", " ".join(map(table.heading, when)))
+    if zone and stamps.offsets is None and (offset := dates.zone_offset(zone[0])) is not None:
+        stamps = dates.Stamps(stamps.microseconds, np.full(len(words), offset))
+    return stamps, when

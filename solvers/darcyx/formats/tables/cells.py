@@ -1,0 +1,91 @@
+"""What the text of a table's cell is, and the numbers in a column of them."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+import numpy as np
+
+from darcyx.formats.dates import IS_CLOCK, IS_DATE, Place
+from darcyx.formats.errors import CaseError
+from darcyx.formats.text import is_number, to_float
+
+type Kind = Literal["blank", "number", "date", "clock", "text"]
+type Row = tuple[str, ...]
+
+BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
+SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d+)?")
+_MARKED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:,\d{3})+(?:\.\d+)?|(?:\.\d{3})+(?:,\d+)?)")
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # its mark may be for decimals or for thousands
+_HUNDREDS = re.compile(r"[-+]?[1-9]\d\d")
+
+
+def tidy(cell: str) -> str:
+    return cell.strip().strip("\"'").strip()
+
+
+def kind_of(word: str) -> Kind:
+    if word.lower() in BLANKS:
+        return "blank"
+    if is_number(word.replace(",", ".")) or SPACED_THOUSANDS.fullmatch(word) or _MARKED_THOUSANDS.fullmatch(word):
+        return "number"
+    return "date" if IS_DATE.fullmatch(word) else "clock" if IS_CLOCK.fullmatch(word) else "text"
+
+
+def decimal_marks(words: Iterable[str]) -> set[str]:
+    """The marks that stand for decimals, in numbers in which they could not stand for thousands."""
+    marks: set[str] = set()
+    for word in words:
+        mark = "," if "," in word else "." if "." in word else ""
+        if mark and mark not in marks and not _EITHER.fullmatch(word) and is_number(word.replace(",", ".")):
+            marks.add(mark)
+    return marks
+
+
+def check_points(words: Sequence[str], place: Place, elsewhere: set[str]) -> str | None:
+    """Where the comma is free to mark decimals, 1.200 may be twelve hundred. Returns a doubt that remains."""
+    index = next((i for i, word in enumerate(words) if "." in word), None)
+    if index is None or not _EITHER.fullmatch(words[index]) or "." in decimal_marks(words) or elsewhere == {"."}:
+        return None
+    doubt = f"{place(index)}: the point in '{words[index]}' may mark decimals or thousands"
+    if "," in elsewhere or any(map(_HUNDREDS.fullmatch, words)):
+        raise CaseError(f"{doubt}; remove the thousands separators, or write all numbers with their decimals")
+    return f"{doubt}, and is taken to mark decimals"
+
+
+def to_numbers(words: Sequence[str], place: Place, elsewhere: set[str]) -> np.ndarray:
+    """NaN where a cell is blank. `elsewhere` are the decimal marks of the table's other numbers."""
+    joined = "".join(words)
+    if "," in joined:
+        _check_commas(words, place, elsewhere)
+        words = [word.replace(",", ".") for word in words]
+    try:
+        if "_" not in joined:
+            return np.array(words, dtype=float)
+    except ValueError:
+        pass  # some cell needs a closer look
+    return np.array([_number(word, index, place) for index, word in enumerate(words)], dtype=float)
+
+
+def _check_commas(words: Sequence[str], place: Place, elsewhere: set[str]) -> None:
+    index = next(i for i, word in enumerate(words) if "," in word)
+    word = words[index]
+    if kind_of(word) != "number":
+        raise CaseError(f"{place(index)}: '{word[:40]}' is not a number")
+    if any("." in other for other in words) or word.count(",") > 1:
+        raise CaseError(f"{place(index)}: '{word}' and its like mix points and commas; remove the thousands separators")
+    if "," not in decimal_marks(words) and elsewhere != {","} and _EITHER.fullmatch(word):
+        raise CaseError(f"{place(index)}: the comma in '{word}' may mark decimals or thousands; use decimal points")
+
+
+def _number(word: str, index: int, place: Place) -> float:
+    try:
+        return to_float(word)
+    except ValueError:
+        if word.lower() in BLANKS:
+            return math.nan
+    if SPACED_THOUSANDS.fullmatch(word):
+        return float(re.sub("[ '’]", "", word))
+    hint = "remove the thousands separators" if kind_of(word) == "number" else "if it marks a gap, name it in `missing`"
+    raise CaseError(f"{place(index)}: '{word[:40]}' is not a number; {hint}")

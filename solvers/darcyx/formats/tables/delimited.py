@@ -1,0 +1,154 @@
+"""From the text of a table to rows of cells: comments, the separator, and quotes."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from darcyx.formats.dates import CLOCK, DAY
+from darcyx.formats.errors import CaseError
+from darcyx.formats.tables.cells import SPACED_THOUSANDS, Row, kind_of, tidy
+
+_HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"  # a spreadsheet's errors are no comments
+_COMMENT = re.compile(rf"\s*({_HASH}|%|!|//|--(?=\s*[^\W\d]|-|\s*$))")
+_LATE_COMMENT = re.compile(rf"\s+{_HASH}.*")
+_NOT_EMPTY = re.compile(r"""[^\s,;|"']""")
+_STAMP = re.compile(rf"(?<![\w.])(?:{DAY}(?:[T ]{CLOCK})?|{CLOCK})(?![\d.])", re.IGNORECASE)
+# Between blanks, but a name keeps its unit in brackets, and a clock its AM or PM.
+_WORD = re.compile(r""""[^"]*"|\S*\d [AaPp][Mm]\b|(?:\s*[(\[][^()\[\]]*[)\]]|\S)+""")
+_SAMPLE = 200  # last lines, by which a file is judged
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """The rows of a file or a worksheet that are not empty, before anything is known of their meaning."""
+
+    rows: list[Row]
+    lines: list[int]
+    comments: dict[int, str]  # by line
+    separator: str | None  # None for white space; "" in a workbook
+
+
+def split_line(line: str, separator: str | None) -> Row:
+    if separator is None:
+        return tuple(map(tidy, _WORD.findall(line)))
+    return tuple(map(tidy, next(csv.reader([line], delimiter=separator, skipinitialspace=True), ())))
+
+
+def split_text(name: str, text: str) -> Sheet:
+    content, lines, comments = [], [], {}
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line[:1].isdigit() and (comment := _COMMENT.match(line)):
+            comments[number] = line[comment.end() :]
+        elif _NOT_EMPTY.search(line):
+            content.append(line)
+            lines.append(number)
+    if not content:
+        raise CaseError(f"{name} holds no numbers")
+    told = re.fullmatch(r'"?sep=(.)"?', content[0])  # a spreadsheet's own first line
+    separator = told[1] if told else _separator(name, content)
+    try:
+        if "#" in text:
+            content = _without_late_comments(content, separator)
+        if separator is None:
+            plain = not re.search(r"""["'(\[]|\d [AaPp][Mm]""", "\n".join(content[_SAMPLE:]))
+            rows = [
+                tuple(line.split()) if plain and index >= _SAMPLE else split_line(line, None)
+                for index, line in enumerate(content)
+            ]
+            return Sheet(rows, lines, comments, None)
+        rows = list(map(tuple, csv.reader(content, delimiter=separator, skipinitialspace=True)))
+        if len(rows) < len(content):
+            content, lines = _joined_remarks(content, lines, separator)
+            rows = [split_line(line, separator) for line in content]
+    except csv.Error as error:
+        raise CaseError(f"cannot read {name}: {error}") from None
+    return Sheet(rows, lines, comments, separator)
+
+
+def _without_late_comments(content: list[str], separator: str | None) -> list[str]:
+    """A hash with further cells behind it, as in "valve #2", begins none."""
+    if separator is None:
+        return [_LATE_COMMENT.sub("", line) for line in content]
+    counts = Counter(_LATE_COMMENT.sub("", line).count(separator) for line in content[-_SAMPLE:])
+    usual = max(counts, key=lambda count: (counts[count], count))
+    bare = (_LATE_COMMENT.sub("", line) if "#" in line else line for line in content)
+    return [
+        line
+        if short.count(separator) < usual or (line.count(separator) == usual and _is_text(short, separator))
+        else short
+        for line, short in zip(content, bare, strict=True)
+    ]
+
+
+def _is_text(line: str, separator: str) -> bool:
+    """Whether its last cell is."""
+    return kind_of(tidy(line.rpartition(separator)[2])) == "text"
+
+
+def _joined_remarks(content: list[str], lines: list[int], separator: str) -> tuple[list[str], list[int]]:
+    """A quoted remark may run over several lines, but a stray quote must not swallow the rows below it."""
+    joined: list[str] = []
+    numbers = []
+    for line, number in zip(content, lines, strict=True):
+        is_open = joined and joined[-1].count('"') % 2
+        if is_open and sum(_is_value(tidy(cell)) for cell in line.split(separator)) < 2:
+            joined[-1] += f" {line}"
+        else:
+            joined.append(line)
+            numbers.append(number)
+    return joined, numbers
+
+
+def _is_value(word: str) -> bool:
+    return kind_of(word) in ("number", "date", "clock")
+
+
+def _separator(name: str, lines: list[str]) -> str | None:
+    """None for white space. Judged by the last lines that begin with a number."""
+    last = lines[-5 * _SAMPLE :]
+    data = [line for line in last if re.match(r"""[\s"',;|]*[-+.]?\d""", line)]
+    if 2 * len(data) < len(last):  # the rows begin with a name, or are few below a long heading
+        data = [line for line in last if line in data or re.search(r"[\s,;|]\"?[-+.]?\d", line)][-len(last) // 2 :]
+    data = data or last
+    bare = (_LATE_COMMENT.sub("", line) for line in data[-_SAMPLE:])
+    sample = [_STAMP.sub("0", re.sub(r'"[^"]*"', "0", line)).strip(" ") for line in bare]
+
+    def values(separator: str) -> int:
+        return sum(_is_value(tidy(cell)) for line in sample for cell in line.split(separator))
+
+    for separator in ";|\t":
+        if 2 * sum(separator in line for line in sample) > len(sample):
+            if separator == "\t" and _has_blanks_between_numbers(sample, lines[0]):
+                break
+            if values(separator) >= min(values(","), 1.5 * len(sample)):
+                return separator
+    sample = [line.strip() for line in sample]
+    if not any("," in line for line in sample):
+        return None
+    blanks = sum(
+        bool(re.search(r"\d\s+[-+]?\d", line)) and not re.match(r"\S*,\s|\S*,\S*,|\S+\s+,", line) for line in sample
+    )
+    if blanks == len(sample) and not any(re.search(r"\d,\s+[-+.\d]|\d\s+,", line) for line in sample):
+        return None
+    if all(re.fullmatch(r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?", line) for line in sample) and not _STAMP.match(data[-1]):
+        if '"' in data[-1] and any("," in line for line in sample):
+            return ","
+        header = [line for line in lines[: lines.index(data[0])][:_SAMPLE] if "," in line]
+        if not header and any("," not in line or re.search(r",0\d", line) for line in sample):
+            return None  # only one column with decimal commas looks like this
+        if not header and any(re.search(r"[eEdD]", line) for line in sample):
+            raise CaseError(f"{name}: '{sample[0]}' may be one number or two; add a header row, or use decimal points")
+    return ","
+
+
+def _has_blanks_between_numbers(sample: list[str], first_line: str) -> bool:
+    """Then tabs are mere white space, unless they match the heading's and the blanks group thousands."""
+    tabs = {line.count("\t") for line in (first_line, *sample)}
+    return any(
+        len(words := cell.split()) > 1
+        and all(map(_is_value, words))
+        and not (len(tabs) == 1 and SPACED_THOUSANDS.fullmatch(cell.strip()))
+        for line in sample
+        for cell in line.split("\t")
+    )

@@ -1,0 +1,60 @@
+"""What the headings of a table say about its columns: that one holds times, and in which units."""
+
+import re
+from dataclasses import dataclass, field
+
+from darcyx.formats.tables.table import Table
+
+_TIME = re.compile(
+    r"t|(?:date|time|elapsed|zeit|datum|temps|tijd|tiempo|fecha|stunde|tag|heure|jour)(?:time|stamp|n|e|s)?"
+    r"|(?:sec|second|min|minute|hr|hour|day|week|month|year)s?"
+)
+_BRACKETS = re.compile(r"[(\[]\s*((?:[^()\[\]]|\([^()]*\))+?)\s*[)\]]")
+# At the end of a name these are more often something else: an inlet, a well's letter, a minimum.
+_NO_SUFFIX = {"in", "a", "y", "t", "g", "l", "D", "P", "N", "L", "H", "S", "A", "T", "Y", "G"}
+
+
+@dataclass(frozen=True)
+class UnitHints:
+    """Texts that may name the unit of some values, from the surest to the vaguest. The case knows which are units."""
+
+    source: str = ""  # for messages
+    stated: list[str] = field(default_factory=list)  # where a unit belongs, as in brackets
+    implied: list[str] = field(default_factory=list)  # such as the end of the name `head_cm`
+    mentioned: list[str] = field(default_factory=list)  # in a title or a comment
+
+
+def names_time(table: Table, column: int) -> bool:
+    first = re.split(r"[\W_]+", table.word(column))[0]
+    # A capital T is a temperature or a transmissivity as often, and "min" may begin "min. level".
+    return (
+        bool(_TIME.fullmatch(first))
+        and table.heading(column)[:1] + first != "Tt"
+        and not (first == "min" and table.word(column) != "min")
+    )
+
+
+def unit_hints(table: Table, column: int | None) -> UnitHints:
+    """Without a column, for a table that is one array."""
+    lines = table.above if column is not None else [*table.above, " ".join(table.header)]
+    labelled = re.findall(r"(?i)\bunits?\s*[:=]\s*\[?([^\s,;\]]+)", "\n".join(lines))
+    mentioned = [text for line in lines for text in _BRACKETS.findall(line) + re.findall(r"\bin ([^\s,;]+)", line)]
+    mentioned = [text.rstrip(".") for text in mentioned]
+    if column is None:
+        return UnitHints(f"the heading of {table.name}", [], labelled + mentioned)
+    heading = table.heading(column) if table.aligned else ""
+    below = table.units[column] if column < len(table.units) else ""
+    stated = _BRACKETS.findall(f"{heading} {below}")
+    implied = [below, *_endings(_BRACKETS.sub("", heading).strip()), *labelled]
+    return UnitHints(f"{table.title(column)} of {table.name}", stated, list(filter(None, implied)), mentioned)
+
+
+def _endings(name: str) -> list[str]:
+    """The longest first: `rain_mm_d` gives mm/d, then d."""
+    if since := re.match(r"(\w+) since ", name):
+        return [since[1]]
+    words = re.split(r"[_,\s]+", re.sub(r"^([^\W\d]\w*)\s*/\s*(?=\S+$)", r"\1 ", name) if name.count("/") > 1 else name)
+    endings = ["/".join(word for word in words[i:] if word != "per") for i in range(len(words))]
+    endings += re.findall(r"^\w+\s*/\s*(\S+)$", name)  # t/min, as physicists write it
+    single_letter = len(name) == 1
+    return [text for text in endings if text not in _NO_SUFFIX and not single_letter]

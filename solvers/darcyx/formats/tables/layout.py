@@ -1,0 +1,193 @@
+"""Finding the table in a file: its rows of data, its header, and what stands round them."""
+
+import functools
+import re
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+from darcyx.formats.errors import CaseError
+from darcyx.formats.tables.cells import Kind, Row, kind_of, tidy
+from darcyx.formats.tables.delimited import Sheet, split_line, split_text
+from darcyx.formats.tables.table import Table
+from darcyx.formats.tables.workbooks import is_workbook, read_sheet
+from darcyx.formats.text import read_bytes, read_text
+
+_VALUES = ("number", "date", "clock")
+_SAMPLE = 400  # rows
+_MOST_ABOVE = 2000  # lines of titles and settings
+_NO_NAME = re.compile(r"[(\[].*|-*|\d+[sdn]")  # a unit, a rule, or the width of a column of the USGS
+_UNIT = re.compile(r"s|sec|min|h|hrs?|hours|d|days|m|cm|mm|ft|bar|psi|[khM]?Pa|gpm|cfs|\w{1,4}/\w{1,4}", re.IGNORECASE)
+
+
+def holds_workbook(path: Path) -> bool:
+    with path.open("rb") as file:
+        return is_workbook(file.read(8))
+
+
+def read_table(path: Path, sheet: str | int | None = None) -> Table:
+    if holds_workbook(path):
+        return _from_workbook(path.name, read_bytes(path), sheet)
+    if sheet is not None:
+        raise CaseError(f"{path.name} is no workbook, so it has no `sheet`")
+    return _from_text(path.name, read_text(path))
+
+
+# Several keys may name one file, and a fit reads its case for every run. The content is the key, so nothing is stale.
+@functools.lru_cache(maxsize=4)
+def _from_text(name: str, text: str) -> Table:
+    return _find_table(name, split_text(name, text))
+
+
+@functools.lru_cache(maxsize=4)
+def _from_workbook(name: str, raw: bytes, sheet: str | int | None) -> Table:
+    title, content = read_sheet(name, raw, sheet)
+    return _find_table(f"{name} (sheet '{title}')", content)
+
+
+def _kinds(row: Row) -> list[Kind]:
+    return [kind_of(tidy(cell)) for cell in row]
+
+
+def _filled(row: Row) -> int:
+    """Up to its last cell that is not empty."""
+    return max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
+
+
+def _column_kinds(rows: list[Row]) -> list[Kind]:
+    """What most cells of each column are, of those that are not blank."""
+    counts: list[Counter[Kind]] = [Counter() for _ in range(max(map(len, rows)))]
+    for row in rows:
+        for count, kind in zip(counts, _kinds(row), strict=False):
+            count[kind] += kind != "blank"
+    return [max(+count, key=lambda kind: (count[kind], kind != "text"), default="blank") for count in counts]
+
+
+def _find_table(name: str, sheet: Sheet) -> Table:
+    rows, lines = sheet.rows, sheet.lines
+    end = len(rows)
+    while end and not set(_kinds(rows[end - 1])) & set(_VALUES):
+        end -= 1
+    if not end:
+        raise CaseError(f"{name} holds no row of numbers; line {lines[-1]} is '{_shown(rows[-1], sheet)}'")
+    begin = end
+    while begin > max(end - 2 * _SAMPLE, 0) and set(_kinds(rows[begin - 1])) != {"text"}:
+        begin -= 1
+    last = rows[min((begin + end) // 2, max(end - 3, begin)) : end]
+    last = last if end - begin > 3 else last[-2:]
+    width = Counter(map(len, last)).most_common(1)[0][0]
+    # A closing line is a single remark. Anything else down there is a row of data, and must prove it when it is read.
+    below = rows[end:]
+    if width == 1 or any(
+        (sheet.separator is not None and _filled(row) > 1) or "text" not in _kinds(row) for row in below
+    ):
+        end, below = len(rows), []
+    start = _first_row(rows[: min(end, _MOST_ABOVE)], _column_kinds(last), min(map(len, last)))
+    if start is None:
+        raise CaseError(
+            f"{name} holds no full row of numbers; line {lines[end - 1]} is '{_shown(rows[end - 1], sheet)}'"
+        )
+
+    body = rows[start:end]
+    sample = body[:: -(-len(body) // _SAMPLE)]
+    widths = Counter(map(len, sample))
+    width = max(widths, key=lambda count: (widths[count], -count if sheet.separator else count))
+    width = min(width, max(map(_filled, sample)))
+    table = Table(name, body, lines[start:end], sheet.separator, [], (), (), True, [], [])
+    table = _with_heading(table, sheet, start, width)
+    width = max(width, _filled(table.header) if sheet.separator is not None else 0)
+    kinds: list[Kind] = [*_column_kinds(sample), *["blank"] * width]  # type: ignore[list-item]
+    table = replace(table, kinds=kinds[:width])
+    if below:
+        table.skipped.append(f"the closing line '{_shown(below[0], sheet)}'")
+    return _with_stamps_joined(table, sheet, start)
+
+
+def _shown(row: Row, sheet: Sheet) -> str:
+    return (sheet.separator or " ").join(row[: _filled(row)])[:60]
+
+
+def _first_row(rows: list[Row], kinds: list[Kind], least_width: int) -> int | None:
+    """The first that is whole, or the spoilt ones right above it: those must not pass for a heading."""
+    valued = [column for column, kind in enumerate(kinds) if kind in _VALUES]
+
+    def cells(row: Row) -> list[tuple[Kind, Kind]]:
+        return [(kind_of(tidy(row[column])), kinds[column]) for column in valued if column < len(row)]
+
+    def is_whole(row: Row) -> bool:
+        if len(row) < least_width or (len(row) > 1 and all(map(_NO_NAME.fullmatch, map(tidy, row)))):
+            return False
+        return all(found in (expected, "blank") for found, expected in cells(row)) and (
+            any(found == expected for found, expected in cells(row)) or "text" not in _kinds(row)
+        )
+
+    def is_spoilt(row: Row) -> bool:
+        pairs = cells(row)
+        begins_as_data = bool(pairs) and pairs[0][0] == pairs[0][1] and len(row) <= len(kinds)
+        has_decimals = len(row) == len(kinds) and any(re.fullmatch(r"[-+]?\d*[.,]\d+", tidy(cell)) for cell in row)
+        return begins_as_data or has_decimals
+
+    start = next((index for index, row in enumerate(rows) if is_whole(row)), None)
+    while start and is_spoilt(rows[start - 1]):
+        start -= 1
+    return start
+
+
+def _split_heading(text: str, sheet: Sheet, width: int) -> Row:
+    """Over columns between blanks, names may have blanks of their own."""
+    if sheet.separator is not None:
+        return split_line(text, sheet.separator) if sheet.separator else (text,)
+    ways = [split_line(text, "," if "," in text else None)]
+    ways += [tuple(filter(None, map(tidy, re.split(gap, text)))) for gap in (r"\t|\s\s+(?![(\[])", r"(?<=[)\]])\s")]
+    return next((row for row in ways if len(row) == width), ways[0])
+
+
+def _with_heading(table: Table, sheet: Sheet, start: int, width: int) -> Table:
+    """The header is the nearest line above the data, comment or not, that has a name for each column."""
+    texts = {line: text for line, text in sheet.comments.items() if line < table.lines[0]}
+    candidates = {line: _split_heading(text, sheet, width) for line, text in texts.items()}
+    for line, row in zip(sheet.lines[:start], sheet.rows, strict=False):
+        texts[line] = (sheet.separator or "  " * (sheet.separator == "") or " ").join(row[: _filled(row)])
+        plain = sheet.separator is not None or len(row) == width
+        candidates[line] = tuple(map(tidy, row)) if plain else _split_heading(texts[line], sheet, width)
+    wide = [line for line in sorted(candidates, reverse=True) if len(candidates[line]) >= width]
+    if sheet.rows[0][0] == "TOA5" and len(wide) >= 3:  # Campbell's loggers: names, units, and how each was sampled
+        wide = wide[1:]
+    named = [line for line in wide if not all(map(_NO_NAME.fullmatch, candidates[line]))]
+    if len(named) > 1 and _holds_units(candidates[named[0]], candidates[named[1]], sheet.rows[0][0] == "TOA5"):
+        named = named[1:]
+    header_line = named[0] if named else 0
+    units_line = min((line for line in wide if line > header_line), default=0)
+    for line, row in zip(sheet.lines[:start], sheet.rows, strict=False):
+        if line > header_line and line not in wide and len(row) <= width and re.fullmatch(r"[-+.]?\d\S*", tidy(row[0])):
+            raise CaseError(f"{table.name}, line {line}: '{texts[line][:60]}' is neither a heading nor a full row")
+    header, units = candidates.get(header_line, ()), candidates.get(units_line, ())
+    aligned = sheet.separator is not None or len(header) in (0, width)
+    titles = [texts[line] for line in sheet.lines[:start] if line < header_line or line not in wide]
+    skipped = [f"the line '{titles[0][:40]}'" + f" and {len(titles) - 1} more" * (len(titles) > 1)] if titles else []
+    above = [texts[line] for line in sorted(texts) if line not in (header_line, units_line) or not aligned]
+    return replace(table, header=header, units=units, aligned=aligned, above=above, skipped=skipped)
+
+
+def _holds_units(lower: Row, upper: Row, surely: bool) -> bool:
+    """Whether the lower of two rows of text has the units, without brackets, of the names in the upper."""
+    if surely:
+        return True
+    is_names = "number" not in _kinds(upper) and _filled(upper) >= _filled(lower) > 1
+    return is_names and all(len(cell) <= 10 for cell in lower) and any(map(_UNIT.fullmatch, lower))
+
+
+def _with_stamps_joined(table: Table, sheet: Sheet, start: int) -> Table:
+    """Between blanks, a date and its clock are two words; and R gives its row names no heading."""
+    if table.header or not start:
+        return table
+    header = tuple(map(tidy, sheet.rows[start - 1]))
+    if len(header) != len(table.kinds) - 1 or len(header) < 2 or set(_kinds(header)) != {"text"}:
+        return table
+    pairs = list(zip(table.kinds, table.kinds[1:], strict=False))
+    if ("date", "clock") in pairs and sheet.separator is None:
+        clock = pairs.index(("date", "clock")) + 1
+        return replace(table, header=(*header[:clock], "", *header[clock:]), skipped=[], above=table.above[:-1])
+    if [tidy(row[0]) for row in table.rows[:3]] == ["1", "2", "3"] and sheet.separator != ",":
+        return replace(table, header=("", *header), skipped=[], above=table.above[:-1])
+    return table

@@ -1,0 +1,142 @@
+"""A table whose cells are still text. A column is read when it is asked for, so the others cannot block it."""
+
+import functools
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from darcyx.formats.account import Account, listed
+from darcyx.formats.errors import CaseError, match
+from darcyx.formats.tables.cells import Kind, Row, check_points, decimal_marks, kind_of, tidy, to_numbers
+
+_SAMPLE = 300  # rows, spread over the table
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    rows: list[Row]
+    lines: list[int]
+    separator: str | None  # None for white space; "" in a workbook
+    kinds: list[Kind]  # of each column
+    header: Row  # empty if there is none
+    units: Row  # the row below the header, where that holds units
+    aligned: bool  # whether the header has as many words as the table has columns
+    above: list[str]  # titles and comments
+    skipped: list[str]  # descriptions of what stands round the table
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, {'row' if self.separator == '' else 'line'} {self.lines[row]}"
+
+    def heading(self, column: int) -> str:
+        return self.header[column] if column < len(self.header) else ""
+
+    def word(self, column: int) -> str:
+        """The heading in lower case, without its unit."""
+        return _without_unit(self.heading(column)).lower()
+
+    def title(self, column: int) -> str:
+        return f"column {column + 1}" + (f" '{self.heading(column)}'" if self.heading(column) else "")
+
+    @property
+    def titles(self) -> str:
+        return listed([self.heading(column) or str(column + 1) for column in range(len(self.kinds))])
+
+    def find(self, which: int | str, account: Account) -> int:
+        """The index of a column, from its heading or its number counted from 1."""
+        if isinstance(which, int):
+            if not 1 <= which <= len(self.kinds):
+                raise CaseError(
+                    f"{self.name} has {len(self.kinds)} column(s), counted from 1; there is no column {which}"
+                )
+            return which - 1
+        spellings = [list(row) for row in (self.header, self.units)]
+        spellings += [list(map(_without_unit, row)) for row in spellings]
+        titles = next((row for row in spellings if which.strip().lower() in map(str.lower, row)), spellings[2])
+        title = match(which, dict.fromkeys(titles), f"column of {self.name}")
+        if titles.count(title) > 1:
+            raise CaseError(f"{self.name} has several columns named '{title}'; give the column's number")
+        column = self.find(titles.index(title) + 1, account)
+        if not self.aligned:
+            account.warnings.append(
+                f"the heading of {self.name} has more words than the table has columns, so '{title}' is only guessed"
+                f" to be column {column + 1}; give the column's number"
+            )
+        return column
+
+    @functools.cached_property
+    def _odd_rows(self) -> list[int]:
+        """Those with fewer or more cells than the table has columns."""
+        width = len(self.kinds)
+        return [i for i, row in enumerate(self.rows) if len(row) != width and (len(row) < width or any(row[width:]))]
+
+    def words(self, column: int) -> list[str]:
+        for index in self._odd_rows:
+            if not self._is_in_place(column, index):
+                count = max(i + 1 for i, word in enumerate(self.rows[index]) if word)
+                raise CaseError(f"{self.place(index)}: {count} value(s), but other rows have {len(self.kinds)}")
+        return [tidy(row[column]) for row in self.rows]
+
+    def _is_in_place(self, column: int, index: int) -> bool:
+        """In an odd row: remarks may be missing or hold the separator, but no number may have slipped or been cut."""
+        row = self.rows[index]
+        if len(row) < len(self.kinds):
+            may_have_slipped = self.separator is None or (index == len(self.rows) - 1 and column == len(row) - 1)
+            return column < len(row) and not (may_have_slipped and "number" in self.kinds[len(row) :])
+        later = range(column + 1, len(self.kinds))
+        remarks = next((i for i in later if self.kinds[i] in ("text", "blank")), len(self.kinds))
+        return kind_of(tidy(row[remarks])) == "text"
+
+    @functools.cached_property
+    def _sample(self) -> list[Row]:
+        return [tuple(map(tidy, row)) for row in self.rows[:: -(-len(self.rows) // _SAMPLE)]]
+
+    def sampled(self, column: int) -> list[str]:
+        return [row[column] for row in self._sample if column < len(row)]
+
+    def numbers(self, column: int, account: Account, blanks: Collection[str] = ()) -> np.ndarray:
+        """NaN where a cell is blank, or is one of these further `blanks`."""
+        if self.kinds[column] in ("date", "clock"):
+            raise CaseError(f"{self.title(column)} of {self.name} holds dates or times, not numbers")
+        others = [i for i, kind in enumerate(self.kinds) if kind == "number" and i != column]
+        marks = decimal_marks(word for i in others for word in self.sampled(i))
+        return self._read(self.words(column), self.lines, marks, account, blanks)
+
+    def column(self, which: int | str) -> np.ndarray:
+        account = Account()
+        return self.numbers(self.find(which, account), account)
+
+    def all_numbers(self, account: Account, blanks: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
+        """Row after row, with the count in each; rows may differ in length."""
+        rows = [[word for word in map(tidy, row) if word] for row in self.rows]
+        counts = np.array(list(map(len, rows)))
+        words = [word for row in rows for word in row]
+        return self._read(words, np.repeat(self.lines, counts).tolist(), set(), account, blanks), counts
+
+    def _read(
+        self, words: list[str], lines: Sequence[int], marks: set[str], account: Account, blanks: Collection[str]
+    ) -> np.ndarray:
+        def place(index: int) -> str:
+            return self.place(self.lines.index(lines[index]))
+
+        words = ["" if word in blanks else word for word in words] if blanks else words
+        if self.separator not in (",", ""):
+            doubt = check_points(words, place, marks)
+            account.warnings += [doubt] if doubt and self.separator == ";" else []
+        return to_numbers(words, place, marks)
+
+    def describe(self, used: dict[str, Sequence[int]], account: Account) -> None:
+        """`used` has the columns by what they are taken for."""
+        columns = [column for group in used.values() for column in group]
+        account.facts += [f"{use}: {' and '.join(map(self.title, group))}" for use, group in used.items()]
+        for end, index in (("first", 0), ("last", -1)):
+            cells = [tidy(self.rows[index][column]) for column in columns] or list(self.rows[index])
+            account.facts.append(f"{end} of {len(self.rows):,} rows, on line {self.lines[index]}: {listed(cells, 6)}")
+        unused = [i for i, kind in enumerate(self.kinds) if i not in columns and (kind != "blank" or self.heading(i))]
+        account.skipped += [*map(self.title, unused if columns else []), *self.skipped]
+
+
+def _without_unit(heading: str) -> str:
+    return re.sub(r"\s*[(\[].*", "", heading)

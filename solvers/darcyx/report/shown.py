@@ -1,0 +1,99 @@
+"""Results in the units of `[output] units`, for the screen and the report. The files stay in SI."""
+
+import copy
+import datetime as dt
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+from darcyx.formats.dates import date_text
+
+if TYPE_CHECKING:
+    from darcyx.case.problem import Problem
+    from darcyx.results.files import Columns
+    from darcyx.results.landmarks import Landmarks
+    from darcyx.results.vtu import Piece
+
+_TIME_UNITS = (("yr", 365.25 * 86400), ("d", 86400), ("h", 3600), ("min", 60))
+
+
+@dataclass(frozen=True)
+class Shown:
+    si: dict[str, str]  # the unit of each field, and of the rate
+    chosen: dict[str, Any]  # the user's unit and its size, for those and for "time" and "length"
+    start: dt.datetime | None = None  # the date at t = 0
+    flows: tuple[str, ...] = ()  # the names of boundaries and wells
+
+    @classmethod
+    def of(cls, summary: dict[str, Any]) -> Self:
+        start = dt.datetime.fromisoformat(summary["start_date"]) if "start_date" in summary else None
+        return cls(summary.get("units", {}), summary.get("shown_units", {}), start, tuple(summary.get("inflow", ())))
+
+    @classmethod
+    def for_problem(cls, problem: "Problem") -> Self:
+        return cls(
+            problem.physics.fields | {"rate": problem.physics.unit("rate")}, problem.output.units, problem.origin
+        )
+
+    def unit(self, quantity: str) -> str:
+        usual = {"length": "m", "time": "s"} | self.si
+        return str(self.chosen[quantity][0]) if quantity in self.chosen else usual.get(quantity, "")
+
+    def value(self, quantity: str, value: Any) -> Any:
+        """Of a number, an array or a list; None stays None."""
+        if isinstance(value, list | tuple):
+            return [self.value(quantity, item) for item in value]
+        return value / self.chosen[quantity][1] if quantity in self.chosen and value is not None else value
+
+    def quantity(self, column: str) -> str:
+        """Of a column of the tables, or of a dotted name from a summary; empty if it is none of ours."""
+        words = column.split(".")
+        if column in self.flows or words[0] == "inflow" or column == "budget.exchange":
+            return "rate"
+        if column == "time":
+            return column
+        names = [name for word in words[1:] for name in (word[:-2], word) if name in self.si]
+        return names[-1] if names and words[0] != "errors" else ""
+
+    def time_unit(self, seconds: float) -> tuple[str, float]:
+        """The user's, or else one that suits this time; with its size."""
+        suitable = next(((name, size) for name, size in _TIME_UNITS if seconds >= 3 * size), ("s", 1))
+        name, size = self.chosen.get("time", suitable)
+        return name, size
+
+    def moment(self, seconds: float) -> str:
+        if self.start and "time" not in self.chosen:
+            return date_text(self.start, seconds)
+        return f"t = {self.value('time', seconds):.6g} {self.unit('time')}"
+
+    def summary(self, summary: dict[str, Any]) -> dict[str, Any]:
+        """A copy with flows, probes, ranges and their errors converted. Times stay in seconds, and amounts in SI."""
+        shown = copy.deepcopy(summary)
+        shown["units"] = {name: self.unit(name) for name in self.si} | {"amount": self.si["rate"].removesuffix("/s")}
+        tables = [*shown["probes"].values(), shown.get("range", {})]
+        for table in tables:
+            table |= {name: self.value(name, value) for name, value in table.items()}
+        shown["inflow"] = {name: self.value("rate", flow) for name, flow in shown["inflow"].items()}
+        if "exchange" in shown.get("budget", {}):
+            shown["budget"]["exchange"] = self.value("rate", shown["budget"]["exchange"])
+        for key, error in shown.get("accuracy", {}).items():
+            shown["accuracy"][key] = self.value("" if key.startswith("budget.t") else self.quantity(key), error)
+        if "rmse" in shown:
+            shown["rmse"] = self.value(shown.get("rmse_of", ""), shown["rmse"])
+        return shown
+
+    def columns(self, table: "Columns", quantity: str = "") -> "Columns":
+        """All of one `quantity`, if that is given. Times stay in seconds."""
+        return {
+            name: values if name == "time" else self.value(quantity or self.quantity(name), values)
+            for name, values in table.items()
+        }
+
+    def piece(self, piece: "Piece") -> "Piece":
+        values = {name: self.value(name, values) for name, values in piece.values.items()}
+        return replace(piece, points=self.value("length", piece.points), values=values)
+
+    def landmarks(self, landmarks: "Landmarks") -> "Landmarks":
+        kinds = vars(landmarks).items()
+        return replace(
+            landmarks, **{kind: {name: self.value("length", at) for name, at in items.items()} for kind, items in kinds}
+        )

@@ -1,0 +1,30 @@
+"""The warning about observations that go the other way than the run: mostly drawdowns, taken for heads."""
+
+import numpy as np
+
+from darcyx.case.problem import Observation
+from darcyx.results.files import Columns
+from darcyx.results.probes import simulated
+
+_OPPOSED = -0.7  # the cosine between the observed and the simulated changes
+_CLEAR = 3  # times the scatter of the observations, by which they must have moved
+
+
+def opposed_observations(observations: list[Observation], probes: Columns, budget: Columns) -> list[str]:
+    """Flows are compared as they are, and a probe by its change from the start."""
+    found = []
+    for item in observations:
+        is_flow, is_transient = item.column == item.name, probes["time"].size > 1
+        rest = probes[item.column][0] if is_transient and not is_flow else 0.0
+        observed, computed = item.series.values - rest, simulated(item, probes, budget) - rest
+        observed, computed = observed[np.isfinite(computed)], computed[np.isfinite(computed)]
+        size = np.linalg.norm(observed) * np.linalg.norm(computed)
+        scatter = np.median(np.abs(np.diff(observed))) if observed.size > 10 else 0.0
+        if size > 0 and observed @ computed < _OPPOSED * size and np.abs(observed).max() > _CLEAR * scatter:
+            cause = "flows are positive into the domain" if is_flow else "a drawdown is a fall of the level"
+            found.append(
+                f"the observations of {item.name} have the opposite sign to the simulated values"
+                f"{'' if is_flow or not is_transient else ', counted from the start'}: {cause}."
+                " Give `observed` a scale = -1, or an `offset` if its datum differs"
+            )
+    return found
