@@ -1,5 +1,7 @@
 """Mesh files. A linear head is exact on any straight mesh, so its error tests the reader and the repairs."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import meshio
@@ -8,7 +10,7 @@ import pytest
 
 import darcyx
 from darcyx.formats.meshes.gmsh_files import gmsh_session
-from support import COLUMN, command, save, solve
+from support import COLUMN, MPIRUN, command, save, solve
 
 POINTS = np.array([[0, 0, 0], [4, 0, 0], [10, 0, 0], [0, 2, 0], [4, 2, 0], [10, 2, 0]], dtype=float)
 TRIANGLES = np.array([[0, 1, 4], [0, 3, 4], [1, 2, 5], [5, 1, 4]])  # some are clockwise
@@ -33,6 +35,7 @@ def linear_flux_error(path, degree=0):
         "dumux_dome",
         "flow123d_tunnel_03_mesh",
         "ogs_geolayers_2d",
+        "petsc_hybrid_tetwedge",
         "petsc_square_bin_physnames",
         "skfem_mixedtriquad",
         "skfem_quadratic_tri",
@@ -116,3 +119,133 @@ def test_a_truncated_mesh_is_refused():
     Path("cut.msh").write_text("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n")
     with pytest.raises(darcyx.CaseError, match="not a whole Gmsh mesh"):
         solve(COLUMN, {"mesh": {"file": "cut.msh"}})
+
+
+def test_prisms_pyramids_and_hexahedra_are_cut_to_match():
+    """Three cubes in a row, with their nodes numbered at random. A facet that did not match would be a wall."""
+    points = np.array([[x, y, z] for z in (0, 1) for y in (0, 1) for x in range(4)] + [[2.5, 0.5, 0.5]], dtype=float)
+    cube = np.array([0, 1, 5, 4, 8, 9, 13, 12])
+    faces = [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
+    blocks = {
+        "hexahedron": cube[None],
+        "wedge": 1 + cube[[[0, 1, 2, 4, 5, 6], [0, 2, 3, 4, 6, 7]]],
+        "pyramid": np.c_[2 + cube[faces], [16] * 6],
+    }
+    for seed in range(4):
+        numbers = np.random.default_rng(seed).permutation(len(points))
+        cells = [(kind, numbers[nodes]) for kind, nodes in blocks.items()]
+        meshio.write("mesh.vtu", meshio.Mesh(points[numbers.argsort()], cells))
+        values = {"mesh": {"file": "mesh.vtu"}, "probe": None}
+        assert solve(COLUMN, values)["inflow"]["xmin"] == pytest.approx(1e-5 / 3)
+
+
+WRITER = """
+import darcyx.assembly, dolfinx, numpy as np
+from dolfinx.io import vtkhdf
+from mpi4py import MPI
+for cell in ("triangle", "quadrilateral", "tetrahedron", "hexahedron"):
+    kind = dolfinx.mesh.CellType[cell]
+    if "hedron" in cell:
+        mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [10, 2, 1]], [5, 2, 2], kind)
+    else:
+        mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [10, 2]], [5, 2], kind)
+    K, dimension = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)), name="K"), mesh.topology.dim
+    K.interpolate(lambda x: np.where(x[0] < 4, 1e-5, 3e-5))
+    with dolfinx.io.VTKFile(mesh.comm, f"{cell}.pvd", "w") as file:
+        file.write_function(K)
+    with dolfinx.io.XDMFFile(mesh.comm, f"{cell}.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        mesh.topology.create_connectivity(dimension - 1, dimension)
+        for lower, name, where in ((0, "cells", lambda x: x[0] > 3.9), (1, "facets", lambda x: x[0] == 0)):
+            entities = dolfinx.mesh.locate_entities(mesh, dimension - lower, where)
+            tags = dolfinx.mesh.meshtags(mesh, dimension - lower, entities, 7)
+            tags.name = name
+            file.write_meshtags(tags, mesh.geometry)
+        file.write_function(K)
+    vtkhdf.write_mesh(f"{cell}.vtkhdf", mesh)
+"""
+
+
+def test_what_dolfinx_writes_on_two_ranks():
+    subprocess.run([MPIRUN, "-n", "2", sys.executable, "-c", WRITER], check=True, timeout=200)
+    by_field = {"material.conductivity": {"field": "K"}}
+    by_tags = {"material.7.conductivity": 3e-5, "boundary": {"7": {"head": 1}, "xmax": {"head": 0}}}
+    by_place = {"regions.sand": "x > 4", "material.sand.conductivity": 3e-5}
+    for cell in ("triangle", "quadrilateral", "tetrahedron", "hexahedron"):
+        for suffix, values in (("pvd", by_field), ("xdmf", by_field), ("xdmf", by_tags), ("vtkhdf", by_place)):
+            summary = solve(COLUMN, values | {"mesh": {"file": f"{cell}.{suffix}"}, "probe": None})
+            assert summary["inflow"]["xmax"] == pytest.approx(-LAYERED) and not summary["warnings"] + summary["notes"]
+
+
+TWO_PARTS = """SetFactory("OpenCASCADE");
+Mesh.MeshSizeMax = 1;
+Rectangle(1) = {0, 0, 0, 4, 2};
+Rectangle(2) = {START, 0, 0, 10 - START, 2};
+"""
+JOINED = TWO_PARTS.replace("START", "4") + "Coherence;\n"
+
+
+@pytest.mark.parametrize(
+    ("script", "flow"),
+    [
+        (JOINED + 'Mesh 2;\nSave "saved.msh";\nExit;\nnonsense', 2e-6),
+        ('Include "parts/inner.geo";\nnonsense', 2e-6),
+        (JOINED + 'Physical Surface("left") = {1};', 5e-6),
+        (JOINED + 'Physical Surface("left") = {1};\nMesh.SaveAll = 1;', 2e-6),
+        (JOINED + 'Physical Surface("all") = {1, 2};\nMesh 2;\nPartitionMesh 3;', 2e-6),
+    ],
+)
+def test_scripts_mean_what_gmsh_would_save(script, flow):
+    Path("parts").mkdir()
+    Path("parts/inner.geo").write_text(JOINED + "If (1)\nExit;\nEndIf\n")
+    Path("mesh.geo").write_text(script, encoding="utf-16")
+    summary = solve(COLUMN, {"mesh": {"file": "mesh.geo"}})
+    assert summary["inflow"]["xmin"] == pytest.approx(flow) and not Path("saved.msh").exists()
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [
+        (TWO_PARTS.replace("START", "3"), "cells overlap"),
+        (TWO_PARTS.replace("START, 0", "4, 0.3").replace("START", "4"), "hanging nodes"),
+        ('SetFactory("OpenCASCADE");\nBox(1) = {0, 0, 0, 4, 2, 1};\nBox(2) = {4, 0.3, 0, 6, 3, 1};', "hanging nodes"),
+        ('Include "other.geo";', "starts other programs"),
+    ],
+)
+def test_parts_that_do_not_match_are_refused(script, cause):
+    Path("other.geo").write_text('SystemCall "true";')
+    Path("mesh.geo").write_text(script)
+    with pytest.raises(darcyx.CaseError, match=cause):
+        solve(COLUMN, {"mesh": {"file": "mesh.geo"}})
+
+
+def test_parts_that_share_no_nodes_get_a_warning():
+    Path("mesh.geo").write_text(TWO_PARTS.replace("START", "4"))
+    assert "share no nodes" in solve(COLUMN, {"mesh": {"file": "mesh.geo"}})["warnings"][0]
+
+
+def test_a_tangled_mesh_is_refused():
+    meshio.write("mesh.vtu", meshio.Mesh(POINTS + np.outer(np.arange(6) == 1, [0, 3, 0]), [("triangle", TRIANGLES)]))
+    with pytest.raises(darcyx.CaseError, match="overlap"):
+        solve(COLUMN, {"mesh": {"file": "mesh.vtu"}})
+
+
+def test_inner_lines_with_values_of_their_own_are_refused():
+    cells = [("triangle", TRIANGLES), ("line", [[1, 4]])]
+    meshio.write("mesh.vtu", meshio.Mesh(POINTS, cells, cell_data={"K": [np.ones(4), [100.0]]}))
+    with pytest.raises(darcyx.CaseError, match="'K' has values on 1 line cell"):
+        solve(COLUMN, {"mesh": {"file": "mesh.vtu"}, "material.conductivity": {"field": "K"}})
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_cell_data_of_a_gmsh_file_go_by_the_cells_numbers(version):
+    with gmsh_session() as gmsh:
+        surface = gmsh.model.addDiscreteEntity(2)
+        gmsh.model.mesh.addNodes(2, surface, range(1, 7), POINTS.ravel())
+        gmsh.model.mesh.addElementsByType(surface, 2, [1, 2, 3, 4], TRIANGLES.ravel() + 1)
+        gmsh.option.setNumber("Mesh.MshFileVersion", version)
+        gmsh.write("mesh.msh")
+    with Path("mesh.msh").open("a") as file:
+        file.write('$ElementData\n1\n"K"\n1\n0\n3\n0\n1\n4\n3 3e-5\n1 1e-5\n4 3e-5\n2 1e-5\n$EndElementData\n')
+    values = {"mesh": {"file": "mesh.msh"}, "material.conductivity": {"field": "K"}}
+    assert solve(COLUMN, values)["inflow"]["xmin"] == pytest.approx(LAYERED)

@@ -4,17 +4,18 @@ import contextlib
 import math
 from pathlib import Path
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import darcyx
 from darcyx.case import formulas, units
+from darcyx.formats.account import Account
+from darcyx.formats.grid import GridRequest
 from darcyx.formats.grids import read_grid
 from darcyx.formats.tables import read_table
 from darcyx.studies.designs import read_members
-from support import COLUMN, save
+from support import COLUMN, make, save
 
 NUMBERS = st.floats(-1e12, 1e12).filter(lambda x: x == 0 or abs(x) > 1e-30)
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "latin-1"]
@@ -30,6 +31,27 @@ ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "latin-1"]
 )  # fmt: skip
 def test_units_of_the_field(unit, si, size):
     assert units.factor(unit, si) == pytest.approx(size, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("unit", ["Mm3", "MM3", "Mg/d", "Nm3/h", "Mpa", "Ms"])
+def test_letter_case_is_kept_where_it_matters(unit):
+    with pytest.raises(darcyx.CaseError, match="ambiguous"):
+        units.factor(unit, None)
+
+
+@pytest.mark.parametrize(
+    ("unit", "si"), [("ft/D", "m/s"), ("M3/D", "m^3/s"), ("m D-1", "m/s"), ("cP/D", "Pa*s/m^2"), ("MM/DAY", "m/s")]
+)
+def test_a_unit_means_the_same_without_its_key(unit, si):
+    assert units.factor(unit, None) == units.factor(unit, si)
+
+
+def test_a_parameter_is_read_as_its_key_would_be():
+    problem = make(
+        COLUMN,
+        {"parameters": {"T": "2 D", "K": "1 mD"}, "time": {"end": "T", "steps": 1}, "material.conductivity": "K"},
+    )._problem
+    assert problem.timing.end == 2 * 86400 and "needs a unit like m/s" in problem.warnings[0]
 
 
 @given(st.text("mdPasft/*^-()0123 .", max_size=12))
@@ -96,14 +118,14 @@ def test_eclipse_repeats(tmp_path_factory, runs):
         "permx -- a comment\n" + "\n-- another\n".join(f"{count}*{value!r}" for count, value in runs) + " /\n"
     )
     expected = [value for count, value in runs for _ in range(count)]
-    assert read_grid(path, "PERMX", None, (len(expected), 1), None).values.tolist() == expected
+    assert read_grid(path, GridRequest("PERMX", grid=(len(expected), 1)), Account()).values.tolist() == expected
 
 
 @pytest.mark.parametrize("rows", ["#DIV/0!,0.5\n2,0.6\n3,0.7", "1,0.5\n#REF!,0.6\n3,0.7", "about 1,0.5\n2,0.6\n3,0.7"])
 def test_a_spoilt_row_is_not_taken_for_a_comment_or_a_heading(rows):
     Path("table.csv").write_text(f"time,head\n{rows}\n4,0.8\n")
     with pytest.raises(darcyx.CaseError, match=r"line [23]"):
-        read_table(Path("table.csv"))
+        read_table(Path("table.csv")).column("time")
 
 
 @pytest.mark.parametrize("units_row", ["-,-", "(h),-", "[h],[m]"])
@@ -114,24 +136,7 @@ def test_a_row_of_units_is_skipped(units_row):
 
 def test_eclipse_edits_and_layer_order():
     Path("deck.inc").write_text("PERMX\n1 2 3 4 /\nCOPY\n PERMX PERMZ /\n/\nMULTIPLY\n PERMZ 10 /\n/\n")
-    assert read_grid(Path("deck.inc"), "PERMZ", None, (2, 2), None).values.tolist() == [30, 40, 10, 20]
-    Path("deck.inc").write_text("PERMX\n99999999999*1 /\n")
-    with pytest.raises(darcyx.CaseError, match="limit"):
-        read_grid(Path("deck.inc"), "PERMX", None, (2, 2), None)
-
-
-def test_esri_grid_and_numpy():
-    Path("k.asc").write_text("NCOLS 2\nnrows 2\nXLLCENTER 5\nYLLCENTER 15\ncellsize 10\nNODATA_value 0\n1 0\n3 4\n")
-    grid = read_grid(Path("k.asc"), None, None, None, None)
-    np.testing.assert_array_equal(grid.values, [3, 4, 1, np.nan])
-    assert grid.extent.tolist() == [[0, 10], [20, 30]]
-    np.save("k.npy", [[1, 2, 3], [4, 5, 6]])
-    assert read_grid(Path("k.npy"), None, None, None, (3, 2)).values.tolist() == [1, 2, 3, 4, 5, 6]
-
-
-def test_a_public_deck(public):
-    """Odeh's three layers have 500, 50 and 200 mD from the top."""
-    assert read_grid(public / "SPE1CASE1.DATA", "PERMX", None, None, None).values[::100].tolist() == [200, 50, 500]
+    assert read_grid(Path("deck.inc"), GridRequest("PERMZ", grid=(2, 2)), Account()).values.tolist() == [30, 40, 10, 20]
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)

@@ -6,7 +6,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import shapely
 
 import darcyx
 from darcyx.case.shipped import copy_example, examples
@@ -54,6 +56,18 @@ def test_gravel_waves():
     budget = run("gravel-waves").budget
     phase, flow = math.pi * budget["time"][-100:], budget["xmin"][-100:]
     assert math.atan2(-flow @ np.cos(phase), flow @ np.sin(phase)) == pytest.approx(math.atan(math.pi * 0.25), rel=0.01)
+
+
+def test_layered_aquifer():
+    """The pumped volume is the sum of the record's weeks, and the rain falls on the polygon less its hole."""
+    result = run("layered-aquifer")
+    weeks = pd.read_csv("layered-aquifer.csv", sep=";", decimal=",").iloc[:-1]
+    area = shapely.from_geojson(Path("layered-aquifer.geojson").read_text()).area
+    amounts = result.summary["budget"]["total_inflow"]
+    assert amounts["supply"] == pytest.approx(-7 * 86.4 * weeks["Pumping (L/s)"].sum())
+    assert amounts["recharge"] == pytest.approx(7e-3 * area * weeks["Recharge (mm/d)"].sum())
+    assert (result.probes["sand.head"] < result.probes["cover.head"]).all()
+    assert result.probes["date"][-1] == np.datetime64("2024-09-02")
 
 
 def test_dam():

@@ -152,7 +152,7 @@ def _frame(axes: Axes, plane: Plane, parts: np.ndarray, summary: dict[str, Any])
     title = f"t = {summary['time'] / size:.4g} {unit}" if summary["steps"] or summary["time"] else "steady"
     title = shown.moment(summary["time"]).removesuffix(" 00:00:00") if shown.start else title
     if plane.normal is not None:
-        title = f"{'xyz'[plane.normal]} = {plane.level:.4g} {length}, {title}"
+        title = f"{'xyz'[plane.normal]} = {plane.level:{'.4g' if abs(plane.level) < 1e4 else '.0f'}} {length}, {title}"
     stretch = (plane.y.size / plane.x.size) / ((top - bottom) / (right - left))
     if 1 / LONGEST <= (top - bottom) / (right - left) <= LONGEST:
         stretch = 1

@@ -70,7 +70,9 @@ def _without_late_comments(content: list[str], separator: str | None) -> list[st
     """A hash with further cells behind it, as in "valve #2", begins none."""
     if separator is None:
         return [_LATE_COMMENT.sub("", line) for line in content]
-    counts = Counter(_LATE_COMMENT.sub("", line).count(separator) for line in content[-_SAMPLE:])
+    last = content[-_SAMPLE:]
+    plain = [line for line in last if not _LATE_COMMENT.search(line)] or [_LATE_COMMENT.sub("", line) for line in last]
+    counts = Counter(line.count(separator) for line in plain)
     usual = max(counts, key=lambda count: (counts[count], count))
     bare = (_LATE_COMMENT.sub("", line) if "#" in line else line for line in content)
     return [
