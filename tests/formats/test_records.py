@@ -78,6 +78,7 @@ def rows(header, template, hours=(10, 11, 12)):
         ),
         ("date;h\n15.03.2024 12:00;3,5\n15.03.2024 11:00;2,5\n15.03.2024 10:00;1,5\n", {}),
         ("time (min),head (cm)\n0,150\n60,250\n120,350\n", {}),
+        ("head （cm）,time (h)\n900,-1\n150,0\n250,1\n350,2\n", {}),
         ("time_h,head_cm\n0,150\n1,250\n2,350\n", {}),
         ("t / h;h / cm\n0;150\n1;250\n2;350\n", {}),
         ("time,head\nmin,cm\n0,150\n60,250\n120,350\n", {"column": "head"}),
@@ -166,6 +167,11 @@ def test_dates_are_read_rightly_or_refused(tmp_path_factory, moments, day, clock
         assert observed(path, {}, moments[0], "300 yr").times.tolist() == expected
     except darcyx.CaseError as error:
         assert "swapped" in error.cause and max(moment.day for moment in moments) <= 12
+
+
+def test_numbers_of_days_are_not_taken_for_seconds_in_silence():
+    (warning,) = problem("date,h\n45366,1\n45367,2\n", key="probe.p.observed", end="9 d").warnings
+    assert 'date_format = "excel"' in warning
 
 
 def test_observations_need_the_date_of_the_start():

@@ -121,7 +121,7 @@ class Coefficients:
                         )
                     if isinstance(value.content, OwnFunction) and np.isnan(found):
                         raise CaseError(f"is NaN, or its mesh does not reach, at {place}", value.key)
-                    is_barrier = found == 0 and isinstance(value.content, Grid | CellData)
+                    is_barrier = isinstance(value.content, Grid | CellData) and bool(found == 0)
                     hint = "; mesh.active, given the same data, leaves out the cells that are zero" * is_barrier
                     raise CaseError(f"must be {bounds.text}, but is {found:g} at {place}{hint}", value.key)
 

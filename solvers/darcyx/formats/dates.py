@@ -84,6 +84,11 @@ def _clock(text: str) -> tuple[float, float]:
     return 3600 * hours + 60 * minutes + seconds, offset
 
 
+def _clocks(words: Sequence[str], place: Place, expected: str) -> tuple[np.ndarray, np.ndarray]:
+    found = _each_distinct(words, _clock, place, expected)
+    return np.array([seconds for seconds, _ in found]), np.array([offset for _, offset in found])
+
+
 def _each_distinct[T](words: Sequence[str], read: Callable[[str], T], place: Place, expected: str) -> list[T]:
     known = {}
     for word in dict.fromkeys(words):
@@ -91,7 +96,7 @@ def _each_distinct[T](words: Sequence[str], read: Callable[[str], T], place: Pla
             known[word] = read(word)
         except (ValueError, OverflowError, re.error):
             raise CaseError(f"{place(words.index(word))}: '{word[:40]}' is not {expected}") from None
-    return [known[word] for word in words]
+    return list(map(known.__getitem__, words))
 
 
 def _strptime_format(given: str) -> str:
@@ -135,6 +140,16 @@ def _days(words: Sequence[str], place: Place) -> list[int]:
     return [days[word] for word in words]
 
 
+def _days_and_clocks(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    first = _DAY_AND_CLOCK.fullmatch(words[0])
+    if first and first[2] and len(set(map(len, words))) == 1:  # a logger's fixed columns, which are quick to cut
+        end, start = first.end(1), first.start(2)
+        if {word[end:start] for word in words} == {words[0][end:start]}:
+            return [word[:end] for word in words], [word[start:] for word in words]
+    pairs = [found.groups("") if (found := _DAY_AND_CLOCK.fullmatch(word)) else (word, "") for word in words]
+    return [day for day, _ in pairs], [clock for _, clock in pairs]
+
+
 def read_stamps(words: Sequence[str], date_format: str | None, place: Place) -> Stamps:
     """Dates, each with or without a clock time. `date_format` may describe the day alone."""
     if date_format and date_format.lower() == "excel":
@@ -149,15 +164,14 @@ def read_stamps(words: Sequence[str], date_format: str | None, place: Place) -> 
         zones = [offset.total_seconds() for moment in moments if (offset := moment.utcoffset()) is not None]
         return Stamps(np.array(list(map(microseconds, moments))), np.array(zones) if zones else None)
 
-    pairs = [found.groups("") if (found := _DAY_AND_CLOCK.fullmatch(word)) else (word, "") for word in words]
-    day_words = [day for day, _ in pairs]
+    day_words, clock_words = _days_and_clocks(words)
     if day_pattern:
         days = _each_distinct(
             day_words, lambda word: microseconds(dt.datetime.strptime(word, day_pattern)), place, expected
         )
     else:
         days = _days(day_words, place)
-    seconds, offsets = np.array(_each_distinct([clock for _, clock in pairs], _clock, place, "a time of day")).T
+    seconds, offsets = _clocks(clock_words, place, "a time of day")
     if (seconds > 86400).any():
         raise CaseError(f"{place(int(seconds.argmax()))}: '{words[int(seconds.argmax())]}' is beyond the day's end")
     if 0 < np.isnan(offsets).sum() < offsets.size:
@@ -174,7 +188,7 @@ def read_clocks(words: Sequence[str], date_format: str | None, place: Place) -> 
         raise CaseError(
             f'{place(0)}: times like \'{words[0]}\' may be hours or minutes; give date_format = "%H:%M" or "%M:%S"'
         )
-    return np.array(_each_distinct(words, _clock, place, "a time like 01:30:00"))[:, 0]
+    return _clocks(words, place, "a time like 01:30:00")[0]
 
 
 def _minutes_and_seconds(word: str) -> float:

@@ -21,38 +21,37 @@ _AXES = tuple(
 _DEGREES = re.compile(r"lon|long|lng|longitude|lat|latitude")
 _INDICES = ({"i", "col", "column"}, {"j", "row"}, {"layer", "lay"})
 _LENGTHS = {"m": 1.0, "ft": 0.3048, "feet": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001}
+_FEW = 20  # points, which may lie on a grid by chance
 _ALIGNED = 0.02  # of the spacing; exports round their coordinates
+
+
+def _columns(table: Table, request: GridRequest, account: Account) -> tuple[dict[int, int], int] | None:
+    """The column of each axis, and that of the values."""
+    value = None if request.column is None else table.find(request.column, account)
+    numeric = [column for column, kind in enumerate(table.kinds) if kind == "number" and column != value]
+    places = {axis: i for axis, name in enumerate(_AXES) for i in numeric[::-1] if name.fullmatch(table.word(i))}
+    if len(places) < 2 and sum(bool(_DEGREES.fullmatch(table.word(column))) for column in numeric) > 1:
+        raise in_degrees(table.name)
+    if not table.header and len(table.kinds) in (3, 4) and _is_bare_lattice(table, value, request):
+        return {axis: axis for axis in range(len(table.kinds) - 1)}, len(table.kinds) - 1
+    if len(places) < 2 or (value is not None and table.word(value) in ("x", "y")):  # then those name components
+        _check_indices(table, value, account)
+        return None
+    if value is not None:
+        return places, value
+    others = [i for i in numeric if i not in places.values() and table.word(i) not in ("", "id", "fid")]
+    if not others and len(places) == 3:
+        others = [places.pop(2)]
+    if len(others) != 1:
+        raise CaseError(f"{table.name} has no single column of values; choose one with `column`: {table.titles}")
+    return places, others[0]
 
 
 def placed_values(table: Table, request: GridRequest, account: Account) -> Grid | None:
     """None if the table has no coordinates."""
-    value = None if request.column is None else table.find(request.column, account)
-    numeric = [column for column, kind in enumerate(table.kinds) if kind == "number" and column != value]
-    places = {
-        axis: column
-        for axis, name in enumerate(_AXES)
-        for column in numeric[::-1]
-        if name.fullmatch(table.word(column))
-    }
-    if len(places) < 2 and sum(bool(_DEGREES.fullmatch(table.word(column))) for column in numeric) > 1:
-        raise in_degrees(table.name)
-    if not table.header and len(table.kinds) in (3, 4) and _is_bare_lattice(table, value, request):
-        places = {axis: axis for axis in range(len(table.kinds) - 1)}
-    if len(places) < 2:
-        _check_indices(table, value, account)
+    if (columns := _columns(table, request, account)) is None:
         return None
-    if value is None:
-        others = [
-            column
-            for column in numeric
-            if column not in places.values() and table.word(column) not in ("", "id", "fid")
-        ]
-        others = [column for column in numeric if column not in places.values()] if not table.header else others
-        if not others and len(places) == 3:
-            others = [places.pop(2)]
-        if len(others) != 1:
-            raise CaseError(f"{table.name} has several columns; choose one with `column`: {table.titles}")
-        (value,) = others
+    places, value = columns
     if request.rows:
         raise CaseError(f"`rows` has no meaning for {table.name}, whose coordinates place its values")
     points = np.column_stack([table.numbers(column, account) for column in places.values()])
@@ -64,12 +63,7 @@ def placed_values(table: Table, request: GridRequest, account: Account) -> Grid 
     table.describe({"coordinates": list(places.values()), "values": [value]}, account)
     length = _length(table, list(places.values()))
     varying = np.ptp(points, axis=0) > 0
-    if (
-        len(places) == 3
-        and len(np.unique(points[:, :2], axis=0)) == len(points)
-        and varying.all()
-        and _on_lattice(points[:, :2])
-    ):
+    if len(places) == 3 and _are_distinct(points[:, :2]) and varying.all() and _on_lattice(points[:, :2]):
         varying[2] = False  # a map, whose z is the height of the ground
     if not varying.any():
         raise CaseError(f"the points of {table.name} all lie in one place")
@@ -102,11 +96,12 @@ def _is_bare_lattice(table: Table, value: int | None, request: GridRequest) -> b
     except CaseError:
         return False
     distinct = [np.unique(along).size for along in points.T]
-    whole = math.prod(distinct) == len(points) == len(np.unique(points, axis=0))
-    return min(distinct[:2]) > 1 and (
-        whole
-        or (len(points) > 20 and _on_lattice(points) is not None and _repeated(points, np.arange(len(points))) is None)
-    )
+    on_grid = math.prod(distinct) == len(points) or (len(points) > _FEW and _on_lattice(points) is not None)
+    return min(distinct[:2]) > 1 and on_grid and _are_distinct(points)
+
+
+def _are_distinct(points: np.ndarray) -> bool:
+    return _repeated(points, np.arange(len(points))) is None
 
 
 def _repeated(points: np.ndarray, values: np.ndarray) -> int | None:

@@ -139,7 +139,7 @@ def checked(polygons: list[Polygon]) -> tuple[Polygon, ...]:
     if len(corners) > MAX_CORNERS:
         raise CaseError(f"has {len(corners):,} corners, more than the limit of {MAX_CORNERS:,}; simplify it")
     if any(len(corner) != 2 for corner in corners) or not corners or not np.isfinite(corners).all():
-        raise CaseError("needs at least three corners [x, y]")
+        raise CaseError("needs at least three corners [x, y], each of two finite numbers")
     slack = _TOUCHING * np.ptp(corners, axis=0).max()
     tidy = tuple(tuple(_without_repeats(ring, slack) for ring in polygon) for polygon in polygons)
     rings = [np.array(ring) for polygon in tidy for ring in polygon]

@@ -13,8 +13,10 @@ from darcyx.formats.gaps import without_codes
 from darcyx.formats.tables.cells import BLANKS
 from darcyx.formats.tables.headings import UnitHints, names_time, unit_hints
 from darcyx.formats.tables.table import Table
+from darcyx.formats.text import is_number, to_float
 
 _INDEX = re.compile(r"|#|index|idx|id|no\.?|nr\.?|n|row|rec|record|scan|sample|unnamed: 0|\.\.\.1")
+_SERIAL_DATES = 15000  # a spreadsheet's number for a day of 1941
 
 type Column = int | str
 
@@ -71,6 +73,11 @@ def read_record(
         times, hints = table.numbers(when[0], account), unit_hints(table, when[0])
         if found := re.search(rf"(?i)\bsince ({dates.IS_DATE.pattern})", table.heading(when[0])):
             since = dates.read_stamps([found[1]], None, lambda _: f"the heading of {table.name}")
+        elif re.match("dat[eu]", table.word(when[0])) and np.nanmin(times) > _SERIAL_DATES:
+            account.warnings.append(
+                f"{table.title(when[0])} of {table.name} is taken as elapsed time, but looks like dates; if so, give"
+                ' date_format = "excel" for a spreadsheet\'s days, or one like "%Y%m%d"'
+            )
     table.describe({"times": when, "values": [value]}, account)
     return Record(table, times, hints, since, values, unit_hints(table, value), table.heading(value))
 
@@ -80,7 +87,12 @@ def _is_index(table: Table, column: int) -> bool:
     if not table.header or table.kinds[column] != "number" or not _INDEX.fullmatch(table.word(column)):
         return False
     words = table.sampled(column)
-    return all(map(str.isdigit, words)) and bool((np.diff([int(word) for word in words]) > 0).all())
+    return all(map(str.isdigit, words)) and len(set(words)) == len(words) and _increases(table, column)
+
+
+def _increases(table: Table, column: int) -> bool:
+    numbers = [to_float(word.replace(",", ".")) for word in table.sampled(column) if is_number(word.replace(",", "."))]
+    return bool((np.diff(numbers) >= 0).all())
 
 
 def _time_columns(table: Table, value: int | None, account: Account) -> list[int]:
@@ -96,6 +108,8 @@ def _time_columns(table: Table, value: int | None, account: Account) -> list[int
     rivals = [i for i in others if table.kinds[i] in ("date", "clock") or names_time(table, i)]
     if _is_index(table, first) and len(filled) > 2 and (rivals or value is None):
         raise CaseError(f"the first column of {table.name} only counts the rows; {advice}")
+    if len(rivals) == 1 and not names_time(table, first) and not _increases(table, first):
+        return rivals
     if _is_index(table, first) or (rivals and not names_time(table, first)):
         account.warnings.append(f"{table.title(first)} of {table.name} is only guessed to hold the times; {advice}")
     return [first]

@@ -17,6 +17,7 @@ _MARKS = (
 )
 # What word processors put in the place of ASCII: minus, no-break spaces, invisible marks, DOS end of file.
 _TYPOGRAPHY = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": "", "\x1a": ""}
+_TYPOGRAPHY |= dict(zip("（）［］", "()[]", strict=True))  # of East Asian keyboards
 
 
 def find_file(name: str, folder: Path) -> Path:

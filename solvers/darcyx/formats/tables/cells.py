@@ -43,15 +43,16 @@ def decimal_marks(words: Iterable[str]) -> set[str]:
     return marks
 
 
-def check_points(words: Sequence[str], place: Place, elsewhere: set[str]) -> str | None:
+def check_points(words: Sequence[str], place: Place, elsewhere: set[str], semicolons: bool) -> str | None:
     """Where the comma is free to mark decimals, 1.200 may be twelve hundred. Returns a doubt that remains."""
     index = next((i for i, word in enumerate(words) if "." in word), None)
     if index is None or not _EITHER.fullmatch(words[index]) or "." in decimal_marks(words) or elsewhere == {"."}:
         return None
     doubt = f"{place(index)}: the point in '{words[index]}' may mark decimals or thousands"
-    if "," in elsewhere or any(map(_HUNDREDS.fullmatch, words)):
+    beside_hundreds = any(map(_HUNDREDS.fullmatch, words))
+    if "," in elsewhere or (semicolons and beside_hundreds):
         raise CaseError(f"{doubt}; remove the thousands separators, or write all numbers with their decimals")
-    return f"{doubt}, and is taken to mark decimals"
+    return f"{doubt}, and is taken to mark decimals" if semicolons or beside_hundreds else None
 
 
 def to_numbers(words: Sequence[str], place: Place, elsewhere: set[str]) -> np.ndarray:

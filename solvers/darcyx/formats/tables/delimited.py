@@ -36,13 +36,15 @@ def split_line(line: str, separator: str | None) -> Row:
 
 
 def split_text(name: str, text: str) -> Sheet:
-    content, lines, comments = [], [], {}
-    for number, line in enumerate(text.split("\n"), 1):
-        if not line[:1].isdigit() and (comment := _COMMENT.match(line)):
+    every_line = text.split("\n")
+    comments, dropped = {}, set()
+    for number, line in [(i, line) for i, line in enumerate(every_line, 1) if not "0" <= line < ":"]:  # no digit first
+        if comment := _COMMENT.match(line):
             comments[number] = line[comment.end() :]
-        elif _NOT_EMPTY.search(line):
-            content.append(line)
-            lines.append(number)
+        if comment or not _NOT_EMPTY.search(line):
+            dropped.add(number)
+    lines = [number for number in range(1, len(every_line) + 1) if number not in dropped]
+    content = [every_line[number - 1] for number in lines]
     if not content:
         raise CaseError(f"{name} holds no numbers")
     told = re.fullmatch(r'"?sep=(.)"?', content[0])  # a spreadsheet's own first line
@@ -51,11 +53,12 @@ def split_text(name: str, text: str) -> Sheet:
         if "#" in text:
             content = _without_late_comments(content, separator)
         if separator is None:
-            plain = not re.search(r"""["'(\[]|\d [AaPp][Mm]""", "\n".join(content[_SAMPLE:]))
-            rows = [
-                tuple(line.split()) if plain and index >= _SAMPLE else split_line(line, None)
-                for index, line in enumerate(content)
-            ]
+            rest = "\n".join(content[_SAMPLE:])
+            if any(mark in rest for mark in "\"'([Mm"):
+                rows = [split_line(line, None) for line in content]
+            else:  # the quick way gives the same
+                rows = [split_line(line, None) for line in content[:_SAMPLE]]
+                rows += map(tuple, map(str.split, content[_SAMPLE:]))
             return Sheet(rows, lines, comments, None)
         rows = list(map(tuple, csv.reader(content, delimiter=separator, skipinitialspace=True)))
         if len(rows) < len(content):
@@ -72,7 +75,7 @@ def _without_late_comments(content: list[str], separator: str | None) -> list[st
         return [_LATE_COMMENT.sub("", line) for line in content]
     last = content[-_SAMPLE:]
     plain = [line for line in last if not _LATE_COMMENT.search(line)] or [_LATE_COMMENT.sub("", line) for line in last]
-    counts = Counter(line.count(separator) for line in plain)
+    counts = Counter(line.count(separator) for line in plain[len(plain) // 2 :])
     usual = max(counts, key=lambda count: (counts[count], count))
     bare = (_LATE_COMMENT.sub("", line) if "#" in line else line for line in content)
     return [
@@ -106,13 +109,22 @@ def _is_value(word: str) -> bool:
     return kind_of(word) in ("number", "date", "clock")
 
 
-def _separator(name: str, lines: list[str]) -> str | None:
-    """None for white space. Judged by the last lines that begin with a number."""
+def _rows_of_data(lines: list[str]) -> list[str]:
+    """Some last lines that surely hold numbers: below the heading, and no title that happens to have one."""
     last = lines[-5 * _SAMPLE :]
-    data = [line for line in last if re.match(r"""[\s"',;|]*[-+.]?\d""", line)]
-    if 2 * len(data) < len(last):  # the rows begin with a name, or are few below a long heading
-        data = [line for line in last if line in data or re.search(r"[\s,;|]\"?[-+.]?\d", line)][-len(last) // 2 :]
-    data = data or last
+    has_number = [bool(re.search(r"""(?:^|[\s,;|"'])[-+.]?\d""", line)) for line in last]
+    end = max((i + 1 for i, has in enumerate(has_number) if has), default=len(last))
+    begin = max((i + 1 for i, has in enumerate(has_number[: end - 1]) if not has), default=0)
+    data = last[begin:end]
+    begin_with_number = [line for line in data if re.match(r"""[\s"',;|]*[-+.]?\d""", line)]
+    data = begin_with_number if begin_with_number[-1:] == data[-1:] else data
+    letters = [len(re.findall(r"[^\W\d]", _LATE_COMMENT.sub("", line))) for line in (data[0], data[-1])]
+    return data[1:] if letters[0] > letters[1] + 3 else data
+
+
+def _separator(name: str, lines: list[str]) -> str | None:
+    """None for white space."""
+    data = _rows_of_data(lines)
     bare = (_LATE_COMMENT.sub("", line) for line in data[-_SAMPLE:])
     sample = [_STAMP.sub("0", re.sub(r'"[^"]*"', "0", line)).strip(" ") for line in bare]
 
@@ -136,7 +148,7 @@ def _separator(name: str, lines: list[str]) -> str | None:
     if all(re.fullmatch(r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?", line) for line in sample) and not _STAMP.match(data[-1]):
         if '"' in data[-1] and any("," in line for line in sample):
             return ","
-        header = [line for line in lines[: lines.index(data[0])][:_SAMPLE] if "," in line]
+        header = [line for line in lines[: lines.index(data[0])][-1:] if "," in line]
         if not header and any("," not in line or re.search(r",0\d", line) for line in sample):
             return None  # only one column with decimal commas looks like this
         if not header and any(re.search(r"[eEdD]", line) for line in sample):

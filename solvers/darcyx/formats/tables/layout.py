@@ -74,7 +74,8 @@ def _find_table(name: str, sheet: Sheet) -> Table:
     while begin > max(end - 2 * _SAMPLE, 0) and set(_kinds(rows[begin - 1])) != {"text"}:
         begin -= 1
     last = rows[min((begin + end) // 2, max(end - 3, begin)) : end]
-    last = last if end - begin > 3 else last[-2:]
+    if len(last) <= 3:  # too few for a title with a number in it to be outvoted
+        last = [row for row in last[-2:] if len(row) == len(last[-1])]
     width = Counter(map(len, last)).most_common(1)[0][0]
     # A closing line is a single remark. Anything else down there is a row of data, and must prove it when it is read.
     below = rows[end:]
@@ -117,15 +118,17 @@ def _first_row(rows: list[Row], kinds: list[Kind], least_width: int) -> int | No
     def is_whole(row: Row) -> bool:
         if len(row) < least_width or (len(row) > 1 and all(map(_NO_NAME.fullmatch, map(tidy, row)))):
             return False
+        if len(valued) == 1 and "text" in _kinds(row[len(kinds) :]):  # a title that begins with a year
+            return False
         return all(found in (expected, "blank") for found, expected in cells(row)) and (
             any(found == expected for found, expected in cells(row)) or "text" not in _kinds(row)
         )
 
     def is_spoilt(row: Row) -> bool:
         pairs = cells(row)
-        begins_as_data = bool(pairs) and pairs[0][0] == pairs[0][1] and len(row) <= len(kinds)
+        begins_as_data = valued[:1] == [0] and pairs[0][0] == pairs[0][1] and len(row) <= len(kinds)
         has_decimals = len(row) == len(kinds) and any(re.fullmatch(r"[-+]?\d*[.,]\d+", tidy(cell)) for cell in row)
-        return begins_as_data or has_decimals
+        return (begins_as_data or has_decimals) and sum(found == "text" for found, _ in pairs) <= 1
 
     start = next((index for index, row in enumerate(rows) if is_whole(row)), None)
     while start and is_spoilt(rows[start - 1]):

@@ -1,6 +1,7 @@
 """A table whose cells are still text. A column is read when it is asked for, so the others cannot block it."""
 
 import functools
+import operator
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -70,14 +71,17 @@ class Table:
     def _odd_rows(self) -> list[int]:
         """Those with fewer or more cells than the table has columns."""
         width = len(self.kinds)
-        return [i for i, row in enumerate(self.rows) if len(row) != width and (len(row) < width or any(row[width:]))]
+        other = np.flatnonzero(np.fromiter(map(len, self.rows), int) != width).tolist()
+        return [i for i in other if len(self.rows[i]) < width or any(map(str.strip, self.rows[i][width:]))]
 
     def words(self, column: int) -> list[str]:
         for index in self._odd_rows:
             if not self._is_in_place(column, index):
                 count = max(i + 1 for i, word in enumerate(self.rows[index]) if word)
                 raise CaseError(f"{self.place(index)}: {count} value(s), but other rows have {len(self.kinds)}")
-        return [tidy(row[column]) for row in self.rows]
+        cells = list(map(str.strip, map(operator.itemgetter(column), self.rows)))
+        joined = "".join(cells)
+        return list(map(tidy, cells)) if '"' in joined or "'" in joined else cells
 
     def _is_in_place(self, column: int, index: int) -> bool:
         """In an odd row: remarks may be missing or hold the separator, but no number may have slipped or been cut."""
@@ -122,9 +126,8 @@ class Table:
             return self.place(self.lines.index(lines[index]))
 
         words = ["" if word in blanks else word for word in words] if blanks else words
-        if self.separator not in (",", ""):
-            doubt = check_points(words, place, marks)
-            account.warnings += [doubt] if doubt and self.separator == ";" else []
+        if self.separator not in (",", "") and (doubt := check_points(words, place, marks, self.separator == ";")):
+            account.warnings.append(doubt)
         return to_numbers(words, place, marks)
 
     def describe(self, used: dict[str, Sequence[int]], account: Account) -> None:

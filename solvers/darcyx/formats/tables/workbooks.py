@@ -82,4 +82,4 @@ def _text(cell: Any) -> str:
     if isinstance(cell, dt.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return plain(cell).strip() if isinstance(cell, str) else str(cell)
+    return (cell if cell.isascii() else plain(cell)).strip() if isinstance(cell, str) else str(cell)
