@@ -112,3 +112,17 @@ TRANSIENT = {
     },
     "stokes-darcy": CHANNEL | {"initial": {"head": 0.1}, "time": {"end": 0.2, "steps": 8}},
 }
+_LAWS = {
+    "forchheimer": {"quadratic_resistance": 1e11},
+    "mixed-regime": {"exponent": 0.3, "transition_flux": 5e-7, "quadratic_resistance": 1e11},
+    "threshold-gradient": {"threshold": 0.03},
+}
+_NITROGEN = {"permeability": "1 mD", "porosity": 0.1, "gas": "nitrogen", "temperature": "20 degC"}
+EVERY_MODEL = {
+    **TRANSIENT,
+    **{
+        model: TRANSIENT["darcy"] | {"model": model, "material": COLUMN["material"] | law}
+        for model, law in _LAWS.items()
+    },
+    "real-gas": TRANSIENT["isentropic-gas"] | {"model": "real-gas", "material": _NITROGEN},
+}

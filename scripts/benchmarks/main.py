@@ -23,7 +23,7 @@ import darcyx
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 BIN = Path(sys.executable).parent
-NGSOLVE = "ngsolve==6.2.2608"
+PEERS = {"ngsolve": ("ngsolve==6.2.2608", "numpy"), "ttim": ("ttim==0.8.0", "lmfit")}
 SCRATCH = Path(tempfile.mkdtemp(prefix="darcyx-benchmark-"))
 
 
@@ -80,11 +80,11 @@ RACES = {
 }
 
 
-def ngsolve_python():
-    python = Path(os.environ.get("NGSOLVE_PYTHON", ROOT / ".venv-ngsolve" / "bin" / "python"))
+def python_with(peer):
+    python = Path(os.environ.get(f"{peer.upper()}_PYTHON", ROOT / f".venv-{peer}" / "bin" / "python"))
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", NGSOLVE, "numpy"], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS[peer]], check=True)
     return python
 
 
@@ -103,7 +103,9 @@ def race(name, alone):
         return
     timed(sys.executable, HERE / "textbook.py", script, 8, 8)
     rivals = {"textbook": (sys.executable, HERE / "textbook.py", script, cells, steps)}
-    rivals |= {f"NGSolve {solver}": (ngsolve_python(), HERE / "peer.py", script, cells, solver) for solver in peers}
+    rivals |= {
+        f"NGSolve {solver}": (python_with("ngsolve"), HERE / "peer.py", script, cells, solver) for solver in peers
+    }
     for rival, command in rivals.items():
         their_seconds, their_memory, text = timed(*command)
         gap = abs(float(text.split()[-1]) / answer - 1)
@@ -155,6 +157,24 @@ def scale():
 
     run_darcyx(karst(4))
     show("Stokes-Darcy in 3D", karst(36))
+
+
+def well_test():
+    """Oude Korendijk, from the same start. The fits alone are timed inside their processes."""
+    if not (data := os.environ.get("DARCYX_PUBLIC_DATA")):
+        print("well-test: DARCYX_PUBLIC_DATA does not name the folder of public data")
+        return
+    folder = Path(data).resolve() / "pumping"
+    rivals = {
+        "TTim": (python_with("ttim"), HERE / "ttim_fit.py", folder),
+        "darcyx, BDF2": (sys.executable, HERE / "darcyx_fit.py", folder, "bdf2", 1.25),
+        "darcyx, Euler": (sys.executable, HERE / "darcyx_fit.py", folder, "euler", 1.03),
+    }
+    rounds = [{name: timed(*command) for name, command in rivals.items()} for _ in range(4)][1:]  # one compiles
+    for name in rivals:
+        whole = statistics.median(runs[name][0] for runs in rounds)
+        alone, conductivity, rmse = sorted(list(map(float, runs[name][2].split()[-3:])) for runs in rounds)[1]
+        print(f"{name:14} process {whole:5.1f} s, fit alone {alone:5.1f} s: {conductivity:.2f} m/d, RMSE {rmse:.4f} m")
 
 
 def latency():
@@ -260,7 +280,7 @@ def members():
 
 
 def main():
-    studies = (ranks, scale, latency, robustness, stepping, members, accuracy, error_bars)
+    studies = (ranks, scale, well_test, latency, robustness, stepping, members, accuracy, error_bars)
     others = {function.__name__.replace("_", "-"): function for function in studies}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

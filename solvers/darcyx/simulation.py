@@ -74,6 +74,22 @@ class Result:
         return field_figure(*self._picture(), self.summary)
 
 
+def start_model(model: Model) -> None:
+    """Put the initial state of a transient run into the model's unknowns."""
+    model.values.set_time(model.values.start)
+    if not model.problem.initial_steady:
+        model.start()
+        model.start_nodes()
+        return
+    steady = type(model)(model.problem, model.domain, transient=False)
+    newton = Newton(system_for(steady))
+    try:
+        TimeLoop(newton).solve_steady()
+    finally:
+        newton.close()
+    model.start_from(steady)
+
+
 class Simulation:
     """Iterate over it to run a case step by step. All input is checked when it is made."""
 
@@ -128,7 +144,8 @@ class Simulation:
             # Data that are wrong from the first step on are found before the folder is touched.
             model.prepare_first_step()
             if problem.timing:
-                self._start(kind)
+                start_model(model)
+                loop.start_from_unknowns()
                 self._record.bounds.start()
         if self._archive:
             self._archive.open(written, resumed)
@@ -140,21 +157,6 @@ class Simulation:
             return domain
         self._problem = earlier
         return build_domain(earlier, self._comm, **kind.needs)
-
-    def _start(self, kind: type[Model]) -> None:
-        model = self._model
-        model.values.set_time(self._loop.time)
-        if self._problem.initial_steady:
-            steady = kind(self._problem, model.domain, transient=False)
-            newton = Newton(system_for(steady))
-            try:
-                TimeLoop(newton).solve_steady()
-            finally:
-                newton.close()
-            model.start_from(steady)
-        else:
-            model.start()
-        self._loop.start_from_unknowns()
 
     @property
     def forms(self) -> Forms:

@@ -8,18 +8,10 @@ import darcyx
 from darcyx.assembly import choice
 from darcyx.assembly.fast import kernels
 from darcyx.case.physics import BUILT_IN
-from support import COLUMN, TRANSIENT, box, make, solve
+from support import COLUMN, EVERY_MODEL, box, make, solve
 
-DARCY = TRANSIENT["darcy"]
-MATERIALS = {
-    "forchheimer": {"quadratic_resistance": 1e11},
-    "mixed-regime": {"exponent": 0.3, "transition_flux": 5e-7, "quadratic_resistance": 1e11},
-    "threshold-gradient": {"threshold": 0.03},
-}
-CASES = TRANSIENT | {
-    model: DARCY | {"model": model, "material": DARCY["material"] | material} for model, material in MATERIALS.items()
-}
-CASES["a well in flat bricks"] = DARCY | {
+CASES = dict(EVERY_MODEL)
+CASES["a well in flat bricks"] = EVERY_MODEL["darcy"] | {
     "mesh": box((100, 100, 2), (4, 4, 2), cell="hexahedron"),
     "well": [{"name": "w", "at": [40, 60], "radius": 0.1, "head": -3}],
     "probe": [{"name": "p", "at": [33, 7, 0.3]}],

@@ -33,7 +33,7 @@ def test_units_of_the_field(unit, si, size):
     assert units.factor(unit, si) == pytest.approx(size, rel=1e-6, abs=0)
 
 
-@pytest.mark.parametrize("unit", ["Mm3", "MM3", "Mg/d", "Nm3/h", "Mpa", "Ms"])
+@pytest.mark.parametrize("unit", ["Mm3", "MM3", "Mg/d", "NM3/h", "Mpa", "Ms"])
 def test_letter_case_is_kept_where_it_matters(unit):
     with pytest.raises(darcyx.CaseError, match="ambiguous"):
         units.factor(unit, None)

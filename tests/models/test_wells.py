@@ -6,10 +6,9 @@ import closed_forms
 import numpy as np
 import pytest
 from pytest import approx
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 import darcyx
+from references import axisymmetric_inflow
 from support import box, command, make, save, solve, summary_of
 
 RADIUS = 0.1
@@ -101,22 +100,6 @@ def test_a_horizontal_well_in_a_thin_aquifer():
     assert solve(case)["inflow"]["w"] == approx(1e-6 * 400 / resistance, rel=0.01)
 
 
-def axisymmetric_inflow(conductivity, bottom, top, height, rim):
-    """For a unit head on the screen: finite volumes in r and z, graded towards the bore and the screen's ends."""
-    near_ends = [end + side * np.geomspace(0.003, 2, 25) for end in (bottom, top) for side in (-1, 1)]
-    z = np.unique(np.concatenate([np.linspace(0, height, 101), *near_ends]).clip(0, height).round(9))
-    r, middles, dz = np.geomspace(RADIUS, rim, 120), (z[1:] + z[:-1]) / 2, np.diff(z)
-    k, rings = conductivity(middles), math.pi * np.diff(r**2)
-    radial, vertical = 2 * math.pi * k * dz / math.log(r[1] / r[0]), 2 / ((dz / k)[1:] + (dz / k)[:-1])
-    along_r, along_z = (sparse.eye(n - 1, n, k=1) - sparse.eye(n - 1, n) for n in (rings.size, dz.size))
-    matrix = sparse.kron(along_r.T @ along_r, sparse.diags(radial))
-    matrix += sparse.kron(sparse.diags(rings), along_z.T @ sparse.diags(vertical) @ along_z)
-    to_well, to_rim = np.zeros((2, rings.size, dz.size))
-    to_well[0], to_rim[-1] = 2 * radial * ((middles > bottom) & (middles < top)), 2 * radial
-    heads = spsolve((matrix + sparse.diags((to_well + to_rim).ravel())).tocsc(), to_well.ravel())
-    return to_well.ravel() @ (1 - heads)
-
-
 def layered(cell, contrast, bottom, top):
     return {
         "model": "darcy",
@@ -132,7 +115,9 @@ def layered(cell, contrast, bottom, top):
 @pytest.mark.parametrize(("contrast", "bottom", "top"), [(1, 20, 30), (1, 22.3, 24.1), (1e-3, 20, 30), (0.1, 12, 50)])
 def test_partial_penetration_in_uniform_rock_and_between_aquitards(cell, contrast, bottom, top):
     """A square acts like a circle of 0.5394 times its side."""
-    expected = axisymmetric_inflow(lambda z: np.where(abs(z - 25) < 5, 1e-6, 1e-6 * contrast), bottom, top, 50, 539.4)
+    expected = axisymmetric_inflow(
+        lambda z: np.where(abs(z - 25) < 5, 1e-6, 1e-6 * contrast), bottom, top, 50, 539.4, RADIUS
+    )
     assert solve(layered(cell, contrast, bottom, top))["inflow"]["w"] == approx(expected, rel=0.04)
 
 

@@ -24,7 +24,8 @@ def run(name, values=None):
 
 
 def test_every_example_has_a_test_here():
-    assert all(f"test_{name.replace('-', '_')}" in globals() and name in command("new") for name in examples())
+    text, listed = Path(__file__).read_text(), command("new")
+    assert all(f'("{name}"' in text and name in listed for name in examples())
 
 
 def test_karst():
@@ -45,6 +46,15 @@ def test_tight_well():
         run("tight-well").summary["rmse"]
         > 10 * run("tight-well", {"material.exponent": 0.3, "material.conductivity": 2e-8}).summary["rmse"]
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"), [("step-drawdown", [35 / 86400, 2e-5, 3, 2500]), ("pulse-decay", [3e-19, 0.06])]
+)
+def test_the_fits_recover_what_the_records_were_made_with(name, truth):
+    found = darcyx.fit(darcyx.load(copy_example(name, Path())[0]), "out")
+    assert [item["value"] for item in found["parameters"].values()] == pytest.approx(truth, rel=0.04, abs=0)
+    assert not found["warnings"] and Path("out/best/report.html").exists()
 
 
 def test_gas_blowdown():

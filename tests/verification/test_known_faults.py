@@ -8,13 +8,15 @@ import sys
 import numpy as np
 import pytest
 from pytest import approx
-from scipy.special import erfc
+from scipy.special import erfc, exp1
 
-from support import MPIRUN, ROOT
+import darcyx
+from support import MPIRUN, ROOT, command
 
 WAVES = math.pi * (np.arange(20) + 0.5)
 TERZAGHI = np.exp(-0.3 * WAVES**2)  # at the time factor 0.3
 THIEM = -2 * math.pi * 1e-3
+THEIS = -500 / (4 * math.pi * 240) * exp1(0.1**2 * 6e-4 / (4 * 240 * 0.25))  # in metres and days
 FLOOD = np.linspace(1, 5e4, 500)  # seconds after its end; 600 m from the river, with a diffusivity of 10 m²/s
 
 # By file: the keys to set, and values with their relative tolerances.
@@ -37,6 +39,11 @@ FAULTS = {
     "dg-penalty-ignores-inertia/case": ({}, {"inflow.a": (1.73e-6, 0.015)}),  # the steady shape factor × t / inertia
     "conduit-velocity-low-k/case": ({}, {"probes.a.velocity.0": (0.70e-11, 5e-3)}),  # 0.70 K, as in open rock
     "two-conduits-diverge/case": ({}, {"inflow.xmin": (1.3656e-8, 1e-4)}),  # likewise
+    "head-in-pumped-well/case": ({}, {"potential.w": (THEIS, 0.003), "probes.bore.head": (THEIS, 0.003)}),
+    "crossflow/case": (  # Thiem's cones in both aquifers, to one head in the bore
+        {},
+        {"potential.w": (14.32, 1e-3), "probes.upper.head": (18.82, 1e-3), "probes.lower.head": (10.90, 2e-3)},
+    ),
     "leakage-equilibrium/case": ({"mesh.cell": "quadrilateral"}, {"range.head.0": (10, 1e-10)}),
     "step-in-initial-state/case": ({"time.end": 100}, {"range.head.0": (1.5, 1e-4)}),  # the mean of its start
     "step-in-initial-state/pulse-decay": ({"time.end": 3e6}, {"probes.d.pressure": (1e6 + 5e4 * 20 / 42.5, 1e-5)}),
@@ -79,3 +86,23 @@ def test_each_gives_its_right_value(ranks):
     assert "above the highest that the data allow, 10 m" in early["warnings"][0]
     warned = {name: summary["warnings"] for name, summary in summaries.items() if summary["warnings"]}
     assert warned.keys() == {"early-time-overshoot/case"}, warned
+
+
+@pytest.mark.parametrize(("name", "ranks"), [("case", 1), ("box", 2)])
+def test_a_gas_rate_that_cannot_be_delivered(name, ranks):
+    """The absolute open flow is π k b ρ p / (μ ln(215.7 / 0.1))."""
+    case = ROOT / "tests" / "faults" / "gas-undeliverable-rate" / f"{name}.toml"
+    assert "at most 0.157 kg/s" in command("run", case, "-o", "out", ranks=ranks, code=2)
+
+
+def test_a_fit_to_the_head_in_a_pumped_well():
+    """The storage enters the head by its logarithm only, so a tenth of a percent there is 2 % of it."""
+    times = np.geomspace(300, 21600, 15)
+    heads = -500 / (4 * math.pi * 240) * exp1(0.1**2 * 6e-4 * 86400 / (4 * 240 * times))
+    values = {
+        "probe.bore.observed": {"times": times, "values": heads},
+        "material.storage": 1e-3,
+        "fit.parameters": ["material.conductivity", "material.storage"],
+    }
+    found = darcyx.fit(darcyx.load(ROOT / "tests" / "faults" / "head-in-pumped-well" / "case.toml", values))
+    assert [item["value"] for item in found["parameters"].values()] == approx([20 / 86400, 5e-5], rel=0.05)

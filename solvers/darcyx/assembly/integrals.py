@@ -30,11 +30,11 @@ class Load:
             return
         self._assemble = timed_rows(domain, form) if self.timed else FormKernel(domain, form).rows
         entities = form.integrals()[0].subdomain_data()
+        self.cells = domain.cells if entities is None else entities if entities.ndim == 1 else entities[:, 0]  # by row
         if entities is None and space in domain.cellwise_spaces:
             self._entries = slice(domain.local_size(space, ghosts=False))
         else:
-            cells = domain.cells if entities is None else entities if entities.ndim == 1 else entities[:, 0]
-            self._entries = domain.cell_entries(space, cells).ravel()
+            self._entries = domain.cell_entries(space, self.cells).ravel()
 
     @property
     def values(self) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 import re
 
 from darcyx.case import units
+from darcyx.case.units import Scale, StandardDensity
 from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError
 from darcyx.formats.tables.headings import UnitHints
@@ -16,59 +17,64 @@ _POWER_OF_TEN = re.compile(r"[x×*]?\s*(?:1(?:\.0*)?[eE]|10\^)([-+]?\d\d?)\s*(.*
 _WATER = 9806.65  # Pa in a metre of it
 
 
-def _size(text: str, expected: str | None) -> float | None:
+def _read(text: str, expected: str | None, gas: StandardDensity | None = None) -> Scale | None:
     """None unless the text is a unit of the expected dimension."""
     text = re.sub(r"\s+per\s+", "/", text.strip())
     try:
-        return units.factor(text, expected) if text else None
+        return units.scale(text, expected, gas) if text else None
     except CaseError:
         pass
-    if power := _POWER_OF_TEN.fullmatch(text):
-        size = _size(power[2] or power[4] or "", expected)
-        return size and size * 10.0 ** (int(power[1]) if power[1] else len(power[3]))
-    if level := _LEVEL.fullmatch(text):
-        return (
-            _WATER * units.factor(level[1], "m") if level["water"] and expected == "Pa" else _size(level[1], expected)
-        )
-    return None
+    if (power := _POWER_OF_TEN.fullmatch(text)) and (rest := _read(power[2] or power[4] or "", expected, gas)):
+        return Scale(rest.size * 10.0 ** (int(power[1]) if power[1] else len(power[3])), rest.zero)
+    if (level := _LEVEL.fullmatch(text)) and level["water"] and expected == "Pa":
+        return Scale(_WATER * units.factor(level[1], "m"))
+    return level and _read(level[1], expected)
 
 
-def _first(texts: list[str], expected: str) -> tuple[str, float] | None:
-    return next(((text, size) for text in texts if (size := _size(text, expected))), None)
+def _first(texts: list[str], expected: str, gas: StandardDensity | None) -> tuple[str, Scale] | None:
+    return next(((text, scale) for text in texts if (scale := _read(text, expected, gas))), None)
 
 
 def settle_unit(
-    given: str | None, key: str, expected: str | None, hints: UnitHints, scaled: bool, account: Account
-) -> float:
-    """The size in SI of the file's unit. `given` is what the case's `key` holds; `scaled`, whether it has a `scale`."""
-    size = None if given is None else units.factor(given, expected)
+    given: str | None,
+    key: str,
+    expected: str | None,
+    hints: UnitHints,
+    scaled: bool,
+    account: Account,
+    gas: StandardDensity | None = None,
+) -> Scale:
+    """`given` is what the case's `key` holds; `scaled` says whether it has a `scale`."""
+    scale = None if given is None else units.scale(given, expected, gas)
     if expected is None:
-        return size or 1.0
-    own = _first(hints.stated, expected) or _first(hints.implied, expected)
-    if own and size is not None and not math.isclose(size, own[1], rel_tol=1e-5):
+        return scale or Scale()
+    own = _first(hints.stated, expected, gas) or _first(hints.implied, expected, gas)
+    if own and scale and not math.isclose(scale.size, own[1].size, rel_tol=1e-5):
         raise CaseError(
             f"{hints.source} is in {own[0]}, but `{key}` says {given}; leave `{key}` out, or mend the one that is wrong"
         )
+    if own and scale and own[1].zero and not scale.zero:
+        account.warnings.append(f"{hints.source} is in {own[0]}, but is taken in {given}, with no atmosphere added")
     if own:
         account.facts.append(f"{hints.source}: in {own[0]}, by its own word")
-        return size or own[1]
+        return scale or own[1]
     for text in hints.stated:
         _check_other_unit(text, given, key, expected, hints.source, scaled, account)
-    aside = _first([text for text in hints.mentioned if len(text) > 1], expected)
-    if aside and given is None and not scaled and not math.isclose(aside[1], 1):
+    aside = _first([text for text in hints.mentioned if len(text) > 1], expected, gas)
+    if aside and given is None and not scaled and not math.isclose(aside[1].size, 1):
         account.warnings.append(
             f"a line above {hints.source} mentions {aside[0]}, but the numbers are taken in {expected or 'SI'};"
             f" give `{key}`"
         )
     account.facts.append(f"{hints.source}: in {given or expected or 'no unit'}" + ", by default" * (given is None))
-    return size or 1.0
+    return scale or Scale()
 
 
 def _check_other_unit(
     text: str, given: str | None, key: str, expected: str, source: str, scaled: bool, account: Account
 ) -> None:
     """What stands where a unit belongs, but is none of the expected dimension."""
-    is_unit = expected and not re.fullmatch(r"[A-Zaty]|[\d-]", text) and _size(text, None) is not None
+    is_unit = expected and not re.fullmatch(r"[A-Zaty]|[\d-]", text) and _read(text, None) is not None
     if not is_unit:
         if given is None and text != "-":
             account.warnings.append(
@@ -77,7 +83,7 @@ def _check_other_unit(
             )
         elif "/" in text:
             account.notes.append(f"'{text}' in {source} is no unit that darcyx knows; it is taken to mean {given}")
-    elif given and _size(text, None) == _size(given.rpartition("/")[0], None) and _size(given.rpartition("/")[2], "s"):
+    elif given and _read(text, None) == _read(given.rpartition("/")[0], None) and _read(given.rpartition("/")[2], "s"):
         account.notes.append(f"{source} is in {text}, which is taken as the amount in each {given.rpartition('/')[2]}")
     elif not (given and scaled):
         raise CaseError(

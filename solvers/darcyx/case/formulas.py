@@ -209,5 +209,6 @@ def parse(text: str, parameters: Mapping[str, Node]) -> Node:
     return tree
 
 
-def scaled(node: Node, factor: float) -> Node:
-    return _operation("*", number(factor), node)
+def scaled(node: Node, factor: float, zero: float) -> Node:
+    product = _operation("*", number(factor), node)
+    return _operation("+", product, number(zero)) if zero else product

@@ -55,13 +55,19 @@ class Physics:
     def potential(self) -> str:
         return next(iter(self.fields))
 
+    @property
+    def is_gas(self) -> bool:
+        return "pseudo_pressure" in self.fields
+
     def unit(self, quantity: str) -> str:
-        """The SI unit of rate, flux, source, force, conductance or resistance."""
+        """The SI unit of rate, flux, source, force, conductance, resistance or quadratic_loss."""
         mass = self.amount == "kg"
+        driving = self.fields.get("pseudo_pressure") or self.fields[self.potential]
         flows = {
             "rate": f"{self.amount}/s",
             "flux": "kg/m^2/s" if mass else "m/s",
             "source": "kg/m^3/s" if mass else "1/s",
+            "quadratic_loss": f"{driving}*s^2/{'kg^2' if mass else 'm^6'}",
         }
         return (flows | self.units)[quantity]
 
@@ -88,7 +94,7 @@ _HEAD = Physics(
     {"conductivity": _CONDUCTIVITY, "storage": _STORAGE, "kinematic_viscosity": Property("m^2/s", 1e-6)},
     {"head": "m", "flux": "m/s"},
     ("head",),
-    units={"force": "", "conductance": "1/s", "resistance": "s"},
+    units={"force": "", "conductance": "1/s", "resistance": "s", "quadratic_loss": "s^2/m^5"},
 )
 _PRESSURE = Physics(
     "pressure",
@@ -117,6 +123,13 @@ _DENSITY_FORM = Physics(
     amount="kg",
     units={"force": "kg/m^4", "conductance": "m/s", "resistance": "s/m"},
 )
+_OF_ANY_GAS = {
+    "forchheimer_constant": replace(_FORCHHEIMER, need="optional"),
+    "klinkenberg": Property("Pa", need="optional", bounds=NOT_NEGATIVE, uniform=True),
+    "molar_mass": Property(
+        "kg/mol", need="optional", bounds=Bounds('below 0.5 kg/mol, as "16 g/mol" is', 0, 0.5), uniform=True
+    ),
+}
 _GAS = Physics(
     "gas",
     {
@@ -126,12 +139,25 @@ _GAS = Physics(
         "gamma": Property("", bounds=Bounds("at least 1", 1, closed=(True, False)), uniform=True),
         "reference_pressure": Property("Pa", uniform=True),
         "reference_density": Property("kg/m^3", uniform=True),
-        "forchheimer_constant": replace(_FORCHHEIMER, need="optional"),
+        **_OF_ANY_GAS,
     },
     {"pressure": "Pa", "density": "kg/m^3", "pseudo_pressure": "Pa*kg/m^3", "flux": "kg/m^2/s"},
     ("pressure", "density", "pseudo_pressure"),
     amount="kg",
     units=_PRESSURE_UNITS | {"force": "Pa*kg/m^4"},
+)
+_REAL_GAS = replace(
+    _GAS,
+    form="real gas",
+    materials={
+        "permeability": _PERMEABILITY,
+        "porosity": _POROSITY,
+        "gas": Property(""),  # a name or a table
+        "temperature": Property("K", uniform=True),
+        **_OF_ANY_GAS,
+    },
+    fields=_GAS.fields | {"pseudo_pressure": "Pa/s"},
+    units={"force": "Pa/s/m", "conductance": "kg/m^2/Pa", "resistance": "Pa*m^2/kg"},
 )
 _DRAG = Physics(
     "drag",
@@ -183,6 +209,7 @@ MODELS: dict[str, tuple[Physics, ...]] = {
         _PRESSURE.extended(threshold=Property("Pa/m", bounds=NOT_NEGATIVE)),
     ),
     "isentropic-gas": (_GAS,),
+    "real-gas": (_REAL_GAS,),
     "unsteady-darcy": (_DRAG, _INERTIAL),
     "stokes-darcy": (_STOKES_DARCY,),
 }

@@ -1,6 +1,7 @@
 """A case as it was understood: checked, in SI, with its data files read."""
 
 import datetime as dt
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,13 +12,16 @@ import numpy as np
 from darcyx.case import schema
 from darcyx.case.files import Files
 from darcyx.case.formulas import Node
+from darcyx.case.gases import GasTable
 from darcyx.case.physics import Physics
+from darcyx.case.read_numbers import Parameters
 from darcyx.case.values import Series, Value
 from darcyx.formats.polygons import Polygon
 
 LARGEST_BDF2_RATIO = 2.4  # of one step to the last: BDF2 is stable below 1 + √2 (Grigorieff 1983)
 
 type Point = tuple[float, ...]
+type ShownUnit = tuple[str, float, float]  # its name, and its size and its zero in SI
 type Materials = dict[str, list[tuple[str | None, Value]]]  # by key: the value everywhere, then those of regions
 
 
@@ -62,6 +66,20 @@ class Outline:
 
 
 @dataclass(frozen=True)
+class Radial:
+    centre: Point
+    inner: float  # the radius of the bore, or of one that stands for a line
+    outer: float
+    first: float  # the size of the cells at the bore
+    growth: float
+    size: float
+    surfaces: Point  # elevations, from the bottom up
+    layers: tuple[int, ...]
+    screen: Point  # the elevations of its ends
+    is_plan: bool  # whether it has a thickness in the place of surfaces
+
+
+@dataclass(frozen=True)
 class Layers:
     surfaces: tuple[Value, ...]  # from the bottom up
     counts: tuple[int, ...]  # of cells between each two
@@ -74,6 +92,7 @@ class Boundary:
     kind: str  # a potential's name, "flux", "rate", "velocity" or "closed"
     value: Value | None
     conductance: Value | None = None
+    volume: float | None = None  # of a vessel
 
 
 @dataclass(frozen=True)
@@ -86,6 +105,17 @@ class Well:
     radius: float | None
     kind: str  # a potential's name, or "rate"
     value: Value
+    skin: float = 0.0
+    quadratic_loss: float = 0.0
+    casing_radius: float | None = None
+    volume: float | None = None
+    limit: Value | None = None
+    slug: float = 0.0
+
+    @property
+    def effective_radius(self) -> float | None:
+        """A negative skin acts as a wider bore; as a negative resistance it could outweigh that of the cells."""
+        return self.radius and self.radius * math.exp(-min(self.skin, 0))
 
 
 @dataclass(frozen=True)
@@ -110,7 +140,8 @@ class Observation:
 class Probe:
     name: str
     key: str
-    at: Point
+    at: Point  # empty in a well
+    well: str | None = None
 
 
 @dataclass(frozen=True)
@@ -159,7 +190,7 @@ class Output:
     report: bool
     checkpoint_every: int | None
     checkpoint_interval: float
-    units: dict[str, tuple[str, float]]  # in which to show each quantity: the unit, and its size in SI
+    units: dict[str, ShownUnit]  # in which to show each quantity
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,9 +198,11 @@ class Problem:
     model: str
     physics: Physics
     law: Callable[..., Any] | None
-    mesh: Box | MeshFile | Outline | OwnMesh
+    mesh: Box | MeshFile | Outline | OwnMesh | Radial
     layers: Layers | None
     thickness: float | None
+    varying_thickness: Value | None
+    gas: GasTable | None
     active: list[Value]
     regions: dict[str, Node]
     materials: Materials
@@ -193,6 +226,7 @@ class Problem:
     notes: list[str]
     warnings: list[str]
     files: Files
+    parameters: Parameters
     key_units: dict[str, str]  # in SI
     unit_is_given: bool  # whether the case names the mesh's unit
     own_functions: list[Value]  # every value that is a component of a DOLFINx function

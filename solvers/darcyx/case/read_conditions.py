@@ -1,6 +1,7 @@
 """Boundaries, wells, sources and probes, with what was observed at them."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from darcyx.case.values import Series, Value
 from darcyx.formats.errors import CaseError, blame, match
 
 _POTENTIALS = ("head", "pressure", "density", "pseudo_pressure", "kinematic_pressure")
+_LEAST_SKIN = -10
 
 
 class Conditions:
@@ -40,7 +42,7 @@ class Conditions:
             return self.values.vector(raw, key, "m/s")
         unit = self.physics.fields[kind] if kind in _POTENTIALS else self.physics.unit(kind)
         value = self.values.scalar(raw, key, unit, series_files)
-        if kind in _POTENTIALS and self.physics.form == "gas":
+        if kind in _POTENTIALS and self.physics.is_gas:
             value.check(Bounds("zero or positive (it is absolute)", 0, closed=(True, False)))
         if (kind == "rate" or key.startswith("well")) and value.variables - {"t"}:
             raise CaseError("may vary in time only", key)
@@ -60,12 +62,18 @@ class Conditions:
             if "t" in conductance.variables and self.document.model in ("stokes-darcy", "unsteady-darcy"):
                 raise CaseError("cannot vary in time in this model", f"{key}.conductance")
         self._observed(section.observed, name, f"{key}.observed", None)
-        return Boundary(name, where, kind, None if raw is None else self._data(kind, raw, f"{key}.{kind}"), conductance)
+        value = None if raw is None else self._data(kind, raw, f"{key}.{kind}")
+        if volume := self.values.positive(section.volume, f"{key}.volume", "m^3"):
+            if kind not in _POTENTIALS or value is None or value.number is None:
+                raise CaseError("needs one number beside it, the pressure at which the vessel starts", f"{key}.volume")
+            if not self.document.time:
+                raise CaseError("a closed vessel needs a [time] section; at last nothing flows", f"{key}.volume")
+        return Boundary(name, where, kind, value, conductance, volume)
 
     def well(self, index: int, section: schema.Well) -> Well:
         name = section.name or f"well{index + 1}"
         key = f"well.{name}"
-        given = self._given(section, key, ("rate",))
+        given = self._given(section, key, ("rate",)) or (("rate", 0) if section.slug else None)
         if given is None:
             raise CaseError(f"needs `rate`, or `{self.physics.potential}` with `radius`", key)
         radius = self.values.positive(section.radius, f"{key}.radius", "m")
@@ -75,12 +83,53 @@ class Conditions:
         if (top is None) != (bottom is None) or (at is None and top is None):
             raise CaseError("needs `at`, or `top` and `bottom`", key)
         self._observed(section.observed, name, f"{key}.observed", None)
-        return Well(name, key, at, top, bottom, radius, given[0], self._data(*given, f"{key}.{given[0]}"))
+        kind, raw = given
+        well = Well(name, key, at, top, bottom, radius, kind, self._data(kind, raw, f"{key}.{kind}"))
+        return self._with_bore(well, section)
 
-    def probe(self, index: int, section: schema.Probe) -> Probe:
+    def _with_bore(self, well: Well, section: schema.Well) -> Well:
+        key, values, potential = well.key, self.values, self.physics.potential
+        for name in ("skin", "quadratic_loss", "casing_radius", "volume", "limit", "slug"):
+            if name in section.model_fields_set and well.radius is None:
+                raise CaseError(f"is missing; a well with `{name}` needs it", f"{key}.radius")
+            if name in ("limit", "slug") and name in section.model_fields_set and well.kind != "rate":
+                raise CaseError(f"goes with a `rate`, and this well's {well.kind} is held", f"{key}.{name}")
+        if section.casing_radius is not None and section.volume is not None:
+            raise CaseError("give `casing_radius` or `volume`, not both", key)
+        if section.casing_radius is not None and self.physics.amount == "kg":
+            raise CaseError("is for a free level of liquid; give the `volume` of the bore", f"{key}.casing_radius")
+        well = replace(
+            well,
+            skin=values.number(section.skin, f"{key}.skin", ""),
+            quadratic_loss=values.number(
+                section.quadratic_loss, f"{key}.quadratic_loss", self.physics.unit("quadratic_loss")
+            ),
+            casing_radius=values.positive(section.casing_radius, f"{key}.casing_radius", "m"),
+            volume=values.positive(section.volume, f"{key}.volume", "m^3"),
+            limit=None if section.limit is None else self._data(potential, section.limit, f"{key}.limit"),
+            slug=values.number(section.slug, f"{key}.slug", self.physics.fields[potential]),
+        )
+        if well.quadratic_loss < 0:
+            raise CaseError("must be zero or positive", f"{key}.quadratic_loss")
+        if well.skin < _LEAST_SKIN:
+            raise CaseError(f"must be at least {_LEAST_SKIN}; it widens the bore by exp(-skin)", f"{key}.skin")
+        if well.slug and not (self.document.time and (well.casing_radius or well.volume)):
+            raise CaseError("needs a [time] section, and `casing_radius` or `volume`", f"{key}.slug")
+        return well
+
+    def probe(self, index: int, section: schema.Probe, wells: list[Well]) -> Probe:
         name = section.name or f"probe{index + 1}"
         self._observed(section.observed, name, f"probe.{name}.observed", self.physics.potential)
-        return Probe(name, f"probe.{name}", self._point(section.at, f"probe.{name}.at") or ())
+        key = f"probe.{name}"
+        if (section.at is None) == (section.well is None):
+            raise CaseError("needs one of `at` and `well`", key)
+        if section.well is None:
+            return Probe(name, key, self._point(section.at, f"{key}.at") or ())
+        radii = {well.name: well.radius for well in wells}
+        well = match(section.well, radii, "well", f"{key}.well")
+        if radii[well] is None:
+            raise CaseError(f"is missing; {key} hangs in its bore", f"well.{well}.radius")
+        return Probe(name, key, (), well)
 
     def _observed(self, raw: Any, name: str, key: str, field: str | None) -> None:
         if raw is not None:

@@ -42,8 +42,9 @@ def read_gridded(reader: NumberReader, table: Mapping[str, Any], key: str, unit:
     if grid.system:
         reader.files.systems[path.name] = grid.system
     hints = replace(grid.hints, source=grid.hints.source or grid.source)
-    factor = settle_unit(table.get("unit", grid.usual_unit), "unit", unit, hints, "scale" in table, account)
-    grid = replace(grid, values=reader.rescaled(grid.values * factor, table, key, unit, factor))
+    given, gas = table.get("unit", grid.usual_unit), reader.parameters.standard_density
+    scale = settle_unit(given, "unit", unit, hints, "scale" in table, account, gas)
+    grid = replace(grid, values=reader.rescaled(scale.to_si(grid.values), table, key, unit, scale))
     grid = _stretched_if_elsewhere(grid, request, reader.box, account)
     _describe(grid, unit or "", account)
     return grid

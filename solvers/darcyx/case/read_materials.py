@@ -17,7 +17,8 @@ def _entries(document: schema.Document) -> Iterable[tuple[str | None, str, str, 
     """Region, key's name, its dotted path and its content."""
     keys = material_keys()
     for name, raw in document.material.items():
-        is_value = not isinstance(raw, Mapping) or _VALUE_TABLES & {key.lower() for key in raw}
+        is_value = not isinstance(raw, Mapping) or bool(_VALUE_TABLES & {key.lower() for key in raw})
+        is_value = is_value or (name.lower() == "gas" and document.model == "real-gas")
         if is_value or (name.lower() in keys and not keys & set(raw)):
             yield None, name.lower(), f"material.{name}", raw
         else:
@@ -34,6 +35,7 @@ def read_materials(document: schema.Document, physics: Physics, values: ValueRea
     for name, rule in physics.materials.items():
         pieces: list[tuple[str | None, Value]] = []
         for region, _, key, raw in (entry for entry in entries if entry[1] == name):
+            raw = 1 if name == "gas" and physics.is_gas else raw  # `GasReader` reads it
             value = values.value(raw, key, rule.unit) if rule.tensor else values.scalar(raw, key, rule.unit)
             if rule.uniform and (region is not None or value.number is None):
                 raise CaseError("must be one number for the whole domain, in [material]", key)

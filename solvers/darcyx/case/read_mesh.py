@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from darcyx.case import formulas, schema, units
+from darcyx.case.physics import POSITIVE
 from darcyx.case.problem import Box, Layers, Materials, MeshFile, Outline, OwnMesh, Point, Well
 from darcyx.case.read_numbers import column_of
 from darcyx.case.read_values import ValueReader
@@ -23,6 +24,7 @@ _KEYS = {
     "edges": {"cell", "diagonal"} | _LAYERED,
     "file": {"size", "cell"} | _LAYERED,
     "outline": {"size", "size_at_wells", "growth"} | _LAYERED,
+    "radius": {"size", "size_at_wells", "growth"} | _LAYERED,
     "dolfinx": {"cell_tags", "facet_tags"},
 }
 _MILD_ANISOTROPY = 10  # regular triangles serve up to this ratio
@@ -33,7 +35,7 @@ def prepare_reader(section: schema.Mesh, values: ValueReader) -> None:
     given = section.model_fields_set
     kinds = given & set(_KEYS)
     if len(kinds) != 1:
-        raise CaseError("needs exactly one of `box`, `edges`, `file` and `outline`", "mesh")
+        raise CaseError("needs exactly one of `box`, `edges`, `file`, `outline` and `radius`", "mesh")
     kind = kinds.pop()
     for key in given & set().union(*_KEYS.values()) - _KEYS[kind]:
         raise CaseError(f"has no meaning beside `{kind}`", f"mesh.{key}")
@@ -77,7 +79,7 @@ def read_mesh(section: schema.Mesh, values: ValueReader, wells: list[Well]) -> B
 def _points(rows: Any, name: str, values: ValueReader) -> tuple[Point, ...]:
     if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
         raise CaseError("must be a list of corners, such as [[0, 0], [10, 0], [0, 5]]", f"mesh.{name}")
-    return tuple(tuple(values.number(x, f"mesh.{name}", "m", values.length) for x in row) for row in rows)
+    return tuple(tuple(values.number(x, f"mesh.{name}", "m", units.Scale(values.length)) for x in row) for row in rows)
 
 
 def _polygons_of_file(section: schema.Mesh, values: ValueReader) -> list[polygons.Polygon]:
@@ -122,6 +124,17 @@ def _box(section: schema.Mesh, values: ValueReader) -> Box:
     return Box(lower, upper, tuple(cells), cell == shapes[0], section.diagonal, edges)
 
 
+def read_thickness(section: schema.Mesh, values: ValueReader) -> tuple[float | None, Value | None]:
+    """One number, or else a value that varies in space."""
+    if section.thickness is None:
+        return None, None
+    value = values.scalar(section.thickness, "mesh.thickness", "m")
+    value.check(POSITIVE)
+    if "t" in value.variables:
+        raise CaseError("cannot vary in time", value.key)
+    return value.number, value if value.number is None else None
+
+
 def read_layers(section: schema.Mesh, values: ValueReader) -> Layers | None:
     if section.surfaces is None:
         if "layers" in section.model_fields_set:
@@ -142,7 +155,7 @@ def _surface(raw: Any, key: str, values: ValueReader) -> Value:
         raise CaseError("needs its `unit`, since that of the map is not the metre", key)
     value = values.scalar(raw, key, "m")
     if value.number is not None and not isinstance(raw, Mapping):
-        return Value(key, formulas.number(values.number(raw, key, "m", values.length)))
+        return Value(key, formulas.number(values.number(raw, key, "m", units.Scale(values.length))))
     if (
         isinstance(value.content, CellData | OwnFunction)
         or "t" in value.variables

@@ -13,6 +13,7 @@ from darcyx.case import formulas, units
 from darcyx.case.dating import Calendar, as_clock, as_date
 from darcyx.case.files import Files
 from darcyx.case.formulas import Node
+from darcyx.case.units import Scale
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.records import Missing
 from darcyx.formats.text import is_number, plain, to_float
@@ -26,6 +27,10 @@ class Parameters(Mapping[str, Node]):
         self._trees: dict[str, Node] = {}
         self._open: list[str] = []
         self._with_unit: set[str] = set()
+        self.standard_density: units.StandardDensity | None = None  # in a case of a gas
+
+    def scale(self, unit: str, expected: str | None) -> Scale:
+        return units.scale(unit, expected, self.standard_density)
 
     def has_unit(self, raw: Any) -> bool:
         """Whether a value that has been read names a unit, itself or through a parameter."""
@@ -66,7 +71,7 @@ class Parameters(Mapping[str, Node]):
         return len(self._entries)
 
 
-def read_scalar(raw: Any, unit: str | None, parameters: Mapping[str, Node]) -> Node:
+def read_scalar(raw: Any, unit: str | None, parameters: Parameters) -> Node:
     """A number, a number with a unit, or a formula."""
     if isinstance(raw, numbers.Real) and not isinstance(raw, bool):
         if not abs(cast(float, raw)) < 1e308:
@@ -78,7 +83,7 @@ def read_scalar(raw: Any, unit: str | None, parameters: Mapping[str, Node]) -> N
     if is_number(text):
         return read_scalar(to_float(text), unit, parameters)
     if is_quantity(text, parameters) and (quantity := units.split_quantity(text)):
-        return read_scalar(quantity[0] * units.factor(quantity[1], unit), unit, parameters)
+        return read_scalar(parameters.scale(quantity[1], unit).to_si(quantity[0]), unit, parameters)
     return formulas.parse(text, parameters)
 
 
@@ -118,12 +123,12 @@ class NumberReader:
                 self.files.account(key, None).warnings.append(f"{key} is the parameter {raw}: {error.cause}")
                 return self.parameters[raw.strip()]
 
-    def number(self, raw: Any, key: str, unit: str, bare: float = 1.0) -> float:
-        """A single number in SI; `bare` is the size of the unit that one without a unit has."""
+    def number(self, raw: Any, key: str, unit: str, bare: Scale | None = None) -> float:
+        """A single number in SI; `bare` is the unit of one that names none."""
         node = self.formula(raw, key, unit)
         if node.variables:
             raise CaseError(f"must be a single number, and cannot depend on {', '.join(sorted(node.variables))}", key)
-        return node.number * (1.0 if self.parameters.has_unit(raw) else bare)
+        return float(bare.to_si(node.number)) if bare and not self.parameters.has_unit(raw) else node.number
 
     def positive(self, raw: Any, key: str, unit: str) -> float | None:
         """A positive number, or None if the key is not given."""
@@ -132,7 +137,7 @@ class NumberReader:
             raise CaseError(f"must be positive, not {number:g}", key)
         return number
 
-    def time(self, raw: Any, key: str, bare: float = 1.0) -> float:
+    def time(self, raw: Any, key: str, bare: Scale | None = None) -> float:
         """In seconds, from a date, a time like 1:30:00 or a number."""
         with blame(key):
             if stamp := as_date(raw):
@@ -142,12 +147,14 @@ class NumberReader:
         return self.number(raw, key, "s", bare)
 
     def rescaled(
-        self, values: np.ndarray, table: Mapping[str, Any], key: str, unit: str | None, factor: float
+        self, values: np.ndarray, table: Mapping[str, Any], key: str, unit: str | None, own: Scale
     ) -> np.ndarray:
-        """With the table's `scale` and `offset`. An offset without a unit has that of the values, of size `factor`."""
+        """Values in SI, with the table's `scale` and `offset`. Those act in their `own` unit, as a bare offset does."""
+        if "scale" not in table and "offset" not in table:
+            return values
         scale = self.number(table.get("scale", 1), f"{key}.scale", "")
-        offset = self.number(table.get("offset", 0), f"{key}.offset", unit or "", factor)
-        return scale * values + offset if "scale" in table or "offset" in table else values
+        offset = self.number(table.get("offset", 0), f"{key}.offset", unit or "", Scale(own.size))
+        return np.asarray(scale * (values - own.zero) + own.zero + offset)
 
     @staticmethod
     def missing(table: Mapping[str, Any]) -> Missing:

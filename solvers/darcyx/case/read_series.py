@@ -74,12 +74,12 @@ def _from_lists(reader: NumberReader, table: Mapping[str, Any], key: str, unit: 
         raise CaseError("`times` and `values` must be lists of one length")
     if len(table["times"]) != len(table["values"]):
         raise CaseError("`times` and `values` must be lists of one length")
-    time_factor = units.factor(str(table.get("time_unit", "s")), "s")
-    factor = units.factor(str(table.get("unit", unit)), unit)
-    times = np.array([reader.time(item, f"{key}.times", time_factor) for item in table["times"]])
-    values = np.array([reader.number(item, f"{key}.values", unit, factor) for item in table["values"]])
-    codes = [code * factor for code in reader.missing(table).codes or ()]
-    values = reader.rescaled(without_codes(values, codes, str, account), table, key, unit, factor)
+    time_scale = units.scale(str(table.get("time_unit", "s")), "s")
+    scale = reader.parameters.scale(str(table.get("unit", unit)), unit)
+    times = np.array([reader.time(item, f"{key}.times", time_scale) for item in table["times"]])
+    values = np.array([reader.number(item, f"{key}.values", unit, scale) for item in table["values"]])
+    codes = [scale.to_si(code) for code in reader.missing(table).codes or ()]
+    values = reader.rescaled(without_codes(values, codes, str, account), table, key, unit, scale)
     return _Rows("the series", times, values, lambda index: f"entry {index + 1}")
 
 
@@ -92,17 +92,19 @@ def _from_record(
     elif record.time_hints is None:
         times = calendar.from_clocks(record.times, name, account)
     else:
-        times = record.times * settle_unit(table.get("time_unit"), "time_unit", "s", record.time_hints, False, account)
+        time_scale = settle_unit(table.get("time_unit"), "time_unit", "s", record.time_hints, False, account)
+        times = time_scale.to_si(record.times)
         if record.since and calendar.origin:
             times += calendar.seconds(record.since, name, False, account)[0]
-    factor = settle_unit(table.get("unit"), "unit", unit, record.value_hints, "scale" in table, account)
+    gas = reader.parameters.standard_density
+    scale = settle_unit(table.get("unit"), "unit", unit, record.value_hints, "scale" in table, account, gas)
     downwards = _DOWNWARDS.search(record.heading) and (record.values > 0).sum() > (record.values < 0).sum()
     if downwards and unit in ("m", "Pa") and "scale" not in table:
         account.warnings.append(
             f"{record.value_hints.source} counts downwards, but is taken with its sign as a level;"
             " give scale = -1, and the level that it counts from as `offset`"
         )
-    values = reader.rescaled(record.values * factor, table, key, unit, factor)
+    values = reader.rescaled(scale.to_si(record.values), table, key, unit, scale)
     return _Rows(name, times, values, record.table.place, isinstance(record.times, Stamps))
 
 

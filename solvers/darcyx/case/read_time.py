@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from darcyx.case import schema, units
+from darcyx.case import schema
 from darcyx.case.dating import Calendar
 from darcyx.case.events import find_events
 from darcyx.case.formulas import Node
 from darcyx.case.physics import Physics
-from darcyx.case.problem import LARGEST_BDF2_RATIO, Output, Timing
+from darcyx.case.problem import LARGEST_BDF2_RATIO, Output, ShownUnit, Timing
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Series
 from darcyx.formats.errors import CaseError, blame, match
@@ -29,13 +29,14 @@ def read_span(section: schema.Time, values: ValueReader) -> None:
     values.span = start, end
 
 
-def _shown_units(given: dict[str, str], physics: Physics) -> dict[str, tuple[str, float]]:
+def _shown_units(given: dict[str, str], physics: Physics, values: ValueReader) -> dict[str, ShownUnit]:
     known = {"time": "s", "length": "m", "rate": physics.unit("rate")} | physics.fields
     shown = {}
     for spelling, unit in given.items():
         name = match(spelling, known, "quantity", f"output.units.{spelling}")
         with blame(f"output.units.{spelling}"):
-            shown[name] = (unit.strip() or known[name], units.factor(unit, known[name]))
+            scale = values.parameters.scale(unit, known[name])
+        shown[name] = (unit.strip() or known[name], scale.size, scale.zero)
     return shown
 
 
@@ -56,7 +57,7 @@ def read_output(section: schema.Output, values: ValueReader, physics: Physics) -
     elif values.span and section.times is not None:
         times = np.sort([values.time(item, "output.times") for item in section.times])
     wall_clock = values.positive(section.checkpoint_interval, "output.checkpoint_interval", "s") or math.inf
-    shown = _shown_units(section.units, physics)
+    shown = _shown_units(section.units, physics, values)
     return Output(fields, every, times, section.report, section.checkpoint_every, wall_clock, shown)
 
 

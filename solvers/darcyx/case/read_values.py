@@ -93,19 +93,19 @@ class ValueReader(NumberReader):
         return table
 
     def _from_table(self, table: dict[str, Any], key: str, unit: str | None, series_files: bool) -> Any:
-        factor = units.factor(table["unit"], unit) if "unit" in table else 1.0
+        scale = self.parameters.scale(table.get("unit", ""), unit)
         if "formula" in table:
             only(table, "formula", "unit")
-            if factor != 1 and is_quantity(table["formula"], self.parameters):
+            if scale != units.Scale() and is_quantity(table["formula"], self.parameters):
                 raise CaseError("has two units; keep one")
-            return formulas.scaled(read_scalar(table["formula"], unit, self.parameters), factor)
+            return formulas.scaled(read_scalar(table["formula"], unit, self.parameters), scale.size, scale.zero)
         if "field" in table:
             only(table, "field", "file", "unit")
             if self.mesh_file is None or (
                 "file" in table and find_file(str(table["file"]), self.folder) != self.mesh_file
             ):
                 raise CaseError("`field` names cell data of the mesh's own file; for a table's column use `column`")
-            return CellData(table["field"], factor)
+            return CellData(table["field"], scale)
         if _OF_SERIES_ALONE & set(table) or ("file" in table and (series_files or self._holds_record(table, key))):
             return read_series.read_series(self, table, key, unit or "", drives=True)
         if "file" not in table:

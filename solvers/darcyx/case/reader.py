@@ -1,5 +1,6 @@
 """From a case's sections to a `Problem`: what the model needs, units, and the rules between keys."""
 
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 from darcyx.case import schema
 from darcyx.case.deck_cells import with_cells_of_decks
 from darcyx.case.physics import NOT_NEGATIVE, VECTOR_FIELDS
-from darcyx.case.problem import Box, Interface, Materials, Outline, Problem
+from darcyx.case.problem import Box, Interface, Materials, Outline, Problem, Radial
 from darcyx.case.read_conditions import Conditions
+from darcyx.case.read_gas import GasReader
 from darcyx.case.read_materials import read_materials, read_physics
-from darcyx.case.read_mesh import along_the_rock, prepare_reader, read_layers, read_mesh
+from darcyx.case.read_mesh import along_the_rock, prepare_reader, read_layers, read_mesh, read_thickness
 from darcyx.case.read_numbers import Parameters
+from darcyx.case.read_radial import about_the_axis, read_radial
 from darcyx.case.read_time import read_output, read_span, read_timing
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import OwnFunction, Value
@@ -35,14 +38,21 @@ class _Reader:
 
     def problem(self) -> Problem:
         document, values, physics = self.document, self.values, self.physics
+        gas = GasReader({name.lower(): raw for name, raw in document.material.items()}, values)
+        if physics.is_gas:
+            values.parameters.standard_density = functools.cache(gas.standard_density)
         dict(values.parameters)  # a mistake in one that nothing uses is still a mistake
         prepare_reader(document.mesh, values)
         if document.time:
             read_span(document.time, values)
         conditions = Conditions(document, physics, values, self.notes)
         wells = [conditions.well(i, section) for i, section in enumerate(document.well)]
-        mesh = read_mesh(document.mesh, values, wells)
-        layers = read_layers(document.mesh, values)
+        thickness, varying_thickness = read_thickness(document.mesh, values)
+        if document.mesh.radius is None:
+            mesh: Any = read_mesh(document.mesh, values, wells)
+            layers = read_layers(document.mesh, values)
+        else:
+            mesh, layers, thickness = read_radial(document.mesh, values, wells, thickness), None, None
         conditions.note_bare_lengths("mesh.size", [document.mesh.size, document.mesh.size_at_wells])
         materials = read_materials(document, physics, values)
         if isinstance(mesh, Outline):
@@ -53,7 +63,7 @@ class _Reader:
         if document.mesh.active is not None:
             active.append(self.values.scalar(document.mesh.active, "mesh.active", None))
         boundaries = [conditions.boundary(name, section) for name, section in document.boundary.items()]
-        probes = [conditions.probe(i, section) for i, section in enumerate(document.probe)]
+        probes = [conditions.probe(i, section, wells) for i, section in enumerate(document.probe)]
         _distinct(
             [item.name for item in boundaries] + [well.name for well in wells],
             "boundaries and wells",
@@ -70,6 +80,9 @@ class _Reader:
         observations = conditions.observations()
         if isinstance(mesh, Box) and not layers:
             mesh = with_cells_of_decks(mesh, values)
+        if isinstance(mesh, Radial):
+            materials = about_the_axis(mesh, materials, values)
+        table = gas.table() if "gas" in physics.materials and physics.is_gas else None
         timing = read_timing(document.time, values, output, self.notes) if document.time else None
         if timing is None and (timed := [value.key for value in values.read if "t" in value.variables]):
             self.notes.append(f"there is no [time] section, so the run is steady and takes {timed[0]} at t = 0")
@@ -82,7 +95,10 @@ class _Reader:
             law=document.law,
             mesh=mesh,
             layers=layers,
-            thickness=values.positive(document.mesh.thickness, "mesh.thickness", "m"),
+            thickness=thickness,
+            varying_thickness=varying_thickness,
+            gas=table,
+            parameters=values.parameters,
             active=active,
             regions={name: self.values.condition(text, f"regions.{name}") for name, text in document.regions.items()},
             materials=materials,
@@ -133,7 +149,7 @@ class _Reader:
             fields[name] = (self.values.vector if name in VECTOR_FIELDS else self.values.scalar)(
                 raw, key, self.physics.fields[name]
             )
-        if self.physics.form == "gas" and section != "exact" and len(set(fields) - {"flux"}) > 1:
+        if self.physics.is_gas and section != "exact" and len(set(fields) - {"flux"}) > 1:
             raise CaseError("takes one of pressure, density and pseudo_pressure", section)
         return fields
 
@@ -143,7 +159,7 @@ class _Reader:
         if not isinstance(steady, bool) or (steady and table):
             raise CaseError("must be true or false, and when true stand alone", "initial.steady")
         initial = self._fields(table, "initial")
-        if self.physics.form == "gas":
+        if self.physics.is_gas:
             for name in set(initial) - {"flux"}:
                 initial[name].check(NOT_NEGATIVE)
         at_rest = self.document.model == "unsteady-darcy"

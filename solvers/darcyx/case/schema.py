@@ -58,16 +58,21 @@ class Mesh(Section):
     diagonal: Literal["right", "left", "crossed"] = _key("How the box's rectangles are cut into triangles.", "right")
     file: Any = _key("A Gmsh, XDMF or VTK file, or an Eclipse deck.")
     outline: Any = _key("A polygon that Gmsh fills with triangles: its corners, or `{ file = … }` with a `feature`.")
+    radius: Any = _key("Of an axisymmetric mesh round the case's one well; its edge is the boundary `rim`.")
     surfaces: list[Any] | None = _key("Elevations from the bottom to the top, which make a 2D mesh a layered 3D one.")
     layers: Count | list[Count] = _key("Layers of cells between each two surfaces: one count, or a list.", 1)
     dolfinx: Any = _key("From Python: a `dolfinx.mesh.Mesh` in metres.")
     cell_tags: Any = _key("Its `MeshTags` of cells; each number names a region.")
     facet_tags: Any = _key("Its `MeshTags` of facets; each number names a boundary.")
-    size: Any = _key("Largest cell size of an outline or a `.geo` file; a twentieth of the outline by default.")
-    size_at_wells: Any = _key("Cell size at the wells in an outline; a hundredth of `size` by default.")
+    size: Any = _key(
+        "Largest cell of an outline, a radial mesh or a `.geo` file; by default a twentieth of the first two."
+    )
+    size_at_wells: Any = _key(
+        "Cell size at the wells in an outline; a hundredth of `size` by default. Also at a radial mesh's bore."
+    )
     growth: float = _key("Metres of cell size gained per metre from a well.", 0.15, gt=0)
     unit: str = _key("Unit of the coordinates in the mesh's keys, and in files that name none.", "m")
-    thickness: Any = _key("Thickness of a 2D model; 1 m by default.")
+    thickness: Any = _key("Thickness of a 2D or radial model, which may vary in space; 1 m by default.")
     active: Any = _key("Cells to keep: a condition, or data that is zero or missing in the others.")
 
 
@@ -92,6 +97,7 @@ class Boundary(Condition):
     flux: Any = _key("Inflow per area.")
     velocity: Any = _key("A velocity vector; porous media take its normal component.")
     conductance: Any = _key("Beside a potential: inflow per area = conductance × (given − inside).")
+    volume: Any = _key("Beside a pressure: a closed vessel of this volume, which starts at that pressure.")
 
 
 class Well(Condition):
@@ -99,7 +105,13 @@ class Well(Condition):
     at: list[Any] | None = _key("Its place in 2D. In 3D, `[x, y]` is a vertical well through the whole mesh.")
     top: Any = _key("Upper end of the screen in 3D: a point, or an elevation beside `at`.")
     bottom: Any = _key("Lower end of the screen, likewise.")
-    radius: Any = _key("Radius of the bore; needed with a potential.")
+    radius: Any = _key("Radius of the bore; needed with a potential, and with the keys below.")
+    skin: Any = _key("Van Everdingen's skin factor.", 0)
+    quadratic_loss: Any = _key("C in the loss C Q |Q| between the bore and the rock.", 0)
+    casing_radius: Any = _key("Where the free level of a liquid moves, which gives the bore its storage.")
+    volume: Any = _key("Of a closed bore, which stores by compression.")
+    limit: Any = _key("The head or pressure in the bore at which its `rate` gives way.")
+    slug: Any = _key("The head or pressure in the bore at the start, above that of the rock; it needs storage.", 0)
 
 
 class Leakage(Section):
@@ -147,7 +159,8 @@ class Solver(Section):
 
 class Probe(Section):
     name: str | None = _key("Its name in the results; `probe1`, `probe2`, … by default.")
-    at: list[Any] = _key("Its place.", ...)
+    at: list[Any] | None = _key("Its place.")
+    well: str | None = _key("In place of `at`: the well in whose bore it hangs.")
     observed: Any = _key("Measurements: a series, or one value for a steady run.")
 
 

@@ -2,6 +2,8 @@
 
 import functools
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +11,13 @@ from darcyx.formats.errors import CaseError
 from darcyx.formats.text import NUMBER, to_float
 
 _SYMBOLS = str.maketrans(
-    {"µ": "u", "μ": "u", "·": "*", "⋅": "*", "%": "percent", "⁻": "-", "¹": "1", "²": "2", "³": "3"}
+    {"µ": "u", "μ": "u", "·": "*", "⋅": "*", "%": "percent", "⁻": "-", "¹": "1", "²": "2", "³": "3", "°": "deg"}
 )
 _FACTOR = re.compile(r"([A-Za-z_]+)(?:(?:\^|\*\*)?(-?\d)|(?:\^|\*\*)\((-?\d)\))?(?![\d^])")
 _SHAPE = re.compile(r"(?:1\s*/|/)?[\s(]*U(?:[\s)]*[\s*/.-][\s(]*U)*[\s)]*")
-_QUANTITY = re.compile(rf"\s*({NUMBER})\s*((?:(?<=\s)1\s*)?/\s*[^\W\d].*|(?![eEdD][-+]?\d)(?:[^\W\d]|%).*)", re.DOTALL)
+_QUANTITY = re.compile(
+    rf"\s*({NUMBER})\s*((?:(?<=\s)1\s*)?/\s*[^\W\d].*|(?![eEdD][-+]?\d)(?:[^\W\d]|[%°]).*)", re.DOTALL
+)
 _LONGEST = 100
 # In these, a capital may be a prefix of its own: mega, or the oil field's thousand, or the N of normal cubic metres.
 _AMBIGUOUS = {
@@ -23,15 +27,32 @@ _AMBIGUOUS = {
     "MG": "write mg, or t for a megagram, or mgd for a million gallons a day",
     "Ms": "write ms or s",
     "Mbar": "write mbar or bar",
-    "Nm": "give gas rates as mass, such as kg/s; a nanometre is nm",
-    "NM": "give gas rates as mass, such as kg/s; a nanometre is nm",
+    "NM": "write Nm3 for normal cubic metres, or nm",
     "Mdarcy": "write mD",
     "Mpa": "write MPa or mPa",
     "MPA": "write MPa or mPa",
     "mpa": "write MPa or mPa",
 }
-_WITH_CAPITALS = {name.lower(): name for name in ("Pa", "hPa", "kPa", "GPa", "cP", "cSt")}
+_WITH_CAPITALS = {name.lower(): name for name in ("Pa", "hPa", "kPa", "GPa", "cP", "cSt", "kPag", "degC", "degF")}
 _VISCOSITY = re.compile(r"(?i)\b(?:c?p|(?:centi)?poise|[mu]?pa\W+s)\b")
+_ATMOSPHERE = 101325.0  # Pa, from which gauge pressures count
+_ZEROS = dict.fromkeys(("barg", "mbarg", "kpag", "mpag", "psig"), _ATMOSPHERE) | {"degc": 273.15, "degf": 459.67 / 1.8}
+
+type StandardDensity = Callable[[], float]  # the kilograms in a standard cubic metre of the case's gas
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A unit: its size in SI, and where its zero lies."""
+
+    size: float = 1.0
+    zero: float = 0.0
+
+    def to_si(self, value: Any) -> Any:
+        return value * self.size + self.zero
+
+    def from_si(self, value: Any) -> Any:
+        return (value - self.zero) / self.size
 
 
 @functools.cache
@@ -55,9 +76,7 @@ def _name(word: str, power: int) -> str:
     for spelling in (word, word.lower(), _WITH_CAPITALS.get(word.lower(), word)):
         if re.fullmatch(r"[A-Za-z]\w*", spelling) and registry.parse_unit_name(spelling):
             return str(registry.get_name(spelling))
-    hints = {"psig": "give absolute pressure, in psi", "barg": "give absolute pressure, in bar"}
-    hint = "give gas rates as mass, such as kg/s" if word.lower().endswith("scf") else hints.get(word.lower())
-    raise CaseError(f"unknown unit '{word}'; {hint or 'the case reference lists the units'}")
+    raise CaseError(f"unknown unit '{word}'; the case reference lists the units")
 
 
 def _parse(unit: str, days: bool = False) -> Any:
@@ -79,20 +98,37 @@ def _parse(unit: str, days: bool = False) -> Any:
 
 
 @functools.cache
-def factor(unit: str, expected: str | None) -> float:
-    """The size of `unit` in SI. `expected` is an SI unit, "" for a pure number, or None for any dimension."""
+def _size(unit: str, expected: str | None) -> tuple[float, int]:
+    """With the power of a standard volume in it, which stands for a mass."""
     if unit.strip() in (expected, "") or (unit.strip() in ("1", "-") and not expected):
-        return 1.0
+        return 1.0, 0
     wanted = _parse(expected).dimensionality if expected else {}
     for days in (False, True):
         quantity = _parse(unit, days)
-        if expected is None or quantity.dimensionality == wanted:
-            return float(quantity.magnitude)
+        volumes = round(quantity.dimensionality.get("[standard]", 0) / 3)
+        dimension = (quantity * _parse("kg/Sm3") ** volumes).dimensionality
+        if dimension == wanted or (expected is None and "[standard]" not in dimension):
+            return float(quantity.magnitude), volumes
     needed = f"a unit like {expected}" if expected else "a pure number"
     raise CaseError(f"'{unit}' has the dimension {_parse(unit).dimensionality}, but this key needs {needed}")
+
+
+def scale(unit: str, expected: str | None, gas: StandardDensity | None = None) -> Scale:
+    """`expected` is an SI unit, "" for a pure number, or None for any dimension."""
+    unit = {"C": "degC", "F": "degF", "R": "degR"}.get(unit.strip(), unit) if expected == "K" else unit
+    size, volumes = _size(unit, expected)
+    if volumes and gas is None:
+        raise CaseError(f"'{unit}' is a standard volume, which only the models of a gas can turn into a mass")
+    zero = _ZEROS.get(unit.translate(_SYMBOLS).strip().lower(), 0.0)
+    return Scale(size * gas() ** volumes if volumes and gas else size, zero)
+
+
+def factor(unit: str, expected: str | None) -> float:
+    """The size of `unit` in SI."""
+    return scale(unit, expected).size
 
 
 def si_unit(unit: str) -> str:
     """The SI unit of the same dimension."""
     powers = _parse(unit).units._units if unit.strip() else {}
-    return "*".join(f"{name}^{power:g}" for name, power in powers.items())
+    return "*".join(f"kg^{power / 3:g}" if name == "Sm" else f"{name}^{power:g}" for name, power in powers.items())

@@ -10,6 +10,7 @@ import numpy as np
 from darcyx.case import formulas
 from darcyx.case.formulas import Node
 from darcyx.case.physics import Bounds
+from darcyx.case.units import Scale
 from darcyx.formats.errors import CaseError
 from darcyx.formats.grid import Grid
 
@@ -39,7 +40,7 @@ class CellData:
     """An array that the mesh file holds for its cells."""
 
     name: str
-    factor: float
+    scale: Scale
 
 
 @dataclass(frozen=True)

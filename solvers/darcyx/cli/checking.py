@@ -33,7 +33,8 @@ def check_case(case: Case) -> None:
         _show_files(problem)
         domain = build_domain(problem, world(), **kind.needs)
         say(f"model: {problem.model}, in {problem.physics.potential}, degree {problem.degree}")
-        _show_mesh(domain)  # first, since a mistake below is often a name that this lists
+        # First, since a mistake below is often a name that this lists.
+        _show_mesh(domain, is_even=not (domain.radial or problem.varying_thickness))
         model = kind(problem, domain, transient=problem.timing is not None)
         Probes(model, Evaluation())
         model.prepare_first_step()
@@ -62,9 +63,9 @@ def _show_files(problem: Problem) -> None:
             say_table([[fact] for fact in account.facts])
 
 
-def _show_mesh(domain: Domain) -> None:
+def _show_mesh(domain: Domain, is_even: bool) -> None:
     frame, d, comm = domain.frame, domain.dimension, domain.comm
-    thickness = f", {domain.thickness:g} m thick" if d == 2 else ""
+    thickness = f", {domain.thickness:g} m thick" if d == 2 and is_even else ""
     say(
         f"mesh: {domain.cell_count:,} {domain.cell_name} cells in {''.join(domain.axis_names)},"
         f" {frame.place(frame.lower)} to {frame.place(frame.upper)} m{thickness}"
@@ -137,6 +138,7 @@ def _show_data(model: Model) -> None:
             given += f" {_describe(model, boundary.value, facets, unit(boundary.kind))}"
         if boundary.conductance:
             given += f", conductance {_describe(model, boundary.conductance, facets, physics.unit('conductance'))}"
+        given += f" at the start, in a vessel of {boundary.volume:g} m^3" if boundary.volume else ""
         rows.append([f"boundary.{boundary.name}", f"{given}, on {', '.join(_facet_sizes(domain, facets))}"])
     rows.append(["closed boundary", ", ".join(_facet_sizes(domain, model.closed))])
     for well in problem.wells:
@@ -158,7 +160,7 @@ def _show_data(model: Model) -> None:
     rows += [[value.key, _describe(model, value, domain.cells, unit(kind))] for value, kind in others]
     if interface := problem.interface:
         rows.append(["interface", f"{interface.law}, slip {_describe(model, interface.slip, domain.cells, '')}"])
-    rows += [[probe.key, f"at {probe.at} m"] for probe in problem.probes]
+    rows += [[probe.key, f"in {probe.well}" if probe.well else f"at {probe.at} m"] for probe in problem.probes]
     rows += [
         [
             f"observed {item.column}",

@@ -72,6 +72,7 @@ def _print_summary(summary: dict[str, Any]) -> None:
     units = summary["units"]
     potential = next(iter(units))
     rows = [[f"inflow.{name}", flow, units["rate"]] for name, flow in summary["inflow"].items()]
+    rows += [[f"potential.{name}", value, units[potential]] for name, value in summary["potential"].items()]
     rows += [[f"{name}.{potential}", values[potential], units[potential]] for name, values in summary["probes"].items()]
     rows += [
         [f"errors.{name}.{norm}", value, ""]

@@ -60,14 +60,17 @@ def fit_case(case: "Case", output: Path, ranks_per_run: int, overwrite: bool) ->
     quantity = next((item.quantity for item in case._problem.observations[::-1] if item.series.times.size), "")
 
     def show(values: dict[str, Any], rmse: float) -> None:
-        say(f"RMSE {shown.value(quantity, rmse):<11.6g} {', '.join(f'{key}={value}' for key, value in values.items())}")
+        say(
+            f"RMSE {shown.difference(quantity, rmse):<11.6g} "
+            + ", ".join(f"{key}={value}" for key, value in values.items())
+        )
 
     print_notes()
     found = fit(case, output, ranks_per_run=ranks_per_run, overwrite=overwrite, progress=show)
     rows = [[key, item["text"], item["value"], item["standard_error"]] for key, item in found["parameters"].items()]
     say_table([["", "estimate", "in SI", "standard error"], *rows])
     say(
-        f"{found['status']} after {found['runs']} runs, RMSE {shown.value(quantity, found['rmse']):.4g}"
+        f"{found['status']} after {found['runs']} runs, RMSE {shown.difference(quantity, found['rmse']):.4g}"
         f" {shown.unit(quantity)};"
         f" see {output / 'report.html'}"
     )

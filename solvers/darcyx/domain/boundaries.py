@@ -7,6 +7,7 @@ import numpy as np
 from darcyx.assembly.parallel import extremes, total
 from darcyx.case.problem import Boundary
 from darcyx.domain.domain import Domain
+from darcyx.domain.radial import WALL
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.meshes.mesh_data import rows_among
 
@@ -18,7 +19,7 @@ def named_facets(domain: Domain) -> dict[str, np.ndarray]:
     """The mesh's groups and the sides of its bounding box, as masks over the outer facets."""
     nodes = domain.facet_nodes(domain.outer_facets)
     named = {}
-    for axis in domain.frame.axes:
+    for axis in () if domain.radial else domain.frame.axes:
         x = domain.nodes[nodes, axis]
         low, high = extremes(domain.comm, x)
         for side, level in (("min", low), ("max", high)):
@@ -26,7 +27,17 @@ def named_facets(domain: Domain) -> dict[str, np.ndarray]:
     original = np.asarray(domain.mesh.geometry.input_global_indices)[nodes]
     for name, members in domain.facet_groups.items():
         named[name] = rows_among(original, members)
+    named.pop(WALL, None)
     return named
+
+
+def wall_facets(domain: Domain) -> np.ndarray:
+    """Of a radial mesh, those on the well's screen."""
+    assert domain.radial is not None
+    nodes = domain.facet_nodes(domain.outer_facets)
+    on_wall = rows_among(np.asarray(domain.mesh.geometry.input_global_indices)[nodes], domain.facet_groups[WALL])
+    heights, (bottom, top) = domain.nodes[nodes, 2].mean(axis=1), domain.radial.screen
+    return np.asarray(domain.outer_facets[on_wall & (heights > bottom) & (heights < top)])
 
 
 def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np.ndarray]:
@@ -35,6 +46,7 @@ def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np
     midpoints = domain.nodes[domain.facet_nodes(domain.outer_facets)].mean(axis=1)
     masks: dict[str, np.ndarray] = {}
     rest = []
+    everywhere = np.any(list(named.values()), axis=0) if domain.radial else np.ones(len(midpoints), dtype=bool)
     for boundary in boundaries:
         name, key = boundary.name, f"boundary.{boundary.name}"
         known = [*named, "rest"]
@@ -44,7 +56,7 @@ def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np
         _refuse_inner_facets(domain, name, boundary)
         if name in _SIDES and name not in domain.facet_groups and boundary.where is None:
             _check_side(domain, name, named[name])
-        mask = named.get(name, np.ones(len(midpoints), dtype=bool))
+        mask = named.get(name, everywhere)
         masks[boundary.name] = mask if boundary.where is None else mask & domain.frame.select(boundary.where, midpoints)
         if name == "rest" and name not in named:
             rest.append(boundary.name)

@@ -9,7 +9,7 @@ import ufl
 from mpi4py import MPI
 
 from darcyx.assembly.parallel import count_nodes, on_root
-from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem
+from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem, Radial
 from darcyx.domain import box, own_functions, own_mesh
 from darcyx.domain.domain import Domain
 from darcyx.domain.sampling import Frame
@@ -48,7 +48,8 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
             f"the mesh spans {frame.place(frame.lower)} to {frame.place(frame.upper)}, which looks like degrees of"
             ' longitude and latitude but is taken in metres. Project it, such as to UTM, or say mesh.unit = "m"'
         )
-    if problem.thickness and domain.dimension == 3:
+    domain.radial = shape if isinstance(shape, Radial) else None
+    if (problem.thickness or problem.varying_thickness) and domain.dimension == 3:
         raise CaseError("applies to 2D meshes only", "mesh.thickness")
     domain.thickness = problem.thickness or 1.0
     for name, condition in problem.regions.items():

@@ -1,6 +1,7 @@
 """The distributed mesh in its place in the world, with its regions and groups."""
 
 import functools
+import math
 
 import basix
 import basix.ufl
@@ -11,7 +12,7 @@ from mpi4py import MPI
 
 from darcyx.assembly.cells import Cells
 from darcyx.assembly.forms import Constant
-from darcyx.case.problem import Point
+from darcyx.case.problem import Point, Radial
 from darcyx.case.values import Value
 from darcyx.domain.sampling import Frame
 from darcyx.formats.errors import CaseError, match
@@ -37,6 +38,7 @@ class Domain(Cells):
         self.pieces: np.ndarray | None = None  # where the mesh falls apart, each cell's piece
         self.convex = data is None  # known only of a whole box
         self.thickness = 1.0
+        self.radial: Radial | None = None
         self.functions: dict[Value, dolfinx.fem.Function] = {}  # the user's own, on these cells
         self.notes += data.notes if data else ()
         local, offset = ufl.SpatialCoordinate(mesh), Constant(mesh, origin)
@@ -71,6 +73,12 @@ class Domain(Cells):
 
     def position(self, point: Point, key: str) -> np.ndarray:
         """Three coordinates, from those of the mesh's own axes or from all three."""
+        if shape := self.radial:
+            if len(point) not in (3, 3 - shape.is_plan):
+                raise CaseError(f"needs the coordinates x, y{'' if shape.is_plan else ', z'}", key)
+            radius = max(math.dist(point[:2], shape.centre), shape.inner)
+            height = shape.surfaces[-1] / 2 if shape.is_plan else point[2]
+            return np.array([shape.centre[0] + radius, shape.centre[1], height])
         if len(point) not in (self.dimension, 3):
             raise CaseError(f"needs the coordinates {', '.join(self.axis_names)}", key)
         position = self.origin.copy()

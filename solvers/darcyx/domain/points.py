@@ -56,3 +56,14 @@ class Locator:
             if len(points) == 1:
                 return np.full(points.shape, -1.0)
             return np.vstack([self._pull_back(half, nodes) for half in np.array_split(points, 2)])
+
+
+def on_facets(domain: Domain, hits: Hits, facets: np.ndarray) -> list[int]:
+    """The numbers of the points that lie on these flat facets, on any rank."""
+    hit, facet = np.nonzero(hits.cells[:, None] == facets[:, 0])
+    corners = domain.nodes[domain.facet_nodes(facets[facet])][..., domain.frame.axes]
+    arms = hits.points[hits.numbers[hit]][:, domain.frame.axes] - corners[:, 0]
+    normals = np.linalg.svd(corners[:, 1:] - corners[:, :1])[2][:, -1]
+    depths = np.einsum("fi,fi->f", domain.midpoints[facets[facet, 0]][:, domain.frame.axes] - corners[:, 0], normals)
+    touching = np.abs(np.einsum("fi,fi->f", arms, normals)) <= 10 * _SLACK * np.abs(depths) + domain.frame.slack
+    return sorted(set(np.concatenate(domain.comm.allgather(hits.numbers[hit[touching]])).tolist()))

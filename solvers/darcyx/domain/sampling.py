@@ -60,7 +60,7 @@ class Frame:
                 data = self.cell_data[name]
                 if data.size != len(data):
                     raise CaseError(f"'{content.name}' has several components; give one value for each cell", value.key)
-                return np.asarray(data.ravel()[rows] * content.factor, dtype=float)
+                return np.asarray(content.scale.to_si(data.ravel()[rows]), dtype=float)
         assert isinstance(content, Grid)
         return self.on_grid(value.key, content, content.values, points, rows)
 

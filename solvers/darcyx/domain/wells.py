@@ -37,9 +37,13 @@ class Screen:
     start: np.ndarray  # in the coordinates of the DOLFINx mesh, like the next two
     axis: np.ndarray
     across: np.ndarray  # two unit vectors normal to the axis
+    radius: float  # of the wall; a well that gives none has a small one
 
 
 def well_ends(domain: Domain, well: Well) -> tuple[np.ndarray, np.ndarray]:
+    if shape := domain.radial:
+        bottom, top = (np.array([shape.centre[0] + shape.inner, shape.centre[1], z]) for z in shape.screen)
+        return bottom, top
     if domain.dimension == 2:
         if well.at is None or well.top is not None:
             raise CaseError("a well in 2D takes `at`, not `top` and `bottom`", well.key)
@@ -76,7 +80,7 @@ def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray
     smallest = total(
         domain.comm, np.ptp(domain.nodes[domain.cell_nodes[touched]], axis=1)[:, axes].min(initial=np.inf), MPI.MIN
     )
-    radius = max(well.radius or 0, 1e-3 * smallest if math.isfinite(smallest) else 0)
+    radius = max(well.effective_radius or 0, 1e-3 * smallest if math.isfinite(smallest) else 0)
     points[:, axes] += radius * np.column_stack([np.cos(angles), np.sin(angles)]) @ across
 
     hits = [(cell, found) for cell, found, _ in locator.find(points) if allowed[cell]]
@@ -102,4 +106,4 @@ def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray
             for low, high in ((run[0] - spacing / 2, run[-1] + spacing / 2) for run in runs)
         ]
     cells = np.array([cell for cell, _ in hits], dtype=np.int32)
-    return Screen(cells, lengths, extents, sections, (start - domain.origin)[axes], axis, across)
+    return Screen(cells, lengths, extents, sections, (start - domain.origin)[axes], axis, across, radius)

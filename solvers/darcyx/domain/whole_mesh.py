@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from darcyx.case.formulas import Node
-from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem
+from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem, Radial
 from darcyx.domain import box
 from darcyx.domain.layers import layered
 from darcyx.domain.outline import mesh_outline
+from darcyx.domain.radial import radial_mesh
 from darcyx.domain.refinement import refined
 from darcyx.domain.sampling import Frame
 from darcyx.formats.account import Account, listed
@@ -63,6 +64,8 @@ def _from_source(problem: Problem) -> MeshData:
         data = convert(mesh_outline(shape))
         note = f"the outline's cells are {shape.elongation} times as long along the rock's easy axis as across it"
         return data.noted(note) if shape.elongation > 1 else data
+    if isinstance(shape, Radial):
+        return radial_mesh(shape)
     assert isinstance(shape, MeshFile)
     if shape.path.suffix.lower() in DECK_SUFFIXES:
         return _from_deck(shape, problem)

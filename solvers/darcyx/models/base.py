@@ -1,8 +1,10 @@
 """What every model gives to the solvers and to the results."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import dolfinx
 import numpy as np
@@ -11,19 +13,24 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from darcyx.assembly.forms import Constant, is_zero
-from darcyx.assembly.integrals import Functional, Load, area
+from darcyx.assembly.integrals import Functional, Load
 from darcyx.assembly.kernels import FormKernel
 from darcyx.assembly.parallel import extremes, total
-from darcyx.case.physics import VECTOR_FIELDS, Physics
+from darcyx.case.physics import POSITIVE, VECTOR_FIELDS, Physics
 from darcyx.case.problem import Boundary, Problem
 from darcyx.case.values import Value
 from darcyx.domain.boundaries import facets_without, place_boundaries
 from darcyx.domain.coefficients import Coefficients
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError
-from darcyx.models.protocol import Evaluation, Structure, Unknown
+from darcyx.models.protocol import Evaluation, Speed, Structure, Unknown
 from darcyx.models.terms.fluids import Fluid, Liquid
+from darcyx.models.terms.lumped import Lumps
+from darcyx.models.terms.nodes import Nodes
 from darcyx.models.terms.rock import ROCKS, Materials
+
+if TYPE_CHECKING:
+    from darcyx.models.terms.sources import Sources
 
 BALANCE = 1e-4  # of the throughput: what rounded input or quadrature may leave over
 
@@ -90,10 +97,11 @@ class Model:
 
     needs: ClassVar[dict[str, bool]] = {"simplices": False, "straight": False, "ghosts": False}  # of the mesh
     structure: Structure = "general"
-    cautions: Sequence[str] = ()  # what the model knows may be wrong with its answer
     linear = True
     symmetric = True
     stores_potential = True  # so that its start matters
+    takes_weight = False  # whether its forms follow `weight`
+    takes_vessels = False
 
     # A subclass sets these; `Equations` describes the first two.
     unknowns: list[Unknown]
@@ -101,6 +109,7 @@ class Model:
     parts: list[Part]  # the porous medium first; a field belongs to the first part that has it
     norms: dict[str, tuple[str, ...]]  # beside L2
     porous_flux: Expr
+    sources: "Sources"
     diffusivity: Expr | None = None  # of the potential along that flux, where something is stored
     exponent: Expr | None = None  # α of the norm Ls
 
@@ -113,6 +122,9 @@ class Model:
         # Potentials are solved for above this level, so that 100 bar beside 100.01 bar costs no digits.
         self.datum = Constant(domain.mesh, 0)
         self.fluid = self.make_fluid()
+        self.weight, self.depth = self._weight_and_depth()
+        self.lumps = Lumps(self)
+        self.cautions: list[str] = []  # what the model knows may be wrong with its answer
         self.floating = False
         self.storage: tuple[Unknown, np.ndarray] | None = None
         self.flows: dict[str, list[Flow]] = {}
@@ -123,6 +135,9 @@ class Model:
         self._past: dict[int, fem.Function] = {}  # by unknown: its reference, where a form has asked for that
 
         boundaries = list(problem.boundaries)
+        for boundary in boundaries:
+            if boundary.volume and not self.takes_vessels:
+                raise CaseError(f"the model {problem.model} has no vessels", f"boundary.{boundary.name}.volume")
         facets = place_boundaries(domain, boundaries)
         self.closed = facets_without(domain, list(facets.values()))
         if problem.manufactured and domain.any([len(self.closed) > 0]):
@@ -143,6 +158,30 @@ class Model:
     def physics(cls) -> tuple[Physics, ...]:
         """The sets of keys of a user's own model. The built-in ones have theirs in `case.physics`, free of DOLFINx."""
         raise TypeError("a model of your own must be a subclass of darcyx.FormModel or darcyx.MixedFlow")
+
+    def _weight_and_depth(self) -> tuple[Expr | int, Expr | float]:
+        """The true volume in a unit of the mesh's, over `domain.thickness`; and the thickness of a plan view."""
+        domain, radial, thickness = self.domain, self.domain.radial, self.problem.varying_thickness
+        if (radial or thickness) and not self.takes_weight:
+            what, key = ("axisymmetry", "mesh.radius") if radial else ("varying thickness", "mesh.thickness")
+            raise CaseError(f"the model {self.problem.model} has no {what}; the Raviart-Thomas models do", key)
+        weight, depth = 1, radial.surfaces[-1] if radial else domain.thickness
+        if radial:
+            weight = 2 * math.pi * (ufl.SpatialCoordinate(domain.mesh)[0] + self.values.constant(radial.inner))
+        if thickness:
+            depth = self.values.scalar(thickness, bounds=POSITIVE)
+            weight *= depth
+        return weight, depth
+
+    @functools.cached_property
+    def nodes(self) -> Nodes:
+        """Once the model is built."""
+        return self.lumps.nodes()
+
+    def wall_loads(self, space: fem.FunctionSpace) -> ufl.Form | int:
+        """What the nodes put on the equations of this space, at their present potentials."""
+        pairs = zip(self.nodes.walls(), self.nodes.junctions, strict=True)
+        return sum(self.values.constant(wall) * item.gauge.form for wall, item in pairs if item.gauge.space is space)
 
     def porous_cells(self) -> np.ndarray | None:
         """A mask, if the medium does not fill the mesh."""
@@ -168,6 +207,8 @@ class Model:
     @property
     def is_plan_view(self) -> bool:
         """A 2D mesh is a vertical section if it extends in z, or if gravity drives the flow along it."""
+        if self.domain.radial:
+            return self.domain.radial.is_plan
         return self.domain.frame.axes == (0, 1) and not self.is_buoyant
 
     @property
@@ -201,7 +242,11 @@ class Model:
 
     def free_levels(self) -> np.ndarray:
         """Present levels that bound the porous medium's like given ones, although they are part of the solution."""
-        return np.empty(0)
+        nodes, name = self.nodes, self.problem.physics.potential
+        free = [i for i, node in enumerate(nodes.members) if node.capacity or not node.rate]
+        return np.array(
+            [self.fluid.level(name, np.array(nodes.fields(i)[name]), nodes.members[i].height) for i in free]
+        )
 
     def choose_datum(self) -> None:
         """The middle of the given potentials."""
@@ -223,17 +268,18 @@ class Model:
         self.datum.value = (low + high) / 2 if low <= high else 0.0
 
     def given_inflow(self, boundary: Boundary, facets: np.ndarray, exact_flux: Expr | None) -> Expr | None:
-        """Per area, on a boundary that gives no potential; None if it is closed."""
+        """Per area of the mesh, on a boundary that gives no potential; None if it is closed."""
         value = boundary.value
         if value is None:
             return None
         if value.content is None:
-            return -ufl.dot(exact_flux, self.n)
+            return -self.weight * ufl.dot(exact_flux, self.n)
         if boundary.kind == "velocity":
-            return -ufl.dot(self.values.vector(value, facets), self.n)
-        inflow = self.values.scalar(value, facets)
+            return -self.weight * ufl.dot(self.values.vector(value, facets), self.n)
+        inflow = self.weight * self.values.scalar(value, facets)
         if boundary.kind == "rate":
-            return inflow / self.values.constant(area(self.domain, facets) * self.domain.thickness)
+            area = Functional(self.domain, self.weight * self.domain.ds(2, facets)).total()
+            return inflow / self.values.constant(area * self.domain.thickness)
         return inflow
 
     def load(self, unknown: Unknown, form: ufl.Form) -> Load | None:
@@ -254,7 +300,8 @@ class Model:
     def anchor(self, anchored: list[np.ndarray], unknown: Unknown, test: Expr, dx: ufl.Measure) -> None:
         """Find out whether the level of the potential is fixed; the cells in `anchored` fix it."""
         domain, name = self.domain, self.problem.physics.potential
-        cells = np.concatenate([np.arange(0), *anchored])
+        self.linear = self.linear and self.nodes.linear
+        cells = np.concatenate([np.arange(0), *anchored, *self.lumps.anchored])
         if domain.pieces is not None:
             count = int(extremes(domain.comm, domain.pieces)[1]) + 1
             loose = total(domain.comm, np.bincount(domain.pieces[cells], minlength=count)) == 0
@@ -279,11 +326,14 @@ class Model:
         self._excess = Functional(domain, (self.parts[0].fields[name] - self.exact.get(name, 0)) * dx)
 
     def given_flows(self) -> list[np.ndarray]:
-        return [load.amounts() for load in self.supplies]
+        return [
+            *(load.amounts() for load in self.supplies),
+            self.nodes.given_rates()[: None if self.domain.comm.rank == 0 else 0],
+        ]
 
     @property
     def has_timed_flows(self) -> bool:
-        return any(load.timed for load in self.supplies)
+        return any(load.timed for load in self.supplies) or any(node.is_timed for node in self.nodes.members)
 
     def prepare(self, time: float, span: float = 0.0) -> None:
         """Move the data to the end of a step."""
@@ -328,6 +378,16 @@ class Model:
         self.datum.value = steady.datum.value
         for mine, theirs in zip(self.unknowns, steady.unknowns, strict=True):
             mine.vector.array[:] = theirs.vector.array
+        self.nodes.set_potentials(self.lumps.starts(steady.nodes.potentials()))
+        self.nodes.values[1] = steady.nodes.values[1]
+
+    def start_nodes(self) -> None:
+        """After `start`."""
+        self.nodes.set_potentials(self.lumps.starts())
+
+    def gradient_law(self) -> Callable[[Expr, Speed], Expr] | None:
+        """The gradient that drives a flux, unless that is Darcy's."""
+        return None
 
     def cell_potential(self, evaluation: Evaluation) -> CellPotential | None:
         """For the probes, if the potential is constant in each cell."""

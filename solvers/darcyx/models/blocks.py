@@ -33,8 +33,8 @@ class BlockModel(Model):
 
     def forms(self) -> Forms:
         residuals = [
-            numbered(residual - sum(load.form for load in unknown.loads))
-            for residual, unknown in zip(self.residuals(), self.unknowns, strict=True)
+            numbered(residual - sum(load.form for load in unknown.loads) - self.wall_loads(space))
+            for residual, unknown, space in zip(self.residuals(), self.unknowns, self.spaces, strict=True)
         ]
         jacobian, datum = derivatives(residuals, self.functions), float(self.datum.value)
         if len(residuals) == 1:

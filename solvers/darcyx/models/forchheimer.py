@@ -40,7 +40,7 @@ class Forchheimer(MixedFlow):
         """In an anisotropic medium it takes the permeability along the flow."""
         if not isinstance(self.rock, InMassFlux):
             return self.material["quadratic_resistance"]
-        constant, k = self.material["forchheimer_constant"] * self.rock.mass_per_flux, self.material["permeability"]
+        constant, k = self.material["forchheimer_constant"] * self.rock.inertia, self.material["permeability"]
         if k.ufl_shape:
             return constant * ufl.sqrt(ufl.dot(q, ufl.inv(k) * q) + TINY) / norm(q)
         return constant / ufl.sqrt(k)

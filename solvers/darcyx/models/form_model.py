@@ -70,10 +70,10 @@ class FormModel(BlockModel):
                 medium.boundary(boundary, facets)
         medium.hold(self.porous_flux)
         medium.sources()
-        self.cautions = [
+        self.cautions += [
             f"well {well.name} has the conductance that Darcy's law gives it, whatever the model's own residual"
             for well in problem.wells
-            if well.kind != "rate"
+            if well.kind != "rate" or well.limit or any(probe.well == well.name for probe in problem.probes)
         ]
         if transient:
             medium.storage(self.dx)

@@ -4,6 +4,9 @@
 
 The state is the potential itself, unless an `equation_of_state` joins the two. The flux is broken between cells, and
 joined again by the traces of the potential; so the residual is that of single cells.
+
+Where the thickness varies, or round an axis, the unknown is the flux times the `weight` of the place: 2πr, say. It is
+constant in steady radial flow, which coarse cells then have exactly.
 """
 
 from functools import partial
@@ -19,23 +22,24 @@ from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from darcyx.assembly.cells import are_facets
-from darcyx.assembly.integrals import at_centres, cell_projection
+from darcyx.assembly.integrals import Load, at_centres, cell_projection
 from darcyx.assembly.kernels import FormKernel
 from darcyx.case.formulas import Node
 from darcyx.case.physics import FINITE, MODELS, Physics, Property
 from darcyx.case.problem import Problem
 from darcyx.domain.domain import Domain
 from darcyx.domain.traces import Traces
+from darcyx.formats.errors import CaseError
 from darcyx.models.base import CellPotential, Forms, Model, Part, unknown_of
 from darcyx.models.conforming import conforming_forms
-from darcyx.models.protocol import Evaluation, Nonlinearity, Speed, Structure, Unknown
+from darcyx.models.protocol import Evaluation, Junction, Nonlinearity, Speed, Structure, Unknown
 from darcyx.models.terms import mixed_cells as terms
 from darcyx.models.terms.algebra import norm
 from darcyx.models.terms.flat_cells import FluxShape
 from darcyx.models.terms.mixed_boundaries import FacetTerms
 from darcyx.models.terms.rock import PORE_REYNOLDS_LIMIT
 from darcyx.models.terms.sources import Sources
-from darcyx.models.terms.wells.bores import BoreTerms
+from darcyx.models.terms.wells.bores import BoreTerms, Gradient, in_turns
 from darcyx.models.terms.wells.local_flow import MixedElements
 
 
@@ -44,6 +48,7 @@ class MixedFlow(Model):
 
     structure: Structure = "cellwise"
     keys: ClassVar[dict[str, Property]] = {}  # that a user's own subclass adds to those of `darcy`
+    takes_weight = takes_vessels = True
     has_threshold = False  # the law needs a finite gradient for the least flow
     potential_bounds = FINITE  # of the values that a case may give
 
@@ -91,10 +96,10 @@ class MixedFlow(Model):
         self._has_inverse = type(self).inverse_law is not MixedFlow.inverse_law
         self._dx, self._potential_degree, self._data_degree = domain.dx(2 * k + 2), 3 * k + 1, 2 * k + 4
         self.choose_datum()
-        self._sources = Sources(self, MixedElements("RT", k))
+        self.sources = Sources(self, MixedElements("RT", k))
         self._create_unknowns()
         self._shape = FluxShape(domain, resistivity, k)
-        self.flux, self._flux_test = self._shape(self.q), self._shape(self.v)
+        self.flux, self._flux_test = self._shape(self.q) / self.weight, self._shape(self.v)
         self._declare_nonlinearities()
         self.read_exact()
         self._force = self.fluid.buoyancy
@@ -105,7 +110,7 @@ class MixedFlow(Model):
         self._boundary_conditions()
         self._source_terms(exact_source)
         self._storage_term()
-        anchored = [*self._sources.anchored(), *(facets[:, 0] for facets, _ in self._facets.held), self._storing_cells]
+        anchored = [*self.sources.anchored(), *(facets[:, 0] for facets, _ in self._facets.held), self._storing_cells]
         self.anchor(anchored, self.unknowns[0], self.r, self._dx)
 
     def _create_unknowns(self) -> None:
@@ -113,8 +118,9 @@ class MixedFlow(Model):
         variant = basix.LagrangeVariant.equispaced  # so that each flux on a facet meets one trace
         self._flux_element = basix.ufl.element("RT", domain.cell_name, k + 1, variant, discontinuous=True)
         state = basix.ufl.element("DG", domain.cell_name, k)
-        # A well with a given potential is one more facet of its cells, with a flux of its own.
-        bore = [basix.ufl.element("DG", domain.cell_name, 0)] if self._sources.bores else []
+        # A bore is one more facet of its cells, with a flux of its own.
+        self._bores = [BoreTerms(domain, group, self._potential_degree) for group in in_turns(self, self.sources.bores)]
+        bore = [basix.ufl.element("DG", domain.cell_name, 0)] * len(self._bores)
         element = basix.ufl.mixed_element([self._flux_element, *bore, state])
         self.w = fem.Function(domain.cellwise_space(element))
         self.q, *self._bore_flux, self.p = ufl.split(self.w)
@@ -124,9 +130,10 @@ class MixedFlow(Model):
         self.states = self._rows[:, self.flux_count :]
         self.traces = Traces(domain, k)
         self.unknowns = [unknown_of(domain, self.w), Unknown(self.traces.vector, lambda: self.traces.entries)]
+        self.unknowns[0].trailing = state.dim
 
     def _declare_nonlinearities(self) -> None:
-        self.flow_law = self._bore_loss = None
+        self.flow_law = None
         if not self.is_darcian:
             inverse = self.inverse_law if self._has_inverse else None
             weight = self.rock.resistivity if self.has_threshold else None
@@ -134,12 +141,14 @@ class MixedFlow(Model):
                 self._darcy_flux, self.flux, self._dx, inverse, self.inverse_is_exact, threshold_weight=weight
             )
         self._state_law = self.equation_of_state(self.domain.dx(self._potential_degree))
-        self._bores = BoreTerms(self.domain, self._sources.bores, self._potential_degree) if self._bore_flux else None
-        if self._bores:
-            loss = partial(self._bores.loss, self._gradient_for)
-            inflow, weight = ufl.as_vector(self._bore_flux), ufl.as_ufl(1) if self.has_threshold else None
-            self._bore_loss = Nonlinearity(loss, inflow, self._bores.dx, threshold_weight=weight)
-        declared = [self.flow_law, self._state_law, self.flow_law and self._bore_loss]
+        weight = ufl.as_ufl(1) if self.has_threshold else None
+        self._bore_losses = [
+            Nonlinearity(
+                partial(bores.loss, self._gradient_for), ufl.as_vector([inflow]), bores.dx, threshold_weight=weight
+            )
+            for bores, inflow in zip(self._bores, self._bore_flux, strict=True)
+        ]
+        declared = [self.flow_law, self._state_law, *(self._bore_losses if self.flow_law else ())]
         self.nonlinearities = [term for term in declared if term]
         self.potential = self._potential(Evaluation())
         self.linear, self.symmetric_law = not self.nonlinearities, self.has_symmetric_law()
@@ -151,6 +160,9 @@ class MixedFlow(Model):
     def _gradient_for(self, q: Expr, speed: Speed = norm) -> Expr:
         """That drives the flux q."""
         return self.rock.resistivity * self._darcy_flux(q, speed)
+
+    def gradient_law(self) -> Gradient | None:
+        return None if self.is_darcian else self._gradient_for
 
     def _flux_of(self, potential: Expr) -> Expr:
         """That a potential drives; Darcy's, where the law has no inverse in closed form."""
@@ -172,12 +184,12 @@ class MixedFlow(Model):
             + self._facets.resistance
             + self._storing
         )
-        for leakage in self._sources.leakage:
+        for leakage in self.sources.leakage:
             if not are_facets(leakage.where):
                 form += terms.leakage(leakage, potential, self.r, domain.dx(self._potential_degree, leakage.where))
-        if self._bores and self._bore_loss:
-            loss = (evaluation if self.flow_law else Evaluation()).value(self._bore_loss)
-            form += self._bores.form(self._bore_loss.argument, loss, potential, self._bore_test[0], self.r)
+        for bores, term, test in zip(self._bores, self._bore_losses, self._bore_test, strict=True):
+            loss = (evaluation if self.flow_law else Evaluation()).value(term)
+            form += bores.form(term.argument, loss, potential, test, self.r)
         return form
 
     def _manufacture(self) -> Expr:
@@ -188,7 +200,10 @@ class MixedFlow(Model):
         if "flux" in self.exact or not (self.is_darcian or self.inverse_is_exact):
             self._force = self._gradient_for(q) + grad(potential)
         self.exact = self.fluid.fields(potential) | self.exact | {"flux": q}
-        return div(q) + (self.rock.capacity * self.time_derivative(state) if self.transient else 0)
+        if (thickness := self.problem.varying_thickness) and not thickness.is_formula:
+            raise CaseError("must be a formula, since [manufactured] differentiates it", thickness.key)
+        storing = self.weight * self.rock.capacity * self.time_derivative(state) if self.transient else 0
+        return div(self.weight * q) + storing
 
     def describe_fields(self) -> None:
         domain, k, q = self.domain, self.problem.degree, self.flux
@@ -206,42 +221,60 @@ class MixedFlow(Model):
         self.signs, self.fixed_traces = facets.signs, facets.fixed
         self.trace_loads, self.trace_exchanges = facets.loads, facets.exchanges
         for boundary, own in self.boundaries:
-            if self.is_potential(boundary):
+            if boundary.volume:
+                facets.vessel(boundary, own)
+            elif self.is_potential(boundary):
                 facets.given_potential(boundary, own, self.potential_bounds)
             elif (inflow := self.given_inflow(boundary, own, self.exact.get("flux"))) is not None:
                 self.supply(boundary.name, facets.given_inflow(inflow, own))
+        if self.domain.radial:
+            facets.axial_well()
 
     def _source_terms(self, exact_source: Expr | None) -> None:
         domain, cells, r = self.domain, self.unknowns[0], self.r
         self.load(cells, dot(self._force, self._flux_test) * domain.dx(self._data_degree))
         if exact_source is not None:
             self.supply("source", self.load(cells, self.in_step(exact_source) * r * domain.dx(self._data_degree)))
-        for supply in self._sources.supplies:
+        for supply in self.sources.supplies:
             rate, where = self.in_step(supply.rate), supply.where
             if are_facets(where):
                 self.supply(supply.name, self._facets.given_inflow(rate, where))
             else:
                 self.supply(supply.name, self.load(cells, rate * r * domain.dx(self._data_degree, where)))
-        for leakage in self._sources.leakage:
+        for leakage in self.sources.leakage:
             if are_facets(leakage.where):
                 self._facets.leakage(leakage, leakage.where)
                 continue
             dx = domain.dx(self._potential_degree, leakage.where)
             self.load(cells, leakage.conductance * leakage.outer * r * dx)
             self.measure_flow(leakage.name, leakage.conductance * (leakage.outer - self.potential) * dx)
-        for bore in self._sources.bores:
-            assert self._bores is not None
-            dx = domain.dx(self._potential_degree, bore.cells)
-            self.load(cells, self._bores.share * bore.potential * self._bore_test[0] * dx)
-            self.flows[bore.well.name].append(partial(self._rows[:, self.flux_count - 1].__getitem__, bore.cells))
+        self._join_bores()
+
+    def _join_bores(self) -> None:
+        domain, first = self.domain, self.flux_count - len(self._bores)
+        for turn, (bores, test) in enumerate(zip(self._bores, self._bore_test, strict=True)):
+            for bore in bores.bores:
+                dx = domain.dx(self._potential_degree, bore.cells)
+                inflows = partial(self._rows[:, first + turn].__getitem__, bore.cells)
+                top = self.sources.join(bore, Junction(Load(domain, bores.share * test * dx)), inflows)
+                # Where the potential cannot take the fluid's weight in, the bore's column has that of the cell's.
+                self.load(
+                    self.unknowns[0],
+                    bores.share
+                    * self.fluid.buoyancy[domain.dimension - 1]
+                    * (domain.elevation - self.values.constant(top))
+                    * test
+                    * dx,
+                )
 
     def _storage_term(self) -> None:
         domain, self._storing, self._storing_cells = self.domain, 0, self.domain.cells[:0]
         self.evolving = np.zeros(sum(unknown.owned for unknown in self.unknowns), dtype=bool)
         if self.transient:
+            capacity = self.weight * self.rock.capacity
             rate = self.rate_of(self.w)[self.w.ufl_shape[0] - 1]  # of the state, which comes last
-            self._storing = terms.storage(domain, self.rock.capacity, rate, self.r, self._dx)
-            stored = FormKernel(domain, self.rock.capacity * self.r * self._dx).rows()
+            self._storing = terms.storage(domain, capacity, rate, self.r, self._dx)
+            stored = FormKernel(domain, capacity * self.r * self._dx).rows()
             self.storage, self._storing_cells = (self.unknowns[0], stored.ravel()), np.flatnonzero(stored.any(axis=1))
             self.evolving[: stored.size].reshape(stored.shape)[self._storing_cells, self.flux_count :] = True
 
@@ -265,7 +298,9 @@ class MixedFlow(Model):
             flux = self._flux_of(self.fluid.potential(name, value))
         else:
             return
-        coefficients = cell_projection(domain, flux, domain.cellwise_space(self._flux_element), 2 * problem.degree + 2)
+        coefficients = cell_projection(
+            domain, self.weight * flux, domain.cellwise_space(self._flux_element), 2 * problem.degree + 2
+        )
         self._rows[:, : coefficients.shape[1]] = np.nan_to_num(coefficients, posinf=0, neginf=0)
 
     def set_start(self, name: str, value: Expr) -> None:
@@ -289,10 +324,11 @@ class MixedFlow(Model):
         slope = self._force - self.rock.resistivity * self._law_value(evaluation)
         # Towards a closed wall the potential levels off, unless a force holds the fluid against it.
         driven = [facets for facets, _ in self.trace_loads] + [self.closed] * (not isinstance(self._force, Zero))
-        solved = [(facets, partial(self.traces.on_facets, facets)) for facets in driven]
+        solved = [(facets, partial(self.traces.on_facets, facets)) for facets in driven] + self._facets.walls
         degree = self._dx.metadata()["quadrature_degree"]
         return CellPotential(self.potential, slope, degree, self._facets.held, solved, self._shape.potential_offset)
 
     def forms(self) -> Forms:
         residual = self.cell_residual(Evaluation()) - sum(load.form for load in self.unknowns[0].loads)
+        residual -= self.wall_loads(self.w.function_space)
         return conforming_forms(residual, self.w, float(self.datum.value))

@@ -29,6 +29,7 @@ class Unknown:
     vector: dolfinx.la.Vector
     entries: Callable[[], np.ndarray] | None  # its entries in each cell, or -1; None if no later step needs it
     loads: list[Load] = field(default_factory=list)  # the right-hand side of its equations
+    trailing: int = 0  # of a cell's entries; those before them may be fewer in an earlier release's checkpoint
 
     @property
     def size(self) -> int:
@@ -37,6 +38,49 @@ class Unknown:
     @property
     def owned(self) -> int:
         return int(self.vector.index_map.size_local * self.vector.block_size)
+
+
+@dataclass(frozen=True, eq=False)
+class Junction:
+    """How a lumped node meets the cells. For each unit of its wall's potential, their equations get the load `gauge`.
+
+    Where cells hold fluxes of their own to the node, the gauge also measures its inflow into them. Elsewhere that is
+    `conductance` × wall - gauge(potential).
+    """
+
+    gauge: Load
+    conductance: float = 0.0
+
+
+class LumpedEquations(Protocol):
+    """Nodes with one potential each, the same on all ranks. `values` has their states, then their inflows."""
+
+    values: np.ndarray
+    junctions: list[Junction]
+    capacities: np.ndarray  # the amount stored for a unit of each state
+    inside: np.ndarray  # whether that belongs to the domain's budget
+    controls: np.ndarray
+
+    def __len__(self) -> int: ...
+
+    @property
+    def held(self) -> np.ndarray:
+        """Which have their states given."""
+
+    def begin(self, inverse_step: float, reference: np.ndarray) -> None:
+        """Put what is given into `values`."""
+
+    def walls(self) -> np.ndarray:
+        """The potentials that the rock feels."""
+
+    def imbalances(self) -> np.ndarray:
+        """Of mass: what is stored and given to the rock, less what is pumped in. Zero where the state is held."""
+
+    def slopes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the wall by the state, of its fall by the flow, and of the imbalance by the state."""
+
+    def revise(self) -> bool:
+        """After a solve; True if a control has changed, so that another is needed."""
 
 
 class Equations(Protocol):
@@ -51,6 +95,9 @@ class Equations(Protocol):
     unknowns: list[Unknown]
     evolving: np.ndarray  # which owned entries of all unknowns have a time derivative
     storage: tuple[Unknown, np.ndarray] | None  # the amount stored for a unit of each entry
+
+    @property
+    def nodes(self) -> LumpedEquations: ...
 
     def prepare(self, time: float, span: float = 0.0) -> None:
         """Move the data to the end of a step of this length."""

@@ -41,7 +41,7 @@ _DATA_DEGREE = 6
 class _Water:
     """Its potential is the head above the datum, also where the case gives a kinematic pressure."""
 
-    weight = 0.0
+    weight, is_gas, usual_density = 0.0, False, 0.0
 
     def __init__(self, domain: Domain, g: Expr, datum: Expr) -> None:
         self._g, self._z, self._datum, self.buoyancy = g, domain.elevation, datum, ufl.zero(domain.dimension)
@@ -52,6 +52,12 @@ class _Water:
     def fields(self, potential: Expr) -> dict[str, Expr]:
         head = potential + self._datum
         return {"kinematic_pressure": self._g * (head - self._z), "head": head}
+
+    def potential_at(self, name: str, values: np.ndarray, height: float) -> np.ndarray:
+        return np.asarray(self.level(name, values, height) - self._datum.value)
+
+    def fields_at(self, potentials: np.ndarray, height: float) -> dict[str, np.ndarray]:
+        return {"head": potentials + self._datum.value}
 
     def level(self, name: str, values: np.ndarray, heights: np.ndarray | float) -> np.ndarray:
         return values if name == "head" else np.asarray(values / float(self._g.value) + heights)
@@ -135,7 +141,7 @@ class StokesDarcy(LinearModel):
 
     def free_levels(self) -> np.ndarray:
         """The conduit's head has no maximum principle: it peaks at corners, and swings with inertia."""
-        return np.asarray(self.conduit_head.x.array + float(self.datum.value))
+        return np.append(super().free_levels(), self.conduit_head.x.array + float(self.datum.value))
 
     def _exact_stress(self) -> Expr:
         head = self.fluid.potential("kinematic_pressure", self.exact["kinematic_pressure"])

@@ -89,7 +89,7 @@ class UnsteadyDarcy(LinearModel):
 
         self.read_exact()
         self._data_degree = 2 * l + 4
-        sources = Sources(self, MixedElements("BDM", l))  # its limit without jumps
+        self.sources = sources = Sources(self, MixedElements("BDM", l))  # its limit without jumps
         anchored = sources.anchored()
         self._boundary_terms(u, v, mu[0], nu[0], anchored)
         self._force_terms(drag, inertia)
@@ -117,7 +117,9 @@ class UnsteadyDarcy(LinearModel):
         uniform = all(
             len(pieces) == 1 and pieces[0][1].number is not None for pieces in self.problem.materials.values()
         )
-        return super().is_bounded and (not self.transient or (uniform and not (self.supplies or self.problem.initial)))
+        return super().is_bounded and (
+            not self.transient or (uniform and not (self.supplies or self.problem.wells or self.problem.initial))
+        )
 
     def _default_penalty(self, drag: Expr, inertia: Expr) -> float:
         """The paper's 0.1 on its unit square, with the dimension of drag × length².
@@ -194,7 +196,9 @@ class UnsteadyDarcy(LinearModel):
             index = 2 if are_facets(supply.where) else 1
             form = supply.rate * self._balance_test(index) * domain.over(degree, supply.where)
             self.supply(supply.name, self.load(self.unknowns[index], form))
-        for exchange in sources.exchanges():
+        for conductance, dx in sources.bores_by_conductance(self._balance_test(1), degree, self.pressure.x.array):
+            self.steady += conductance * in_cells[0] * in_cells[1] * dx
+        for exchange in sources.leakage:
             index, (p, q) = (2, on_facets) if are_facets(exchange.where) else (1, in_cells)
             measure, test = domain.over(degree, exchange.where), self._balance_test(index)
             self.steady += exchange.conductance * p * q * measure

@@ -4,16 +4,18 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
+from darcyx.assembly.integrals import Load
 from darcyx.assembly.parallel import total
 from darcyx.models.protocol import BlockEquations
+from darcyx.numerics.bordered import Border
 from darcyx.numerics.linear import AS_GOOD_AS_DIRECT
 from darcyx.numerics.multigrid import Owned
-from darcyx.numerics.system import EPSILON, Defect, System
+from darcyx.numerics.system import EPSILON, Defect, RockSystem, System
 
 _MARGIN = 0.1  # on a solve's accuracy, since its norm is not that of the mass balance
 
 
-class BlockSystem(System):
+class BlockSystem(RockSystem):
     """Subclasses solve with `jacobian`, in which fixed entries have rows and columns of their own."""
 
     model: BlockEquations
@@ -33,6 +35,16 @@ class BlockSystem(System):
         self._balances = slice(self.blocks[model.first_balance].start, self.size)
         self._stiffness = np.zeros(self.size - self._balances.start)
         self._scratch = [dolfinx.la.vector(u.vector.index_map, u.vector.block_size) for u in model.unknowns]
+        self.is_following = False
+        self._border = Border(model, self._gauges(), self.fixed)
+        self._given_at_walls, self._wall_terms = np.zeros(self._border.entries.size), 0.0
+
+    def _gauges(self) -> np.ndarray:
+        gauges = np.zeros((len(self.model.nodes), self.size))
+        for row, junction in zip(gauges, self.model.nodes.junctions, strict=True):
+            index = self.model.spaces.index(junction.gauge.space)
+            row[self.blocks[index]] = self.summed_loads(index, [junction.gauge])
+        return gauges
 
     def indices(self, *blocks: int) -> PETSc.IS:
         start, stop = self.blocks[blocks[0]].start, self.blocks[blocks[-1]].stop
@@ -47,12 +59,13 @@ class BlockSystem(System):
                 np.copyto(x[block], scratch.array[: unknown.owned], where=self.fixed[block])
             if unknown.loads:
                 self.given[block] = self.summed_loads(index)
+        self._given_at_walls = self.given[self._border.entries]
 
-    def summed_loads(self, index: int) -> np.ndarray:
-        """The right-hand side of one unknown's owned equations."""
+    def summed_loads(self, index: int, loads: list[Load] | None = None) -> np.ndarray:
+        """The right-hand side of one unknown's owned equations, or that of other `loads`."""
         unknown, scratch = self.model.unknowns[index], self._scratch[index]
         scratch.array[:] = 0
-        for load in unknown.loads:
+        for load in loads or unknown.loads:
             load.add_to(scratch.array)
         scratch.scatter_reverse(dolfinx.la.InsertMode.add)
         return np.asarray(scratch.array[: unknown.owned])
@@ -77,6 +90,7 @@ class BlockSystem(System):
                 last[free.argmax()] *= 2  # ties one value down
         self.jacobian.setDiagonal(diagonal)
         diagonal.destroy()
+        self._border.matrix_changed()
         self.changed()
 
     def changed(self) -> None:
@@ -91,6 +105,30 @@ class BlockSystem(System):
         update[:] = self.update.array_r
         update[self.decoupled] = 0
 
+    def residual_beside_walls(self, x: np.ndarray, out: np.ndarray, walls: np.ndarray) -> np.ndarray:
+        border = self._border
+        self.given[border.entries], self._wall_terms = (
+            self._given_at_walls + border.loads(walls),
+            border.round_off(walls),
+        )
+        self.residual(x, out)
+        self.given[border.entries] = self._given_at_walls
+        return border.into_rock(x, walls)
+
+    def set_springs(self, springs: np.ndarray) -> None:
+        self._border.springs = springs
+
+    def solve_beside_walls(
+        self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        responses = self._border.responses(self.solve)
+        self.solve(residual, update, accuracy)
+        walls = self._border.complete(update, at_walls, responses)
+        return walls, self._border.into_rock(update, walls)
+
+    def follow(self, other: System) -> None:
+        self.is_following = True
+
     def largest_flow(self, x: np.ndarray) -> float:
         """Into one balance, where the unknowns show it."""
         return 0.0
@@ -99,7 +137,7 @@ class BlockSystem(System):
         balances = residual[self._balances]
         sums = [np.abs(balances).sum(), balances.sum(), self._stiffness @ np.abs(x[self._balances])]
         local, net, terms = total(self.comm, sums)
-        return Defect(local, abs(net), 2 * EPSILON * terms, self.largest_flow(x))
+        return Defect(local, net, 2 * EPSILON * (terms + self._wall_terms), self.largest_flow(x))
 
     def close(self) -> None:
         super().close()

@@ -3,7 +3,8 @@
 import importlib
 
 from darcyx.models.protocol import Equations, Structure
-from darcyx.numerics.system import System
+from darcyx.numerics.joined import JoinedSystem
+from darcyx.numerics.system import RockSystem, System
 
 # Loaded on use: all but the first need DOLFINx's PETSc assemblers, which a small run would notice.
 _SYSTEMS: dict[Structure, tuple[str, str]] = {
@@ -16,5 +17,5 @@ _SYSTEMS: dict[Structure, tuple[str, str]] = {
 
 def system_for(model: Equations) -> System:
     module, name = _SYSTEMS[model.structure]
-    system: System = getattr(importlib.import_module(f"darcyx.numerics.{module}"), name)(model)
-    return system
+    system: RockSystem = getattr(importlib.import_module(f"darcyx.numerics.{module}"), name)(model)
+    return JoinedSystem(system) if len(model.nodes) else system

@@ -4,10 +4,14 @@
 #include <stdint.h>
 
 #define INLINE static inline __attribute__((always_inline))
-/* Loops of a known length unroll; these are triangles and tetrahedra at the lowest order. */
+/* Loops of a known length unroll; these are the cells of the lowest order, without and with the flux of a bore. */
 #define BY_SIZE(function, ...)                          \
   if (n == 4 && m == 3) function(4, 3, __VA_ARGS__);      \
   else if (n == 5 && m == 4) function(5, 4, __VA_ARGS__); \
+  else if (n == 7 && m == 6) function(7, 6, __VA_ARGS__); \
+  else if (n == 5 && m == 3) function(5, 3, __VA_ARGS__); \
+  else if (n == 6 && m == 4) function(6, 4, __VA_ARGS__); \
+  else if (n == 8 && m == 6) function(8, 6, __VA_ARGS__); \
   else function(n, m, __VA_ARGS__)
 
 INLINE void invert_all(const int64_t n, const int64_t m, int64_t count, int64_t symmetric, double *restrict a) {

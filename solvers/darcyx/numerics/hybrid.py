@@ -14,8 +14,9 @@ from darcyx.assembly.parallel import largest, total
 from darcyx.models.protocol import CellwiseEquations
 from darcyx.numerics import multigrid
 from darcyx.numerics.linear import AS_GOOD_AS_DIRECT, LinearSolver, Preconditioner
+from darcyx.numerics.links import Links
 from darcyx.numerics.slopes import Slopes
-from darcyx.numerics.system import EPSILON, Defect, System
+from darcyx.numerics.system import EPSILON, Defect, RockSystem, System
 from darcyx.numerics.trace_matrix import TraceMatrix
 
 _LIMITS = {2: (300_000, 3_000_000), 3: (15_000, 60_000)}
@@ -24,7 +25,7 @@ _ROUGH = 0.1  # the relative change above which old factors are not worth a try
 _FLAT_AT_PROBE = 1e-5  # of the potential: a fall across a cell that no one would miss
 
 
-class HybridSystem(System):
+class HybridSystem(RockSystem):
     model: CellwiseEquations
 
     def __init__(self, model: CellwiseEquations) -> None:
@@ -40,7 +41,8 @@ class HybridSystem(System):
         self._jacobian = FormKernel(domain, jacobian)
         self._varies = not model.linear or is_timed(jacobian)  # from solve to solve, even at one step size
         uneven = model.transient and model.problem.timing is not None and not model.problem.timing.is_uniform
-        self._traces = TraceMatrix(model, self._c, often=self._varies or uneven)
+        self._links = Links(model)
+        self._traces = TraceMatrix(model, self._links, self._c, often=self._varies or uneven)
         self._owned = model.unknowns[1].owned
 
         self._inverses = np.empty((self._count, self._n, self._n))
@@ -48,6 +50,7 @@ class HybridSystem(System):
         self._given = np.zeros(self.blocks[0].stop)
         self._scratch, self._trace_given = self._traces.new_vector(), self._traces.new_vector()
         self._largest_given = self._given_flows = 0.0  # a potential, and the sum of the loads of the mass balances
+        self._largest_wall = 0.0
         self._right, self._update = self._traces.matrix.createVecs()
         self._rough = True  # of the last `linearize`
         self._watched = domain.cells[:0]
@@ -96,6 +99,20 @@ class HybridSystem(System):
         self._scratch.scatter_reverse(dolfinx.la.InsertMode.add)
         out[self.blocks[1]] = self._scratch.array[: self._owned]
 
+    def residual_beside_walls(self, x: np.ndarray, out: np.ndarray, walls: np.ndarray) -> np.ndarray:
+        self.residual(x, out)
+        self._links.add_walls(self._rows(out), walls)
+        self._largest_wall = np.abs(walls).max()
+        return self._links.into_rock(self._rows(x))
+
+    def set_springs(self, springs: np.ndarray) -> None:
+        if not np.array_equal(springs, self._traces.springs):
+            self._traces.springs, self._assembled_for = springs, None
+
+    def follow(self, other: System) -> None:
+        assert isinstance(other, HybridSystem)
+        self._slopes.take_floor(other._slopes)
+
     def rescale(self, fresh: bool, change: float) -> bool:
         if self.model.linear:
             return False
@@ -141,18 +158,31 @@ class HybridSystem(System):
         self._assembled_for = self.inverse_step
 
     def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
+        self._solve(residual, update, accuracy, np.empty(0))
+
+    def solve_beside_walls(
+        self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        right = at_walls + self._links.eliminated(self._inverses, self._rows(residual))
+        walls = self._solve(residual, update, accuracy, right * np.isfinite(self._traces.springs))
+        self._links.recover(self._inverses, self._rows(update), walls)
+        return walls, self._links.into_rock(self._rows(update))
+
+    def _solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray) -> np.ndarray:
+        """Returns the walls' update, of which the cells' has nothing yet."""
         traces, owned = self._scratch, self._owned
         traces.array[:owned], traces.array[owned:] = residual[self.blocks[1]], 0
         call_c(self._c.eliminate, *self._layout, self._inverses, residual, traces.array)
         traces.scatter_reverse(dolfinx.la.InsertMode.add)
-        self._right.array[:] = traces.array[:owned]
+        right = np.append(traces.array[:owned], at_walls[: self._traces.own_walls])
+        self._right.array[:] = right
         lagged = AS_GOOD_AS_DIRECT * accuracy if self.model.linear else None if self._rough else accuracy
         self.solver.solve(self._right, self._update, accuracy, lagged)
-        update[self.blocks[1]] = traces.array[:owned] = self._traces.balanced(
-            traces.array[:owned], self._update.array_r
-        )
+        found = self._traces.balanced(right, self._update.array_r)
+        update[self.blocks[1]] = traces.array[:owned] = found[:owned]
         traces.scatter_forward()
         call_c(self._c.recover, *self._layout, self._inverses, residual, traces.array, update)
+        return np.asarray(self.comm.bcast(found[owned:]) if at_walls.size and self.comm.size > 1 else found[owned:])
 
     def _survey(self, x: np.ndarray) -> np.ndarray:
         """For each of a cell's unknowns: the largest absolute value, the sum of those, and the plain sum."""
@@ -160,22 +190,25 @@ class HybridSystem(System):
         call_c(self._c.survey, *self._layout[:3], x, found)
         return found
 
+    def _largest_potential(self, x: np.ndarray) -> float:
+        return float(max(np.abs(x[self.blocks[1]]).max(initial=0), self._largest_given, self._largest_wall))
+
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect:
         fluxes, at_traces = self.model.flux_count, residual[self.blocks[1]]
         cells, values = self._survey(residual), self._survey(x)
         terms = np.abs(self.stored(x)).sum() * self.inverse_step + 2 * self._given_flows
         sums = [cells[1, fluxes:].sum() + np.abs(at_traces).sum(), cells[2, fluxes:].sum() + at_traces.sum(), terms]
         local, net, terms = total(self.comm, sums)
-        potential = max(np.abs(x[self.blocks[1]]).max(initial=0), self._largest_given)
+        potential = self._largest_potential(x)
         law, potential, flow = total(self.comm, [cells[0, :fluxes].max(), potential, values[0, :fluxes].max()], MPI.MAX)
-        return Defect(local, abs(net), 2 * EPSILON * terms, flow, law and law / (potential or law))
+        return Defect(local, net, 2 * EPSILON * terms, flow, law and law / (potential or law))
 
     def change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
         fluxes, traces = self.model.flux_count, self.blocks[1]
         self._scratch.array[: self._owned] = update[traces]
         self._scratch.scatter_forward()
         watched = np.abs(self._scratch.array[self.model.traces.entries[self._watched]]).max(initial=0)
-        potential = max(np.abs(x[traces]).max(initial=0), self._largest_given)
+        potential = self._largest_potential(x)
         found = [
             [largest[:fluxes].max(), largest[fluxes:].max(), last]
             for largest, last in ((self._survey(update)[0], watched), (self._survey(x)[0], potential))

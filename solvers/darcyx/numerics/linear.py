@@ -20,6 +20,7 @@ from darcyx.numerics.reuse import FACTOR_COST, Reuse
 AS_GOOD_AS_DIRECT = 1e-3
 _LAGGED_ITERATIONS = FACTOR_COST  # no single solve may cost more than new factors
 _CLOSE_ITERATIONS = 3  # factors that need no more are nearly the matrix's own
+_TINY = 500  # unknowns, whose factors take less time than the calls of an iteration
 _TRUST = 10  # times the accuracy: how large a last correction may be against the solution
 _SAVED_PER_SOLVE = 8  # in applications of the lasting factors: what a solve with them saves over MUMPS
 _ITERATIONS = 200  # after which the next method is tried
@@ -42,6 +43,7 @@ class LinearSolver:
         self._users = users_options(settings.petsc, nonlinear=False)
         watched_only = all(name.startswith(("ksp_monitor", "ksp_view", "ksp_converged")) for name in self._users)
         self._lasting = watched_only and are_worth_making(model, size)
+        self._is_tiny = size < _TINY
         self._methods: list[Preconditioner | None] = [None]
         if settings.linear == "iterative" or (settings.linear == "auto" and large):
             self._methods = [*preconditioners, None] if settings.linear == "auto" else list(preconditioners) or [None]
@@ -94,7 +96,8 @@ class LinearSolver:
 
     def _solve_lagged(self, b: PETSc.Vec, x: PETSc.Vec, accuracy: float | None) -> bool:
         cost = max(FACTOR_COST, self._factors.cost if self._factors else 0)
-        if not (accuracy and self._ksp and self.direct and self._reuse.is_worth_trying(cost, self._linear)):
+        is_worth_trying = self.direct and not self._is_tiny and self._reuse.is_worth_trying(cost, self._linear)
+        if not (accuracy and self._ksp and is_worth_trying):
             return False
         # PETSc compares the last correction with the first, which factors far from the matrix make far too large.
         if not self._iterate(b, x, accuracy, _LAGGED_ITERATIONS) or self._ksp.norm > _TRUST * accuracy * x.norm():

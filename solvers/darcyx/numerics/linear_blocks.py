@@ -111,7 +111,7 @@ class LinearBlockSystem(BlockSystem):
 
     def begin(self, x: np.ndarray, reference: np.ndarray, inverse_step: float) -> None:
         super().begin(x, reference, inverse_step)
-        if self._assembled_for != inverse_step:
+        if self._assembled_for != inverse_step and not self.is_following:
             self._assembled_for = inverse_step
             self.jacobian.zeroEntries()
             self.jacobian.axpy(1.0, self.steady, PETSc.Mat.Structure.SUBSET)

@@ -18,6 +18,7 @@ from darcyx.numerics.stopping import Progress
 from darcyx.numerics.system import Defect, System
 
 _REFINEMENTS = 12  # of a linear solve; each should gain digits
+_REVISIONS = 6  # of the wells' controls in one solve, and two more for each well
 _VISIBLE = 1e-6  # the energy is quadratic in the change of flux, so round-off hides a relative change below this
 _REASON = PETSc.SNES.ConvergedReason
 _REASONS = {True: _REASON.CONVERGED_FNORM_RELATIVE, False: _REASON.ITERATING, None: _REASON.DIVERGED_FUNCTION_DOMAIN}
@@ -83,6 +84,21 @@ class Newton:
 
     def solve(self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, surprise: bool) -> np.ndarray:
         """With `surprise`, the last solves say nothing about how good the guess is."""
+        for _ in range(_REVISIONS + 2 * len(self._model.nodes)):
+            solution = self._solve_safely(guess, reference, inverse_step, surprise)
+            if not self.system.revise():
+                return solution
+            surprise = True
+        raise SolverError("the wells keep changing between their rates and their limits")
+
+    @property
+    def residual(self) -> np.ndarray:
+        """That the last solve has left."""
+        return np.asarray(self._f.array_r)
+
+    def _solve_safely(
+        self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, surprise: bool
+    ) -> np.ndarray:
         try:
             return self._solve(guess, reference, inverse_step, surprise)
         except SolverError:

@@ -88,6 +88,9 @@ class Slopes:
             secant.scale = scale
         self._measured = None
 
+    def take_floor(self, other: "Slopes") -> None:
+        self._floor.value = other._floor.value
+
     def use_safe_floor(self, safe: bool) -> bool:
         """True if that changed anything."""
         before = self.regularization

@@ -8,10 +8,10 @@ import numpy as np
 
 from darcyx.assembly.parallel import total
 from darcyx.case.problem import Timing
-from darcyx.models.protocol import Equations
 from darcyx.numerics import schedule
 from darcyx.numerics.errors import SolverError
 from darcyx.numerics.history import History
+from darcyx.numerics.system import System
 
 UNRESOLVED = 0.25  # of a value's range: a step within which it bends by more has missed something
 _LEAST_BEND = 1e-4  # of its range; finer than this, the solution's own error is the better guide
@@ -29,6 +29,8 @@ class Attempt:
     state: np.ndarray
     inverse_step: float
     memory: float  # zero in a step of Euler's
+    reference: np.ndarray  # from which the time derivative is measured
+    span: float  # over which sources are averaged
 
 
 type Solve = Callable[[History, float, bool], Attempt]  # to a time; the flag says that the guess may be poor
@@ -38,16 +40,17 @@ class ErrorControl:
     """For one step. Errors count against `peak`, the largest change from the initial state so far."""
 
     def __init__(
-        self, model: Equations, timing: Timing, history: History, initial: np.ndarray, peak: float, solve: Solve
+        self, system: System, timing: Timing, history: History, initial: np.ndarray, peak: float, solve: Solve
     ) -> None:
         assert timing.tolerance is not None
-        self._model, self._timing, self._tolerance = model, timing, timing.tolerance
+        self._model, self._evolving = system.model, system.evolving
+        self._timing, self._tolerance = timing, timing.tolerance
         self._history, self._initial, self.peak, self._solve = history, initial, peak, solve
         self._halved: np.ndarray | None = None
 
     def _sizes(self, *vectors: np.ndarray) -> np.ndarray:
         """Norms of what evolves. Cells count alike, so a mesh graded towards a well also resolves it in time."""
-        parts = [vector[self._model.evolving] for vector in vectors]
+        parts = [vector[self._evolving] for vector in vectors]
         return np.asarray(np.sqrt(total(self._model.domain.comm, [part @ part for part in parts])))
 
     def foresee(self) -> None:

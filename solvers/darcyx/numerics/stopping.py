@@ -84,9 +84,9 @@ class Progress:
         through_all = self._sections * flow
         self._excess = max(
             defect.local / (self._tolerance * through_all + defect.round_off),
-            defect.net / (CLOSURE * flow + defect.round_off),
+            abs(defect.net) / (CLOSURE * flow + defect.round_off),
         )
-        near_enough = stalled and defect.local < _STALLED_LOCAL * through_all and defect.net < _STALLED_NET * flow
+        near_enough = stalled and defect.local < _STALLED_LOCAL * through_all and abs(defect.net) < _STALLED_NET * flow
         if not (self._excess <= 1 or near_enough):
             return False
         exact = defect.law is not None and defect.law <= _EXACT_LAW

@@ -16,7 +16,7 @@ class Defect:
     """How far a residual is from zero. All but the last are flows."""
 
     local: float  # sum of the absolute residuals of the mass balances
-    net: float  # their sum
+    net: float  # their sum, with its sign
     round_off: float  # what the last digits of the unknowns can explain of those two
     largest_flow: float  # through one facet
     law: float | None = 0.0  # largest residual of the flow law, relative to the potential; None if it has no measure
@@ -35,6 +35,11 @@ class System(ABC):
         unknown, capacities = model.storage or (model.unknowns[0], np.zeros(0))
         self._capacities = capacities[capacities != 0]
         self._storing_entries = self.blocks[model.unknowns.index(unknown)].start + np.flatnonzero(capacities)
+
+    @property
+    def evolving(self) -> np.ndarray:
+        """Which entries have a time derivative."""
+        return self.model.evolving
 
     def read(self) -> np.ndarray:
         return np.concatenate([unknown.vector.array[: unknown.owned] for unknown in self.model.unknowns])
@@ -73,6 +78,14 @@ class System(ABC):
     @abstractmethod
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect: ...
 
+    def revise(self) -> bool:
+        """After a solve; True if the equations have changed by its outcome, so that another is needed."""
+        return False
+
+    def follow(self, other: "System") -> None:
+        """Take over what a like system's solver has chosen. This one will give residuals, and never be solved."""
+        return
+
     def watch(self, cells: np.ndarray) -> None:
         """The potential inside these cells will be reported, and not only its mean."""
         return
@@ -105,3 +118,21 @@ class System(ABC):
 
     def close(self) -> None:
         self.solver.close()
+
+
+class RockSystem(System):
+    """Of the unknowns on the mesh. If the model has lumped nodes, `JoinedSystem` solves it through these methods."""
+
+    @abstractmethod
+    def residual_beside_walls(self, x: np.ndarray, out: np.ndarray, walls: np.ndarray) -> np.ndarray:
+        """`residual` with these potentials at the nodes' walls. Returns the flow from each into the rock."""
+
+    @abstractmethod
+    def set_springs(self, springs: np.ndarray) -> None:
+        """Before `linearize`: what each wall adds to its own diagonal; infinite if it is not to move."""
+
+    @abstractmethod
+    def solve_beside_walls(
+        self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`solve`, with a residual at each wall too. Returns the updates of the walls, and of their flows."""

@@ -43,6 +43,8 @@ class Step:
 class TimeLoop:
     """It starts from what the model's unknowns hold."""
 
+    last: Attempt  # the newest step
+
     def __init__(self, newton: Newton) -> None:
         self.newton, self._model = newton, newton.system.model
         self.initial = newton.system.read()
@@ -69,6 +71,7 @@ class TimeLoop:
             self.history.states = [self.newton.solve(self.state, self.state, 0.0, surprise=True)]
         except SolverError as error:
             raise SolverError(f"the steady solve failed: {error}\n{_ADVICE}") from None
+        self.last = Attempt(self.time, self.state, 0.0, 0.0, self.initial, 0.0)
         return Step(0.0, 0.0)
 
     def advance(self) -> Step:
@@ -84,6 +87,7 @@ class TimeLoop:
             misses = (self.history.miss(attempt.state, attempt.end, order) for order in range(len(self.history.times)))
             self._order = int(np.argmin([self.newton.system.change(attempt.state, miss).max() for miss in misses]))
         self.history.add(attempt.end, attempt.state)
+        self.last = attempt
         self.clock.steps += 1
         missed = [signal.key for signal in self._model.values.signals if signal.bend(time, attempt.end) > UNRESOLVED]
         return Step(attempt.inverse_step, attempt.memory, tuple(missed))
@@ -100,7 +104,7 @@ class TimeLoop:
     def _adaptive_step(self) -> Attempt:
         timing, clock = self._timing, self.clock
         assert timing is not None
-        control = ErrorControl(self._model, timing, self.history, self.initial, clock.peak, self._attempt)
+        control = ErrorControl(self.newton.system, timing, self.history, self.initial, clock.peak, self._attempt)
         if not clock.steps:
             control.foresee()
         goal = schedule.next_landing(timing, self.time)
@@ -145,7 +149,8 @@ class TimeLoop:
         last = self.newton.system.inverse_step
         if abs(inverse_step - last) <= inverse_step * max(_SAME_STEP, 8 * math.ulp(end) / size):
             inverse_step = last
-        self._model.prepare(end, 0.0 if bdf2 else size)
+        self._model.prepare(end, span := 0.0 if bdf2 else size)
         surprise = surprise or len(times) == 1
         guess = history.extrapolated(end, 0 if surprise else self._order)
-        return Attempt(end, self.newton.solve(guess, reference, inverse_step, surprise), inverse_step, memory)
+        state = self.newton.solve(guess, reference, inverse_step, surprise)
+        return Attempt(end, state, inverse_step, memory, reference, span)

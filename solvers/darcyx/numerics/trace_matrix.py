@@ -11,6 +11,7 @@ from darcyx.assembly.cells import global_entries, summed
 from darcyx.assembly.parallel import total
 from darcyx.models.protocol import CellwiseEquations
 from darcyx.numerics import multigrid
+from darcyx.numerics.links import Links
 from darcyx.numerics.system import EPSILON
 
 _CHUNK = 16384  # cells
@@ -20,34 +21,51 @@ _FELT = 1e4 * EPSILON  # of the diagonal's sum: a stiffness against a uniform ri
 
 
 class TraceMatrix:
-    """With `often`, PETSc remembers where each entry goes, at the price of memory. `library` is condense.c."""
+    """The walls of lumped nodes follow the first rank's traces. `library` is condense.c.
 
-    def __init__(self, model: CellwiseEquations, library: Any, often: bool) -> None:
-        self._model, self._library, self._often, self._comm = model, library, often, model.domain.comm
-        traces, self._owned = model.traces, model.unknowns[1].owned
-        self.free = ~model.fixed_traces[: self._owned]
-        self._numbers = global_entries(traces.vector.index_map, traces.per_facet).astype(PETSc.IntType)[traces.entries]
+    With `often`, PETSc remembers where each entry goes, at the price of memory.
+    """
+
+    def __init__(self, model: CellwiseEquations, links: Links, library: Any, often: bool) -> None:
+        self._model, self._links, self._library, self._often = model, links, library, often
+        traces, self._comm, self._owned = model.traces, model.domain.comm, model.unknowns[1].owned
+        self.own_walls, self.springs = links.node_count * (self._comm.rank == 0), np.zeros(links.node_count)
+        self.free = np.append(~model.fixed_traces[: self._owned], np.ones(self.own_walls, dtype=bool))
+        first_wall = self._comm.bcast(self._owned)
+        numbers = global_entries(traces.vector.index_map, traces.per_facet)
+        numbers += links.node_count * (numbers >= first_wall)
+        self._numbers = numbers.astype(PETSc.IntType)[traces.entries]
+        walls = first_wall + np.arange(links.node_count)
+        self._at_walls = [index.astype(PETSc.IntType) for index in links.positions(self._numbers, walls)]
         self.matrix = self._create()
-        self._stiffness, self._column_sums = np.inf, np.zeros(self._owned)
+        self._stiffness, self._column_sums = np.inf, np.zeros(self.free.size)
 
     def new_vector(self) -> dolfinx.la.Vector:
         return dolfinx.la.vector(self._model.traces.vector.index_map, self._model.traces.per_facet)
 
     def _create(self) -> PETSc.Mat:
-        traces, sizes = self._model.traces, ((self._owned, None),) * 2
-        width, elsewhere = traces.entries.shape[1], 0
+        traces, size = self._model.traces, self.free.size
+        width, sizes = traces.entries.shape[1], ((size, None),) * 2
         if self._often:
             matrix = PETSc.Mat().createAIJ(sizes, nnz=0, comm=self._comm)
-            matrix.setPreallocationCOO(np.repeat(self._numbers, width), np.tile(self._numbers, width).ravel())
+            in_cells = np.repeat(self._numbers, width), np.tile(self._numbers, width).ravel()
+            matrix.setPreallocationCOO(*map(np.append, in_cells, self._at_walls))
             return matrix
+        here, elsewhere = np.full(size, 2 * width - traces.per_facet), np.zeros(size, dtype=int)
         if self._comm.size > 1:
             border = traces.entries[np.unique(np.flatnonzero(traces.entries >= self._owned) // width)]
             counts, ghost = self.new_vector(), border >= self._owned
             np.add.at(counts.array, border, np.where(ghost, width, ghost.sum(axis=1, keepdims=True)))
-            others = int(total(self._comm, self._owned)) - self._owned
-            elsewhere = np.minimum(summed(counts)[: self._owned], others).astype(PETSc.IntType) if self._owned else 0
-        nonzeros = (min(2 * width - traces.per_facet, self._owned), elsewhere)
-        return PETSc.Mat().createAIJ(sizes, nnz=nonzeros, comm=self._comm)
+            elsewhere[: self._owned] = summed(counts)[: self._owned]
+        all_sizes = self._comm.allgather(size)
+        if self._links.node_count:
+            rows = np.concatenate(self._comm.allgather(self._at_walls[0])) - sum(all_sizes[: self._comm.rank])
+            more = np.bincount(rows[(rows >= 0) & (rows < size)], minlength=size)
+            here, elsewhere = here + more, elsewhere + more
+        nonzeros = [np.minimum(here, size), np.minimum(elsewhere, sum(all_sizes) - size)]
+        return PETSc.Mat().createAIJ(
+            sizes, nnz=[counts.astype(PETSc.IntType) if size else 0 for counts in nonzeros], comm=self._comm
+        )
 
     def vertex_weights(self) -> multigrid.VertexWeights:
         """The traces of a continuous linear function, on simplices."""
@@ -61,7 +79,10 @@ class TraceMatrix:
             weights[traces.entries] = np.tile(traces.node_weights, (len(traces.facet_vertices), 1))
         vertices, weights = vertices[: self._owned], weights[: self._owned]
         dropped = dolfinx.la.vector(domain.mesh.topology.index_map(0))
-        dropped.array[vertices[~self.free]] = 1
+        dropped.array[vertices[~self.free[: self._owned]]] = 1
+        if self.own_walls:  # they are left to the smoother
+            weights = np.broadcast_to(weights, vertices.shape)
+            vertices, weights = (np.pad(rows, ((0, self.own_walls), (0, 0))) for rows in (vertices, weights))
         return multigrid.VertexWeights(dropped.index_map, vertices, weights, summed(dropped) > 0)
 
     def assemble(self, inverses: np.ndarray) -> None:
@@ -74,6 +95,9 @@ class TraceMatrix:
                 matrix.setValuesRCV(numbers, numbers, exchange.matrices.reshape(len(numbers), -1), addv=True)
             matrix.assemble()
         diagonal = matrix.getDiagonal()
+        springs = self.springs[: self.own_walls]
+        self.free[self._owned :] = np.isfinite(springs)
+        diagonal.array[self._owned :] += np.where(np.isfinite(springs), springs, 0)
         diagonal.array[~self.free] = diagonal.max()[1] or 1.0
         if not model.linear:
             diagonal.array *= 1 + _SHIFT
@@ -86,8 +110,10 @@ class TraceMatrix:
     def _add_cells(self, inverses: np.ndarray) -> None:
         matrix, signs, (count, n, _) = self.matrix, self._model.signs, inverses.shape
         m = signs.shape[1]
+        at_walls = self._links.shares(inverses, np.isfinite(self.springs)) if self._links.cells.size else np.empty(0)
         if self._often:
-            shares = np.empty(count * m * m)
+            shares = np.empty(count * m * m + at_walls.size)
+            shares[count * m * m :] = at_walls
             call_c(self._library.schur, n, m, count, signs, inverses, shares)
             matrix.setValuesCOO(shares, PETSc.InsertMode.INSERT)
             return
@@ -98,6 +124,8 @@ class TraceMatrix:
             numbers = self._numbers[start : start + _CHUNK]
             call_c(self._library.schur, n, m, len(numbers), signs[start:], inverses[start:], shares)
             matrix.setValuesRCV(numbers, numbers, shares[: len(numbers)], addv=True)
+        if at_walls.size:
+            matrix.setValuesRCV(*(index[:, None] for index in self._at_walls), at_walls[:, None], addv=True)
         matrix.assemble()
 
     def _measure_uniform_rise(self, scratch: PETSc.Vec) -> None:

@@ -19,7 +19,7 @@ def accuracy_rows(summary: dict[str, Any]) -> list[list[Any]]:
         cells, steps = (summary["accuracy_by_cause"][key].get(cause, 0.0) for cause in ("cells", "steps"))
         blame = "cells" if cells > _BOTH * steps else "steps" if steps > _BOTH * cells else "cells and steps"
         # A potential has no natural zero, so a percentage of it would mean nothing.
-        relative = size > 0 and (isinstance(value, list) or not key.startswith("probes."))
+        relative = size > 0 and (isinstance(value, list) or not key.startswith(("probes.", "potential.")))
         share = f"{100 * error / size:.2g} %" if relative and error < size else ""
         negligible = error <= _NEGLIGIBLE * size
         rows.append([key, value, f"± {error:.2g}", unit, *(("", "") if negligible else (share, blame))])
@@ -33,6 +33,8 @@ def _value_and_unit(summary: dict[str, Any], key: str) -> tuple[Any, str]:
     if kind == "probes":
         probe, _, field = name.rpartition(".")
         return summary["probes"][probe][field], units[field]
+    if kind == "potential":
+        return summary[kind][name], next(iter(units.values()))
     if kind == "inflow" or name == "exchange":
         return (summary["inflow"] if kind == "inflow" else budget)[name], units["rate"]
     amount = budget["stored"] if name == "stored" else budget["total_inflow"][name.partition(".")[2]]

@@ -65,7 +65,7 @@ def _in_one_unit(members: list[Row], key: str, si_unit: str) -> tuple[list[Any],
     for text in given:
         if isinstance(text, str) and (quantity := units.split_quantity(text)):
             with suppress(CaseError):
-                return [number / units.factor(quantity[1], None) for number in numbers], quantity[1]
+                return [units.scale(quantity[1], None).from_si(number) for number in numbers], quantity[1]
     return numbers, si_unit
 
 

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from darcyx.report.figures import Picture, style
 from darcyx.report.marks import HALO, mark
 from darcyx.report.planes import LONGEST, choose_planes
+from darcyx.report.radial import radial_figure
 from darcyx.report.raster import Plane, rasterize
 from darcyx.report.shown import Shown
 from darcyx.results.landmarks import Landmarks
@@ -35,6 +36,8 @@ def field_figure(pieces: list[Piece], landmarks: Landmarks, summary: dict[str, A
     units = {name: shown.unit(name) for name in shown.si}
     names = {name for piece in pieces for name in piece.values}
     potential = next((name for name in units if name in names - {"flux", "velocity", "regime"}), None)
+    if landmarks.axes and potential:
+        return radial_figure(pieces, landmarks, potential, shown, _moment(summary))
     vectors = [name for name in ("flux", "velocity") if name in names]
     planes = choose_planes(pieces, landmarks, potential)
     at_rest = potential is not None and _is_level(pieces, potential)
@@ -142,15 +145,20 @@ def _regimes(axes: Axes, plane: Plane, regimes: np.ndarray) -> None:
     bar.set_ticks(range(len(_REGIMES)), labels=list(_REGIMES))
 
 
+def _moment(summary: dict[str, Any]) -> str:
+    shown, time = Shown.of(summary), summary["time"]
+    if shown.start:
+        return shown.moment(time).removesuffix(" 00:00:00")
+    unit, size = shown.time_unit(abs(time))
+    return f"t = {time / size:.4g} {unit}" if summary["steps"] or time else "steady"
+
+
 def _frame(axes: Axes, plane: Plane, parts: np.ndarray, summary: dict[str, Any]) -> None:
     """The axes, the title and the outline of a conduit."""
     if np.unique(parts[np.isfinite(parts)]).size > 1:
         axes.contour(plane.x, plane.y, parts, [0.5], colors="#7a0177", linewidths=1)
     left, right, bottom, top = plane.extent
-    shown = Shown.of(summary)
-    (unit, size), length = shown.time_unit(abs(summary["time"])), shown.unit("length")
-    title = f"t = {summary['time'] / size:.4g} {unit}" if summary["steps"] or summary["time"] else "steady"
-    title = shown.moment(summary["time"]).removesuffix(" 00:00:00") if shown.start else title
+    title, length = _moment(summary), Shown.of(summary).unit("length")
     if plane.normal is not None:
         title = f"{'xyz'[plane.normal]} = {plane.level:{'.4g' if abs(plane.level) < 1e4 else '.0f'}} {length}, {title}"
     stretch = (plane.y.size / plane.x.size) / ((top - bottom) / (right - left))

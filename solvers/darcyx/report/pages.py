@@ -101,6 +101,8 @@ def report_run(folder: Path) -> Path:
         for probe, values in summary["probes"].items()
         for name, value in values.items()
     ]
+    potential = next(iter(units))
+    rows += [[f"{potential} in {name}", value, units[potential]] for name, value in summary["potential"].items()]
     rows += [[f"{kind} Reynolds number", value, ""] for kind, value in summary.get("reynolds", {}).items()]
     rows += [
         [f"error of {name}, {norm}", value, ""]
@@ -134,7 +136,7 @@ def _usual_outputs(names: list[str], done: list[dict[str, Any]], summary: dict[s
     """Flows, errors and potentials, those first that the sweep changes: a pump's given rate tells nothing."""
     potential = next(iter(summary["units"]))
     probes = [name for name in names if name.startswith("probes.") and name.endswith(potential)]
-    usual = probes + [name for name in names if name.startswith(("inflow.", "errors."))]
+    usual = probes + [name for name in names if name.startswith(("potential.", "inflow.", "errors."))]
     ranges = [name for name in names if name.startswith("range.")]
     varying = [name for name in usual if varies(done, name)] or [name for name in ranges if varies(done, name)]
     return (varying or usual or ranges)[:_MOST_PANELS]
@@ -195,7 +197,8 @@ def report_fit(folder: Path) -> Path:
     keys, shown = list(fit["parameters"]), Shown.of(read_json(folder / "best" / "summary.json", FORMAT))
     quantity = shown.quantity(list(fit["units"])[-1])
     page.text(
-        f"{fit['observations']} observations, RMSE {shown.value(quantity, fit['rmse']):.4g} {shown.unit(quantity)},"
+        f"{fit['observations']} observations,"
+        f" RMSE {shown.difference(quantity, fit['rmse']):.4g} {shown.unit(quantity)},"
         f" {fit['runs']} runs: {fit['status']}."
     )
     page.warnings(fit["warnings"])

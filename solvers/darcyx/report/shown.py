@@ -5,6 +5,7 @@ import datetime as dt
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
+from darcyx.case.units import Scale
 from darcyx.formats.dates import date_text
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ _TIME_UNITS = (("yr", 365.25 * 86400), ("d", 86400), ("h", 3600), ("min", 60))
 @dataclass(frozen=True)
 class Shown:
     si: dict[str, str]  # the unit of each field, and of the rate
-    chosen: dict[str, Any]  # the user's unit and its size, for those and for "time" and "length"
+    chosen: dict[str, Any]  # the user's unit, its size and its zero, for those and for "time" and "length"
     start: dt.datetime | None = None  # the date at t = 0
     flows: tuple[str, ...] = ()  # the names of boundaries and wells
 
@@ -42,13 +43,21 @@ class Shown:
         """Of a number, an array or a list; None stays None."""
         if isinstance(value, list | tuple):
             return [self.value(quantity, item) for item in value]
-        return value / self.chosen[quantity][1] if quantity in self.chosen and value is not None else value
+        if quantity not in self.chosen or value is None:
+            return value
+        return Scale(*self.chosen[quantity][1:]).from_si(value)
+
+    def difference(self, quantity: str, value: Any) -> Any:
+        """Such as an error, which the zero of a gauge does not shift."""
+        return self.value(quantity, value) - self.value(quantity, 0.0) if value is not None else None
 
     def quantity(self, column: str) -> str:
         """Of a column of the tables, or of a dotted name from a summary; empty if it is none of ours."""
         words = column.split(".")
         if column in self.flows or words[0] == "inflow" or column == "budget.exchange":
             return "rate"
+        if words[0] == "potential":
+            return next(iter(self.si))
         if column == "time":
             return column
         names = [name for word in words[1:] for name in (word[:-2], word) if name in self.si]
@@ -57,7 +66,7 @@ class Shown:
     def time_unit(self, seconds: float) -> tuple[str, float]:
         """The user's, or else one that suits this time; with its size."""
         suitable = next(((name, size) for name, size in _TIME_UNITS if seconds >= 3 * size), ("s", 1))
-        name, size = self.chosen.get("time", suitable)
+        name, size, *_ = self.chosen.get("time", suitable)
         return name, size
 
     def moment(self, seconds: float) -> str:
@@ -73,12 +82,14 @@ class Shown:
         for table in tables:
             table |= {name: self.value(name, value) for name, value in table.items()}
         shown["inflow"] = {name: self.value("rate", flow) for name, flow in shown["inflow"].items()}
+        wells = shown.get("potential", {})
+        shown["potential"] = {name: self.value(self.quantity("potential"), value) for name, value in wells.items()}
         if "exchange" in shown.get("budget", {}):
             shown["budget"]["exchange"] = self.value("rate", shown["budget"]["exchange"])
         for key, error in shown.get("accuracy", {}).items():
-            shown["accuracy"][key] = self.value("" if key.startswith("budget.t") else self.quantity(key), error)
+            shown["accuracy"][key] = self.difference("" if key.startswith("budget.t") else self.quantity(key), error)
         if "rmse" in shown:
-            shown["rmse"] = self.value(shown.get("rmse_of", ""), shown["rmse"])
+            shown["rmse"] = self.difference(shown.get("rmse_of", ""), shown["rmse"])
         return shown
 
     def columns(self, table: "Columns", quantity: str = "") -> "Columns":

@@ -137,7 +137,7 @@ class BoundsWatch:
     def _is_absolute(self) -> bool:
         """A gas's pressure always is. A liquid's may be a gauge's, or only a change."""
         physics = self._model.problem.physics
-        return physics.form == "gas" or (physics.potential == "pressure" and math.inf > -self.seen.data[0] > _ABSOLUTE)
+        return physics.is_gas or (physics.potential == "pressure" and math.inf > -self.seen.data[0] > _ABSOLUTE)
 
     def _allowed(self) -> float:
         """Where a given flow lifts one bound, the solution's own extreme takes its place in the span."""

@@ -65,6 +65,7 @@ def _image(system: System, states: list[np.ndarray]) -> bytes:
         file["cells"] = model.domain.cell_ids[cells]
         for age, state in reversed(list(enumerate(states))):
             system.write(state)
+            file[f"state{age}/nodes"] = model.nodes.values
             for number, index in entries.items():
                 rows = np.append(model.unknowns[number].vector.array, 0)[index]
                 file.create_dataset(f"state{age}/unknown{number}", data=rows, fletcher32=bool(rows.size))
@@ -81,11 +82,14 @@ def read_states(folder: Path, system: System, manifest: dict[str, Any]) -> list[
     arrays = [
         [np.zeros(unknown.vector.array.size + 1) for unknown in model.unknowns] for _ in range(manifest["states"])
     ]
+    nodes = np.zeros((manifest["states"], model.nodes.values.size))  # the first release's had nothing to remember
     with together(system.comm):
         found = 0
         try:
             for name in manifest["files"]:
                 with h5py.File(folder / "checkpoint" / name, "r", locking=False) as file:
+                    if "state0/nodes" in file:
+                        nodes = np.array([file[f"state{age}/nodes"][:].ravel() for age in range(len(nodes))])
                     stored = file["cells"][:]
                     rows = np.flatnonzero(np.isin(stored, ids))
                     cells = order[np.searchsorted(ids[order], stored[rows])]
@@ -93,12 +97,25 @@ def read_states(folder: Path, system: System, manifest: dict[str, Any]) -> list[
                     for age, state in enumerate(arrays if rows.size else []):
                         for number, index in entries.items():
                             index, values = index[cells[cells < len(index)]], file[f"state{age}/unknown{number}"][:]
+                            values = _widened(values, index.shape[1], model.unknowns[number].trailing)
                             state[number][index] = values[rows[cells < len(entries[number])]]
         except (OSError, KeyError, ValueError, RuntimeError) as error:
             raise CaseError(f"the checkpoint is damaged: {error}", file=str(folder)) from None
         if found != ids.size:
             raise CaseError("the checkpoint is damaged: cells are missing", file=str(folder))
-    return [
-        np.concatenate([array[: unknown.owned] for array, unknown in zip(state, model.unknowns, strict=True)])
-        for state in arrays
+        if nodes.shape[1] != model.nodes.values.size:
+            raise CaseError("cannot resume: other wells have a radius, or other boundaries a volume", file=str(folder))
+    fields = [
+        [array[: unknown.owned] for array, unknown in zip(state, model.unknowns, strict=True)] for state in arrays
     ]
+    return [
+        np.concatenate([*state, own][: len(state) + (system.comm.rank == 0)])
+        for state, own in zip(fields, nodes, strict=True)
+    ]
+
+
+def _widened(rows: np.ndarray, width: int, trailing: int) -> np.ndarray:
+    """In the first release, a well with a rate had no flux of its own in its cells."""
+    if rows.shape[1] >= width:
+        return rows
+    return np.insert(rows, [rows.shape[1] - trailing] * (width - rows.shape[1]), 0, axis=1)

@@ -46,6 +46,11 @@ def identity(model: Model, columns: list[str]) -> dict[str, str]:
     problem, domain = model.problem, model.domain
     regions = np.array([np.ones(domain.local_count), *domain.regions.values()]).T[domain.cells]
     materials = sorted((name, _describe(pieces)) for name, pieces in problem.materials.items())
+    extras = {
+        "thickness": problem.varying_thickness,
+        "gas": problem.gas and problem.gas.stiffness and f"{problem.gas.stiffness:.11e}",
+    }
+    materials += [(name, _describe(item)) for name, item in extras.items() if item]
     interface = problem.interface and _describe(
         [problem.interface.conduit, problem.interface.law, problem.interface.slip]
     )

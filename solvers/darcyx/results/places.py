@@ -20,6 +20,7 @@ def find_landmarks(model: Model) -> Landmarks:
             boundaries[boundary.name] = corners.tolist()
     return Landmarks(
         {well.name: np.array(well_ends(domain, well)).tolist() for well in problem.wells},
-        {probe.name: domain.position(probe.at, probe.key).tolist() for probe in problem.probes},
+        {probe.name: domain.position(probe.at, probe.key).tolist() for probe in problem.probes if probe.at},
         boundaries,
+        {well.name: list(domain.radial.centre) for well in problem.wells} if domain.radial else {},
     )

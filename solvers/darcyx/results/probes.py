@@ -11,10 +11,11 @@ from ufl.core.expr import Expr
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import total
 from darcyx.case.problem import Observation
-from darcyx.domain.points import Hits, Locator
+from darcyx.domain.points import Hits, Locator, on_facets
 from darcyx.formats.errors import CaseError
 from darcyx.models.base import Model, Part
 from darcyx.models.protocol import Evaluation
+from darcyx.models.terms.wells.cones import Cone
 from darcyx.results.bounds import Readings
 from darcyx.results.files import Columns, Log
 from darcyx.results.reconstruction import Reconstruction
@@ -40,6 +41,9 @@ class Probes:
         self._readers: list[_Reader] = []
         self.porous = Hits(np.empty((0, 3)), *np.empty((2, 0), dtype=np.int32))
         self.keys: list[tuple[str, str, str]] = []  # probe, field and axis of each value
+        self._cones: list[Cone] = []
+        self._on_walls: dict[int, int] = {}  # the node of each probe that lies on its face
+        self._bores = {node.name: index for index, node in enumerate(model.nodes.members)}
         if model.problem.probes:
             self._place()
         names = [f"{probe}.{field}{axis and '_'}{axis}" for probe, field, axis in self.keys]
@@ -56,16 +60,23 @@ class Probes:
         probes, locator = model.problem.probes, Locator(domain)
         # Fields are evaluated on a fixed lattice and interpolated from it, so moving a probe compiles nothing.
         lattice = basix.create_element(basix.ElementFamily.P, domain.cell_type, 3, basix.LagrangeVariant.gll_warped)
-        points = np.array([domain.position(probe.at, f"{probe.key}.at") for probe in probes])
+        points = np.array(
+            [domain.origin if probe.well else domain.position(probe.at, f"{probe.key}.at") for probe in probes]
+        )
         found = [
             (number, cell, lattice.tabulate(0, reference)[0, 0, :, 0])
             for number, point in enumerate(points)
+            if not probes[number].well
             for cell, _, reference in locator.find(point[None])
         ]
         numbers, cells = (np.array([hit[i] for hit in found], dtype=np.int32) for i in range(2))
         hits, weights = Hits(points, numbers, cells), np.reshape([hit[2] for hit in found], (len(found), lattice.dim))
         inside = [np.isin(cells, part.cells) for part in model.parts]
         self.porous = hits[inside[0]]
+        self._cones = model.sources.cones(self.porous)
+        self._heights = points[:, domain.frame.axes[-1]]
+        for node, facets in model.lumps.faces.items():
+            self._on_walls |= dict.fromkeys(on_facets(domain, hits, facets), node)
         counts = total(domain.comm, [np.bincount(numbers[mask], minlength=len(probes)) for mask in inside])
         components = [
             [
@@ -77,7 +88,9 @@ class Probes:
         ]
         columns = [np.full((len(probes), len(listed)), -1) for listed in components]
         for number, probe in enumerate(probes):
-            if not counts[:, number].any():
+            if probe.well:
+                self.keys += [(probe.name, name, "") for name in model.nodes.fields(self._bores[probe.well])]
+            elif not counts[:, number].any():
                 span = f"{domain.frame.place(domain.frame.lower)} to {domain.frame.place(domain.frame.upper)} m"
                 raise CaseError(f"{probe.at} m lies outside the mesh, which spans {span}", f"{probe.key}.at")
             for index in np.flatnonzero(counts[:, number]):
@@ -85,6 +98,7 @@ class Probes:
                     if (probe.name, *component) not in self.keys:
                         columns[index][number, place] = len(self.keys)
                         self.keys.append((probe.name, *component))
+        self._touching = counts[0]  # porous cells, at each probe
         for part, mask, count, table in zip(model.parts, inside, counts, columns, strict=True):
             if count.any():
                 fields, turns = self._best_fields(part, hits[mask])
@@ -92,11 +106,14 @@ class Probes:
                 shares = weights[mask] / count[numbers[mask], None]
                 self._readers.append(_Reader(kernel, turns, cells[mask], shares, table[numbers[mask]]))
 
+    def near_wells(self, hits: Hits) -> np.ndarray:
+        return np.isin(hits.numbers, np.concatenate([np.arange(0), *(cone.hits.numbers for cone in self._cones)]))
+
     def _best_fields(self, part: Part, hits: Hits) -> tuple[dict[str, Expr], Turns]:
         model = self._model
         if (potential := model.cell_potential(self._evaluation)) is None:
             return part.fields, lambda: [np.arange(hits.cells.size)]
-        best = Reconstruction(model.domain, potential, hits)
+        best = Reconstruction(model.domain, potential, hits, self.near_wells(hits))
         return part.fields | model.fluid.fields(potential.value + best.rise), best.turns
 
     def record(self, time: float) -> None:
@@ -107,7 +124,43 @@ class Probes:
                 np.add.at(values, reader.columns[turn], found)
         series = [item.series for item in self._observed]
         observed = [np.interp(time, s.times, s.values, np.nan, np.nan) if s.times.size else np.nan for s in series]
-        self.log.append([time, *(total(self._model.domain.comm, values[:-1]) if self.keys else ()), *observed])
+        values = total(self._model.domain.comm, values[:-1]) if self.keys else values[:-1]
+        self._set_at_wells(values, started=bool(self.log.rows) or not self._starts_at_rest)
+        self.log.append([time, *values, *observed])
+
+    @property
+    def _starts_at_rest(self) -> bool:
+        """Then no well has a cone at the first row."""
+        return self._model.transient and not self._model.problem.initial_steady
+
+    def _set_at_wells(self, values: np.ndarray, started: bool) -> None:
+        """The potentials in bores and vessels, and near bores."""
+        model, probes, name = self._model, self._model.problem.probes, self._model.problem.physics.potential
+        rises = np.zeros(len(probes))
+        if self._cones and started:
+            for cone in self._cones:
+                np.add.at(rises, cone.hits.numbers, cone.rises() / self._touching[cone.hits.numbers])
+            rises = total(model.domain.comm, rises)
+        for number, (probe, rise) in enumerate(zip(probes, rises, strict=True)):
+            fields: dict[str, Any] = model.nodes.fields(self._bores[probe.well]) if probe.well else {}
+            if number in self._on_walls:
+                fields = model.fluid.fields_at(model.nodes.walls()[self._on_walls[number]], self._heights[number])
+            elif rise:  # any one height serves, since the way there is also the way back
+                potential = model.fluid.potential_at(name, values[self.keys.index((probe.name, name, ""))], 0.0)
+                fields = model.fluid.fields_at(potential + rise, 0.0)
+            for field, value in fields.items():
+                values[self.keys.index((probe.name, field, ""))] = value
+
+    @property
+    def wells_seen(self) -> dict[str, list[str]]:
+        """By well, the probes in it or near it."""
+        probes, comm = self._model.problem.probes, self._model.domain.comm
+        seen = {
+            well.name: [probe.name for probe in probes if probe.well == well.name] for well in self._model.problem.wells
+        }
+        for cone in self._cones:
+            seen[cone.well] += [probes[number].name for number in np.concatenate(comm.allgather(cone.hits.numbers))]
+        return seen
 
     def readings(self) -> Readings:
         """The latest potential at those that lie in this rank's porous cells."""

@@ -22,8 +22,9 @@ class Reconstruction:
     themselves: in the corner of a linear field they do not, and it stays exact.
     """
 
-    def __init__(self, domain: Domain, potential: CellPotential, hits: Hits) -> None:
-        self._domain, self._hits = domain, hits
+    def __init__(self, domain: Domain, potential: CellPotential, hits: Hits, unlimited: np.ndarray) -> None:
+        """`unlimited` marks the hits near wells, whose cones are added to the plain slope."""
+        self._domain, self._hits, self._unlimited = domain, hits, unlimited
         self._boundary = [(facets, _means(domain, facets, given)) for facets, given in potential.held]
         self._boundary += potential.solved
         self.rise = domain.cell_function(0.0)  # from the cell's value to the point's
@@ -71,11 +72,14 @@ class Reconstruction:
             known.append(on_facets()[facets])
         lowest, highest = self._span(np.concatenate(owners), np.concatenate(known))
         least, most = self._span(self._owners, np.column_stack([extended, means[:, 1:]]))
-        spread = most - least
-        doubt = np.where(self._alone, np.inf, spread[:, 0] + (spread[:, 1:] * self._reaches).sum(axis=1))
         own, numbers = extended[self._own], self._hits.numbers
+        spread = (most - least)[numbers]
+        doubt = np.where(
+            self._alone[numbers], np.inf, spread[:, 0] + (spread[:, 1:] * self._reaches[numbers]).sum(axis=1)
+        )
         limited = np.clip(own, lowest[numbers], highest[numbers])
-        rises = np.clip(limited, own - doubt[numbers], own + doubt[numbers]) - values[self._own]
+        limited = np.clip(limited, own - doubt, own + doubt)
+        rises = np.where(self._unlimited, own, limited) - values[self._own]
         for turn in self._turns:
             self.rise.x.array[self._hits.cells[turn]] = rises[turn]
             yield turn

@@ -18,7 +18,7 @@ from darcyx.results.files import Log, plain
 from darcyx.results.folder import FORMAT
 from darcyx.results.norms import error_norms
 from darcyx.results.probes import Probes, simulated
-from darcyx.results.quality import skewed_cells
+from darcyx.results.quality import early_wells, skewed_cells
 from darcyx.results.vtu import Piece
 
 BUDGET_LIMIT = 1e-8
@@ -35,7 +35,8 @@ class Record:
         self._loop, self._model, self._system = loop, model, loop.newton.system
         self.budget, self.probes = Budget(model, loop), Probes(model, self._system.best_evaluation)
         if model.problem.degree == 0:
-            self._system.watch(self.probes.porous.cells)
+            hits = self.probes.porous  # in a well's own cell, the flux comes to rest on the axis
+            self._system.watch(hits.cells[~self.probes.near_wells(hits)])
         self.steps = Log(["time", "step", *_COUNTS])  # the counts run from the start
         self.samplers = [PartSampler(self._model, part) for part in self._model.parts]
         self.ranges: dict[str, tuple[float, float]] = {}
@@ -122,6 +123,7 @@ class Record:
             "linear_solver": "direct" if loop.newton.system.solver.direct else "iterative",
             "assembly": model.domain.back_end,
             "inflow": self.budget.rates(),
+            "potential": self._in_nodes(),
             "probes": self.probes.latest(),
             "units": problem.physics.fields | {"rate": problem.physics.unit("rate")},
         }
@@ -140,11 +142,27 @@ class Record:
             summary["warnings"] = self.warnings + self._warnings(summary)
         return dict(plain(summary | {"notes": problem.notes + model.domain.notes, "versions": versions()}))
 
+    def _in_nodes(self) -> dict[str, float]:
+        """The first field, in each vessel and each well with a radius."""
+        nodes, problem = self._model.nodes, self._model.problem
+        lines = [well.name for well in problem.wells if not well.radius]
+        named = ((index, node.name) for index, node in enumerate(nodes.members) if node.name not in lines)
+        return {name: nodes.fields(index)[problem.physics.potential] for index, name in named}
+
     def _warnings(self, summary: dict[str, Any]) -> list[str]:
         model, problem = self._model, self._model.problem
         found = opposed_observations(problem.observations, self.probes.log.columns, self.budget.log.columns)
         found += problem.warnings + model.domain.warnings + self._system.cautions() + self.bounds.warnings()
-        found += [*skewed_cells(model, self.probes.porous.cells), *model.cautions]
+        found += [*skewed_cells(model, self.probes.porous.cells), *dict.fromkeys(model.cautions)]
+        found += early_wells(model, self.probes.wells_seen, self._loop.time)
+        if problem.gas:
+            highest = max(
+                [summary["range"]["pressure"][1], *summary["potential"].values(), self.bounds.seen.solution[1]]
+            )
+            if highest > 1.01 * problem.gas.highest:
+                found.append(
+                    f"the pressure reaches {highest:.4g} Pa, but the gas's data end at {problem.gas.highest:.4g} Pa"
+                )
         for part in model.parts if not model.exact else ():  # a case with an exact solution is not physical
             kind = "conduit" if part.name == "conduit" else "pore"
             if part.reynolds_limit and self.reynolds.get(kind, 0) > part.reynolds_limit:

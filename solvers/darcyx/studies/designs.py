@@ -49,7 +49,7 @@ def in_si(value: Any) -> float | None:
         return value
     try:
         quantity = split_number(value) if isinstance(value, str) else None
-        return quantity[0] * units.factor(quantity[1], None) if quantity else None
+        return float(units.scale(quantity[1], None).to_si(quantity[0])) if quantity else None
     except CaseError:
         return None
 
@@ -83,11 +83,9 @@ def _range(text: str) -> Range | None:
     if len(words) > 3 or (words[2:] and not (words[2].isdigit() and 2 <= int(words[2]) <= MAX_MEMBERS)):
         raise CaseError(f"write a range as LOW:HIGH:COUNT or LOW:HIGH:COUNT:log, with a count from 2 to {MAX_MEMBERS}")
     unit = first[1] or second[1]
-    high = second[0] * (
-        units.factor(second[1], units.si_unit(first[1])) / units.factor(first[1], None)
-        if first[1] and second[1] not in ("", first[1])
-        else 1
-    )
+    high = second[0]
+    if first[1] and second[1] not in ("", first[1]):
+        high = units.scale(first[1], None).from_si(units.scale(second[1], units.si_unit(first[1])).to_si(high))
     if logarithmic and first[0] * high <= 0:
         raise CaseError("the ends of a log range must have one sign, and not be zero")
     return Range(first[0], high, unit, int(words[2]) if words[2:] else None, logarithmic)

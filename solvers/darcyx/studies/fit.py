@@ -18,17 +18,19 @@ from darcyx.formats.errors import CaseError, blame, match
 from darcyx.numerics.errors import SolverError
 from darcyx.results.files import plain, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
-from darcyx.results.probes import simulated
+from darcyx.simulation import Simulation
 from darcyx.studies.estimate import run
 from darcyx.studies.parameters import Parameter, read_parameters
+from darcyx.studies.sensitivities import misses, run_with_twins
 from darcyx.studies.teams import Team, quiet, team_of
 
 _FILES = ("fit.json", "case.toml", "fit.png", "report.html", "best")
-_STEP = 1e-3  # of a derivative: far above the solver's tolerance
+_STEP = 1e-4  # of a derivative: far above round-off, and the error of its first order
+_NEAR = 0.01  # within which derivatives are used again; that moves an estimate by far less than its error
 
 
 class _Misfit:
-    """Weighted residuals. Every rank runs the optimiser; the runs that it asks for are shared out among the teams."""
+    """Weighted residuals. Every rank runs the optimiser."""
 
     def __init__(self, case: Case, parameters: list[Parameter], comm: MPI.Comm, team: Team) -> None:
         self._case, self._parameters, self._comm, self._team = case, parameters, comm, team
@@ -46,7 +48,9 @@ class _Misfit:
         self.lower, self.upper = (
             np.array([p.position(getattr(p, end)) for p in parameters]) for end in ("low", "high")
         )
-        self.known: dict[bytes, np.ndarray | Exception] = {}
+        self.known: dict[bytes, np.ndarray | Exception] = {}  # the simulated less the observed values
+        self._derivatives: list[tuple[np.ndarray, np.ndarray]] = []  # of those, each with its place
+        self.runs, self.warnings = 0, dict[bytes, list[str]]()  # of this team
 
     def _weights(self) -> np.ndarray:
         """Heads and flows are each measured against their own spread, so that neither drowns the other."""
@@ -70,40 +74,57 @@ class _Misfit:
             {p.key: p.written(float(position)) for p, position in zip(self._parameters, x, strict=True)}
         )
 
-    def _simulate(self, x: np.ndarray) -> np.ndarray | Exception:
+    def _run(self, x: np.ndarray, keys: list[int]) -> tuple[np.ndarray | Exception, dict[int, np.ndarray]]:
+        """The simulated less the observed values, and their derivatives by those of these parameters that have any."""
+        steps = np.where((self.lower < x + _STEP) & (x + _STEP < self.upper), _STEP, -_STEP)
+        neighbours = x + np.diag(steps)
+        self.runs += 1
         try:
             with quiet():
-                result = run(self.case_at(x), comm=self._team.comm)
+                simulation = Simulation(self.case_at(x), comm=self._team.comm)
+                changes = run_with_twins(simulation, [self.case_at(neighbours[key]) for key in keys])
+                result = simulation.result()
         except (CaseError, SolverError) as error:
-            return error.with_traceback(None)
-        return np.concatenate([simulated(item, result.probes, result.budget) for item in self.observations])
-
-    def _evaluate(self, points: list[np.ndarray]) -> list[np.ndarray]:
-        new = [x for x in points if x.tobytes() not in self.known]
-        mine = {x.tobytes(): self._simulate(x) for x in new[self._team.number :: self._team.count]}
-        for part in self._comm.allgather(mine):
-            self.known |= part
-        found = [self.known[x.tobytes()] for x in points]
-        # The optimiser steps back from values for which the case cannot be solved.
-        return [
-            self.weights * ((np.nan if isinstance(values, Exception) else values) - self.observed) for values in found
-        ]
-
-    def _neighbours(self, x: np.ndarray, step: float) -> list[np.ndarray]:
-        steps = np.where((self.lower < x + step) & (x + step < self.upper), step, -step)
-        return list(x + np.diag(steps))
+            return error.with_traceback(None), {}
+        found = misses(simulation._problem, result.probes, result.budget)
+        if found.size != self.observed.size:
+            return CaseError("moves observations into or out of the run", "fit.parameters"), {}
+        self.warnings[x.tobytes()] = result.summary["warnings"]
+        slopes: dict[int, np.ndarray] = {}
+        for key, change in zip(keys, changes, strict=True):
+            for sign in (1, -1) if change is None else ():  # a key that changes the mesh or the steps
+                other = self._run(x + sign * (neighbours[key] - x), [])[0]
+                if not isinstance(other, Exception):
+                    change = sign * (other - found)
+                    break
+            slopes |= {} if change is None else {key: change / steps[key]}
+        return found, slopes
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        # Teams that would be idle start on the derivatives.
-        return self._evaluate([x, *self._neighbours(x, _STEP)[: self._team.count - 1]])[0]
+        """The teams share out the derivatives, which the optimiser nearly always asks for next."""
+        if x.tobytes() not in self.known:
+            near = self._derivatives_near(x)
+            keys = list(range(self._team.number, x.size, self._team.count)) if near is None else []
+            mine = self._run(x, keys) if keys or self._team.number == 0 else None
+            parts = [part for part in self._comm.allgather(mine) if part]
+            self.known[x.tobytes()] = parts[0][0]
+            if near is None and not isinstance(parts[0][0], Exception):
+                slopes = {key: slope for _, found in parts for key, slope in found.items()}
+                columns = [slopes.get(key, np.zeros(self.observed.size)) for key in range(x.size)]
+                self._derivatives.append((x, np.nan_to_num(np.column_stack(columns))))
+        found = self.known[x.tobytes()]
+        # The optimiser steps back from values for which the case cannot be solved.
+        return np.asarray(self.weights * (np.nan if isinstance(found, Exception) else found))
 
-    def jacobian(self, x: np.ndarray, step: float = _STEP) -> np.ndarray:
-        points = self._neighbours(x, step)
-        base, *others = self._evaluate([x, *points])
-        columns = np.array([(other - base) / (point - x).sum() for other, point in zip(others, points, strict=True)]).T
-        if step > 0 and (failed := ~np.isfinite(columns).all(axis=0)).any():
-            columns[:, failed] = self.jacobian(x, -step)[:, failed]
-        return np.nan_to_num(columns)
+    def count_runs(self) -> int:
+        return int(self._comm.allreduce(self.runs, MPI.MAX))
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        self(x)
+        return np.asarray(self.weights[:, None] * self._derivatives_near(x))
+
+    def _derivatives_near(self, x: np.ndarray) -> np.ndarray | None:
+        return next((found for at, found in reversed(self._derivatives) if np.abs(x - at).max() < _NEAR), None)
 
 
 def fit(
@@ -134,9 +155,9 @@ def fit(
                     write_json(folder.path / "fit.json", found)
                     write_text(folder.path / "case.toml", tomli_w.dumps(portable(best)))
             with together(comm), quiet():
-                warnings = (
-                    run(best, path and path / "best", comm=team.comm).summary["warnings"] if team.number == 0 else []
-                )
+                warnings = misfit.warnings.get(x.tobytes(), [])
+                if path and team.number == 0:
+                    warnings = run(best, path / "best", comm=team.comm).summary["warnings"]
         found["warnings"][:0] = comm.bcast(warnings)  # a fault in the data is the cause of the others
         if path:
             on_root(comm, lambda: _write(path, found))
@@ -163,11 +184,7 @@ def _optimize(
 
     def rmse(x: np.ndarray, chosen: np.ndarray = main) -> float:
         values = misfit.known[x.tobytes()]
-        return (
-            math.nan
-            if isinstance(values, Exception)
-            else float(np.sqrt(np.mean((values - misfit.observed)[chosen] ** 2)))
-        )
+        return math.nan if isinstance(values, Exception) else float(np.sqrt(np.mean(values[chosen] ** 2)))
 
     def residuals(shifted: np.ndarray) -> np.ndarray:
         found = misfit(shifted - origin)
@@ -186,19 +203,17 @@ def _optimize(
     bounds = (misfit.lower + origin, misfit.upper + origin)
     solution = least_squares(
         residuals, origin, lambda shifted: misfit.jacobian(shifted - origin), bounds,
-        ftol=1e-4, xtol=1e-6, gtol=1e-10, max_nfev=max(case._document.fit.max_runs // (len(parameters) + 1), 1),
+        ftol=1e-4, xtol=1e-6, gtol=1e-10, max_nfev=case._document.fit.max_runs,
     )  # fmt: skip
-    x = solution.x - origin
+    x, runs = solution.x - origin, misfit.count_runs()
     errors, correlation, warnings = _uncertainty(
         parameters,
-        (misfit.jacobian(x) + misfit.jacobian(x, -_STEP)) / 2,
+        misfit.jacobian(x),
         solution.fun,
         int(np.count_nonzero(misfit.weights)),
     )
     if not solution.success:
-        warnings.insert(
-            0, f"the fit did not converge in {len(misfit.known)} runs; raise fit.max_runs, or start from these values"
-        )
+        warnings.insert(0, f"the fit did not converge in {runs} runs; raise fit.max_runs, or start from these values")
     near = np.minimum(x - misfit.lower, misfit.upper - x) < _STEP
     warnings += [
         f"{p.key} ended at a bound, so its standard error means little"
@@ -227,7 +242,7 @@ def _optimize(
         "rmse_by_column": {item.column: rmse(x, names == item.column) for item in misfit.observations},
         "units": {item.column: item.unit for item in misfit.observations},
         "observations": misfit.observed.size,
-        "runs": len(misfit.known),
+        "runs": runs,
         "warnings": warnings,
         "notes": case._problem.notes,
     }

@@ -7,12 +7,13 @@ from typing import Any
 from darcyx.case import units
 from darcyx.case.case import Case, lookup
 from darcyx.case.nesting import flattened
-from darcyx.case.physics import FINITE, Bounds
-from darcyx.case.read_numbers import Parameters, read_scalar
+from darcyx.case.physics import FINITE, NOT_NEGATIVE, Bounds
+from darcyx.case.read_numbers import read_scalar
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.studies.designs import split_number
 
 _LARGEST_EXPONENT = 0.95
+_POSITIVE_KEYS = ("conductance", "resistance", "radius", "casing_radius", "volume", "quadratic_loss")
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Parameter:
     key: str
     start: float  # in SI, like the bounds
     unit: str  # as the case writes it
-    factor: float
+    written_in: units.Scale
     scale: float | None
     low: float
     high: float
@@ -39,12 +40,12 @@ class Parameter:
         return (value - self.start) / self.scale
 
     def written(self, x: float, digits: int = 15) -> float | str:
-        number = float(f"{self.value(x) / self.factor:.{digits}g}")
+        number = float(f"{self.written_in.from_si(self.value(x)):.{digits}g}")
         return f"{number!r} {self.unit}" if self.unit else number
 
 
 def _number(raw: Any, case: Case, unit: str | None = None) -> float:
-    node = read_scalar(raw, unit, Parameters(case._document.parameters))
+    node = read_scalar(raw, unit, case._problem.parameters)
     if node.variables:
         raise CaseError("must be one number to be fitted; fit a name from [parameters] that the formula uses")
     return node.number
@@ -75,19 +76,19 @@ def _parameter(case: Case, key: str, given: Any) -> Parameter:
     with blame(key):
         raw = lookup(case._data, key)
         start = _number(raw, case, expected)
-        quantity = (
-            split_number(raw) if isinstance(raw, str) and Parameters(case._document.parameters).has_unit(raw) else None
-        )
+        parameters = case._problem.parameters
+        quantity = split_number(raw) if isinstance(raw, str) and parameters.has_unit(raw) else None
         unit = quantity[1] if quantity else ""
-        factor = units.factor(unit, expected) if unit else 1.0
+        written_in = parameters.scale(unit, expected)
         expected = expected or (units.si_unit(unit) if unit else None)
         if not unit and words[-2:-1] == ["values"]:  # an entry of a series, in the series' unit
-            factor = units.factor(lookup(case._data, key.rsplit(".", 2)[0]).get("unit", ""), None)
-            start *= factor
+            written_in = parameters.scale(lookup(case._data, key.rsplit(".", 2)[0]).get("unit", ""), None)
+            start = written_in.to_si(start)
     rules = case._problem.physics.materials
     natural: Bounds = next(
         (rules[word].bounds for word in words[1:] if words[0] == "material" and word in rules), FINITE
     )
+    natural = NOT_NEGATIVE if words[-1] == "quadratic_loss" else natural
     low, high = natural.lowest, _LARGEST_EXPONENT if "exponent" in words else natural.highest
     if given is not None:
         with blame(f"fit.bounds.{key}"):
@@ -98,11 +99,8 @@ def _parameter(case: Case, key: str, given: Any) -> Parameter:
             )
     if not (low <= start <= high and low < high):
         raise CaseError(f"starts at {start:g}, outside its bounds {low:g} to {high:g} (SI)", key)
-    signed = words[0] in ("boundary", "well", "source", "initial", "probe") and words[-1] not in (
-        "conductance",
-        "resistance",
-        "radius",
-    )
+    signed = words[0] in ("boundary", "well", "source", "initial", "probe") and words[-1] not in _POSITIVE_KEYS
     logarithmic = start > 0 and not signed and "exponent" not in words and (given is None or low >= 0)
     scale = 0.3 if "exponent" in words else abs(start) or (high - low if math.isfinite(high - low) else 1.0)
-    return Parameter(key, start, unit, factor, None if logarithmic else scale, low, high)
+    scale = max(scale, 1.0) if words[-1] == "skin" else scale
+    return Parameter(key, start, unit, written_in, None if logarithmic else scale, low, high)

@@ -24,6 +24,7 @@ def figures(summary: dict[str, Any]) -> dict[str, Any]:
     """The flows, amounts and probes of a summary, by their dotted paths in it."""
     budget = summary["budget"]
     found = {f"inflow.{name}": flow for name, flow in summary["inflow"].items()}
+    found |= {f"potential.{name}": value for name, value in summary.get("potential", {}).items()}
     found |= {"budget.exchange": budget["exchange"]} if "exchange" in budget else {}
     if "total_inflow" in budget:
         found |= {f"budget.total_inflow.{name}": amount for name, amount in budget["total_inflow"].items()}

@@ -35,7 +35,7 @@ class ContinuousMedium:
         self.head, self._unknown, self._degree = model.functions[-1], model.unknowns[-1], model.problem.degree
         self._test = ufl.TestFunction(self.head.function_space)
         self._held = HeldHeads(model, self.head.function_space)
-        self._sources = Sources(model, ContinuousElements(self._degree), cells)
+        model.sources = self._sources = Sources(model, ContinuousElements(self._degree), cells)
         self._conductances: list[_Conductance] = []
         self.anchored = self._sources.anchored()  # cells that fix the head's level
 
@@ -77,7 +77,9 @@ class ContinuousMedium:
         for supply in self._sources.supplies:
             form = supply.rate * self._test * domain.over(_DATA_DEGREE, supply.where)
             model.supply(supply.name, model.load(self._unknown, form))
-        for exchange in self._sources.exchanges():
+        for value, dx in self._sources.bores_by_conductance(self._test, 2 * self._degree, self.head.x.array):
+            self._conductances.append(_Conductance(value, dx))
+        for exchange in self._sources.leakage:
             measure = domain.over(2 * self._degree, exchange.where)
             self._exchange(exchange.name, exchange.conductance, exchange.outer, measure)
 

@@ -1,5 +1,6 @@
 """Boundary conditions and exchanges on the facets of a hybridised mixed form."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,10 +10,13 @@ from ufl.core.expr import Expr
 
 from darcyx.assembly.integrals import Load
 from darcyx.assembly.kernels import FormKernel
+from darcyx.assembly.parallel import largest
 from darcyx.case.physics import POSITIVE, Bounds
 from darcyx.case.problem import Boundary
+from darcyx.domain.boundaries import wall_facets
 from darcyx.domain.traces import TraceExchange, Traces
 from darcyx.models.base import Model
+from darcyx.models.protocol import Junction
 from darcyx.models.terms.sources import Exchange
 
 
@@ -32,6 +36,7 @@ class FacetTerms:
         self.loads: list[tuple[np.ndarray, Load]] = []
         self.exchanges: list[TraceExchange] = []
         self.held: list[tuple[np.ndarray, Expr]] = []  # facets, and their given potential
+        self.walls: list[tuple[np.ndarray, Callable[[], np.ndarray]]] = []  # facets, and their node's potential
         self.resistance: ufl.Form | int = 0  # of those that lie behind a conductance
 
     def given_potential(self, boundary: Boundary, facets: np.ndarray, bounds: Bounds) -> None:
@@ -45,12 +50,42 @@ class FacetTerms:
         else:
             outer = model.fluid.potential(boundary.kind, model.values.scalar(boundary.value, facets, bounds))
         model.load(model.unknowns[0], -outer * dot(self._v, n) * ds)
-        if boundary.conductance:
-            self.resistance += resistance * dot(self._q, n) * dot(self._v, n) * ds
         index = self._traces.columns(facets)
         model.flows[boundary.name].append(partial(self._inflows, index, self.signs[index]))
-        self.signs[index], self.fixed[self._traces.entries[index]] = 0, True
+        self._open(facets, resistance)
         self.held.append((facets, outer))
+
+    def _open(self, facets: np.ndarray, resistance: Expr | int) -> None:
+        """These facets have no traces of their own."""
+        model, n, index = self._model, self._model.n, self._traces.columns(facets)
+        if isinstance(resistance, Expr):
+            ds = model.domain.ds(self._degree, facets)
+            self.resistance += resistance / model.weight * dot(self._q, n) * dot(self._v, n) * ds
+        self.signs[index], self.fixed[self._traces.entries[index]] = 0, True
+
+    def wall(self, facets: np.ndarray, resistance: Expr | int) -> Junction:
+        """Of the model's next node, whose potential these facets have, behind a resistance."""
+        model, node = self._model, len(self._model.lumps)
+        self._open(facets, resistance)
+        if not isinstance(resistance, Expr):
+            model.lumps.faces[node] = facets
+        self.walls.append((facets, lambda: np.full(len(facets), model.nodes.walls()[node])))
+        return Junction(Load(model.domain, -dot(self._v, model.n) * model.domain.ds(self._degree, facets)))
+
+    def vessel(self, boundary: Boundary, facets: np.ndarray) -> None:
+        model, domain = self._model, self._model.domain
+        resistance = 1 / model.values.scalar(boundary.conductance, facets, POSITIVE) if boundary.conductance else 0
+        top = largest(domain.comm, domain.nodes[domain.facet_nodes(facets), domain.frame.axes[-1]])
+        model.lumps.add_vessel(boundary, self.wall(facets, resistance), facets[:, 0], top)
+
+    def axial_well(self) -> None:
+        """That of a radial mesh. Its skin is a resistance of the wall."""
+        model, shape, (well,) = self._model, self._model.domain.radial, self._model.problem.wells
+        assert shape is not None
+        facets, skin = wall_facets(model.domain), model.values.constant(max(well.skin, 0) * shape.inner)
+        junction = self.wall(facets, skin * model.rock.along(model.n) if well.skin > 0 else 0)
+        heights = np.ptp(model.domain.nodes[model.domain.facet_nodes(facets), 2], axis=1)
+        model.lumps.add_well(well, junction, facets[:, 0], heights, shape.screen[1])
 
     def _inflows(self, index: tuple[np.ndarray, np.ndarray], signs: np.ndarray) -> np.ndarray:
         return np.asarray(-(signs * self._rows[index]).sum(axis=1))

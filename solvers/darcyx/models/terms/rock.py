@@ -19,6 +19,7 @@ class Materials(Mapping[str, Expr]):
 
     def __init__(self, values: Coefficients, cells: np.ndarray | None = None) -> None:
         self._values, self._cells = values, cells
+        self.gas, self.constant = values.problem.gas, values.constant
         self._known: dict[str, Expr] = {}
 
     def __getitem__(self, name: str) -> Expr:
@@ -92,11 +93,41 @@ class InMassFlux(Rock):
     def mass_per_flux(self) -> Expr | None:
         return ufl.as_ufl(1)
 
+    @property
+    def viscosity(self) -> Expr:
+        return self.material["viscosity"]
+
+    @property
+    def inertia(self) -> Expr | None:
+        """Times c_F/√k, the coefficient of |q| q."""
+        return self.mass_per_flux
+
     def reynolds(self, q: Expr) -> Expr | None:
         if self.mass_per_flux is None:
             return None
         root = ufl.sqrt(mean(self.material["permeability"]))
-        return self.mass_per_flux * norm(q) * root / self.material["viscosity"]
+        return self.mass_per_flux * norm(q) * root / self.viscosity
+
+
+class InRealGas(InMassFlux):
+    """Its pseudo-pressure has the viscosity in it."""
+
+    def __init__(self, material: Materials) -> None:
+        super().__init__(material)
+        assert material.gas is not None
+        self._stiffness, self._viscosity = map(material.constant, (material.gas.stiffness, material.gas.viscosity))
+
+    @property
+    def resistivity(self) -> Expr:
+        return self._stiffness * inverse(self.material["permeability"])
+
+    @property
+    def viscosity(self) -> Expr:
+        return self._viscosity
+
+    @property
+    def inertia(self) -> Expr:
+        return self._stiffness / self._viscosity
 
 
 class InPressure(InMassFlux):
@@ -126,4 +157,11 @@ class InDrag(Rock):
 
 
 # By `Physics.form`.
-ROCKS = {"head": InHead, "pressure": InPressure, "gas": InMassFlux, "density": InDensity, "drag": InDrag}
+ROCKS = {
+    "head": InHead,
+    "pressure": InPressure,
+    "gas": InMassFlux,
+    "real gas": InRealGas,
+    "density": InDensity,
+    "drag": InDrag,
+}

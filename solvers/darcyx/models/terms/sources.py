@@ -1,22 +1,27 @@
 """Sources, recharge, leakage and wells, as terms of a porous medium's mass balance."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import ufl
 from ufl.core.expr import Expr
 
 from darcyx.assembly.cells import are_facets
-from darcyx.assembly.integrals import at_centres, volumes
+from darcyx.assembly.integrals import Load, at_centres, volumes
 from darcyx.assembly.parallel import total
 from darcyx.case.physics import POSITIVE
+from darcyx.case.problem import Well
 from darcyx.domain.boundaries import facets_without
-from darcyx.domain.points import Locator
+from darcyx.domain.points import Hits, Locator
 from darcyx.domain.surface import top_facets
-from darcyx.domain.wells import place_well
+from darcyx.domain.wells import Screen, place_well, well_ends
 from darcyx.models.base import GivenLevel, Model
+from darcyx.models.protocol import Junction
 from darcyx.models.terms.algebra import as_matrix
 from darcyx.models.terms.wells.bores import Bore, Bores
+from darcyx.models.terms.wells.cones import Cone, Feeder, near_hits
 from darcyx.models.terms.wells.local_flow import Elements
 
 
@@ -48,8 +53,10 @@ class Sources:
         self.supplies: list[Supply] = []
         self.leakage: list[Exchange] = []
         self.bores: list[Bore] = []
+        self._feeders: list[Feeder] = []
+        self._lines: list[tuple[Well, Screen, np.ndarray]] = []  # wells without a radius, and their cells' shares
         if "rate" in problem.sources:
-            self.supplies.append(Supply("source", values.scalar(problem.sources["rate"], cells), cells))
+            self.supplies.append(Supply("source", model.weight * values.scalar(problem.sources["rate"], cells), cells))
         for plan_area, top in self._tops() if "recharge" in problem.sources or problem.leakage else ():
             if "recharge" in problem.sources:
                 recharge = values.scalar(problem.sources["recharge"], top)
@@ -61,20 +68,24 @@ class Sources:
                     GivenLevel(leakage.kind, leakage.value, model.domain.cells if top is None else top)
                 )
                 self.leakage.append(Exchange("leakage", plan_area / resistance, outer, top))
-        if problem.wells:
+        if problem.wells and not model.domain.radial:
             self._place_wells(as_matrix(model.rock.resistivity, model.domain.dimension), elements)
 
     def _tops(self) -> Iterator[tuple[Expr, np.ndarray | None]]:
         """Where water from above enters, and the plan area that it has there for each unit of volume or of area."""
         model, domain = self._model, self._model.domain
         if model.is_plan_view:
-            yield model.values.constant(1 / domain.thickness), self._cells
+            per_depth = 1 / model.depth
+            yield (
+                model.weight * (per_depth if isinstance(per_depth, Expr) else model.values.constant(per_depth)),
+                self._cells,
+            )
             return
         facets, plan, uncovered = top_facets(domain)
         if self._cells is not None:
             porous = np.isin(facets[:, 0], self._cells)
             facets, plan, uncovered = facets[porous], plan[porous], uncovered[porous]
-        if domain.dimension == 2:
+        if domain.dimension == 2 and not domain.radial:
             domain.note("the mesh is a vertical section, so recharge and leakage enter through its top")
         held = [own for boundary, own in model.boundaries if model.is_potential(boundary)]
         free = np.isin(domain.facet_numbers(facets), domain.facet_numbers(facets_without(domain, held)))
@@ -85,39 +96,69 @@ class Sources:
 
         if domain.any(free) or not domain.any(~free):
             (cells, whole), (_, share) = by_cell(plan, free), by_cell(uncovered, free)
-            yield domain.in_cells(cells, share / whole) * model.n[domain.dimension - 1], facets[free]
+            yield model.weight * domain.in_cells(cells, share / whole) * model.n[domain.dimension - 1], facets[free]
         if domain.any(~free):  # a facet with a given potential takes no second condition, so its cell gets the water
             cells, areas = by_cell(uncovered, ~free)
-            yield domain.in_cells(cells, areas / volumes(domain, cells)), cells
+            yield model.weight * domain.in_cells(cells, areas / volumes(domain, cells)), cells
 
     def _place_wells(self, resistivity: Expr, elements: Elements) -> None:
-        domain, values = self._model.domain, self._model.values
+        model, domain = self._model, self._model.domain
         locator = Locator(domain)
         allowed = np.isin(domain.cells, domain.cells if self._cells is None else self._cells)
-        bores = Bores(self._model, locator, resistivity, elements, allowed)
-        for well in self._model.problem.wells:
+        self._factory = Bores(model, locator, resistivity, elements, allowed)
+        for well in model.problem.wells:
             screen = place_well(domain, locator, well, allowed)
-            cells, given = screen.cells, values.scalar(well.value, screen.cells)
-            if well.kind != "rate":
-                self.bores.append(bores.make(well, screen, self._model.fluid.potential(well.kind, given)))
-                self._model.given_levels.append(GivenLevel(well.kind, well.value, cells))
+            if well.radius:
+                self.bores.append(self._factory.make(well, screen))
                 continue
-            # Each layer gives in proportion to its transmissivity.
+            # A line has no potential of its own, so each layer gives in proportion to its transmissivity.
+            cells = screen.cells
             conductivities = np.linalg.inv(at_centres(domain, resistivity, cells))
             shares = screen.lengths * np.sqrt(np.linalg.det(screen.across @ conductivities @ screen.across.T))
-            shares /= total(domain.comm, shares.sum()) * domain.thickness * volumes(domain, cells)
-            self.supplies.append(Supply(well.name, given * domain.in_cells(cells, shares), cells))
+            shares /= total(domain.comm, shares.sum()) * domain.thickness
+            rate = model.values.scalar(well.value, cells)
+            self.supplies.append(
+                Supply(well.name, rate * domain.in_cells(cells, shares / volumes(domain, cells)), cells)
+            )
+            self._lines.append((well, screen, shares))
 
-    def exchanges(self) -> Iterator[Exchange]:
-        """Leakage, and the wells with the conductance that they have under Darcy's law."""
+    def join(self, bore: Bore, junction: Junction, inflows: Callable[[], np.ndarray]) -> float:
+        """Make the bore a node, with present `inflows` into its cells. Returns the elevation of its pressure."""
         domain = self._model.domain
-        yield from self.leakage
-        for bore in self.bores:
+        height = max(end[domain.frame.axes[-1]] for end in well_ends(domain, bore.well))
+        self._model.lumps.add_well(bore.well, junction, bore.cells, bore.conductances, height)
+        self._feeders.append(Feeder(bore, inflows))
+        return float(height)
+
+    def bores_by_conductance(
+        self, test: Expr, degree: int, potentials: np.ndarray
+    ) -> Iterator[tuple[Expr, ufl.Measure]]:
+        """Joins each bore as Darcy's law has it. The model must add ∫ conductance × potential × test for each."""
+        model, domain = self._model, self._model.domain
+        for index, bore in enumerate(self.bores):
             per_volume = domain.in_cells(bore.cells, bore.conductances / volumes(domain, bore.cells))
-            yield Exchange(bore.well.name, per_volume, bore.potential, bore.cells)
+            gauge = Load(domain, per_volume * test * (dx := domain.dx(degree, bore.cells)))
+
+            def inflows(index: int = index, bore: Bore = bore, gauge: Load = gauge) -> np.ndarray:
+                return np.asarray(bore.conductances * model.nodes.walls()[index] - gauge.of(potentials))
+
+            self.join(bore, Junction(gauge, total(domain.comm, bore.conductances.sum())), inflows)
+            yield per_volume, dx
+
+    def cones(self, hits: Hits) -> list[Cone]:
+        """Of the wells that some of these probes lie near."""
+        model, domain, found = self._model, self._model.domain, []
+        feeders = list(self._feeders)
+        for well, screen, shares in self._lines:
+            if domain.any(near_hits(domain, hits, screen.cells)):
+                inflows = partial(lambda well, shares: shares * well.value.at_time(model.values.now), well, shares)
+                feeders.append(Feeder(self._factory.make(well, screen), inflows))
+        for feeder in feeders:
+            if domain.any(near := near_hits(domain, hits, feeder.bore.cells)):
+                found.append(Cone(model, self._factory, feeder, hits[near]))
+        return found
 
     def anchored(self) -> list[np.ndarray]:
         everywhere = self._model.domain.cells
         places = [everywhere if leakage.where is None else leakage.where for leakage in self.leakage]
-        leaking = [where[:, 0] if are_facets(where) else where for where in places]
-        return leaking + [bore.cells for bore in self.bores]
+        return [where[:, 0] if are_facets(where) else where for where in places]

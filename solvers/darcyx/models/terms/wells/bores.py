@@ -1,4 +1,4 @@
-"""Wells with a given potential, under any law."""
+"""Wells with a radius: radial flow joins the wall of the bore to its cells, under any law."""
 
 import functools
 import math
@@ -10,12 +10,11 @@ import ufl
 from ufl.core.expr import Expr
 
 from darcyx.assembly.integrals import at_centres, volumes
-from darcyx.assembly.parallel import together, total
+from darcyx.assembly.parallel import total
 from darcyx.case.problem import Well
 from darcyx.domain.domain import Domain
 from darcyx.domain.points import Locator
 from darcyx.domain.wells import Screen, place_well
-from darcyx.formats.errors import CaseError
 from darcyx.models.base import Model
 from darcyx.models.protocol import Speed
 from darcyx.models.terms.wells.index import Rock, WellIndex
@@ -25,20 +24,34 @@ from darcyx.models.terms.wells.mirrors import Side
 
 _LEAST_LOGARITHM = 1e-3  # cells smaller than the bore lie on its wall
 
+type Gradient = Callable[[Expr, Speed], Expr]  # that drives a flux
+
 
 @dataclass(frozen=True, eq=False)
 class Bore:
     """Radial flow joins its wall, at the radius `inner`, to the mean of each cell, at `inner` × exp(`logarithms`)."""
 
     well: Well
-    potential: Expr
+    screen: Screen
+    rock: Rock
     cells: np.ndarray
-    lengths: np.ndarray
+    lengths: np.ndarray  # times the thickness, where that varies
     inner: np.ndarray
     logarithms: np.ndarray
     radial: np.ndarray  # the part of those that lies within the cell; a thin aquifer adds a parallel flow
+    layered: np.ndarray  # the part that layers add
     directions: np.ndarray  # across the well, with the mean resistance
-    conductances: np.ndarray  # under Darcy's law
+    resistivities: np.ndarray  # in those
+
+    @property
+    def skins(self) -> np.ndarray:
+        """The fall of potential across the skin, for a unit inflow into each cell."""
+        return np.asarray(max(self.well.skin, 0) * self.resistivities / (2 * math.pi * self.lengths))
+
+    @property
+    def conductances(self) -> np.ndarray:
+        """Under Darcy's law."""
+        return np.asarray(1 / (self.resistivities * self.logarithms / (2 * math.pi * self.lengths) + self.skins))
 
 
 class Bores:
@@ -47,11 +60,11 @@ class Bores:
     def __init__(
         self, model: Model, locator: Locator, resistivity: Expr, elements: Elements, porous: np.ndarray
     ) -> None:
-        self._model, self._locator, self._resistivity, self._elements = model, locator, resistivity, elements
+        self._model, self._locator, self.resistivity, self._elements = model, locator, resistivity, elements
         self._domain, self._porous = model.domain, porous
 
     @functools.cached_property
-    def _index(self) -> WellIndex:
+    def index(self) -> WellIndex:
         model, domain = self._model, self._domain
         sides = np.zeros(domain.cell_facets[domain.cells].shape, dtype=np.int8)
         sides[tuple(domain.outer_facets.T)] = Side.CLOSED
@@ -63,43 +76,43 @@ class Bores:
     @functools.cached_property
     def _layers(self) -> np.ndarray:
         """The horizontal and the vertical conductivity of each cell."""
-        conductivity = ufl.inv(self._resistivity)
+        conductivity = ufl.inv(self.resistivity)
         horizontal = ufl.sqrt(conductivity[0, 0] * conductivity[1, 1] - conductivity[0, 1] ** 2)
-        both = ufl.as_vector([horizontal, 1 / self._resistivity[2, 2]])
+        both = ufl.as_vector([horizontal, 1 / self.resistivity[2, 2]])
         return np.where(self._porous[:, None], at_centres(self._domain, both, self._domain.cells), np.nan)
 
-    def _logarithms(self, screen: Screen, radius: float, rock: Rock) -> np.ndarray:
-        _, resistivity = _mean_direction(screen, np.linalg.inv(rock.conductivity)[None])
-        return np.asarray(2 * math.pi * self._index.resistances(screen, radius, rock) / resistivity)
+    def _logarithms(self, screen: Screen, rock: Rock) -> np.ndarray:
+        return rock.logarithms(screen, self.index.resistances(screen, screen.radius, rock))
 
     def _cell_radius(self, well: Well, rock: Rock, point: np.ndarray) -> float:
         """Peaceman's, as measured for a vertical well through this point and the whole mesh."""
-        assert well.radius is not None
         vertical = replace(well, at=tuple(point[:2]), top=None, bottom=None)
         screen = place_well(self._domain, self._locator, vertical, self._porous)
-        sums = [screen.lengths @ self._logarithms(screen, well.radius, rock), screen.lengths.sum()]
+        sums = [screen.lengths @ self._logarithms(screen, rock), screen.lengths.sum()]
         weighted, length = total(self._domain.comm, sums)
-        return well.radius * math.exp(weighted / length)
+        return screen.radius * math.exp(weighted / length)
 
-    def make(self, well: Well, screen: Screen, potential: Expr) -> Bore:
-        assert well.radius is not None
+    def make(self, well: Well, screen: Screen) -> Bore:
         domain, cells = self._domain, screen.cells
-        tensors = at_centres(domain, self._resistivity, cells)
+        screen = replace(screen, radius=well.effective_radius or screen.radius)
+        tensors = at_centres(domain, self.resistivity, cells)
         rock = Rock.around(domain, screen, tensors)
-        logarithms = self._logarithms(screen, well.radius, rock)
+        layered = np.zeros(cells.size)
         if domain.dimension == 3:
             cell_radius = functools.partial(self._cell_radius, well, rock)
-            logarithms += layer_effect(domain, self._locator, screen, well.radius, self._layers, cell_radius)
-        logarithms = np.maximum(logarithms, _LEAST_LOGARITHM)
-        inner = np.full(cells.size, rock.bore_radius(screen, well.radius))
+            layered = layer_effect(domain, self._locator, screen, screen.radius, self._layers, cell_radius)
+        logarithms = np.maximum(self._logarithms(screen, rock) + layered, _LEAST_LOGARITHM)
+        inner = np.full(cells.size, rock.bore_radius(screen, screen.radius))
         widths = np.linalg.norm(np.ptp(domain.mesh.geometry.x[domain.cell_nodes[cells]] @ rock.stretch, axis=1), axis=1)
         radial = np.clip(np.log(widths / inner), _LEAST_LOGARITHM, logarithms)
-        directions, resistivities = _mean_direction(screen, tensors)
-        conductances = 2 * math.pi * screen.lengths / (resistivities * logarithms)
-        return Bore(well, potential, cells, screen.lengths, inner, logarithms, radial, directions, conductances)
+        weight = self._model.weight
+        lengths = screen.lengths * (at_centres(domain, weight, cells) if isinstance(weight, Expr) else 1)
+        return Bore(
+            well, screen, rock, cells, lengths, inner, logarithms, radial, layered, *mean_direction(screen, tensors)
+        )
 
 
-def _mean_direction(screen: Screen, tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def mean_direction(screen: Screen, tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each resistivity, a direction across the well in which it has its geometric mean; and that mean."""
     values, vectors = np.linalg.eigh(screen.across @ tensors @ screen.across.T)
     roots = np.sqrt(values)
@@ -107,34 +120,66 @@ def _mean_direction(screen: Screen, tensors: np.ndarray) -> tuple[np.ndarray, np
     return np.einsum("ck,cjk,ji->ci", weights, vectors, screen.across), roots.prod(axis=1)
 
 
+@dataclass(frozen=True, eq=False)
+class RadialFlow:
+    """Of an inflow per length, from the radius `inner` to `inner` × exp(`radial`), and parallel beyond."""
+
+    gradient: Gradient
+    speed: Speed
+    inflow: Expr
+    inner: Expr
+    radial: Expr
+    direction: Expr
+
+    def per_logarithm(self, fraction: float) -> Expr:
+        r = self.inner * ufl.exp(self.radial * fraction)
+        flux = self.inflow / (2 * math.pi * r) * self.direction
+        return r * ufl.dot(self.gradient(flux, self.speed), self.direction)
+
+    def fall(self, logarithm: Expr) -> Expr:
+        """Of the potential, by Gauss's rule in log r."""
+        fall = (logarithm - self.radial) * self.per_logarithm(1.0)
+        for point, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
+            fall += float(weight) / 2 * self.radial * self.per_logarithm(float(1 + point) / 2)
+        return fall
+
+
+def in_turns(model: Model, bores: list[Bore]) -> list[list[Bore]]:
+    """Groups of bores that share no cell. Nearly always there is one."""
+    groups: list[list[Bore]] = []
+    for bore in bores:
+        for group in groups:
+            rivals = [other for other in group if model.domain.any(np.isin(bore.cells, other.cells))]
+            if not rivals:
+                group.append(bore)
+                break
+            model.cautions.append(
+                f"{bore.well.key} and {rivals[0].well.key} share a cell, so each feels too little of the other in its"
+                " bore; refine the mesh there"
+            )
+        else:
+            groups.append([bore])
+    return groups
+
+
 class BoreTerms:
-    """In each cell of a well: loss(inflow) + potential = the well's potential. Elsewhere the inflow is zero."""
+    """In each cell of a bore: loss(inflow) + potential = the potential of its wall. Elsewhere the inflow is zero."""
 
     def __init__(self, domain: Domain, bores: list[Bore], degree: int) -> None:
-        cells = np.concatenate([bore.cells for bore in bores])
-        with together(domain.comm):
-            if np.unique(cells).size < cells.size:
-                raise CaseError("two wells with a given potential share a cell; refine the mesh there", "well")
+        self.bores, cells = bores, np.concatenate([bore.cells for bore in bores])
         self.dx, self._everywhere = domain.dx(degree, cells), domain.dx(degree)
-        self._length, self._inner, self._logarithm, self._radial, self._direction = (
+        self._length, self._inner, self._logarithm, self._radial, self._direction, self._skin = (
             domain.in_cells(cells, np.concatenate([getattr(bore, name) for bore in bores]), 1.0)
-            for name in ("lengths", "inner", "logarithms", "radial", "directions")
+            for name in ("lengths", "inner", "logarithms", "radial", "directions", "skins")
         )
         self.share = domain.in_cells(cells, 1 / volumes(domain, cells))
 
-    def loss(self, gradient: Callable[[Expr, Speed], Expr], inflow: Expr, speed: Speed) -> Expr:
-        """The fall of potential from the wall to the cell, by Gauss's rule in log r; both are vectors of one entry."""
-
-        def per_logarithm(fraction: float) -> Expr:
-            r = self._inner * ufl.exp(self._radial * fraction)
-            flux = inflow[0] / (2 * math.pi * r * self._length) * self._direction
-            return r * ufl.dot(gradient(flux, speed), self._direction)
-
-        loss = (self._logarithm - self._radial) * per_logarithm(1.0)
-        for point, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
-            loss += float(weight) / 2 * self._radial * per_logarithm(float(1 + point) / 2)
-        return ufl.as_vector([loss])
+    def loss(self, gradient: Gradient, inflow: Expr, speed: Speed) -> Expr:
+        """The fall of potential from the wall to the cell; both are vectors of one entry."""
+        flow = RadialFlow(gradient, speed, inflow[0] / self._length, self._inner, self._radial, self._direction)
+        return ufl.as_vector([flow.fall(self._logarithm) + self._skin * inflow[0]])
 
     def form(self, inflow: Expr, loss: Expr, potential: Expr, test: Expr, balance_test: Expr) -> ufl.Form:
+        """Without the wall's potential."""
         unused = ufl.conditional(self.share > 0, 0, 1) * inflow[0] * test * self._everywhere
         return self.share * ((loss[0] + potential) * test - inflow[0] * balance_test) * self.dx + unused

@@ -10,6 +10,7 @@ long screen across it.
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from darcyx.domain.domain import Domain
 from darcyx.domain.patches import Patch
 from darcyx.domain.wells import Screen
 from darcyx.models.terms.wells.line_sources import LineSources, Mirror
-from darcyx.models.terms.wells.local_flow import Elements, LocalProblem
+from darcyx.models.terms.wells.local_flow import Elements, LocalProblem, LocalSolution
 from darcyx.models.terms.wells.mirrors import Mirrors, Side, distances, find_mirrors
 
 # By dimension, in a cell's own width or that of the well's cells. Further out, the mesh resolves the cone.
@@ -48,6 +49,11 @@ class Rock:
         stretch[:d, :d] = vectors / np.sqrt(values) @ vectors.T
         return cls(vectors * values @ vectors.T, stretch)
 
+    def logarithms(self, screen: Screen, falls: np.ndarray) -> np.ndarray:
+        """Of the ratio of two radii, from the fall of potential between them for a unit inflow per length."""
+        across = screen.across @ np.linalg.inv(self.conductivity) @ screen.across.T
+        return np.asarray(2 * math.pi * falls / math.sqrt(np.linalg.det(across)))
+
     def bore_radius(self, screen: Screen, radius: float) -> float:
         """The stretched wall is an ellipse, which acts as a circle of its mean half-axis."""
         return float(radius * (np.linalg.eigvalsh(screen.across @ self.conductivity @ screen.across.T) ** -0.5).mean())
@@ -59,7 +65,22 @@ class _WellCells:
 
     ids: np.ndarray
     lengths: np.ndarray
-    extents: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    """The local problem of one unbroken length of a screen, whose cells take `share` for each unit of their length."""
+
+    cells: _WellCells
+    line: "_Line"
+    sources: LineSources
+    share: float
+    ids: np.ndarray  # of the patch's cells
+    solution: LocalSolution
+
+    def places(self, ids: np.ndarray) -> np.ndarray:
+        """Of cells in the local mesh."""
+        return np.asarray(np.argsort(self.solution.domain.rows)[np.searchsorted(self.ids, ids)], dtype=np.int32)
 
 
 class WellIndex:
@@ -70,12 +91,36 @@ class WellIndex:
 
     def resistances(self, screen: Screen, radius: float, rock: Rock) -> np.ndarray:
         """For each of the screen's cells on this rank, the fall of potential in `rock` for a unit inflow per length."""
-        domain, found = self._domain, np.zeros(screen.cells.size)
-        widths = self._widths(screen, rock)
+        ids, found = self._domain.cell_ids[screen.cells], np.zeros(screen.cells.size)
+        fractions = (1 + np.polynomial.legendre.leggauss(4)[0]) / 2
+        for solved in self._solve(screen, radius, rock):
+            mine = np.isin(ids, solved.cells.ids)
+            if mine.any():
+                along = screen.extents[mine, :1] + np.diff(screen.extents[mine]) * fractions
+                points = solved.line.nearest(self._on_axis(screen, along.ravel(), 0) @ rock.stretch)
+                at_wall = solved.sources.potential(points, solved.line.radius).reshape(along.shape).mean(axis=1)
+                found[mine] = (at_wall - solved.solution.means()[solved.places(ids[mine])]) / solved.share
+        return found
+
+    def at_points(self, screen: Screen, radius: float, rock: Rock, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """For points in these owned cells, what the exact potential has above the cell's mean, and what the elements
+        show of that; for a unit inflow per length."""
+        ids, found = self._domain.cell_ids[cells], np.zeros((2, cells.size))
+        for solved in self._solve(screen, radius, rock):
+            if (mine := np.isin(ids, solved.ids)).any():
+                places, stretched = solved.places(ids[mine]), points[mine] @ rock.stretch
+                values = [
+                    solved.sources.potential(stretched, solved.line.radius),
+                    solved.solution.at(places, stretched),
+                ]
+                found[:, mine] += (values - solved.solution.means()[places]) / solved.share
+        return found
+
+    def _solve(self, screen: Screen, radius: float, rock: Rock) -> Iterator[_Solved]:
+        domain, widths = self._domain, self._widths(screen, rock)
         for section in screen.sections:
             mine = (screen.extents[:, 0] >= section.start) & (screen.extents[:, 0] <= section.end)
-            parts = (domain.cell_ids[screen.cells[mine]], screen.lengths[mine], screen.extents[mine])
-            gathered = domain.comm.allgather(parts)
+            gathered = domain.comm.allgather((domain.cell_ids[screen.cells[mine]], screen.lengths[mine]))
             cells = _WellCells(*map(np.concatenate, zip(*gathered, strict=True)))
             if not cells.ids.size:  # it lies in a curved cell that the last section has
                 continue
@@ -90,14 +135,8 @@ class WellIndex:
 
             share = line.inflow(mirrors, cells.lengths.sum() / (section.end - section.start))
             stretched = replace(patch, corners=patch.corners @ rock.stretch)
-            in_cells = self._cell_potentials(stretched, mirrors, sources, line.radius, cells.ids, share * cells.lengths)
-            fractions = (1 + np.polynomial.legendre.leggauss(4)[0]) / 2
-            along = cells.extents[:, :1] + np.diff(cells.extents) * fractions
-            points = line.nearest(self._on_axis(screen, along.ravel(), 0) @ rock.stretch)
-            at_wall = sources.potential(points, line.radius).reshape(along.shape).mean(axis=1)
-            first = sum(len(part[0]) for part in gathered[: domain.comm.rank])
-            found[mine] = ((at_wall - in_cells) / share)[first : first + mine.sum()]
-        return found
+            solution = self._solution(stretched, mirrors, sources, line.radius, cells.ids, share * cells.lengths)
+            yield _Solved(cells, line, sources, share, patch.ids, solution)
 
     def _on_axis(self, screen: Screen, along: np.ndarray, size: float) -> np.ndarray:
         """Points at these distances from the screen's start. In 2D, 0 and 1 are the ends of an endless screen."""
@@ -130,10 +169,10 @@ class WellIndex:
         most = _PATCH_UNKNOWNS // (self._elements.degree + 1) ** domain.dimension // domain.dimension
         return patch[remoteness <= np.sort(remoteness)[:most][-1]].joined_to(ids)
 
-    def _cell_potentials(
+    def _solution(
         self, patch: Patch, mirrors: Mirrors, sources: LineSources, radius: float, ids: np.ndarray, inflows: np.ndarray
-    ) -> np.ndarray:
-        """The elements' means in the cells `ids`, when those take the inflows and the patch's rim is exact."""
+    ) -> LocalSolution:
+        """That of the elements, when the cells `ids` take the inflows and the patch's rim is exact."""
         local = patch.domain()
         cells = np.argsort(local.rows)[np.searchsorted(patch.ids, ids)].astype(np.int32)
         source = local.cell_function(0.0)
@@ -149,7 +188,7 @@ class WellIndex:
         images.x.array.reshape(-1, len(nodes))[rim] = values.reshape(-1, len(nodes))
         exact = sources.screen_potential(local.mesh, radius) + images
 
-        return np.asarray(self._elements.cell_means(LocalProblem(local, source, exact, given, zero, closed))[cells])
+        return self._elements.solve(LocalProblem(local, source, exact, given, zero, closed))
 
 
 @dataclass(frozen=True, eq=False)

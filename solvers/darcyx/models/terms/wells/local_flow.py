@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ufl import div, dot, grad
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import NodalValues, cell_projection
+from darcyx.assembly.integrals import NodalValues, cell_projection, volumes
 from darcyx.assembly.kernels import compile_form
 from darcyx.domain.domain import Domain
 from darcyx.models.terms.flat_cells import FluxShape
@@ -28,6 +28,37 @@ class LocalProblem:
     closed: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class LocalSolution:
+    """With one potential in each cell, it also has the `slope` and the `offsets` that a probe would use."""
+
+    domain: Domain
+    potential: fem.Function
+    slope: Expr | None = None
+    offsets: np.ndarray | None = None
+
+    def means(self) -> np.ndarray:
+        return np.asarray(cell_projection(self.domain, self.potential, self.domain.discontinuous(0), 2)[:, 0])
+
+    def at(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        domain = self.domain
+        if self.slope is None:
+            return np.ravel(self.potential.eval(points, cells))
+        # By DOLFINx's own assembly, which knows how the facets of a conforming flux are oriented.
+        test = ufl.TestFunction(domain.discontinuous(0, (domain.dimension,)))
+        slopes, centres = (
+            fem.assemble_vector(compile_form(domain, dot(item, test) * domain.dx(2))).array.reshape(
+                -1, domain.dimension
+            )
+            / volumes(domain, domain.cells)[:, None]
+            for item in (self.slope, ufl.SpatialCoordinate(domain.mesh))
+        )
+        centres += 0 if self.offsets is None else self.offsets
+        return np.asarray(
+            self.means()[cells] + (slopes[cells] * (points[:, : domain.dimension] - centres[cells])).sum(axis=1)
+        )
+
+
 @dataclass(frozen=True)
 class MixedElements:
     """A flux of the Basix family "RT" or "BDM", with a discontinuous potential of this degree."""
@@ -35,7 +66,7 @@ class MixedElements:
     family: str
     degree: int
 
-    def cell_means(self, problem: LocalProblem) -> np.ndarray:
+    def solve(self, problem: LocalProblem) -> LocalSolution:
         domain, k = problem.domain, self.degree
         elements = [basix.ufl.element(name, domain.cell_name, n) for name, n in ((self.family, k + 1), ("DG", k))]
         space = fem.functionspace(domain.mesh, basix.ufl.mixed_element(elements))
@@ -47,27 +78,28 @@ class MixedElements:
         solution = _solved(domain, matrix, load, fem.Function(space), domain.on_facets(space, problem.closed))
         potential = fem.Function(domain.discontinuous(k))
         potential.x.array[:] = solution.x.array[space.sub(1).dofmap.list].ravel()
-        return _means(domain, potential)
+        if k:
+            return LocalSolution(domain, potential)
+        offsets = shape.potential_offset if isinstance(shape, FluxShape) else None
+        return LocalSolution(domain, potential, -shape(ufl.split(solution)[0]), offsets)
 
 
 @dataclass(frozen=True)
 class ContinuousElements:
     degree: int
 
-    def cell_means(self, problem: LocalProblem) -> np.ndarray:
+    def solve(self, problem: LocalProblem) -> LocalSolution:
         domain = problem.domain
         head = fem.Function(space := fem.functionspace(domain.mesh, ("P", self.degree)))
         given, zero = (domain.on_facets(space, facets) for facets in (problem.given, problem.zero))
         NodalValues(domain, problem.potential, space, given & ~zero).write(head.x.array)
         u, v, dx = ufl.TrialFunction(space), ufl.TestFunction(space), domain.dx(2 * self.degree)
-        return _means(domain, _solved(domain, dot(grad(u), grad(v)) * dx, problem.source * v * dx, head, given | zero))
+        return LocalSolution(
+            domain, _solved(domain, dot(grad(u), grad(v)) * dx, problem.source * v * dx, head, given | zero)
+        )
 
 
 type Elements = MixedElements | ContinuousElements
-
-
-def _means(domain: Domain, potential: Expr) -> np.ndarray:
-    return np.asarray(cell_projection(domain, potential, domain.discontinuous(0), 2)[:, 0])
 
 
 def _solved(domain: Domain, matrix: ufl.Form, load: ufl.Form, solution: fem.Function, held: np.ndarray) -> fem.Function:

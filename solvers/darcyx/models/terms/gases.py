@@ -1,0 +1,143 @@
+"""How the pressure, the density and the pseudo-pressure of a gas go together: in UFL, and for arrays alike.
+
+Each relation is odd, since the density dips below zero ahead of a front.
+"""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from darcyx.assembly.forms import Constant
+from darcyx.case.gases import GasTable
+from darcyx.domain.domain import Domain
+from darcyx.models.terms.algebra import signed_power
+
+NAMES = ("pressure", "density", "pseudo_pressure")
+_NEWTON_STEPS = 5  # from a start that is at most 62 % too high, these reach 1e-11
+
+type Amount = Any  # an expression, or an array
+
+
+def _like(value: Amount, constant: Constant) -> Amount:
+    return constant if isinstance(value, Expr) else constant.value
+
+
+def _signed_power(x: Amount, exponent: Amount) -> Amount:
+    return signed_power(x, exponent) if isinstance(x, Expr) else np.sign(x) * np.abs(x) ** exponent
+
+
+def _sign(x: Amount) -> Amount:
+    return ufl.conditional(x < 0, -1.0, 1.0) if isinstance(x, Expr) else np.where(x < 0, -1.0, 1.0)
+
+
+def _larger(a: Amount, b: Amount) -> Amount:
+    return ufl.max_value(a, b) if isinstance(a, Expr) else np.maximum(a, b)
+
+
+class Gas:
+    """Its potential is the pseudo-pressure."""
+
+    weight, is_gas = 0.0, True
+
+    def __init__(self, domain: Domain, usual_density: float) -> None:
+        self.buoyancy, self.usual_density = ufl.zero(domain.dimension), usual_density
+
+    def convert(self, value: Amount, source: str, target: str) -> Amount:
+        raise NotImplementedError
+
+    def potential(self, name: str, value: Expr) -> Expr:
+        return self.convert(value, name, "pseudo_pressure")
+
+    def fields(self, potential: Expr) -> dict[str, Expr]:
+        return {name: self.convert(potential, "pseudo_pressure", name) for name in NAMES}
+
+    def potential_at(self, name: str, values: np.ndarray, height: float) -> np.ndarray:
+        return np.asarray(self.potential(name, values))
+
+    def fields_at(self, potentials: np.ndarray, height: float) -> dict[str, np.ndarray]:
+        return self.fields(potentials)
+
+    def level(self, name: str, values: np.ndarray, heights: np.ndarray | float) -> np.ndarray:
+        return np.asarray(self.convert(values, name, "pressure"))
+
+
+class Isentropic(Gas):
+    """p = c ρ^γ and u = ∫ ρ dp: each quantity is its reference value times a power of the relative density."""
+
+    def __init__(self, domain: Domain, gamma: Constant, pressure: Constant, density: Constant) -> None:
+        super().__init__(domain, float(density.value))
+        self._state = (gamma, pressure, density)
+
+    def convert(self, value: Amount, source: str, target: str) -> Amount:
+        if source == target:
+            return value
+        gamma, pressure, density = (_like(value, constant) for constant in self._state)
+        powers = {
+            "pressure": (pressure, gamma),
+            "density": (density, 1),
+            "pseudo_pressure": (gamma / (gamma + 1) * pressure * density, gamma + 1),
+        }
+        (unit, power), (new_unit, new_power) = powers[source], powers[target]
+        return new_unit * _signed_power(value / unit, new_power / power)
+
+
+class Slipping(Isentropic):
+    """With Klinkenberg's k (1 + b/p), the pseudo-pressure is ∫ ρ (1 + b/p) dp, which adds γ b ρ to it."""
+
+    def __init__(self, domain: Domain, gamma: Constant, pressure: Constant, density: Constant, b: Constant) -> None:
+        super().__init__(domain, gamma, pressure, density)
+        self._b = b
+
+    def convert(self, value: Amount, source: str, target: str) -> Amount:
+        plain = super().convert
+        if source == target or "pseudo_pressure" not in (source, target):
+            return plain(value, source, target)
+        slip = _like(value, self._state[0]) * _like(value, self._b)
+        if target == "pseudo_pressure":
+            return plain(value, source, target) + slip * plain(value, source, "density")
+        # Either term alone would need a larger density, and from above Newton's method cannot fail.
+        size = abs(value)
+        density = -_larger(-plain(size, source, "density"), -size / (slip + 1e-100))
+        for _ in range(_NEWTON_STEPS):
+            pressure = plain(density, "density", "pressure")
+            slope = _like(value, self._state[0]) * pressure + slip + 1e-100
+            density = density - (plain(density, "density", source) + slip * density - size) / slope
+        return plain(_sign(value) * density, "density", target)
+
+
+class Tabulated(Gas):
+    """Pressure, density and a root w of the pseudo-pressure w (w + 2β) are linear in each other between the knots.
+
+    So each conversion is the exact inverse of another, and an ideal gas needs no knots at all.
+    """
+
+    def __init__(self, domain: Domain, table: GasTable) -> None:
+        super().__init__(domain, float(table.densities[-1]))
+        self._mesh, self._beta = domain.mesh, Constant(domain.mesh, table.beta)
+        self._knots = dict(zip(NAMES, (table.pressures, table.densities, table.roots), strict=True))
+        self._hinges: dict[tuple[str, str], tuple[Constant, Constant]] = {}
+
+    def convert(self, value: Amount, source: str, target: str) -> Amount:
+        if source == target:
+            return value
+        size, beta = abs(value), _like(value, self._beta)
+        if source == "pseudo_pressure":
+            size = size / ((size + beta * beta + 1e-200) ** 0.5 + beta)
+        size = self._along_knots(size, source, target)
+        return _sign(value) * (size * (size + 2 * beta) if target == "pseudo_pressure" else size)
+
+    def _along_knots(self, x: Amount, source: str, target: str) -> Amount:
+        """The last piece goes on beyond the table."""
+        if (source, target) not in self._hinges:
+            slopes = np.diff(self._knots[target]) / np.diff(self._knots[source])
+            places, bends = self._knots[source][:-1], np.diff(slopes, prepend=0)
+            self._hinges[source, target] = Constant(self._mesh, places), Constant(self._mesh, bends)
+        places, bends = self._hinges[source, target]
+        if not isinstance(x, Expr):
+            return np.maximum(np.asarray(x)[..., None] - places.value, 0) @ bends.value
+        terms = [bends[0] * x, *(bends[i] * ufl.max_value(x - places[i], 0) for i in range(1, places.value.size))]
+        while len(terms) > 1:  # in pairs, or the sum would be a tree too deep for UFL
+            terms = [sum(terms[i : i + 2]) for i in range(0, len(terms), 2)]
+        return terms[0]

@@ -1,0 +1,132 @@
+"""A system with lumped nodes. Their states and flows follow the rock's unknowns, on the first rank.
+
+Each node's own equation is eliminated here. That leaves a spring on the potential of its wall, which is the one
+further unknown that the rock's system solves for.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from darcyx.numerics.system import EPSILON, Defect, RockSystem, System
+
+
+class JoinedSystem(System):
+    def __init__(self, rock: RockSystem) -> None:
+        super().__init__(rock.model)
+        self._rock, self._nodes = rock, rock.model.nodes
+        self.solver, self.best_evaluation = rock.solver, rock.best_evaluation
+        self._is_first = self.comm.rank == 0
+        self._fields, self._own = slice(rock.size), slice(rock.size, None)
+        self.size = rock.size + self._nodes.values.size * self._is_first
+        self._slopes = self._nodes.slopes()
+
+    def _shared(self, vector: np.ndarray) -> np.ndarray:
+        """The nodes' two rows of a vector, on every rank."""
+        rows = vector[self._own].reshape(2, -1).copy() if self._is_first else np.empty_like(self._nodes.values)
+        if self.comm.size > 1:
+            self.comm.Bcast(rows)
+        return rows
+
+    def _put(self, vector: np.ndarray, rows: np.ndarray | list[np.ndarray]) -> None:
+        if self._is_first:
+            vector[self._own] = np.ravel(rows)
+
+    def _own_entries(self, states: np.ndarray) -> np.ndarray:
+        """From one entry for each node's state."""
+        return np.append(states, np.zeros_like(states))[: self.size - self._rock.size]
+
+    @property
+    def evolving(self) -> np.ndarray:
+        return np.append(self._rock.evolving, self._own_entries(self._nodes.capacities > 0))
+
+    def read(self) -> np.ndarray:
+        return np.append(self._rock.read(), self._nodes.values.ravel()[: self.size - self._rock.size])
+
+    def write(self, x: np.ndarray) -> None:
+        self._rock.write(x[self._fields])
+        self._nodes.values[:] = self._shared(x)
+
+    def stored(self, x: np.ndarray, since: np.ndarray | None = None) -> np.ndarray:
+        states = x[self._own] - (0 if since is None else since[self._own])
+        in_bores = self._own_entries(self._nodes.capacities * self._nodes.inside) * states
+        return np.append(self._rock.stored(x, since), in_bores)
+
+    def begin(self, x: np.ndarray, reference: np.ndarray, inverse_step: float) -> None:
+        self.inverse_step, self._nodes.values[:] = inverse_step, self._shared(x)
+        self._nodes.begin(inverse_step, self._shared(reference)[0])
+        self._put(x, self._nodes.values)
+        self._rock.begin(x[self._fields], reference[self._fields], inverse_step)
+
+    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+        nodes = self._nodes
+        nodes.values[:] = self._shared(x)
+        into_rock = self._rock.residual_beside_walls(x[self._fields], out[self._fields], nodes.walls())
+        self._put(out, [nodes.imbalances(), into_rock - nodes.values[1]])
+
+    def _springs(self) -> np.ndarray:
+        """By how much each node's flow falls as its wall's potential rises; infinite where that is given."""
+        by_state, by_flow, storing = self._slopes
+        with np.errstate(divide="ignore"):
+            return np.where(self._nodes.held, 1 / by_flow, storing / (by_state + by_flow * storing))
+
+    def linearize(self, fresh: bool, change: float) -> None:
+        self._slopes = self._nodes.slopes()
+        if self.model.linear:  # only a node with a given flow has a loss, and that flow does not change
+            self._slopes = (self._slopes[0], 0 * self._slopes[1], self._slopes[2])
+        self._rock.set_springs(self._springs())
+        self._rock.linearize(fresh, change)
+
+    def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
+        (by_state, by_flow, storing), held = self._slopes, self._nodes.held
+        imbalances, mismatches = self._shared(residual)
+        passed_on = imbalances * by_state / (by_state + by_flow * storing)
+        walls, into_rock = self._rock.solve_beside_walls(
+            residual[self._fields], update[self._fields], accuracy, mismatches + passed_on
+        )
+        states = np.where(held, 0.0, (walls + by_flow * imbalances) / (by_state + by_flow * storing))
+        self._put(update, [states, np.where(held, into_rock - mismatches, imbalances - storing * states)])
+
+    def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect:
+        rock, own = self._rock.defect(x[self._fields], residual[self._fields]), self._shared(residual)
+        states, flows = np.abs(self._nodes.values)
+        terms = (self.inverse_step * self._nodes.capacities * states + flows).sum()
+        return replace(
+            rock,
+            local=rock.local + np.abs(own).sum(),
+            net=rock.net + own.sum(),
+            round_off=rock.round_off + 2 * EPSILON * terms,
+            largest_flow=max(rock.largest_flow, flows.max()),
+        )
+
+    def revise(self) -> bool:
+        return self._nodes.revise()
+
+    def follow(self, other: System) -> None:
+        assert isinstance(other, JoinedSystem)
+        self._nodes.controls[:] = other._nodes.controls
+        self._rock.follow(other._rock)
+
+    def change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
+        return self._rock.change(x[self._fields], update[self._fields])
+
+    def slope(self, residual: np.ndarray, update: np.ndarray) -> float:
+        return self._rock.slope(residual[self._fields], update[self._fields])
+
+    def watch(self, cells: np.ndarray) -> None:
+        self._rock.watch(cells)
+
+    def cautions(self) -> list[str]:
+        return self._rock.cautions()
+
+    def forget_failure(self) -> None:
+        self._rock.forget_failure()
+
+    def use_safe_form(self, safe: bool) -> bool:
+        return self._rock.use_safe_form(safe)
+
+    def rescale(self, fresh: bool, change: float) -> bool:
+        return self._rock.rescale(fresh, change)
+
+    def close(self) -> None:
+        self._rock.close()

@@ -1,0 +1,39 @@
+"""The picture of an axisymmetric run: its potential against the logarithm of the radius."""
+
+import numpy as np
+from matplotlib.collections import PolyCollection
+
+from darcyx.report.figures import Picture, chart_grid, short, style, with_unit
+from darcyx.report.marks import HALO
+from darcyx.report.shown import Shown
+from darcyx.results.landmarks import Landmarks
+from darcyx.results.vtu import Piece
+
+
+def radial_figure(pieces: list[Piece], landmarks: Landmarks, name: str, shown: Shown, title: str) -> Picture:
+    """With layers, the section is shown too. The pieces and landmarks are in the user's units."""
+    ((axis, *_),) = landmarks.axes.values()
+    corners = np.vstack([piece.points[piece.cells[:, :4]][..., ::2] - [axis, 0] for piece in pieces])
+    values = np.concatenate(
+        [piece.values[name][piece.cells].mean(axis=1) if piece.on_points else piece.values[name] for piece in pieces]
+    )
+    radii, column = np.unique(corners[..., 0].mean(axis=1).astype(np.float32), return_inverse=True)
+    lowest, highest = np.full(radii.size, np.inf), np.full(radii.size, -np.inf)
+    np.minimum.at(lowest, column, values)
+    np.maximum.at(highest, column, values)
+    label, length = with_unit(name, shown.unit(name)), shown.unit("length")
+    with style():
+        picture, charts = chart_grid(1 + (values.size > radii.size), 1, width=9.5)
+        charts[0].set(title=title, ylabel=label)
+        charts[0].fill_between(radii, lowest, highest, facecolor="#c6d7ea", edgecolor="C0", linewidth=1.5)
+        for section in charts[1:]:
+            cells = section.add_collection(PolyCollection(list(corners), array=values, edgecolors="face"))
+            section.set(ylim=(corners[..., 1].min(), corners[..., 1].max()), ylabel=with_unit("z", length))
+            picture.colorbar(cells, ax=section, label=label)
+        for chart in charts:
+            chart.set(xscale="log", xlim=(corners[..., 0].min(), corners[..., 0].max()), xlabel=with_unit("r", length))
+        for probe, (x, _, z) in landmarks.probes.items():
+            place = (x - axis, z if charts[1:] else np.interp(np.log(x - axis), np.log(radii), lowest))
+            charts[-1].plot(*place, "^", color="black", mec="white", markersize=7)
+            charts[-1].annotate(short(probe), place, (5, 4), textcoords="offset points", path_effects=HALO)
+    return picture
