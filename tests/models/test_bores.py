@@ -220,6 +220,7 @@ def test_warnings(values, words):
     [
         (SQUARE, {"well.w.radius": None}, "hangs in its bore"),
         (SQUARE, {"probe.bore.well": "v"}, "unknown well"),
+        (SQUARE, {"well.w.limit": -1, "boundary.rest": {"rate": 1e-3}}, "no head is given anywhere"),
         (SQUARE, {"well.w.slug": 1}, "casing_radius"),
         (SQUARE, {"well.w.quadratic_loss": -1}, "zero or positive"),
         (SQUARE, {"boundary.rest.volume": 1}, r"needs a \[time\]"),

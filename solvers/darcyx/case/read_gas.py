@@ -83,6 +83,8 @@ class GasReader:
             if not isinstance(raw, Mapping):
                 raise CaseError('must be a name such as "methane", or a table of pressure, z and viscosity')
             pressures, z, viscosities = self._columns
+            if (gaps := np.flatnonzero(~np.isfinite(self._columns).all(axis=0))).size:
+                raise CaseError(f"row {gaps[0] + 1} of its numbers has a gap; fill it, or remove the row")
             if not (
                 pressures.size > 1
                 and pressures[0] >= 0

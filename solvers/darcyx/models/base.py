@@ -319,6 +319,10 @@ class Model:
     def float_level(self, unknown: Unknown, test: Expr, dx: ufl.Measure) -> None:
         """Give the potential zero mean, and spread what the given flows leave over as a source."""
         domain, name = self.domain, self.problem.physics.potential
+        for well in (well for well in self.problem.wells if well.limit):
+            raise CaseError(
+                f"means nothing while no {name} is given anywhere and nothing is stored", f"{well.key}.limit"
+            )
         domain.note(f"no {name} is given anywhere, so it is found with zero mean")
         self._volume = Functional(domain, 1 * dx).total()
         self._makeup = Constant(domain.mesh, 0, timed=True)
