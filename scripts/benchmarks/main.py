@@ -12,10 +12,12 @@ import tempfile
 import time
 from pathlib import Path
 
+import aquifers
 import closed_forms
 import draws
 import estimates
 import fronts
+import numpy as np
 import tomli_w
 
 import darcyx
@@ -130,12 +132,17 @@ def show(label, case, repeats=1):
 
 
 def ranks():
-    run_darcyx(steady(3, 4))
+    for name, case in (("cube48", steady(3, 48)), ("flat", aquifers.GRIDS["flat"].case(SCRATCH))):
+        compare_ranks(name, case)
+
+
+def compare_ranks(name, case):
+    run_darcyx(case)
     # In turn, so that a drift of the machine's speed falls on both alike.
-    pairs = [[run_darcyx(steady(3, 48), count) for count in (1, 2)] for _ in range(9)]
-    (one, _, first), (two, _, second) = sorted(pairs, key=lambda pair: pair[0][0] / pair[1][0])[4]
+    pairs = [[run_darcyx(case, count) for count in (1, 2)] for _ in range(5)]
+    (one, _, first), (two, _, second) = sorted(pairs, key=lambda pair: pair[0][0] / pair[1][0])[2]
     gap = abs(second["inflow"]["xmin"] / first["inflow"]["xmin"] - 1)
-    print(f"cube48 on 1 rank {one:.2f} s, on 2 ranks {two:.2f} s: {one / two:.2f}x, answers differ by {gap:.0e}")
+    print(f"{name} on 1 rank {one:.2f} s, on 2 ranks {two:.2f} s: {one / two:.2f}x, answers differ by {gap:.0e}")
     print(f"all pairs: {', '.join(f'{a[0] / b[0]:.2f}x' for a, b in pairs)}", flush=True)
 
 
@@ -157,6 +164,40 @@ def scale():
 
     run_darcyx(karst(4))
     show("Stokes-Darcy in 3D", karst(36))
+
+
+def run_modflow(model):
+    return timed(*model.command(Path(os.environ["MODFLOW"]).resolve()))[:2]
+
+
+def steady_aquifers():
+    for name, grid in aquifers.GRIDS.items():
+        case = grid.case(SCRATCH)
+        seconds, memory, summary = run_darcyx(case, repeats=3)
+        found, count = grid.effective(summary["inflow"]["xmin"]), summary["iterations"]["linear"]
+        print(f"{name}: darcyx {seconds:.1f} s, {memory:.2f} GB, K {found:.6f}, {count} iterations", flush=True)
+        for split in (1, 2) if "MODFLOW" in os.environ else ():
+            seconds, memory = run_modflow(model := grid.modflow(SCRATCH / f"{name}{split}", split))
+            print(
+                f"  MODFLOW, cells/{split}: {seconds:.1f} s, {memory:.2f} GB, K {grid.found_by(model):.4f}", flush=True
+            )
+
+
+def five_layers():
+    aquifer = aquifers.FiveLayers()
+    reference = aquifer.reference()
+
+    def report(label, seconds, memory, heads):
+        error = 1e3 * np.sqrt(np.mean((heads - reference) ** 2))
+        print(f"five layers, {label:12} {seconds:6.1f} s {memory:5.2f} GB  RMS error {error:.2f} mm", flush=True)
+
+    run_darcyx(aquifer.case(40))
+    for cells in (40, 120, 200):
+        seconds, memory, summary = run_darcyx(aquifer.case(cells))
+        report(f"darcyx {cells}", seconds, memory, [probe["head"] for probe in summary["probes"].values()])
+    for cells in (120, 200) if "MODFLOW" in os.environ else ():
+        model = aquifer.modflow(SCRATCH / f"layers{cells}", cells)
+        report(f"MODFLOW {cells}", *run_modflow(model), aquifer.found_by(model))
 
 
 def well_test():
@@ -280,14 +321,28 @@ def members():
 
 
 def main():
-    studies = (ranks, scale, well_test, latency, robustness, stepping, members, accuracy, error_bars)
+    studies = (
+        steady_aquifers,
+        five_layers,
+        ranks,
+        scale,
+        well_test,
+        latency,
+        robustness,
+        stepping,
+        members,
+        accuracy,
+        error_bars,
+    )
     others = {function.__name__.replace("_", "-"): function for function in studies}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "names", nargs="*", choices=[[], *RACES, *others], metavar="NAME", help=", ".join([*RACES, *others])
     )
     parser.add_argument("--alone", action="store_true", help="leave out the textbook scripts and NGSolve")
+    parser.add_argument("--modflow", metavar="MF6", help="the executable of MODFLOW 6, to race it on the aquifers")
     arguments = parser.parse_args()
+    os.environ |= {"MODFLOW": arguments.modflow} if arguments.modflow else {}
     for name in arguments.names or [*RACES, *others]:
         race(name, arguments.alone) if name in RACES else others[name]()
 

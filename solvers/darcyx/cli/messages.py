@@ -28,11 +28,9 @@ def say_table(rows: Sequence[Sequence[Any]]) -> None:
 
 class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(
-            f"{'note' if record.levelno < logging.WARNING else 'warning'}: {record.getMessage()}",
-            file=sys.stderr,
-            flush=True,
-        )
+        kind = "note" if record.levelno < logging.WARNING else "warning"
+        label = "solving" if record.name == "darcyx.progress" else kind
+        print(f"{label}: {record.getMessage()}", file=sys.stderr, flush=True)
 
 
 def print_notes() -> None:

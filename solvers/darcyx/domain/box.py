@@ -17,6 +17,7 @@ _TRIANGLES = {
     "left": [[0, 1, 2], [1, 2, 3]],
     "crossed": [[0, 1, 4], [0, 2, 4], [1, 3, 4], [2, 3, 4]],
 }
+_FLAT = 10  # times a cell's height, from which width on it counts as flat
 _TETRAHEDRA = [[0, a, a + b, 7] for a, b in itertools.permutations((1, 2, 4), 2)]
 
 
@@ -85,11 +86,15 @@ def points(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:
 
 
 def _block_counts(box: Box, ranks: int) -> np.ndarray:
-    """Blocks that are as near to cubes as the number of ranks allows."""
-    blocks = np.ones(len(box.cells), dtype=int)
+    """Blocks that are as near to cubes of cells as the number of ranks allows.
+
+    A stack of flat cells stays on one rank while others can be cut, since the solvers' smoothers work along it.
+    """
+    blocks, widths = np.ones(len(box.cells), dtype=int), np.subtract(box.upper, box.lower) / box.cells
+    preference = np.where(widths < widths.max() / _FLAT, 1 / _FLAT, 1)
     while ranks > 1:
         prime = next(n for n in range(2, ranks + 1) if ranks % n == 0)
-        blocks[blocks.size - 1 - np.argmax((box.cells / blocks)[::-1])] *= prime
+        blocks[blocks.size - 1 - np.argmax((preference * box.cells / blocks)[::-1])] *= prime
         ranks //= prime
     return blocks
 

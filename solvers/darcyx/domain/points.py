@@ -25,8 +25,9 @@ class Hits:
 class Locator:
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
-        corners = domain.nodes[domain.geometry_nodes[domain.cells]]
-        lower, upper = corners.min(axis=1), corners.max(axis=1)
+        nodes = np.ascontiguousarray(domain.geometry_nodes[: domain.cells.size].T)  # long rows are far quicker
+        spans = [(along.min(axis=0), along.max(axis=0)) for along in (x.take(nodes) for x in domain.nodes.T.copy())]
+        lower, upper = np.transpose(spans, (1, 2, 0))
         margin = (upper - lower) * (0.1 if domain.curved else 10 * _SLACK) + domain.frame.slack
         self._lower, self._upper = lower - margin, upper + margin
 

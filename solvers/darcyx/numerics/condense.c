@@ -51,6 +51,33 @@ void schur(int64_t n, int64_t m, int64_t count, const int8_t *signs, const doubl
   BY_SIZE(schur_all, count, signs, inverse, out);
 }
 
+INLINE void multiply_all(const int64_t n, const int64_t m, int64_t count, const int8_t *signs, const int32_t *entries,
+                         const double *inverse, const int64_t transposed, const double *x, double *restrict y) {
+  double own[m];
+  for (int64_t c = 0; c < count; c++, signs += m, entries += m, inverse += n * n) {
+    for (int64_t j = 0; j < m; j++) own[j] = signs[j] * x[entries[j]];
+    for (int64_t i = 0; i < m; i++) {
+      double sum = 0;
+      for (int64_t j = 0; j < m; j++) sum += inverse[transposed ? j * n + i : i * n + j] * own[j];
+      y[entries[i]] += signs[i] * sum;
+    }
+  }
+}
+
+/* Adds the product of those shares with x to y. */
+void multiply(int64_t n, int64_t m, int64_t count, const int8_t *signs, const int32_t *entries, const double *inverse,
+              int64_t transposed, const double *x, double *y) {
+  if (transposed) multiply_all(n, m, count, signs, entries, inverse, 1, x, y);
+  else BY_SIZE(multiply_all, count, signs, entries, inverse, 0, x, y);
+}
+
+/* Adds their diagonal to y. */
+void diagonal(int64_t n, int64_t m, int64_t count, const int8_t *signs, const int32_t *entries, const double *inverse,
+              double *y) {
+  for (int64_t c = 0; c < count; c++, signs += m, entries += m, inverse += n * n)
+    for (int64_t i = 0; i < m; i++) y[entries[i]] += signs[i] * signs[i] * inverse[i * n + i];
+}
+
 /* The terms that join cells and traces, added to the residuals of both. */
 void couple(int64_t n, int64_t m, int64_t count, const int8_t *signs, const int32_t *entries, const double *cells,
             const double *traces, double *cell_residual, double *trace_residual) {

@@ -15,8 +15,8 @@ from darcyx.assembly.integrals import Load
 from darcyx.models.protocol import ConduitEquations
 from darcyx.numerics import multigrid
 from darcyx.numerics.linear_blocks import LinearBlockSystem, assemble_blocks, diagonal_matrix, squared
-from darcyx.numerics.multigrid import Owned
 from darcyx.numerics.options import Options
+from darcyx.numerics.owned import Owned
 
 _QUADRATIC_TRACE = {2: 57 / 90, 3: 216 / 420}  # of a cell's P2 mass matrix, over its volume
 

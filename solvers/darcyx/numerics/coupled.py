@@ -13,7 +13,7 @@ from darcyx.numerics.conduit import ConduitPreconditioner
 from darcyx.numerics.levels import PoolLevels
 from darcyx.numerics.linear import LinearSolver
 from darcyx.numerics.linear_blocks import LinearBlockSystem, squared
-from darcyx.numerics.multigrid import Owned
+from darcyx.numerics.owned import Owned
 from darcyx.numerics.system import EPSILON, Defect
 
 _LIMITS = {2: (1_000_000, 2_000_000), 3: (60_000, 150_000)}

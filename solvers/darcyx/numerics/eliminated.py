@@ -10,7 +10,7 @@ from darcyx.models.protocol import LinearEquations
 from darcyx.numerics import multigrid
 from darcyx.numerics.linear import LinearSolver
 from darcyx.numerics.linear_blocks import LinearBlockSystem
-from darcyx.numerics.multigrid import Owned
+from darcyx.numerics.owned import Owned
 
 _LIMITS = {2: (500_000, 2_000_000), 3: (30_000, 100_000)}
 

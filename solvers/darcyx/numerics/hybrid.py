@@ -1,11 +1,14 @@
 """Hybridised mixed systems: each cell's unknowns are eliminated, which leaves a definite system for the traces."""
 
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from darcyx.assembly.cache import c_library, call_c
 from darcyx.assembly.forms import is_timed
@@ -13,16 +16,26 @@ from darcyx.assembly.kernels import FormKernel
 from darcyx.assembly.parallel import largest, total
 from darcyx.models.protocol import CellwiseEquations
 from darcyx.numerics import multigrid
+from darcyx.numerics.errors import TooCostly
 from darcyx.numerics.linear import AS_GOOD_AS_DIRECT, LinearSolver, Preconditioner
 from darcyx.numerics.links import Links
+from darcyx.numerics.options import Options
 from darcyx.numerics.slopes import Slopes
 from darcyx.numerics.system import EPSILON, Defect, RockSystem, System
 from darcyx.numerics.trace_matrix import TraceMatrix
+from darcyx.numerics.two_point import Stars, TwoPoint
 
 _LIMITS = {2: (300_000, 3_000_000), 3: (15_000, 60_000)}
 _SETTLING = 0.3  # the relative change below which the solution has about found its size
 _ROUGH = 0.1  # the relative change above which old factors are not worth a try
 _FLAT_AT_PROBE = 1e-5  # of the potential: a fall across a cell that no one would miss
+
+
+def _strong_smoother(symmetric: bool, ranks: int) -> dict[str, Any]:
+    """Above degree 0, Gauss-Seidel fails in flat cells. Incomplete factors do not, once Chebyshev has scaled them."""
+    factors = {"sub_pc_type": "icc" if symmetric else "ilu", "sub_pc_factor_shift_type": "positive_definite"}
+    blocks = {"pc_type": "asm", "pc_asm_type": "basic"} if ranks > 1 else {"pc_type": "bjacobi"}
+    return {"ksp_type": "chebyshev", "ksp_max_it": 2, **blocks, **factors}
 
 
 class HybridSystem(RockSystem):
@@ -51,16 +64,24 @@ class HybridSystem(RockSystem):
         self._scratch, self._trace_given = self._traces.new_vector(), self._traces.new_vector()
         self._largest_given = self._given_flows = 0.0  # a potential, and the sum of the loads of the mass balances
         self._largest_wall = 0.0
-        self._right, self._update = self._traces.matrix.createVecs()
+        self._right, self._update = (PETSc.Vec().createMPI(self._traces.sizes[0], comm=self.comm) for _ in range(2))
         self._rough = True  # of the last `linearize`
         self._watched = domain.cells[:0]
 
-        preconditioners: list[Preconditioner] = [multigrid.robust]
-        if domain.simplices:
-            preconditioners.insert(
-                0, lambda pc, options: multigrid.auxiliary_space(pc, options, self._traces.vertex_weights())
-            )
-        self.solver = LinearSolver(model, self._traces.matrix.size[0], _LIMITS, preconditioners)
+        self._stars: Stars | None = None
+        preconditioners: list[Preconditioner] = [self._two_point, multigrid.robust]
+        if model.problem.degree:
+            preconditioners = [
+                partial(multigrid.robust, finest_smoother=_strong_smoother(model.symmetric, self.comm.size)),
+                multigrid.robust,
+            ]
+        self.solver = LinearSolver(model, self._traces.sizes[0][1], _LIMITS, preconditioners)
+
+    def _two_point(self, pc: PETSc.PC, options: Options) -> TwoPoint:
+        stars, self._stars = self._stars, None
+        if stars is None:
+            raise TooCostly
+        return TwoPoint(pc, options, self._traces, stars, self._inverses)
 
     def _rows(self, x: np.ndarray) -> np.ndarray:
         return x[self.blocks[0]].reshape(self._count, self._n)
@@ -152,9 +173,11 @@ class HybridSystem(RockSystem):
             return
         self._slopes.update(fresh, change)
         mirrored = model.flux_count if model.symmetric_law else 0
-        call_c(self._c.invert, *self._layout[:3], mirrored, self._jacobian.write_to(self._inverses))
-        self._traces.assemble(self._inverses)
-        self.solver.set_matrix(self._traces.matrix)
+        jacobians = self._jacobian.write_to(self._inverses)
+        self._stars = Stars(jacobians) if self.solver.method == self._two_point else None
+        call_c(self._c.invert, *self._layout[:3], mirrored, jacobians)
+        assemble = partial(self._traces.assemble, self._inverses)
+        self.solver.set_matrix(assemble(sparse=self._stars is None), assemble if self._stars else None)
         self._assembled_for = self.inverse_step
 
     def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
@@ -222,5 +245,6 @@ class HybridSystem(RockSystem):
 
     def close(self) -> None:
         super().close()
-        for item in (self._traces.matrix, self._right, self._update):
+        self._traces.close()
+        for item in (self._right, self._update):
             item.destroy()

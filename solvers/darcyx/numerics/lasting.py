@@ -10,8 +10,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from darcyx.models.protocol import Equations
-from darcyx.numerics.multigrid import Owned
 from darcyx.numerics.options import Options
+from darcyx.numerics.owned import Owned
 
 _WEAK = 0.01  # a diagonal entry below this share of its row's largest is no safe pivot
 _BACKWARD_ERROR = 1e-10  # below what the iterative solvers leave

@@ -11,9 +11,10 @@ from petsc4py import PETSc
 from darcyx.assembly.parallel import total
 from darcyx.formats.errors import CaseError
 from darcyx.models.protocol import Equations
-from darcyx.numerics.errors import SolverError
+from darcyx.numerics.errors import SolverError, TooCostly
 from darcyx.numerics.lasting import LastingFactors, are_worth_making
 from darcyx.numerics.options import Options, users_options
+from darcyx.numerics.pulse import Pulse
 from darcyx.numerics.reuse import FACTOR_COST, Reuse
 
 # Times the accuracy of an iteration. Old factors that stand in for a linear model's own must leave as little behind.
@@ -25,6 +26,7 @@ _TRUST = 10  # times the accuracy: how large a last correction may be against th
 _SAVED_PER_SOLVE = 8  # in applications of the lasting factors: what a solve with them saves over MUMPS
 _ITERATIONS = 200  # after which the next method is tried
 _LAST_ITERATIONS = 3000
+_REMEMBERED = 40  # earlier solutions for one matrix, whose best combination starts an iteration
 _RESTART = 150  # of GMRES; most solves end before it
 _FIRST_ROOM, _MOST_ROOM = 100, 10**4  # percent of MUMPS's workspace, for the pivots that it delays
 
@@ -54,9 +56,11 @@ class LinearSolver:
         self._ksp: PETSc.KSP | None = None
         self._held: Any = None
         self._factors: LastingFactors | None = None
-        self._room = _FIRST_ROOM
+        self._room, self._first_norm = _FIRST_ROOM, 0.0
         self._matrix: PETSc.Mat | None = None
-        self._reuse = Reuse()
+        self._sparse: Callable[[], PETSc.Mat] | None = None
+        self._reuse, self.pulse = Reuse(), Pulse(self._comm)
+        self._repeats = model.transient and model.linear  # so that one matrix may serve many solves
         self.scale = 1.0  # by which `set_matrix` has multiplied it
         self.iterations = self.factorizations = self.assemblies = 0
 
@@ -64,18 +68,26 @@ class LinearSolver:
     def direct(self) -> bool:
         return self._methods[0] is None and not self._overridden
 
+    @property
+    def method(self) -> Preconditioner | None:
+        """The present one; None is a factorisation."""
+        return self._methods[0]
+
     def unused_options(self) -> list[str]:
         return self._options.unused(self._users) if self._ksp else []
 
-    def set_matrix(self, matrix: PETSc.Mat) -> None:
-        """Call it whenever the matrix's values have changed. It is scaled in place."""
+    def set_matrix(self, matrix: PETSc.Mat, sparse: Callable[[], PETSc.Mat] | None = None) -> None:
+        """Call it whenever the matrix's values have changed. It is scaled in place.
+
+        If it serves the present method alone, `sparse` gives one for the others.
+        """
         # PETSc's tests for zero pivots are absolute, and entries in SI units are far below them.
         diagonal = matrix.getDiagonal()
         smallest = total(self._comm, np.abs(diagonal.array_r).min(initial=np.inf, where=diagonal.array_r != 0), MPI.MIN)
         diagonal.destroy()
         self.scale = 2.0 ** -math.frexp(smallest)[1]
         matrix.scale(self.scale)
-        self._matrix = matrix
+        self._matrix, self._sparse = matrix, sparse
         self._reuse.matrix_changed()
         self.assemblies += 1
         if self._symmetric:
@@ -109,8 +121,11 @@ class LinearSolver:
         return True
 
     def _solve_fresh(self, b: PETSc.Vec, x: PETSc.Vec, accuracy: float) -> bool:
-        if self._ksp is None or self._reuse.stale:
-            self._set_up()
+        while self._ksp is None or self._reuse.stale:
+            try:
+                self._set_up()
+            except TooCostly as refusal:
+                self._next_method(str(refusal) and f"multigrid was given up, since {refusal}")
         assert self._ksp is not None
         if not self.direct:
             return self._iterate(b, x, accuracy, _ITERATIONS if self._methods[1:] else _LAST_ITERATIONS)
@@ -142,10 +157,18 @@ class LinearSolver:
         cause = "its matrix is singular to working precision, or too large to factorise"
         if not self.direct:
             cause = f"{reasons.get(self._ksp.getConvergedReason())} after {self._ksp.getIterationNumber()} iterations"
+        self._next_method(cause)
+
+    def _next_method(self, cause: str) -> None:
         self.close()
         if len(self._methods) == 1:
             raise SolverError(f"the linear solver failed: {cause}")
         del self._methods[0]
+        if cause:
+            self.pulse.say(f"{cause}; trying {'another preconditioner' if self.method else 'a factorisation'}")
+        if self._sparse:
+            self.set_matrix(self._sparse())
+            self.assemblies -= 1
 
     def _turn_to_mumps(self) -> None:
         self._lasting = False
@@ -169,6 +192,9 @@ class LinearSolver:
             self._options.set({} if self._symmetric else {"ksp_gmres_restart": _RESTART})
             if method:
                 self._held = method(ksp.pc, self._options)
+                ksp.setMonitor(self._show_progress)
+                if self._repeats and self._symmetric:
+                    self._options.set({"ksp_guess_type": "fischer", "ksp_guess_fischer_model": f"2,{_REMEMBERED}"})
             elif self._lasting:
                 self._factors = LastingFactors(ksp.pc, self._options, self._symmetric)
             elif "pc_type" not in self._users:
@@ -181,6 +207,10 @@ class LinearSolver:
         self._ksp.pc.setReusePreconditioner(True)
         self.factorizations += bool(self._factors) or self._ksp.pc.getType() in ("lu", "cholesky")
         self._reuse.factorised()
+
+    def _show_progress(self, _: PETSc.KSP, iteration: int, norm: float) -> None:
+        self._first_norm = self._first_norm if iteration else norm
+        self.pulse.beat(f"linear iteration {iteration}, residual {norm / (self._first_norm or 1):.1e} of the first")
 
     def _choose_factorization(self, pc: PETSc.PC) -> None:
         pc.setType("cholesky" if self._symmetric else "lu")

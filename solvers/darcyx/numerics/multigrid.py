@@ -8,14 +8,18 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from darcyx.numerics import aggregation
 from darcyx.numerics.options import Options
+from darcyx.numerics.owned import Owned
+
+_HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 
 
 def algebraic(pc: PETSc.PC, options: Options, threshold: float = 0.0) -> None:
     """A `threshold` lets the coarsening follow anisotropy and contrast, at the price of denser levels."""
     prefix = (pc.getOptionsPrefix() or "").removeprefix(options.prefix)
     settings: dict[str, Any] = {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}
-    if not PETSc.Sys.hasExternalPackage("hypre"):
+    if not _HAS_HYPRE:
         settings = {
             "pc_type": "gamg",
             # At zero, round-off decides which of two mirrored entries count, and in parallel GAMG then aborts.
@@ -29,8 +33,12 @@ def algebraic(pc: PETSc.PC, options: Options, threshold: float = 0.0) -> None:
     pc.setType(settings["pc_type"])
 
 
-def robust(pc: PETSc.PC, options: Options) -> None:
-    algebraic(pc, options, threshold=0.03)
+def robust(pc: PETSc.PC, options: Options, finest_smoother: dict[str, Any] = aggregation.GAUSS_SEIDEL) -> Owned:
+    """For one scalar field in any cells and rock."""
+    if not _HAS_HYPRE:
+        return aggregation.set_up(pc, options, finest_smoother)
+    algebraic(pc, options)
+    return Owned()
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,18 +74,6 @@ class VertexWeights:
             matrix.setValuesRCV(np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)[:, None], columns, weights)
         matrix.assemble()
         return matrix
-
-
-class Owned(list[Any]):
-    """PETSc objects to destroy together; in parallel the garbage collector would leave them for later."""
-
-    def __call__[T](self, item: T) -> T:
-        self.append(item)
-        return item
-
-    def destroy(self) -> None:
-        while self:
-            self.pop().destroy()
 
 
 def auxiliary_space(

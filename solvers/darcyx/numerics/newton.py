@@ -115,6 +115,7 @@ class Newton:
         self._x.array[:] = guess
         self.system.begin(self._x.array, reference, inverse_step)
         self._progress.begin(surprise)
+        self.system.solver.pulse.begin()
         with np.errstate(all="ignore"):
             self._snes.solve(None, self._x)
         if self._failure or self._snes.getConvergedReason() <= 0:
@@ -171,6 +172,8 @@ class Newton:
             self._progress.defects.append(Defect(math.inf, math.inf, 0, 0, math.inf))
             return False
         x = self._x.array_r
+        if self._progress.changes:
+            self.system.solver.pulse.beat(f"Newton iteration {iteration}, relative change {self._progress.change:.1e}")
         defect = self.system.defect(x, self._f.array_r)
         inflows, throughput = self._model.inflows()
         stored = self.system.stored(x, self._reference) * self.system.inverse_step

@@ -48,6 +48,8 @@ class TimeLoop:
     def __init__(self, newton: Newton) -> None:
         self.newton, self._model = newton, newton.system.model
         self.initial = newton.system.read()
+        if not self.initial.any():
+            self.initial = np.zeros(self.initial.size)  # which takes no memory
         self.history, self.clock = History([self._model.values.start], [self.initial]), Clock()
         self._timing = self._model.problem.timing
         self._order = 0  # of the extrapolation that gives the first guess

@@ -10,9 +10,9 @@ from darcyx.assembly.cache import call_c
 from darcyx.assembly.cells import global_entries, summed
 from darcyx.assembly.parallel import total
 from darcyx.models.protocol import CellwiseEquations
-from darcyx.numerics import multigrid
 from darcyx.numerics.links import Links
 from darcyx.numerics.system import EPSILON
+from darcyx.numerics.unassembled import Unassembled
 
 _CHUNK = 16384  # cells
 # Of the diagonal. A pocket of flow inside a zone at rest would be singular by round-off, which is a few EPSILON.
@@ -27,17 +27,20 @@ class TraceMatrix:
     """
 
     def __init__(self, model: CellwiseEquations, links: Links, library: Any, often: bool) -> None:
-        self._model, self._links, self._library, self._often = model, links, library, often
+        self._model, self.links, self._library, self._often = model, links, library, often
         traces, self._comm, self._owned = model.traces, model.domain.comm, model.unknowns[1].owned
         self.own_walls, self.springs = links.node_count * (self._comm.rank == 0), np.zeros(links.node_count)
         self.free = np.append(~model.fixed_traces[: self._owned], np.ones(self.own_walls, dtype=bool))
         first_wall = self._comm.bcast(self._owned)
         numbers = global_entries(traces.vector.index_map, traces.per_facet)
         numbers += links.node_count * (numbers >= first_wall)
-        self._numbers = numbers.astype(PETSc.IntType)[traces.entries]
-        walls = first_wall + np.arange(links.node_count)
-        self._at_walls = [index.astype(PETSc.IntType) for index in links.positions(self._numbers, walls)]
-        self.matrix = self._create()
+        self.numbers = numbers.astype(PETSc.IntType)[traces.entries]
+        self.wall_numbers, self.signs = first_wall + np.arange(links.node_count), model.signs
+        self._at_walls = [index.astype(PETSc.IntType) for index in links.positions(self.numbers, self.wall_numbers)]
+        self.sizes = ((self.free.size, self._comm.allreduce(self.free.size)),) * 2
+        self._matrix: PETSc.Mat | None = None
+        self._unassembled: Unassembled | None = None
+        self.beside_cells = np.zeros(0)  # on its diagonal: exchanges, springs, and what holds a floating level
         self._stiffness, self._column_sums = np.inf, np.zeros(self.free.size)
 
     def new_vector(self) -> dolfinx.la.Vector:
@@ -45,10 +48,10 @@ class TraceMatrix:
 
     def _create(self) -> PETSc.Mat:
         traces, size = self._model.traces, self.free.size
-        width, sizes = traces.entries.shape[1], ((size, None),) * 2
+        width, sizes = traces.entries.shape[1], self.sizes
         if self._often:
             matrix = PETSc.Mat().createAIJ(sizes, nnz=0, comm=self._comm)
-            in_cells = np.repeat(self._numbers, width), np.tile(self._numbers, width).ravel()
+            in_cells = np.repeat(self.numbers, width), np.tile(self.numbers, width).ravel()
             matrix.setPreallocationCOO(*map(np.append, in_cells, self._at_walls))
             return matrix
         here, elsewhere = np.full(size, 2 * width - traces.per_facet), np.zeros(size, dtype=int)
@@ -58,7 +61,7 @@ class TraceMatrix:
             np.add.at(counts.array, border, np.where(ghost, width, ghost.sum(axis=1, keepdims=True)))
             elsewhere[: self._owned] = summed(counts)[: self._owned]
         all_sizes = self._comm.allgather(size)
-        if self._links.node_count:
+        if self.links.node_count:
             rows = np.concatenate(self._comm.allgather(self._at_walls[0])) - sum(all_sizes[: self._comm.rank])
             more = np.bincount(rows[(rows >= 0) & (rows < size)], minlength=size)
             here, elsewhere = here + more, elsewhere + more
@@ -67,31 +70,34 @@ class TraceMatrix:
             sizes, nnz=[counts.astype(PETSc.IntType) if size else 0 for counts in nonzeros], comm=self._comm
         )
 
-    def vertex_weights(self) -> multigrid.VertexWeights:
-        """The traces of a continuous linear function, on simplices."""
-        domain, traces = self._model.domain, self._model.traces
-        corners = np.repeat(traces.facet_vertices, traces.per_facet, axis=0)
-        vertices = np.empty((traces.vector.array.size, corners.shape[1]), dtype=np.int32)
-        vertices[traces.entries] = domain.vertices_of(domain.mesh)[: domain.cells.size, corners]
-        weights = traces.node_weights
-        if traces.per_facet > 1:
-            weights = np.empty(vertices.shape)
-            weights[traces.entries] = np.tile(traces.node_weights, (len(traces.facet_vertices), 1))
-        vertices, weights = vertices[: self._owned], weights[: self._owned]
-        dropped = dolfinx.la.vector(domain.mesh.topology.index_map(0))
-        dropped.array[vertices[~self.free[: self._owned]]] = 1
-        if self.own_walls:  # they are left to the smoother
-            weights = np.broadcast_to(weights, vertices.shape)
-            vertices, weights = (np.pad(rows, ((0, self.own_walls), (0, 0))) for rows in (vertices, weights))
-        return multigrid.VertexWeights(dropped.index_map, vertices, weights, summed(dropped) > 0)
+    def _create_unassembled(self) -> PETSc.Mat:
+        at_walls = None
+        if self.links.node_count:
+            at_walls = PETSc.Mat().createAIJ(self.sizes, nnz=0, comm=self._comm)
+            at_walls.setPreallocationCOO(*map(np.array, self._at_walls))
+        self._unassembled = Unassembled(self._model, self._library, at_walls)
+        return PETSc.Mat().createPython(self.sizes, self._unassembled, comm=self._comm).setUp()
 
-    def assemble(self, inverses: np.ndarray) -> None:
-        """From the inverse of each cell's Jacobian."""
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """Of the last `assemble`."""
+        assert self._matrix is not None
+        return self._matrix
+
+    def assemble(self, inverses: np.ndarray, sparse: bool = True) -> PETSc.Mat:
+        """From the inverse of each cell's Jacobian. At degree 0 it need not be `sparse`, if only its products count."""
+        if self._matrix is None or sparse != (self._unassembled is None):
+            self.close()
+            self._matrix = self._create() if sparse else self._create_unassembled()
         model, matrix = self._model, self.matrix
         self._add_cells(inverses)
+        of_cells = matrix.getDiagonal()
         for exchange in model.trace_exchanges:
+            if self._unassembled:
+                self._unassembled.add_to_diagonal(exchange.entries.ravel(), exchange.matrices.ravel())
+                continue
             if len(exchange.matrices):
-                numbers = self._numbers[exchange.index]
+                numbers = self.numbers[exchange.index]
                 matrix.setValuesRCV(numbers, numbers, exchange.matrices.reshape(len(numbers), -1), addv=True)
             matrix.assemble()
         diagonal = matrix.getDiagonal()
@@ -104,13 +110,22 @@ class TraceMatrix:
         if model.floating:
             diagonal.array[np.arange(*matrix.getOwnershipRange()) == diagonal.max()[0]] *= 2  # ties one trace down
         matrix.setDiagonal(diagonal)
+        self.beside_cells = diagonal.array - of_cells.array
+        of_cells.destroy()
         self._measure_uniform_rise(diagonal)
         diagonal.destroy()
+        return matrix
 
     def _add_cells(self, inverses: np.ndarray) -> None:
         matrix, signs, (count, n, _) = self.matrix, self._model.signs, inverses.shape
         m = signs.shape[1]
-        at_walls = self._links.shares(inverses, np.isfinite(self.springs)) if self._links.cells.size else np.empty(0)
+        at_walls = self.links.shares(inverses, np.isfinite(self.springs)) if self.links.cells.size else np.empty(0)
+        if self._unassembled:
+            self._unassembled.take_cells(inverses, self.free.size)
+            if self._unassembled.at_walls:
+                self._unassembled.at_walls.setValuesCOO(at_walls, PETSc.InsertMode.INSERT)
+            matrix.assemble()
+            return
         if self._often:
             shares = np.empty(count * m * m + at_walls.size)
             shares[count * m * m :] = at_walls
@@ -121,7 +136,7 @@ class TraceMatrix:
             matrix.zeroEntries()
         shares = np.empty((_CHUNK, m * m))
         for start in range(0, count, _CHUNK):
-            numbers = self._numbers[start : start + _CHUNK]
+            numbers = self.numbers[start : start + _CHUNK]
             call_c(self._library.schur, n, m, len(numbers), signs[start:], inverses[start:], shares)
             matrix.setValuesRCV(numbers, numbers, shares[: len(numbers)], addv=True)
         if at_walls.size:
@@ -143,3 +158,8 @@ class TraceMatrix:
         found = found * self.free
         left_over = total(self._comm, right.sum() - self._column_sums @ found)
         return np.asarray(found + left_over / self._stiffness * self.free)
+
+    def close(self) -> None:
+        if self._matrix is not None:
+            self._matrix.destroy()
+        self._matrix = self._unassembled = None

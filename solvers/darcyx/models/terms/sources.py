@@ -148,15 +148,17 @@ class Sources:
     def cones(self, hits: Hits) -> list[Cone]:
         """Of the wells that some of these probes lie near."""
         model, domain, found = self._model, self._model.domain, []
-        feeders = list(self._feeders)
-        for well, screen, shares in self._lines:
-            if domain.any(near_hits(domain, hits, screen.cells)):
-                inflows = partial(lambda well, shares: shares * well.value.at_time(model.values.now), well, shares)
-                feeders.append(Feeder(self._factory.make(well, screen), inflows))
-        for feeder in feeders:
+        for feeder in self._feeders:
             if domain.any(near := near_hits(domain, hits, feeder.bore.cells)):
                 found.append(Cone(model, self._factory, feeder, hits[near]))
+        for well, screen, shares in self._lines:
+            if domain.any(near := near_hits(domain, hits, screen.cells)):
+                feeder = Feeder(self._factory.make(well, screen), partial(self._inflows_of_line, well, shares))
+                found.append(Cone(model, self._factory, feeder, hits[near]))
         return found
+
+    def _inflows_of_line(self, well: Well, shares: np.ndarray) -> np.ndarray:
+        return shares * well.value.at_time(self._model.values.now)
 
     def anchored(self) -> list[np.ndarray]:
         everywhere = self._model.domain.cells

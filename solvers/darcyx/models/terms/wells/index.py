@@ -88,6 +88,7 @@ class WellIndex:
 
     def __init__(self, domain: Domain, elements: Elements, sides: np.ndarray, porous: np.ndarray) -> None:
         self._domain, self._elements, self._sides, self._porous = domain, elements, sides, porous
+        self._last: tuple[Screen | None, list[_Solved]] = (None, [])
 
     def resistances(self, screen: Screen, radius: float, rock: Rock) -> np.ndarray:
         """For each of the screen's cells on this rank, the fall of potential in `rock` for a unit inflow per length."""
@@ -116,7 +117,13 @@ class WellIndex:
                 found[:, mine] += (values - solved.solution.means()[places]) / solved.share
         return found
 
-    def _solve(self, screen: Screen, radius: float, rock: Rock) -> Iterator[_Solved]:
+    def _solve(self, screen: Screen, radius: float, rock: Rock) -> list[_Solved]:
+        """A probe's cone often follows on the index of its well."""
+        if self._last[0] is not screen:
+            self._last = (screen, list(self._sections(screen, radius, rock)))
+        return self._last[1]
+
+    def _sections(self, screen: Screen, radius: float, rock: Rock) -> Iterator[_Solved]:
         domain, widths = self._domain, self._widths(screen, rock)
         for section in screen.sections:
             mine = (screen.extents[:, 0] >= section.start) & (screen.extents[:, 0] <= section.end)
