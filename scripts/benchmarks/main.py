@@ -26,22 +26,26 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 BIN = Path(sys.executable).parent
 PEERS = {"ngsolve": ("ngsolve==6.2.2608", "numpy"), "ttim": ("ttim==0.8.0", "lmfit")}
+# A process inherits the peak memory of its parent, so a small one starts each run.
+METER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stderr=subprocess.STDOUT)
+print(status, time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)
+"""
 SCRATCH = Path(tempfile.mkdtemp(prefix="darcyx-benchmark-"))
 
 
 def timed(*command):
     """Seconds, the peak memory of the largest process in GB, and the output."""
     environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    with tempfile.TemporaryFile("w+") as output:
-        began = time.perf_counter()
-        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=subprocess.STDOUT, env=environment)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - began
-        output.seek(0)
-        text = output.read()
+    done = subprocess.run(
+        [sys.executable, "-c", METER, *map(str, command)], env=environment, capture_output=True, text=True
+    )
+    (status, seconds, memory), text = map(float, done.stderr.split()), done.stdout
     if status and "--set=mistake=1" not in command:
         sys.exit(f"{command} failed:\n{text}")
-    return seconds, usage.ru_maxrss / 1e6, text
+    return seconds, memory / 1e6, text
 
 
 def run_darcyx(case, ranks=1, repeats=1):

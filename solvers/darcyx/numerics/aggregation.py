@@ -73,38 +73,39 @@ def _galerkin(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
     return coarse
 
 
+def _strong_part(matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The owned rows, columns and sizes of the strong couplings, and of a zero for each diagonal entry; and for each
+    row its strongest coupling, and what it leaks."""
+    starts, columns, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(starts.size - 1, dtype=np.int32), np.diff(starts))
+    strongest = -np.minimum.reduceat(values, starts[:-1]).clip(max=0)  # each row has its diagonal
+    kept = (values < (-_STRONG * strongest)[rows]) | (columns == rows + matrix.getOwnershipRange()[0])
+    leaks = np.add.reduceat(values, starts[:-1]).clip(min=0)
+    return rows[kept], columns[kept], np.maximum(-values[kept], 0), strongest, leaks
+
+
+def _smoothing_and_aggregates(matrix: PETSc.Mat) -> tuple[PETSc.Mat, np.ndarray, int]:
+    """The first is one Jacobi step for the strong couplings, with the weak ones lumped into the diagonal."""
+    rows, columns, pulls, strongest, leaks = _strong_part(matrix)
+    aggregates, count = _aggregates(matrix, rows, columns, pulls, strongest)
+    widths, on_diagonal = np.bincount(rows, minlength=leaks.size), columns == rows + matrix.getOwnershipRange()[0]
+    narrow = widths <= _WIDEST
+    pulls *= (_DAMPING / (np.bincount(rows, pulls, leaks.size) + leaks + 1e-300))[rows]
+    pulls[on_diagonal] = 1 - _DAMPING * narrow
+    if not narrow.all():
+        kept = narrow[rows] | on_diagonal
+        widths, columns, pulls = np.where(narrow, widths, 1), columns[kept], pulls[kept]
+    return from_rows(matrix, matrix.sizes, widths, columns, pulls), aggregates, count
+
+
 def _interpolation(matrix: PETSc.Mat) -> PETSc.Mat | None:
     """None if it would gain too little."""
-    starts, columns, values = matrix.getValuesCSR()
-    own, lengths = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType), np.diff(starts)
-    strongest = -np.minimum.reduceat(values, starts[:-1]).clip(max=0)  # each row has its diagonal
-    leaks = np.add.reduceat(values, starts[:-1]).clip(min=0)
-    kept = np.flatnonzero(values < np.repeat(-_STRONG * strongest, lengths))
-    rows, columns, pulls = np.repeat(np.arange(own.size, dtype=np.int32), lengths)[kept], columns[kept], -values[kept]
-    aggregates, count = _aggregates(matrix, rows, columns, pulls, strongest)
-    coarse_size = matrix.comm.tompi4py().allreduce(count)
-    if not 0 < coarse_size < _LEAST_GAIN * matrix.size[0]:
-        return None
-
-    # One Jacobi step for the strong couplings, with the weak ones lumped into the diagonal.
-    widths = np.bincount(rows, minlength=own.size)
-    damping = _DAMPING * (widths <= _WIDEST)
-    weights = pulls * (damping / (np.bincount(rows, pulls, own.size) + leaks + 1e-300))[rows]
-    narrow, owned = widths[rows] <= _WIDEST, Owned()
-    widths = widths * (widths <= _WIDEST)
-    firsts = np.cumsum(widths) - widths
-    step = from_rows(
-        matrix,
-        matrix.sizes,
-        widths + 1,
-        np.insert(columns[narrow], firsts, own),
-        np.insert(weights[narrow], firsts, 1 - damping),
-    )
-    placed = aggregates >= 0
-    plain = from_rows(
-        matrix, (matrix.sizes[0], (count, coarse_size)), placed, aggregates[placed], np.ones(placed.sum())
-    )
-    interpolation = product(owned(step), owned(plain))
+    smoothing, aggregates, count = _smoothing_and_aggregates(matrix)
+    owned, coarse_size, interpolation = Owned([smoothing]), matrix.comm.tompi4py().allreduce(count), None
+    if 0 < coarse_size < _LEAST_GAIN * matrix.size[0]:
+        placed, sizes = aggregates >= 0, (matrix.sizes[0], (count, coarse_size))
+        plain = owned(from_rows(matrix, sizes, placed, aggregates[placed], np.ones(placed.sum())))
+        interpolation = product(smoothing, plain)
     owned.destroy()
     return interpolation
 
@@ -121,7 +122,8 @@ def _aggregates(
     own = np.arange(*matrix.getOwnershipRange())
     aggregates, count = _within_the_rank(rows, columns - matrix.getOwnershipRange()[0], pulls, strongest)
     leaders = own.copy()
-    leaders[rows[pulls == strongest[rows]]] = columns[pulls == strongest[rows]]
+    is_strongest = pulls == strongest[rows]
+    leaders[rows[is_strongest]] = columns[is_strongest]
     owned = Owned()
     mine, theirs = map(owned, matrix.createVecs())
     scatter = owned(
@@ -152,17 +154,16 @@ def _within_the_rank(
 ) -> tuple[np.ndarray, int]:
     """By the couplings that are strong for both of their ends, so that no aggregate bridges a barrier."""
     size, aggregates = strongest.size, np.full(strongest.size, -1)
-    mutual = (
-        (columns >= 0)
-        & (columns < size)
-        & (pulls**2 > _STRONG**2 * strongest[rows] * strongest.take(columns, mode="clip"))
-    )
+    roots = np.sqrt(_STRONG * strongest).astype(np.float32)
+    mutual = (columns >= 0) & (columns < size) & (pulls > roots[rows] * roots.take(columns, mode="clip"))
     if not mutual.any():
         return aggregates, 0
     from scipy.sparse import csr_array
 
     starts = np.append(0, np.cumsum(np.bincount(rows[mutual], minlength=size))).astype(np.int32)
-    graph = csr_array((pulls[mutual], columns[mutual].astype(np.int32), starts), shape=(size, size))
+    graph = csr_array(
+        (np.ones(starts[-1], dtype=np.int8), columns[mutual].astype(np.int32), starts), shape=(size, size)
+    )
     members, _ = load("pyamg.aggregation", "pyamg", "an iterative solve").standard_aggregation(graph)
     aggregates[np.diff(members.indptr) > 0] = members.indices
     return aggregates, members.shape[1]

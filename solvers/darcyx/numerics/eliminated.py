@@ -32,7 +32,7 @@ class EliminatedSystem(LinearBlockSystem):
         ]
         preconditioners = [
             lambda pc, options: multigrid.auxiliary_space(pc, options, self._vertex_weights(), sweeps=2),
-            multigrid.robust,
+            multigrid.with_incomplete_factors,
         ]
         self.solver = LinearSolver(model, self._rest.size, _LIMITS, preconditioners)
 

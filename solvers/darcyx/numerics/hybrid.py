@@ -2,7 +2,6 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import dolfinx
 import numpy as np
@@ -29,13 +28,6 @@ _LIMITS = {2: (300_000, 3_000_000), 3: (15_000, 60_000)}
 _SETTLING = 0.3  # the relative change below which the solution has about found its size
 _ROUGH = 0.1  # the relative change above which old factors are not worth a try
 _FLAT_AT_PROBE = 1e-5  # of the potential: a fall across a cell that no one would miss
-
-
-def _strong_smoother(symmetric: bool, ranks: int) -> dict[str, Any]:
-    """Above degree 0, Gauss-Seidel fails in flat cells. Incomplete factors do not, once Chebyshev has scaled them."""
-    factors = {"sub_pc_type": "icc" if symmetric else "ilu", "sub_pc_factor_shift_type": "positive_definite"}
-    blocks = {"pc_type": "asm", "pc_asm_type": "basic"} if ranks > 1 else {"pc_type": "bjacobi"}
-    return {"ksp_type": "chebyshev", "ksp_max_it": 2, **blocks, **factors}
 
 
 class HybridSystem(RockSystem):
@@ -71,10 +63,7 @@ class HybridSystem(RockSystem):
         self._stars: Stars | None = None
         preconditioners: list[Preconditioner] = [self._two_point, multigrid.robust]
         if model.problem.degree:
-            preconditioners = [
-                partial(multigrid.robust, finest_smoother=_strong_smoother(model.symmetric, self.comm.size)),
-                multigrid.robust,
-            ]
+            preconditioners = [partial(multigrid.with_incomplete_factors, symmetric=model.symmetric), multigrid.robust]
         self.solver = LinearSolver(model, self._traces.sizes[0][1], _LIMITS, preconditioners)
 
     def _two_point(self, pc: PETSc.PC, options: Options) -> TwoPoint:

@@ -41,6 +41,15 @@ def robust(pc: PETSc.PC, options: Options, finest_smoother: dict[str, Any] = agg
     return Owned()
 
 
+def with_incomplete_factors(pc: PETSc.PC, options: Options, symmetric: bool = True) -> Owned:
+    """Above degree 0, Gauss-Seidel fails in flat cells. Incomplete factors do not, once Chebyshev has scaled them."""
+    blocks: dict[str, Any] = {"pc_type": "bjacobi"}
+    if pc.comm.size > 1:  # the ranks may cut through a stack of flat cells
+        blocks = {"pc_type": "asm", "pc_asm_type": "basic", "sub_pc_factor_levels": 1}
+    factors = {"sub_pc_type": "icc" if symmetric else "ilu", "sub_pc_factor_shift_type": "positive_definite"}
+    return robust(pc, options, {"ksp_type": "chebyshev", "ksp_max_it": 2} | blocks | factors)
+
+
 @dataclass(frozen=True, eq=False)
 class VertexWeights:
     """Each owned unknown as a combination of values at vertices. Vertices in `dropped` are left out."""

@@ -1,5 +1,6 @@
 """The one SNES driver: Newton's method with a line search on the energy and a dimensionless stopping test."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -46,9 +47,10 @@ class Newton:
         self._progress = Progress(self._settings.tolerance, self._model.linear, sections)
         self._reference = np.zeros(0)
         self._searched = False  # the line search has left the next residual in `_trial`
+        self._is_current = False  # the residual in `_f`
         self._failure: BaseException | None = None
 
-        self._x = PETSc.Vec().createMPI((system.size, None), comm=system.comm)
+        self._x = PETSc.Vec().createWithArray(np.empty(system.size), comm=system.comm)  # each solve lends it its own
         self._f, self._point, self._trial = self._x.duplicate(), np.empty(system.size), np.empty(system.size)
         self._shell = PETSc.Mat().createPython((self._x.sizes,) * 2, SimpleNamespace(), comm=system.comm)
         self._shell.setUp()
@@ -62,10 +64,12 @@ class Newton:
         snes.ksp.pc.setPythonContext(SimpleNamespace(apply=self._guarded(self._invert_jacobian)))
         self._users = users_options(self._settings.petsc, nonlinear=True)
         self._options.set({"snes_linesearch_type": "none", "snes_max_it": 10**6, "snes_max_funcs": 10**7} | self._users)
+        snes.setType("ksponly" if self._model.linear else "newtonls")
         snes.setFromOptions()
-        snes.setLineSearchPreCheck(self._guarded(self._search))
-        guarded_test = self._guarded(self._test)
-        snes.setConvergenceTest(lambda *arguments: _REASONS[guarded_test(*arguments)])
+        if not self._model.linear:
+            snes.setLineSearchPreCheck(self._guarded(self._search))
+            guarded_test = self._guarded(self._test)
+            snes.setConvergenceTest(lambda *arguments: _REASONS[guarded_test(*arguments)])
 
     def unused_options(self) -> list[str]:
         return self._options.unused(self._users) + self.system.solver.unused_options()
@@ -112,18 +116,32 @@ class Newton:
 
     def _solve(self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, surprise: bool) -> np.ndarray:
         self._reference, self._failure, self._searched = reference, None, False
-        self._x.array[:] = guess
-        self.system.begin(self._x.array, reference, inverse_step)
+        solution = np.array(guess)
+        self.system.begin(solution, reference, inverse_step)
         self._progress.begin(surprise)
         self.system.solver.pulse.begin()
+        self._x.placeArray(solution)
         with np.errstate(all="ignore"):
-            self._snes.solve(None, self._x)
-        if self._failure or self._snes.getConvergedReason() <= 0:
+            self._refine() if self._model.linear else self._snes.solve(None, self._x)
+        self._x.resetArray()
+        if self._failure or not (self._model.linear or self._snes.getConvergedReason() > 0):
             self.system.forget_failure()
             raise self._failure or self._error("the residual is not finite")
         self._progress.end()
         self._model.finish()
-        return np.array(self._x.array_r)
+        return solution
+
+    def _refine(self) -> None:
+        """For a linear system the SNES takes single steps, which spares the vectors of a line search."""
+        for iteration in itertools.count():
+            self._function(self._snes, self._x, self._f)
+            if not math.isfinite(norm := self._f.norm()):
+                self._failure = self._error("the residual is not finite")
+            if self._guarded(self._test)(self._snes, iteration, (0, 0, norm)) is not False:
+                return
+            self._is_current = True
+            self._snes.solve(None, self._x)
+            self._is_current = False
 
     @property
     def last_iterations(self) -> int:
@@ -131,6 +149,8 @@ class Newton:
         return len(self._progress.changes)
 
     def _function(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        if self._is_current:
+            return
         if self._searched:
             f.array[:], self._searched = self._trial, False
         else:
@@ -147,8 +167,6 @@ class Newton:
 
     def _search(self, x: PETSc.Vec, update: PETSc.Vec) -> bool:
         """Once the mass balance holds, each step lowers a convex energy. True if the step was shortened."""
-        if self._model.linear:
-            return False
         system, step = self.system, update.array
         start = system.slope(self._f.array_r, step) or 1.0
 
