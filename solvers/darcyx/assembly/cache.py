@@ -54,18 +54,23 @@ def compiler() -> list[str]:
 def compiler_flags() -> list[str]:
     """They are part of each entry's name, so a node never loads instructions that it lacks."""
     flags = ["-std=c17", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"]
-    with suppress(OSError), open("/proc/cpuinfo") as cpu:
-        features = next((line.split() for line in cpu if line.startswith("flags")), [])
-        if "avx2" in features and "fma" in features:
-            flags += ["-mavx2", "-mfma", "-ffp-contract=fast"]
-        if "avx512f" in features and "avx512dq" in features:
-            flags += ["-mavx512f", "-mavx512dq"]
+    if {"avx2", "fma"} <= set(_features()):
+        flags += ["-mavx2", "-mfma", "-ffp-contract=fast"]
+    if {"avx512f", "avx512dq"} <= set(_features()):
+        flags += ["-mavx512f", "-mavx512dq"]
     return flags
+
+
+@functools.cache
+def _features() -> list[str]:
+    with suppress(OSError), open("/proc/cpuinfo") as cpu:
+        return next((line.split() for line in cpu if line.startswith(("flags", "Features"))), [])
+    return []
 
 
 def compiled(comm: MPI.Comm, key: str, source: Callable[[], str], flags: Sequence[str] = ()) -> ctypes.CDLL:
     """The library of the C code that `source` gives. `key` identifies that code, which is asked for only if needed."""
-    entry = cache_folder() / f"{hashlib.sha256(f'{key}{_system()}'.encode()).hexdigest()[:32]}.so"
+    entry = _entry(key)
     # Rank 0 builds; the others build only if they see another folder or have another processor.
     for turn in (comm.rank == 0, comm.rank != 0):
         with together(comm):
@@ -78,8 +83,14 @@ def compiled(comm: MPI.Comm, key: str, source: Callable[[], str], flags: Sequenc
     return _loaded[entry]
 
 
-def _system() -> str:
-    return f"{compiler_flags()} {platform.machine()} {platform.libc_ver()}"
+def _entry(key: str) -> Path:
+    """The user's own CC may build for this processor alone, so its entries serve no other. The usual ones serve all."""
+    text = f"{key}{compiler_flags()} {platform.machine()} {platform.libc_ver()}"
+    usual, own = (
+        cache_folder() / f"{hashlib.sha256(name.encode()).hexdigest()[:32]}.so"
+        for name in (text, f"{text} {compiler()} {_features()}")
+    )
+    return own if os.environ.get("CC") and not usual.exists() else usual
 
 
 def _build(entry: Path, source: Callable[[], str], flags: Sequence[str]) -> None:

@@ -9,28 +9,18 @@ import numpy as np
 from mpi4py import MPI
 
 from darcyx.formats.errors import CaseError
-
-# What launchers tell each process: the number of copies started, and which one this is.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
+from darcyx.formats.launchers import launched_copies
 
 
 def world() -> MPI.Comm:
     """All ranks; refuses to go on as one of many copies that do not know of each other."""
-    if MPI.COMM_WORLD.size == 1 and not os.environ.get("DARCYX_INDEPENDENT"):
-        for size, _ in _LAUNCHERS:
-            if (copies := os.environ.get(size, "")).isdigit():
-                if int(copies) == 1:
-                    break
-                raise CaseError(
-                    f"{copies} copies were started ({size}), but each is alone: the launcher is not that of this"
-                    f" installation's MPI ({library()}). Use `darcyx run -n {copies}`, or the mpirun that"
-                    " `darcyx doctor` names. If the copies are meant to be separate runs, set DARCYX_INDEPENDENT=1"
-                )
+    copies, variable = launched_copies()
+    if MPI.COMM_WORLD.size == 1 and copies > 1 and not os.environ.get("DARCYX_INDEPENDENT"):
+        raise CaseError(
+            f"{copies} copies were started ({variable}), but each is alone: the launcher is not that of this"
+            f" installation's MPI ({library()}). Use `darcyx run -n {copies}`, or the mpirun that"
+            " `darcyx doctor` names. If the copies are meant to be separate runs, set DARCYX_INDEPENDENT=1"
+        )
     return MPI.COMM_WORLD
 
 

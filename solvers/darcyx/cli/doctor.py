@@ -10,8 +10,9 @@ from collections.abc import Callable
 
 from darcyx._version import __version__
 from darcyx.cli.failures import FAILED
-from darcyx.cli.launch import launched_rank, mpirun
+from darcyx.cli.launch import mpirun
 from darcyx.cli.messages import say_table
+from darcyx.formats.launchers import launched_rank
 
 
 def _dolfinx() -> str:
@@ -28,7 +29,7 @@ def _petsc() -> str:
     found = [name for name in ("mumps", "superlu_dist", "hypre", "metis") if PETSc.Sys.hasExternalPackage(name)]
     if "mumps" not in found or PETSc.ScalarType.__name__ != "float64":
         raise ImportError("darcyx needs a PETSc with MUMPS and real double precision")
-    multigrid = "hypre" if "hypre" in found else "GAMG"
+    multigrid = "hypre" if "hypre" in found else "aggregation and GAMG"
     return f"{'.'.join(map(str, PETSc.Sys.getVersion()))} with {', '.join(found)}; multigrid by {multigrid}"
 
 

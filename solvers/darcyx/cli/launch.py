@@ -1,23 +1,31 @@
 """Starting under MPI, and the signals that ask a run to stop."""
 
+import codecs
 import importlib
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
+from typing import IO, TextIO
 
 from darcyx.formats.errors import CaseError
+from darcyx.formats.launchers import is_under_mpirun, launched_rank
 
-SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
-_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK")
+# A hang-up that nohup ignores stays ignored.
+_HANG_UP = () if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else (signal.SIGHUP,)
+SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, *_HANG_UP)
 
 
-def launched_rank() -> int | None:
-    """What an MPI launcher has told this process, known without loading MPI."""
-    names = (*_RANKS, *(["SLURM_PROCID"] if "SLURM_STEP_NUM_TASKS" in os.environ else []))
-    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+def write_out(stream: TextIO, text: str) -> None:
+    """A run goes on when no one reads it any more, as after `| head` or when its terminal has closed."""
+    try:
+        stream.write(text)
+        stream.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def is_first() -> bool:
@@ -37,17 +45,28 @@ def relaunch(ranks: int) -> None:
     """Run this same command on that many ranks, and exit as it does."""
     if ranks == 1 or os.environ.get("DARCYX_LAUNCHED"):
         return
-    if any(name in os.environ for name in _RANKS):
+    if is_under_mpirun():
         raise CaseError("starts mpirun itself; leave it out when you start mpirun", "-n")
     if (launcher := mpirun()) is None:
         raise CaseError("there is no mpirun beside this Python or on the PATH", "-n")
     # In a session of its own: on Ctrl-C or SIGTERM mpirun would kill the ranks, while it passes SIGUSR1 on.
-    command = [launcher, "-n", str(ranks), sys.executable, "-m", "darcyx.cli", *sys.argv[1:]]
+    # With -P, a darcyx.py in the working folder is not taken for the package.
+    command = [launcher, "-n", str(ranks), sys.executable, "-P", "-m", "darcyx.cli", *sys.argv[1:]]
     columns = shutil.get_terminal_size().columns if sys.stderr.isatty() else 0
     environment = os.environ | {"DARCYX_LAUNCHED": str(os.getpid()), "DARCYX_TERMINAL": str(columns)}
     child = subprocess.Popen(
-        command, env=environment, stdin=subprocess.DEVNULL, start_new_session=True, preexec_fn=_die_with_parent
+        command,
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+        preexec_fn=_die_with_parent,
     )
+    pipes = ((child.stdout, sys.stdout), (child.stderr, sys.stderr))
+    relays = [threading.Thread(target=_relay, args=pair, daemon=True) for pair in pipes]
+    for relay in relays:
+        relay.start()
     interrupts = []
 
     def forward(number: int, _: object) -> None:
@@ -57,7 +76,16 @@ def relaunch(ranks: int) -> None:
     for number in SIGNALS:
         signal.signal(number, forward)
     code = child.wait()
+    for relay in relays:
+        relay.join(timeout=5)
     sys.exit(code if code in (0, 1, 2, 75) else 75 if interrupts else 1)
+
+
+def _relay(source: IO[bytes], target: TextIO) -> None:
+    """mpirun would kill the ranks if its own output were closed."""
+    decoder = codecs.getincrementaldecoder(target.encoding)("backslashreplace")
+    while chunk := os.read(source.fileno(), 65536):
+        write_out(target, decoder.decode(chunk))
 
 
 def _die_with_parent() -> None:

@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import os
+import re
 import sys
 import time
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from darcyx._version import __version__
 from darcyx.cli.failures import fail
 from darcyx.cli.launch import is_first, relaunch
 from darcyx.formats.errors import CaseError
+from darcyx.formats.launchers import leave_interactive_step
 
 if TYPE_CHECKING:
     from darcyx.case.case import Case
@@ -32,7 +34,7 @@ _RANKS = click.option(
 _OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace what the folder holds.")
 _TEAMS = click.option("--ranks-per-run", type=click.IntRange(min=1), default=1, help="Ranks that share each run.")
 _WALLTIME = click.option(
-    "--walltime", metavar="TIME", help='Checkpoint and exit 75 before this long: seconds, "2 h" or H:MM:SS.'
+    "--walltime", metavar="TIME", help='Checkpoint and exit 75 before this long: seconds, "2 h", H:MM:SS or D-H.'
 )
 
 
@@ -69,9 +71,9 @@ def _deadline(walltime: str | None) -> float:
     if walltime is None:
         return float("inf")
     days, _, clock = walltime.rpartition("-")
-    if ":" in clock and (days + clock.replace(":", "")).isdigit() and all(clock.split(":")) and clock.count(":") < 3:
-        words = [int(word) for word in clock.split(":")]  # as Slurm reads them: M:S, H:M:S, D-H:M, D-H:M:S
-        words = words if len(words) == 3 else [*words, 0] if days else [0, *words]
+    if re.fullmatch(r"\d+-\d+(:\d+){0,2}|\d+(:\d+){1,2}", walltime):
+        words = [int(word) for word in clock.split(":")]  # as Slurm reads them: M:S, H:M:S, D-H, D-H:M, D-H:M:S
+        words = [*words, 0, 0] if days else [0, *words][-3:]
         return _BEGAN + 86400 * int(days or 0) + 3600 * words[0] + 60 * words[1] + words[2]
     return _BEGAN + (NumberReader(Path(), Parameters({})).positive(walltime, "--walltime", "s") or 0)
 
@@ -251,6 +253,7 @@ def main() -> None:
     # Searching the libraries' objects for garbage, as they load and again at the exit, takes a fifth of a small run.
     gc.set_threshold(300_000, 10, 100)
     atexit.register(gc.freeze)
+    leave_interactive_step()
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # it would search every installed package
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale cannot write must not end a run
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from darcyx.cli.launch import is_first
+from darcyx.cli.launch import is_first, write_out
 from darcyx.report.page import shown
 
 _LOG_INTERVAL = 30  # seconds
@@ -16,7 +16,7 @@ _LOG_INTERVAL = 30  # seconds
 
 def say(text: str = "") -> None:
     if is_first():
-        print(text, flush=True)
+        write_out(sys.stdout, f"{text}\n")
 
 
 def say_table(rows: Sequence[Sequence[Any]]) -> None:
@@ -30,7 +30,7 @@ class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         kind = "note" if record.levelno < logging.WARNING else "warning"
         label = "solving" if record.name == "darcyx.progress" else kind
-        print(f"{label}: {record.getMessage()}", file=sys.stderr, flush=True)
+        write_out(sys.stderr, f"{label}: {record.getMessage()}\n")
 
 
 def print_notes() -> None:

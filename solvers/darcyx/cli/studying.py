@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from darcyx.cli.failures import FAILED, RESUMABLE
-from darcyx.cli.launch import Interrupts, is_first
+from darcyx.cli.launch import Interrupts, is_first, write_out
 from darcyx.cli.messages import print_notes, say, say_table
 
 if TYPE_CHECKING:
@@ -26,8 +26,7 @@ def sweep_case(
     def show(row: dict[str, Any]) -> None:
         values = ", ".join(f"{key}={row[key]}" for key in list(row)[: list(row).index("status")])
         error = f": {row['error'].splitlines()[0]}" if "error" in row else ""
-        sys.stdout.write(f"{row['status']:9}  {values}{error}\n")
-        sys.stdout.flush()
+        write_out(sys.stdout, f"{row['status']:9}  {values}{error}\n")
 
     rows = sweep(case, vary, output, shard=shard, progress=show, interrupted=interrupted, **options)
     _say_totals(rows, output)

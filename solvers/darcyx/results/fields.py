@@ -20,6 +20,15 @@ _CELL_TYPES = {
     "quadrilateral": ("quad",),
     "hexahedron": ("hexahedron",),
 }
+# In VTK's order: the ends of the edges from the first node, which are right-handed; and the nodes of the mirror image.
+_HANDS = {
+    "triangle": ([1, 2], [0, 2, 1]),
+    "triangle6": ([1, 2], [0, 2, 1, 5, 4, 3]),
+    "quad": ([1, 3], [0, 3, 2, 1]),
+    "tetra": ([1, 2, 3], [0, 2, 1, 3]),
+    "tetra10": ([1, 2, 3], [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]),
+    "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3]),
+}
 
 
 class PartSampler:
@@ -29,7 +38,7 @@ class PartSampler:
         self.part, self._domain = part, model.domain
         domain = model.domain
         self._order = min(max(part.degrees.values()), 1 + domain.simplices) if model.problem.degree else 0
-        self._points = domain.centre
+        self._points, self._cell_type = domain.centre, _CELL_TYPES[domain.cell_name][self._order == 2]
         if self._order:
             self._points = basix.create_element(basix.ElementFamily.P, domain.cell_type, self._order).points
         self._expressions = part.fields | ({} if part.reynolds is None else {"reynolds": part.reynolds})
@@ -65,7 +74,13 @@ class PartSampler:
         else:
             points, nodes = domain.nodes, domain.cell_nodes[cells]
         order = np.argsort(dolfinx.cpp.io.perm_vtk(domain.mesh.topology.cell_type, nodes.shape[1]))
-        return points, np.ascontiguousarray(nodes[:, order], dtype=np.int32)
+        nodes = np.ascontiguousarray(nodes[:, order], dtype=np.int32)
+        # DOLFINx does not mind a cell that is inside out, but VTK gives it a negative volume.
+        edges, mirrored = _HANDS[self._cell_type]
+        corners = points[:, domain.frame.axes][nodes[:, [0, *edges]]]
+        inside_out = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+        nodes[inside_out] = nodes[inside_out][:, mirrored]
+        return points, nodes
 
     def piece(self, values: dict[str, np.ndarray], names: tuple[str, ...]) -> Piece:
         chosen = {}
@@ -74,8 +89,7 @@ class PartSampler:
             if values[name].ndim == 2:
                 chosen[name] = np.zeros((len(values[name]), 3))
                 chosen[name][:, self._domain.frame.axes] = values[name]
-        cell_type = _CELL_TYPES[self._domain.cell_name][self._order == 2]
-        return Piece(self.part.name, cell_type, *self._geometry, chosen, self._order > 0)
+        return Piece(self.part.name, self._cell_type, *self._geometry, chosen, self._order > 0)
 
 
 class Functions:

@@ -7,6 +7,7 @@ import json
 import math
 import os
 import re
+import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -25,7 +26,7 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 @contextmanager
 def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
     """Write to the path that this gives; it takes the place of `path` only when it is whole."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.partial")  # hosts can share a process id
     try:
         yield partial
         if durable:

@@ -21,7 +21,7 @@ from darcyx.results.files import csv_text, read_json, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
 from darcyx.simulation import Simulation
 from darcyx.studies.designs import Member, design, in_si, read_members
-from darcyx.studies.teams import Team, quiet, team_of
+from darcyx.studies.teams import Team, quiet, team_of, turns
 
 _FILES = ("sweep.json", "case.toml", "sweep.csv", "sweep.png", "report.html", "runs")
 _LEFT_OUT = ("format", "units", "versions", "notes")
@@ -74,13 +74,14 @@ def sweep(
                 comm, lambda: [name for name in mine if not path or _stored(path, name)["status"] != "completed"]
             )
             done = {}
-            for name in missing[team.number :: team.count]:
-                if team.comm.allreduce(interrupted(), MPI.LOR):
-                    break
-                summary = _run_member(case, mine[name], path and path / "runs" / name, team, interrupted)
-                done[name] = {} if path else summary
-                if progress and team.comm.rank == 0:
-                    progress(_row(mine[name], name, summary))
+            with turns(missing, comm, team, path and path / "runs") as own:
+                for name in own:
+                    if team.comm.allreduce(interrupted(), MPI.LOR):
+                        break
+                    summary = _run_member(case, mine[name], path and path / "runs" / name, team, interrupted)
+                    done[name] = {} if path else summary
+                    if progress and team.comm.rank == 0:
+                        progress(_row(mine[name], name, summary))
         summaries = {name: summary for part in comm.allgather(done) for name, summary in part.items()}
         if path:
             return on_root(comm, lambda: collect(path))

@@ -1,12 +1,17 @@
 """Ranks in teams, each of which runs one case at a time."""
 
 import logging
-from collections.abc import Iterator
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 from mpi4py import MPI
 
+from darcyx.assembly.parallel import on_root
 from darcyx.formats.errors import CaseError
 
 
@@ -25,6 +30,32 @@ def team_of(everyone: MPI.Comm, ranks_per_run: int) -> Iterator[Team]:
     comm = everyone.Split(number)
     yield Team(comm, number, everyone.size // ranks_per_run)
     comm.Free()
+
+
+@contextmanager
+def turns(names: list[str], everyone: MPI.Comm, team: Team, folder: Path | None) -> Iterator[Iterable[str]]:
+    """The names that fall to this team. With a folder, each goes to the first team that is free.
+
+    It claims one by making a file, which needs no attention from a rank that is busy.
+    """
+    if folder is None or team.count == 1:
+        yield names[team.number :: team.count]
+        return
+    claims = Path(on_root(everyone, lambda: tempfile.mkdtemp(prefix=".claims-", dir=folder)))
+
+    def claim(name: str) -> bool:
+        try:
+            (claims / name).touch(exist_ok=False)
+        except FileExistsError:
+            return False
+        return True
+
+    # Each team begins with its own share, so that the teams seldom try the same file.
+    own = names[team.number :: team.count]
+    yield (name for name in dict.fromkeys([*own, *reversed(names)]) if on_root(team.comm, partial(claim, name)))
+    everyone.Barrier()
+    if everyone.rank == 0:
+        shutil.rmtree(claims, ignore_errors=True)
 
 
 @contextmanager

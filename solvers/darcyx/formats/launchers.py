@@ -1,0 +1,53 @@
+"""What MPI launchers and Slurm tell a process through its environment. It is known before MPI is loaded."""
+
+import os
+
+# The number of copies that were started, and which one this is.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("", "PMIX_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def _told(name: str) -> int | None:
+    return int(os.environ[name]) if os.environ.get(name, "").isdigit() else None
+
+
+def launched_rank() -> int | None:
+    """A batch script has SLURM_PROCID too, although no step has started it."""
+    ranks = (_told(rank) for size, rank in _LAUNCHERS if rank != "SLURM_PROCID" or size in os.environ)
+    return next((rank for rank in ranks if rank is not None), None)
+
+
+def launched_copies() -> tuple[int, str]:
+    """With the variable that says so."""
+    return next(((count, size) for size, _ in _LAUNCHERS if (count := _told(size)) is not None), (1, ""))
+
+
+def is_under_mpirun() -> bool:
+    return any(rank in os.environ for _, rank in _LAUNCHERS[:-1])
+
+
+def forget(*prefixes: str) -> None:
+    for name in [name for name in os.environ if name.startswith(prefixes)]:
+        del os.environ[name]
+
+
+def leave_interactive_step() -> None:
+    """In `srun --pty bash`, the step's variables describe the shell, and not what is typed into it.
+
+    The tasks of a further srun inherit SLURM_PTY_PORT, but not the terminal. An mpirun sets variables of its own.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or "MPI_LOCALNRANKS" in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ:
+        return
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return
+    forget("PMI_", "PMIX_", "SLURM_STEP_NUM_TASKS")
+    # MPICH would start its ranks by srun, which waits for ever for the processors that the shell's step holds.
+    os.environ.setdefault("HYDRA_LAUNCHER", "fork")
+    os.environ.setdefault("HYDRA_RMK", "user")
