@@ -2,8 +2,10 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import tomli_w
@@ -11,8 +13,9 @@ import tomli_w
 import darcyx
 
 ROOT = Path(__file__).resolve().parents[1]
-DARCYX = str(Path(sys.executable).with_name("darcyx"))
-MPIRUN = str(Path(sys.executable).with_name("mpirun"))
+_PROGRAMS = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+DARCYX = shutil.which("darcyx", path=_PROGRAMS)
+MPIRUN = shutil.which("mpirun", path=_PROGRAMS)
 
 
 def make(case, values=None):
@@ -43,6 +46,20 @@ def command(*arguments, ranks=None, code=0, env=None, **options):
     assert done.returncode == code, done.stdout + done.stderr
     assert "Traceback" not in done.stderr and "Warning:" not in done.stderr
     return done.stdout + done.stderr
+
+
+def python(*arguments, ranks):
+    """What Python prints on that many ranks, with the tests' own modules at hand. An error on one rank ends all."""
+    paths = [ROOT / "tests", ROOT / "scripts" / "benchmarks", *filter(None, [os.environ.get("PYTHONPATH")])]
+    done = subprocess.run(
+        [MPIRUN, "-n", str(ranks), sys.executable, "-W", "error::RuntimeWarning", "-m", "mpi4py", *arguments],
+        capture_output=True,
+        text=True,
+        timeout=1200,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))},
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
 
 
 def summary_of(folder):

@@ -1,8 +1,5 @@
 """A FEniCSx user's own mesh, functions and models. Run as a script, the checks of meshes use all ranks."""
 
-import subprocess
-import sys
-
 import darcyx.assembly
 
 # isort: split
@@ -12,7 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
-from support import CHANNEL, COLUMN, MPIRUN, TRANSIENT, make, solve
+from support import CHANNEL, COLUMN, TRANSIENT, make, python, solve
 
 WORLD = MPI.COMM_WORLD
 
@@ -106,8 +103,7 @@ def test_a_result_starts_the_next_run_also_on_a_map():
 
 
 def test_on_two_ranks():
-    done = subprocess.run([MPIRUN, "-n", "2", sys.executable, __file__], capture_output=True, text=True, timeout=500)
-    assert done.returncode == 0 and done.stdout.count("all hold") == 2, done.stdout + done.stderr
+    assert python(__file__, ranks=2).count("all hold") == 2
 
 
 def test_a_run_on_own_objects_is_written_estimated_and_resumed():

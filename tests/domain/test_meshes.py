@@ -1,7 +1,5 @@
 """Mesh files. A linear head is exact on any straight mesh, so its error tests the reader and the repairs."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import meshio
@@ -10,7 +8,7 @@ import pytest
 
 import darcyx
 from darcyx.formats.meshes.gmsh_files import gmsh_session
-from support import COLUMN, MPIRUN, command, save, solve
+from support import COLUMN, command, python, save, solve
 
 POINTS = np.array([[0, 0, 0], [4, 0, 0], [10, 0, 0], [0, 2, 0], [4, 2, 0], [10, 2, 0]], dtype=float)
 TRIANGLES = np.array([[0, 1, 4], [0, 3, 4], [1, 2, 5], [5, 1, 4]])  # some are clockwise
@@ -167,7 +165,7 @@ for cell in ("triangle", "quadrilateral", "tetrahedron", "hexahedron"):
 
 
 def test_what_dolfinx_writes_on_two_ranks():
-    subprocess.run([MPIRUN, "-n", "2", sys.executable, "-c", WRITER], check=True, timeout=200)
+    python("-c", WRITER, ranks=2)
     by_field = {"material.conductivity": {"field": "K"}}
     by_tags = {"material.7.conductivity": 3e-5, "boundary": {"7": {"head": 1}, "xmax": {"head": 0}}}
     by_place = {"regions.sand": "x > 4", "material.sand.conductivity": 3e-5}

@@ -2,8 +2,6 @@
 
 import json
 import math
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -11,7 +9,7 @@ from pytest import approx
 from scipy.special import erfc, exp1
 
 import darcyx
-from support import MPIRUN, ROOT, command
+from support import ROOT, command, python
 
 WAVES = math.pi * (np.arange(20) + 0.5)
 TERZAGHI = np.exp(-0.3 * WAVES**2)  # at the time factor 0.3
@@ -72,10 +70,7 @@ def value_at(summary, path):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_each_gives_its_right_value(ranks):
     settings = json.dumps({name: values for name, (values, _) in FAULTS.items()})
-    python = [sys.executable, "-W", "error::RuntimeWarning", "-c", SCRIPT, ROOT / "tests" / "faults", settings]
-    done = subprocess.run([MPIRUN, "-n", str(ranks), *python], capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0, done.stderr
-    summaries = json.loads(done.stdout)
+    summaries = json.loads(python("-c", SCRIPT, ROOT / "tests" / "faults", settings, ranks=ranks))
     for name, (_, expected) in FAULTS.items():
         for path, (value, tolerance) in expected.items():
             assert value_at(summaries[name], path) == approx(value, rel=tolerance, abs=0), f"{name}: {path}"

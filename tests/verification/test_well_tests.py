@@ -3,8 +3,6 @@
 import functools
 import itertools
 import math
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -14,7 +12,7 @@ from scipy.special import exp1, kve
 
 import darcyx
 from references import axisymmetric_inflow, from_laplace
-from support import MPIRUN, box, make
+from support import box, make, python
 
 K, STORAGE, THICKNESS, RADIUS, RATE = 2e-4, 1e-5, 10, 0.1, 5e-3
 T, S = K * THICKNESS, STORAGE * THICKNESS
@@ -264,11 +262,7 @@ def test_on_one_rank(name):
 
 
 def test_on_two_ranks():
-    done = subprocess.run(
-        [MPIRUN, "-n", "2", sys.executable, "-m", "mpi4py", __file__], capture_output=True, text=True, timeout=900
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert done.stdout.count("held") == 2 * len(CHECKS)
+    assert python(__file__, ranks=2).count("held") == 2 * len(CHECKS)
 
 
 if __name__ == "__main__":

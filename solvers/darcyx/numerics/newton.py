@@ -141,7 +141,6 @@ class Newton:
                 return
             self._is_current = True
             self._snes.solve(None, self._x)
-            self._is_current = False
 
     @property
     def last_iterations(self) -> int:
@@ -150,6 +149,7 @@ class Newton:
 
     def _function(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         if self._is_current:
+            self._is_current = False
             return
         if self._searched:
             f.array[:], self._searched = self._trial, False
