@@ -1,6 +1,8 @@
 """Sweeps of a column, whose flow is 0.2 × conductivity × head."""
 
 import gc
+import os
+import subprocess
 from pathlib import Path
 
 import pandas
@@ -9,7 +11,7 @@ from mpi4py import MPI
 
 import darcyx
 from darcyx.studies.designs import design
-from support import COLUMN, command, make, save
+from support import COLUMN, DARCYX, MPIRUN, command, make, save
 
 K, HEAD = "material.conductivity", "boundary.xmin.head"
 
@@ -82,3 +84,37 @@ def test_members_leave_no_communicators_or_objects_behind():
     census()
     before, after = census(), census()
     assert after[0] <= before[0] + 10 and after[1] <= before[1]
+
+
+# Python runs this in each process that it starts.
+FAULTY = """
+import darcyx.simulation, os, signal
+step = darcyx.simulation.Simulation._step
+def faulty(self):
+    if self._case.to_dict()["boundary"]["xmin"]["head"] == 13:
+        os.kill(os.getpid(), signal.SIGKILL)
+    step(self)
+darcyx.simulation.Simulation._step = faulty
+"""
+
+
+@pytest.fixture
+def faulty(tmp_path):
+    """A head of 13 kills its process."""
+    Path("sitecustomize.py").write_text(f"import sys\nif 'darcyx' in ' '.join(sys.orig_argv[1:4]): exec({FAULTY!r})")
+    return {"PYTHONPATH": os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])}
+
+
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_a_member_that_kills_its_process_costs_no_other(faulty, ranks):
+    command("sweep", save(COLUMN), "--vary", f"{HEAD}=1,13,2,3", env=faulty, ranks=ranks, code=1)
+    table = pandas.read_csv("case.sweep/sweep.csv")
+    assert table["inflow.xmin"].dropna().tolist() == pytest.approx([2e-6, 4e-6, 6e-6])
+    assert "was killed" in table["error"][1]
+
+
+def test_a_member_that_killed_a_team_comes_last_the_next_time(faulty):
+    words = [MPIRUN, "-n", "2", DARCYX, "sweep", save(COLUMN), "--vary", f"{HEAD}=13,1,2", "--ranks-per-run", "2"]
+    for _ in range(2):
+        assert subprocess.run(words, env=os.environ | faulty, capture_output=True, timeout=200).returncode
+    assert pandas.read_csv("case.sweep/sweep.csv")["status"].tolist() == ["running", "completed", "completed"]

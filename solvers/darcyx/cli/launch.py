@@ -61,7 +61,7 @@ def relaunch(ranks: int) -> None:
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         start_new_session=True,
-        preexec_fn=_die_with_parent,
+        preexec_fn=die_with_parent,
     )
     pipes = ((child.stdout, sys.stdout), (child.stderr, sys.stderr))
     relays = [threading.Thread(target=_relay, args=pair, daemon=True) for pair in pipes]
@@ -88,7 +88,7 @@ def _relay(source: IO[bytes], target: TextIO) -> None:
         write_out(target, decoder.decode(chunk))
 
 
-def _die_with_parent() -> None:
+def die_with_parent() -> None:
     import ctypes
 
     if sys.platform == "linux":

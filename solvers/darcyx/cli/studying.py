@@ -3,12 +3,14 @@
 import sys
 import time
 from collections import Counter
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from darcyx.cli.failures import FAILED, RESUMABLE
 from darcyx.cli.launch import Interrupts, is_first, write_out
 from darcyx.cli.messages import print_notes, say, say_table
+from darcyx.cli.worker import Worker
 
 if TYPE_CHECKING:
     from darcyx.case.case import Case
@@ -28,7 +30,10 @@ def sweep_case(
         error = f": {row['error'].splitlines()[0]}" if "error" in row else ""
         write_out(sys.stdout, f"{row['status']:9}  {values}{error}\n")
 
-    rows = sweep(case, vary, output, shard=shard, progress=show, interrupted=interrupted, **options)
+    with closing(Worker()) as worker:
+        rows = sweep(
+            case, vary, output, shard=shard, progress=show, interrupted=interrupted, _run_alone=worker.run, **options
+        )
     _say_totals(rows, output)
     own = list({row["run"]: row["status"] for row in rows}.values())[shard[0] % shard[1] :: shard[1]]
     return RESUMABLE if set(own) - {"completed", "failed"} else FAILED if "failed" in own else 0

@@ -31,6 +31,12 @@ def is_under_mpirun() -> bool:
     return any(rank in os.environ for _, rank in _LAUNCHERS[:-1])
 
 
+def environment_without_launcher() -> dict[str, str]:
+    """For a process that is to start an MPI of its own, alone."""
+    prefixes = ("OMPI_", "PMI_", "PMIX_", "PRTE_", "MV2_", "HYDRA_", "MPI_LOCAL", "SLURM_", "DARCYX_LAUNCHED")
+    return {name: text for name, text in os.environ.items() if not name.startswith(prefixes)}
+
+
 def forget(*prefixes: str) -> None:
     for name in [name for name in os.environ if name.startswith(prefixes)]:
         del os.environ[name]

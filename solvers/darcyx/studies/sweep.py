@@ -6,6 +6,7 @@ import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,11 @@ from darcyx.assembly.parallel import on_root, together, world
 from darcyx.case.case import Case, portable
 from darcyx.case.nesting import flattened
 from darcyx.formats.errors import CaseError
-from darcyx.numerics.errors import SolverError
 from darcyx.results.files import csv_text, read_json, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
-from darcyx.simulation import Simulation
 from darcyx.studies.designs import Member, design, in_si, read_members
-from darcyx.studies.teams import Team, quiet, team_of, turns
+from darcyx.studies.members import Summary, cut_short_at, mark_begun, mark_ended, run_member, stored
+from darcyx.studies.teams import Team, team_of, turns
 
 _FILES = ("sweep.json", "case.toml", "sweep.csv", "sweep.png", "report.html", "runs")
 _LEFT_OUT = ("format", "units", "versions", "notes")
@@ -45,6 +45,7 @@ def sweep(
     progress: Callable[[Row], None] | None = None,
     interrupted: Callable[[], bool] = lambda: False,
     comm: MPI.Comm | None = None,
+    _run_alone: Callable[[Case, Member, Path | None, Callable[[], bool]], Summary] | None = None,  # for the command
 ) -> list[Row]:
     """Run every member that `output` does not hold yet; returns the rows of sweep.csv on every rank.
 
@@ -62,26 +63,27 @@ def sweep(
         case = case.with_values({"output.fields": False})
     case = case.with_values({"output.report": False})
     names = [_name(member) for member in members]
-    folder = None
+    mine = dict(list(dict(zip(names, members, strict=True)).items())[shard[0] % shard[1] :: shard[1]])
+    folder, done = None, {}
     try:
         with team_of(comm, ranks_per_run) as team:
             with together(comm):
                 if path and comm.rank == 0:
                     folder = Folder(path, _FILES, "sweep", not overwrite, overwrite, shared=shard[1] > 1)
                     _record_plan(folder, case, members, list(plot))
-            mine = dict(list(dict(zip(names, members, strict=True)).items())[shard[0] % shard[1] :: shard[1]])
-            missing = on_root(
-                comm, lambda: [name for name in mine if not path or _stored(path, name)["status"] != "completed"]
-            )
-            done = {}
-            with turns(missing, comm, team, path and path / "runs") as own:
-                for name in own:
-                    if team.comm.allreduce(interrupted(), MPI.LOR):
-                        break
-                    summary = _run_member(case, mine[name], path and path / "runs" / name, team, interrupted)
-                    done[name] = {} if path else summary
-                    if progress and team.comm.rank == 0:
-                        progress(_row(mine[name], name, summary))
+            run = _run_alone if _run_alone and team.comm.size == 1 else partial(run_member, comm=team.comm)
+            for name in _due(list(mine), path, comm, team):
+                if team.comm.allreduce(interrupted(), MPI.LOR):
+                    continue
+                place = path / "runs" / name if path else None
+                if place and team.comm.rank == 0:
+                    mark_begun(place)
+                summary = run(case, mine[name], place, interrupted)
+                if place and team.comm.rank == 0:
+                    mark_ended(place, summary)
+                done[name] = {} if path else summary
+                if progress and team.comm.rank == 0:
+                    progress(_row(mine[name], name, summary))
         summaries = {name: summary for part in comm.allgather(done) for name, summary in part.items()}
         if path:
             return on_root(comm, lambda: collect(path))
@@ -92,6 +94,22 @@ def sweep(
     finally:
         if folder:
             folder.release()
+
+
+def _due(names: list[str], path: Path | None, comm: MPI.Comm, team: Team) -> Iterator[str]:
+    """This team's members. One that may have crashed an earlier try comes last, after the others' table is written."""
+    if path is None:
+        yield from names[team.number :: team.count]
+        return
+    runs = path / "runs"
+    missing = on_root(comm, lambda: [name for name in names if stored(runs / name)["status"] != "completed"])
+    suspects = on_root(comm, lambda: {name for name in missing if cut_short_at(runs / name)})
+    yield from turns([name for name in missing if name not in suspects], comm, team, runs)
+    if suspects:
+        on_root(comm, lambda: len(collect(path)))
+        # The longest untried first, so that the one that crashes cannot stand before the others every time.
+        ordered = on_root(comm, lambda: sorted(suspects, key=lambda name: cut_short_at(runs / name)))
+        yield from turns(ordered, comm, team, runs)
 
 
 def _check_any_is_valid(case: Case, members: list[Member]) -> None:
@@ -145,37 +163,6 @@ def _record_plan(folder: Folder, case: Case, members: list[Member], plot: list[s
     (folder.path / "runs").mkdir(exist_ok=True)
 
 
-def _run_member(
-    case: Case, member: Member, path: Path | None, team: Team, interrupted: Callable[[], bool]
-) -> dict[str, Any]:
-    # Alone, a member can fail in any way and leave the others unharmed; a team must fail together.
-    survivable = Exception if team.comm.size == 1 else (CaseError, SolverError, OSError)
-    try:
-        with quiet():
-            simulation = Simulation(case.with_values(member), path, resume=path is not None, comm=team.comm)
-            for _ in simulation:
-                if interrupted():
-                    simulation.stop()
-            summary = simulation.result().summary
-    except survivable as error:
-        summary = {"status": "failed", "error": str(error) or type(error).__name__}
-    if path and team.comm.rank == 0:
-        with suppress(OSError):
-            path.with_suffix(".error").unlink(missing_ok=True)
-            if summary["status"] == "failed":
-                write_text(path.with_suffix(".error"), summary["error"])
-    return summary
-
-
-def _stored(folder: Path, name: str) -> dict[str, Any]:
-    run = folder / "runs" / name
-    with suppress(OSError):
-        return {"status": "failed", "error": run.with_suffix(".error").read_text(encoding="utf-8")}
-    with suppress(CaseError):
-        return read_json(run / "summary.json", FORMAT)
-    return {"status": "pending"}
-
-
 def _cells(path: str, item: Any) -> Row:
     """A value of a summary as cells of a table: a vector or a range takes several."""
     if path == "warnings":
@@ -209,7 +196,7 @@ def collect(folder: Path) -> list[Row]:
     with (folder / ".collect").open("a") as turn:
         with suppress(OSError):
             fcntl.flock(turn, fcntl.LOCK_EX)  # so that the last shard to write has seen all the others' members
-        rows = [_row(member, _name(member), _stored(folder, _name(member))) for member in plan["members"]]
+        rows = [_row(member, _name(member), stored(folder / "runs" / _name(member))) for member in plan["members"]]
         columns = list(dict.fromkeys([*plan["keys"], "status", *(column for row in rows for column in row)]))
         cells = (
             [json.dumps(cell) if isinstance(cell := row.get(column), list | dict) else cell for column in columns]

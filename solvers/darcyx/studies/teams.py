@@ -3,7 +3,7 @@
 import logging
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -32,14 +32,13 @@ def team_of(everyone: MPI.Comm, ranks_per_run: int) -> Iterator[Team]:
     comm.Free()
 
 
-@contextmanager
-def turns(names: list[str], everyone: MPI.Comm, team: Team, folder: Path | None) -> Iterator[Iterable[str]]:
-    """The names that fall to this team. With a folder, each goes to the first team that is free.
+def turns(names: list[str], everyone: MPI.Comm, team: Team, folder: Path) -> Iterator[str]:
+    """The names that fall to this team: each goes to the first that is free. All teams must go through to the end.
 
-    It claims one by making a file, which needs no attention from a rank that is busy.
+    A team claims one by making a file, which needs no attention from a rank that is busy.
     """
-    if folder is None or team.count == 1:
-        yield names[team.number :: team.count]
+    if team.count == 1:
+        yield from names
         return
     claims = Path(on_root(everyone, lambda: tempfile.mkdtemp(prefix=".claims-", dir=folder)))
 
@@ -52,7 +51,7 @@ def turns(names: list[str], everyone: MPI.Comm, team: Team, folder: Path | None)
 
     # Each team begins with its own share, so that the teams seldom try the same file.
     own = names[team.number :: team.count]
-    yield (name for name in dict.fromkeys([*own, *reversed(names)]) if on_root(team.comm, partial(claim, name)))
+    yield from (name for name in dict.fromkeys([*own, *reversed(names)]) if on_root(team.comm, partial(claim, name)))
     everyone.Barrier()
     if everyone.rank == 0:
         shutil.rmtree(claims, ignore_errors=True)

@@ -1,0 +1,64 @@
+"""One member of a sweep: running it, and what the sweep's folder knows of it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from darcyx.case.case import Case
+from darcyx.formats.errors import CaseError
+from darcyx.numerics.errors import SolverError
+from darcyx.results.files import read_json, write_text
+from darcyx.results.folder import FORMAT
+from darcyx.simulation import Simulation
+from darcyx.studies.designs import Member
+from darcyx.studies.teams import quiet
+
+type Summary = dict[str, Any]
+
+
+def run_member(
+    case: Case, member: Member, path: Path | None, interrupted: Callable[[], bool], comm: MPI.Comm
+) -> Summary:
+    # Alone, a member can fail in any way and leave the others unharmed; a team must fail together.
+    survivable = Exception if comm.size == 1 else (CaseError, SolverError, OSError)
+    try:
+        with quiet():
+            simulation = Simulation(case.with_values(member), path, resume=path is not None, comm=comm)
+            for _ in simulation:
+                if interrupted():
+                    simulation.stop()
+            return simulation.result().summary
+    except survivable as error:
+        return {"status": "failed", "error": str(error) or type(error).__name__}
+
+
+def mark_begun(run: Path) -> None:
+    """The mark outlives a process that dies."""
+    with suppress(OSError):
+        run.with_suffix(".begun").touch()
+
+
+def mark_ended(run: Path, summary: Summary) -> None:
+    with suppress(OSError):
+        run.with_suffix(".begun").unlink(missing_ok=True)
+        run.with_suffix(".error").unlink(missing_ok=True)
+        if summary["status"] == "failed":
+            write_text(run.with_suffix(".error"), summary["error"])
+
+
+def cut_short_at(run: Path) -> float:
+    """When a try began that never ended, or 0."""
+    with suppress(OSError):
+        return run.with_suffix(".begun").stat().st_mtime
+    return 0
+
+
+def stored(run: Path) -> Summary:
+    with suppress(OSError):
+        return {"status": "failed", "error": run.with_suffix(".error").read_text(encoding="utf-8")}
+    with suppress(CaseError):
+        return read_json(run / "summary.json", FORMAT)
+    return {"status": "pending"}
