@@ -22,6 +22,7 @@ from darcyx.assembly.parallel import together, total, world
 from darcyx.case.case import Case, portable
 from darcyx.domain.build import as_first_released, build_domain
 from darcyx.domain.domain import Domain
+from darcyx.domain.gridded import problem_on_all_ranks
 from darcyx.formats.errors import CaseError, blame
 from darcyx.models.base import Forms, Model
 from darcyx.models.catalogue import model_class
@@ -112,8 +113,8 @@ class Simulation:
         if resume and self._path is None:
             raise CaseError("resuming needs the output folder")
         try:
+            self._problem = problem_on_all_ranks(case, self._comm)
             with together(self._comm):
-                self._problem = case._problem
                 if self._path and self._comm.rank == 0:
                     self._folder = run_folder(self._path, resume, overwrite)
             with blame(file=case.path):
@@ -259,7 +260,7 @@ class Simulation:
         if self._comm.rank == 0:
             for warning in summary["warnings"]:
                 log.warning(warning)
-            if archive and archive.frames and status == "completed" and self._problem.output.report:
+            if archive and archive.fields.frames and status == "completed" and self._problem.output.report:
                 draw_report(archive.path, summary["cells"])
         self._release()
 

@@ -11,6 +11,8 @@ from mpi4py import MPI
 from darcyx.formats.errors import CaseError
 from darcyx.formats.launchers import launched_copies
 
+_IN_TURN = 1204  # a tag of messages
+
 
 def world() -> MPI.Comm:
     """All ranks; refuses to go on as one of many copies that do not know of each other."""
@@ -47,6 +49,25 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
         result = work() if comm.rank == 0 else None
     shared: T = result if comm.size == 1 else comm.bcast(result)  # type: ignore[assignment]
     return shared
+
+
+@contextmanager
+def in_turn[T](comm: MPI.Comm, mine: T) -> Iterator[Iterator[T]]:
+    """Rank 0 gets what each rank has, one after another, and so never holds it all. The others get nothing."""
+
+    def arriving() -> Iterator[T]:
+        if comm.rank == 0:
+            yield mine
+            yield from (comm.recv(source=rank, tag=_IN_TURN) for rank in range(1, comm.size))
+
+    if comm.rank:
+        comm.ssend(mine, 0, _IN_TURN)
+    items = arriving()
+    try:
+        yield items
+    finally:
+        for _ in items:  # after an error, no rank is left waiting
+            pass
 
 
 def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:

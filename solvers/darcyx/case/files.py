@@ -6,12 +6,14 @@ from pathlib import Path
 
 from darcyx.formats.account import Account, listed
 from darcyx.formats.coordinates import System
+from darcyx.formats.grid import Grid
 
 
 @dataclass
 class Files:
     uses: list[tuple[str, Path | None, Account]] = field(default_factory=list)  # by key; no path for lists in the case
     systems: dict[str, System] = field(default_factory=dict)  # by the file's name
+    grids: dict[str, Grid] = field(default_factory=dict)  # by the key and what it says
 
     def account(self, key: str, path: Path | None) -> Account:
         self.uses.append((key, path, Account()))

@@ -16,6 +16,7 @@ from darcyx.case.gases import GasTable
 from darcyx.case.physics import Physics
 from darcyx.case.read_numbers import Parameters
 from darcyx.case.values import Series, Value
+from darcyx.formats.grid import Grid
 from darcyx.formats.polygons import Polygon
 
 LARGEST_BDF2_RATIO = 2.4  # of one step to the last: BDF2 is stable below 1 + √2 (Grigorieff 1983)
@@ -191,6 +192,7 @@ class Output:
     checkpoint_every: int | None
     checkpoint_interval: float
     units: dict[str, ShownUnit]  # in which to show each quantity
+    one_file: bool  # for all frames and ranks
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,6 +232,7 @@ class Problem:
     key_units: dict[str, str]  # in SI
     unit_is_given: bool  # whether the case names the mesh's unit
     own_functions: list[Value]  # every value that is a component of a DOLFINx function
+    large_grids: dict[Grid, str]  # those that are used in cells, with their keys
     refinements: int = 0  # how often every cell of the mesh is halved
 
     @property

@@ -18,6 +18,14 @@ KEYS = ("file", "unit", "keyword", "column", "grid", "rows", "sheet", "scale", "
 
 
 def read_gridded(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | None) -> Grid:
+    """Unless another rank has read it already."""
+    name, known = f"{key} = {table}", reader.files.grids
+    if name not in known:
+        known[name] = _read(reader, table, key, unit)
+    return known[name]
+
+
+def _read(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | None) -> Grid:
     only(table, *KEYS)
     counts = table.get("grid")
     if counts is not None and not (

@@ -58,7 +58,9 @@ def read_output(section: schema.Output, values: ValueReader, physics: Physics) -
         times = np.sort([values.time(item, "output.times") for item in section.times])
     wall_clock = values.positive(section.checkpoint_interval, "output.checkpoint_interval", "s") or math.inf
     shown = _shown_units(section.units, physics, values)
-    return Output(fields, every, times, section.report, section.checkpoint_every, wall_clock, shown)
+    return Output(
+        fields, every, times, section.report, section.checkpoint_every, wall_clock, shown, section.format == "vtkhdf"
+    )
 
 
 def read_timing(section: schema.Time, values: ValueReader, output: Output, notes: list[str]) -> Timing:

@@ -23,10 +23,14 @@ from darcyx.formats.grid import Grid
 
 # Columns of budget.csv.
 _RESERVED = {"time", "source", "recharge", "leakage", "storage", "exchange", "imbalance"}
+_SHAPING = ("mesh.active", "mesh.surfaces")  # used while the mesh is made, on one rank
 
 
-def read_problem(document: schema.Document, folder: Path) -> Problem:
-    return _Reader(document, folder).problem()
+def read_problem(document: schema.Document, folder: Path, grids: Mapping[str, Grid] | None = None) -> Problem:
+    """`grids` are those of `Files.grids` that another rank has read."""
+    reader = _Reader(document, folder)
+    reader.values.files.grids.update(grids or {})
+    return reader.problem()
 
 
 class _Reader:
@@ -124,6 +128,11 @@ class _Reader:
             files=values.files,
             key_units=values.key_units,
             unit_is_given="unit" in document.mesh.model_fields_set,
+            large_grids={
+                value.content: value.key
+                for value in values.read
+                if isinstance(value.content, Grid) and value.content.is_large and not value.key.startswith(_SHAPING)
+            },
             own_functions=[value for value in values.read if isinstance(value.content, OwnFunction)],
         )
 

@@ -166,6 +166,7 @@ class Probe(Section):
 
 class Output(Section):
     fields: bool | list[str] = _key("Write field files: true, false, or the names of some.", True)
+    format: Literal["vtu", "vtkhdf"] = _key("Of the fields: a file for each frame and rank, or one for the run.", "vtu")
     every: Any = _key(
         'Write fields every so many steps, or at an interval such as `"1 h"`; about 20 frames by default.'
     )

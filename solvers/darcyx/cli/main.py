@@ -17,7 +17,7 @@ from darcyx._version import __version__
 from darcyx.cli.failures import fail
 from darcyx.cli.launch import is_first, relaunch
 from darcyx.formats.errors import CaseError
-from darcyx.formats.launchers import leave_interactive_step
+from darcyx.formats.launchers import launched_rank, leave_interactive_step
 
 if TYPE_CHECKING:
     from darcyx.case.case import Case
@@ -60,7 +60,7 @@ def _load(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = T
     from darcyx.case.case import load, parse_setting
 
     case = load(path, {key: parse_setting(text) for key, text in _pairs(settings, "--set").items()})
-    if whole:
+    if whole and launched_rank() is None:  # under MPI, rank 0 reads large files for all
         _ = case._problem
     return case
 

@@ -20,10 +20,10 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
     from darcyx.simulation import Simulation
 
     print_notes()
-    simulation, timing = Simulation(case, output, resume=resume, overwrite=overwrite), case._problem.timing
-    model, shown = simulation._model, Shown.for_problem(case._problem)
+    simulation = Simulation(case, output, resume=resume, overwrite=overwrite)
+    model, timing, shown = simulation._model, simulation._problem.timing, Shown.for_problem(simulation._problem)
     say(
-        f"{case._problem.model}: {model.domain.cell_count:,} cells, {model.unknown_count():,} unknowns,"
+        f"{model.problem.model}: {model.domain.cell_count:,} cells, {model.unknown_count():,} unknowns,"
         f" {model.domain.comm.size} rank(s)"
     )
     if steps := simulation._loop.clock.steps:

@@ -83,9 +83,10 @@ def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np
 def _refuse_inner_facets(domain: Domain, group: str, boundary: Boundary) -> None:
     inner = domain.inner_facets.get(group, np.empty((0, 3)))
     inner = inner if boundary.where is None else inner[domain.frame.select(boundary.where, inner)]
-    if len(inner):
+    if found := [item for item in domain.comm.allgather((len(inner), inner[:1])) if item[0]]:
         raise CaseError(
-            f"{len(inner)} facet(s) of the group lie inside the mesh, the first at {domain.frame.place(inner[0])}, and"
+            f"{sum(count for count, _ in found)} facet(s) of the group lie inside the mesh, the first at"
+            f" {domain.frame.place(found[0][1][0])}, and"
             " a condition holds only on the outer boundary. Cut the mesh open there, or choose the rest with `where`",
             f"boundary.{boundary.name}",
         )

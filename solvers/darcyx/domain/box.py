@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from darcyx.assembly.shares import even_share
 from darcyx.case.problem import Box
 
 # Corners of a brick are numbered with x as the lowest bit; 4 is the centre of a crossed rectangle.
@@ -36,7 +37,7 @@ def cell_count(box: Box) -> int:
 
 
 def _share(count: int, rank: int, ranks: int) -> np.ndarray:
-    return np.arange(count * rank // ranks, count * (rank + 1) // ranks)
+    return np.r_[even_share(count, rank, ranks)]
 
 
 def _unravel(numbers: np.ndarray, counts: np.ndarray | tuple[int, ...]) -> np.ndarray:

@@ -2,21 +2,23 @@
 
 from dataclasses import replace
 
-import basix.ufl
-import dolfinx
 import numpy as np
-import ufl
 from mpi4py import MPI
 
-from darcyx.assembly.parallel import count_nodes, on_root
+from darcyx.assembly.parallel import count_nodes, together
 from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem, Radial
-from darcyx.domain import box, own_functions, own_mesh
+from darcyx.domain import box, gridded, own_functions, own_mesh
 from darcyx.domain.domain import Domain
+from darcyx.domain.partition import Parts, distribute
 from darcyx.domain.sampling import Frame
+from darcyx.domain.spread_mesh import spread_domain
 from darcyx.domain.whole_mesh import whole_mesh
 from darcyx.formats.coordinates import looks_like_degrees
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.limits import check_cells
+from darcyx.formats.meshes.xdmf_layout import Irregular
+
+_LARGE_MESH = 1_000_000  # cells
 
 
 def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight: bool, ghosts: bool) -> Domain:
@@ -36,7 +38,9 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
             mesh = box.block_mesh(shape, comm)
         domain = Domain(comm, mesh, frame, frame.lower, None)
     else:
-        domain = _from_whole_mesh(problem, comm, simplices, straight, ghosts)
+        build = _from_file if isinstance(shape, MeshFile) else _from_whole_mesh
+        domain = build(problem, comm, simplices, straight, ghosts)
+    domain.gridded = gridded.at_own_cells(domain, problem)
     domain.functions = {value: own_functions.copied(domain, value) for value in problem.own_functions}
     frame = domain.frame
     if (
@@ -74,39 +78,47 @@ def as_first_released(problem: Problem) -> Problem | None:
     return None
 
 
+def _from_file(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:
+    """XDMF is read by all ranks together where it can be."""
+    shape, reason = problem.mesh, "only XDMF can be read in parallel"
+    assert isinstance(shape, MeshFile)
+    if comm.size > 1 and shape.path.suffix.lower() in (".xdmf", ".xmf"):
+        try:
+            return spread_domain(problem, comm, simplices, ghosts)
+        except Irregular as irregular:
+            reason = str(irregular)
+    domain = _from_whole_mesh(problem, comm, simplices, straight, ghosts)
+    if comm.size > 1 and domain.cell_count > _LARGE_MESH:
+        domain.note(f"one rank has read the whole of {shape.path.name}, since {reason}")
+    return domain
+
+
 def _from_whole_mesh(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:
+    """Rank 0 makes and checks it, and gives each rank its part."""
     shape = problem.mesh
     given = own_mesh.gathered(shape, comm) if isinstance(shape, OwnMesh) else None
-    with blame("mesh.file" if isinstance(shape, MeshFile) else "mesh"):
-        data, frame, pieces = on_root(comm, lambda: whole_mesh(problem, given, simplices, straight))
+    with blame("mesh.file" if isinstance(shape, MeshFile) else "mesh"), together(comm):
+        whole = whole_mesh(problem, given, simplices, straight) if comm.rank == 0 else None
+    parts = Parts(comm, whole)
+    data, frame = parts.outline.data, parts.outline.frame
     mesh, origin = None, frame.lower
-    if given and isinstance(shape, OwnMesh):
-        if reason := own_mesh.obstacle(shape, given, data, comm, ghosts):
+    if isinstance(shape, OwnMesh):
+        if reason := own_mesh.obstacle(shape, given, whole.data if whole else None, comm, ghosts):
             data = data.noted(f"the results are on a copy of mesh.dolfinx, since {reason}")
         else:
             mesh, origin = shape.mesh, np.zeros(3)
     if mesh is None:
-        cells = np.array_split(data.cells, comm.size)[comm.rank]
-        points = np.array_split((data.points - origin)[:, frame.axes], comm.size)[comm.rank]
-        mesh = distribute(comm, data.cell, 1 + data.curved, cells, points, ghosts)
-    domain = Domain(comm, mesh, frame, origin, data)
-    if pieces.any():
-        domain.pieces = pieces[domain.cell_ids]
-        domain.notes.append(
-            f"the mesh falls into {pieces.max() + 1} pieces that share no facet, so nothing flows between them"
-        )
+        cells, points = parts.take(lambda whole: whole.data.cells), parts.take(lambda whole: whole.data.points)
+        mesh = distribute(comm, data.cell, 1 + data.curved, cells, (points - origin)[:, frame.axes], ghosts)
+    ids = np.array(mesh.topology.original_cell_index)
+    groups = parts.groups(ids)
+    domain = Domain(comm, mesh, parts.frame(groups.rows), origin, groups)
+    domain.notes += data.notes
+    domain.warnings += data.warnings
+    domain.set_pieces(parts.take(lambda whole: whole.pieces, ids))
     return domain
 
 
 def _box_frame(shape: Box) -> Frame:
     lower, upper = (np.pad(corner, (0, 3 - len(corner))) for corner in (shape.lower, shape.upper))
     return Frame(tuple(range(len(shape.cells))), lower, upper, box.cell_count(shape), edges=shape.edges or ())
-
-
-def distribute(
-    comm: MPI.Comm, cell: str, degree: int, cells: np.ndarray, points: np.ndarray, ghosts: bool
-) -> dolfinx.mesh.Mesh:
-    mode = dolfinx.mesh.GhostMode.shared_facet if ghosts else dolfinx.mesh.GhostMode.none
-    partitioner = dolfinx.mesh.create_cell_partitioner(mode, 2) if comm.size > 1 else None
-    element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
-    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import dataclass, field
 
 import basix
 import basix.ufl
@@ -12,40 +13,56 @@ from mpi4py import MPI
 
 from darcyx.assembly.cells import Cells
 from darcyx.assembly.forms import Constant
+from darcyx.assembly.parallel import largest
 from darcyx.case.problem import Point, Radial
 from darcyx.case.values import Value
 from darcyx.domain.sampling import Frame
 from darcyx.formats.errors import CaseError, match
-from darcyx.formats.meshes.mesh_data import MeshData
+from darcyx.formats.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """What `MeshData` says under the same names, for one rank's cells."""
+
+    rows: np.ndarray
+    regions: dict[str, np.ndarray] = field(default_factory=dict)
+    facet_groups: dict[str, np.ndarray] = field(default_factory=dict)
+    region_numbers: dict[str, str] = field(default_factory=dict)
+    boundary_numbers: dict[str, str] = field(default_factory=dict)
+    inner_facets: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 class Domain(Cells):
     """The DOLFINx mesh is measured from `origin`, so that map coordinates cost no digits; `x` is the true position."""
 
     def __init__(
-        self, comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, frame: Frame, origin: np.ndarray, data: MeshData | None
+        self, comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, frame: Frame, origin: np.ndarray, groups: Groups | None
     ) -> None:
         super().__init__(comm, mesh)
         self.frame, self.origin, topology = frame, origin, mesh.topology
         self.cell_ids: np.ndarray = np.array(topology.original_cell_index)  # the same on any number of ranks
-        self.rows: np.ndarray = data.rows[self.cell_ids] if data else self.cell_ids
-        self.regions = {name: members[self.rows] for name, members in data.regions.items()} if data else {}
-        self.facet_groups = data.facet_groups if data else {}
-        self.region_numbers = data.region_numbers if data else {}
-        self.boundary_numbers = data.boundary_numbers if data else {}
-        self.inner_facets = data.inner_facets if data else {}
-        self.warnings = list(data.warnings) if data else []
+        self.convex = groups is None  # known only of a whole box
+        groups = groups or Groups(self.cell_ids)
+        self.rows, self.regions, self.region_numbers = groups.rows, groups.regions, groups.region_numbers
+        self.facet_groups, self.boundary_numbers = groups.facet_groups, groups.boundary_numbers
+        self.inner_facets = groups.inner_facets
+        self.warnings: list[str] = []
         self.pieces: np.ndarray | None = None  # where the mesh falls apart, each cell's piece
-        self.convex = data is None  # known only of a whole box
         self.thickness = 1.0
         self.radial: Radial | None = None
         self.functions: dict[Value, dolfinx.fem.Function] = {}  # the user's own, on these cells
-        self.notes += data.notes if data else ()
+        self.gridded: dict[Grid, np.ndarray] = {}  # at these cells, the values of grids that one rank holds
         local, offset = ufl.SpatialCoordinate(mesh), Constant(mesh, origin)
         self.x = [
             local[frame.axes.index(axis)] + offset[axis] if axis in frame.axes else offset[axis] for axis in range(3)
         ]
         self.elevation = self.x[frame.axes[-1]]
+
+    def set_pieces(self, pieces: np.ndarray) -> None:
+        if (count := int(largest(self.comm, pieces)) + 1) > 1:
+            self.pieces = pieces
+            self.note(f"the mesh falls into {count} pieces that share no facet, so nothing flows between them")
 
     @property
     def axis_names(self) -> list[str]:
@@ -87,6 +104,8 @@ class Domain(Cells):
 
     def sample(self, value: Value, points: np.ndarray, cells: np.ndarray, time: float) -> np.ndarray:
         """A scalar value at points, each in one of these cells; NaN where there is no data."""
+        if isinstance(value.content, Grid) and value.content in self.gridded:
+            return np.asarray(self.gridded[value.content][cells])
         if value not in self.functions:
             return self.frame.sample(value, points, self.rows[cells], time)
         local = np.pad((points - self.origin)[:, self.frame.axes], ((0, 0), (0, 3 - self.dimension)))

@@ -23,8 +23,8 @@ def _same_ranks(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> bool:
     return mesh.comm.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)
 
 
-def gathered(own: OwnMesh, comm: MPI.Comm) -> MeshData:
-    """Cells and points in the order in which DOLFINx was given them; each tag is a group, named by its number."""
+def gathered(own: OwnMesh, comm: MPI.Comm) -> MeshData | None:
+    """On rank 0: cells and points in the order in which DOLFINx was given them, and a group for each tag's number."""
     mesh = own.mesh
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise CaseError(f"must be a dolfinx.mesh.Mesh, not {str(mesh)[:60]}", "mesh.dolfinx")
@@ -34,12 +34,12 @@ def gathered(own: OwnMesh, comm: MPI.Comm) -> MeshData:
         raise CaseError(f"needs cells of first or second order, of one of: {', '.join(_SHAPES)}", "mesh.dolfinx")
 
     def joined(local: np.ndarray) -> np.ndarray:
-        return np.concatenate(mesh.comm.allgather(local))
+        return np.concatenate(mesh.comm.gather(local) or [local[:0]])
 
     owned = topology.index_map(topology.dim).size_local
     names = np.asarray(geometry.input_global_indices)
     all_names = joined(names)
-    points = np.zeros((all_names.max() + 1, 3))
+    points = np.zeros((all_names.max(initial=0) + 1, 3))
     points[all_names] = joined(geometry.x)
     cells, places = joined(names[geometry.dofmaps[0][:owned]]), _cell_numbers(mesh)
     cells = cells[joined(places[:owned]).argsort()]
@@ -52,7 +52,8 @@ def gathered(own: OwnMesh, comm: MPI.Comm) -> MeshData:
         tags = _checked(own.facet_tags, mesh, topology.dim - 1, "mesh.facet_tags")
         facets, values = joined(names[_facet_vertices(mesh, tags.indices)]), joined(tags.values)
         groups = {str(tag): facets[values == tag] for tag in np.unique(values)}
-    return MeshData(topology.cell_name(), points, cells, np.arange(len(cells)), regions, facet_groups=groups)
+    data = MeshData(topology.cell_name(), points, cells, np.arange(len(cells)), regions, facet_groups=groups)
+    return data if comm.rank == 0 else None
 
 
 def _keeps_input_order(mesh: dolfinx.mesh.Mesh) -> bool:
@@ -90,17 +91,27 @@ def _facet_vertices(mesh: dolfinx.mesh.Mesh, facets: np.ndarray) -> np.ndarray:
     return np.asarray(dolfinx.mesh.entities_to_geometry(mesh, dimension, facets))[:, order]
 
 
-def obstacle(own: OwnMesh, given: MeshData, used: MeshData, comm: MPI.Comm, ghosts: bool) -> str | None:
-    """Why the run cannot be on the user's mesh itself. `used` is `given` as the case and the model need it."""
-    mesh, points = own.mesh, given.points[given.cells[:, 0]]
-    if not (np.array_equal(given.cells, used.cells) and np.array_equal(given.points, used.points)):
+def obstacle(own: OwnMesh, given: MeshData | None, used: MeshData | None, comm: MPI.Comm, ghosts: bool) -> str | None:
+    """Why the run cannot be on the user's mesh itself. Rank 0 has it as `given`, and as it is `used`."""
+    mesh = own.mesh
+    is_changed, is_far = comm.bcast(given and used and (_is_changed(given, used), _is_far(given)))
+    if is_changed:
         return "its cells had to be changed"
     if not _same_ranks(mesh, comm):
         return "it is not spread over the ranks"
     if mesh.geometry.dim != mesh.topology.dim or mesh.geometry.x.dtype != np.float64 or not _keeps_input_order(mesh):
         return "it is a submesh, a surface in space or of single precision"
-    if np.abs(points).max() > _FAR_FROM_ORIGIN * np.ptp(given.points[given.cells.ravel()], axis=0).max():
+    if is_far:
         return "it lies far from the origin"
     if ghosts and comm.size > 1 and not comm.allreduce(mesh.topology.index_map(mesh.topology.dim).num_ghosts):
         return "the model needs ghost cells"
     return None
+
+
+def _is_changed(given: MeshData, used: MeshData) -> bool:
+    return not (np.array_equal(given.cells, used.cells) and np.array_equal(given.points, used.points))
+
+
+def _is_far(data: MeshData) -> bool:
+    points = data.points[np.unique(data.cells)]
+    return bool(np.abs(points).max() > _FAR_FROM_ORIGIN * np.ptp(points, axis=0).max())

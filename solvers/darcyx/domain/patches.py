@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from mpi4py import MPI
 
-from darcyx.domain.build import distribute
-from darcyx.domain.domain import Domain
+from darcyx.domain.domain import Domain, Groups
+from darcyx.domain.partition import distribute
 from darcyx.domain.sampling import Frame
 from darcyx.formats.meshes.mesh_data import MeshData
 
@@ -50,4 +50,4 @@ class Patch:
         axes = tuple(range(data.dimension))
         mesh = distribute(MPI.COMM_SELF, self.cell_name, 1, data.cells, data.points[:, axes], ghosts=False)
         frame = Frame(axes, data.points.min(axis=0), data.points.max(axis=0), self.ids.size)
-        return Domain(MPI.COMM_SELF, mesh, frame, np.zeros(3), data)
+        return Domain(MPI.COMM_SELF, mesh, frame, np.zeros(3), Groups(np.array(mesh.topology.original_cell_index)))

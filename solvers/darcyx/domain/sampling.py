@@ -26,6 +26,7 @@ class Frame:
     edges: tuple[tuple[float, ...], ...] = ()  # of an uneven box
     structure: tuple[int, ...] | None = None  # the counts of a grid whose bricks the rows number
     layered: bool = False  # if so, a map serves all depths
+    held_rows: np.ndarray | None = None  # in rising order, if `cell_data` has only this rank's
 
     @property
     def slack(self) -> float:
@@ -57,12 +58,15 @@ class Frame:
                 name = match(content.name, self.cell_data, "cell data of the mesh", value.key)
                 if name in self.refused_data:
                     raise CaseError(self.refused_data[name], value.key)
-                data = self.cell_data[name]
-                if data.size != len(data):
+                data = self.in_rows(name, rows)
+                if np.prod(data.shape[1:]) != 1:
                     raise CaseError(f"'{content.name}' has several components; give one value for each cell", value.key)
-                return np.asarray(content.scale.to_si(data.ravel()[rows]), dtype=float)
+                return np.asarray(content.scale.to_si(data.ravel()), dtype=float)
         assert isinstance(content, Grid)
         return self.on_grid(value.key, content, content.values, points, rows)
+
+    def in_rows(self, name: str, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(self.cell_data[name][rows if self.held_rows is None else self.held_rows.searchsorted(rows)])
 
     def call(self, value: Value, points: np.ndarray, time: float, shape: tuple[int, ...]) -> np.ndarray:
         assert isinstance(value.content, PythonFunction)
@@ -137,9 +141,9 @@ class Frame:
 
     def is_coarser_than(self, grid: Grid) -> bool:
         if grid.extent is None or grid.counts is None or len(grid.counts) != len(self.axes):
-            return grid.extent is None and grid.values.size > self.rows
+            return grid.extent is None and grid.size > self.rows
         share = ((self.upper - self.lower)[list(self.axes)] / np.ptp(grid.extent, axis=0)).prod()
-        return bool(share * grid.values.size > 1.5 * self.rows)
+        return bool(share * grid.size > 1.5 * self.rows)
 
     def whereabouts(self, value: Value) -> str:
         """The end of a message about a gap in data that have a place of their own."""

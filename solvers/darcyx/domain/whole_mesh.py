@@ -1,7 +1,7 @@
 """A problem's whole mesh as arrays on one rank: read or made, cut to what is active, and checked."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,10 +25,23 @@ from darcyx.formats.meshes.mesh_data import MeshData
 from darcyx.formats.meshes.mesh_files import read_mesh_file
 
 
-def whole_mesh(
-    problem: Problem, given: MeshData | None, simplices: bool, straight: bool
-) -> tuple[MeshData, Frame, np.ndarray]:
-    """With each cell's piece. `given` is the user's own mesh; the other arguments are the model's needs."""
+@dataclass(frozen=True, eq=False)
+class WholeMesh:
+    data: MeshData
+    frame: Frame
+    pieces: np.ndarray  # of each cell
+
+    def outline(self) -> "WholeMesh":
+        """Without the arrays over cells and points."""
+        data, nothing = self.data, self.pieces[:0]
+        regions, cell_data = (dict.fromkeys(names, nothing) for names in (data.regions, self.frame.cell_data))
+        data = replace(data, points=data.points[:0], cells=data.cells[:0], rows=nothing, regions=regions)
+        data = replace(data, cell_data={}, inner_facets={})
+        return WholeMesh(data, replace(self.frame, cell_data=cell_data), nothing)
+
+
+def whole_mesh(problem: Problem, given: MeshData | None, simplices: bool, straight: bool) -> WholeMesh:
+    """`given` is the user's own mesh; the other arguments are the model's needs."""
     shape = problem.mesh
     data = given or _from_source(problem)
     frame = _frame(data, problem, layered=False)
@@ -49,8 +62,8 @@ def whole_mesh(
         check_cells(len(data.cells) * 2**data.dimension, 1, "mesh")
         data = refined(data)
     in_parts = problem.active or problem.layers or (isinstance(shape, Outline) and len(shape.polygons) > 1)
-    pieces = data.pieces() if foreign or in_parts else np.zeros(1, dtype=int)
-    return replace(data), frame, pieces  # a copy, which does not carry the tables of facets to the other ranks
+    pieces = data.pieces() if foreign or in_parts else np.zeros(len(data.cells), dtype=np.int8)
+    return WholeMesh(replace(data), frame, pieces)  # a copy, without the tables of facets
 
 
 def _from_source(problem: Problem) -> MeshData:

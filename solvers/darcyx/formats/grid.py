@@ -12,6 +12,8 @@ from darcyx.formats.tables.headings import UnitHints
 
 type Counts = tuple[int, ...]
 
+_LARGE = 100_000  # values; a smaller grid is read by every rank
+
 
 @dataclass(frozen=True)
 class GridRequest:
@@ -46,13 +48,33 @@ class Grid:
     system: System | None = None
     usual_unit: str | None = None  # of its values, unless the case gives one
     hints: UnitHints = field(default_factory=UnitHints)
+    left_out: int = 0  # values that another rank holds
 
     def __post_init__(self) -> None:
-        if self.counts and self.values.size != math.prod(self.counts):
+        if self.counts and self.size != math.prod(self.counts):
             raise CaseError(
                 f"{self.source} has {self.values.size} values, but the grid has {' x '.join(map(str, self.counts))}"
                 f" = {math.prod(self.counts)} cells; set `grid` if it differs from the mesh"
             )
+
+    @property
+    def size(self) -> int:
+        return self.left_out or self.values.size
+
+    @property
+    def is_large(self) -> bool:
+        return self.size > _LARGE
+
+    def hollow(self) -> "Grid":
+        """All that is known of it but its values."""
+        active = None if self.active is None else self.active[:0]
+        return replace(
+            self,
+            values=self.values[:0],
+            active=active,
+            points=None if self.points is None else self.corners,
+            left_out=self.size,
+        )
 
     @property
     def corners(self) -> np.ndarray | None:

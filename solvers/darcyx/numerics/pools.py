@@ -5,6 +5,8 @@ import numpy as np
 from dolfinx import fem
 
 from darcyx.assembly.cells import summed
+from darcyx.assembly.parallel import largest
+from darcyx.assembly.shares import components, joined_labels
 from darcyx.domain.domain import Domain
 
 
@@ -16,25 +18,13 @@ class Pools:
 
     def by_cell(self) -> tuple[np.ndarray, int]:
         """The pool of each cell of the whole mesh, or -1; and how many there are."""
-        from scipy.sparse import coo_array, csgraph
-
-        def components(count: int, pairs: np.ndarray) -> tuple[int, np.ndarray]:
-            links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
-            return csgraph.connected_components(links, directed=False) if count else (0, np.arange(0))
-
         domain, nodes = self._domain, self._heads.dofmap.list
         edges = np.column_stack([np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()])
         count, local = components(domain.local_size(self._heads), edges)
-        counts = domain.comm.allgather(count)
-        local = local + sum(counts[: domain.comm.rank])
-        owners = dolfinx.la.vector(self._heads.dofmap.index_map)
-        owners.array[:] = local
-        owners.scatter_forward()
-        same = np.unique(np.column_stack([local, owners.array.astype(int)]), axis=0)
-        count, merged = components(sum(counts), np.vstack(domain.comm.allgather(same)))
+        merged = joined_labels(domain.comm, count, self._heads.dofmap.index_map, local)
         pools = np.full(domain.local_count, -1)
         pools[domain.parents(self._heads.mesh)] = merged[local[nodes[:, 0]]]
-        return pools, count
+        return pools, int(largest(domain.comm, np.append(merged, -1))) + 1
 
     def by_entry(self, space: fem.FunctionSpace, nodes: np.ndarray, pools: np.ndarray) -> np.ndarray:
         """The pool of each owned entry of a space, or -1, from rows of its nodes and the pool of each row."""

@@ -18,9 +18,12 @@ from darcyx.results.bounds import Seen
 from darcyx.results.budget import Totals
 from darcyx.results.files import csv_text, dated, read_columns, sync, write_json, write_text
 from darcyx.results.folder import RUN_FILES, Folder
+from darcyx.results.frame_writer import FrameWriter
 from darcyx.results.identity import changed_keys, identity, mesh_identity
 from darcyx.results.places import find_landmarks
 from darcyx.results.record import Record
+
+_FEW_RANKS = 16
 
 
 def run_folder(path: Path, resume: bool, overwrite: bool) -> Folder:
@@ -40,8 +43,11 @@ class Archive:
         self.path, self._folder, self._loop, self._record = path, folder, loop, record
         self._system = loop.newton.system
         self._model, self._comm = model, self._system.comm
-        self._identity = identity(self._model, [*record.budget.log.names, *record.probes.log.names])
-        self.frames: list[frames.Frame] = []
+        names = [*record.budget.log.names, *record.probes.log.names]
+        self._identity = self._comm.bcast(identity(model, names))  # only rank 0 has the values of large grids
+        self.fields = FrameWriter(path, self._comm, model.problem.output.one_file)
+        if self._comm.size > _FEW_RANKS and model.problem.output.fields and not model.problem.output.one_file:
+            model.domain.note('each rank writes a file for each frame; output.format = "vtkhdf" makes one for the run')
         self.saved_steps: int | None = None
         self._marked = False  # landmarks.json has been written
 
@@ -77,7 +83,8 @@ class Archive:
         loop.clock, self._model.datum.value, self.saved_steps = clock, manifest["datum"], clock.steps
         record.budget.totals, record.reynolds = Totals(**manifest["totals"]), manifest["reynolds"]
         record.warnings[:0] = manifest["warnings"]
-        self.frames = [frames.Frame(**frame) for frame in manifest["frames"]]
+        self.fields.frames = [frames.Frame(**frame) for frame in manifest["frames"]]
+        on_root(self._comm, lambda: self.fields.check_fields(self._model.problem.output.fields))
         for name, log in record.logs.items():
             log.rows = on_root(self._comm, lambda name=name: self._rows(name, manifest["rows"][name]))  # type: ignore[misc]
         self._system.write(loop.state)
@@ -108,17 +115,9 @@ class Archive:
                 write_text(self.path / "case.toml", self._case)
                 for name, log in self._record.logs.items():
                     log.attach(self.path / name, self._model.problem.origin)
-                self._drop_later_frames()
+                self.fields.drop_later_frames()
         if not resumed:
             checkpoint.write_checkpoint(self.path, self._system, [], {"identity": self._identity, "case": self._case})
-
-    def _drop_later_frames(self) -> None:
-        if (self.path / "fields").exists():
-            frames.write_series(self.path, self.frames)
-            listed = [file for frame in self.frames for file in frame.files if (self.path / file).exists()]
-            kept = {path for file in listed for path in (self.path / file, *frames.files_of(self.path, file))}
-            for path in set((self.path / "fields").iterdir()) - kept:
-                path.unlink()
 
     def write_rows(self) -> None:
         with together(self._comm):
@@ -126,31 +125,12 @@ class Archive:
                 log.flush()
 
     def write_frame(self, pieces: list[vtu.Piece]) -> None:
-        comm, step, place = self._comm, self._loop.clock.steps, self.path / "fields"
-        names = [
-            frames.piece_name(piece.part, step, comm.rank if comm.size > 1 else None) if len(piece.cells) else None
-            for piece in pieces
-        ]
         landmarks = None if self._marked else find_landmarks(self._model)
         self._marked = True
-        with together(comm):
-            place.mkdir(exist_ok=True)
+        with together(self._comm):
             if landmarks and self._folder:
                 landmarks.write(self.path)
-            for piece, name in zip(pieces, names, strict=True):
-                if name:
-                    vtu.write_piece(place / name, piece)
-        written = list(zip(*comm.allgather(names), strict=True))
-        joined = [
-            frames.piece_name(piece.part, step, None).replace(".vtu", ".pvtu" if comm.size > 1 else ".vtu")
-            for piece in pieces
-        ]
-        self.frames.append(frames.Frame(self._loop.time, [f"fields/{name}" for name in joined]))
-        with together(comm):
-            if self._folder:
-                for piece, name, sources in zip(pieces, joined, written, strict=True) if comm.size > 1 else ():
-                    vtu.write_joined(place / name, piece, [source for source in sources if source])
-                frames.write_series(self.path, self.frames)
+        self.fields.write(self._loop.time, self._loop.clock.steps, pieces)
 
     def save(self) -> None:
         loop, record = self._loop, self._record
@@ -164,7 +144,7 @@ class Archive:
             "warnings": record.warnings,
             "bounds": dataclasses.asdict(record.bounds.seen),
             "rows": {name: len(log.rows) for name, log in record.logs.items()},
-            "frames": [dataclasses.asdict(frame) for frame in self.frames],
+            "frames": [dataclasses.asdict(frame) for frame in self.fields.frames],
         }
         self.write_rows()
         with together(self._comm):

@@ -5,12 +5,17 @@ Unknowns are stored by cell, under the cell's number in the input mesh, so any n
 
 import io
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from darcyx.assembly.parallel import on_root, together
+from darcyx.assembly.shares import Rows, even_share
+from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError
 from darcyx.numerics.system import System
 from darcyx.results.files import read_json, replacing, sync, write_json
@@ -32,8 +37,8 @@ def write_checkpoint(folder: Path, system: System, states: list[np.ndarray], con
     try:
         if states:
             image = _image(system, states)
-            with together(comm), replacing(place / files[comm.rank], durable=True) as partial:
-                partial.write_bytes(image)
+            with together(comm), replacing(place / files[comm.rank], durable=True) as unfinished:
+                unfinished.write_bytes(image)
 
         def commit() -> None:
             write_json(
@@ -73,45 +78,74 @@ def _image(system: System, states: list[np.ndarray]) -> bytes:
 
 
 def read_states(folder: Path, system: System, manifest: dict[str, Any]) -> list[np.ndarray]:
-    import h5py
+    model, comm = system.model, system.comm
+    stored = _Stored(folder, manifest["files"], model.domain)
+    states = []
+    for age in range(manifest["states"]):
+        parts = []
+        for number, unknown in enumerate(model.unknowns):
+            array = np.zeros(unknown.vector.array.size + 1)
+            if unknown.entries:
+                index, rows = unknown.entries(), stored.at_own_cells(f"state{age}/unknown{number}")
+                array[index] = _widened(rows, index.shape[1], unknown.trailing)[: len(index)]
+            parts.append(array[: unknown.owned])
+        nodes = on_root(comm, partial(stored.nodes, age, model.nodes.values.size))
+        states.append(np.concatenate([*parts, nodes] if comm.rank == 0 else parts))
+    return states
 
-    model = system.model
-    ids = model.domain.cell_ids
-    order = np.argsort(ids)
-    entries = {number: unknown.entries() for number, unknown in enumerate(model.unknowns) if unknown.entries}
-    arrays = [
-        [np.zeros(unknown.vector.array.size + 1) for unknown in model.unknowns] for _ in range(manifest["states"])
-    ]
-    nodes = np.zeros((manifest["states"], model.nodes.values.size))  # the first release's had nothing to remember
-    with together(system.comm):
-        found = 0
+
+class _Stored:
+    """Each rank reads an even share of the files' rows, and passes them to the ranks that now have those cells."""
+
+    def __init__(self, folder: Path, names: list[str], domain: Domain) -> None:
+        self._folder, self._names, self._comm = folder, names, domain.comm
+        comm = domain.comm
+        self._ends = np.cumsum(on_root(comm, lambda: [self._count(name) for name in names]))
+        self._share = even_share(domain.cell_count, comm.rank, comm.size)
+        missing = CaseError("the checkpoint is damaged: cells are missing", file=str(folder))
+        if self._ends[-1] != domain.cell_count:
+            raise missing
+        cells, held = self._rows("cells"), self._share.stop - self._share.start
+        if domain.any((cells < 0) | (cells >= domain.cell_count)):
+            raise missing
+        self._read, self._own = Rows(comm, held, cells), Rows(comm, held, domain.cell_ids)
+        if domain.any(self._read.deposit(np.ones_like(cells)) != 1):
+            raise missing
+
+    @contextmanager
+    def _opened(self, name: str) -> Iterator[Any]:
+        import h5py
+
         try:
-            for name in manifest["files"]:
-                with h5py.File(folder / "checkpoint" / name, "r", locking=False) as file:
-                    if "state0/nodes" in file:
-                        nodes = np.array([file[f"state{age}/nodes"][:].ravel() for age in range(len(nodes))])
-                    stored = file["cells"][:]
-                    rows = np.flatnonzero(np.isin(stored, ids))
-                    cells = order[np.searchsorted(ids[order], stored[rows])]
-                    found += rows.size
-                    for age, state in enumerate(arrays if rows.size else []):
-                        for number, index in entries.items():
-                            index, values = index[cells[cells < len(index)]], file[f"state{age}/unknown{number}"][:]
-                            values = _widened(values, index.shape[1], model.unknowns[number].trailing)
-                            state[number][index] = values[rows[cells < len(entries[number])]]
+            with h5py.File(self._folder / "checkpoint" / name, "r", locking=False) as file:
+                yield file
         except (OSError, KeyError, ValueError, RuntimeError) as error:
-            raise CaseError(f"the checkpoint is damaged: {error}", file=str(folder)) from None
-        if found != ids.size:
-            raise CaseError("the checkpoint is damaged: cells are missing", file=str(folder))
-        if nodes.shape[1] != model.nodes.values.size:
-            raise CaseError("cannot resume: other wells have a radius, or other boundaries a volume", file=str(folder))
-    fields = [
-        [array[: unknown.owned] for array, unknown in zip(state, model.unknowns, strict=True)] for state in arrays
-    ]
-    return [
-        np.concatenate([*state, own][: len(state) + (system.comm.rank == 0)])
-        for state, own in zip(fields, nodes, strict=True)
-    ]
+            raise CaseError(f"the checkpoint is damaged: {error}", file=str(self._folder)) from None
+
+    def _count(self, name: str) -> int:
+        with self._opened(name) as file:
+            return len(file["cells"])
+
+    def _rows(self, dataset: str) -> np.ndarray:
+        share, parts = self._share, []
+        with together(self._comm):
+            for name, start, end in zip(self._names, [0, *self._ends], self._ends, strict=False):
+                if start <= share.stop and share.start <= end:  # an empty part still tells the rows' width
+                    with self._opened(name) as file:
+                        parts.append(file[dataset][max(share.start - start, 0) : share.stop - start])
+        return np.concatenate(parts)
+
+    def at_own_cells(self, dataset: str) -> np.ndarray:
+        return self._own.fetch(self._read.deposit(self._rows(dataset)))
+
+    def nodes(self, age: int, size: int) -> np.ndarray:
+        """Those of the first release had nothing to remember."""
+        with self._opened(self._names[0]) as file:
+            values = file[f"state{age}/nodes"][:].ravel() if "state0/nodes" in file else np.zeros(size)
+        if values.size != size:
+            message = "cannot resume: other wells have a radius, or other boundaries a volume"
+            raise CaseError(message, file=str(self._folder))
+        return np.asarray(values)
 
 
 def _widened(rows: np.ndarray, width: int, trailing: int) -> np.ndarray:

@@ -1,9 +1,10 @@
-"""Field files: VTU pieces from each rank, joined by a PVD file that ParaView opens as one time series."""
+"""A run's frames: VTU pieces that a PVD file joins to a time series, or steps of VTKHDF files."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
+from darcyx.results import vtkhdf
 from darcyx.results.files import write_text
 from darcyx.results.vtu import Piece, read_piece
 
@@ -23,7 +24,11 @@ def write_series(folder: Path, frames: list[Frame]) -> None:
         f'<DataSet timestep="{frame.time!r}" part="{number}" name="{_part_of(file)}" file="{file}"/>'
         for frame in frames
         for number, file in enumerate(frame.files)
+        if not file.endswith(vtkhdf.SUFFIX)
     ]
+    if not lines:
+        (folder / "fields.pvd").unlink(missing_ok=True)
+        return
     write_text(
         folder / "fields.pvd",
         "\n".join(['<VTKFile type="Collection" version="0.1"><Collection>', *lines, "</Collection></VTKFile>\n"]),
@@ -40,16 +45,21 @@ def read_series(folder: Path) -> list[Frame]:
         for entry in ElementTree.parse(folder / "fields.pvd").iter("DataSet"):
             time = float(entry.attrib["timestep"])
             frames.setdefault(time, Frame(time, [])).files.append(entry.attrib["file"])
-    return list(frames.values())
+    for path in sorted(folder.glob(f"fields/*{vtkhdf.SUFFIX}"), reverse=True):  # the matrix before the conduit
+        for time in vtkhdf.read_times(path):
+            frames.setdefault(time, Frame(time, [])).files.append(f"fields/{path.name}")
+    return [frames[time] for time in sorted(frames)]
 
 
 def files_of(folder: Path, file: str) -> list[Path]:
     """The pieces of one part of a frame."""
     path = folder / file
-    if path.suffix == ".vtu":
+    if path.suffix != ".pvtu":
         return [path]
     return [path.parent / entry.attrib["Source"] for entry in ElementTree.parse(path).iter("Piece")]
 
 
 def read_frame(folder: Path, frame: Frame) -> list[Piece]:
+    if frame.files[0].endswith(vtkhdf.SUFFIX):
+        return [vtkhdf.read_piece(folder / file, frame.time) for file in frame.files]
     return [read_piece(path, _part_of(file)) for file in frame.files for path in files_of(folder, file)]

@@ -12,7 +12,7 @@ from darcyx.formats.errors import CaseError
 from darcyx.results.files import replacing, write_text
 
 # VTK's number for each, and its nodes.
-_CELLS = {
+CELLS = {
     "triangle": (5, 3),
     "quad": (9, 4),
     "tetra": (10, 4),
@@ -44,7 +44,7 @@ def _attributes(name: str, values: np.ndarray, kind: str = "Float64") -> str:
 
 
 def write_piece(path: Path, piece: Piece) -> None:
-    (number, nodes), count = _CELLS[piece.cell_type], len(piece.cells)
+    (number, nodes), count = CELLS[piece.cell_type], len(piece.cells)
     sections = {
         "Points": [("Points", piece.points, "Float64")],
         "Cells": [
@@ -96,7 +96,7 @@ def read_piece(path: Path, part: str) -> Piece:
     try:
         root = ElementTree.parse(path).getroot()
         cells, on_points = _arrays(root, "Cells"), _arrays(root, "PointData")
-        ((name, nodes),) = ((name, nodes) for name, (number, nodes) in _CELLS.items() if number == cells["types"][0])
+        ((name, nodes),) = ((name, nodes) for name, (number, nodes) in CELLS.items() if number == cells["types"][0])
         points, values = _arrays(root, "Points")["Points"], on_points or _arrays(root, "CellData")
         return Piece(part, name, points, cells["connectivity"].reshape(-1, nodes), values, bool(on_points))
     except (ElementTree.ParseError, LookupError, ValueError):

@@ -1,5 +1,8 @@
 """Cells must meet facet to facet. Where they do not, the gap would be a wall that nobody asked for."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import basix
 import numpy as np
 
@@ -11,6 +14,35 @@ _TOUCHING, _NEAR, _WITHIN = 1e-6, 2e-3, -0.05
 _CHUNK = 20_000  # cells whose neighbourhoods are searched at once
 
 
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """Some outer facets of a mesh."""
+
+    cells: np.ndarray
+    middles: np.ndarray
+    outwards: np.ndarray  # from the middle of the cell
+
+    @classmethod
+    def of(cls, data: MeshData, points: np.ndarray, facets: np.ndarray) -> Self:
+        """`facets` count those of every cell, one cell after another."""
+        corners = reference_facets(data.cell)
+        cells, local = np.divmod(facets, len(corners))
+        middles = points[data.cells[cells[:, None], corners[local]]].mean(axis=1)
+        return cls(cells, middles, middles - points[data.vertices[cells]].mean(axis=1))
+
+    @classmethod
+    def joined(cls, surfaces: list[Self], own: int) -> Self:
+        """Those of several parts of a mesh, as one of the parts sees them."""
+        cells = [part.cells if i == own else np.full_like(part.cells, -1) for i, part in enumerate(surfaces)]
+        middles, outwards = np.vstack([p.middles for p in surfaces]), np.vstack([p.outwards for p in surfaces])
+        return cls(np.concatenate(cells), middles, outwards)
+
+    def other_cells(self, data: MeshData, points: np.ndarray) -> np.ndarray:
+        """For each facet: whether another of these cells overlaps it, touches it, and is near it."""
+        probes = np.concatenate([self.middles + share * self.outwards for share in (_WITHIN, _TOUCHING, _NEAR)])
+        return _in_another_cell(data, points, probes, np.tile(self.cells, 3)).reshape(3, -1)
+
+
 def check_conformity(data: MeshData) -> MeshData:
     """Refuses overlaps and hanging nodes. Returns the mesh with warnings about cuts that may be meant."""
     from scipy.spatial import KDTree
@@ -18,11 +50,9 @@ def check_conformity(data: MeshData) -> MeshData:
     points = data.points[:, data.axes()] - data.points[data.cells[0, 0], data.axes()]
     _check_sides(data, points)
     outer = np.flatnonzero(data.is_outer)
-    cells = outer // len(reference_facets(data.cell))
-    middles = points[data.facets[outer]].mean(axis=1)
-    outwards = middles - points[data.vertices[cells]].mean(axis=1)
-    probes = np.concatenate([middles + share * outwards for share in (_WITHIN, _TOUCHING, _NEAR)])
-    overlapping, touching, near = _in_another_cell(data, points, probes, np.tile(cells, 3)).reshape(3, -1)
+    surface = Surface.of(data, points, outer)
+    middles, outwards = surface.middles, surface.outwards
+    overlapping, touching, near = surface.other_cells(data, points)
 
     def where(chosen: np.ndarray) -> str:
         first = data.points[data.facets[outer[chosen.argmax()]]].mean(axis=0)

@@ -18,7 +18,7 @@ _VERTICES = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wed
 _SECOND_ORDER = ("triangle6", "quad9", "tetra10", "hexahedron27")
 # Cell data that number the groups, as Gmsh, OpenGeoSys, FEniCS and others name them.
 _MATERIALS = ("materialids", "material_ids")
-_TAGS = ("gmsh:physical", *_MATERIALS, "cell_tags", "name_to_read", "subdomains", "cellentityids")
+TAGS = ("gmsh:physical", *_MATERIALS, "cell_tags", "name_to_read", "subdomains", "cellentityids")
 _CONDUCTING = re.compile(r"(?i)fract|fault|fissure|joint|kluft|conduit|pipe|drain|well|river|barrier|pile|wall")
 
 
@@ -31,7 +31,7 @@ def _vertices(block: Any) -> np.ndarray:
 
 
 def _tag_data(mesh: Any) -> str | None:
-    return next((name for tag in _TAGS for name in mesh.cell_data if name.lower() == tag), None)
+    return next((name for tag in TAGS for name in mesh.cell_data if name.lower() == tag), None)
 
 
 def _names(mesh: Any, dimension: int) -> dict[str, str]:

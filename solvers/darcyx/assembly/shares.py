@@ -1,0 +1,75 @@
+"""Arrays that are spread over the ranks in consecutive shares, and the rows of them that a rank needs."""
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+
+def even_share(count: int, rank: int, ranks: int) -> slice:
+    return slice(count * rank // ranks, count * (rank + 1) // ranks)
+
+
+class Rows:
+    """This rank holds the next `held` rows of some arrays, and needs the rows `wanted`, wherever they are held."""
+
+    def __init__(self, comm: MPI.Comm, held: int, wanted: np.ndarray) -> None:
+        ends = np.cumsum(comm.allgather(held))
+        first = ends[comm.rank] - held
+        is_here = (wanted >= first) & (wanted < first + held)
+        ghosts = np.unique(wanted[~is_here]).astype(np.int64)
+        owners = np.searchsorted(ends, ghosts, side="right").astype(np.int32)
+        self._comm, self._held = comm, held
+        self._numbering = dolfinx.common.IndexMap(comm, held, ghosts, owners, 1203)
+        self._places = np.where(is_here, wanted - first, held + np.searchsorted(ghosts, wanted))
+
+    def fetch(self, share: np.ndarray) -> np.ndarray:
+        """The wanted rows. A rank that holds none gives an empty array of the same type and width."""
+        vector, table = self._table(share)
+        table[: self._held] = share
+        vector.scatter_forward()
+        return np.asarray(table[self._places], dtype=share.dtype)
+
+    def deposit(self, rows: np.ndarray) -> np.ndarray:
+        """The other way: this rank's share, from what the ranks know of their wanted rows. Repeated rows add up."""
+        vector, table = self._table(rows)
+        np.add.at(table, self._places, rows)
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return np.array(table[: self._held], dtype=rows.dtype)
+
+    def _table(self, like: np.ndarray) -> tuple[dolfinx.la.Vector, np.ndarray]:
+        kind = np.float64 if like.dtype.kind == "f" else np.int64
+        vector = dolfinx.la.vector(self._numbering, int(np.prod(like.shape[1:])), kind)
+        return vector, vector.array.reshape(-1, *like.shape[1:])
+
+
+def from_root(comm: MPI.Comm, whole: np.ndarray | None, wanted: np.ndarray | None = None) -> np.ndarray:
+    """Rows of an array that rank 0 alone holds; by default an even share."""
+    if comm.size == 1:
+        assert whole is not None
+        return whole if wanted is None else np.asarray(whole[wanted])
+    count, empty = comm.bcast(None if whole is None else (len(whole), whole[:0]))
+    share, even = empty if whole is None else whole, even_share(count, comm.rank, comm.size)
+    return Rows(comm, len(share), np.arange(even.start, even.stop) if wanted is None else wanted).fetch(share)
+
+
+def joined_labels(comm: MPI.Comm, count: int, numbering: dolfinx.common.IndexMap, labels: np.ndarray) -> np.ndarray:
+    """Number connected bodies across the ranks. Each rank has found `count`, with a label for each local entry.
+
+    Returns the common number of each of this rank's bodies.
+    """
+    counts = comm.allgather(count)
+    first = sum(counts[: comm.rank])
+    owners = dolfinx.la.vector(numbering, dtype=np.int64)
+    owners.array[:] = labels + first
+    owners.scatter_forward()
+    ghosts = slice(numbering.size_local, None)
+    same = np.unique(np.column_stack([labels[ghosts] + first, owners.array[ghosts]]), axis=0)
+    return components(sum(counts), np.vstack(comm.allgather(same)))[1][first : first + count]
+
+
+def components(count: int, pairs: np.ndarray) -> tuple[int, np.ndarray]:
+    """How many connected bodies these pairs make of `count` things, and the body of each."""
+    from scipy.sparse import coo_array, csgraph
+
+    links = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
+    return csgraph.connected_components(links, directed=False) if count else (0, np.arange(0))

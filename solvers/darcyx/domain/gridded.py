@@ -1,0 +1,55 @@
+"""Large gridded data under MPI: rank 0 alone reads a file, and each rank gets the values at its own cells."""
+
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from darcyx.assembly.parallel import in_turn, on_root, together
+from darcyx.case.case import Case
+from darcyx.case.problem import Problem
+from darcyx.case.reader import read_problem
+from darcyx.domain.domain import Domain
+from darcyx.formats.errors import CaseError, blame
+from darcyx.formats.grid import Grid
+
+
+def problem_on_all_ranks(case: Case, comm: MPI.Comm) -> Problem:
+    """On the other ranks, its large grids have no values."""
+
+    def outlines() -> tuple[dict[str, Grid], list[str], list[str]]:
+        problem = case._problem
+        grids = {name: grid.hollow() for name, grid in problem.files.grids.items() if grid.is_large}
+        return grids, problem.notes, problem.warnings
+
+    if comm.size == 1:
+        return case._problem
+    grids, notes, warnings = on_root(comm, outlines)
+    with together(comm):
+        if comm.rank == 0 or "_problem" in vars(case):
+            return case._problem
+        with blame(file=case.path):
+            return replace(read_problem(case._document, case._folder, grids), notes=notes, warnings=warnings)
+
+
+def at_own_cells(domain: Domain, problem: Problem) -> dict[Grid, np.ndarray]:
+    """Rank 0 answers the others in turn, so that it never has more than one's cells."""
+    comm, grids = domain.comm, problem.large_grids
+    if not grids or comm.size == 1:
+        return {}
+
+    def answer(points: np.ndarray, rows: np.ndarray) -> list[np.ndarray] | CaseError:
+        try:
+            return [domain.frame.on_grid(key, grid, grid.values, points, rows) for grid, key in grids.items()]
+        except CaseError as error:
+            return error
+
+    with in_turn(comm, (domain.midpoints, domain.rows)) as questions:
+        for rank, question in enumerate(questions):
+            if rank:
+                comm.send(answer(*question), rank)
+    found = comm.recv(source=0) if comm.rank else answer(domain.midpoints, domain.rows)
+    with together(comm):
+        if isinstance(found, CaseError):
+            raise found
+    return dict(zip(grids, found, strict=True))

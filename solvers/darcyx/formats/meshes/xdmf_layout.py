@@ -1,0 +1,102 @@
+"""Where the arrays of an XDMF mesh lie in its HDF5 files, so that each rank can read its own rows."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from darcyx.formats.meshes.conversion import TAGS
+from darcyx.formats.meshes.mesh_data import reference_facets, vertex_count
+
+_CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+class Irregular(Exception):
+    """The mesh needs what only one rank can do for it. The argument says why."""
+
+
+@dataclass(frozen=True)
+class Stored:
+    file: Path
+    name: str
+    shape: tuple[int, ...]
+
+    def read(self, rows: slice) -> np.ndarray:
+        import h5py
+
+        with h5py.File(self.file, "r", locking=False) as file:
+            return np.asarray(file[self.name][rows])
+
+
+@dataclass(frozen=True)
+class Tags:
+    """Numbers on some cells or facets, each of which is given by its vertices."""
+
+    on_facets: bool
+    vertices: Stored
+    numbers: Stored
+
+
+@dataclass(frozen=True)
+class Layout:
+    cell: str
+    points: Stored
+    cells: Stored
+    cell_data: dict[str, Stored]
+    tags: list[Tags]
+
+    @property
+    def tag_data(self) -> str | None:
+        """The cell data that number the regions."""
+        return next((name for tag in TAGS for name in self.cell_data if name.lower() == tag), None)
+
+
+def read_layout(path: Path) -> Layout:
+    """Of a mesh of straight cells of one shape, as DOLFINx or meshio writes it."""
+    try:
+        return _layout(path, ElementTree.parse(path).getroot().findall("Domain/Grid"))
+    except (ElementTree.ParseError, OSError, LookupError, AttributeError, ValueError):
+        raise Irregular("its arrays are not laid out as DOLFINx or meshio writes them") from None
+
+
+def _layout(path: Path, grids: list[Any]) -> Layout:
+    main, *others = (grid for grid in grids if grid.find("Topology") is not None)
+    if main is not grids[0] or any(grid.get("CollectionType") == "Spatial" for grid in grids):
+        raise Irregular("it is a collection of meshes")
+    cell, cells = main.find("Topology").get("TopologyType").lower(), _stored(path, main.find("Topology"))
+    if cell not in _CELLS or cells.shape[1:] != (vertex_count(cell),):
+        raise Irregular("its cells are curved, or of several shapes")
+    cell_data: dict[str, Stored] = {}
+    for grid in (main, *(grid[-1] for grid in grids if grid.find("Grid") is not None)):
+        for attribute in grid.findall("Attribute[@Center='Cell']"):
+            cell_data.setdefault(attribute.get("Name", ""), _stored(path, attribute))
+    tags = [_tags(path, grid, cell) for grid in others]
+    layout = Layout(cell, _stored(path, main.find("Geometry")), cells, cell_data, tags)
+    if len({item.on_facets for item in tags}) < len(tags) or (tags and layout.tag_data):
+        raise Irregular("it has several sets of tags")
+    if layout.points.shape[1:] not in ((2,), (3,)) or any(
+        data.shape[0] != cells.shape[0] for data in cell_data.values()
+    ):
+        raise ValueError
+    return layout
+
+
+def _tags(path: Path, grid: Any, cell: str) -> Tags:
+    on_facets = grid.find("Topology").get("TopologyType").lower() != cell
+    vertices, numbers = _stored(path, grid.find("Topology")), _stored(path, grid.find("Attribute"))
+    if vertices.shape != (np.prod(numbers.shape), reference_facets(cell).shape[1] if on_facets else vertex_count(cell)):
+        raise Irregular("it has tags on edges or points")
+    return Tags(on_facets, vertices, numbers)
+
+
+def _stored(path: Path, parent: Any) -> Stored:
+    import h5py
+
+    item = parent.find("DataItem")
+    if item.get("Format") != "HDF":
+        raise Irregular("its arrays are not in an HDF5 file")
+    file, _, name = item.text.strip().rpartition(":")
+    with h5py.File(path.parent / file, "r", locking=False) as opened:
+        return Stored(path.parent / file, name, opened[name].shape)
