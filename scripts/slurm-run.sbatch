@@ -5,11 +5,16 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-# The time limit above, less a margin for the last step and the checkpoint. With the DOLFINx wheel, use the mpirun that
-# `darcyx doctor` names; with the cluster's own DOLFINx, srun.
-mpirun -n "$SLURM_NTASKS" darcyx run "$1" -o "$2" --resume --walltime 03:50:00
+# On scancel, stay until the ranks have saved, and do not requeue.
+trap 'cancelled=true' TERM
+cancelled=false
+
+# The time that is left, less a margin for starting, the last step and the checkpoint.
+left=$(($(date -d "$(squeue --noheader --job "$SLURM_JOB_ID" --format %e)" +%s) - $(date +%s)))
+# With the DOLFINx wheel, use the mpirun that `darcyx doctor` names in place of srun.
+srun darcyx run "$1" -o "$2" --resume --walltime $((left * 95 / 100 - 20))
 code=$?
-if [ "$code" -eq 75 ]; then
+if [ "$code" -eq 75 ] && ! "$cancelled"; then
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$code"

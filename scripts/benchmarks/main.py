@@ -17,6 +17,7 @@ import closed_forms
 import draws
 import estimates
 import fronts
+import mesh_file
 import numpy as np
 import tomli_w
 
@@ -148,6 +149,19 @@ def compare_ranks(name, case):
     gap = abs(second["inflow"]["xmin"] / first["inflow"]["xmin"] - 1)
     print(f"{name} on 1 rank {one:.2f} s, on 2 ranks {two:.2f} s: {one / two:.2f}x, answers differ by {gap:.0e}")
     print(f"all pairs: {', '.join(f'{a[0] / b[0]:.2f}x' for a, b in pairs)}", flush=True)
+
+
+def many_ranks():
+    """More ranks than cores tell nothing of time."""
+    run_darcyx(mesh_file.case(SCRATCH, 4))
+    case = mesh_file.case(SCRATCH, 70)
+    for count in (1, 2, 4, 8, 16):
+        _, memory, summary = run_darcyx(case, count)
+        print(
+            f"{summary['cells']:,} cells on {count:2} rank(s): {memory:.2f} GB on the fullest,"
+            f" {summary['iterations']['linear']} iterations, inflow {summary['inflow']['xmin']:.8f}",
+            flush=True,
+        )
 
 
 def scale():
@@ -329,6 +343,7 @@ def main():
         steady_aquifers,
         five_layers,
         ranks,
+        many_ranks,
         scale,
         well_test,
         latency,
