@@ -9,18 +9,23 @@ dependencies:
   - petsc=*=*real*
   - petsc4py
   - c-compiler
+  - pip
+  - setuptools>=77
   - click>=8.2
-  - contourpy>=1.2
+  - coolprop>=6.6
+  - python-gmsh>=4.13
   - h5py>=3.11
-  - matplotlib-base>=3.9
+  - imagecodecs>=2024.6.1
+  - matplotlib-base>=3.10.7
   - meshio>=5.3.5
   - numpy>=2
-  - pillow>=10.1
-  - pint>=0.24
-  - pip
+  - pint>=0.24.4
+  - pyamg>=5.3
   - pydantic>=2.9
-  - python-gmsh>=4.13
+  - pyshp>=2.3
+  - python-calamine>=0.3
   - rich>=13
   - scipy>=1.15
-  - setuptools>=77
+  - shapely>=2.1
+  - tifffile>=2024.8.30
   - tomli-w>=1

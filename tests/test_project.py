@@ -57,6 +57,12 @@ def test_reports_and_cases_load_no_dolfinx():
     assert "darcyx.report.maps" in modules and not {"dolfinx", "petsc4py", "mpi4py", "ufl"} & set(modules)
 
 
+def test_the_conda_environment_has_every_dependency():
+    text = (ROOT / "containers" / "environment.yml").read_text().replace("python-gmsh", "gmsh").replace("-base", "")
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert [line for line in needed if f"- {line}\n" not in text] == needed[:1]  # the wheel
+
+
 def test_a_wheel_runs_an_example_outside_the_checkout(tmp_path):
     for name in ("solvers", "problems"):
         shutil.copytree(ROOT / name, f"source/{name}", ignore=shutil.ignore_patterns("*.egg-info", "__pycache__"))

@@ -10,7 +10,7 @@ from darcyx.case.physics import MODELS
 from darcyx.formats.errors import CaseError, suggest
 
 FORMAT = 1
-type Count = Annotated[int, Field(gt=0)]
+Count = Annotated[int, Field(gt=0)]  # not by `type`, which pydantic 2.9 cannot read inside a list
 
 
 def _key(description: str, default: Any = None, **constraints: Any) -> Any:

@@ -23,10 +23,10 @@ _LARGEST_COARSEST = 50_000
 _LEAST_GAIN = 0.8  # a level with more of the last one's unknowns ends the coarsening
 _MOST_ENTRIES = 5  # of all levels, over those of the first; they usually have less than half of that
 
-GAUSS_SEIDEL = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+_GAUSS_SEIDEL = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 
 
-def set_up(pc: PETSc.PC, options: Options, finest_smoother: dict[str, Any] = GAUSS_SEIDEL) -> Owned:
+def set_up(pc: PETSc.PC, options: Options, finest_smoother: dict[str, Any] = _GAUSS_SEIDEL) -> Owned:
     """Raises `TooCostly` as soon as the levels are seen to fill in, or to stop shrinking."""
     owned, matrices, interpolations = Owned(), [pc.getOperators()[0]], []
     try:
@@ -48,7 +48,7 @@ def set_up(pc: PETSc.PC, options: Options, finest_smoother: dict[str, Any] = GAU
         settings: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         if level:
             pc.setMGInterpolation(level, interpolations[-level])
-            settings = finest_smoother if matrix is matrices[0] else GAUSS_SEIDEL
+            settings = finest_smoother if matrix is matrices[0] else _GAUSS_SEIDEL
         own = (pc.getMGSmoother(level).getOptionsPrefix() or "").removeprefix(options.prefix) or prefix
         options.set({own + name: setting for name, setting in settings.items()})
     return owned

@@ -33,21 +33,22 @@ def algebraic(pc: PETSc.PC, options: Options, threshold: float = 0.0) -> None:
     pc.setType(settings["pc_type"])
 
 
-def robust(pc: PETSc.PC, options: Options, finest_smoother: dict[str, Any] = aggregation.GAUSS_SEIDEL) -> Owned:
+def robust(pc: PETSc.PC, options: Options) -> Owned:
     """For one scalar field in any cells and rock."""
     if not _HAS_HYPRE:
-        return aggregation.set_up(pc, options, finest_smoother)
+        return aggregation.set_up(pc, options)
     algebraic(pc, options)
     return Owned()
 
 
 def with_incomplete_factors(pc: PETSc.PC, options: Options, symmetric: bool = True) -> Owned:
-    """Above degree 0, Gauss-Seidel fails in flat cells. Incomplete factors do not, once Chebyshev has scaled them."""
+    """Above degree 0, Gauss-Seidel fails in flat cells, and BoomerAMG with it. Incomplete factors do not, once
+    Chebyshev has scaled them."""
     blocks: dict[str, Any] = {"pc_type": "bjacobi"}
     if pc.comm.size > 1:  # the ranks may cut through a stack of flat cells
         blocks = {"pc_type": "asm", "pc_asm_type": "basic", "sub_pc_factor_levels": 1}
     factors = {"sub_pc_type": "icc" if symmetric else "ilu", "sub_pc_factor_shift_type": "positive_definite"}
-    return robust(pc, options, {"ksp_type": "chebyshev", "ksp_max_it": 2} | blocks | factors)
+    return aggregation.set_up(pc, options, {"ksp_type": "chebyshev", "ksp_max_it": 2} | blocks | factors)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from darcyx.assembly.parallel import total
 from darcyx.models.protocol import CellwiseEquations
 from darcyx.numerics.links import Links
 from darcyx.numerics.system import EPSILON
+from darcyx.numerics.triplets import Triplets
 from darcyx.numerics.unassembled import Unassembled
 
 _CHUNK = 16384  # cells
@@ -40,6 +41,7 @@ class TraceMatrix:
         self.sizes = ((self.free.size, self._comm.allreduce(self.free.size)),) * 2
         self._matrix: PETSc.Mat | None = None
         self._unassembled: Unassembled | None = None
+        self._listed: Triplets | None = None  # the whole matrix, or what the walls add to an unassembled one
         self.beside_cells = np.zeros(0)  # on its diagonal: exchanges, springs, and what holds a floating level
         self._stiffness, self._column_sums = np.inf, np.zeros(self.free.size)
 
@@ -50,10 +52,9 @@ class TraceMatrix:
         traces, size = self._model.traces, self.free.size
         width, sizes = traces.entries.shape[1], self.sizes
         if self._often:
-            matrix = PETSc.Mat().createAIJ(sizes, nnz=0, comm=self._comm)
             in_cells = np.repeat(self.numbers, width), np.tile(self.numbers, width).ravel()
-            matrix.setPreallocationCOO(*map(np.append, in_cells, self._at_walls))
-            return matrix
+            self._listed = Triplets(self._comm, sizes, *map(np.append, in_cells, self._at_walls))
+            return self._listed.matrix
         here, elsewhere = np.full(size, 2 * width - traces.per_facet), np.zeros(size, dtype=int)
         if self._comm.size > 1:
             border = traces.entries[np.unique(np.flatnonzero(traces.entries >= self._owned) // width)]
@@ -71,11 +72,8 @@ class TraceMatrix:
         )
 
     def _create_unassembled(self) -> PETSc.Mat:
-        at_walls = None
-        if self.links.node_count:
-            at_walls = PETSc.Mat().createAIJ(self.sizes, nnz=0, comm=self._comm)
-            at_walls.setPreallocationCOO(*map(np.array, self._at_walls))
-        self._unassembled = Unassembled(self._model, self._library, at_walls)
+        self._listed = Triplets(self._comm, self.sizes, *self._at_walls) if self.links.node_count else None
+        self._unassembled = Unassembled(self._model, self._library, self._listed.matrix if self._listed else None)
         return PETSc.Mat().createPython(self.sizes, self._unassembled, comm=self._comm).setUp()
 
     @property
@@ -122,15 +120,15 @@ class TraceMatrix:
         at_walls = self.links.shares(inverses, np.isfinite(self.springs)) if self.links.cells.size else np.empty(0)
         if self._unassembled:
             self._unassembled.take_cells(inverses, self.free.size)
-            if self._unassembled.at_walls:
-                self._unassembled.at_walls.setValuesCOO(at_walls, PETSc.InsertMode.INSERT)
+            if self._listed:
+                self._listed.set(at_walls)
             matrix.assemble()
             return
-        if self._often:
+        if self._listed:
             shares = np.empty(count * m * m + at_walls.size)
             shares[count * m * m :] = at_walls
             call_c(self._library.schur, n, m, count, signs, inverses, shares)
-            matrix.setValuesCOO(shares, PETSc.InsertMode.INSERT)
+            self._listed.set(shares)
             return
         if matrix.assembled:
             matrix.zeroEntries()
@@ -162,4 +160,4 @@ class TraceMatrix:
     def close(self) -> None:
         if self._matrix is not None:
             self._matrix.destroy()
-        self._matrix = self._unassembled = None
+        self._matrix = self._unassembled = self._listed = None

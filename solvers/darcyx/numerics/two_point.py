@@ -18,6 +18,7 @@ from darcyx.numerics.options import Options
 from darcyx.numerics.owned import Owned
 from darcyx.numerics.system import EPSILON
 from darcyx.numerics.trace_matrix import TraceMatrix
+from darcyx.numerics.triplets import Triplets
 
 _LUMPING = 1.5  # a brick's diagonal of the mass matrix, over the resistance of its half
 _UNLIKE = 3.5  # times the twin's conductance: a cell that conducts this much is skewed, or in rock with turned axes
@@ -102,10 +103,8 @@ class TwoPoint:
         matrix: PETSc.Mat, count: int, cells: np.ndarray, nodes: np.ndarray, conductances: np.ndarray, scrap: Owned
     ) -> None:
         ends = [cells + matrix.getOwnershipRange()[0], nodes + matrix.comm.tompi4py().bcast(count)]
-        links = scrap(PETSc.Mat().createAIJ(matrix.sizes, nnz=0, comm=matrix.comm))
-        links.setPreallocationCOO(*(np.concatenate(pair).astype(PETSc.IntType) for pair in (ends, ends[::-1])))
-        links.setValuesCOO(np.tile(conductances, 2), PETSc.InsertMode.INSERT)
-        matrix.axpy(-1, links, PETSc.Mat.Structure.DIFFERENT)
+        links = Triplets(matrix.comm, matrix.sizes, np.concatenate(ends), np.concatenate(ends[::-1]))
+        matrix.axpy(-1, scrap(links.set(np.tile(conductances, 2))), PETSc.Mat.Structure.DIFFERENT)
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._interpolation.multTranspose(b, self._right)
