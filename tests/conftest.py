@@ -9,6 +9,7 @@ import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
 # Tests start more ranks than a small machine has cores, two tests at a time, and in containers as root.
 os.environ |= dict.fromkeys(("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"), "1")
 os.environ.update(PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe", PRTE_MCA_hwloc_default_binding_policy="none")
+os.environ.update(OMPI_MCA_mpi_yield_when_idle="1")
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")

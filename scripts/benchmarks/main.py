@@ -155,7 +155,7 @@ def many_ranks():
     """More ranks than cores tell nothing of time."""
     run_darcyx(mesh_file.case(SCRATCH, 4))
     case = mesh_file.case(SCRATCH, 70)
-    for count in (1, 2, 4, 8, 16):
+    for count in (1, 2, 4, 8):
         _, memory, summary = run_darcyx(case, count)
         print(
             f"{summary['cells']:,} cells on {count:2} rank(s): {memory:.2f} GB on the fullest,"

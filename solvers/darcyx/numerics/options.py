@@ -25,7 +25,8 @@ class Options:
         self._names.clear()
 
     def unused(self, names: Mapping[str, Any]) -> list[str]:
-        return [name for name in names if not PETSc.Options().used(self.prefix + name)]
+        is_used = getattr(PETSc.Options(), "used", lambda _: True)  # an older petsc4py cannot tell
+        return [name for name in names if not is_used(self.prefix + name)]
 
 
 def users_options(given: Mapping[str, Any], nonlinear: bool) -> dict[str, Any]:
