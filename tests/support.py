@@ -141,5 +141,6 @@ EVERY_MODEL = {
         model: TRANSIENT["darcy"] | {"model": model, "material": COLUMN["material"] | law}
         for model, law in _LAWS.items()
     },
+    "navier-stokes-darcy": TRANSIENT["stokes-darcy"] | {"model": "navier-stokes-darcy"},
     "real-gas": TRANSIENT["isentropic-gas"] | {"model": "real-gas", "material": _NITROGEN},
 }

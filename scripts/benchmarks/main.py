@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 import aquifers
+import cave
 import closed_forms
 import draws
 import estimates
@@ -236,6 +237,15 @@ def well_test():
         print(f"{name:14} process {whole:5.1f} s, fit alone {alone:5.1f} s: {conductivity:.2f} m/d, RMSE {rmse:.4f} m")
 
 
+def flood():
+    if not (data := os.environ.get("DARCYX_PUBLIC_DATA")):
+        print("flood: DARCYX_PUBLIC_DATA does not name the folder of public data")
+        return
+    folder = Path(data).resolve() / "karst"
+    run_darcyx(cave.case(folder, (26, 24, 20), 2))
+    show("a flood through the Sakany cave", cave.case(folder))
+
+
 def latency():
     small = steady(2, 32) | {"output": {}}
     stepped = small | {"material": small["material"] | {"storage": 1}, "time": {"end": 1, "steps": 10}}
@@ -346,6 +356,7 @@ def main():
         many_ranks,
         scale,
         well_test,
+        flood,
         latency,
         robustness,
         stepping,

@@ -7,6 +7,7 @@ import draws
 import fronts
 import numpy as np
 import pytest
+from petsc4py import PETSc
 
 import darcyx
 from darcyx.numerics.blocks import BlockSystem
@@ -179,7 +180,8 @@ def test_a_factorisation_that_outgrows_its_workspace_is_repeated(monkeypatch):
 def test_petsc_options_reach_the_solver():
     summary = solve(COLUMN, {"solver.petsc": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_typo": 1}})
     assert summary["iterations"]["linear"] > 1 and summary["factorizations"] == 0
-    assert summary["warnings"] == ["PETSc did not use the option ksp_typo"]
+    can_tell = hasattr(PETSc.Options, "used")
+    assert summary["warnings"] == ["PETSc did not use the option ksp_typo"] * can_tell
     with pytest.raises(darcyx.CaseError, match="PETSc refuses"):
         solve(COLUMN, {"solver.petsc": {"pc_type": "nonsense"}})
 

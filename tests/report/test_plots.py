@@ -74,7 +74,7 @@ def test_the_derivative_of_a_pumping_record_levels_off_at_jacobs_value():
     }
     result = darcyx.run(make(case), "out")
     figure = history_figure(
-        result.summary, result.probes, result.budget, read_columns(result.folder / "steps.csv"), {}, True
+        result.summary, result.probes, result.budget, read_columns(result.folder / "steps.csv"), {}, True, []
     )
     (record,) = [axes for axes in figure.axes if "pumping" in axes.get_title()]
     drawdown, derivative = (line.get_ydata() for line in record.lines)

@@ -48,7 +48,7 @@ def test_a_column_in_every_cell(cell, degree, kind, tmp_path):
 def test_every_model(model, kind, tmp_path):
     summary = darcyx.run(make(EVERY_MODEL[model], {"output.format": kind}), "out").summary
     found = integrals(tmp_path / "out")
-    assert found["Area"] == pytest.approx(5e-5 if model == "stokes-darcy" else 20)
+    assert found["Area"] == pytest.approx(5e-5 if "stokes" in model else 20)
     assert set(found) == {"Area", *summary["range"]}
 
 

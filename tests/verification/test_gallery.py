@@ -34,6 +34,15 @@ def test_karst():
     assert budget["spring"].argmin() > budget["sinkhole"].argmax()
 
 
+def test_catchment():
+    """The base flow is the sinking stream and the rain on the outline, by Shapely's area."""
+    result = run("catchment")
+    budget, outline = result.budget, darcyx.load("catchment.toml").to_dict()["mesh"]["outline"]
+    assert -budget["spring"][0] == pytest.approx(0.1 + shapely.Polygon(outline).area * 0.7 / (365.25 * 86400))
+    assert budget["exchange"][0] < 0 < budget["exchange"].max() and budget["exchange"][-1] < budget["exchange"][0]
+    assert result.summary["reynolds"]["pipe"] > 1e6
+
+
 def test_conduit_3d():
     """Hagen and Poiseuille: the speed on the axis is twice the mean, here of the flow halfway along."""
     summary = run("conduit-3d").summary

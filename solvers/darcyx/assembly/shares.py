@@ -4,6 +4,8 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
+from darcyx.formats.meshes.mesh_data import components
+
 
 def even_share(count: int, rank: int, ranks: int) -> slice:
     return slice(count * rank // ranks, count * (rank + 1) // ranks)
@@ -65,11 +67,3 @@ def joined_labels(comm: MPI.Comm, count: int, numbering: dolfinx.common.IndexMap
     ghosts = slice(numbering.size_local, None)
     same = np.unique(np.column_stack([labels[ghosts] + first, owners.array[ghosts]]), axis=0)
     return components(sum(counts), np.vstack(comm.allgather(same)))[1][first : first + count]
-
-
-def components(count: int, pairs: np.ndarray) -> tuple[int, np.ndarray]:
-    """How many connected bodies these pairs make of `count` things, and the body of each."""
-    from scipy.sparse import coo_array, csgraph
-
-    links = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
-    return csgraph.connected_components(links, directed=False) if count else (0, np.arange(0))

@@ -130,7 +130,7 @@ def _steps(path: str) -> list[str]:
 
 
 def _slot(container: Any, step: str, path: str) -> Any:
-    """The key or index that `step` names; wells and probes go by name or by their index from 0."""
+    """The key or index that `step` names; wells, pipes and probes go by name or by their index from 0."""
     if isinstance(container, dict):
         alike = [key for key in container if key.lower() == step.lower()]
         return alike[0] if step not in container and len(alike) == 1 and not path.startswith("parameters") else step
@@ -192,9 +192,14 @@ def portable(case: Case) -> dict[str, Any]:
             return f"<DOLFINx {type(item).__name__}>"
         if callable(item):
             return f"<Python function {getattr(item, '__name__', type(item).__name__)}>"
+        if key.lower() in ("nodes", "links") and isinstance(item, str):
+            return visit({"file": item}, key)
         if key.lower() == "file" and isinstance(item, str):
             with blame(file=case.path):
                 return str(find_file(item, case._folder))
         return item
 
-    return {"format": schema.FORMAT} | visit(case._data, "")
+    return {"format": schema.FORMAT} | {
+        name: item if name.lower() in ("parameters", "regions") else visit(item, name)
+        for name, item in case._data.items()
+    }

@@ -59,6 +59,10 @@ class Physics:
     def is_gas(self) -> bool:
         return "pseudo_pressure" in self.fields
 
+    @property
+    def has_conduit(self) -> bool:
+        return "kinematic_pressure" in self.fields
+
     def unit(self, quantity: str) -> str:
         """The SI unit of rate, flux, source, force, conductance, resistance or quadratic_loss."""
         mass = self.amount == "kg"
@@ -212,6 +216,7 @@ MODELS: dict[str, tuple[Physics, ...]] = {
     "real-gas": (_REAL_GAS,),
     "unsteady-darcy": (_DRAG, _INERTIAL),
     "stokes-darcy": (_STOKES_DARCY,),
+    "navier-stokes-darcy": (_STOKES_DARCY,),
 }
 BUILT_IN = tuple(MODELS)  # users may register more
 

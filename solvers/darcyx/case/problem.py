@@ -13,6 +13,7 @@ from darcyx.case import schema
 from darcyx.case.files import Files
 from darcyx.case.formulas import Node
 from darcyx.case.gases import GasTable
+from darcyx.case.network import Network
 from darcyx.case.physics import Physics
 from darcyx.case.read_numbers import Parameters
 from darcyx.case.values import Series, Value
@@ -120,6 +121,16 @@ class Well:
 
 
 @dataclass(frozen=True)
+class PipeEnd:
+    """A sinkhole or a spring."""
+
+    name: str
+    node: int
+    kind: str  # a potential's name, or "rate"
+    value: Value
+
+
+@dataclass(frozen=True)
 class Leakage:
     resistance: Value
     kind: str
@@ -143,6 +154,11 @@ class Probe:
     key: str
     at: Point  # empty in a well
     well: str | None = None
+    in_pipe: tuple[int, int] | None = None  # the node, and the number of the pipe
+
+    @property
+    def is_in_cells(self) -> bool:
+        return not (self.well or self.in_pipe)
 
 
 @dataclass(frozen=True)
@@ -211,6 +227,8 @@ class Problem:
     interface: Interface | None
     boundaries: list[Boundary]
     wells: list[Well]
+    network: Network | None
+    pipe_ends: list[PipeEnd]
     sources: dict[str, Value]
     leakage: Leakage | None
     initial: dict[str, Value]

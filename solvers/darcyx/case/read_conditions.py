@@ -2,17 +2,20 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from darcyx.case import schema
 from darcyx.case.physics import POSITIVE, VECTOR_FIELDS, Bounds, Physics
-from darcyx.case.problem import Boundary, Leakage, Observation, Point, Probe, Well
+from darcyx.case.problem import Boundary, Leakage, Observation, PipeEnd, Point, Probe, Well
 from darcyx.case.read_series import read_series
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Series, Value
 from darcyx.formats.errors import CaseError, blame, match
+
+if TYPE_CHECKING:
+    from darcyx.case.read_pipes import PipeReader
 
 _POTENTIALS = ("head", "pressure", "density", "pseudo_pressure", "kinematic_pressure")
 _LEAST_SKIN = -10
@@ -59,7 +62,7 @@ class Conditions:
                 raise CaseError(f"needs the outer {self.physics.potential} beside it", f"{key}.conductance")
             conductance = self._data("conductance", section.conductance, f"{key}.conductance")
             conductance.check(POSITIVE)
-            if "t" in conductance.variables and self.document.model in ("stokes-darcy", "unsteady-darcy"):
+            if "t" in conductance.variables and (self.physics.has_conduit or self.document.model == "unsteady-darcy"):
                 raise CaseError("cannot vary in time in this model", f"{key}.conductance")
         self._observed(section.observed, name, f"{key}.observed", None)
         value = None if raw is None else self._data(kind, raw, f"{key}.{kind}")
@@ -70,6 +73,24 @@ class Conditions:
                 raise CaseError("a closed vessel needs a [time] section; at last nothing flows", f"{key}.volume")
         return Boundary(name, where, kind, value, conductance, volume)
 
+    def pipe_end(self, name: str, section: schema.Boundary, pipes: "PipeReader | None") -> PipeEnd:
+        key = f"boundary.{name}"
+        if pipes is None:
+            raise CaseError(
+                "places a boundary on a [[pipe]], and there is none; facets are chosen by `where`", f"{key}.at"
+            )
+        for other in section.model_fields_set & {"where", "flux", "velocity", "conductance", "volume"}:
+            raise CaseError(
+                f"has no meaning on a pipe, which takes a `rate` or a {self.physics.potential}", f"{key}.{other}"
+            )
+        if (given := self._given(section, key, ("rate",))) is None:
+            raise CaseError(f"needs `rate` or `{self.physics.potential}`", key)
+        value = self._data(*given, f"{key}.{given[0]}")
+        if value.variables - {"t"}:
+            raise CaseError("may vary in time only", value.key)
+        self._observed(section.observed, name, f"{key}.observed", None)
+        return PipeEnd(name, pipes.node_at(self.point(section.at, f"{key}.at") or (), key), given[0], value)
+
     def well(self, index: int, section: schema.Well) -> Well:
         name = section.name or f"well{index + 1}"
         key = f"well.{name}"
@@ -79,7 +100,7 @@ class Conditions:
         radius = self.values.positive(section.radius, f"{key}.radius", "m")
         if given[0] != "rate" and radius is None:
             raise CaseError(f"is missing; a well with a given {given[0]} needs it", f"{key}.radius")
-        at, top, bottom = (self._point(getattr(section, end), f"{key}.{end}") for end in ("at", "top", "bottom"))
+        at, top, bottom = (self.point(getattr(section, end), f"{key}.{end}") for end in ("at", "top", "bottom"))
         if (top is None) != (bottom is None) or (at is None and top is None):
             raise CaseError("needs `at`, or `top` and `bottom`", key)
         self._observed(section.observed, name, f"{key}.observed", None)
@@ -117,14 +138,20 @@ class Conditions:
             raise CaseError("needs a [time] section, and `casing_radius` or `volume`", f"{key}.slug")
         return well
 
-    def probe(self, index: int, section: schema.Probe, wells: list[Well]) -> Probe:
+    def probe(self, index: int, section: schema.Probe, wells: list[Well], pipes: "PipeReader | None") -> Probe:
         name = section.name or f"probe{index + 1}"
         self._observed(section.observed, name, f"probe.{name}.observed", self.physics.potential)
         key = f"probe.{name}"
         if (section.at is None) == (section.well is None):
             raise CaseError("needs one of `at` and `well`", key)
+        at = self.point(section.at, f"{key}.at") or ()
+        if section.pipe is not None:
+            names = [pipe.name for pipe in pipes.network.pipes] if pipes else []
+            pipe = names.index(match(section.pipe, names, "pipe", f"{key}.pipe"))
+            assert pipes is not None
+            return Probe(name, key, at, in_pipe=(pipes.node_at(at, key, pipe), pipe))
         if section.well is None:
-            return Probe(name, key, self._point(section.at, f"{key}.at") or ())
+            return Probe(name, key, at)
         radii = {well.name: well.radius for well in wells}
         well = match(section.well, radii, "well", f"{key}.well")
         if radii[well] is None:
@@ -143,9 +170,9 @@ class Conditions:
                 spelling: known
                 for known in self.physics.fields
                 for spelling in ([f"{known}_{axis}" for axis in "xyz"] if known in VECTOR_FIELDS else [known])
-            }
+            } | ({"rate": "rate"} if self.document.pipe else {})
             field = match(str(table.pop("field", field)), fields, "field", f"{key}.field")
-            column, quantity, unit = f"{name}.{field}", fields[field], self.physics.fields[fields[field]]
+            column, quantity, unit = f"{name}.{field}", fields[field], self.physics.fields.get(fields[field], unit)
         if "value" in table:  # at the last time
             table |= {"times": [f"{(self.values.span or (0, 0))[1]!r} s"], "values": [table.pop("value")]}
         with blame(key):
@@ -197,7 +224,7 @@ class Conditions:
             raise CaseError("cannot vary in time", resistance.key)
         return Leakage(resistance, given[0], self._data(*given, f"source.leakage.{given[0]}", series_files=False))
 
-    def _point(self, raw: Any, key: str) -> Point | None:
+    def point(self, raw: Any, key: str) -> Point | None:
         if raw is None:
             return None
         items = raw if isinstance(raw, list | tuple) else [raw]
@@ -207,4 +234,5 @@ class Conditions:
     def note_bare_lengths(self, key: str, items: Iterable[Any]) -> None:
         if self.values.length != 1 and any(isinstance(item, int | float) and item != 0 for item in items):
             unit = self.document.mesh.unit
-            self.notes.append(f'{key} is taken in metres although mesh.unit is {unit}; write a unit, like "5 {unit}"')
+            note = f'{key} is taken in metres although mesh.unit is {unit}; write a unit, like "5 {unit}"'
+            self.notes += [note] * (note not in self.notes)

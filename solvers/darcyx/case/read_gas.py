@@ -125,7 +125,7 @@ class GasReader:
                 table.get(f"{name}_unit"), f"{name}_unit", unit, unit_hints(data, column), False, account
             )
             columns.append(scale.to_si(data.numbers(column, account)))
-        data.describe(used, account)  # type: ignore[arg-type]
+        data.describe(used, account)
         return columns
 
     def _listed(self, table: Mapping[str, Any], name: str) -> np.ndarray:

@@ -8,12 +8,13 @@ from typing import Any
 from darcyx.case import schema
 from darcyx.case.deck_cells import with_cells_of_decks
 from darcyx.case.physics import NOT_NEGATIVE, VECTOR_FIELDS
-from darcyx.case.problem import Box, Interface, Materials, Outline, Problem, Radial
+from darcyx.case.problem import Box, Interface, Materials, Outline, PipeEnd, Problem, Radial
 from darcyx.case.read_conditions import Conditions
 from darcyx.case.read_gas import GasReader
 from darcyx.case.read_materials import read_materials, read_physics
 from darcyx.case.read_mesh import along_the_rock, prepare_reader, read_layers, read_mesh, read_thickness
 from darcyx.case.read_numbers import Parameters
+from darcyx.case.read_pipes import PipeReader
 from darcyx.case.read_radial import about_the_axis, read_radial
 from darcyx.case.read_time import read_output, read_span, read_timing
 from darcyx.case.read_values import ValueReader
@@ -66,10 +67,14 @@ class _Reader:
         ]
         if document.mesh.active is not None:
             active.append(self.values.scalar(document.mesh.active, "mesh.active", None))
-        boundaries = [conditions.boundary(name, section) for name, section in document.boundary.items()]
-        probes = [conditions.probe(i, section, wells) for i, section in enumerate(document.probe)]
+        pipes, sections = PipeReader(conditions) if document.pipe else None, document.boundary.items()
+        boundaries = [conditions.boundary(name, section) for name, section in sections if section.at is None]
+        ends = [conditions.pipe_end(name, section, pipes) for name, section in sections if section.at is not None]
+        _check_ends(ends)
+        probes = [conditions.probe(i, section, wells, pipes) for i, section in enumerate(document.probe)]
+        _distinct([pipe.name for pipe in pipes.network.pipes] if pipes else [], "pipes", set())
         _distinct(
-            [item.name for item in boundaries] + [well.name for well in wells],
+            [*document.boundary] + [well.name for well in wells],
             "boundaries and wells",
             _RESERVED | ({"date"} if values.calendar.origin else set()),
         )
@@ -109,6 +114,8 @@ class _Reader:
             interface=interface,
             boundaries=boundaries,
             wells=wells,
+            network=pipes.network if pipes else None,
+            pipe_ends=ends,
             sources=sources,
             leakage=leakage,
             initial=initial,
@@ -137,9 +144,9 @@ class _Reader:
         )
 
     def _interface(self) -> Interface | None:
-        if self.document.model != "stokes-darcy":
+        if not self.physics.has_conduit:
             if self.document.interface:
-                raise CaseError("belongs to the model stokes-darcy", "interface")
+                raise CaseError("belongs to the models stokes-darcy and navier-stokes-darcy", "interface")
             return None
         section = self.document.interface or schema.Interface()
         slip = self.values.scalar(section.slip, "interface.slip", "")
@@ -185,6 +192,7 @@ class _Reader:
                 raise CaseError("must be a formula, so that it can be differentiated", value.key)
         needed = {
             "stokes-darcy": ("velocity", "kinematic_pressure", "head"),
+            "navier-stokes-darcy": ("velocity", "kinematic_pressure", "head"),
             "unsteady-darcy": ("velocity", "pressure"),
         }
         for name in needed.get(
@@ -210,6 +218,13 @@ class _Reader:
             if getattr(section, name) is not None and self.document.model != "unsteady-darcy":
                 raise CaseError("belongs to the model unsteady-darcy", f"discretization.{name}")
         return section
+
+
+def _check_ends(ends: list[PipeEnd]) -> None:
+    held: dict[int, str] = {}
+    for end in ends:
+        if end.kind != "rate" and held.setdefault(end.node, end.name) != end.name:
+            raise CaseError(f"is at the same node as boundary.{held[end.node]}", f"boundary.{end.name}")
 
 
 def _distinct(names: list[str], what: str, reserved: set[str]) -> None:

@@ -93,7 +93,8 @@ class Condition(Section):
 
 class Boundary(Condition):
     where: str | None = _key("A condition on the midpoints of boundary facets.")
-    kinematic_pressure: Any = _key("Given pressure over density, in `stokes-darcy`.")
+    at: list[Any] | None = _key("A sinkhole or a spring: at the nearest node of a pipe, with a `rate` or a potential.")
+    kinematic_pressure: Any = _key("Given pressure over density, in a resolved conduit.")
     flux: Any = _key("Inflow per area.")
     velocity: Any = _key("A velocity vector; porous media take its normal component.")
     conductance: Any = _key("Beside a potential: inflow per area = conductance × (given − inside).")
@@ -112,6 +113,18 @@ class Well(Condition):
     volume: Any = _key("Of a closed bore, which stores by compression.")
     limit: Any = _key("The head or pressure in the bore at which its `rate` gives way.")
     slug: Any = _key("The head or pressure in the bore at the start, above that of the rock; it needs storage.", 0)
+
+
+class Pipe(Section):
+    name: str | None = _key("Its name; `pipe1`, `pipe2`, … by default.")
+    path: list[Any] | None = _key("Its points, in order.")
+    file: Any = _key("In place of `path`: the lines of a GeoJSON file or a shapefile, or Survex's `.3d`.")
+    nodes: Any = _key("In place of `path`: a table of stations, or a list of points.")
+    links: Any = _key("Beside `nodes`: a table of the two stations of each link, or a list of pairs.")
+    elevation: Any = _key("A number or a formula, in place of the points' own heights.")
+    diameter: Any = _key("A number, a formula, a list with one for each link, or `{ column = … }` of its file.")
+    roughness: Any = _key("Colebrook's height of the wall's roughness, likewise; smooth by default.")
+    wall_conductance: Any = _key("Flow per wall area over the jump in potential, likewise; an open wall by default.")
 
 
 class Leakage(Section):
@@ -161,6 +174,7 @@ class Probe(Section):
     name: str | None = _key("Its name in the results; `probe1`, `probe2`, … by default.")
     at: list[Any] | None = _key("Its place.")
     well: str | None = _key("In place of `at`: the well in whose bore it hangs.")
+    pipe: str | None = _key("Beside `at`: the pipe in which it reads the potential and the `rate`.")
     observed: Any = _key("Measurements: a series, or one value for a steady run.")
 
 
@@ -200,9 +214,10 @@ class Document(Section):
     mesh: Mesh = _key("The domain.", ...)
     regions: dict[str, str] = _key('`name = "condition"` on cell midpoints, beside the mesh file\'s groups.', {})
     material: dict[str, Any] = _key("The model's material keys; `[material.REGION]` overrides them in a region.", {})
-    interface: Interface | None = _key("Between conduit and matrix, in `stokes-darcy`.")
+    interface: Interface | None = _key("Between conduit and matrix, in `stokes-darcy` and `navier-stokes-darcy`.")
     boundary: dict[str, Boundary] = _key("`[boundary.NAME]`: one condition each. The rest is closed.", {})
     well: list[Well] = _key("`[[well]]`: a rate, or a potential with a radius.", [])
+    pipe: list[Pipe] = _key("`[[pipe]]`: a conduit or a network of them, full of water.", [])
     source: Source | None = _key("Distributed sources.")
     initial: dict[str, Any] = _key("The model's fields at the start, or `steady = true`.", {})
     time: Time | None = _key("Without this section the run is steady.")
@@ -230,6 +245,6 @@ def validate(data: Mapping[str, Any]) -> Document:
         raise CaseError("is missing", key)
     if error["type"] in ("model_type", "dict_type"):
         raise CaseError(f"must be a table of keys, such as [{key}], not {str(error['input'])[:60]}", key)
-    if error["type"] == "list_type" and key in ("well", "probe"):
+    if error["type"] == "list_type" and key in ("well", "pipe", "probe"):
         raise CaseError(f"needs double brackets: [[{key}]]", key)
     raise CaseError(f"{error['msg'].replace('Input should', 'must')}, not {str(error['input'])[:60]}", key)

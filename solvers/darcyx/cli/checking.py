@@ -148,6 +148,7 @@ def _show_data(model: Model) -> None:
         rows.append(
             [well.key, f"{well.kind} {_describe(model, well.value, domain.cells[:1], unit(well.kind))}, at {place} m"]
         )
+    rows += _pipe_rows(model)
     others = [
         (value, {"rate": "source", "recharge": "flux"}.get(name, name)) for name, value in problem.sources.items()
     ]
@@ -172,6 +173,23 @@ def _show_data(model: Model) -> None:
     ]
     say("data:")
     say_table(rows)
+
+
+def _pipe_rows(model: Model) -> list[list[str]]:
+    problem, rows = model.problem, []
+    if (network := problem.network) is None:
+        return []
+    for number, pipe in enumerate(network.pipes):
+        own = network.owners[:, 0] == number
+        sizes = ", ".join(f"{name} {_span(network.values(name)[own])} m" for name in ("diameter", "roughness"))
+        rows.append([pipe.key, f"{own.sum():,} links, {network.lengths[own].sum():.6g} m long, {sizes}"])
+    for end in problem.pipe_ends:
+        unit = problem.physics.fields.get(end.kind) or problem.physics.unit("rate")
+        given = _describe(model, end.value, model.domain.cells[:1], unit)
+        rows.append(
+            [f"boundary.{end.name}", f"{end.kind} {given}, in a pipe at {network.place(network.points[end.node])} m"]
+        )
+    return rows
 
 
 def _span(values: np.ndarray) -> str:

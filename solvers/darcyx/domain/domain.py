@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import basix
 import basix.ufl
@@ -52,6 +53,7 @@ class Domain(Cells):
         self.thickness = 1.0
         self.radial: Radial | None = None
         self.functions: dict[Value, dolfinx.fem.Function] = {}  # the user's own, on these cells
+        self.measured: dict[object, Any] = {}  # what is costly to find, for a second model on these cells
         self.gridded: dict[Grid, np.ndarray] = {}  # at these cells, the values of grids that one rank holds
         local, offset = ufl.SpatialCoordinate(mesh), Constant(mesh, origin)
         self.x = [

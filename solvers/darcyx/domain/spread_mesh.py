@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from darcyx.assembly.cells import summed
 from darcyx.assembly.parallel import count_nodes, extremes, total
-from darcyx.assembly.shares import Rows, components, even_share, joined_labels
+from darcyx.assembly.shares import Rows, even_share, joined_labels
 from darcyx.case.problem import MeshFile, Problem
 from darcyx.domain.domain import Domain, Groups
 from darcyx.domain.partition import distribute
@@ -19,7 +19,7 @@ from darcyx.domain.sampling import Frame
 from darcyx.formats.account import listed
 from darcyx.formats.limits import check_cells
 from darcyx.formats.meshes.conformity import Surface
-from darcyx.formats.meshes.mesh_data import MeshData, reference_facets
+from darcyx.formats.meshes.mesh_data import MeshData, components, reference_facets
 from darcyx.formats.meshes.xdmf_layout import Irregular, Layout, Stored, Tags, read_layout
 
 

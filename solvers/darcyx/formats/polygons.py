@@ -61,7 +61,7 @@ def _shapefile(path: Path) -> list[Feature]:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("error", "Declared file size")
             shapes = list(shapefile.Reader(shp=file).iterShapes())
-            geometries = [shape.__geo_interface__ if shape.points else {} for shape in shapes]
+            geometries = [_geometry(shape) if shape.points else {} for shape in shapes]
         properties: list[dict[str, Any] | None] = [{}] * len(shapes)
         if table := sibling(path, f"{path.stem}.dbf"):
             with table.open("rb") as file:
@@ -83,10 +83,7 @@ def read_polygons(
         everywhere = np.concatenate([_points(feature.geometry) for feature in features] or [np.empty((0, 2))])
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError):
         raise CaseError(f"{path.name} has coordinates that are not lists of numbers") from None
-    if system and everywhere.size:
-        system.check(path.name, everywhere, account)
-    elif everywhere.size and not unit_is_given and looks_like_degrees(everywhere, widest=30):
-        raise CaseError(f'{in_degrees(path.name).cause}. If it is in metres after all, say mesh.unit = "m"')
+    check_system(path.name, system, everywhere, unit_is_given, account)
     number = _choose(path.name, features, [i for i, polygons in enumerate(parts) if polygons], choice)
     rings = [ring for polygon in parts[number] for ring in polygon]
     account.skipped += [f"{len(features) - 1} other feature(s)"] if len(features) > 1 else []
@@ -95,6 +92,21 @@ def read_polygons(
         f" {sum(map(len, rings)) - len(rings)} corners"
     )
     return parts[number], system
+
+
+def check_system(name: str, system: System | None, points: np.ndarray, unit_is_given: bool, account: Account) -> None:
+    if system and points.size:
+        system.check(name, points, account)
+    elif points.size and not unit_is_given and looks_like_degrees(points, widest=30):
+        raise CaseError(f'{in_degrees(name).cause}. If it is in metres after all, say mesh.unit = "m"')
+
+
+def _geometry(shape: Any) -> dict[str, Any]:
+    """The lines of a shapefile keep their heights apart from their points."""
+    if shape.shapeTypeName != "POLYLINEZ":
+        return dict(shape.__geo_interface__)
+    points = np.column_stack([np.array(shape.points)[:, :2], shape.z])
+    return {"type": "MultiLineString", "coordinates": [part.tolist() for part in np.split(points, shape.parts[1:])]}
 
 
 def _points(geometry: dict[str, Any]) -> np.ndarray:
@@ -112,6 +124,8 @@ def _rings(geometry: dict[str, Any]) -> list[Polygon]:
     kind, coordinates = geometry.get("type"), geometry.get("coordinates", [])
     if kind == "GeometryCollection":
         return [polygon for part in geometry["geometries"] for polygon in _rings(part)]
+    if kind == "MultiLineString" and len(coordinates) == 1:
+        kind, coordinates = "LineString", coordinates[0]
     closed = kind == "LineString" and len(coordinates) > 3 and coordinates[0] == coordinates[-1]
     polygons = {"Polygon": [coordinates], "MultiPolygon": coordinates}.get(str(kind), [[coordinates]] if closed else [])
     return [

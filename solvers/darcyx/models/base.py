@@ -30,6 +30,7 @@ from darcyx.models.terms.nodes import Nodes
 from darcyx.models.terms.rock import ROCKS, Materials
 
 if TYPE_CHECKING:
+    from darcyx.models.terms.pipes.flow import Pipes
     from darcyx.models.terms.sources import Sources
 
 BALANCE = 1e-4  # of the throughput: what rounded input or quadrature may leave over
@@ -57,6 +58,7 @@ class Part:
     degrees: dict[str, int]  # of the polynomials that hold each field
     reynolds: Expr | None = None
     reynolds_limit: float | None = None  # of the model's law
+    beyond_limit: str = "Darcy's law leaves out inertial losses there; Forchheimer's has them"
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,7 @@ class Model:
     symmetric = True
     stores_potential = True  # so that its start matters
     takes_weight = False  # whether its forms follow `weight`
-    takes_vessels = False
+    takes_vessels = takes_pipes = False
 
     # A subclass sets these; `Equations` describes the first two.
     unknowns: list[Unknown]
@@ -110,6 +112,8 @@ class Model:
     norms: dict[str, tuple[str, ...]]  # beside L2
     porous_flux: Expr
     sources: "Sources"
+    pipes: "Pipes | None" = None
+    hard_share: Expr | None = None
     diffusivity: Expr | None = None  # of the potential along that flux, where something is stored
     exponent: Expr | None = None  # α of the norm Ls
 
@@ -138,6 +142,8 @@ class Model:
         for boundary in boundaries:
             if boundary.volume and not self.takes_vessels:
                 raise CaseError(f"the model {problem.model} has no vessels", f"boundary.{boundary.name}.volume")
+        if problem.network and not self.takes_pipes:
+            raise CaseError(f"the model {problem.model} has no pipes; the Raviart-Thomas models do", "pipe")
         facets = place_boundaries(domain, boundaries)
         self.closed = facets_without(domain, list(facets.values()))
         if problem.manufactured and domain.any([len(self.closed) > 0]):
@@ -150,7 +156,7 @@ class Model:
             for boundary, own in self.boundaries
             if boundary.value and boundary.value.content is not None and self.is_potential(boundary)
         ]
-        self.named = [boundary.name for boundary in boundaries] + [well.name for well in problem.wells]
+        self.named = [item.name for items in (boundaries, problem.pipe_ends, problem.wells) for item in items]
         self.flows |= {name: [] for name in self.named}
         self.exact: dict[str, Expr] = {}
 
@@ -204,6 +210,10 @@ class Model:
             past.x.array[: reference[index].size] = reference[index]
             past.x.scatter_forward()
 
+    def ease(self, share: float) -> None:
+        assert self.hard_share is not None
+        self.hard_share.value = share
+
     @property
     def is_plan_view(self) -> bool:
         """A 2D mesh is a vertical section if it extends in z, or if gravity drives the flow along it."""
@@ -244,9 +254,10 @@ class Model:
         """Present levels that bound the porous medium's like given ones, although they are part of the solution."""
         nodes, name = self.nodes, self.problem.physics.potential
         free = [i for i, node in enumerate(nodes.members) if node.capacity or not node.rate]
-        return np.array(
-            [self.fluid.level(name, np.array(nodes.fields(i)[name]), nodes.members[i].height) for i in free]
-        )
+        levels = [self.fluid.level(name, np.array(nodes.fields(i)[name]), nodes.members[i].height) for i in free]
+        if pipes := self.pipes:
+            levels += list(self.fluid.level(name, pipes.fields(pipes.held)[name], pipes.heights[pipes.held]))
+        return np.array(levels)
 
     def choose_datum(self) -> None:
         """The middle of the given potentials."""
@@ -257,6 +268,7 @@ class Model:
         else:
             given = [(boundary.kind, boundary.value, facets) for boundary, facets in self.boundaries]
             given += [(well.kind, well.value, domain.cells) for well in problem.wells]
+            given += [(end.kind, end.value, domain.cells) for end in problem.pipe_ends]
             given += [(problem.leakage.kind, problem.leakage.value, domain.cells)] if problem.leakage else []
         found = [np.empty(0)]
         for kind, value, where in given:
@@ -300,8 +312,9 @@ class Model:
     def anchor(self, anchored: list[np.ndarray], unknown: Unknown, test: Expr, dx: ufl.Measure) -> None:
         """Find out whether the level of the potential is fixed; the cells in `anchored` fix it."""
         domain, name = self.domain, self.problem.physics.potential
-        self.linear = self.linear and self.nodes.linear
+        self.linear = self.linear and self.nodes.linear and not self.pipes
         cells = np.concatenate([np.arange(0), *anchored, *self.lumps.anchored])
+        cells = np.append(cells, self.pipes.anchored(cells)) if self.pipes else cells
         if domain.pieces is not None:
             count = int(extremes(domain.comm, domain.pieces)[1]) + 1
             loose = total(domain.comm, np.bincount(domain.pieces[cells], minlength=count)) == 0
@@ -333,11 +346,13 @@ class Model:
         return [
             *(load.amounts() for load in self.supplies),
             self.nodes.given_rates()[: None if self.domain.comm.rank == 0 else 0],
+            *(self.pipes.given_rates() if self.pipes else ()),
         ]
 
     @property
     def has_timed_flows(self) -> bool:
-        return any(load.timed for load in self.supplies) or any(node.is_timed for node in self.nodes.members)
+        timed_ends = any("t" in end.value.variables for end in self.problem.pipe_ends)
+        return timed_ends or any(load.timed for load in self.supplies) or any(n.is_timed for n in self.nodes.members)
 
     def prepare(self, time: float, span: float = 0.0) -> None:
         """Move the data to the end of a step."""
@@ -384,10 +399,14 @@ class Model:
             mine.vector.array[:] = theirs.vector.array
         self.nodes.set_potentials(self.lumps.starts(steady.nodes.potentials()))
         self.nodes.values[1] = steady.nodes.values[1]
+        if self.pipes and steady.pipes:
+            self.pipes.values[:] = steady.pipes.values
 
     def start_nodes(self) -> None:
         """After `start`."""
         self.nodes.set_potentials(self.lumps.starts())
+        if self.pipes:
+            self.pipes.start()
 
     def gradient_law(self) -> Callable[[Expr, Speed], Expr] | None:
         """The gradient that drives a flux, unless that is Darcy's."""

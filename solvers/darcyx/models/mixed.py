@@ -37,6 +37,7 @@ from darcyx.models.terms import mixed_cells as terms
 from darcyx.models.terms.algebra import norm
 from darcyx.models.terms.flat_cells import FluxShape
 from darcyx.models.terms.mixed_boundaries import FacetTerms
+from darcyx.models.terms.pipes.flow import Pipes, place_pipes
 from darcyx.models.terms.rock import PORE_REYNOLDS_LIMIT
 from darcyx.models.terms.sources import Sources
 from darcyx.models.terms.wells.bores import BoreTerms, Gradient, in_turns
@@ -48,7 +49,7 @@ class MixedFlow(Model):
 
     structure: Structure = "cellwise"
     keys: ClassVar[dict[str, Property]] = {}  # that a user's own subclass adds to those of `darcy`
-    takes_weight = takes_vessels = True
+    takes_weight = takes_vessels = takes_pipes = True
     has_threshold = False  # the law needs a finite gradient for the least flow
     potential_bounds = FINITE  # of the values that a case may give
 
@@ -97,6 +98,8 @@ class MixedFlow(Model):
         self._dx, self._potential_degree, self._data_degree = domain.dx(2 * k + 2), 3 * k + 1, 2 * k + 4
         self.choose_datum()
         self.sources = Sources(self, MixedElements("RT", k))
+        self._wells = in_turns(self, self.sources.bores)
+        self._pipe_walls = place_pipes(self, MixedElements("RT", k))
         self._create_unknowns()
         self._shape = FluxShape(domain, resistivity, k)
         self.flux, self._flux_test = self._shape(self.q) / self.weight, self._shape(self.v)
@@ -118,8 +121,9 @@ class MixedFlow(Model):
         variant = basix.LagrangeVariant.equispaced  # so that each flux on a facet meets one trace
         self._flux_element = basix.ufl.element("RT", domain.cell_name, k + 1, variant, discontinuous=True)
         state = basix.ufl.element("DG", domain.cell_name, k)
-        # A bore is one more facet of its cells, with a flux of its own.
-        self._bores = [BoreTerms(domain, group, self._potential_degree) for group in in_turns(self, self.sources.bores)]
+        # A bore is one more facet of its cells, with a flux of its own; and so are all pipes together.
+        self._bores = [BoreTerms(domain, group, self._potential_degree) for group in self._wells]
+        self._bores += [BoreTerms(domain, [self._pipe_walls], self._potential_degree)] if self._pipe_walls else []
         bore = [basix.ufl.element("DG", domain.cell_name, 0)] * len(self._bores)
         element = basix.ufl.mixed_element([self._flux_element, *bore, state])
         self.w = fem.Function(domain.cellwise_space(element))
@@ -249,11 +253,14 @@ class MixedFlow(Model):
             self.load(cells, leakage.conductance * leakage.outer * r * dx)
             self.measure_flow(leakage.name, leakage.conductance * (leakage.outer - self.potential) * dx)
         self._join_bores()
+        if self._pipe_walls:
+            column = self.flux_count - 1
+            self.pipes = Pipes(self, self._pipe_walls, column, self._rows[:, column])
 
     def _join_bores(self) -> None:
         domain, first = self.domain, self.flux_count - len(self._bores)
-        for turn, (bores, test) in enumerate(zip(self._bores, self._bore_test, strict=True)):
-            for bore in bores.bores:
+        for turn, (group, bores, test) in enumerate(zip(self._wells, self._bores, self._bore_test, strict=False)):
+            for bore in group:
                 dx = domain.dx(self._potential_degree, bore.cells)
                 inflows = partial(self._rows[:, first + turn].__getitem__, bore.cells)
                 top = self.sources.join(bore, Junction(Load(domain, bores.share * test * dx)), inflows)
@@ -331,4 +338,6 @@ class MixedFlow(Model):
     def forms(self) -> Forms:
         residual = self.cell_residual(Evaluation()) - sum(load.form for load in self.unknowns[0].loads)
         residual -= self.wall_loads(self.w.function_space)
+        if self.pipes:
+            residual -= self._bores[-1].share * self.pipes.at_walls() * self._bore_test[-1] * self._bores[-1].dx
         return conforming_forms(residual, self.w, float(self.datum.value))

@@ -83,6 +83,43 @@ class LumpedEquations(Protocol):
         """After a solve; True if a control has changed, so that another is needed."""
 
 
+@dataclass(frozen=True, eq=False)
+class Ties:
+    """Pairs of an owned cell and a node of the pipes. The cell's unknown `column` is its inflow from the pipes; the
+    node has its share in that, and the same in the potential that drives it."""
+
+    cells: np.ndarray
+    nodes: np.ndarray
+    shares: np.ndarray
+    column: int
+
+
+class PipeEquations(Protocol):
+    """A network, the same on all ranks. `values` has the `potentials` of its nodes, then the `flows` of its links."""
+
+    values: np.ndarray
+    potentials: np.ndarray
+    flows: np.ndarray
+    links: np.ndarray  # the two nodes of each
+    held: np.ndarray  # which nodes have their potentials given
+    ties: Ties
+
+    def begin(self) -> None:
+        """Put what is given into `values`."""
+
+    def outflows(self, flows: np.ndarray) -> np.ndarray:
+        """From each node, for these flows in the links."""
+
+    def imbalances(self) -> np.ndarray:
+        """What the links carry away from each node, less what is given to it."""
+
+    def misfits(self) -> np.ndarray:
+        """The loss in each link, less its fall of potential."""
+
+    def conductances(self, fresh: bool) -> np.ndarray:
+        """The slope of each link's flow by its fall, for Newton's method."""
+
+
 class Equations(Protocol):
     problem: Problem
     domain: Domain
@@ -92,6 +129,7 @@ class Equations(Protocol):
     linear: bool
     symmetric: bool  # once the flux is eliminated
     floating: bool  # nothing fixes the level of the potential
+    hard_share: Expr | None  # a factor on a term that may keep Newton's method from converging
     unknowns: list[Unknown]
     evolving: np.ndarray  # which owned entries of all unknowns have a time derivative
     storage: tuple[Unknown, np.ndarray] | None  # the amount stored for a unit of each entry
@@ -99,11 +137,17 @@ class Equations(Protocol):
     @property
     def nodes(self) -> LumpedEquations: ...
 
+    @property
+    def pipes(self) -> PipeEquations | None: ...
+
     def prepare(self, time: float, span: float = 0.0) -> None:
         """Move the data to the end of a step of this length."""
 
     def set_step(self, inverse_step: float, reference: Sequence[np.ndarray]) -> None:
         """In any time scheme, ∂w/∂t = inverse_step × (w - reference); an array of owned entries for each unknown."""
+
+    def ease(self, share: float) -> None:
+        """Set `hard_share`."""
 
     def inflows(self) -> tuple[np.ndarray, float]:
         """The net value of each of the budget's flows, and the larger of all that goes in and all that goes out."""

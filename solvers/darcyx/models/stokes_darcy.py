@@ -33,7 +33,6 @@ from darcyx.models.terms.held import HeldVelocities
 from darcyx.models.terms.rim import bypass
 from darcyx.models.terms.rock import PORE_REYNOLDS_LIMIT
 
-CONDUIT_REYNOLDS_LIMIT = 100  # of speed × hydraulic diameter / ν; beyond it inertia shapes the flow at bends
 _DEGREE = 4
 _DATA_DEGREE = 6
 
@@ -67,6 +66,11 @@ class StokesDarcy(LinearModel):
     needs: ClassVar[dict[str, bool]] = {"simplices": True, "straight": False, "ghosts": True}
     structure: Structure = "conduit"
     symmetric = False
+    reynolds_limit = 100  # of speed × hydraulic diameter / ν; beyond it inertia shapes the flow at bends
+    beyond_reynolds_limit = (
+        "Stokes flow leaves out inertia and turbulence, and so overestimates the flow. The model navier-stokes-darcy"
+        " has inertia, up to about 1000; a [[pipe]] in the model darcy has turbulent friction"
+    )
 
     def __init__(self, problem: Problem, domain: Domain, transient: bool) -> None:
         super().__init__(problem, domain, transient)
@@ -263,7 +267,8 @@ class StokesDarcy(LinearModel):
                 conduit,
                 {"velocity": 2, "kinematic_pressure": 1, "head": 1},
                 norm(self.velocity) * diameter / self._nu,
-                CONDUIT_REYNOLDS_LIMIT,
+                self.reynolds_limit,
+                self.beyond_reynolds_limit,
             ),
         ]
         self.norms = {"velocity": ("H1", "div"), "head": ("H1",)}

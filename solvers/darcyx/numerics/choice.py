@@ -3,7 +3,9 @@
 import importlib
 
 from darcyx.models.protocol import Equations, Structure
+from darcyx.numerics.hybrid import HybridSystem
 from darcyx.numerics.joined import JoinedSystem
+from darcyx.numerics.piped import PipedSystem
 from darcyx.numerics.system import RockSystem, System
 
 # Loaded on use: all but the first need DOLFINx's PETSc assemblers, which a small run would notice.
@@ -18,4 +20,7 @@ _SYSTEMS: dict[Structure, tuple[str, str]] = {
 def system_for(model: Equations) -> System:
     module, name = _SYSTEMS[model.structure]
     system: RockSystem = getattr(importlib.import_module(f"darcyx.numerics.{module}"), name)(model)
+    if model.pipes:
+        assert isinstance(system, HybridSystem)
+        system = PipedSystem(system, model.pipes)
     return JoinedSystem(system) if len(model.nodes) else system

@@ -19,6 +19,7 @@ from darcyx.numerics.errors import TooCostly
 from darcyx.numerics.linear import AS_GOOD_AS_DIRECT, LinearSolver, Preconditioner
 from darcyx.numerics.links import Links
 from darcyx.numerics.options import Options
+from darcyx.numerics.round_pipes import RoundPipes
 from darcyx.numerics.slopes import Slopes
 from darcyx.numerics.system import EPSILON, Defect, RockSystem, System
 from darcyx.numerics.trace_matrix import TraceMatrix
@@ -44,10 +45,10 @@ class HybridSystem(RockSystem):
         jacobian = ufl.derivative(model.cell_residual(slopes.linearized), model.w)
         self._residual = FormKernel(domain, model.cell_residual(slopes.regularized))
         self._jacobian = FormKernel(domain, jacobian)
-        self._varies = not model.linear or is_timed(jacobian)  # from solve to solve, even at one step size
+        self._is_timed = is_timed(jacobian)  # so that it changes from solve to solve, even at one step size
         uneven = model.transient and model.problem.timing is not None and not model.problem.timing.is_uniform
         self._links = Links(model)
-        self._traces = TraceMatrix(model, self._links, self._c, often=self._varies or uneven)
+        self._traces = TraceMatrix(model, self._links, self._c, often=not model.linear or self._is_timed or uneven)
         self._owned = model.unknowns[1].owned
 
         self._inverses = np.empty((self._count, self._n, self._n))
@@ -64,13 +65,25 @@ class HybridSystem(RockSystem):
         preconditioners: list[Preconditioner] = [self._two_point, multigrid.robust]
         if model.problem.degree:
             preconditioners = [partial(multigrid.with_incomplete_factors, symmetric=model.symmetric), multigrid.robust]
+        if model.pipes:
+            preconditioners = [partial(self._round_pipes, inner) for inner in preconditioners]
+        self._twin = None if model.problem.degree else preconditioners[0]
         self.solver = LinearSolver(model, self._traces.sizes[0][1], _LIMITS, preconditioners)
+
+    @property
+    def _has_twin(self) -> bool:
+        return self._twin is not None and self.solver.method is self._twin
 
     def _two_point(self, pc: PETSc.PC, options: Options) -> TwoPoint:
         stars, self._stars = self._stars, None
         if stars is None:
             raise TooCostly
-        return TwoPoint(pc, options, self._traces, stars, self._inverses)
+        return TwoPoint(pc, options, self._traces, stars, self._inverses, self.solver.scale)
+
+    def _round_pipes(self, inner: Preconditioner, pc: PETSc.PC, options: Options) -> RoundPipes:
+        preconditioner = RoundPipes(pc, options, self._traces, inner)
+        preconditioner.follow_pipes(self.solver.scale)
+        return preconditioner
 
     def _rows(self, x: np.ndarray) -> np.ndarray:
         return x[self.blocks[0]].reshape(self._count, self._n)
@@ -116,18 +129,24 @@ class HybridSystem(RockSystem):
         return self._links.into_rock(self._rows(x))
 
     def set_springs(self, springs: np.ndarray) -> None:
-        if not np.array_equal(springs, self._traces.springs):
-            self._traces.springs, self._assembled_for = springs, None
+        if not np.array_equal(springs, self._traces.springs[: springs.size]):
+            self._traces.springs[: springs.size], self._assembled_for = springs, None
+
+    def set_conductances(self, conductances: np.ndarray) -> None:
+        """Of the pipes' links, before `linearize`."""
+        pipes = self.model.pipes
+        assert pipes is not None
+        sums = np.bincount(pipes.links.ravel(), conductances.repeat(2))
+        self._traces.springs[-sums.size :], self._traces.conductances = np.where(pipes.held, np.inf, sums), conductances
 
     def follow(self, other: System) -> None:
         assert isinstance(other, HybridSystem)
         self._slopes.take_floor(other._slopes)
 
     def rescale(self, fresh: bool, change: float) -> bool:
-        if self.model.linear:
+        if not self.model.nonlinearities:
             return False
-        flow = largest(self.comm, self._survey(self.model.w.x.array)[0, : self.model.flux_count])
-        return self._slopes.follow(flow, fresh, settling=change < _SETTLING)
+        return self._slopes.follow(self.largest_flow(self.model.w.x.array), fresh, settling=change < _SETTLING)
 
     def forget_failure(self) -> None:
         self._slopes.restore()
@@ -158,12 +177,19 @@ class HybridSystem(RockSystem):
     def linearize(self, fresh: bool, change: float) -> None:
         model = self.model
         self._rough = change > _ROUGH
-        if model.linear and self._assembled_for == self.inverse_step and not (fresh and self._varies):
+        cells_stand = (
+            not (model.nonlinearities or (fresh and self._is_timed)) and self._assembled_for == self.inverse_step
+        )
+        if cells_stand and not model.pipes:
+            return
+        if cells_stand and self.solver.can_follow_pipes():
+            self._traces.assemble(self._inverses, sparse=not self._has_twin)
+            self.solver.follow_pipes()
             return
         self._slopes.update(fresh, change)
         mirrored = model.flux_count if model.symmetric_law else 0
         jacobians = self._jacobian.write_to(self._inverses)
-        self._stars = Stars(jacobians) if self.solver.method == self._two_point else None
+        self._stars = Stars(jacobians) if self._has_twin else None
         call_c(self._c.invert, *self._layout[:3], mirrored, jacobians)
         assemble = partial(self._traces.assemble, self._inverses)
         self.solver.set_matrix(assemble(sparse=self._stars is None), assemble if self._stars else None)
@@ -204,6 +230,12 @@ class HybridSystem(RockSystem):
 
     def _largest_potential(self, x: np.ndarray) -> float:
         return float(max(np.abs(x[self.blocks[1]]).max(initial=0), self._largest_given, self._largest_wall))
+
+    def largest_potential(self, x: np.ndarray) -> float:
+        return float(total(self.comm, self._largest_potential(x), MPI.MAX))
+
+    def largest_flow(self, x: np.ndarray) -> float:
+        return largest(self.comm, self._survey(x)[0, : self.model.flux_count])
 
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect:
         fluxes, at_traces = self.model.flux_count, residual[self.blocks[1]]

@@ -1,4 +1,4 @@
-"""A system with lumped nodes. Their states and flows follow the rock's unknowns, on the first rank.
+"""A system with lumped nodes, each of which has a state and a flow.
 
 Each node's own equation is eliminated here. That leaves a spring on the potential of its wall, which is the one
 further unknown that the rock's system solves for.
@@ -8,29 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from darcyx.numerics.appended import AppendedSystem
 from darcyx.numerics.system import EPSILON, Defect, RockSystem, System
 
 
-class JoinedSystem(System):
+class JoinedSystem(AppendedSystem):
     def __init__(self, rock: RockSystem) -> None:
-        super().__init__(rock.model)
-        self._rock, self._nodes = rock, rock.model.nodes
-        self.solver, self.best_evaluation = rock.solver, rock.best_evaluation
-        self._is_first = self.comm.rank == 0
-        self._fields, self._own = slice(rock.size), slice(rock.size, None)
-        self.size = rock.size + self._nodes.values.size * self._is_first
+        super().__init__(rock, rock.model.nodes.values)
+        self._nodes = rock.model.nodes
         self._slopes = self._nodes.slopes()
-
-    def _shared(self, vector: np.ndarray) -> np.ndarray:
-        """The nodes' two rows of a vector, on every rank."""
-        rows = vector[self._own].reshape(2, -1).copy() if self._is_first else np.empty_like(self._nodes.values)
-        if self.comm.size > 1:
-            self.comm.Bcast(rows)
-        return rows
-
-    def _put(self, vector: np.ndarray, rows: np.ndarray | list[np.ndarray]) -> None:
-        if self._is_first:
-            vector[self._own] = np.ravel(rows)
 
     def _own_entries(self, states: np.ndarray) -> np.ndarray:
         """From one entry for each node's state."""
@@ -39,13 +25,6 @@ class JoinedSystem(System):
     @property
     def evolving(self) -> np.ndarray:
         return np.append(self._rock.evolving, self._own_entries(self._nodes.capacities > 0))
-
-    def read(self) -> np.ndarray:
-        return np.append(self._rock.read(), self._nodes.values.ravel()[: self.size - self._rock.size])
-
-    def write(self, x: np.ndarray) -> None:
-        self._rock.write(x[self._fields])
-        self._nodes.values[:] = self._shared(x)
 
     def stored(self, x: np.ndarray, since: np.ndarray | None = None) -> np.ndarray:
         states = x[self._own] - (0 if since is None else since[self._own])
@@ -62,7 +41,7 @@ class JoinedSystem(System):
         nodes = self._nodes
         nodes.values[:] = self._shared(x)
         into_rock = self._rock.residual_beside_walls(x[self._fields], out[self._fields], nodes.walls())
-        self._put(out, [nodes.imbalances(), into_rock - nodes.values[1]])
+        self._put(out, nodes.imbalances(), into_rock - nodes.values[1])
 
     def _springs(self) -> np.ndarray:
         """By how much each node's flow falls as its wall's potential rises; infinite where that is given."""
@@ -85,7 +64,7 @@ class JoinedSystem(System):
             residual[self._fields], update[self._fields], accuracy, mismatches + passed_on
         )
         states = np.where(held, 0.0, (walls + by_flow * imbalances) / (by_state + by_flow * storing))
-        self._put(update, [states, np.where(held, into_rock - mismatches, imbalances - storing * states)])
+        self._put(update, states, np.where(held, into_rock - mismatches, imbalances - storing * states))
 
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect:
         rock, own = self._rock.defect(x[self._fields], residual[self._fields]), self._shared(residual)
@@ -105,28 +84,4 @@ class JoinedSystem(System):
     def follow(self, other: System) -> None:
         assert isinstance(other, JoinedSystem)
         self._nodes.controls[:] = other._nodes.controls
-        self._rock.follow(other._rock)
-
-    def change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
-        return self._rock.change(x[self._fields], update[self._fields])
-
-    def slope(self, residual: np.ndarray, update: np.ndarray) -> float:
-        return self._rock.slope(residual[self._fields], update[self._fields])
-
-    def watch(self, cells: np.ndarray) -> None:
-        self._rock.watch(cells)
-
-    def cautions(self) -> list[str]:
-        return self._rock.cautions()
-
-    def forget_failure(self) -> None:
-        self._rock.forget_failure()
-
-    def use_safe_form(self, safe: bool) -> bool:
-        return self._rock.use_safe_form(safe)
-
-    def rescale(self, fresh: bool, change: float) -> bool:
-        return self._rock.rescale(fresh, change)
-
-    def close(self) -> None:
-        self._rock.close()
+        super().follow(other)

@@ -26,6 +26,7 @@ _TRUST = 10  # times the accuracy: how large a last correction may be against th
 _SAVED_PER_SOLVE = 8  # in applications of the lasting factors: what a solve with them saves over MUMPS
 _ITERATIONS = 200  # after which the next method is tried
 _LAST_ITERATIONS = 3000
+_WORN = 50  # iterations, from which a preconditioner of an earlier matrix is made anew
 _REMEMBERED = 40  # earlier solutions for one matrix, whose best combination starts an iteration
 _RESTART = 150  # of GMRES; most solves end before it
 _FIRST_ROOM, _MOST_ROOM = 100, 10**4  # percent of MUMPS's workspace, for the pivots that it delays
@@ -92,6 +93,17 @@ class LinearSolver:
         self.assemblies += 1
         if self._symmetric:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
+
+    def can_follow_pipes(self) -> bool:
+        """Whether the present preconditioner would serve a matrix that differs in its pipes alone."""
+        return hasattr(self._held, "follow_pipes") and self._ksp is not None and self._ksp.getIterationNumber() < _WORN
+
+    def follow_pipes(self) -> None:
+        """In place of `set_matrix`, for the same matrix with new values."""
+        assert self._matrix is not None
+        self._matrix.scale(self.scale)
+        self._held.follow_pipes(self.scale)
+        self.assemblies += 1
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, accuracy: float, lagged_accuracy: float | None) -> None:
         """An old factorisation may serve as a preconditioner, if `lagged_accuracy` is given."""

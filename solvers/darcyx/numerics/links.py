@@ -1,4 +1,4 @@
-"""Where the walls of lumped nodes meet the cells of a hybridised system. A wall is one more trace, of many cells."""
+"""Where the walls of lumped nodes and pipes meet the cells of a hybridised system. A wall is one more trace."""
 
 import numpy as np
 
@@ -16,11 +16,23 @@ class Links:
         self.nodes = np.repeat(np.arange(len(gauges)), [gauge.cells.size for gauge in gauges]).astype(int)
         # Each is one or zero but for round-off, which a high potential would turn into a force.
         self.outflows = -np.vstack([np.empty((0, width)), *(gauge.values for gauge in gauges)]).round()
+        self.between = np.empty((0, 2), dtype=int)  # nodes that pipes join
+        if pipes := model.pipes:
+            ties = pipes.ties
+            self.cells, self.nodes = (
+                np.append(self.cells, ties.cells),
+                np.append(self.nodes, ties.nodes + self.node_count),
+            )
+            self.outflows = np.vstack([self.outflows, -np.outer(ties.shares, np.arange(width) == ties.column)])
+            self.between, self.node_count = pipes.links + self.node_count, self.node_count + pipes.held.size
         self._signs = model.signs[self.cells]
         order = np.argsort(self.cells, kind="stable")
-        groups = np.split(order, 1 + np.flatnonzero(np.diff(self.cells[order])))
-        pairs = [(first, second) for group in groups for first in group for second in group]
-        self.pairs = np.array(pairs, dtype=int).reshape(-1, 2).T  # of links in one cell
+        first, after = (np.searchsorted(self.cells[order], self.cells, side) for side in ("left", "right"))
+        counts = after - first
+        within = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
+        self.pairs = np.array(
+            [np.arange(counts.size).repeat(counts), order[first.repeat(counts) + within]]
+        )  # in a cell
 
     def _by_node(self, rows: np.ndarray) -> np.ndarray:
         flows = np.einsum("li,li->l", self.outflows, rows)

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from darcyx.assembly.parallel import total
 from darcyx.formats.errors import CaseError
+from darcyx.numerics import continuation
 from darcyx.numerics.errors import SolverError
 from darcyx.numerics.line_search import OVERSHOT, step_length
 from darcyx.numerics.options import Options, users_options
@@ -42,6 +43,9 @@ class Newton:
         self.system, self._model = system, system.model
         self._settings, domain = system.model.problem.solver, system.model.domain
         self.iterations = 0
+        self._most_iterations = _REFINEMENTS if self._model.linear else self._settings.max_iterations
+        if self._model.hard_share is not None and "max_iterations" not in self._settings.model_fields_set:
+            self._most_iterations = continuation.PATIENCE
         self.balance = Balance(np.zeros(0), 0.0, 0.0, 0.0)  # of the last solve
         sections = domain.cell_count ** (1 / domain.dimension)
         self._progress = Progress(self._settings.tolerance, self._model.linear, sections)
@@ -89,7 +93,10 @@ class Newton:
     def solve(self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, surprise: bool) -> np.ndarray:
         """With `surprise`, the last solves say nothing about how good the guess is."""
         for _ in range(_REVISIONS + 2 * len(self._model.nodes)):
-            solution = self._solve_safely(guess, reference, inverse_step, surprise)
+            if self._model.hard_share is not None and not inverse_step:
+                solution = continuation.approached(self._solve_eased, guess)
+            else:
+                solution = self._solve_safely(guess, reference, inverse_step, surprise)
             if not self.system.revise():
                 return solution
             surprise = True
@@ -99,6 +106,13 @@ class Newton:
     def residual(self) -> np.ndarray:
         """That the last solve has left."""
         return np.asarray(self._f.array_r)
+
+    def _solve_eased(self, guess: np.ndarray, share: float) -> np.ndarray:
+        self._model.ease(share)
+        try:
+            return self._solve(guess, guess, 0.0, surprise=True)
+        finally:
+            self._model.ease(1.0)
 
     def _solve_safely(
         self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, surprise: bool
@@ -199,7 +213,7 @@ class Newton:
         self.balance = Balance(inflows, throughput, storing, defect.round_off)
         if self._progress.is_done(defect, max(throughput, moved, defect.largest_flow, 1e-300)):
             return True
-        if iteration >= (_REFINEMENTS if self._model.linear else self._settings.max_iterations):
+        if iteration >= self._most_iterations:
             raise self._error(f"no convergence in {iteration} iterations")
         return False
 

@@ -6,8 +6,9 @@ from dolfinx import fem
 
 from darcyx.assembly.cells import summed
 from darcyx.assembly.parallel import largest
-from darcyx.assembly.shares import components, joined_labels
+from darcyx.assembly.shares import joined_labels
 from darcyx.domain.domain import Domain
+from darcyx.formats.meshes.mesh_data import components
 
 
 class Pools:

@@ -37,11 +37,19 @@ class TraceMatrix:
         numbers += links.node_count * (numbers >= first_wall)
         self.numbers = numbers.astype(PETSc.IntType)[traces.entries]
         self.wall_numbers, self.signs = first_wall + np.arange(links.node_count), model.signs
-        self._at_walls = [index.astype(PETSc.IntType) for index in links.positions(self.numbers, self.wall_numbers)]
+        self._between = links.between[: None if self.own_walls else 0]
+        self.conductances = np.zeros(len(links.between))  # of the pipes, whose sums at the nodes are among the springs
+        self.own_pipe_nodes = model.pipes.held.size if model.pipes and self.own_walls else 0
+        ends = self.wall_numbers[self._between]
+        in_pipes = ends[:, [0, 1, 0, 1]].ravel(), ends[:, [1, 0, 0, 1]].ravel()  # a sealed node has no other diagonal
+        at_cells = links.positions(self.numbers, self.wall_numbers)
+        self._at_walls = [np.append(*pair).astype(PETSc.IntType) for pair in zip(at_cells, in_pipes, strict=True)]
         self.sizes = ((self.free.size, self._comm.allreduce(self.free.size)),) * 2
         self._matrix: PETSc.Mat | None = None
         self._unassembled: Unassembled | None = None
-        self._listed: Triplets | None = None  # the whole matrix, or what the walls add to an unassembled one
+        self._listed: Triplets | None = None  # the whole matrix, if it is assembled often
+        self._walls: Triplets | None = None  # what the walls add to it, if that is needed by itself
+        self._wall_diagonal = np.zeros(0)
         self.beside_cells = np.zeros(0)  # on its diagonal: exchanges, springs, and what holds a floating level
         self._stiffness, self._column_sums = np.inf, np.zeros(self.free.size)
 
@@ -72,8 +80,7 @@ class TraceMatrix:
         )
 
     def _create_unassembled(self) -> PETSc.Mat:
-        self._listed = Triplets(self._comm, self.sizes, *self._at_walls) if self.links.node_count else None
-        self._unassembled = Unassembled(self._model, self._library, self._listed.matrix if self._listed else None)
+        self._unassembled = Unassembled(self._model, self._library, self._walls.matrix if self._walls else None)
         return PETSc.Mat().createPython(self.sizes, self._unassembled, comm=self._comm).setUp()
 
     @property
@@ -86,6 +93,8 @@ class TraceMatrix:
         """From the inverse of each cell's Jacobian. At degree 0 it need not be `sparse`, if only its products count."""
         if self._matrix is None or sparse != (self._unassembled is None):
             self.close()
+            if self.links.node_count and (not sparse or self._model.pipes):
+                self._walls = Triplets(self._comm, self.sizes, *self._at_walls)
             self._matrix = self._create() if sparse else self._create_unassembled()
         model, matrix = self._model, self.matrix
         self._add_cells(inverses)
@@ -108,6 +117,7 @@ class TraceMatrix:
         if model.floating:
             diagonal.array[np.arange(*matrix.getOwnershipRange()) == diagonal.max()[0]] *= 2  # ties one trace down
         matrix.setDiagonal(diagonal)
+        self._wall_diagonal = diagonal.array[self._owned :].copy()
         self.beside_cells = diagonal.array - of_cells.array
         of_cells.destroy()
         self._measure_uniform_rise(diagonal)
@@ -117,11 +127,13 @@ class TraceMatrix:
     def _add_cells(self, inverses: np.ndarray) -> None:
         matrix, signs, (count, n, _) = self.matrix, self._model.signs, inverses.shape
         m = signs.shape[1]
-        at_walls = self.links.shares(inverses, np.isfinite(self.springs)) if self.links.cells.size else np.empty(0)
+        free = np.isfinite(self.springs)
+        in_pipes = np.outer(self.conductances[: len(self._between)] * free[self._between].all(axis=1), [-1, -1, 0, 0])
+        at_walls = np.append(self.links.shares(inverses, free) if self.links.cells.size else [], in_pipes)
+        if self._walls:
+            self._walls.set(at_walls)
         if self._unassembled:
             self._unassembled.take_cells(inverses, self.free.size)
-            if self._listed:
-                self._listed.set(at_walls)
             matrix.assemble()
             return
         if self._listed:
@@ -140,6 +152,22 @@ class TraceMatrix:
         if at_walls.size:
             matrix.setValuesRCV(*(index[:, None] for index in self._at_walls), at_walls[:, None], addv=True)
         matrix.assemble()
+
+    @property
+    def at_walls(self) -> PETSc.Mat:
+        """The rows and columns of the walls, but for their springs."""
+        assert self._walls is not None
+        return self._walls.matrix
+
+    def among_pipes(self) -> Any:
+        """On the first rank: the block of the pipes' nodes, as a SciPy matrix."""
+        from scipy.sparse import csr_array, diags_array
+
+        size, count = self.free.size, self.own_pipe_nodes
+        block = csr_array(self.at_walls.getValuesCSR()[::-1], shape=(size, self.sizes[0][1]))[
+            -count:, size - count : size
+        ]
+        return (block + diags_array(self._wall_diagonal[-count:] - block.diagonal())).tocsc()
 
     def _measure_uniform_rise(self, scratch: PETSc.Vec) -> None:
         """`scratch` holds the diagonal."""
@@ -160,4 +188,6 @@ class TraceMatrix:
     def close(self) -> None:
         if self._matrix is not None:
             self._matrix.destroy()
-        self._matrix = self._unassembled = self._listed = None
+        if self._walls:
+            self._walls.matrix.destroy()
+        self._matrix = self._unassembled = self._listed = self._walls = None

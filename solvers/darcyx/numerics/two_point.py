@@ -38,7 +38,10 @@ class Stars:
 class TwoPoint:
     """A PC. The walls of lumped nodes stay unknowns beside the cells, since eliminating one would join all of its."""
 
-    def __init__(self, pc: PETSc.PC, options: Options, traces: TraceMatrix, stars: Stars, inverses: np.ndarray) -> None:
+    def __init__(
+        self, pc: PETSc.PC, options: Options, traces: TraceMatrix, stars: Stars, inverses: np.ndarray, scale: float
+    ) -> None:
+        """`scale` is that of the solver's matrix."""
         comm, facets, stride = pc.comm.tompi4py(), traces.numbers.shape[1], 1 + len(inverses) // _SAMPLE
         ratios = (np.einsum("cii->ci", inverses[::stride])[:, :facets] / stars.conductances[::stride, :facets]).max(
             axis=1
@@ -50,6 +53,8 @@ class TwoPoint:
         self._at_facets = self._owned(traces.matrix.createVecLeft())
         self._interpolation, cells = map(self._owned, self._eliminated(traces, stars, scrap))
         scrap.destroy()
+        cells.scale(scale)
+        self._at_facets.scale(1 / scale)
         self._right, self._found = map(self._owned, cells.createVecs())
         self._cycle = self._owned(PETSc.PC().create(pc.comm))
         self._cycle.setOptionsPrefix(f"{options.prefix}cells_")
@@ -91,18 +96,25 @@ class TwoPoint:
         at_walls = total(matrix.comm.tompi4py(), np.bincount(links.nodes, linked, links.node_count))[:walls]
         in_cells = stars.conductances[:, :facets].sum(axis=1) + stars.storing
         in_cells += np.bincount(links.cells, linked * (np.abs(links.outflows[:, facets:]).sum(axis=1) > 0), count)
-        own = at_walls + traces.beside_cells[~is_facet]
-        ones.array[:] = np.append(in_cells * (1 + 16 * EPSILON), own + traces.free[~is_facet])
+        of_walls = at_walls + traces.beside_cells[~is_facet]
+        ones.array[:] = np.append(in_cells * (1 + 16 * EPSILON), of_walls + traces.free[~is_facet])
         cells.setDiagonal(ones, PETSc.InsertMode.ADD)
         if links.node_count:
-            self._link(cells, count, links.cells, links.nodes, linked * np.isfinite(traces.springs)[links.nodes], scrap)
+            first, free = cells.comm.tompi4py().bcast(count), np.isfinite(traces.springs)
+            ends = [links.cells + cells.getOwnershipRange()[0], links.nodes + first]
+            self._link(cells, ends, linked * free[links.nodes], scrap)
+        if len(links.between):
+            own = slice(None if walls else 0)
+            self._link(
+                cells,
+                list(first + links.between[own].T),
+                (traces.conductances * free[links.between].all(axis=1))[own],
+                scrap,
+            )
         return interpolation, cells
 
     @staticmethod
-    def _link(
-        matrix: PETSc.Mat, count: int, cells: np.ndarray, nodes: np.ndarray, conductances: np.ndarray, scrap: Owned
-    ) -> None:
-        ends = [cells + matrix.getOwnershipRange()[0], nodes + matrix.comm.tompi4py().bcast(count)]
+    def _link(matrix: PETSc.Mat, ends: list[np.ndarray], conductances: np.ndarray, scrap: Owned) -> None:
         links = Triplets(matrix.comm, matrix.sizes, np.concatenate(ends), np.concatenate(ends[::-1]))
         matrix.axpy(-1, scrap(links.set(np.tile(conductances, 2))), PETSc.Mat.Structure.DIFFERENT)
 

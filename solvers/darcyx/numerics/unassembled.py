@@ -64,7 +64,3 @@ class Unassembled:
 
     def scale(self, _: PETSc.Mat, factor: float) -> None:
         self._factor *= factor
-
-    def destroy(self, *_: object) -> None:
-        if self.at_walls:
-            self.at_walls.destroy()

@@ -18,7 +18,13 @@ _DECADES_SHOWN = 4  # of a pumping record, below its largest change; the cone's 
 
 
 def history_figure(
-    summary: dict[str, Any], probes: Columns, budget: Columns, steps: Columns, observed: Comparison, pumped: bool
+    summary: dict[str, Any],
+    probes: Columns,
+    budget: Columns,
+    steps: Columns,
+    observed: Comparison,
+    pumped: bool,
+    pipe_ends: list[str],
 ) -> Picture:
     """The tables are in the units that are shown, but for their times. `pumped` says that the run has wells."""
     shown, potential = Shown.of(summary), next(iter(summary["units"]))
@@ -29,9 +35,16 @@ def history_figure(
         if column in probes:
             groups.setdefault(with_unit(field, shown.unit(shown.quantity(column))), {})[column] = name
     moved = {column: name for column, name in heads.items() if pumped and np.ptp(probes[column]) > 0}
+    springs = {name: name for name in pipe_ends if budget[name].sum() < 0}
     with style():
-        picture, charts = chart_grid(len(groups) + bool(moved) + 2, 2)
-        for axes, (label, names) in zip(charts, groups.items(), strict=False):
+        picture, charts = chart_grid(bool(springs) + len(groups) + bool(moved) + 2, 2)
+        if springs:
+            outflows = {"time": budget["time"]} | {name: -budget[name] for name in springs}
+            seen = {name: rows * [1, -1, -1] for name, rows in observed.items() if name in springs}
+            _history(
+                charts[0], shown, "hydrograph", with_unit("discharge", shown.unit("rate")), outflows, springs, seen
+            )
+        for axes, (label, names) in zip(charts[bool(springs) :], groups.items(), strict=False):
             _history(axes, shown, "probes", label, probes, names, observed)
         if moved:
             label = with_unit(f"|change of {potential}|", shown.unit(potential))

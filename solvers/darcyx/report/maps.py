@@ -11,12 +11,13 @@ from matplotlib.ticker import MaxNLocator
 
 from darcyx.report.figures import Picture, style
 from darcyx.report.marks import HALO, mark
+from darcyx.report.pipes import draw_pipes
 from darcyx.report.planes import LONGEST, choose_planes
 from darcyx.report.radial import radial_figure
 from darcyx.report.raster import Plane, rasterize
 from darcyx.report.shown import Shown
 from darcyx.results.landmarks import Landmarks
-from darcyx.results.vtu import Piece
+from darcyx.results.vtu import PIPES, Piece
 
 # A conduit is orders of magnitude faster than its rock, so each has a scale and colours of its own.
 _SPEED_COLOURS = (colormaps["GnBu"](np.linspace(0.05, 0.9)), colormaps["YlOrRd"](np.linspace(0.2, 1)))
@@ -33,13 +34,15 @@ def field_figure(pieces: list[Piece], landmarks: Landmarks, summary: dict[str, A
     """Its arguments are in SI."""
     shown = Shown.of(summary)
     pieces, landmarks = list(map(shown.piece, pieces)), shown.landmarks(landmarks)
+    pipes = next((piece for piece in pieces if piece.part == PIPES), None)
+    pieces = [piece for piece in pieces if piece is not pipes]
     units = {name: shown.unit(name) for name in shown.si}
     names = {name for piece in pieces for name in piece.values}
     potential = next((name for name in units if name in names - {"flux", "velocity", "regime"}), None)
     if landmarks.axes and potential:
         return radial_figure(pieces, landmarks, potential, shown, _moment(summary))
     vectors = [name for name in ("flux", "velocity") if name in names]
-    planes = choose_planes(pieces, landmarks, potential)
+    planes = choose_planes(pieces, landmarks, potential, pipes)
     at_rest = potential is not None and _is_level(pieces, potential)
     with style():
         picture, rows = _layout(planes, bool(potential) + bool(vectors) + ("regime" in names))
@@ -59,6 +62,8 @@ def field_figure(pieces: list[Piece], landmarks: Landmarks, summary: dict[str, A
             if "regime" in names:
                 _regimes(next(panels), plane, images["regime"])
             for axes in row:
+                if pipes:
+                    draw_pipes(axes, plane, pipes, f"flow in the pipes [{units['rate']}]" if axes is row[0] else None)
                 _frame(axes, plane, images["part"], summary)
                 mark(axes, plane, landmarks, named=axes is row[0])
     return picture

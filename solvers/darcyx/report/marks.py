@@ -27,11 +27,12 @@ def mark(axes: Axes, plane: Plane, landmarks: Landmarks, named: bool) -> None:
         if len(segments) and named_boundaries:
             middles = segments.mean(axis=1)
             _name(axes, name, middles[np.linalg.norm(middles - middles.mean(axis=0), axis=1).argmin()], plane, colour)
-    probes = {name: [point] for name, point in landmarks.probes.items()}
-    for items, marker, face, below in ((landmarks.wells, "o", "white", True), (probes, "^", "black", False)):
+    probes, ends = ({name: [point] for name, point in kind.items()} for kind in (landmarks.probes, landmarks.pipe_ends))
+    kinds = ((landmarks.wells, "o", "white", True), (ends, "s", "white", True), (probes, "^", "black", False))
+    for items, marker, face, below in kinds:
         for name, points in items.items():
             shown = np.array(points)[:, plane.axes]
-            if _is_near(np.array(points), plane) and _in_view(shown, plane).any():
+            if (items is ends or _is_near(np.array(points), plane)) and _in_view(shown, plane).any():
                 edge = "black" if face == "white" else "white"
                 axes.plot(*shown.T, color="black", marker=marker, markersize=6, mfc=face, mec=edge, zorder=5)
                 if named and len(items) <= _MOST_NAMES:

@@ -73,7 +73,9 @@ def report_run(folder: Path) -> Path:
     probes, budget, observed = shown.columns(probes), shown.columns(budget, "rate"), _comparison(folder, shown)
     if steps["time"].size > 1:
         page.heading("Probes, budget and solver history")
-        page.image(history_figure(stored, probes, budget, steps, observed, _has_wells(case)).png(), "Histories in time")
+        ends = list(Landmarks.read(folder).pipe_ends)
+        histories = history_figure(stored, probes, budget, steps, observed, _has_wells(case), ends)
+        page.image(histories.png(), "Histories in time")
     elif observed:
         page.heading("Observations")
         page.table(

@@ -10,12 +10,14 @@ LONGEST = 5  # the ratio of the sides beyond which a picture is stretched
 _PIXELS = 400  # along each side of a square
 
 
-def choose_planes(pieces: list[Piece], landmarks: Landmarks, potential: str | None) -> list[Plane]:
+def choose_planes(
+    pieces: list[Piece], landmarks: Landmarks, potential: str | None, pipes: Piece | None = None
+) -> list[Plane]:
     """A 2D mesh's own plane, or three slices of a 3D one."""
     points = np.vstack([piece.points[piece.cells[:, :4].ravel()] for piece in pieces])
     lower, upper = points.min(axis=0), points.max(axis=0)
     axes = [axis for axis in range(3) if upper[axis] - lower[axis] > 1e-7 * (upper - lower).max()]
-    if len(axes) == 2 and potential and len({piece.part for piece in pieces}) == 1:
+    if len(axes) == 2 and potential and len({piece.part for piece in pieces}) == 1 and not pipes:
         lower, upper = _busy_part(pieces, potential, lower, upper)
 
     def plane(first: int, second: int, normal: int | None = None, level: float = 0.0) -> Plane:
@@ -31,7 +33,8 @@ def choose_planes(pieces: list[Piece], landmarks: Landmarks, potential: str | No
         return [plane(*axes)]
     # Off the facets, on which a slice would belong to two cells, and off the outer boundary.
     nudge = 1e-6 * (upper - lower)
-    centre = np.minimum(_point_of_interest(pieces, landmarks, (lower + upper) / 2) + nudge, upper - nudge)
+    middle = np.median(pipes.points, axis=0) if pipes else (lower + upper) / 2
+    centre = np.minimum(_point_of_interest(pieces, landmarks, middle) + nudge, upper - nudge)
     return [plane(first, second, normal, centre[normal]) for first, second, normal in ((0, 1, 2), (0, 2, 1), (1, 2, 0))]
 
 

@@ -71,6 +71,8 @@ def _image(system: System, states: list[np.ndarray]) -> bytes:
         for age, state in reversed(list(enumerate(states))):
             system.write(state)
             file[f"state{age}/nodes"] = model.nodes.values
+            if model.pipes and system.comm.rank == 0:
+                file[f"state{age}/pipes"] = model.pipes.values
             for number, index in entries.items():
                 rows = np.append(model.unknowns[number].vector.array, 0)[index]
                 file.create_dataset(f"state{age}/unknown{number}", data=rows, fletcher32=bool(rows.size))
@@ -89,8 +91,8 @@ def read_states(folder: Path, system: System, manifest: dict[str, Any]) -> list[
                 index, rows = unknown.entries(), stored.at_own_cells(f"state{age}/unknown{number}")
                 array[index] = _widened(rows, index.shape[1], unknown.trailing)[: len(index)]
             parts.append(array[: unknown.owned])
-        nodes = on_root(comm, partial(stored.nodes, age, model.nodes.values.size))
-        states.append(np.concatenate([*parts, nodes] if comm.rank == 0 else parts))
+        appended = on_root(comm, partial(stored.appended, age, model.nodes.values.size))
+        states.append(np.concatenate([*parts, appended] if comm.rank == 0 else parts))
     return states
 
 
@@ -138,14 +140,15 @@ class _Stored:
     def at_own_cells(self, dataset: str) -> np.ndarray:
         return self._own.fetch(self._read.deposit(self._rows(dataset)))
 
-    def nodes(self, age: int, size: int) -> np.ndarray:
-        """Those of the first release had nothing to remember."""
+    def appended(self, age: int, size: int) -> np.ndarray:
+        """The values of the pipes, and `size` of the lumped nodes, which had none in the first release."""
         with self._opened(self._names[0]) as file:
             values = file[f"state{age}/nodes"][:].ravel() if "state0/nodes" in file else np.zeros(size)
+            pipes = np.array(file.get(f"state{age}/pipes", []))
         if values.size != size:
             message = "cannot resume: other wells have a radius, or other boundaries a volume"
             raise CaseError(message, file=str(self._folder))
-        return np.asarray(values)
+        return np.append(pipes, values)
 
 
 def _widened(rows: np.ndarray, width: int, trailing: int) -> np.ndarray:

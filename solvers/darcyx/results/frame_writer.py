@@ -17,7 +17,7 @@ class FrameWriter:
 
     def check_fields(self, names: tuple[str, ...]) -> None:
         """Before a run goes on. All frames of a VTKHDF file have the same fields."""
-        stored = {name for path in self._series_files() for name in vtkhdf.field_names(path)}
+        stored = {name for path in self._series_files() if path.stem != vtu.PIPES for name in vtkhdf.field_names(path)}
         if self._one_file and stored and names and stored != set(names):
             message = f"cannot resume with other fields than the file has: {', '.join(sorted(stored))}"
             raise CaseError(message, "output.fields")

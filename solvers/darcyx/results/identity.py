@@ -12,6 +12,8 @@ from darcyx.models.base import Model
 
 # Changing these leaves the problem as it was.
 _FREE = ("format", "title", "output", "solver", "fit", "convergence", "time")
+_OF_PIPES = ("diameter", "roughness", "wall_conductance", "tortuosity")
+_OPEN = 1e30  # stands for the infinite conductance of an open wall
 
 
 def _describe(item: Any) -> Any:
@@ -46,8 +48,10 @@ def identity(model: Model, columns: list[str]) -> dict[str, str]:
     problem, domain = model.problem, model.domain
     regions = np.array([np.ones(domain.local_count), *domain.regions.values()]).T[domain.cells]
     materials = sorted((name, _describe(pieces)) for name, pieces in problem.materials.items())
+    pipes = model.pipes and model.pipes.network
     extras = {
         "thickness": problem.varying_thickness,
+        "pipes": pipes and [pipes.points, pipes.links, *(pipes.values(name).clip(max=_OPEN) for name in _OF_PIPES)],
         "gas": problem.gas and problem.gas.stiffness and f"{problem.gas.stiffness:.11e}",
     }
     materials += [(name, _describe(item)) for name, item in extras.items() if item]

@@ -17,6 +17,7 @@ class Landmarks:
     probes: dict[str, list[float]] = field(default_factory=dict)
     boundaries: dict[str, list[Points]] = field(default_factory=dict)  # the vertices of each facet
     axes: dict[str, list[float]] = field(default_factory=dict)  # x and y of the well of an axisymmetric run
+    pipe_ends: dict[str, list[float]] = field(default_factory=dict)  # sinkholes and springs
 
     def write(self, folder: Path) -> None:
         write_text(folder / "landmarks.json", json.dumps({"format": FORMAT} | vars(self)))
@@ -26,4 +27,4 @@ class Landmarks:
         """Earlier folders have none."""
         path = folder / "landmarks.json"
         stored = read_json(path, FORMAT) if path.exists() else {}
-        return cls(**{name: stored.get(name, {}) for name in ("wells", "probes", "boundaries", "axes")})
+        return cls(**{name: stored.get(name, {}) for name in ("wells", "probes", "boundaries", "axes", "pipe_ends")})

@@ -18,9 +18,14 @@ def find_landmarks(model: Model) -> Landmarks:
             stride = 1 + domain.comm.allreduce(len(facets)) // _MOST_FACETS
             corners = np.concatenate(domain.comm.allgather(domain.nodes[domain.facet_nodes(facets[::stride])]))
             boundaries[boundary.name] = corners.tolist()
+    probes = {
+        probe.name: domain.position(probe.at, probe.key).tolist() for probe in problem.probes if probe.is_in_cells
+    }
+    nodes = problem.network.points if problem.network else np.empty((0, 3))
     return Landmarks(
         {well.name: np.array(well_ends(domain, well)).tolist() for well in problem.wells},
-        {probe.name: domain.position(probe.at, probe.key).tolist() for probe in problem.probes if probe.at},
+        probes | {probe.name: nodes[probe.in_pipe[0]].tolist() for probe in problem.probes if probe.in_pipe},
         boundaries,
         {well.name: list(domain.radial.centre) for well in problem.wells} if domain.radial else {},
+        {end.name: nodes[end.node].tolist() for end in problem.pipe_ends},
     )

@@ -61,12 +61,12 @@ class Probes:
         # Fields are evaluated on a fixed lattice and interpolated from it, so moving a probe compiles nothing.
         lattice = basix.create_element(basix.ElementFamily.P, domain.cell_type, 3, basix.LagrangeVariant.gll_warped)
         points = np.array(
-            [domain.origin if probe.well else domain.position(probe.at, f"{probe.key}.at") for probe in probes]
+            [domain.position(probe.at, f"{probe.key}.at") if probe.is_in_cells else domain.origin for probe in probes]
         )
         found = [
             (number, cell, lattice.tabulate(0, reference)[0, 0, :, 0])
             for number, point in enumerate(points)
-            if not probes[number].well
+            if probes[number].is_in_cells
             for cell, _, reference in locator.find(point[None])
         ]
         numbers, cells = (np.array([hit[i] for hit in found], dtype=np.int32) for i in range(2))
@@ -74,6 +74,13 @@ class Probes:
         inside = [np.isin(cells, part.cells) for part in model.parts]
         self.porous = hits[inside[0]]
         self._cones = model.sources.cones(self.porous)
+        if model.pipes:
+            beside = np.concatenate(domain.comm.allgather(numbers[np.isin(cells, model.pipes.ties.cells)]))
+            model.cautions += [
+                f"{probes[number].key} shares a cell with a pipe, whose own cone it does not see; refine the mesh"
+                " there, or give its `pipe` to read within that"
+                for number in np.unique(beside)
+            ]
         self._heights = points[:, domain.frame.axes[-1]]
         for node, facets in model.lumps.faces.items():
             self._on_walls |= dict.fromkeys(on_facets(domain, hits, facets), node)
@@ -90,6 +97,8 @@ class Probes:
         for number, probe in enumerate(probes):
             if probe.well:
                 self.keys += [(probe.name, name, "") for name in model.nodes.fields(self._bores[probe.well])]
+            elif probe.in_pipe:
+                self.keys += [(probe.name, name, "") for name in (model.problem.physics.potential, "rate")]
             elif not counts[:, number].any():
                 span = f"{domain.frame.place(domain.frame.lower)} to {domain.frame.place(domain.frame.upper)} m"
                 raise CaseError(f"{probe.at} m lies outside the mesh, which spans {span}", f"{probe.key}.at")
@@ -134,7 +143,7 @@ class Probes:
         return self._model.transient and not self._model.problem.initial_steady
 
     def _set_at_wells(self, values: np.ndarray, started: bool) -> None:
-        """The potentials in bores and vessels, and near bores."""
+        """The potentials in bores, vessels and pipes, and near bores."""
         model, probes, name = self._model, self._model.problem.probes, self._model.problem.physics.potential
         rises = np.zeros(len(probes))
         if self._cones and started:
@@ -143,7 +152,9 @@ class Probes:
             rises = total(model.domain.comm, rises)
         for number, (probe, rise) in enumerate(zip(probes, rises, strict=True)):
             fields: dict[str, Any] = model.nodes.fields(self._bores[probe.well]) if probe.well else {}
-            if number in self._on_walls:
+            if probe.in_pipe and model.pipes:
+                fields = model.pipes.fields(probe.in_pipe[0]) | {"rate": model.pipes.flow_at(*probe.in_pipe)}
+            elif number in self._on_walls:
                 fields = model.fluid.fields_at(model.nodes.walls()[self._on_walls[number]], self._heights[number])
             elif rise:  # any one height serves, since the way there is also the way back
                 potential = model.fluid.potential_at(name, values[self.keys.index((probe.name, name, ""))], 0.0)

@@ -17,6 +17,7 @@ from darcyx.results.fields import PartSampler
 from darcyx.results.files import Log, plain
 from darcyx.results.folder import FORMAT
 from darcyx.results.norms import error_norms
+from darcyx.results.pipes import pipe_piece, unfilled_pipes
 from darcyx.results.probes import Probes, simulated
 from darcyx.results.quality import early_wells, skewed_cells
 from darcyx.results.vtu import Piece
@@ -57,6 +58,7 @@ class Record:
         self._counted = counts
         self.budget.record(loop.time, step)
         self.probes.record(loop.time)
+        self._watch_pipes()
         if not self._model.problem.manufactured:
             self.bounds.follow_data()
             if self._model.problem.probes:
@@ -67,6 +69,12 @@ class Record:
                     f"{key} changes faster than the steps can follow, first between t = {before[0]:g} and"
                     f" {loop.time:g} s; take shorter steps, or set time.tolerance"
                 )
+
+    def _watch_pipes(self) -> None:
+        if pipes := self._model.pipes:
+            self.reynolds["pipe"] = max(float(pipes.reynolds.max()), self.reynolds.get("pipe", 0.0))
+            if not any(warning.startswith("pipes are") for warning in self.warnings):
+                self.warnings += filter(None, [unfilled_pipes(self._model, self._loop.time)])
 
     def _check_bounds(self, readings: Readings) -> None:
         if self.steps.rows:
@@ -91,7 +99,7 @@ class Record:
                 self._check_bounds(self.potentials(values))
             if set(names) & set(sampler.part.fields):
                 pieces.append(sampler.piece(values, names))
-        return pieces
+        return [*pieces, pipe_piece(self._model)] if names and self._model.pipes else pieces
 
     def comparisons(self) -> list[list[Any]]:
         """Rows of column, time, observed and simulated value."""
@@ -143,11 +151,13 @@ class Record:
         return dict(plain(summary | {"notes": problem.notes + model.domain.notes, "versions": versions()}))
 
     def _in_nodes(self) -> dict[str, float]:
-        """The first field, in each vessel and each well with a radius."""
+        """The first field, in each vessel, each well with a radius, and each boundary on a pipe."""
         nodes, problem = self._model.nodes, self._model.problem
         lines = [well.name for well in problem.wells if not well.radius]
         named = ((index, node.name) for index, node in enumerate(nodes.members) if node.name not in lines)
-        return {name: nodes.fields(index)[problem.physics.potential] for index, name in named}
+        field, pipes = problem.physics.potential, self._model.pipes
+        at_ends = {end.name: float(pipes.fields(end.node)[field]) for end in problem.pipe_ends if pipes}
+        return {name: nodes.fields(index)[field] for index, name in named} | at_ends
 
     def _warnings(self, summary: dict[str, Any]) -> list[str]:
         model, problem = self._model, self._model.problem
@@ -166,12 +176,8 @@ class Record:
         for part in model.parts if not model.exact else ():  # a case with an exact solution is not physical
             kind = "conduit" if part.name == "conduit" else "pore"
             if part.reynolds_limit and self.reynolds.get(kind, 0) > part.reynolds_limit:
-                law = "Stokes flow leaves out inertia and turbulence, and so overestimates the flow"
-                if kind == "pore":
-                    law = "Darcy's law leaves out inertial losses there; Forchheimer's has them"
-                found.append(
-                    f"the {kind} Reynolds number reaches {self.reynolds[kind]:.3g}, above {part.reynolds_limit}: {law}"
-                )
+                reached = f"the {kind} Reynolds number reaches {self.reynolds[kind]:.3g}"
+                found.append(f"{reached}, above {part.reynolds_limit}: {part.beyond_limit}")
         if (error := summary["budget"]["relative_error"]) > BUDGET_LIMIT:
             found.append(
                 f"the budget closes to {error:.1e} only; the contrast of the materials may be beyond double precision"

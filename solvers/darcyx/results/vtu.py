@@ -13,6 +13,7 @@ from darcyx.results.files import replacing, write_text
 
 # VTK's number for each, and its nodes.
 CELLS = {
+    "line": (3, 2),
     "triangle": (5, 3),
     "quad": (9, 4),
     "tetra": (10, 4),
@@ -20,6 +21,7 @@ CELLS = {
     "triangle6": (22, 6),
     "tetra10": (24, 10),
 }
+PIPES = "pipes"  # the name of their part
 _TYPES = {"Float64": "<f8", "Int32": "<i4", "Int64": "<i8", "UInt8": "u1"}
 
 

@@ -114,11 +114,11 @@ def _in_another_cell(data: MeshData, points: np.ndarray, probes: np.ndarray, own
         slack = 1e-9 * (high - low)[cell]
         boxed = ((probes[probe] >= low[cell] - slack) & (probes[probe] <= high[cell] + slack)).all(axis=1)
         boxed &= owners[probe] != start + cell
-        found[probe[boxed][_holds(data.cell, corners[cell[boxed]], probes[probe[boxed]])]] = True
+        found[probe[boxed][holds(data.cell, corners[cell[boxed]], probes[probe[boxed]])]] = True
     return found
 
 
-def _holds(cell: str, corners: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def holds(cell: str, corners: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Whether each cell holds its point, by Newton's method for the point's reference coordinates."""
     element, simplex = lagrange(cell, 1), cell in ("triangle", "tetrahedron")
     corners, targets = corners - corners[:, :1], targets - corners[:, 0]

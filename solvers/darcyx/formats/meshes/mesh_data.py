@@ -42,6 +42,14 @@ def rows_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.isin(labels[: len(rows)], labels[len(rows) :])
 
 
+def components(count: int, pairs: np.ndarray) -> tuple[int, np.ndarray]:
+    """How many connected bodies these pairs make of `count` things, and the body of each."""
+    from scipy.sparse import coo_array, csgraph
+
+    links = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
+    return csgraph.connected_components(links, directed=False) if count else (0, np.arange(0))
+
+
 @dataclass(frozen=True, eq=False)
 class MeshData:
     cell: str
@@ -185,14 +193,9 @@ class MeshData:
 
     def pieces(self) -> np.ndarray:
         """For each cell, the number of the piece of cells that it is joined to through facets."""
-        from scipy.sparse import coo_array, csgraph
-
-        facets, labels = reference_facets(self.cell), self.facet_labels
-        count, size = len(self.cells), len(self.cells) + labels.max() + 1
-        links = coo_array(
-            (np.ones(labels.size), (np.arange(labels.size) // len(facets), count + labels)), shape=(size, size)
-        )
-        return np.asarray(csgraph.connected_components(links, directed=False)[1][:count])
+        labels, count = self.facet_labels, len(self.cells)
+        pairs = np.column_stack([np.arange(labels.size) // len(reference_facets(self.cell)), count + labels])
+        return components(count + labels.max() + 1, pairs)[1][:count]
 
 
 def bricks(points: np.ndarray, counts: tuple[int, ...]) -> MeshData:

@@ -44,9 +44,13 @@ def unit_hints(table: Table, column: int | None) -> UnitHints:
         return UnitHints(f"the heading of {table.name}", [], labelled + mentioned)
     heading = table.heading(column) if table.aligned else ""
     below = table.units[column] if column < len(table.units) else ""
-    stated = _BRACKETS.findall(f"{heading} {below}")
-    implied = [below, *_endings(_BRACKETS.sub("", heading).strip()), *labelled]
-    return UnitHints(f"{table.title(column)} of {table.name}", stated, list(filter(None, implied)), mentioned)
+    own = name_hints(f"{table.title(column)} of {table.name}", heading)
+    implied = list(filter(None, [below, *own.implied, *labelled]))
+    return UnitHints(own.source, own.stated + _BRACKETS.findall(below), implied, mentioned)
+
+
+def name_hints(source: str, name: str) -> UnitHints:
+    return UnitHints(source, _BRACKETS.findall(name), list(filter(None, _endings(_BRACKETS.sub("", name).strip()))))
 
 
 def _endings(name: str) -> list[str]:

@@ -3,7 +3,7 @@
 import functools
 import operator
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -130,7 +130,7 @@ class Table:
             account.warnings.append(doubt)
         return to_numbers(words, place, marks)
 
-    def describe(self, used: dict[str, Sequence[int]], account: Account) -> None:
+    def describe(self, used: Mapping[str, Sequence[int]], account: Account) -> None:
         """`used` has the columns by what they are taken for."""
         columns = [column for group in used.values() for column in group]
         account.facts += [f"{use}: {' and '.join(map(self.title, group))}" for use, group in used.items()]

@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
@@ -22,7 +23,10 @@ from darcyx.models.terms.wells.layers import layer_effect
 from darcyx.models.terms.wells.local_flow import Elements
 from darcyx.models.terms.wells.mirrors import Side
 
-_LEAST_LOGARITHM = 1e-3  # cells smaller than the bore lie on its wall
+if TYPE_CHECKING:
+    from darcyx.models.terms.pipes.walls import Walls
+
+LEAST_LOGARITHM = 1e-3  # cells smaller than the bore lie on its wall
 
 type Gradient = Callable[[Expr, Speed], Expr]  # that drives a flux
 
@@ -65,13 +69,7 @@ class Bores:
 
     @functools.cached_property
     def index(self) -> WellIndex:
-        model, domain = self._model, self._domain
-        sides = np.zeros(domain.cell_facets[domain.cells].shape, dtype=np.int8)
-        sides[tuple(domain.outer_facets.T)] = Side.CLOSED
-        for boundary, facets in model.boundaries:
-            if boundary.value and model.is_potential(boundary) and not boundary.conductance:
-                sides[tuple(facets.T)] = Side.OTHER if boundary.value.variables - {"t"} else Side.LEVEL
-        return WellIndex(domain, self._elements, sides, domain.cells[self._porous])
+        return WellIndex(self._domain, self._elements, facet_sides(self._model), self._domain.cells[self._porous])
 
     @functools.cached_property
     def _layers(self) -> np.ndarray:
@@ -101,23 +99,43 @@ class Bores:
         if domain.dimension == 3:
             cell_radius = functools.partial(self._cell_radius, well, rock)
             layered = layer_effect(domain, self._locator, screen, screen.radius, self._layers, cell_radius)
-        logarithms = np.maximum(self._logarithms(screen, rock) + layered, _LEAST_LOGARITHM)
+        logarithms = np.maximum(self._logarithms(screen, rock) + layered, LEAST_LOGARITHM)
         inner = np.full(cells.size, rock.bore_radius(screen, screen.radius))
         widths = np.linalg.norm(np.ptp(domain.mesh.geometry.x[domain.cell_nodes[cells]] @ rock.stretch, axis=1), axis=1)
-        radial = np.clip(np.log(widths / inner), _LEAST_LOGARITHM, logarithms)
+        radial = np.clip(np.log(widths / inner), LEAST_LOGARITHM, logarithms)
         weight = self._model.weight
         lengths = screen.lengths * (at_centres(domain, weight, cells) if isinstance(weight, Expr) else 1)
         return Bore(
-            well, screen, rock, cells, lengths, inner, logarithms, radial, layered, *mean_direction(screen, tensors)
+            well,
+            screen,
+            rock,
+            cells,
+            lengths,
+            inner,
+            logarithms,
+            radial,
+            layered,
+            *mean_direction(screen.across, tensors),
         )
 
 
-def mean_direction(screen: Screen, tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each resistivity, a direction across the well in which it has its geometric mean; and that mean."""
-    values, vectors = np.linalg.eigh(screen.across @ tensors @ screen.across.T)
+def facet_sides(model: Model) -> np.ndarray:
+    """The `Side` of each facet of each owned cell."""
+    domain = model.domain
+    sides = np.zeros(domain.cell_facets[domain.cells].shape, dtype=np.int8)
+    sides[tuple(domain.outer_facets.T)] = Side.CLOSED
+    for boundary, facets in model.boundaries:
+        if boundary.value and model.is_potential(boundary) and not boundary.conductance:
+            sides[tuple(facets.T)] = Side.OTHER if boundary.value.variables - {"t"} else Side.LEVEL
+    return sides
+
+
+def mean_direction(across: np.ndarray, tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each resistivity, a direction in the plane of `across` in which it has its geometric mean; and that mean."""
+    values, vectors = np.linalg.eigh(across @ tensors @ across.mT)
     roots = np.sqrt(values)
     weights = np.sqrt(roots[:, ::-1] / roots.sum(axis=1, keepdims=True))
-    return np.einsum("ck,cjk,ji->ci", weights, vectors, screen.across), roots.prod(axis=1)
+    return (weights[:, None] @ vectors.mT @ across)[:, 0], roots.prod(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,8 +183,8 @@ def in_turns(model: Model, bores: list[Bore]) -> list[list[Bore]]:
 class BoreTerms:
     """In each cell of a bore: loss(inflow) + potential = the potential of its wall. Elsewhere the inflow is zero."""
 
-    def __init__(self, domain: Domain, bores: list[Bore], degree: int) -> None:
-        self.bores, cells = bores, np.concatenate([bore.cells for bore in bores])
+    def __init__(self, domain: Domain, bores: Sequence["Bore | Walls"], degree: int) -> None:
+        cells = np.concatenate([bore.cells for bore in bores])
         self.dx, self._everywhere = domain.dx(degree, cells), domain.dx(degree)
         self._length, self._inner, self._logarithm, self._radial, self._direction, self._skin = (
             domain.in_cells(cells, np.concatenate([getattr(bore, name) for bore in bores]), 1.0)

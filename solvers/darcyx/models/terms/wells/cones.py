@@ -68,7 +68,9 @@ class Cone:
         self._gaps += layered[hits.numbers] * np.clip(
             self._gaps / (logarithms - layered).clip(1e-3)[hits.numbers], 0, 1
         )
-        self._directions, self._resistivities = mean_direction(screen, at_centres(domain, resistivity, hits.cells))
+        self._directions, self._resistivities = mean_direction(
+            screen.across, at_centres(domain, resistivity, hits.cells)
+        )
         self._fall = None if gradient is None else self._fall_under(gradient)
 
     def _fall_under(self, gradient: Gradient) -> PointKernel:

@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -41,9 +42,11 @@ class Rock:
     @classmethod
     def around(cls, domain: Domain, screen: Screen, resistivities: np.ndarray) -> "Rock":
         """The layers that give most water count most."""
-        d = domain.dimension
-        mean = total(domain.comm, np.einsum("c,cij->ij", screen.lengths, np.linalg.inv(resistivities)))
-        values, vectors = np.linalg.eigh(mean)
+        return cls.of(total(domain.comm, np.einsum("c,cij->ij", screen.lengths, np.linalg.inv(resistivities))))
+
+    @classmethod
+    def of(cls, conductivity: np.ndarray) -> "Rock":
+        d, (values, vectors) = len(conductivity), np.linalg.eigh(conductivity)
         values /= np.exp(np.log(values).mean())
         stretch = np.eye(3)
         stretch[:d, :d] = vectors / np.sqrt(values) @ vectors.T
@@ -55,8 +58,12 @@ class Rock:
         return np.asarray(2 * math.pi * falls / math.sqrt(np.linalg.det(across)))
 
     def bore_radius(self, screen: Screen, radius: float) -> float:
-        """The stretched wall is an ellipse, which acts as a circle of its mean half-axis."""
-        return float(radius * (np.linalg.eigvalsh(screen.across @ self.conductivity @ screen.across.T) ** -0.5).mean())
+        return float(radius * widening(screen.across, self.conductivity))
+
+
+def widening(across: np.ndarray, conductivity: np.ndarray) -> np.ndarray:
+    """Of a round wall: stretched, it is an ellipse, which acts as a circle of its mean half-axis."""
+    return np.asarray((np.linalg.eigvalsh(across @ conductivity @ across.mT) ** -0.5).mean(axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +141,9 @@ class WellIndex:
             size = largest(domain.comm, widths[screen.cells[mine]])
             ends = self._on_axis(screen, np.array([section.start, section.end]), size)
             patch = self._patch(ends @ rock.stretch, rock, np.maximum(widths, size), cells.ids)
-            mirrors = find_mirrors(patch, rock.stretch, ends, size)
+            mirrors = find_mirrors(
+                patch, rock.stretch, ends @ rock.stretch, size, partial(distances, ends=ends @ rock.stretch)
+            )
             line = _Line(ends @ rock.stretch, rock.bore_radius(screen, radius), size)
             line = line.fitted_to(mirrors, section.at_boundary)
             strength = np.linalg.norm(ends[1] - ends[0]) / np.linalg.norm((ends[1] - ends[0]) @ rock.stretch)

@@ -57,7 +57,7 @@ class LineSources:
     def images(self) -> Self:
         return type(self)(self.ends[1:], self.strengths[1:])
 
-    def potential(self, points: np.ndarray, radius: float) -> np.ndarray:
+    def potential(self, points: np.ndarray, radius: float | np.ndarray) -> np.ndarray:
         """`radius` is the bore's: a point on the axis gets the potential of the wall."""
         starts, spans = self.ends[:, 0], self.ends[:, 1] - self.ends[:, 0]
         lengths = np.linalg.norm(spans, axis=1)
@@ -65,9 +65,16 @@ class LineSources:
         for chunk in np.array_split(points, 1 + len(points) * len(starts) // _PAIRS):
             arms = chunk[:, None] - starts
             along = np.einsum("psi,si->ps", arms, axes)
-            across = np.maximum(np.linalg.norm(arms - along[..., None] * axes, axis=2), radius)
-            found.append((np.arcsinh(along / across) + np.arcsinh((lengths - along) / across)) @ self.strengths)
+            across = np.linalg.norm(arms - along[..., None] * axes, axis=2)
+            found.append(
+                (self._up_to(along, across, radius) + self._up_to(lengths - along, across, radius)) @ self.strengths
+            )
         return np.concatenate(found) / (4 * math.pi)
+
+    @staticmethod
+    def _up_to(along: np.ndarray, across: np.ndarray, radius: float | np.ndarray) -> np.ndarray:
+        """4π times the potential of a unit line, from the foot of the perpendicular to so far along."""
+        return np.asarray(np.arcsinh(along / np.maximum(across, radius)))
 
     def screen_potential(self, mesh: dolfinx.mesh.Mesh, radius: float) -> Expr:
         """`potential` of the screen alone, which near it no polynomial could stand for."""
@@ -84,3 +91,12 @@ class LineSources:
             return ufl.sign(x) * ufl.ln(abs(x) + ufl.sqrt(x * x + 1))
 
         return strength * (asinh(along / across) + asinh((length - along) / across)) / (4 * math.pi)
+
+
+class Strips(LineSources):
+    """In a plan view, a segment gives through the whole thickness. Its potential is finite on itself."""
+
+    @staticmethod
+    def _up_to(along: np.ndarray, across: np.ndarray, radius: float | np.ndarray) -> np.ndarray:
+        logarithms = np.log(np.maximum(along**2 + across**2, 1e-300))
+        return np.asarray(2 * along - along * logarithms - 2 * across * np.arctan2(along, across))

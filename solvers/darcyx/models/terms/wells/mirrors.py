@@ -1,6 +1,7 @@
 """Which planes of the boundary lie so near to a well that the mesh cannot resolve their effect on it."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -52,15 +53,20 @@ def distances(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.norm(points - ends[0] - along[..., None] * span, axis=-1))
 
 
-def find_mirrors(patch: Patch, stretch: np.ndarray, ends: np.ndarray, size: float) -> Mirrors:
-    """Within the stretched distance `size` of the screen between `ends`. `patch.marks` are the facets' `Side`s."""
+def find_mirrors(
+    patch: Patch, stretch: np.ndarray, ends: np.ndarray, size: float, remoteness: Callable[[np.ndarray], np.ndarray]
+) -> Mirrors:
+    """Within the distance `size` of some sources. `patch.marks` are the facets' `Side`s.
+
+    The sources' `ends`, and the points whose `remoteness` from them is asked, are in stretched coordinates.
+    """
     cells, facets = np.nonzero(patch.marks)
     corners = patch.corners[cells[:, None], reference_facets(patch.cell_name)[facets]]
     middles, centres, sides = corners.mean(axis=1), patch.corners.mean(axis=1), patch.marks[cells, facets]
     normals = _normals(corners, middles - centres[cells])
     remaining = np.ones(cells.size, dtype=bool)
     found = Mirrors([], [])
-    for index in np.argsort(distances(middles @ stretch, ends @ stretch), kind="stable"):
+    for index in np.argsort(remoteness(middles @ stretch), kind="stable"):
         if not remaining[index]:
             continue
         plane = Mirror(middles[index], normals[index], int(sides[index]))
@@ -69,7 +75,7 @@ def find_mirrors(patch: Patch, stretch: np.ndarray, ends: np.ndarray, size: floa
         remaining &= ~alike
         normal = np.linalg.solve(stretch, plane.normal)
         stretched = Mirror(plane.point @ stretch, normal / np.linalg.norm(normal), plane.sign)
-        near = stretched.height(ends @ stretch).max() > -size
+        near = stretched.height(ends).max() > -size
         # Behind an inner corner there is more rock, in which an image would be a false source.
         bounding = (plane.height(centres) <= _SLOPE * np.linalg.norm(centres - plane.point, axis=1)).all()
         new = all(other.normal @ stretched.normal < _SAME_WAY for other in found.planes)

@@ -1,0 +1,227 @@
+"""The [[pipe]] sections as one network, and the places of boundaries and probes on it."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from darcyx.case import formulas, schema
+from darcyx.case.file_units import settle_unit
+from darcyx.case.network import Network, Pipe
+from darcyx.case.problem import Point
+from darcyx.case.read_conditions import Conditions
+from darcyx.case.read_numbers import column_of, only, sheet_of
+from darcyx.formats.account import listed
+from darcyx.formats.errors import CaseError, blame
+from darcyx.formats.surveys.lines import read_lines
+from darcyx.formats.surveys.survex import read_survex
+from darcyx.formats.surveys.survey import Column, Survey
+from darcyx.formats.surveys.tables import read_links, read_tables
+from darcyx.formats.tables import read_table
+from darcyx.formats.text import find_file
+
+# The headings that give a property where the case does not; a shapefile's have ten letters at most.
+_HEADINGS = {
+    "diameter": r"d|diam(eter)?",
+    "roughness": r"rough(ness)?",
+    "wall_conductance": r"wall_?cond\w*",
+    "length": r"length",
+}
+_FAR = 0.05  # of the network's extent: a boundary or a probe this far from a pipe is likely a mistake
+
+
+class PipeReader:
+    def __init__(self, conditions: Conditions) -> None:
+        self._conditions, self._values = conditions, conditions.values
+        self._warnings = self._values.files.account("pipe", None).warnings
+        sections = conditions.document.pipe
+        names = [section.name or f"pipe{number + 1}" for number, section in enumerate(sections)]
+        surveys = [self._survey(section, f"pipe.{name}") for name, section in zip(names, sections, strict=True)]
+        pipes = [self._pipe(*given) for given in zip(names, sections, surveys, strict=True)]
+        network = self._together(pipes, surveys)
+        network.check()
+        self.network = network.with_ends_joined(self._warnings)
+        self._stations = len(self.network.points)
+
+    def _survey(self, section: schema.Pipe, key: str) -> Survey:
+        """In metres."""
+        given = [name for name in ("path", "file", "nodes", "links") if getattr(section, name) is not None]
+        if given not in (["path"], ["file"], ["nodes", "links"]):
+            raise CaseError("needs one of `path`, `file`, or `nodes` and `links`", key)
+        with blame(f"{key}.{given[0]}"):
+            if section.path:
+                survey = Survey.of_lines([self._points(section.path, f"{key}.path")], lambda _: "it")
+            elif section.file:
+                survey = self._from_file(find_file(str(section.file), self._values.folder), key)
+            elif isinstance(section.nodes, list):
+                survey = self._from_lists(section, key)
+            else:
+                survey = self._from_tables(section, key)
+        points = survey.points
+        if not np.isfinite(points).all():
+            raise CaseError("has coordinates that are not finite", key)
+        if section.elevation is not None:
+            heights = self._formula(section.elevation, f"{key}.elevation", "m")
+            known = dict(zip("xyz", np.pad(points, ((0, 0), (0, 1))).T, strict=False))
+            points = np.column_stack([points[:, :2], np.broadcast_to(formulas.evaluate(heights, known), len(points))])
+        # Maps repeat vertices, and Survex gives legs of no length to stations that are equated.
+        is_point = (points[survey.links[:, 0]] == points[survey.links[:, 1]]).all(axis=1)
+        if is_point.all() or (is_point.any() and not section.file):
+            link = int(is_point.argmax()) if is_point.size else 0
+            place = ", ".join(f"{x:.9g}" for x in points[survey.links[link, 0] if is_point.size else 0])
+            raise CaseError(
+                f"{survey.place(link) if is_point.size else 'it'} has a link of zero length, at ({place}) m", key
+            )
+        return replace(survey, points=points)
+
+    def _points(self, rows: Any, key: str) -> np.ndarray:
+        if len(rows) < 2 or not all(isinstance(row, list) for row in rows) or set(map(len, rows)) not in ({2}, {3}):
+            raise CaseError("must be a list of at least two points, all [x, y] or all [x, y, z]")
+        return np.array([self._conditions.point(row, key) for row in rows])
+
+    def _from_lists(self, section: schema.Pipe, key: str) -> Survey:
+        points, rows = self._points(section.nodes, f"{key}.nodes"), section.links
+        if not (rows and isinstance(rows, list) and all(isinstance(row, list) and len(row) == 2 for row in rows)):
+            raise CaseError("beside a list of nodes, must be a list of pairs, such as [[1, 2], [2, 3]]", f"{key}.links")
+        first = 0 if any(0 in row for row in rows) else 1
+        for row in rows:
+            if not all(type(end) is int and first <= end < first + len(points) for end in row):
+                raise CaseError(f"{row} names no station; there are {len(points)}, from {first}", f"{key}.links")
+        return Survey(points, np.array(rows) - first, np.zeros(len(rows), dtype=int), lambda _: "it")
+
+    def _from_file(self, path: Path, key: str) -> Survey:
+        values, account = self._values, self._values.files.account(f"{key}.file", path)
+        has_unit = "unit" in self._conditions.document.mesh.model_fields_set
+        survey = read_survex(path, account) if path.suffix.lower() == ".3d" else read_lines(path, has_unit, account)
+        values.files.systems |= {path.name: survey.system} if survey.system else {}
+        account.facts.append(f"{len(survey.links):,} links, in {survey.points.shape[1]} coordinates")
+        account.skipped += [column.title for column in survey.columns]
+        return replace(survey, points=survey.points * ((survey.system and survey.system.length) or values.length))
+
+    def _from_tables(self, section: schema.Pipe, key: str) -> Survey:
+        values, tables, accounts, unit = self._values, [], [], None
+        for name, read in (("nodes", read_table), ("links", read_links)):
+            with blame(f"{key}.{name}"):
+                raw = getattr(section, name)
+                table = values.table(raw if isinstance(raw, Mapping) else {"file": raw})
+                only(table, "file", "sheet", *["unit"] * (name == "nodes"))
+                path, unit = find_file(table.get("file", ""), values.folder), table.get("unit", unit)
+                tables.append(read(path, sheet_of(table)))
+                accounts.append(values.files.account(f"{key}.{name}", path))
+        with blame(key):
+            survey = read_tables(tables[0], tables[1], *accounts)
+        sizes = []
+        for hints in survey.hints:
+            facts = len(accounts[0].facts)
+            size = settle_unit(unit, "unit", "m", hints, False, accounts[0]).size
+            if accounts[0].facts[-1].endswith("by default"):
+                size, accounts[0].facts[facts:] = values.length, []
+            sizes.append(size)
+        return replace(survey, points=survey.points * sizes)
+
+    def _pipe(self, name: str, section: schema.Pipe, survey: Survey) -> Pipe:
+        units = {"diameter": "m", "roughness": "m", "wall_conductance": self._conditions.physics.unit("conductance")}
+        found = {
+            what: self._property(getattr(section, what), f"pipe.{name}.{what}", unit, survey)
+            for what, unit in units.items()
+        }
+        if found["diameter"] is None:
+            columns = f", or {{ column = … }} for one of: {listed([c.title for c in survey.columns])}"
+            raise CaseError("is missing; give a value" + columns * bool(survey.columns), f"pipe.{name}.diameter")
+        if found["roughness"] is None:
+            self._conditions.notes.append(f"pipe.{name} has no roughness, so it is taken as smooth")
+        defaults = {"roughness": 0.0, "wall_conductance": math.inf}
+        properties = {
+            what: np.full(len(survey.links), defaults[what]) if item is None else item for what, item in found.items()
+        }
+        return Pipe(name, properties | {"tortuosity": self._tortuosity(section, f"pipe.{name}", survey)})
+
+    def _tortuosity(self, section: schema.Pipe, key: str, survey: Survey) -> np.ndarray:
+        """A table of links may give their true lengths."""
+        lengths = self._property(None, f"{key}.length", "m", survey) if section.links else None
+        if lengths is None:
+            return np.ones(len(survey.links))
+        ratios = lengths / np.linalg.norm(np.diff(survey.points[survey.links], axis=1)[:, 0], axis=1)
+        if not (valid := ratios > 0.5).all():  # rounding may leave a length a little short
+            raise CaseError(f"{survey.place(int(valid.argmin()))}: its length is less than its stations lie apart", key)
+        return np.asarray(ratios)
+
+    def _formula(self, raw: Any, key: str, unit: str) -> formulas.Node:
+        value = self._values.scalar(raw, key, unit)
+        if not isinstance(value.content, formulas.Node) or "t" in value.variables:
+            raise CaseError("must be a number, or a formula in x, y and z", key)
+        return value.content
+
+    def _property(self, raw: Any, key: str, unit: str, survey: Survey) -> Any:
+        """A formula, a value for each link, or None."""
+        if isinstance(raw, list):
+            if len(raw) != len(survey.links):
+                raise CaseError(f"has {len(raw)} values, but the pipe has {len(survey.links)} link(s)", key)
+            return np.array([self._values.number(item, f"{key}.{i}", unit) for i, item in enumerate(raw)])
+        with blame(key):
+            table = self._values.table(raw) if isinstance(raw, Mapping) else {}
+            if raw is not None and not {"column", "scale"} & set(table) and set(table) != {"unit"}:
+                return self._formula(raw, key, unit)
+            only(table, "column", "unit", "scale")
+            if (column := _column(survey, column_of(table.get("column"), "column"), key, raw is not None)) is None:
+                return None
+            account = self._values.files.account(key, None)
+            scale = settle_unit(table.get("unit"), "unit", unit, column.hints, "scale" in table, account)
+            for used, _, other in self._values.files.uses:
+                if used.rpartition(".")[0] == key.rpartition(".")[0] and column.title in other.skipped:
+                    other.skipped.remove(column.title)
+                    other.facts.append(f"{key.rpartition('.')[2]}: {account.facts[-1]}")
+            return self._values.rescaled(scale.to_si(column.read()), table, key, unit, scale)
+
+    def _together(self, pipes: list[Pipe], surveys: list[Survey]) -> Network:
+        widths = [survey.points.shape[1] for survey in surveys]
+        if len(set(widths)) > 1:
+            raise CaseError("has no heights, but another pipe has; give it an `elevation`", pipes[widths.index(2)].key)
+        links, owners, nodes, lines = [], [], 0, 0
+        for number, survey in enumerate(surveys):
+            count = len(survey.links)
+            links.append(survey.links + nodes)
+            owners.append(np.column_stack([np.full(count, number), np.arange(count), survey.lines + lines]))
+            nodes, lines = nodes + len(survey.points), lines + survey.lines.max() + 1
+        points = np.pad(np.vstack([survey.points for survey in surveys]), ((0, 0), (0, 3 - widths[0])))
+        given = Network(pipes, points, widths[0] == 3, np.vstack(links), np.vstack(owners))
+        network = given.merged()
+        if repeats := np.count_nonzero(given.lengths) - len(network.links):
+            self._conditions.notes.append(f"{repeats} link(s) of the pipes repeat another, and are left out")
+        return network
+
+    def node_at(self, at: Point, key: str, pipe: int | None = None) -> int:
+        """A point within a pipe gets a node. Any other takes the nearest station, or the nearest place on `pipe`."""
+        network = self.network
+        if len(at) not in (2, 3):
+            raise CaseError("needs the coordinates x, y and perhaps z", f"{key}.at")
+        point = np.array(at[: 2 + network.has_heights])
+        link, along, distance = network.nearest(point, pipe is None or network.owners[:, 0] == pipe)
+        diameter = network.values("diameter")[link]
+        if pipe is not None or distance <= diameter:
+            self.network, node = network.with_node(link, along, 1e-3 * diameter)
+        else:
+            distances = np.linalg.norm(network.points[: self._stations, : point.size] - point, axis=1)
+            node, distance = int(distances.argmin()), distances.min()
+        if distance > diameter:
+            remark = f"{key} is taken at {network.place(self.network.points[node])}, {distance:.3g} m from its `at`"
+            is_far = distance > _FAR * np.ptp(network.points, axis=0).max()
+            (self._warnings if is_far else self._conditions.notes).append(remark)
+        return node
+
+
+def _column(survey: Survey, which: int | str | None, key: str, needed: bool) -> Column | None:
+    if which is None:
+        pattern = rf"({_HEADINGS[key.rpartition('.')[2]]})([\W_].*)?"
+        found = [column for column in survey.columns if re.fullmatch(pattern, column.word)]
+    else:
+        found = [column for column in survey.columns if which == column.number or str(which).lower() == column.word]
+        found = found or [column for column in survey.columns if f"'{which}'" in column.title]
+    if len(found) > 1 or (needed and not found):
+        known = listed([column.title for column in found or survey.columns]) or "none"
+        raise CaseError(f"choose one with {{ column = … }}; the pipe's files have: {known}")
+    return found[0] if found else None

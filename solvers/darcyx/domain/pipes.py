@@ -1,0 +1,126 @@
+"""Pipes in the mesh: cut to its cells' size, with the length that each link has in each cell."""
+
+import math
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from darcyx.assembly.parallel import total
+from darcyx.case.network import Network
+from darcyx.domain.domain import Domain
+from darcyx.formats.errors import CaseError
+from darcyx.formats.meshes.conformity import holds
+
+_PARTS = 2  # links in a cell's length, at least
+_MOST_CUTS = 8  # of a link at once, since the cells may be smaller at one of its ends
+_RINGS = 4  # of points round a link, which are counted by cell
+_ROUND_A_RING = (4, 32)  # points, at least and at most
+_NARROW = 6  # radii: a cell that is less wide counts as small
+_ASIDE = 1e-3  # of a link's length in plan: how far its points lie to either side, so that an edge is shared
+
+
+@dataclass(frozen=True, eq=False)
+class Passages:
+    """Points on the pipes' walls, each in an owned cell. A plan view measures lengths in plan."""
+
+    cells: np.ndarray
+    links: np.ndarray
+    along: np.ndarray  # from 0 to 1
+    lengths: np.ndarray  # of pipe, that each stands for
+
+
+class Course:
+    """`points` are the network's, in the mesh's coordinates. Each link feeds the cells at the radius `rings`."""
+
+    def __init__(self, domain: Domain, network: Network) -> None:
+        self._domain, mesh = domain, domain.mesh
+        if domain.dimension == 3 and not network.has_heights:
+            raise CaseError("needs heights in a 3D mesh: points [x, y, z], or an `elevation`", network.pipes[0].key)
+        self._tree = dolfinx.geometry.bb_tree(mesh, domain.dimension, padding=domain.frame.slack, entities=domain.cells)
+        self.network = network
+        self._check_stations()
+        while (counts := np.ceil(_PARTS * (sizes := self._cell_sizes())[0] - 1e-6)).max() > 1:
+            self.network = self.network.cut(counts.clip(1, _MOST_CUTS).astype(int))
+        self.network.check()
+        # A cell as small as the pipe would have a potential beyond the wall's, so there the pipe feeds a wider ring.
+        self._widths, radii = sizes[1], self.network.values("diameter") / 2
+        self.rings = radii + (self._widths < _NARROW * radii) * self._widths / 2
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.asarray((self.network.points - self._domain.origin) * (np.arange(3) < self._domain.dimension))
+
+    @property
+    def spans(self) -> np.ndarray:
+        return np.asarray(np.diff(self.points[self.network.links], axis=1)[:, 0])
+
+    def _find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair of a point and an owned cell that touches it."""
+        domain, d = self._domain, self._domain.dimension
+        if not domain.cells.size:
+            return np.arange(0), domain.cells
+        near = dolfinx.geometry.compute_collisions_points(self._tree, np.ascontiguousarray(points))
+        numbers, cells = np.repeat(np.arange(len(points)), np.diff(near.offsets)), np.asarray(near.array)
+        inside = holds(domain.cell_name, domain.mesh.geometry.x[domain.cell_nodes[cells], :d], points[numbers, :d])
+        return numbers[inside], cells[inside]
+
+    def _counts(self, numbers: np.ndarray, size: int) -> np.ndarray:
+        return np.asarray(total(self._domain.comm, np.bincount(numbers, minlength=size)))
+
+    def _check_stations(self) -> None:
+        network, frame = self.network, self._domain.frame
+        if (outside := self._counts(self._find(self.points)[0], len(network.points)) == 0).any():
+            raise CaseError(
+                f"{outside.sum()} station(s) lie outside the mesh, the first at"
+                f" {network.place(network.points[outside][0])}; the mesh spans"
+                f" {frame.place(frame.lower)} to {frame.place(frame.upper)} m",
+                network.key_at(int(outside.argmax())),
+            )
+
+    def _on_axes(self, along: np.ndarray) -> np.ndarray:
+        """By link and place."""
+        return np.asarray(self.points[self.network.links[:, :1]] + along[:, None] * self.spans[:, None])
+
+    def _cell_sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each link: how many cells long it is, and the width of its cells across it."""
+        domain, d, along = self._domain, self._domain.dimension, np.linspace(0.01, 0.99, 5)
+        numbers, cells = self._find(self._on_axes(along).reshape(-1, 3))
+        links, found = numbers // along.size, np.zeros((len(self.network.links), 2))
+        sizes, spans = np.ptp(domain.mesh.geometry.x[domain.cell_nodes[cells], :d], axis=1), self.spans[links, :d]
+        sines = np.sqrt(1 - spans**2 / np.maximum((spans**2).sum(axis=1, keepdims=True), 1e-300))
+        np.maximum.at(found, links, np.column_stack([(np.abs(spans) / sizes).max(axis=1), (sizes * sines).max(axis=1)]))
+        crossed, widths = total(domain.comm, found, MPI.MAX).T
+        return crossed, widths
+
+    def _to_the_wall(self, lengths: np.ndarray) -> np.ndarray:
+        """From the axis, by link, ring and point."""
+        axes = self.spans / np.maximum(lengths, 1e-300)[:, None]
+        if self._domain.dimension == 2:
+            aside = _ASIDE * np.cross(self.spans, [0, 0, 1])
+            return np.asarray(aside[:, None, None] * np.array([[-1], [1]]))
+        first = np.cross(axes, np.eye(3)[np.abs(axes).argmin(axis=1)])
+        first /= np.linalg.norm(first, axis=1, keepdims=True)
+        cells_round = 2 * math.pi * self.rings[self._widths > 0] / self._widths[self._widths > 0]
+        count = np.clip(4 * math.ceil(cells_round.max(initial=0) / 4), *_ROUND_A_RING)
+        turns = (np.arange(count) + (np.arange(_RINGS)[:, None] % 2 + 0.5) / 2) * 2 * math.pi / count
+        rings = np.einsum("rp,li->lrpi", np.cos(turns), first) + np.einsum(
+            "rp,li->lrpi", np.sin(turns), np.cross(axes, first)
+        )
+        return np.asarray(rings * self.rings[:, None, None, None])
+
+    def passages(self) -> Passages:
+        """A ring gives all its length to those of its points that lie in the mesh."""
+        along, lengths = (np.arange(_RINGS) + 0.5) / _RINGS, np.linalg.norm(self.spans, axis=1)
+        points = self._on_axes(along)[:, :, None] + self._to_the_wall(lengths)
+        numbers, cells = self._find(points.reshape(-1, 3))
+        counts = self._counts(numbers, points[..., 0].size)
+        rings = numbers // points.shape[2]
+        inside = np.count_nonzero(counts.reshape(-1, points.shape[2]), axis=1)
+        if outside := (np.repeat(lengths, _RINGS) / _RINGS)[inside == 0].sum():
+            self._domain.note(f"about {outside:.3g} m of pipe lie outside the mesh, and exchange nothing")
+        links = rings // _RINGS
+        shares = lengths[links] / (_RINGS * inside[rings] * counts[numbers])
+        kept = (shares > 0) & (self.network.values("wall_conductance")[links] > 0)
+        return Passages(cells[kept], links[kept], along[rings % _RINGS][kept], shares[kept])

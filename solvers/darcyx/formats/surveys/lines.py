@@ -1,0 +1,60 @@
+"""The lines of a GeoJSON file or a shapefile, with their properties."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from darcyx.formats.account import Account
+from darcyx.formats.errors import CaseError
+from darcyx.formats.polygons import Feature, check_system, read_features
+from darcyx.formats.surveys.survey import Column, Survey
+from darcyx.formats.tables.headings import name_hints
+from darcyx.formats.text import to_float
+
+
+def read_lines(path: Path, unit_is_given: bool, account: Account) -> Survey:
+    features, system = read_features(path)
+    try:
+        found = [(number, line) for number, feature in enumerate(features) for line in _lines(feature.geometry)]
+        width = min((len(point) for _, line in found for point in line), default=2)
+        lines = [np.array([point[: min(width, 3)] for point in line], dtype=float) for _, line in found]
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise CaseError(f"{path.name} has coordinates that are not lists of numbers") from None
+    if not lines or width < 2:
+        kinds = sorted({str(feature.geometry.get("type")) for feature in features})
+        raise CaseError(f"{path.name} has no line, only: {', '.join(kinds) or 'nothing'}")
+    owners = np.array([number for number, _ in found])
+    survey = Survey.of_lines(lines, lambda line: f"{path.name}, feature {owners[line] + 1}")
+    check_system(path.name, system, survey.points, unit_is_given, account)
+    if others := len(features) - np.unique(owners).size:
+        account.skipped.append(f"{others} feature(s) that are no lines")
+    of_links = [features[number] for number in owners[survey.lines]]
+    columns = [
+        Column(
+            re.sub(r"\s*[(\[].*", "", name).lower(),
+            f"the property '{name}'",
+            partial(_values, path, of_links, name),
+            name_hints(f"the property '{name}' of {path.name}", name),
+        )
+        for name in dict.fromkeys(name for feature in of_links for name in feature.properties)
+    ]
+    return replace(survey, columns=columns, system=system)
+
+
+def _lines(geometry: dict[str, Any]) -> list[Any]:
+    kind, coordinates = str(geometry.get("type")), geometry.get("coordinates", [])
+    if kind == "GeometryCollection":
+        return [line for part in geometry["geometries"] for line in _lines(part)]
+    return [line for line in {"LineString": [coordinates], "MultiLineString": coordinates}.get(kind, []) if line]
+
+
+def _values(path: Path, features: list[Feature], name: str) -> np.ndarray:
+    values = [feature.properties.get(name) for feature in features]
+    try:
+        return np.array([np.nan if value in (None, "") else to_float(str(value)) for value in values])
+    except ValueError:
+        raise CaseError(f"the property '{name}' of {path.name} is not a number in every feature") from None

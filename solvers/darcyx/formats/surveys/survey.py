@@ -1,0 +1,40 @@
+"""Stations and the straight links between them, whatever file they came from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from darcyx.formats.coordinates import System
+from darcyx.formats.tables.headings import UnitHints
+
+
+@dataclass(frozen=True)
+class Column:
+    """It is read when it is asked for, so that the others cannot block it."""
+
+    word: str  # its heading in lower case, without a unit
+    title: str
+    read: Callable[[], np.ndarray]  # a value for each link
+    hints: UnitHints
+    number: int | None = None  # in a table of links, from 1
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    points: np.ndarray  # two or three coordinates each
+    links: np.ndarray
+    lines: np.ndarray  # of each link. The loose end of one line may be meant to meet another
+    place: Callable[[int], str]  # where a link stands, for messages
+    columns: list[Column] = field(default_factory=list)
+    hints: list[UnitHints] = field(default_factory=list)  # of each coordinate
+    system: System | None = None
+
+    @classmethod
+    def of_lines(cls, lines: list[np.ndarray], place: Callable[[int], str]) -> Self:
+        """`place` names a line."""
+        counts = np.array([len(line) for line in lines])
+        starts = np.delete(np.arange(counts.sum()), np.cumsum(counts) - 1)
+        numbers = np.repeat(np.arange(len(lines)), counts - 1)
+        return cls(np.vstack(lines), np.column_stack([starts, starts + 1]), numbers, lambda link: place(numbers[link]))

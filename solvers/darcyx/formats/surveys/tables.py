@@ -1,0 +1,138 @@
+"""A table of stations, and one of the links between them."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from darcyx.formats.account import Account
+from darcyx.formats.errors import CaseError
+from darcyx.formats.surveys.survey import Column, Survey
+from darcyx.formats.tables.cells import tidy
+from darcyx.formats.tables.delimited import split_text
+from darcyx.formats.tables.headings import unit_hints
+from darcyx.formats.tables.layout import holds_workbook, read_table
+from darcyx.formats.tables.table import Table
+from darcyx.formats.text import is_number, read_text, to_float
+
+_AXES = (r"x|east(ing)?", r"y|north(ing)?", r"z|elev(ation)?|alt(itude)?|height")
+_NAME = r"((node|station)[\W_]?)?(id|name|no|nr|number|label)|node|station"
+_ENDS = (
+    r"from|start|source|upstream|(node|station|n)[\W_]?(1|a|from)",
+    r"to|end|target|downstream|(node|station|n)[\W_]?(2|b|to)",
+)
+
+
+def read_links(path: Path, sheet: str | int | None) -> Table:
+    """It may hold nothing but names."""
+    try:
+        return read_table(path, sheet)
+    except CaseError:
+        content = None if holds_workbook(path) else split_text(path.name, read_text(path))
+        if content is None or {len(row) for row in content.rows} != {2}:
+            raise
+    first = tuple(map(tidy, content.rows[0]))
+    start = int(all(re.match(pattern, word.lower()) for pattern, word in zip(_ENDS, first, strict=True)))
+    rows, lines = content.rows[start:], content.lines[start:]
+    return Table(path.name, rows, lines, content.separator, ["text"] * 2, first * start, (), True, [], [])
+
+
+def _find(table: Table, pattern: str) -> int | None:
+    """The column whose heading begins with such a word."""
+    columns = range(len(table.kinds) if table.aligned else 0)
+    found = [column for column in columns if re.fullmatch(rf"({pattern})([\W_].*|node|station)?", table.word(column))]
+    if len(found) > 1:
+        raise CaseError(f"{table.name}: {' and '.join(map(table.title, found))} may mean the same; rename one")
+    return found[0] if found else None
+
+
+def _counts_up(table: Table, column: int) -> bool:
+    return table.kinds[column] == "number" and bool((np.diff(table.column(column + 1)) == 1).all())
+
+
+def _station_columns(table: Table) -> tuple[int | None, list[int]]:
+    """That of the names, and those of the coordinates."""
+    x, y, z = (_find(table, pattern) for pattern in _AXES)
+    if x is not None and y is not None:
+        name, axes = _find(table, _NAME), [x, y] if z is None else [x, y, z]
+        return 0 if name is None and table.kinds[0] == "text" and 0 not in axes else name, axes
+    width = len(table.kinds)
+    named = table.kinds[0] == "text" or (width == 4 and _counts_up(table, 0))
+    doubtful = width == 3 and not named and len(table.rows) > 3 and _counts_up(table, 0)
+    if table.header or doubtful or width - named not in (2, 3):
+        raise CaseError(f"give {table.name} a heading with x, y and perhaps z and id; its columns are: {table.titles}")
+    return 0 if named else None, list(range(named, width))
+
+
+def _link_columns(table: Table) -> list[int]:
+    start, end = (_find(table, pattern) for pattern in _ENDS)
+    if start is not None and end is not None:
+        return [start, end]
+    width = len(table.kinds)
+    maybe_numbered = width > 2 and _counts_up(table, 0) and all(word.isdigit() for word in table.words(2))
+    if width < 2 or (width > 2 and table.header) or (maybe_numbered and len(table.rows) > 1):
+        raise CaseError(f"give {table.name} a heading with `from` and `to`; its columns are: {table.titles}")
+    return [0, 1]
+
+
+def _rows_by_name(stations: Table, name: int | None, words: list[str], account: Account) -> dict[str | float, int]:
+    if name is None:
+        first = 0 if any(is_number(word) and to_float(word) == 0 for word in words) else 1
+        account.facts.append(f"stations by their rows, counted from {first}")
+        return {float(row + first): row for row in range(len(stations.rows))}
+    rows: dict[str | float, int] = {}
+    names = stations.words(name)
+    for row, word in enumerate(names):
+        if rows.setdefault(word, row) != row:
+            raise CaseError(f"{stations.place(row)}: the station '{word}' is there twice")
+    return rows | {to_float(word): row for row, word in enumerate(names) if is_number(word) and to_float(word) % 1 == 0}
+
+
+def _check_no_link_is_lost(links: Table, names: set[str]) -> None:
+    """A row of two names and no number looks like a heading, or like a closing remark."""
+    for line in (" ".join(links.header), " ".join(links.units), *links.above, *links.skipped):
+        if (
+            len(named := [word for word in re.split(r"""[\s,;"']+""", line) if word in names and not is_number(word)])
+            > 1
+        ):
+            raise CaseError(f"{links.name}: the link from {named[0]} to {named[1]} lacks a number that the others have")
+
+
+def read_tables(stations: Table, links: Table, of_stations: Account, of_links: Account) -> Survey:
+    name, axes = _station_columns(stations)
+    points = np.column_stack([stations.numbers(column, of_stations) for column in axes])
+    if (blank := ~np.isfinite(points).all(axis=1)).any():
+        raise CaseError(f"{stations.place(int(blank.argmax()))}: a coordinate is missing")
+    if name is not None:
+        _check_no_link_is_lost(links, set(stations.words(name)))
+    ends = _link_columns(links)
+    words = [links.words(column) for column in ends]
+    rows = _rows_by_name(stations, name, words[0] + words[1], of_links)
+
+    def row_of(link: int, word: str) -> int:
+        row = rows.get(word, rows.get(to_float(word)) if is_number(word) else None)
+        if row is None:
+            raise CaseError(
+                f"{links.place(link)}: there is no station '{word}' among the {len(points)} of {stations.name}"
+            )
+        return row
+
+    pairs = np.array([[row_of(link, word) for link, word in enumerate(side)] for side in words]).T
+    stations.describe({"coordinates": axes} | ({} if name is None else {"names": [name]}), of_stations)
+    links.describe({"stations": ends}, of_links)
+
+    def between_ends(column: int) -> np.ndarray:
+        return np.asarray(stations.numbers(column, of_stations)[pairs].mean(axis=1))
+
+    columns = [
+        Column(links.word(i), links.title(i), partial(links.numbers, i, of_links), unit_hints(links, i), i + 1)
+        for i in range(len(links.kinds))
+        if i not in ends
+    ] + [
+        Column(stations.word(i), stations.title(i), partial(between_ends, i), unit_hints(stations, i))
+        for i in range(len(stations.kinds))
+        if i not in (name, *axes)
+    ]
+    hints = [unit_hints(stations, column) for column in axes]
+    return Survey(points, pairs, np.zeros(len(pairs), dtype=int), links.place, columns, hints)

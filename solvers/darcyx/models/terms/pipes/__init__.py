@@ -1,0 +1,1 @@
+"""Full pipes in the rock: their friction, their walls and their equations."""

@@ -1,0 +1,30 @@
+"""A network of pipes on a map, by its flow."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm
+
+from darcyx.report.raster import Plane
+from darcyx.results.vtu import Piece
+
+_DECADES = 3  # of flow that the colours span
+_WIDTHS = (0.8, 4.0)  # points, for the least and the most flow
+
+
+def draw_pipes(axes: Axes, plane: Plane, pipes: Piece, label: str | None) -> None:
+    """All of them, as seen along the plane's normal. With a `label`, they get a colour bar."""
+    flows = np.abs(pipes.values["rate"])
+    most = flows.max() or 1.0
+    least = float(np.clip(flows.min(), most / 10**_DECADES, most / 2))
+    scale = LogNorm(least, most, clip=True)
+    order = np.argsort(flows)
+    flows, segments = flows[order].clip(least), list(pipes.points[pipes.cells[order]][..., plane.axes])
+    widths = np.interp(scale(flows), (0, 1), _WIDTHS)
+    axes.add_collection(LineCollection(segments, colors="white", linewidths=widths + 1.2, capstyle="round", zorder=3))
+    lines = LineCollection(
+        segments, array=flows, cmap="plasma_r", norm=scale, linewidths=widths, capstyle="round", zorder=3
+    )
+    axes.add_collection(lines)
+    if label:
+        axes.figure.colorbar(lines, ax=axes, label=label, aspect=20 * min(1, 2 * plane.y.size / plane.x.size))
