@@ -9,10 +9,18 @@
 trap 'cancelled=true' TERM
 cancelled=false
 
+# The DOLFINx wheel brings its own mpirun. The cluster's own DOLFINx goes with srun.
+launch=("$(dirname "$(command -v darcyx)")/mpirun" -n "$SLURM_NTASKS")
+[ -x "${launch[0]}" ] || launch=(srun)
+
 # The time that is left, less a margin for starting, the last step and the checkpoint.
-left=$(($(date -d "$(squeue --noheader --job "$SLURM_JOB_ID" --format %e)" +%s) - $(date +%s)))
-# With the DOLFINx wheel, use the mpirun that `darcyx doctor` names in place of srun.
-srun darcyx run "$1" -o "$2" --resume --walltime $((left * 95 / 100 - 20))
+limit=()
+end=$(squeue --noheader --job "$SLURM_JOB_ID" --format %e)
+if [[ $end == [0-9]* ]]; then
+    limit=(--walltime $((($(date -d "$end" +%s) - $(date +%s)) * 95 / 100 - 20)))
+fi
+
+"${launch[@]}" darcyx run "$1" -o "$2" --resume "${limit[@]}"
 code=$?
 if [ "$code" -eq 75 ] && ! "$cancelled"; then
     scontrol requeue "$SLURM_JOB_ID"

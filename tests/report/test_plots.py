@@ -14,6 +14,7 @@ import darcyx
 from darcyx.report import pages
 from darcyx.report.charts import sweep_figure
 from darcyx.report.histories import history_figure
+from darcyx.report.planes import choose_planes
 from darcyx.results.files import read_columns
 from support import CHANNEL, COLUMN, TRANSIENT, box, make, save
 
@@ -121,3 +122,11 @@ def test_a_run_that_draws_nothing_loads_none_of_the_slow_libraries():
     code = f"import darcyx, sys; darcyx.run(darcyx.load('{save(COLUMN)}'), 'out'); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300).stdout.split()
     assert "dolfinx" in modules and not {"matplotlib", "PIL", "meshio", "scipy", "pint", "gmsh"} & set(modules)
+
+
+def test_one_layer_of_bricks_is_sliced_through_its_whole_height():
+    pieces, landmarks = darcyx.run(
+        make(COLUMN, {"mesh": box((10, 2, 1), (5, 2, 1), cell="hexahedron"), "probe": None})
+    )._picture()
+    planes = choose_planes(pieces, landmarks, "head")
+    assert len(planes) == 3 and planes[1].extent == pytest.approx((0, 10, 0, 1))

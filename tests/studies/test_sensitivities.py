@@ -10,6 +10,7 @@ from support import EVERY_MODEL, make
 
 WELL = {"name": "w", "at": [7, 1.2], "radius": 0.01, "rate": -2e-6, "casing_radius": 0.005, "quadratic_loss": 1e10}
 IN_A_BORE = {"well": [WELL], "probe.p": {"name": "p", "well": "w"}, "initial.head": 0}
+PIPE = {"pipe": [{"path": [[1, 0.5], [9, 1.5]]}]}
 # By name: the model, what to set, and the keys with their values.
 CASES = {
     "darcy": ("darcy", {}, {"material.conductivity": 1e-5, "material.storage": 1e-4, "boundary.xmin.head": 1}),
@@ -21,6 +22,8 @@ CASES = {
     "real-gas": ("real-gas", {}, {"material.permeability": 1e-15, "material.temperature": 293}),
     "unsteady-darcy": ("unsteady-darcy", {}, {"material.permeability": 1e-7, "material.density": 1000}),
     "stokes-darcy": ("stokes-darcy", {}, {"interface.slip": 0.5, "material.conductivity": 0.0981}),
+    "navier-stokes-darcy": ("navier-stokes-darcy", {}, {"material.conductivity": 0.0981}),
+    "a pipe": ("darcy", PIPE, {"pipe.0.diameter": 0.01, "pipe.0.wall_conductance": 1e-4}),
     "a bore": ("darcy", IN_A_BORE | {"well.w.limit": -1}, {"well.w.quadratic_loss": 1e10, "well.w.skin": 2}),
     "a radial mesh": (
         "darcy",

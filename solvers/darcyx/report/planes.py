@@ -14,7 +14,7 @@ def choose_planes(
     pieces: list[Piece], landmarks: Landmarks, potential: str | None, pipes: Piece | None = None
 ) -> list[Plane]:
     """A 2D mesh's own plane, or three slices of a 3D one."""
-    points = np.vstack([piece.points[piece.cells[:, :4].ravel()] for piece in pieces])
+    points = np.vstack([piece.points[np.unique(piece.cells)] for piece in pieces])
     lower, upper = points.min(axis=0), points.max(axis=0)
     axes = [axis for axis in range(3) if upper[axis] - lower[axis] > 1e-7 * (upper - lower).max()]
     if len(axes) == 2 and potential and len({piece.part for piece in pieces}) == 1 and not pipes:
