@@ -79,6 +79,11 @@ def test_tables(nodes, links, keys):
     is_the_cave(read(tables(nodes, links, **keys)))
 
 
+def test_a_table_that_names_no_unit_has_the_meshs():
+    pipe = tables(rows("{} {} {}", np.divide(STATIONS, 1000)), FROM_ONE, diameter=0.8)
+    is_the_cave(read(pipe, **{"mesh.unit": "km"}))
+
+
 def test_the_lengths_in_a_table_of_links_count():
     pipe = tables(XYZ, "from,to,length\n1,2,600\n", diameter=0.8)
     assert read(pipe).network.values("tortuosity") == pytest.approx([1.5])

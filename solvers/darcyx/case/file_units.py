@@ -43,8 +43,9 @@ def settle_unit(
     scaled: bool,
     account: Account,
     gas: StandardDensity | None = None,
+    usual: Scale | None = None,
 ) -> Scale:
-    """`given` is what the case's `key` holds; `scaled` says whether it has a `scale`."""
+    """`given` is what the case's `key` holds; `scaled` says whether it has a `scale`. The `usual` unit is SI's."""
     scale = None if given is None else units.scale(given, expected, gas)
     if expected is None:
         return scale or Scale()
@@ -66,6 +67,9 @@ def settle_unit(
             f"a line above {hints.source} mentions {aside[0]}, but the numbers are taken in {expected or 'SI'};"
             f" give `{key}`"
         )
+    if usual and usual != Scale() and given is None:
+        account.facts.append(f"{hints.source}: in units of {usual.size:g} {expected}, by default")
+        return usual
     account.facts.append(f"{hints.source}: in {given or expected or 'no unit'}" + ", by default" * (given is None))
     return scale or Scale()
 

@@ -15,6 +15,7 @@ from darcyx.case.network import Network, Pipe
 from darcyx.case.problem import Point
 from darcyx.case.read_conditions import Conditions
 from darcyx.case.read_numbers import column_of, only, sheet_of
+from darcyx.case.units import Scale
 from darcyx.formats.account import listed
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.surveys.lines import read_lines
@@ -53,9 +54,9 @@ class PipeReader:
         if given not in (["path"], ["file"], ["nodes", "links"]):
             raise CaseError("needs one of `path`, `file`, or `nodes` and `links`", key)
         with blame(f"{key}.{given[0]}"):
-            if section.path:
+            if section.path is not None:
                 survey = Survey.of_lines([self._points(section.path, f"{key}.path")], lambda _: "it")
-            elif section.file:
+            elif section.file is not None:
                 survey = self._from_file(find_file(str(section.file), self._values.folder), key)
             elif isinstance(section.nodes, list):
                 survey = self._from_lists(section, key)
@@ -68,15 +69,10 @@ class PipeReader:
             heights = self._formula(section.elevation, f"{key}.elevation", "m")
             known = dict(zip("xyz", np.pad(points, ((0, 0), (0, 1))).T, strict=False))
             points = np.column_stack([points[:, :2], np.broadcast_to(formulas.evaluate(heights, known), len(points))])
+        survey = replace(survey, points=points)
         # Maps repeat vertices, and Survex gives legs of no length to stations that are equated.
-        is_point = (points[survey.links[:, 0]] == points[survey.links[:, 1]]).all(axis=1)
-        if is_point.all() or (is_point.any() and not section.file):
-            link = int(is_point.argmax()) if is_point.size else 0
-            place = ", ".join(f"{x:.9g}" for x in points[survey.links[link, 0] if is_point.size else 0])
-            raise CaseError(
-                f"{survey.place(link) if is_point.size else 'it'} has a link of zero length, at ({place}) m", key
-            )
-        return replace(survey, points=points)
+        _check_lengths(survey, key, some_may_be_zero=section.file is not None)
+        return survey
 
     def _points(self, rows: Any, key: str) -> np.ndarray:
         if len(rows) < 2 or not all(isinstance(row, list) for row in rows) or set(map(len, rows)) not in ({2}, {3}):
@@ -114,13 +110,8 @@ class PipeReader:
                 accounts.append(values.files.account(f"{key}.{name}", path))
         with blame(key):
             survey = read_tables(tables[0], tables[1], *accounts)
-        sizes = []
-        for hints in survey.hints:
-            facts = len(accounts[0].facts)
-            size = settle_unit(unit, "unit", "m", hints, False, accounts[0]).size
-            if accounts[0].facts[-1].endswith("by default"):
-                size, accounts[0].facts[facts:] = values.length, []
-            sizes.append(size)
+        usual = Scale(values.length)
+        sizes = [settle_unit(unit, "unit", "m", hints, False, accounts[0], usual=usual).size for hints in survey.hints]
         return replace(survey, points=survey.points * sizes)
 
     def _pipe(self, name: str, section: schema.Pipe, survey: Survey) -> Pipe:
@@ -212,6 +203,17 @@ class PipeReader:
             is_far = distance > _FAR * np.ptp(network.points, axis=0).max()
             (self._warnings if is_far else self._conditions.notes).append(remark)
         return node
+
+
+def _check_lengths(survey: Survey, key: str, some_may_be_zero: bool) -> None:
+    starts, ends = survey.points[survey.links.T]
+    is_zero = (starts == ends).all(axis=1)
+    if is_zero.all() and some_may_be_zero:
+        raise CaseError("has no link of any length", key)
+    if is_zero.any() and not some_may_be_zero:
+        link = int(is_zero.argmax())
+        place = ", ".join(f"{x:.9g}" for x in starts[link])
+        raise CaseError(f"{survey.place(link)} has a link of zero length, at ({place}) m", key)
 
 
 def _column(survey: Survey, which: int | str | None, key: str, needed: bool) -> Column | None:

@@ -136,10 +136,8 @@ class PipeIndex:
         if (tight := patch.marks[:, 0] == _IN_TIGHT_ROCK).any():
             labels = patch.mesh_data().facet_labels.reshape(patch.marks.shape)
             patch = replace(patch, marks=np.where(np.isin(labels, labels[tight]), Side.CLOSED, patch.marks))[~tight]
-        far, most = (
-            remoteness(patch.corners.mean(axis=1), patch.vertices),
-            _PATCH_UNKNOWNS // (self._elements.degree + 1) ** d // d,
-        )
+        far = remoteness(patch.corners.mean(axis=1), patch.vertices)
+        most = _PATCH_UNKNOWNS // (self._elements.degree + 1) ** d // d
         return patch[far <= np.sort(far)[:most][-1]].joined_to(self._cells[fed])
 
     def _is_flat(self, stretch: _Stretch) -> bool:
