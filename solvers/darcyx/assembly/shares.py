@@ -20,7 +20,7 @@ class Rows:
         is_here = (wanted >= first) & (wanted < first + held)
         ghosts = np.unique(wanted[~is_here]).astype(np.int64)
         owners = np.searchsorted(ends, ghosts, side="right").astype(np.int32)
-        self._comm, self._held = comm, held
+        self._held = held
         self._numbering = dolfinx.common.IndexMap(comm, held, ghosts, owners, 1203)
         self._places = np.where(is_here, wanted - first, held + np.searchsorted(ghosts, wanted))
 

@@ -19,7 +19,7 @@ from darcyx.domain.sampling import Frame
 from darcyx.formats.account import listed
 from darcyx.formats.limits import check_cells
 from darcyx.formats.meshes.conformity import Surface
-from darcyx.formats.meshes.mesh_data import MeshData, components, reference_facets
+from darcyx.formats.meshes.mesh_data import MeshData, components, plane_axes, reference_facets
 from darcyx.formats.meshes.xdmf_layout import Irregular, Layout, Stored, Tags, read_layout
 
 
@@ -70,10 +70,10 @@ def _distributed(comm: MPI.Comm, layout: Layout, length: float, ghosts: bool) ->
     _require(comm, cells.size > 0, "it has fewer cells than there are ranks")
     used = Rows(comm, len(points), np.unique(cells)).fetch(points)
     lower, upper = np.array([extremes(comm, along) for along in used.T]).T
-    axes, spread = tuple(range(3)), upper - lower
+    axes = tuple(range(3))
     if layout.cell in ("triangle", "quadrilateral"):
-        _require(comm, spread.min() <= 1e-7 * spread.max(), "it is not in a coordinate plane")
-        axes = tuple(axis for axis in range(3) if axis != 2 - spread[::-1].argmin())
+        axes = plane_axes(upper - lower)
+        _require(comm, bool(axes), "it is not in a coordinate plane")
     order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(layout.cell), cells.shape[1])
     mesh = distribute(comm, layout.cell, 1, np.ascontiguousarray(cells[:, order]), (points - lower)[:, axes], ghosts)
     return mesh, Frame(axes, lower, upper, layout.cells.shape[0])

@@ -9,7 +9,7 @@ from darcyx.assembly.parallel import total
 from darcyx.models.protocol import BlockEquations
 from darcyx.numerics.bordered import Border
 from darcyx.numerics.linear import AS_GOOD_AS_DIRECT
-from darcyx.numerics.multigrid import Owned
+from darcyx.numerics.owned import Owned
 from darcyx.numerics.system import EPSILON, Defect, RockSystem, System
 
 _MARGIN = 0.1  # on a solve's accuracy, since its norm is not that of the mass balance

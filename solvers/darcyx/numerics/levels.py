@@ -21,7 +21,7 @@ from darcyx.assembly.cells import summed
 from darcyx.assembly.parallel import total
 from darcyx.models.protocol import ConduitEquations
 from darcyx.numerics.linear_blocks import LinearBlockSystem
-from darcyx.numerics.multigrid import Owned
+from darcyx.numerics.owned import Owned
 from darcyx.numerics.pools import Pools
 
 

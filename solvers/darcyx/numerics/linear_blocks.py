@@ -9,7 +9,7 @@ from darcyx.assembly.kernels import compile_form
 from darcyx.assembly.parallel import largest, total
 from darcyx.models.protocol import LinearEquations
 from darcyx.numerics.blocks import BlockSystem
-from darcyx.numerics.multigrid import Owned
+from darcyx.numerics.owned import Owned
 
 
 def assemble_blocks(model: LinearEquations, form: ufl.Form, mirror: bool = False) -> PETSc.Mat:

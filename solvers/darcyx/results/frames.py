@@ -45,9 +45,7 @@ def read_series(folder: Path) -> list[Frame]:
         for entry in ElementTree.parse(folder / "fields.pvd").iter("DataSet"):
             time = float(entry.attrib["timestep"])
             frames.setdefault(time, Frame(time, [])).files.append(entry.attrib["file"])
-    for path in sorted(
-        folder.glob(f"fields/*{vtkhdf.SUFFIX}"),
-    ):
+    for path in sorted(folder.glob(f"fields/*{vtkhdf.SUFFIX}")):
         for time in vtkhdf.read_times(path):
             frames.setdefault(time, Frame(time, [])).files.append(f"fields/{path.name}")
     return [frames[time] for time in sorted(frames)]

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ _VERTICES = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wed
 _SECOND_ORDER = ("triangle6", "quad9", "tetra10", "hexahedron27")
 # Cell data that number the groups, as Gmsh, OpenGeoSys, FEniCS and others name them.
 _MATERIALS = ("materialids", "material_ids")
-TAGS = ("gmsh:physical", *_MATERIALS, "cell_tags", "name_to_read", "subdomains", "cellentityids")
+_TAGS = ("gmsh:physical", *_MATERIALS, "cell_tags", "name_to_read", "subdomains", "cellentityids")
 _CONDUCTING = re.compile(r"(?i)fract|fault|fissure|joint|kluft|conduit|pipe|drain|well|river|barrier|pile|wall")
 
 
@@ -30,8 +31,9 @@ def _vertices(block: Any) -> np.ndarray:
     return np.asarray(block.data[:, : _VERTICES[_shape(block)]], dtype=np.int64)
 
 
-def _tag_data(mesh: Any) -> str | None:
-    return next((name for tag in TAGS for name in mesh.cell_data if name.lower() == tag), None)
+def tag_data(names: Collection[str]) -> str | None:
+    """Which of a mesh's cell data number the regions."""
+    return next((name for tag in _TAGS for name in names if name.lower() == tag), None)
 
 
 def _names(mesh: Any, dimension: int) -> dict[str, str]:
@@ -43,7 +45,7 @@ def _names(mesh: Any, dimension: int) -> dict[str, str]:
 def _groups(mesh: Any, blocks: list[int], dimension: int) -> dict[str, np.ndarray]:
     """For each group, by its name or else its number, which cells of these blocks it has."""
     groups, names = {}, _names(mesh, dimension)
-    if source := _tag_data(mesh):
+    if source := tag_data(mesh.cell_data):
         tags = np.concatenate([np.ravel(mesh.cell_data[source][i]) for i in blocks]).astype(int)
         tags = np.abs(tags) if source == "gmsh:physical" else tags  # the sign is an orientation
         for tag in np.unique(tags[tags >= (source == "gmsh:physical")]).tolist():
@@ -152,7 +154,7 @@ def _account_for_inner_cells(mesh: Any, data: MeshData, dimension: int) -> MeshD
     place = data.place(data.points[np.vstack(firsts)[inner.argmax()]].mean(axis=0))
     what = f"{inner.sum()} {('line', 'surface')[dimension - 1]} cell(s) inside the mesh, the first at {place}"
     cure = "Such cells carry no flow: mesh a fracture as a thin region of whole cells, or take them out of the file"
-    if (_tag_data(mesh) or "").lower() in _MATERIALS:
+    if (tag_data(mesh.cell_data) or "").lower() in _MATERIALS:
         raise CaseError(f"{what}, have materials of their own. {cure}")
     refused = {
         name: f"'{name}' has values on {what}. {cure}"

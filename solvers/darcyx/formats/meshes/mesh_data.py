@@ -23,6 +23,13 @@ def reference_facets(cell: str) -> np.ndarray:
     return np.array(basix.topology(basix.CellType[cell])[-2])
 
 
+def plane_axes(spread: np.ndarray) -> tuple[int, ...]:
+    """The axes of the coordinate plane that holds points of this extent along x, y and z. Empty if none does."""
+    if spread.min() > 1e-7 * spread.max():
+        return ()
+    return tuple(axis for axis in range(3) if axis != 2 - spread[::-1].argmin())
+
+
 def vertex_count(cell: str) -> int:
     return len(basix.topology(basix.CellType[cell])[0])
 
@@ -172,13 +179,13 @@ class MeshData:
         """Which of x, y and z the mesh extends in."""
         if self.dimension == 3:
             return (0, 1, 2)
-        spread = np.ptp(self.points[np.unique(self.cells)], axis=0)
-        if spread.min() > 1e-7 * spread.max():
+        axes = plane_axes(np.ptp(self.points[np.unique(self.cells)], axis=0))
+        if not axes:
             raise CaseError(
                 "its cells are surfaces, but not in a coordinate plane."
                 " For a 3D model, put the volume in a physical group"
             )
-        return tuple(axis for axis in range(3) if axis != 2 - spread[::-1].argmin())
+        return axes
 
     def invalid_cells(self) -> np.ndarray:
         """Cells that are flat or folded. The order of a cell's vertices, clockwise or not, is free."""

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from darcyx.formats.meshes.conversion import TAGS
+from darcyx.formats.meshes.conversion import tag_data
 from darcyx.formats.meshes.mesh_data import reference_facets, vertex_count
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -49,8 +49,7 @@ class Layout:
 
     @property
     def tag_data(self) -> str | None:
-        """The cell data that number the regions."""
-        return next((name for tag in TAGS for name in self.cell_data if name.lower() == tag), None)
+        return tag_data(self.cell_data)
 
 
 def read_layout(path: Path) -> Layout:

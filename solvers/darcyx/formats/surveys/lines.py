@@ -1,6 +1,5 @@
 """The lines of a GeoJSON file or a shapefile, with their properties."""
 
-import re
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +12,7 @@ from darcyx.formats.errors import CaseError
 from darcyx.formats.polygons import Feature, check_system, read_features
 from darcyx.formats.surveys.survey import Column, Survey
 from darcyx.formats.tables.headings import name_hints
+from darcyx.formats.tables.table import without_unit
 from darcyx.formats.text import to_float
 
 
@@ -35,7 +35,7 @@ def read_lines(path: Path, unit_is_given: bool, account: Account) -> Survey:
     of_links = [features[number] for number in owners[survey.lines]]
     columns = [
         Column(
-            re.sub(r"\s*[(\[].*", "", name).lower(),
+            without_unit(name).lower(),
             f"the property '{name}'",
             partial(_values, path, of_links, name),
             name_hints(f"the property '{name}' of {path.name}", name),

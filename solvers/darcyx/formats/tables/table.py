@@ -36,7 +36,7 @@ class Table:
 
     def word(self, column: int) -> str:
         """The heading in lower case, without its unit."""
-        return _without_unit(self.heading(column)).lower()
+        return without_unit(self.heading(column)).lower()
 
     def title(self, column: int) -> str:
         return f"column {column + 1}" + (f" '{self.heading(column)}'" if self.heading(column) else "")
@@ -54,7 +54,7 @@ class Table:
                 )
             return which - 1
         spellings = [list(row) for row in (self.header, self.units)]
-        spellings += [list(map(_without_unit, row)) for row in spellings]
+        spellings += [list(map(without_unit, row)) for row in spellings]
         titles = next((row for row in spellings if which.strip().lower() in map(str.lower, row)), spellings[2])
         title = match(which, dict.fromkeys(titles), f"column of {self.name}")
         if titles.count(title) > 1:
@@ -141,5 +141,5 @@ class Table:
         account.skipped += [*map(self.title, unused if columns else []), *self.skipped]
 
 
-def _without_unit(heading: str) -> str:
+def without_unit(heading: str) -> str:
     return re.sub(r"\s*[(\[].*", "", heading)
