@@ -213,7 +213,9 @@ class Simulation:
         self._solve_seconds += time.monotonic() - began
         if self._archive:
             self._archive.write_rows()
-        if cadence is None or self._finished or cadence.is_frame(before, loop.time, loop.clock.steps):
+        if cadence is None:
+            return
+        if self._finished or cadence.is_frame(before, loop.time, loop.clock.steps):
             self._survey(frame=True)
         elif cadence.is_regular(before, loop.time) and not self._problem.manufactured:
             self._survey(frame=False)
@@ -248,7 +250,8 @@ class Simulation:
         ):
             archive.save()
         if self._surveyed != self._loop.clock.steps:
-            self._survey(frame=False)
+            self._loop.newton.system.solver.rest()  # the fields need its memory
+            self._survey(frame=status == "completed" and not self._problem.timing)
         summary = record.summary(status) | ({"error": str(error)} if error else {})
         elapsed = time.monotonic() - self._began
         summary["seconds"] = {"total": elapsed, "setup": self._setup_seconds, "solve": self._solve_seconds}

@@ -1,5 +1,10 @@
-"""Finished runs hold communicators and arrays in cycles, which Python itself collects too seldom."""
+"""Memory that is no longer used.
 
+Finished runs hold communicators and arrays in cycles, which Python itself collects too seldom. And the C library keeps
+freed blocks for later ones that may never fit into them.
+"""
+
+import ctypes
 import gc
 
 _LEAST_COST = 4000  # cells that even the smallest run counts for
@@ -19,3 +24,9 @@ def collect_if_due() -> None:
 
 def count_run(cells: int) -> None:
     _Ledger.cells += max(cells, _LEAST_COST)
+
+
+def return_freed_memory() -> None:
+    """Before a large allocation. Only the GNU C library has a call for it."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -36,7 +36,7 @@ class Traces:
         self.node_weights = lagrange(shape, 1).tabulate(0, nodes)[0, :, :, 0]  # on the facet's vertices
         self.per_facet = len(nodes)
         self.vector = dolfinx.la.vector(domain.mesh.topology.index_map(domain.dimension - 1), self.per_facet)
-        facets = domain.cell_facets[domain.cells]
+        facets = domain.cell_facets[: domain.cells.size]
         self._cell_nodes = np.zeros((len(self.facet_vertices), 1), dtype=int)  # of the potential, at each facet's
         if degree:
             facets = facets[:, :, None] * self.per_facet + self._places(domain)

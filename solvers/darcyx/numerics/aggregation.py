@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from darcyx.assembly.garbage import return_freed_memory
 from darcyx.formats.libraries import load
 from darcyx.numerics.errors import TooCostly
 from darcyx.numerics.options import Options
@@ -68,8 +69,10 @@ def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
 
 def _galerkin(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
     owned = Owned()
+    return_freed_memory()
     coarse = product(owned(interpolation.transpose(PETSc.Mat())), owned(matrix.matMult(interpolation)))
     owned.destroy()
+    return_freed_memory()
     return coarse
 
 

@@ -28,6 +28,7 @@ from darcyx.numerics.two_point import Stars, TwoPoint
 _LIMITS = {2: (300_000, 3_000_000), 3: (15_000, 60_000)}
 _SETTLING = 0.3  # the relative change below which the solution has about found its size
 _ROUGH = 0.1  # the relative change above which old factors are not worth a try
+_SPARSE = 0.02  # of the entries
 _FLAT_AT_PROBE = 1e-5  # of the potential: a fall across a cell that no one would miss
 
 
@@ -53,8 +54,10 @@ class HybridSystem(RockSystem):
 
         self._inverses = np.empty((self._count, self._n, self._n))
         self._assembled_for: float | None = None  # the inverse step of the matrix, while that stays valid
-        self._given = np.zeros(self.blocks[0].stop)
-        self._scratch, self._trace_given = self._traces.new_vector(), self._traces.new_vector()
+        self._loaded: np.ndarray | slice = slice(0)  # the cells' entries that have `_given`, the sum of the loads
+        self._given = np.zeros(0)
+        self._trace_given: list[tuple[np.ndarray, np.ndarray]] = []  # entries, and their loads
+        self._scratch = self._traces.scratch
         self._largest_given = self._given_flows = 0.0  # a potential, and the sum of the loads of the mass balances
         self._largest_wall = 0.0
         self._right, self._update = (PETSc.Vec().createMPI(self._traces.sizes[0], comm=self.comm) for _ in range(2))
@@ -92,22 +95,31 @@ class HybridSystem(RockSystem):
         super().begin(x, reference, inverse_step)
         model = self.model
         self._slopes.remember()
-        self._given[:], self._trace_given.array[:] = 0, 0
+        loads = np.zeros(self.blocks[0].stop)
         for load in model.unknowns[0].loads:
-            load.add_to(self._given)
-        for facets, load in model.trace_loads:
-            self._trace_given.array[model.traces.entries[model.traces.columns(facets)]] += model.traces.moments(
-                facets, load.values
-            )
-        given = self._survey(self._given)
+            load.add_to(loads)
+        # Loads on the boundary alone are not worth a whole vector.
+        self._loaded = np.flatnonzero(loads) if np.count_nonzero(loads) < _SPARSE * loads.size else self.blocks[0]
+        self._given = loads[self._loaded]
+        traces = model.traces
+        self._trace_given = [
+            (traces.entries[traces.columns(facets)], traces.moments(facets, load.values))
+            for facets, load in model.trace_loads
+        ]
+        given = self._survey(loads)
         self._largest_given = given[0, : model.flux_count].max()
         # Near equilibrium, leakage is a small difference of these and their like.
-        self._given_flows = given[1, model.flux_count :].sum() + np.abs(self._trace_given.array).sum()
+        self._given_flows = given[1, model.flux_count :].sum() + sum(np.abs(on).sum() for _, on in self._trace_given)
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         self.write(x)
-        np.negative(self._given, out=out[self.blocks[0]])
-        np.negative(self._trace_given.array, out=self._scratch.array)
+        if isinstance(self._loaded, slice):
+            np.negative(self._given, out=out[self._loaded])
+        else:
+            out[self.blocks[0]], out[self._loaded] = 0, -self._given
+        self._scratch.array[:] = 0
+        for entries, moments in self._trace_given:
+            self._scratch.array[entries] -= moments
         rows = self._residual.add_to(self._rows(out))
         call_c(
             self._c.couple,
@@ -212,15 +224,14 @@ class HybridSystem(RockSystem):
         traces.array[:owned], traces.array[owned:] = residual[self.blocks[1]], 0
         call_c(self._c.eliminate, *self._layout, self._inverses, residual, traces.array)
         traces.scatter_reverse(dolfinx.la.InsertMode.add)
-        right = np.append(traces.array[:owned], at_walls[: self._traces.own_walls])
-        self._right.array[:] = right
+        np.concatenate([traces.array[:owned], at_walls[: self._traces.own_walls]], out=self._right.array)
         lagged = AS_GOOD_AS_DIRECT * accuracy if self.model.linear else None if self._rough else accuracy
         self.solver.solve(self._right, self._update, accuracy, lagged)
-        found = self._traces.balanced(right, self._update.array_r)
+        self._traces.balance(self._right.array_r, found := self._update.array)
         update[self.blocks[1]] = traces.array[:owned] = found[:owned]
         traces.scatter_forward()
         call_c(self._c.recover, *self._layout, self._inverses, residual, traces.array, update)
-        return np.asarray(self.comm.bcast(found[owned:]) if at_walls.size and self.comm.size > 1 else found[owned:])
+        return np.array(self.comm.bcast(found[owned:]) if at_walls.size and self.comm.size > 1 else found[owned:])
 
     def _survey(self, x: np.ndarray) -> np.ndarray:
         """For each of a cell's unknowns: the largest absolute value, the sum of those, and the plain sum."""

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from darcyx.assembly.garbage import return_freed_memory
 from darcyx.assembly.parallel import total
 from darcyx.formats.errors import CaseError
 from darcyx.models.protocol import Equations
@@ -230,6 +231,12 @@ class LinearSolver:
         self._options.set({"mat_mumps_icntl_14": self._room})
         if self._planar:  # MUMPS would choose nested dissection, which here takes longer than the factorisation
             self._options.set({"mat_mumps_icntl_7": 0})
+
+    def rest(self) -> None:
+        """No solve is expected any more. The user's options stay, to be asked whether they were used."""
+        if not self._users and not self.direct:
+            self.close()
+            return_freed_memory()
 
     def close(self) -> None:
         for item in (self._ksp, self._held, self._factors):

@@ -35,7 +35,8 @@ class TraceMatrix:
         first_wall = self._comm.bcast(self._owned)
         numbers = global_entries(traces.vector.index_map, traces.per_facet)
         numbers += links.node_count * (numbers >= first_wall)
-        self.numbers = numbers.astype(PETSc.IntType)[traces.entries]
+        numbers = numbers.astype(PETSc.IntType)[traces.entries] if self._comm.size > 1 else traces.entries
+        self.numbers = numbers.astype(PETSc.IntType, copy=False)
         self.wall_numbers, self.signs = first_wall + np.arange(links.node_count), model.signs
         self._between = links.between[: None if self.own_walls else 0]
         self.conductances = np.zeros(len(links.between))  # of the pipes, whose sums at the nodes are among the springs
@@ -45,12 +46,12 @@ class TraceMatrix:
         at_cells = links.positions(self.numbers, self.wall_numbers)
         self._at_walls = [np.append(*pair).astype(PETSc.IntType) for pair in zip(at_cells, in_pipes, strict=True)]
         self.sizes = ((self.free.size, self._comm.allreduce(self.free.size)),) * 2
+        self.scratch = self.new_vector()  # which anyone may overwrite
         self._matrix: PETSc.Mat | None = None
         self._unassembled: Unassembled | None = None
         self._listed: Triplets | None = None  # the whole matrix, if it is assembled often
         self._walls: Triplets | None = None  # what the walls add to it, if that is needed by itself
         self._wall_diagonal = np.zeros(0)
-        self.beside_cells = np.zeros(0)  # on its diagonal: exchanges, springs, and what holds a floating level
         self._stiffness, self._column_sums = np.inf, np.zeros(self.free.size)
 
     def new_vector(self) -> dolfinx.la.Vector:
@@ -80,7 +81,8 @@ class TraceMatrix:
         )
 
     def _create_unassembled(self) -> PETSc.Mat:
-        self._unassembled = Unassembled(self._model, self._library, self._walls.matrix if self._walls else None)
+        at_walls = self._walls.matrix if self._walls else None
+        self._unassembled = Unassembled(self._model, self._library, at_walls, self.scratch)
         return PETSc.Mat().createPython(self.sizes, self._unassembled, comm=self._comm).setUp()
 
     @property
@@ -98,7 +100,6 @@ class TraceMatrix:
             self._matrix = self._create() if sparse else self._create_unassembled()
         model, matrix = self._model, self.matrix
         self._add_cells(inverses)
-        of_cells = matrix.getDiagonal()
         for exchange in model.trace_exchanges:
             if self._unassembled:
                 self._unassembled.add_to_diagonal(exchange.entries.ravel(), exchange.matrices.ravel())
@@ -118,8 +119,6 @@ class TraceMatrix:
             diagonal.array[np.arange(*matrix.getOwnershipRange()) == diagonal.max()[0]] *= 2  # ties one trace down
         matrix.setDiagonal(diagonal)
         self._wall_diagonal = diagonal.array[self._owned :].copy()
-        self.beside_cells = diagonal.array - of_cells.array
-        of_cells.destroy()
         self._measure_uniform_rise(diagonal)
         diagonal.destroy()
         return matrix
@@ -154,6 +153,12 @@ class TraceMatrix:
         matrix.assemble()
 
     @property
+    def beside_cells(self) -> np.ndarray:
+        """On the diagonal of a matrix that is not sparse: exchanges, springs, and what holds a floating level."""
+        assert self._unassembled is not None
+        return self._unassembled.added
+
+    @property
     def at_walls(self) -> PETSc.Mat:
         """The rows and columns of the walls, but for their springs."""
         assert self._walls is not None
@@ -179,11 +184,10 @@ class TraceMatrix:
         self._stiffness = stiffness if stiffness > _FELT * diagonal_sum else np.inf
         response.destroy()
 
-    def balanced(self, right: np.ndarray, found: np.ndarray) -> np.ndarray:
-        """An approximate solution, plus the uniform rise that closes its budget."""
-        found = found * self.free
-        left_over = total(self._comm, right.sum() - self._column_sums @ found)
-        return np.asarray(found + left_over / self._stiffness * self.free)
+    def balance(self, right: np.ndarray, found: np.ndarray) -> None:
+        """Add to an approximate solution the uniform rise that closes its budget."""
+        found += total(self._comm, right.sum() - self._column_sums @ found) / self._stiffness
+        found *= self.free
 
     def close(self) -> None:
         if self._matrix is not None:

@@ -34,6 +34,10 @@ class Stars:
         # The state may be a density, while the twin is in the potential.
         self.storing = diagonal[:, -1] * np.abs(jacobians[:, -1, 0]) / (np.abs(jacobians[:, 0, -1]) + 1e-100)
 
+    def destroy(self) -> None:
+        """Their memory is needed for the set-up of multigrid."""
+        del self.conductances, self.storing
+
 
 class TwoPoint:
     """A PC. The walls of lumped nodes stay unknowns beside the cells, since eliminating one would join all of its."""
@@ -49,7 +53,7 @@ class TwoPoint:
         unlike, count = total(comm, [np.count_nonzero(ratios > _UNLIKE), ratios.size])
         if unlike > 0.05 * count:
             raise TooCostly
-        self._owned, scrap = Owned(), Owned()
+        self._owned, scrap = Owned(), Owned([stars])
         self._at_facets = self._owned(traces.matrix.createVecLeft())
         self._interpolation, cells = map(self._owned, self._eliminated(traces, stars, scrap))
         scrap.destroy()

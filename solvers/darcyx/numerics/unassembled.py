@@ -13,7 +13,9 @@ from darcyx.models.protocol import CellwiseEquations
 class Unassembled:
     """The context of a Python matrix. `library` is condense.c, and `at_walls` a matrix of what the walls add."""
 
-    def __init__(self, model: CellwiseEquations, library: Any, at_walls: PETSc.Mat | None) -> None:
+    def __init__(
+        self, model: CellwiseEquations, library: Any, at_walls: PETSc.Mat | None, scratch: dolfinx.la.Vector
+    ) -> None:
         self._library, self.at_walls, self._owned = library, at_walls, model.unknowns[1].owned
         traces, self._inverses = model.traces, np.empty(0)
         self._layout = (
@@ -23,14 +25,14 @@ class Unassembled:
             model.signs,
             traces.entries,
         )
-        self._given, self._found = (dolfinx.la.vector(traces.vector.index_map, traces.per_facet) for _ in range(2))
-        self._factor, self._added = 1.0, np.zeros(0)
+        self._given, self._found = dolfinx.la.vector(traces.vector.index_map, traces.per_facet), scratch
+        self._factor, self.added = 1.0, np.zeros(0)
 
     def take_cells(self, inverses: np.ndarray, size: int) -> None:
-        self._inverses, self._factor, self._added = inverses, 1.0, np.zeros(size)
+        self._inverses, self._factor, self.added = inverses, 1.0, np.zeros(size)
 
     def add_to_diagonal(self, entries: np.ndarray, values: np.ndarray) -> None:
-        np.add.at(self._added, entries, values)
+        np.add.at(self.added, entries, values)
 
     def _sum_of_cells(self, function: Any, *arguments: np.ndarray | int) -> np.ndarray:
         found = self._found.array
@@ -42,7 +44,7 @@ class Unassembled:
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
         self._given.array[: self._owned] = x.array_r[: self._owned]
         self._given.scatter_forward()
-        np.multiply(self._added, x.array_r, out=y.array)
+        np.multiply(self.added, x.array_r, out=y.array)
         y.array[: self._owned] += self._sum_of_cells(self._library.multiply, transposed, self._given.array)
         if self.at_walls:
             (self.at_walls.multTransposeAdd if transposed else self.at_walls.multAdd)(x, y, y)
@@ -54,12 +56,12 @@ class Unassembled:
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         self.at_walls.getDiagonal(diagonal) if self.at_walls else diagonal.zeroEntries()
         diagonal.array[: self._owned] += self._sum_of_cells(self._library.diagonal)
-        diagonal.array[:] += self._added
+        diagonal.array[:] += self.added
         diagonal.scale(self._factor)
 
     def setDiagonal(self, matrix: PETSc.Mat, diagonal: PETSc.Vec, _: PETSc.InsertMode) -> None:
         present = matrix.getDiagonal()
-        self._added += (diagonal.array_r - present.array_r) / self._factor
+        self.added += (diagonal.array_r - present.array_r) / self._factor
         present.destroy()
 
     def scale(self, _: PETSc.Mat, factor: float) -> None:
