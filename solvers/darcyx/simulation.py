@@ -127,7 +127,7 @@ class Simulation:
             log.info(note)
 
     def _set_up(self, resume: bool) -> None:
-        kind = model_class(self._problem.model)
+        kind = model_class(self._problem)
         garbage.collect_if_due()
         domain = self._build_domain(kind, resume)
         problem = self._problem

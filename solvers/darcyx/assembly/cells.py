@@ -60,6 +60,11 @@ class Cells:
         links = self.mesh.topology.connectivity(self.dimension, self.dimension - 1)
         return np.asarray(links.array).reshape(-1, len(reference_facets(self.cell_name)))
 
+    def facets_of(self, cells: np.ndarray) -> np.ndarray:
+        """All of them, one cell after another."""
+        count = self.cell_facets.shape[1]
+        return np.column_stack([cells.repeat(count), np.tile(np.arange(count), cells.size)]).astype(np.int32)
+
     def facet_nodes(self, facets: np.ndarray) -> np.ndarray:
         return np.asarray(self.cell_nodes[facets[:, :1], reference_facets(self.cell_name)[facets[:, 1]]])
 

@@ -85,6 +85,15 @@ def volumes(domain: Cells, cells: np.ndarray) -> np.ndarray:
     return FormKernel(domain, 1 * domain.dx(2, cells)).rows()
 
 
+def facet_sizes(domain: Cells, cells: np.ndarray) -> np.ndarray:
+    """By cell and facet."""
+    return (
+        FormKernel(domain, 1 * domain.ds(2, domain.facets_of(cells)))
+        .rows()
+        .reshape(cells.size, domain.cell_facets.shape[1])
+    )
+
+
 def cell_projection(domain: Cells, expression: Expr, space: fem.FunctionSpace, degree: int) -> np.ndarray:
     """The L2 projection onto a discontinuous space, as a row of coefficients for each owned cell."""
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)

@@ -63,8 +63,14 @@ class Physics:
     def has_conduit(self) -> bool:
         return "kinematic_pressure" in self.fields
 
+    @property
+    def has_water_table(self) -> bool:
+        return "saturated_thickness" in self.fields
+
     def unit(self, quantity: str) -> str:
-        """The SI unit of rate, flux, source, force, conductance, resistance or quadratic_loss."""
+        """The SI unit of rate, flux, source, force, conductance, line_conductance, resistance or quadratic_loss."""
+        if quantity == "line_conductance":
+            return "m/s" if self.potential == "head" else f"m*{self.units['conductance']}"
         mass = self.amount == "kg"
         driving = self.fields.get("pseudo_pressure") or self.fields[self.potential]
         flows = {
@@ -80,6 +86,7 @@ class Physics:
 
 
 VECTOR_FIELDS = ("flux", "velocity")
+DERIVED_FIELDS = ("regime", "saturated_thickness")  # which a case cannot give
 _PERMEABILITY = Property("m^2", tensor=True, timed=True)
 _CONDUCTIVITY = Property("m/s", tensor=True, timed=True)
 _VISCOSITY = Property("Pa*s")
@@ -218,6 +225,21 @@ MODELS: dict[str, tuple[Physics, ...]] = {
     "stokes-darcy": (_STOKES_DARCY,),
     "navier-stokes-darcy": (_STOKES_DARCY,),
 }
+
+
+def _with_water_table(confined: Physics) -> Physics:
+    surface = Property("m", bounds=FINITE)
+    unconfined = confined.extended(
+        storage=replace(_STORAGE, need="optional"),
+        bottom=surface,
+        top=replace(surface, need="optional"),
+        specific_yield=_POROSITY,
+    )
+    return replace(unconfined, fields=confined.fields | {"saturated_thickness": "m"}, degrees=(0,))
+
+
+for _name in ("darcy", "pre-darcy", "forchheimer", "mixed-regime", "threshold-gradient"):
+    MODELS[_name] += (_with_water_table(MODELS[_name][0]),)
 BUILT_IN = tuple(MODELS)  # users may register more
 
 

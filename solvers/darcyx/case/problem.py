@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -24,6 +24,7 @@ LARGEST_BDF2_RATIO = 2.4  # of one step to the last: BDF2 is stable below 1 + âˆ
 
 type Point = tuple[float, ...]
 type ShownUnit = tuple[str, float, float]  # its name, and its size and its zero in SI
+type Per = Literal["area", "length"]
 type Materials = dict[str, list[tuple[str | None, Value]]]  # by key: the value everywhere, then those of regions
 
 
@@ -87,6 +88,12 @@ class Layers:
     counts: tuple[int, ...]  # of cells between each two
 
 
+@dataclass(frozen=True, eq=False)
+class Line:
+    ends: np.ndarray  # by link, end and axis
+    columns: dict[str, np.ndarray]  # for the keys that its file gives, a value for each link
+
+
 @dataclass(frozen=True)
 class Boundary:
     name: str
@@ -95,6 +102,15 @@ class Boundary:
     value: Value | None
     conductance: Value | None = None
     volume: float | None = None  # of a vessel
+    conductance_per: Per | None = None  # if its unit says so
+    outflow_only: bool = False
+    bed: Value | None = None
+    line: Line | None = None
+
+    @property
+    def is_river(self) -> bool:
+        """Whether it is more than a plain condition on facets; drains count as rivers."""
+        return bool(self.line or self.outflow_only or self.bed or self.conductance_per == "length")
 
 
 @dataclass(frozen=True)
@@ -128,6 +144,7 @@ class PipeEnd:
     node: int
     kind: str  # a potential's name, or "rate"
     value: Value
+    outflow_only: bool = False
 
 
 @dataclass(frozen=True)

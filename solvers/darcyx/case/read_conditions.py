@@ -1,4 +1,4 @@
-"""Boundaries, wells, sources and probes, with what was observed at them."""
+"""Wells, sources and probes, what they share with boundaries, and what was observed at any of them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from darcyx.case import schema
 from darcyx.case.physics import POSITIVE, VECTOR_FIELDS, Bounds, Physics
-from darcyx.case.problem import Boundary, Leakage, Observation, PipeEnd, Point, Probe, Well
+from darcyx.case.problem import Leakage, Observation, Point, Probe, Well
 from darcyx.case.read_series import read_series
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Series, Value
@@ -17,7 +17,7 @@ from darcyx.formats.errors import CaseError, blame, match
 if TYPE_CHECKING:
     from darcyx.case.read_pipes import PipeReader
 
-_POTENTIALS = ("head", "pressure", "density", "pseudo_pressure", "kinematic_pressure")
+POTENTIALS = ("head", "pressure", "density", "pseudo_pressure", "kinematic_pressure")
 _LEAST_SKIN = -10
 
 
@@ -26,9 +26,9 @@ class Conditions:
         self.document, self.physics, self.values, self.notes = document, physics, values, notes
         self._observed_later: list[tuple[Any, str, str, str | None]] = []  # when the date of the start is known
 
-    def _given(self, section: schema.Section, key: str, others: tuple[str, ...]) -> tuple[str, Any] | None:
+    def given(self, section: schema.Section, key: str, others: tuple[str, ...]) -> tuple[str, Any] | None:
         """Which one of a potential and the `others` the section gives."""
-        kinds = [kind for kind in (*_POTENTIALS, *others) if getattr(section, kind, None) is not None]
+        kinds = [kind for kind in (*POTENTIALS, *others) if getattr(section, kind, None) is not None]
         allowed = ", ".join((*self.physics.potentials, *others))
         if len(kinds) > 1:
             raise CaseError(f"gives {' and '.join(kinds)}; it takes one of: {allowed}", key)
@@ -36,65 +36,25 @@ class Conditions:
             raise CaseError(f"has no meaning with these material keys; use one of: {allowed}", f"{key}.{kinds[0]}")
         return (kinds[0], getattr(section, kinds[0])) if kinds else None
 
-    def _data(self, kind: str, raw: Any, key: str, series_files: bool = True) -> Value:
+    def data(self, kind: str, raw: Any, key: str, series_files: bool = True) -> Value:
         if isinstance(raw, str) and raw.lower() == "manufactured" and key.startswith("boundary") and kind != "rate":
             if not self.document.manufactured:
                 raise CaseError("needs a [manufactured] section", key)
             return Value(key, None)
         if kind == "velocity":
             return self.values.vector(raw, key, "m/s")
-        unit = self.physics.fields[kind] if kind in _POTENTIALS else self.physics.unit(kind)
+        unit = self.physics.fields[kind] if kind in POTENTIALS else self.physics.unit(kind)
         value = self.values.scalar(raw, key, unit, series_files)
-        if kind in _POTENTIALS and self.physics.is_gas:
+        if kind in POTENTIALS and self.physics.is_gas:
             value.check(Bounds("zero or positive (it is absolute)", 0, closed=(True, False)))
         if (kind == "rate" or key.startswith("well")) and value.variables - {"t"}:
             raise CaseError("may vary in time only", key)
         return value
 
-    def boundary(self, name: str, section: schema.Boundary) -> Boundary:
-        key = f"boundary.{name}"
-        where = self.values.condition(section.where, f"{key}.where") if section.where else None
-        others = ("flux", "rate", "velocity") if self.physics.amount == "m^3" else ("flux", "rate")
-        kind, raw = self._given(section, key, others) or ("closed", None)
-        conductance = None
-        if section.conductance is not None:
-            if kind not in _POTENTIALS:
-                raise CaseError(f"needs the outer {self.physics.potential} beside it", f"{key}.conductance")
-            conductance = self._data("conductance", section.conductance, f"{key}.conductance")
-            conductance.check(POSITIVE)
-            if "t" in conductance.variables and (self.physics.has_conduit or self.document.model == "unsteady-darcy"):
-                raise CaseError("cannot vary in time in this model", f"{key}.conductance")
-        self._observed(section.observed, name, f"{key}.observed", None)
-        value = None if raw is None else self._data(kind, raw, f"{key}.{kind}")
-        if volume := self.values.positive(section.volume, f"{key}.volume", "m^3"):
-            if kind not in _POTENTIALS or value is None or value.number is None:
-                raise CaseError("needs one number beside it, the pressure at which the vessel starts", f"{key}.volume")
-            if not self.document.time:
-                raise CaseError("a closed vessel needs a [time] section; at last nothing flows", f"{key}.volume")
-        return Boundary(name, where, kind, value, conductance, volume)
-
-    def pipe_end(self, name: str, section: schema.Boundary, pipes: "PipeReader | None") -> PipeEnd:
-        key = f"boundary.{name}"
-        if pipes is None:
-            raise CaseError(
-                "places a boundary on a [[pipe]], and there is none; facets are chosen by `where`", f"{key}.at"
-            )
-        for other in section.model_fields_set & {"where", "flux", "velocity", "conductance", "volume"}:
-            raise CaseError(
-                f"has no meaning on a pipe, which takes a `rate` or a {self.physics.potential}", f"{key}.{other}"
-            )
-        if (given := self._given(section, key, ("rate",))) is None:
-            raise CaseError(f"needs `rate` or `{self.physics.potential}`", key)
-        value = self._data(*given, f"{key}.{given[0]}")
-        if value.variables - {"t"}:
-            raise CaseError("may vary in time only", value.key)
-        self._observed(section.observed, name, f"{key}.observed", None)
-        return PipeEnd(name, pipes.node_at(self.point(section.at, f"{key}.at") or (), key), given[0], value)
-
     def well(self, index: int, section: schema.Well) -> Well:
         name = section.name or f"well{index + 1}"
         key = f"well.{name}"
-        given = self._given(section, key, ("rate",)) or (("rate", 0) if section.slug else None)
+        given = self.given(section, key, ("rate",)) or (("rate", 0) if section.slug else None)
         if given is None:
             raise CaseError(f"needs `rate`, or `{self.physics.potential}` with `radius`", key)
         radius = self.values.positive(section.radius, f"{key}.radius", "m")
@@ -103,9 +63,9 @@ class Conditions:
         at, top, bottom = (self.point(getattr(section, end), f"{key}.{end}") for end in ("at", "top", "bottom"))
         if (top is None) != (bottom is None) or (at is None and top is None):
             raise CaseError("needs `at`, or `top` and `bottom`", key)
-        self._observed(section.observed, name, f"{key}.observed", None)
+        self.observed(section.observed, name, f"{key}.observed", None)
         kind, raw = given
-        well = Well(name, key, at, top, bottom, radius, kind, self._data(kind, raw, f"{key}.{kind}"))
+        well = Well(name, key, at, top, bottom, radius, kind, self.data(kind, raw, f"{key}.{kind}"))
         return self._with_bore(well, section)
 
     def _with_bore(self, well: Well, section: schema.Well) -> Well:
@@ -127,7 +87,7 @@ class Conditions:
             ),
             casing_radius=values.positive(section.casing_radius, f"{key}.casing_radius", "m"),
             volume=values.positive(section.volume, f"{key}.volume", "m^3"),
-            limit=None if section.limit is None else self._data(potential, section.limit, f"{key}.limit"),
+            limit=None if section.limit is None else self.data(potential, section.limit, f"{key}.limit"),
             slug=values.number(section.slug, f"{key}.slug", self.physics.fields[potential]),
         )
         if well.quadratic_loss < 0:
@@ -140,7 +100,7 @@ class Conditions:
 
     def probe(self, index: int, section: schema.Probe, wells: list[Well], pipes: "PipeReader | None") -> Probe:
         name = section.name or f"probe{index + 1}"
-        self._observed(section.observed, name, f"probe.{name}.observed", self.physics.potential)
+        self.observed(section.observed, name, f"probe.{name}.observed", self.physics.potential)
         key = f"probe.{name}"
         if (section.at is None) == (section.well is None):
             raise CaseError("needs one of `at` and `well`", key)
@@ -158,7 +118,7 @@ class Conditions:
             raise CaseError(f"is missing; {key} hangs in its bore", f"well.{well}.radius")
         return Probe(name, key, (), well)
 
-    def _observed(self, raw: Any, name: str, key: str, field: str | None) -> None:
+    def observed(self, raw: Any, name: str, key: str, field: str | None) -> None:
         if raw is not None:
             self._observed_later.append((raw, name, key, field))
 
@@ -215,14 +175,14 @@ class Conditions:
     def leakage(self, section: schema.Leakage | None) -> Leakage | None:
         if section is None:
             return None
-        given = self._given(section, "source.leakage", ())
+        given = self.given(section, "source.leakage", ())
         if given is None:
             raise CaseError("is missing", f"source.leakage.{self.physics.potential}")
-        resistance = self._data("resistance", section.resistance, "source.leakage.resistance", series_files=False)
+        resistance = self.data("resistance", section.resistance, "source.leakage.resistance", series_files=False)
         resistance.check(POSITIVE)
         if "t" in resistance.variables:
             raise CaseError("cannot vary in time", resistance.key)
-        return Leakage(resistance, given[0], self._data(*given, f"source.leakage.{given[0]}", series_files=False))
+        return Leakage(resistance, given[0], self.data(*given, f"source.leakage.{given[0]}", series_files=False))
 
     def point(self, raw: Any, key: str) -> Point | None:
         if raw is None:

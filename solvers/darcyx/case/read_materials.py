@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from darcyx.case import formulas, schema
-from darcyx.case.physics import Physics, choose_physics, material_keys
+from darcyx.case.physics import POSITIVE, Physics, choose_physics, material_keys
 from darcyx.case.problem import Materials
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Value
@@ -19,7 +19,7 @@ def _entries(document: schema.Document) -> Iterable[tuple[str | None, str, str, 
     for name, raw in document.material.items():
         is_value = not isinstance(raw, Mapping) or bool(_VALUE_TABLES & {key.lower() for key in raw})
         is_value = is_value or (name.lower() == "gas" and document.model == "real-gas")
-        if is_value or (name.lower() in keys and not keys & set(raw)):
+        if is_value or (name.lower() in keys and not keys & {key.lower() for key in raw}):
             yield None, name.lower(), f"material.{name}", raw
         else:
             yield from ((name, key.lower(), f"material.{name}.{key}", item) for key, item in raw.items())
@@ -53,4 +53,9 @@ def read_materials(document: schema.Document, physics: Physics, values: ValueRea
             raise CaseError(f"is missing; the model {document.model} needs it{when}", f"material.{name}")
     if physics.form == "pressure" and "gravity" in materials and "density" not in materials:
         raise CaseError("is missing; buoyancy needs it beside `gravity`", "material.density")
+    if physics.has_water_table and "top" in materials and document.time:
+        if "storage" not in materials:
+            raise CaseError("is missing; the aquifer stores by it where the head is above `top`", "material.storage")
+        for _, value in materials["storage"]:
+            value.check(POSITIVE)
     return materials

@@ -1,10 +1,8 @@
 """The [[pipe]] sections as one network, and the places of boundaries and probes on it."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,30 +12,23 @@ from darcyx.case.file_units import settle_unit
 from darcyx.case.network import Network, Pipe
 from darcyx.case.problem import Point
 from darcyx.case.read_conditions import Conditions
-from darcyx.case.read_numbers import column_of, only, sheet_of
+from darcyx.case.read_lines import LineReader, names_a_column
+from darcyx.case.read_numbers import only, sheet_of
 from darcyx.case.units import Scale
 from darcyx.formats.account import listed
 from darcyx.formats.errors import CaseError, blame
-from darcyx.formats.surveys.lines import read_lines
-from darcyx.formats.surveys.survex import read_survex
-from darcyx.formats.surveys.survey import Column, Survey
+from darcyx.formats.surveys.survey import Survey
 from darcyx.formats.surveys.tables import read_links, read_tables
 from darcyx.formats.tables import read_table
 from darcyx.formats.text import find_file
 
-# The headings that give a property where the case does not; a shapefile's have ten letters at most.
-_HEADINGS = {
-    "diameter": r"d|diam(eter)?",
-    "roughness": r"rough(ness)?",
-    "wall_conductance": r"wall_?cond\w*",
-    "length": r"length",
-}
 _FAR = 0.05  # of the network's extent: a boundary or a probe this far from a pipe is likely a mistake
 
 
 class PipeReader:
     def __init__(self, conditions: Conditions) -> None:
         self._conditions, self._values = conditions, conditions.values
+        self._lines = LineReader(conditions)
         self._warnings = self._values.files.account("pipe", None).warnings
         sections = conditions.document.pipe
         names = [section.name or f"pipe{number + 1}" for number, section in enumerate(sections)]
@@ -55,9 +46,9 @@ class PipeReader:
             raise CaseError("needs one of `path`, `file`, or `nodes` and `links`", key)
         with blame(f"{key}.{given[0]}"):
             if section.path is not None:
-                survey = Survey.of_lines([self._points(section.path, f"{key}.path")], lambda _: "it")
+                survey = self._lines.from_path(section.path, key)
             elif section.file is not None:
-                survey = self._from_file(find_file(str(section.file), self._values.folder), key)
+                survey = self._lines.from_file(find_file(str(section.file), self._values.folder), key)
             elif isinstance(section.nodes, list):
                 survey = self._from_lists(section, key)
             else:
@@ -74,13 +65,8 @@ class PipeReader:
         _check_lengths(survey, key, some_may_be_zero=section.file is not None)
         return survey
 
-    def _points(self, rows: Any, key: str) -> np.ndarray:
-        if len(rows) < 2 or not all(isinstance(row, list) for row in rows) or set(map(len, rows)) not in ({2}, {3}):
-            raise CaseError("must be a list of at least two points, all [x, y] or all [x, y, z]")
-        return np.array([self._conditions.point(row, key) for row in rows])
-
     def _from_lists(self, section: schema.Pipe, key: str) -> Survey:
-        points, rows = self._points(section.nodes, f"{key}.nodes"), section.links
+        points, rows = self._lines.points(section.nodes, f"{key}.nodes"), section.links
         if not (rows and isinstance(rows, list) and all(isinstance(row, list) and len(row) == 2 for row in rows)):
             raise CaseError("beside a list of nodes, must be a list of pairs, such as [[1, 2], [2, 3]]", f"{key}.links")
         first = 0 if any(0 in row for row in rows) else 1
@@ -88,15 +74,6 @@ class PipeReader:
             if not all(type(end) is int and first <= end < first + len(points) for end in row):
                 raise CaseError(f"{row} names no station; there are {len(points)}, from {first}", f"{key}.links")
         return Survey(points, np.array(rows) - first, np.zeros(len(rows), dtype=int), lambda _: "it")
-
-    def _from_file(self, path: Path, key: str) -> Survey:
-        values, account = self._values, self._values.files.account(f"{key}.file", path)
-        has_unit = "unit" in self._conditions.document.mesh.model_fields_set
-        survey = read_survex(path, account) if path.suffix.lower() == ".3d" else read_lines(path, has_unit, account)
-        values.files.systems |= {path.name: survey.system} if survey.system else {}
-        account.facts.append(f"{len(survey.links):,} links, in {survey.points.shape[1]} coordinates")
-        account.skipped += [column.title for column in survey.columns]
-        return replace(survey, points=survey.points * ((survey.system and survey.system.length) or values.length))
 
     def _from_tables(self, section: schema.Pipe, key: str) -> Survey:
         values, tables, accounts, unit = self._values, [], [], None
@@ -153,20 +130,10 @@ class PipeReader:
             if len(raw) != len(survey.links):
                 raise CaseError(f"has {len(raw)} values, but the pipe has {len(survey.links)} link(s)", key)
             return np.array([self._values.number(item, f"{key}.{i}", unit) for i, item in enumerate(raw)])
+        if raw is None or names_a_column(raw):
+            return self._lines.column(raw, key, unit, survey)
         with blame(key):
-            table = self._values.table(raw) if isinstance(raw, Mapping) else {}
-            if raw is not None and not {"column", "scale"} & set(table) and set(table) != {"unit"}:
-                return self._formula(raw, key, unit)
-            only(table, "column", "unit", "scale")
-            if (column := _column(survey, column_of(table.get("column"), "column"), key, raw is not None)) is None:
-                return None
-            account = self._values.files.account(key, None)
-            scale = settle_unit(table.get("unit"), "unit", unit, column.hints, "scale" in table, account)
-            for used, _, other in self._values.files.uses:
-                if used.rpartition(".")[0] == key.rpartition(".")[0] and column.title in other.skipped:
-                    other.skipped.remove(column.title)
-                    other.facts.append(f"{key.rpartition('.')[2]}: {account.facts[-1]}")
-            return self._values.rescaled(scale.to_si(column.read()), table, key, unit, scale)
+            return self._formula(raw, key, unit)
 
     def _together(self, pipes: list[Pipe], surveys: list[Survey]) -> Network:
         widths = [survey.points.shape[1] for survey in surveys]
@@ -214,16 +181,3 @@ def _check_lengths(survey: Survey, key: str, some_may_be_zero: bool) -> None:
         link = int(is_zero.argmax())
         place = ", ".join(f"{x:.9g}" for x in starts[link])
         raise CaseError(f"{survey.place(link)} has a link of zero length, at ({place}) m", key)
-
-
-def _column(survey: Survey, which: int | str | None, key: str, needed: bool) -> Column | None:
-    if which is None:
-        pattern = rf"({_HEADINGS[key.rpartition('.')[2]]})([\W_].*)?"
-        found = [column for column in survey.columns if re.fullmatch(pattern, column.word)]
-    else:
-        found = [column for column in survey.columns if which == column.number or str(which).lower() == column.word]
-        found = found or [column for column in survey.columns if f"'{which}'" in column.title]
-    if len(found) > 1 or (needed and not found):
-        known = listed([column.title for column in found or survey.columns]) or "none"
-        raise CaseError(f"choose one with {{ column = … }}; the pipe's files have: {known}")
-    return found[0] if found else None

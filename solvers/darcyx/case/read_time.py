@@ -37,7 +37,7 @@ def _shown_units(given: dict[str, str], physics: Physics, values: ValueReader) -
         with blame(f"output.units.{spelling}"):
             scale = values.parameters.scale(unit, known[name])
         shown[name] = (unit.strip() or known[name], scale.size, scale.zero)
-    return shown
+    return ({"saturated_thickness": shown["head"]} if physics.has_water_table and "head" in shown else {}) | shown
 
 
 def read_output(section: schema.Output, values: ValueReader, physics: Physics) -> Output:

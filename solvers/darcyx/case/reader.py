@@ -7,8 +7,9 @@ from typing import Any
 
 from darcyx.case import schema
 from darcyx.case.deck_cells import with_cells_of_decks
-from darcyx.case.physics import NOT_NEGATIVE, VECTOR_FIELDS
+from darcyx.case.physics import DERIVED_FIELDS, NOT_NEGATIVE, VECTOR_FIELDS
 from darcyx.case.problem import Box, Interface, Materials, Outline, PipeEnd, Problem, Radial
+from darcyx.case.read_boundaries import read_boundary, read_pipe_end
 from darcyx.case.read_conditions import Conditions
 from darcyx.case.read_gas import GasReader
 from darcyx.case.read_materials import read_materials, read_physics
@@ -18,6 +19,7 @@ from darcyx.case.read_pipes import PipeReader
 from darcyx.case.read_radial import about_the_axis, read_radial
 from darcyx.case.read_time import read_output, read_span, read_timing
 from darcyx.case.read_values import ValueReader
+from darcyx.case.read_water_table import check_water_table
 from darcyx.case.values import OwnFunction, Value
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.grid import Grid
@@ -60,6 +62,8 @@ class _Reader:
             mesh, layers, thickness = read_radial(document.mesh, values, wells, thickness), None, None
         conditions.note_bare_lengths("mesh.size", [document.mesh.size, document.mesh.size_at_wells])
         materials = read_materials(document, physics, values)
+        if physics.has_water_table:
+            check_water_table(document, materials, self.notes)
         if isinstance(mesh, Outline):
             mesh = along_the_rock(mesh, materials)
         active = [
@@ -68,8 +72,8 @@ class _Reader:
         if document.mesh.active is not None:
             active.append(self.values.scalar(document.mesh.active, "mesh.active", None))
         pipes, sections = PipeReader(conditions) if document.pipe else None, document.boundary.items()
-        boundaries = [conditions.boundary(name, section) for name, section in sections if section.at is None]
-        ends = [conditions.pipe_end(name, section, pipes) for name, section in sections if section.at is not None]
+        boundaries = [read_boundary(conditions, name, section) for name, section in sections if section.at is None]
+        ends = [read_pipe_end(conditions, name, section, pipes) for name, section in sections if section.at is not None]
         _check_ends(ends)
         probes = [conditions.probe(i, section, wells, pipes) for i, section in enumerate(document.probe)]
         _distinct([pipe.name for pipe in pipes.network.pipes] if pipes else [], "pipes", set())
@@ -161,7 +165,9 @@ class _Reader:
         fields = {}
         for spelling, raw in table.items():
             key = f"{section}.{spelling}"
-            name = match(spelling, [field for field in self.physics.fields if field != "regime"], "field", key)
+            name = match(
+                spelling, [field for field in self.physics.fields if field not in DERIVED_FIELDS], "field", key
+            )
             fields[name] = (self.values.vector if name in VECTOR_FIELDS else self.values.scalar)(
                 raw, key, self.physics.fields[name]
             )
@@ -190,14 +196,10 @@ class _Reader:
         for value in fields.values():
             if not value.is_formula:
                 raise CaseError("must be a formula, so that it can be differentiated", value.key)
-        needed = {
-            "stokes-darcy": ("velocity", "kinematic_pressure", "head"),
-            "navier-stokes-darcy": ("velocity", "kinematic_pressure", "head"),
-            "unsteady-darcy": ("velocity", "pressure"),
-        }
-        for name in needed.get(
-            self.document.model, () if set(fields) & set(self.physics.potentials) else (self.physics.potential,)
-        ):
+        needed = [] if set(fields) & set(self.physics.potentials) else [self.physics.potential]
+        if "velocity" in self.physics.fields:
+            needed = ["velocity", *reversed(self.physics.potentials)]
+        for name in needed:
             if name not in fields:
                 raise CaseError("is missing", f"manufactured.{name}")
         for name in ("source", "well", "exact"):
@@ -213,7 +215,8 @@ class _Reader:
         section = self.document.discretization or schema.Discretization()
         if section.degree not in (None, *self.physics.degrees):
             degrees = " or ".join(map(str, sorted(self.physics.degrees)))
-            raise CaseError(f"must be {degrees} for the model {self.document.model}", "discretization.degree")
+            what = "a water table" if self.physics.has_water_table else f"the model {self.document.model}"
+            raise CaseError(f"must be {degrees} for {what}", "discretization.degree")
         for name in ("penalty", "stabilization"):
             if getattr(section, name) is not None and self.document.model != "unsteady-darcy":
                 raise CaseError("belongs to the model unsteady-darcy", f"discretization.{name}")

@@ -92,12 +92,16 @@ class Condition(Section):
 
 
 class Boundary(Condition):
-    where: str | None = _key("A condition on the midpoints of boundary facets.")
+    where: str | None = _key("A condition on the midpoints of boundary facets, or on the points of a line.")
     at: list[Any] | None = _key("A sinkhole or a spring: at the nearest node of a pipe, with a `rate` or a potential.")
+    path: Any = _key("A line inside the mesh, such as a river: its points, in order.")
+    file: Any = _key("In place of `path`: the lines of a GeoJSON file or a shapefile.")
     kinematic_pressure: Any = _key("Given pressure over density, in a resolved conduit.")
     flux: Any = _key("Inflow per area.")
     velocity: Any = _key("A velocity vector; porous media take its normal component.")
-    conductance: Any = _key("Beside a potential: inflow per area = conductance × (given − inside).")
+    conductance: Any = _key("Beside a potential: inflow per area, or per length of a line, over the difference.")
+    bed: Any = _key("Beside a conductance: the level below which a river's loss stops growing.")
+    outflow_only: bool = _key("Beside a potential: a drain, or on a pipe an overflow spring.", False)
     volume: Any = _key("Beside a pressure: a closed vessel of this volume, which starts at that pressure.")
 
 

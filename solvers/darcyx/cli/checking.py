@@ -27,14 +27,14 @@ from darcyx.results.probes import Probes
 
 def check_case(case: Case) -> None:
     problem = case._problem
-    kind = model_class(problem.model)
+    kind = model_class(problem)
     shown = Shown.for_problem(problem)
     with blame(file=case.path):
         _show_files(problem)
         domain = build_domain(problem, world(), **kind.needs)
         say(f"model: {problem.model}, in {problem.physics.potential}, degree {problem.degree}")
         # First, since a mistake below is often a name that this lists.
-        _show_mesh(domain, is_even=not (domain.radial or problem.varying_thickness))
+        _show_mesh(domain, is_even=not (domain.radial or problem.varying_thickness or problem.physics.has_water_table))
         model = kind(problem, domain, transient=problem.timing is not None)
         Probes(model, Evaluation())
         model.prepare_first_step()
@@ -51,7 +51,7 @@ def check_case(case: Case) -> None:
         say("time: steady")
     for note in problem.notes + domain.notes:
         say(f"note: {note}")
-    for warning in problem.warnings + domain.warnings:
+    for warning in problem.warnings + domain.warnings + model.cautions:
         say(f"warning: {warning}")
     say(f"the case is valid: {model.unknown_count():,} unknowns")
 
@@ -140,6 +140,7 @@ def _show_data(model: Model) -> None:
             given += f", conductance {_describe(model, boundary.conductance, facets, physics.unit('conductance'))}"
         given += f" at the start, in a vessel of {boundary.volume:g} m^3" if boundary.volume else ""
         rows.append([f"boundary.{boundary.name}", f"{given}, on {', '.join(_facet_sizes(domain, facets))}"])
+    rows += _river_rows(model)
     rows.append(["closed boundary", ", ".join(_facet_sizes(domain, model.closed))])
     for well in problem.wells:
         place = " to ".join(str(end) for end in (well.at, well.top, well.bottom) if end) + (
@@ -175,6 +176,27 @@ def _show_data(model: Model) -> None:
     say_table(rows)
 
 
+def _river_rows(model: Model) -> list[list[str]]:
+    rows, physics, comm = [], model.problem.physics, model.domain.comm
+    for river in model.rivers.members if model.rivers else ():
+        boundary, crossings, unit = river.boundary, river.crossings, physics.fields[river.boundary.kind]
+        per = physics.unit("conductance" if river.is_per_area else "line_conductance")
+        words = []
+        for name, value, own_unit in (
+            (boundary.kind, boundary.value, unit),
+            ("conductance", boundary.conductance, per),
+            ("bed", boundary.bed, unit),
+        ):
+            if value:
+                span = _span(np.concatenate(comm.allgather(river.sampled(value, model.values.first_step))))
+                words.append(f"{name} {span} {own_unit}" + " in the first step" * ("t" in value.variables))
+        size, count = total(comm, [crossings.sizes.sum(), crossings.cells.size])
+        measure = "m" if boundary.line or model.domain.dimension == 2 else "m^2"
+        words += ["outflow only"] * boundary.outflow_only + [f"on {size:.6g} {measure} in {count:.0f} cells"]
+        rows.append([f"boundary.{boundary.name}", ", ".join(words)])
+    return rows
+
+
 def _pipe_rows(model: Model) -> list[list[str]]:
     problem, rows = model.problem, []
     if (network := problem.network) is None:
@@ -186,6 +208,7 @@ def _pipe_rows(model: Model) -> list[list[str]]:
     for end in problem.pipe_ends:
         unit = problem.physics.fields.get(end.kind) or problem.physics.unit("rate")
         given = _describe(model, end.value, model.domain.cells[:1], unit)
+        given += ", outflow only" * end.outflow_only
         rows.append(
             [f"boundary.{end.name}", f"{end.kind} {given}, in a pipe at {network.place(network.points[end.node])} m"]
         )

@@ -80,5 +80,6 @@ def _print_summary(summary: dict[str, Any]) -> None:
         for norm, value in norms.items()
     ]
     rows += [[f"range.{potential}", summary["range"][potential], units[potential]]]
+    rows += [["dry.share", summary["dry"]["share"], "of the area"]] if "dry" in summary else []
     rows += [["rmse", summary["rmse"], units.get(summary.get("rmse_of"), "")]] if "rmse" in summary else []
     say_table([*rows, ["budget.relative_error", f"{summary['budget']['relative_error']:.1e}", ""]])

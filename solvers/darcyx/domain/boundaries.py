@@ -9,7 +9,7 @@ from darcyx.case.problem import Boundary
 from darcyx.domain.domain import Domain
 from darcyx.domain.radial import WALL
 from darcyx.formats.errors import CaseError, match
-from darcyx.formats.meshes.mesh_data import rows_among
+from darcyx.formats.meshes.mesh_data import reference_facets, rows_among
 
 _SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 _NEARLY_FLUSH = 0.01  # of the mesh's extent, and as a slope
@@ -38,6 +38,25 @@ def wall_facets(domain: Domain) -> np.ndarray:
     on_wall = rows_among(np.asarray(domain.mesh.geometry.input_global_indices)[nodes], domain.facet_groups[WALL])
     heights, (bottom, top) = domain.nodes[nodes, 2].mean(axis=1), domain.radial.screen
     return np.asarray(domain.outer_facets[on_wall & (heights > bottom) & (heights < top)])
+
+
+def inner_group(domain: Domain, boundary: Boundary) -> np.ndarray | None:
+    """If it names a group of the mesh that has facets inside: all its facets, the inner ones from both sides."""
+    name = boundary.name if boundary.name in domain.facet_groups else domain.boundary_numbers.get(boundary.name)
+    alike = [group for group in domain.facet_groups if group.lower() == boundary.name.lower()]
+    if (name := name or (alike[0] if len(alike) == 1 else None)) not in domain.facet_groups:
+        return None
+    members, names = domain.facet_groups[name], np.asarray(domain.mesh.geometry.input_global_indices)
+    touching = np.isin(names, members)[domain.cell_nodes[domain.cells]][:, reference_facets(domain.cell_name)]
+    facets = np.argwhere(touching.all(axis=2)).astype(np.int32)
+    facets = facets[rows_among(names[domain.facet_nodes(facets)], members)]
+    if boundary.where is not None:
+        facets = facets[domain.frame.select(boundary.where, domain.nodes[domain.facet_nodes(facets)].mean(axis=1))]
+    return facets if domain.any(~are_outer(domain, facets)) else None
+
+
+def are_outer(domain: Domain, facets: np.ndarray) -> np.ndarray:
+    return np.isin(domain.facet_numbers(facets), domain.facet_numbers(domain.outer_facets))
 
 
 def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np.ndarray]:
@@ -87,7 +106,8 @@ def _refuse_inner_facets(domain: Domain, group: str, boundary: Boundary) -> None
         raise CaseError(
             f"{sum(count for count, _ in found)} facet(s) of the group lie inside the mesh, the first at"
             f" {domain.frame.place(found[0][1][0])}, and"
-            " a condition holds only on the outer boundary. Cut the mesh open there, or choose the rest with `where`",
+            " only a potential in a Raviart-Thomas model holds there. Cut the mesh open, or choose the rest with"
+            " `where`",
             f"boundary.{boundary.name}",
         )
 

@@ -132,11 +132,12 @@ def _add_tags(domain: Domain, tags: Tags, points: int) -> None:
 
 def _add_facet_groups(domain: Domain, numbers: np.ndarray) -> None:
     comm, mesh, outer = domain.comm, domain.mesh, domain.facet_numbers(domain.outer_facets)
-    vertices = np.asarray(mesh.geometry.input_global_indices)[domain.facet_nodes(domain.outer_facets)]
+    tagged = np.argwhere(numbers[domain.cell_facets[domain.cells]] >= 0)
+    vertices = np.asarray(mesh.geometry.input_global_indices)[domain.facet_nodes(tagged)]
     is_inner = np.arange(numbers.size) < mesh.topology.index_map(domain.dimension - 1).size_local
     is_inner[outer] = False
     for number in _numbers_in_use(comm, numbers):
-        domain.facet_groups[str(number)] = vertices[numbers[outer] == number]
+        domain.facet_groups[str(number)] = vertices[numbers[domain.facet_numbers(tagged)] == number]
         inner = np.flatnonzero(is_inner & (numbers == number)).astype(np.int32)
         midpoints = np.tile(domain.origin, (inner.size, 1))
         local = dolfinx.mesh.compute_midpoints(mesh, domain.dimension - 1, inner).reshape(-1, 3)

@@ -19,7 +19,7 @@ from darcyx.assembly.parallel import extremes, total
 from darcyx.case.physics import POSITIVE, VECTOR_FIELDS, Physics
 from darcyx.case.problem import Boundary, Problem
 from darcyx.case.values import Value
-from darcyx.domain.boundaries import facets_without, place_boundaries
+from darcyx.domain.boundaries import facets_without, inner_group, place_boundaries
 from darcyx.domain.coefficients import Coefficients
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError
@@ -30,7 +30,9 @@ from darcyx.models.terms.nodes import Nodes
 from darcyx.models.terms.rock import ROCKS, Materials
 
 if TYPE_CHECKING:
+    from darcyx.models.terms.aquifer import Aquifer
     from darcyx.models.terms.pipes.flow import Pipes
+    from darcyx.models.terms.rivers import Rivers
     from darcyx.models.terms.sources import Sources
 
 BALANCE = 1e-4  # of the throughput: what rounded input or quadrature may leave over
@@ -103,7 +105,7 @@ class Model:
     symmetric = True
     stores_potential = True  # so that its start matters
     takes_weight = False  # whether its forms follow `weight`
-    takes_vessels = takes_pipes = False
+    takes_vessels = takes_pipes = takes_rivers = False
 
     # A subclass sets these; `Equations` describes the first two.
     unknowns: list[Unknown]
@@ -113,6 +115,8 @@ class Model:
     porous_flux: Expr
     sources: "Sources"
     pipes: "Pipes | None" = None
+    rivers: "Rivers | None" = None
+    aquifer: "Aquifer | None" = None  # with a water table
     hard_share: Expr | None = None
     diffusivity: Expr | None = None  # of the potential along that flux, where something is stored
     exponent: Expr | None = None  # α of the norm Ls
@@ -130,6 +134,7 @@ class Model:
         self.lumps = Lumps(self)
         self.cautions: list[str] = []  # what the model knows may be wrong with its answer
         self.floating = False
+        self.is_anchored = True  # whether more than rivers and pipes, which may switch off, fix the level
         self.storage: tuple[Unknown, np.ndarray] | None = None
         self.flows: dict[str, list[Flow]] = {}
         self.transfers: dict[str, Flow] = {}  # between the parts
@@ -144,7 +149,7 @@ class Model:
                 raise CaseError(f"the model {problem.model} has no vessels", f"boundary.{boundary.name}.volume")
         if problem.network and not self.takes_pipes:
             raise CaseError(f"the model {problem.model} has no pipes; the Raviart-Thomas models do", "pipe")
-        facets = place_boundaries(domain, boundaries)
+        boundaries, facets = self._place_boundaries(boundaries)
         self.closed = facets_without(domain, list(facets.values()))
         if problem.manufactured and domain.any([len(self.closed) > 0]):
             name = "rest" if "rest" not in facets else "unnamed"
@@ -156,9 +161,30 @@ class Model:
             for boundary, own in self.boundaries
             if boundary.value and boundary.value.content is not None and self.is_potential(boundary)
         ]
-        self.named = [item.name for items in (boundaries, problem.pipe_ends, problem.wells) for item in items]
+        rivers = [boundary for boundary, _ in self.river_places]
+        self.named = [item.name for items in (boundaries, rivers, problem.pipe_ends, problem.wells) for item in items]
         self.flows |= {name: [] for name in self.named}
         self.exact: dict[str, Expr] = {}
+
+    def _place_boundaries(self, boundaries: list[Boundary]) -> tuple[list[Boundary], dict[str, np.ndarray]]:
+        """The plain ones, and their facets. The others go into `river_places`, with their facets unless they have a
+        line; to all other terms those facets are closed."""
+        places: dict[str, np.ndarray | None] = {}
+        for boundary in boundaries:
+            if boundary.is_river and not self.takes_rivers:
+                raise CaseError(
+                    f"the model {self.problem.model} has no lines, drains or rivers; the Raviart-Thomas models do",
+                    f"boundary.{boundary.name}",
+                )
+            is_held = boundary.kind in self.problem.physics.potentials and not boundary.volume
+            if boundary.line:
+                places[boundary.name] = None
+            elif self.takes_rivers and is_held and (inner := inner_group(self.domain, boundary)) is not None:
+                places[boundary.name] = inner
+        facets = place_boundaries(self.domain, [boundary for boundary in boundaries if boundary.name not in places])
+        places |= {item.name: facets.pop(item.name) for item in boundaries if item.is_river and item.name in facets}
+        self.river_places = [(boundary, places[boundary.name]) for boundary in boundaries if boundary.name in places]
+        return [boundary for boundary in boundaries if boundary.name in facets], facets
 
     @classmethod
     def physics(cls) -> tuple[Physics, ...]:
@@ -257,7 +283,7 @@ class Model:
         levels = [self.fluid.level(name, np.array(nodes.fields(i)[name]), nodes.members[i].height) for i in free]
         if pipes := self.pipes:
             levels += list(self.fluid.level(name, pipes.fields(pipes.held)[name], pipes.heights[pipes.held]))
-        return np.array(levels)
+        return np.append(levels, self.rivers.levels if self.rivers else [])
 
     def choose_datum(self) -> None:
         """The middle of the given potentials."""
@@ -267,6 +293,7 @@ class Model:
             given = [(name, value, domain.cells) for name, value in problem.initial.items()]
         else:
             given = [(boundary.kind, boundary.value, facets) for boundary, facets in self.boundaries]
+            given += [(river.kind, river.value, domain.cells) for river, _ in self.river_places]
             given += [(well.kind, well.value, domain.cells) for well in problem.wells]
             given += [(end.kind, end.value, domain.cells) for end in problem.pipe_ends]
             given += [(problem.leakage.kind, problem.leakage.value, domain.cells)] if problem.leakage else []
@@ -314,6 +341,8 @@ class Model:
         domain, name = self.domain, self.problem.physics.potential
         self.linear = self.linear and self.nodes.linear and not self.pipes
         cells = np.concatenate([np.arange(0), *anchored, *self.lumps.anchored])
+        self.is_anchored = domain.any([cells.size > 0])
+        cells = np.append(cells, self.rivers.cells) if self.rivers else cells
         cells = np.append(cells, self.pipes.anchored(cells)) if self.pipes else cells
         if domain.pieces is not None:
             count = int(extremes(domain.comm, domain.pieces)[1]) + 1
@@ -407,6 +436,14 @@ class Model:
         self.nodes.set_potentials(self.lumps.starts())
         if self.pipes:
             self.pipes.start()
+
+    def lowest_level(self, cells: np.ndarray) -> float:
+        """The potential below which a well in these cells is dry."""
+        return -math.inf
+
+    def shortfalls(self) -> dict[str, str]:
+        """By key, a warning for each rate that is not met now for want of water."""
+        return {}
 
     def gradient_law(self) -> Callable[[Expr, Speed], Expr] | None:
         """The gradient that drives a flux, unless that is Darcy's."""

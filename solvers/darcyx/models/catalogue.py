@@ -5,12 +5,21 @@ import re
 from collections.abc import Callable
 
 from darcyx.case.physics import BUILT_IN, MODELS
+from darcyx.case.problem import Problem
 from darcyx.models.base import Model
 
 _registered: dict[str, type[Model]] = {}
 
 
-def model_class(name: str) -> type[Model]:
+def model_class(problem: Problem) -> type[Model]:
+    named = _named(problem.model)
+    if not problem.physics.has_water_table:
+        return named
+    found: type[Model] = importlib.import_module("darcyx.models.unconfined").unconfined(named)
+    return found
+
+
+def _named(name: str) -> type[Model]:
     """That of "pre-darcy" is `PreDarcy` in pre_darcy.py, and so on."""
     if name in _registered:
         return _registered[name]

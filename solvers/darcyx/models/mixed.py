@@ -35,11 +35,14 @@ from darcyx.models.conforming import conforming_forms
 from darcyx.models.protocol import Evaluation, Junction, Nonlinearity, Speed, Structure, Unknown
 from darcyx.models.terms import mixed_cells as terms
 from darcyx.models.terms.algebra import norm
+from darcyx.models.terms.confined_rivers import ConfinedTurn
 from darcyx.models.terms.flat_cells import FluxShape
 from darcyx.models.terms.mixed_boundaries import FacetTerms
 from darcyx.models.terms.pipes.flow import Pipes, place_pipes
+from darcyx.models.terms.rivers import Rivers
 from darcyx.models.terms.rock import PORE_REYNOLDS_LIMIT
 from darcyx.models.terms.sources import Sources
+from darcyx.models.terms.switches import switch
 from darcyx.models.terms.wells.bores import BoreTerms, Gradient, in_turns
 from darcyx.models.terms.wells.local_flow import MixedElements
 
@@ -49,7 +52,7 @@ class MixedFlow(Model):
 
     structure: Structure = "cellwise"
     keys: ClassVar[dict[str, Property]] = {}  # that a user's own subclass adds to those of `darcy`
-    takes_weight = takes_vessels = takes_pipes = True
+    takes_weight = takes_vessels = takes_pipes = takes_rivers = True
     has_threshold = False  # the law needs a finite gradient for the least flow
     potential_bounds = FINITE  # of the values that a case may give
 
@@ -100,9 +103,11 @@ class MixedFlow(Model):
         self.sources = Sources(self, MixedElements("RT", k))
         self._wells = in_turns(self, self.sources.bores)
         self._pipe_walls = place_pipes(self, MixedElements("RT", k))
-        self._create_unknowns()
         self._shape = FluxShape(domain, resistivity, k)
-        self.flux, self._flux_test = self._shape(self.q) / self.weight, self._shape(self.v)
+        if self.river_places:
+            self.rivers = Rivers(self, self._shape.potential_offset, self.potential_bounds, self._potential_degree)
+        self._create_unknowns()
+        self._create_fluxes()
         self._declare_nonlinearities()
         self.read_exact()
         self._force = self.fluid.buoyancy
@@ -124,17 +129,42 @@ class MixedFlow(Model):
         # A bore is one more facet of its cells, with a flux of its own; and so are all pipes together.
         self._bores = [BoreTerms(domain, group, self._potential_degree) for group in self._wells]
         self._bores += [BoreTerms(domain, [self._pipe_walls], self._potential_degree)] if self._pipe_walls else []
-        bore = [basix.ufl.element("DG", domain.cell_name, 0)] * len(self._bores)
-        element = basix.ufl.mixed_element([self._flux_element, *bore, state])
+        self._turns = self.rivers.turns if self.rivers else []
+        turns, links = len(self._turns), len(self._turns) + len(self._bores)
+        numbers = [basix.ufl.element("DG", domain.cell_name, 0)] * (links + self._inner_count())
+        element = basix.ufl.mixed_element([self._flux_element, *numbers, state])
         self.w = fem.Function(domain.cellwise_space(element))
-        self.q, *self._bore_flux, self.p = ufl.split(self.w)
-        self.v, *self._bore_test, self.r = ufl.TestFunctions(self.w.function_space)
-        self.flux_count = element.dim - state.dim
+        self.q, *unknowns, self.p = ufl.split(self.w)
+        self.v, *tests, self.r = ufl.TestFunctions(self.w.function_space)
+        self._river_flux, self._bore_flux, self._inner = unknowns[:turns], unknowns[turns:links], unknowns[links:]
+        self._river_test, self._bore_test, self._inner_test = tests[:turns], tests[turns:links], tests[links:]
+        self.flux_count = self._flux_element.dim + links
         self._rows = self.w.x.array.reshape(-1, element.dim)[: domain.cells.size]
-        self.states = self._rows[:, self.flux_count :]
+        self.states = self._rows[:, -state.dim :]
+        self._river_inflows = self._rows[:, self._flux_element.dim :][:, :turns]
+        if self.rivers:
+            self.rivers.count_in_budget(self._river_inflows)
         self.traces = Traces(domain, k)
         self.unknowns = [unknown_of(domain, self.w), Unknown(self.traces.vector, lambda: self.traces.entries)]
         self.unknowns[0].trailing = state.dim
+
+    def _inner_count(self) -> int:
+        """Of further numbers among each cell's unknowns, which meet nothing outside it."""
+        return 0
+
+    def _create_fluxes(self) -> None:
+        """Within a cell, the flux is that through its facets, less what a river delivers straight to them."""
+        columns = zip(self._turns, self._river_flux, self._river_test, self._river_inflows.T, strict=True)
+        self._switched = [ConfinedTurn(self.domain, turn, self._gradient_for, *column) for turn, *column in columns]
+        q, resisted, v = self.q, self.q, self.v
+        for item in self._switched:
+            q -= item.unknown * item.turn.delivery
+            resisted -= item.inflow * item.turn.delivery
+            v -= item.test * item.turn.delivery
+        self.flux, self._flux_test = self._shape(q) / self.weight, self._shape(v)
+        self._resisted = self._shape(resisted) / self.weight if self._switched else self.flux  # as the law takes it
+        self._river_losses = [item.loss for item in self._switched]
+        self._bore_inflows = self._bore_flux
 
     def _declare_nonlinearities(self) -> None:
         self.flow_law = None
@@ -142,7 +172,7 @@ class MixedFlow(Model):
             inverse = self.inverse_law if self._has_inverse else None
             weight = self.rock.resistivity if self.has_threshold else None
             self.flow_law = Nonlinearity(
-                self._darcy_flux, self.flux, self._dx, inverse, self.inverse_is_exact, threshold_weight=weight
+                self._darcy_flux, self._resisted, self._dx, inverse, self.inverse_is_exact, threshold_weight=weight
             )
         self._state_law = self.equation_of_state(self.domain.dx(self._potential_degree))
         weight = ufl.as_ufl(1) if self.has_threshold else None
@@ -150,9 +180,9 @@ class MixedFlow(Model):
             Nonlinearity(
                 partial(bores.loss, self._gradient_for), ufl.as_vector([inflow]), bores.dx, threshold_weight=weight
             )
-            for bores, inflow in zip(self._bores, self._bore_flux, strict=True)
+            for bores, inflow in zip(self._bores, self._bore_inflows, strict=True)
         ]
-        declared = [self.flow_law, self._state_law, *(self._bore_losses if self.flow_law else ())]
+        declared = [self.flow_law, self._state_law, *(self._bore_losses + self._river_losses if self.flow_law else ())]
         self.nonlinearities = [term for term in declared if term]
         self.potential = self._potential(Evaluation())
         self.linear, self.symmetric_law = not self.nonlinearities, self.has_symmetric_law()
@@ -177,7 +207,11 @@ class MixedFlow(Model):
         return evaluation.value(self._state_law)[0] if self._state_law else self.p
 
     def _law_value(self, evaluation: Evaluation) -> Expr:
-        return evaluation.value(self.flow_law) if self.flow_law else self.flux
+        return evaluation.value(self.flow_law) if self.flow_law else self._resisted
+
+    def _loss(self, evaluation: Evaluation, term: Nonlinearity) -> Expr:
+        """Of a bore or a river, which is linear under Darcy's law."""
+        return (evaluation if self.flow_law else Evaluation()).value(term)
 
     def cell_residual(self, evaluation: Evaluation) -> ufl.Form:
         domain, potential = self.domain, self._potential(evaluation)
@@ -185,16 +219,34 @@ class MixedFlow(Model):
             terms.resistance(domain, self.rock.resistivity, self._law_value(evaluation), self._flux_test, self._dx)
             + terms.gradient(potential, self.v, domain.dx(self._potential_degree))
             + terms.divergence(self.q, self.r, self._dx)
-            + self._facets.resistance
+            + self._facets.resistance(self.q, self.v)
             + self._storing
         )
         for leakage in self.sources.leakage:
             if not are_facets(leakage.where):
                 form += terms.leakage(leakage, potential, self.r, domain.dx(self._potential_degree, leakage.where))
         for bores, term, test in zip(self._bores, self._bore_losses, self._bore_test, strict=True):
-            loss = (evaluation if self.flow_law else Evaluation()).value(term)
-            form += bores.form(term.argument, loss, potential, test, self.r)
+            form += bores.form(term.argument, self._loss(evaluation, term), potential, test, self.r)
+        for item in self._switched:
+            form += item.form(self._loss(evaluation, item.loss), potential, self.r)
         return form
+
+    def _work(self, evaluation: Evaluation, flux: Expr, cells: np.ndarray) -> ufl.Form:
+        """Of the resistance less the force, on a flux in these cells."""
+        gradient = self.rock.resistivity * self._law_value(evaluation) - self._force
+        return dot(gradient, self._shape(flux)) * self.domain.dx(self._dx.metadata()["quadrature_degree"], cells)
+
+    def revise(self, evaluation: Evaluation, slack: float, may_open: bool) -> bool:
+        wanted = [
+            item.should_be_open(evaluation, self._loss(evaluation, item.loss), self.potential, self._work, slack)
+            for item in self._switched
+        ]
+        return switch(self, self._switched, wanted, may_open)
+
+    @property
+    def switches(self) -> list[np.ndarray]:
+        springs = [self.pipes.held] if self.pipes and any(end.outflow_only for end in self.problem.pipe_ends) else []
+        return [item.is_open.x.array for item in self._switched] + springs
 
     def _manufacture(self) -> Expr:
         """Complete the exact fields, and take the force from them. Returns their source."""
@@ -218,10 +270,10 @@ class MixedFlow(Model):
         self.norms, self.porous_flux = {"flux": ("div",)}, q
         if self.transient:
             resistance = self.rock.along(q) if self.is_darcian else norm(self._gradient_for(q)) / norm(q)
-            self.diffusivity = 1 / (resistance * self.rock.capacity)
+            self.diffusivity = 1 / (resistance * self._capacity)
 
     def _boundary_conditions(self) -> None:
-        self._facets = facets = FacetTerms(self, self.traces, self.q, self.v, self._rows)
+        self._facets = facets = FacetTerms(self, self.traces, self.v, self._rows)
         self.signs, self.fixed_traces = facets.signs, facets.fixed
         self.trace_loads, self.trace_exchanges = facets.loads, facets.exchanges
         for boundary, own in self.boundaries:
@@ -230,19 +282,23 @@ class MixedFlow(Model):
             elif self.is_potential(boundary):
                 facets.given_potential(boundary, own, self.potential_bounds)
             elif (inflow := self.given_inflow(boundary, own, self.exact.get("flux"))) is not None:
-                self.supply(boundary.name, facets.given_inflow(inflow, own))
+                self._given_inflow(boundary.name, inflow, own)
         if self.domain.radial:
             facets.axial_well()
 
+    def _given_inflow(self, name: str, inflow: Expr, facets: np.ndarray) -> None:
+        self.supply(name, self._facets.given_inflow(inflow, facets))
+
     def _source_terms(self, exact_source: Expr | None) -> None:
         domain, cells, r = self.domain, self.unknowns[0], self.r
+        self._facets.load_potentials()
         self.load(cells, dot(self._force, self._flux_test) * domain.dx(self._data_degree))
         if exact_source is not None:
             self.supply("source", self.load(cells, self.in_step(exact_source) * r * domain.dx(self._data_degree)))
         for supply in self.sources.supplies:
             rate, where = self.in_step(supply.rate), supply.where
             if are_facets(where):
-                self.supply(supply.name, self._facets.given_inflow(rate, where))
+                self._given_inflow(supply.name, rate, where)
             else:
                 self.supply(supply.name, self.load(cells, rate * r * domain.dx(self._data_degree, where)))
         for leakage in self.sources.leakage:
@@ -253,9 +309,6 @@ class MixedFlow(Model):
             self.load(cells, leakage.conductance * leakage.outer * r * dx)
             self.measure_flow(leakage.name, leakage.conductance * (leakage.outer - self.potential) * dx)
         self._join_bores()
-        if self._pipe_walls:
-            column = self.flux_count - 1
-            self.pipes = Pipes(self, self._pipe_walls, column, self._rows[:, column])
 
     def _join_bores(self) -> None:
         domain, first = self.domain, self.flux_count - len(self._bores)
@@ -273,20 +326,31 @@ class MixedFlow(Model):
                     * test
                     * dx,
                 )
+        if self._pipe_walls:
+            column = self.flux_count - 1
+            self.pipes = Pipes(self, self._pipe_walls, column, self._rows[:, column])
 
     def _storage_term(self) -> None:
         domain, self._storing, self._storing_cells = self.domain, 0, self.domain.cells[:0]
         self.evolving = np.zeros(sum(unknown.owned for unknown in self.unknowns), dtype=bool)
         if self.transient:
-            capacity = self.weight * self.rock.capacity
-            rate = self.rate_of(self.w)[self.w.ufl_shape[0] - 1]  # of the state, which comes last
-            self._storing = terms.storage(domain, capacity, rate, self.r, self._dx)
+            capacity = self.weight * self._capacity
+            self._storing = self._storage_form(capacity)
             stored = FormKernel(domain, capacity * self.r * self._dx).rows()
             self.storage, self._storing_cells = (self.unknowns[0], stored.ravel()), np.flatnonzero(stored.any(axis=1))
-            self.evolving[: stored.size].reshape(stored.shape)[self._storing_cells, self.flux_count :] = True
+            self.evolving[: stored.size].reshape(stored.shape)[self._storing_cells, -self.states.shape[1] :] = True
+
+    @property
+    def _capacity(self) -> Expr:
+        return self.rock.capacity
+
+    def _storage_form(self, capacity: Expr) -> ufl.Form:
+        rate = self.rate_of(self.w)[self.w.ufl_shape[0] - 1]  # of the state, which comes last
+        return terms.storage(self.domain, capacity, rate, self.r, self._dx)
 
     def unknown_count(self) -> int:
-        doubled = self.traces.entries.shape[1] + len(self._bore_flux)  # a facet's flux counts once, as its trace does
+        # A facet's flux counts once, as its trace does.
+        doubled = self.traces.entries.shape[1] + len(self._bore_flux) + len(self._river_flux) + len(self._inner)
         return super().unknown_count() - doubled * self.domain.cell_count
 
     def start(self) -> None:

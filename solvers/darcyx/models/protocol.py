@@ -18,7 +18,7 @@ from darcyx.domain.domain import Domain
 from darcyx.domain.traces import TraceExchange, Traces
 
 # "general" needs nothing but a residual. The others promise a structure that a faster solver can use.
-type Structure = Literal["general", "cellwise", "discontinuous", "conduit"]
+type Structure = Literal["general", "cellwise", "drying", "discontinuous", "conduit"]
 type Speed = Callable[[Expr], Expr]
 
 
@@ -81,6 +81,11 @@ class LumpedEquations(Protocol):
 
     def revise(self) -> bool:
         """After a solve; True if a control has changed, so that another is needed."""
+
+    floors: np.ndarray  # the potentials below which they would be dry; minus infinity without a water table
+
+    def follow_controls(self) -> None:
+        """Within a solve: revise them, and put what they give into `values`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,3 +253,41 @@ class CellwiseEquations(Equations, Protocol):
 
     def cell_residual(self, evaluation: Evaluation) -> ufl.Form:
         """Without the loads and the traces."""
+
+    @property
+    def switches(self) -> list[np.ndarray]:
+        """Views of what is open of its drains, rivers and springs."""
+
+    def revise(self, evaluation: Evaluation, slack: float, may_open: bool) -> bool:
+        """Set those after a solve, ignoring differences of potential below `slack`. True if any has changed."""
+
+
+class Depths(Protocol):
+    """How the state of each owned cell goes with its depth of water."""
+
+    film: float  # a depth that counts as none
+
+    def depths(self, states: np.ndarray) -> np.ndarray: ...
+
+    def depth_slopes(self, states: np.ndarray) -> np.ndarray: ...
+
+    def states(self, depths: np.ndarray) -> np.ndarray: ...
+
+
+class DryingEquations(CellwiseEquations, Protocol):
+    """Each of a cell's `flux_count` flows is that of a link, and its residual takes the depth at the link's far end
+    from `outer`. A cell's last unknown is its state, and all others follow from the depths."""
+
+    states: np.ndarray
+    outer: fem.Function
+    outer_depths: np.ndarray  # a view of that, by owned cell
+    lowest_traces: np.ndarray  # below which a facet is dry on both sides
+    resisting: np.ndarray  # for each link, the unknown whose equation is its flow law
+    flow_passes: int  # how many kinds of those unknowns follow from one another
+    fed: np.ndarray  # which owned cells meet water other than through their facets
+
+    @property
+    def aquifer(self) -> Depths: ...
+
+    def take_heads(self, heads: np.ndarray) -> None:
+        """At the far ends, by cell and link. Those that are given need not be there."""

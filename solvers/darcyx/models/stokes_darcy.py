@@ -52,10 +52,10 @@ class _Water:
         head = potential + self._datum
         return {"kinematic_pressure": self._g * (head - self._z), "head": head}
 
-    def potential_at(self, name: str, values: np.ndarray, height: float) -> np.ndarray:
+    def potential_at(self, name: str, values: np.ndarray, height: np.ndarray | float) -> np.ndarray:
         return np.asarray(self.level(name, values, height) - self._datum.value)
 
-    def fields_at(self, potentials: np.ndarray, height: float) -> dict[str, np.ndarray]:
+    def fields_at(self, potentials: np.ndarray, height: np.ndarray | float) -> dict[str, np.ndarray]:
         return {"head": potentials + self._datum.value}
 
     def level(self, name: str, values: np.ndarray, heights: np.ndarray | float) -> np.ndarray:

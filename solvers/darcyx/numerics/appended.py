@@ -12,6 +12,7 @@ class AppendedSystem(System):
         super().__init__(rock.model)
         self._rock, self._values = rock, values
         self.solver, self.best_evaluation = rock.solver, rock.best_evaluation
+        self.restrains = rock.restrains
         self._is_first = self.comm.rank == 0
         self._fields, self._own = slice(rock.size), slice(rock.size, None)
         self.size = rock.size + values.size * self._is_first
@@ -38,6 +39,9 @@ class AppendedSystem(System):
         assert isinstance(other, AppendedSystem)
         self._rock.follow(other._rock)
 
+    def revise(self, may_open: bool) -> bool:
+        return self._rock.revise(may_open)
+
     def change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
         return self._rock.change(x[self._fields], update[self._fields])
 
@@ -58,6 +62,12 @@ class AppendedSystem(System):
 
     def rescale(self, fresh: bool, change: float) -> bool:
         return self._rock.rescale(fresh, change)
+
+    def highest_rise(self, depths: np.ndarray) -> np.ndarray:
+        return self._rock.highest_rise(depths)
+
+    def first_pace(self) -> float:
+        return self._rock.first_pace()
 
     def close(self) -> None:
         self._rock.close()

@@ -8,9 +8,10 @@ from darcyx.numerics.joined import JoinedSystem
 from darcyx.numerics.piped import PipedSystem
 from darcyx.numerics.system import RockSystem, System
 
-# Loaded on use: all but the first need DOLFINx's PETSc assemblers, which a small run would notice.
+# Loaded on use: the last three need DOLFINx's PETSc assemblers, which a small run would notice.
 _SYSTEMS: dict[Structure, tuple[str, str]] = {
     "cellwise": ("hybrid", "HybridSystem"),
+    "drying": ("drying", "DryingSystem"),
     "discontinuous": ("eliminated", "EliminatedSystem"),
     "conduit": ("coupled", "CoupledSystem"),
     "general": ("general", "GeneralSystem"),

@@ -1,4 +1,4 @@
-"""Reaching a steady solution that Newton's method misses from rest, by taking its hard term in gradually."""
+"""Reaching a steady solution that Newton's method misses from rest, by stages."""
 
 import math
 from collections.abc import Callable
@@ -11,6 +11,8 @@ PATIENCE = 12  # iterations; from a good guess, Newton's method needs half as ma
 _RETREAT = 8  # the factor on the share while no solve has succeeded
 _LONGEST, _SHORTEST = 4.0, 1.02  # factors from one share to the next
 _LEAST_SHARE = 1e-9
+_GROWTH = 4  # of the steps in time
+_STEPS, _STEPS_TO_A_TRY = 120, 4
 
 
 def approached(solve: Callable[[np.ndarray, float], np.ndarray], guess: np.ndarray) -> np.ndarray:
@@ -31,3 +33,24 @@ def approached(solve: Callable[[np.ndarray, float], np.ndarray], guess: np.ndarr
             return guess
         stride = min((share / reached) ** 1.5, _LONGEST) if reached else 2.0
         reached, share = share, min(share * stride, 1.0)
+
+
+def in_time(
+    solve: Callable[[np.ndarray, float], np.ndarray], start: np.ndarray, first_pace: Callable[[], float]
+) -> np.ndarray:
+    """By ever longer time steps, if it must be. `solve` takes a start and the inverse of a step, or zero."""
+    try:
+        return solve(start, 0.0)
+    except SolverError as error:
+        failure, pace, streak = error, first_pace(), 0
+    for _ in range(_STEPS):
+        is_last = streak == _STEPS_TO_A_TRY
+        try:
+            start = solve(start, 0.0 if is_last else pace)
+        except SolverError as error:
+            failure, pace, streak = error, pace * (1 if is_last else _GROWTH), 0
+            continue
+        if is_last:
+            return start
+        pace, streak = pace / _GROWTH, streak + 1
+    raise SolverError(f"it was not reached in time either: {failure}")

@@ -13,7 +13,7 @@ from darcyx.assembly.cache import c_library, call_c
 from darcyx.assembly.forms import is_timed
 from darcyx.assembly.kernels import FormKernel
 from darcyx.assembly.parallel import largest, total
-from darcyx.models.protocol import CellwiseEquations
+from darcyx.models.protocol import CellwiseEquations, Evaluation
 from darcyx.numerics import multigrid
 from darcyx.numerics.errors import TooCostly
 from darcyx.numerics.linear import AS_GOOD_AS_DIRECT, LinearSolver, Preconditioner
@@ -27,7 +27,8 @@ from darcyx.numerics.two_point import Stars, TwoPoint
 
 _LIMITS = {2: (300_000, 3_000_000), 3: (15_000, 60_000)}
 _SETTLING = 0.3  # the relative change below which the solution has about found its size
-_ROUGH = 0.1  # the relative change above which old factors are not worth a try
+ROUGH = 0.1  # the relative change above which old factors are not worth a try
+_SLACK = 1e-9  # of the potential, within which a drain stays shut
 _SPARSE = 0.02  # of the entries
 _FLAT_AT_PROBE = 1e-5  # of the potential: a fall across a cell that no one would miss
 
@@ -43,7 +44,7 @@ class HybridSystem(RockSystem):
         self._layout = (self._n, traces.entries.shape[1], self._count, model.signs, traces.entries)
         self._slopes = slopes = Slopes(model)
         self.best_evaluation = slopes.balanced
-        jacobian = ufl.derivative(model.cell_residual(slopes.linearized), model.w)
+        jacobian = ufl.derivative(model.cell_residual(self._linearised_by(slopes)), model.w)
         self._residual = FormKernel(domain, model.cell_residual(slopes.regularized))
         self._jacobian = FormKernel(domain, jacobian)
         self._is_timed = is_timed(jacobian)  # so that it changes from solve to solve, even at one step size
@@ -65,13 +66,20 @@ class HybridSystem(RockSystem):
         self._watched = domain.cells[:0]
 
         self._stars: Stars | None = None
-        preconditioners: list[Preconditioner] = [self._two_point, multigrid.robust]
-        if model.problem.degree:
-            preconditioners = [partial(multigrid.with_incomplete_factors, symmetric=model.symmetric), multigrid.robust]
+        preconditioners = self._preconditioners()
+        has_twin = preconditioners[0] == self._two_point
         if model.pipes:
             preconditioners = [partial(self._round_pipes, inner) for inner in preconditioners]
-        self._twin = None if model.problem.degree else preconditioners[0]
+        self._twin = preconditioners[0] if has_twin else None
         self.solver = LinearSolver(model, self._traces.sizes[0][1], _LIMITS, preconditioners)
+
+    def _linearised_by(self, slopes: Slopes) -> Evaluation:
+        return slopes.linearized
+
+    def _preconditioners(self) -> list[Preconditioner]:
+        if self.model.problem.degree:
+            return [partial(multigrid.with_incomplete_factors, symmetric=self.model.symmetric), multigrid.robust]
+        return [self._two_point, multigrid.robust]
 
     @property
     def _has_twin(self) -> bool:
@@ -154,6 +162,17 @@ class HybridSystem(RockSystem):
     def follow(self, other: System) -> None:
         assert isinstance(other, HybridSystem)
         self._slopes.take_floor(other._slopes)
+        for mine, theirs in zip(self.model.switches, other.model.switches, strict=True):
+            mine[:] = theirs
+
+    def revise(self, may_open: bool) -> bool:
+        model = self.model
+        if not model.switches:
+            return False
+        potentials = np.append(model.traces.vector.array, self._largest_wall)
+        if changed := model.revise(self.best_evaluation, _SLACK * largest(self.comm, np.abs(potentials)), may_open):
+            self._assembled_for = None
+        return changed
 
     def rescale(self, fresh: bool, change: float) -> bool:
         if not self.model.nonlinearities:
@@ -188,7 +207,7 @@ class HybridSystem(RockSystem):
 
     def linearize(self, fresh: bool, change: float) -> None:
         model = self.model
-        self._rough = change > _ROUGH
+        self._rough = change > ROUGH
         cells_stand = (
             not (model.nonlinearities or (fresh and self._is_timed)) and self._assembled_for == self.inverse_step
         )

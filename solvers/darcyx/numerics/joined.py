@@ -78,8 +78,20 @@ class JoinedSystem(AppendedSystem):
             largest_flow=max(rock.largest_flow, flows.max()),
         )
 
-    def revise(self) -> bool:
-        return self._nodes.revise()
+    def restrain(self, x: np.ndarray, point: np.ndarray, walls: np.ndarray) -> None:
+        """A well whose rate needs less than its floor has no solution to be revised after."""
+        nodes, before = self._nodes, self._shared(x)[0]
+        nodes.values[:] = self._shared(point)
+        states, is_free = nodes.values[0], np.isfinite(nodes.floors)
+        highest = before[is_free] + self.highest_rise((before - nodes.floors)[is_free].clip(0))
+        states[is_free] = np.minimum(states[is_free], highest)
+        nodes.follow_controls()
+        np.maximum(states, nodes.floors, out=states)
+        self._put(point, nodes.values)
+        self._rock.restrain(x[self._fields], point[self._fields], nodes.walls())
+
+    def revise(self, may_open: bool) -> bool:
+        return self._nodes.revise() or super().revise(may_open)
 
     def follow(self, other: System) -> None:
         assert isinstance(other, JoinedSystem)

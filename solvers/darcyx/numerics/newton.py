@@ -20,7 +20,9 @@ from darcyx.numerics.stopping import Progress
 from darcyx.numerics.system import Defect, System
 
 _REFINEMENTS = 12  # of a linear solve; each should gain digits
-_REVISIONS = 6  # of the wells' controls in one solve, and two more for each well
+# Of the controls of wells and drains in one solve, with two more for each well. Beyond them, drains only shut: one on
+# the very edge of flowing may otherwise switch for ever.
+_REVISIONS = 50
 _VISIBLE = 1e-6  # the energy is quadratic in the change of flux, so round-off hides a relative change below this
 _REASON = PETSc.SNES.ConvergedReason
 _REASONS = {True: _REASON.CONVERGED_FNORM_RELATIVE, False: _REASON.ITERATING, None: _REASON.DIVERGED_FUNCTION_DOMAIN}
@@ -92,15 +94,18 @@ class Newton:
 
     def solve(self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, surprise: bool) -> np.ndarray:
         """With `surprise`, the last solves say nothing about how good the guess is."""
-        for _ in range(_REVISIONS + 2 * len(self._model.nodes)):
+        patience = _REVISIONS + 2 * len(self._model.nodes)
+        for revision in range(2 * patience):
             if self._model.hard_share is not None and not inverse_step:
                 solution = continuation.approached(self._solve_eased, guess)
+            elif self.system.restrains and not inverse_step:
+                solution = continuation.in_time(self._solve_from, guess, self.system.first_pace)
             else:
                 solution = self._solve_safely(guess, reference, inverse_step, surprise)
-            if not self.system.revise():
+            if not self.system.revise(may_open=revision < patience):
                 return solution
-            surprise = True
-        raise SolverError("the wells keep changing between their rates and their limits")
+            guess, surprise = solution, True
+        raise SolverError("the wells keep changing between their rates and their limits, or the drains keep switching")
 
     @property
     def residual(self) -> np.ndarray:
@@ -113,6 +118,9 @@ class Newton:
             return self._solve(guess, guess, 0.0, surprise=True)
         finally:
             self._model.ease(1.0)
+
+    def _solve_from(self, start: np.ndarray, inverse_step: float) -> np.ndarray:
+        return self._solve_safely(start, start, inverse_step, surprise=True)
 
     def _solve_safely(
         self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, surprise: bool
@@ -136,6 +144,8 @@ class Newton:
         self.system.solver.pulse.begin()
         self._x.placeArray(solution)
         with np.errstate(all="ignore"):
+            if self.system.restrains:
+                self.system.restrain(solution, solution, np.empty(0))
             self._refine() if self._model.linear else self._snes.solve(None, self._x)
         self._x.resetArray()
         if self._failure or not (self._model.linear or self._snes.getConvergedReason() > 0):
@@ -182,6 +192,8 @@ class Newton:
     def _search(self, x: PETSc.Vec, update: PETSc.Vec) -> bool:
         """Once the mass balance holds, each step lowers a convex energy. True if the step was shortened."""
         system, step = self.system, update.array
+        if system.restrains:
+            return self._restrain(x.array_r, step)
         start = system.slope(self._f.array_r, step) or 1.0
 
         def slope_at(length: float) -> float:
@@ -198,6 +210,12 @@ class Newton:
         self._progress.add_change(float(change.max()), damped=length < 1)
         self._searched = True
         return length < 1
+
+    def _restrain(self, x: np.ndarray, step: np.ndarray) -> bool:
+        self.system.restrain(x, np.subtract(x, step, out=self._point), np.empty(0))
+        np.subtract(x, self._point, out=step)
+        self._progress.add_change(float(self.system.change(self._point, step).max()), damped=False)
+        return True
 
     def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> bool:
         if iteration == 0 and norms[2] > 0:  # no guess is taken on trust

@@ -70,6 +70,9 @@ class PipedSystem(AppendedSystem, RockSystem):
         self._put(update, nodes, self._conductances * (misfits + (nodes[starts] - nodes[ends])))
         return walls[:count], into_rock[:count]
 
+    def restrain(self, x: np.ndarray, point: np.ndarray, walls: np.ndarray) -> None:
+        self._rock.restrain(x[self._fields], point[self._fields], np.append(walls, self._split(point)[0]))
+
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect:
         rock, (imbalances, misfits) = self._rock.defect(x[self._fields], residual[self._fields]), self._split(residual)
         flows, misfit = np.abs(self._pipes.flows), np.abs(misfits).max()

@@ -24,6 +24,7 @@ class Defect:
 
 class System(ABC):
     solver: LinearSolver
+    restrains = False  # its steps itself, in place of a line search
 
     def __init__(self, model: Equations) -> None:
         self.model, self.comm = model, model.domain.comm
@@ -78,8 +79,9 @@ class System(ABC):
     @abstractmethod
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect: ...
 
-    def revise(self) -> bool:
-        """After a solve; True if the equations have changed by its outcome, so that another is needed."""
+    def revise(self, may_open: bool) -> bool:
+        """After a solve; True if the equations have changed by its outcome, so that another is needed. Without
+        `may_open`, drains only shut."""
         return False
 
     def follow(self, other: "System") -> None:
@@ -115,6 +117,21 @@ class System(ABC):
     def slope(self, residual: np.ndarray, update: np.ndarray) -> float:
         """The derivative of the energy along the update."""
         return 0.0
+
+    # Only a system that `restrains` needs the next three.
+
+    def restrain(self, x: np.ndarray, point: np.ndarray, walls: np.ndarray) -> None:
+        """Move the `point` that a step from x leads to, to where it may be. `walls` are the potentials that it has at
+        the walls of lumped nodes, as far as the caller knows them."""
+        return
+
+    def highest_rise(self, depths: np.ndarray) -> np.ndarray:
+        """That one step may give to these."""
+        raise NotImplementedError
+
+    def first_pace(self) -> float:
+        """After a steady solve has failed: the inverse of a time step that would be easy."""
+        raise NotImplementedError
 
     def close(self) -> None:
         self.solver.close()

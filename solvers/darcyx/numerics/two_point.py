@@ -33,10 +33,18 @@ class Stars:
         self.conductances = 1 / (_LUMPING * diagonal[:, :-1])
         # The state may be a density, while the twin is in the potential.
         self.storing = diagonal[:, -1] * np.abs(jacobians[:, -1, 0]) / (np.abs(jacobians[:, 0, -1]) + 1e-100)
+        self._is_coupled = jacobians[:, -1, :-1] != 0
+
+    def to_rivers(self, cells: np.ndarray, linked: np.ndarray, facets: int) -> np.ndarray:
+        """For each cell, the conductance of its further fluxes, but for those `linked` to walls in these cells."""
+        is_open = self._is_coupled[:, facets:].copy()
+        rows, columns = np.nonzero(linked[:, facets:-1])
+        is_open[cells[rows], columns] = False
+        return np.asarray((self.conductances[:, facets:] * is_open).sum(axis=1))
 
     def destroy(self) -> None:
         """Their memory is needed for the set-up of multigrid."""
-        del self.conductances, self.storing
+        del self.conductances, self.storing, self._is_coupled
 
 
 class TwoPoint:
@@ -99,6 +107,7 @@ class TwoPoint:
         linked = (np.abs(links.outflows[:, :-1]) * stars.conductances[links.cells]).sum(axis=1)
         at_walls = total(matrix.comm.tompi4py(), np.bincount(links.nodes, linked, links.node_count))[:walls]
         in_cells = stars.conductances[:, :facets].sum(axis=1) + stars.storing
+        in_cells += stars.to_rivers(links.cells, links.outflows, facets)
         in_cells += np.bincount(links.cells, linked * (np.abs(links.outflows[:, facets:]).sum(axis=1) > 0), count)
         of_walls = at_walls + traces.beside_cells[~is_facet]
         ones.array[:] = np.append(in_cells * (1 + 16 * EPSILON), of_walls + traces.free[~is_facet])

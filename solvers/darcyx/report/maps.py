@@ -7,8 +7,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from darcyx.case.physics import DERIVED_FIELDS
 from darcyx.report.figures import Picture, style
 from darcyx.report.marks import HALO, mark
 from darcyx.report.pipes import draw_pipes
@@ -22,6 +24,7 @@ from darcyx.results.vtu import PIPES, Piece
 # A conduit is orders of magnitude faster than its rock, so each has a scale and colours of its own.
 _SPEED_COLOURS = (colormaps["GnBu"](np.linspace(0.05, 0.9)), colormaps["YlOrRd"](np.linspace(0.2, 1)))
 _REGIMES = {"pre-Darcy": "#4477aa", "Darcy": "#dddddd", "Forchheimer": "#ee6677"}
+_DRY = "#d9b778"
 _ROUND_OFF = 1e-10  # of the potential: differences below it are none
 _SLOWEST = 1e-18  # m/s, a nanometre in 30 years
 _STILL = 1e-4  # of the high speeds in the same part: no streamline is drawn below it
@@ -38,14 +41,14 @@ def field_figure(pieces: list[Piece], landmarks: Landmarks, summary: dict[str, A
     pieces = [piece for piece in pieces if piece is not pipes]
     units = {name: shown.unit(name) for name in shown.si}
     names = {name for piece in pieces for name in piece.values}
-    potential = next((name for name in units if name in names - {"flux", "velocity", "regime"}), None)
+    potential = next((name for name in units if name in names - {"flux", "velocity", *DERIVED_FIELDS}), None)
     if landmarks.axes and potential:
         return radial_figure(pieces, landmarks, potential, shown, _moment(summary))
     vectors = [name for name in ("flux", "velocity") if name in names]
     planes = choose_planes(pieces, landmarks, potential, pipes)
     at_rest = potential is not None and _is_level(pieces, potential)
     with style():
-        picture, rows = _layout(planes, bool(potential) + bool(vectors) + ("regime" in names))
+        picture, rows = _layout(planes, bool(potential) + bool(vectors) + len(names & set(DERIVED_FIELDS)))
         for plane, row in zip(planes, rows, strict=True):
             images, panels = rasterize(pieces, plane), iter(row)
             if potential:
@@ -59,6 +62,9 @@ def field_figure(pieces: list[Piece], landmarks: Landmarks, summary: dict[str, A
                     _speed(axes, plane, images[name], f"|{name}| [{units[name]}]", ListedColormap(colours))
                     if not at_rest:
                         _streamlines(axes, plane, images[name])
+            if "saturated_thickness" in names:
+                film = shown.value("saturated_thickness", summary["dry"]["below"])
+                _thickness(next(panels), plane, images["saturated_thickness"], film, units["saturated_thickness"])
             if "regime" in names:
                 _regimes(next(panels), plane, images["regime"])
             for axes in row:
@@ -143,6 +149,14 @@ def _streamlines(axes: Axes, plane: Plane, flow: np.ndarray) -> None:
         x, y = (np.linspace(centres[0], centres[-1], centres.size) for centres in (plane.x, plane.y))
         density = 0.7 * np.array([x.size, y.size]) / np.sqrt(x.size * y.size)
         axes.streamplot(x, y, u, v, tuple(density), color="#303840", linewidth=0.6, arrowsize=0.7, minlength=0.15)
+
+
+def _thickness(axes: Axes, plane: Plane, thickness: np.ndarray, film: float, unit: str) -> None:
+    colours = ListedColormap(colormaps["Blues"](np.linspace(0.15, 1))).with_extremes(under=_DRY)
+    scale = Normalize(film, max(np.nanmax(thickness), 2 * film))
+    _shade(axes, plane, thickness, f"saturated thickness [{unit}]", colours, scale)
+    if (thickness < film).any():
+        axes.legend([Patch(color=_DRY)], ["dry"], loc="lower right", fontsize=8)
 
 
 def _regimes(axes: Axes, plane: Plane, regimes: np.ndarray) -> None:

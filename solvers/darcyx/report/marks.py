@@ -41,8 +41,8 @@ def mark(axes: Axes, plane: Plane, landmarks: Landmarks, named: bool) -> None:
 
 def _cut(facets: np.ndarray, plane: Plane) -> np.ndarray:
     """The segments that facets have in the plane."""
-    if plane.normal is None:
-        return facets[..., plane.axes]
+    if plane.normal is None or facets.shape[1] == 2:  # a line in 3D is shown from above
+        return facets[: None if plane.normal in (None, 2) else 0][..., plane.axes]
     starts, ends = (facets[:, list(side)] for side in zip(*_edges(facets.shape[1]), strict=True))
     low, high = starts[..., plane.normal] - plane.level, ends[..., plane.normal] - plane.level
     crossed = (low > 0) != (high > 0)

@@ -64,16 +64,16 @@ def report_run(folder: Path) -> Path:
         + (f", {seconds:.3g} s." if seconds else ".")
     )
     page.warnings(filter(None, [summary.get("error"), *summary.get("warnings", [])]))
+    landmarks = Landmarks.read(folder)
     if series := frames.read_series(folder):
         page.heading("Fields")
-        pieces, landmarks = frames.read_frame(folder, series[-1]), Landmarks.read(folder)
-        picture = field_figure(pieces, landmarks, stored | {"time": series[-1].time})
+        picture = field_figure(frames.read_frame(folder, series[-1]), landmarks, stored | {"time": series[-1].time})
         page.image(picture.png(folder / "fields.png"), "The fields at the last output time")
     probes, budget, steps = (read_columns(folder / f"{name}.csv") for name in ("probes", "budget", "steps"))
     probes, budget, observed = shown.columns(probes), shown.columns(budget, "rate"), _comparison(folder, shown)
     if steps["time"].size > 1:
         page.heading("Probes, budget and solver history")
-        ends = list(Landmarks.read(folder).pipe_ends)
+        ends = list(landmarks.pipe_ends)
         histories = history_figure(stored, probes, budget, steps, observed, _has_wells(case), ends)
         page.image(histories.png(), "Histories in time")
     elif observed:
@@ -105,6 +105,7 @@ def report_run(folder: Path) -> Path:
     ]
     potential = next(iter(units))
     rows += [[f"{potential} in {name}", value, units[potential]] for name, value in summary["potential"].items()]
+    rows += [["dry share of the area", summary["dry"]["share"], ""]] if "dry" in summary else []
     rows += [[f"{kind} Reynolds number", value, ""] for kind, value in summary.get("reynolds", {}).items()]
     rows += [
         [f"error of {name}, {norm}", value, ""]

@@ -26,6 +26,11 @@ def radial_figure(pieces: list[Piece], landmarks: Landmarks, name: str, shown: S
         picture, charts = chart_grid(1 + (values.size > radii.size), 1, width=9.5)
         charts[0].set(title=title, ylabel=label)
         charts[0].fill_between(radii, lowest, highest, facecolor="#c6d7ea", edgecolor="C0", linewidth=1.5)
+        if all("saturated_thickness" in piece.values for piece in pieces):
+            thickness = np.concatenate([piece.values["saturated_thickness"] for piece in pieces])[np.argsort(column)]
+            right = charts[0].twinx()
+            right.plot(radii, thickness, "--", color="C1")
+            right.set(ylim=0, ylabel=with_unit("saturated thickness (dashed)", shown.unit("saturated_thickness")))
         for section in charts[1:]:
             cells = section.add_collection(PolyCollection(list(corners), array=values, edgecolors="face"))
             section.set(ylim=(corners[..., 1].min(), corners[..., 1].max()), ylabel=with_unit("z", length))

@@ -4,7 +4,7 @@ import numpy as np
 
 from darcyx.domain.wells import well_ends
 from darcyx.models.base import Model
-from darcyx.results.landmarks import Landmarks
+from darcyx.results.landmarks import Landmarks, Points
 
 _MOST_FACETS = 20_000  # of one boundary, over all ranks; a picture cannot show more
 
@@ -12,12 +12,17 @@ _MOST_FACETS = 20_000  # of one boundary, over all ranks; a picture cannot show 
 def find_landmarks(model: Model) -> Landmarks:
     """The same on every rank."""
     problem, domain = model.problem, model.domain
+
+    def gathered(corners: np.ndarray) -> list[Points]:
+        stride = 1 + domain.comm.allreduce(len(corners)) // _MOST_FACETS
+        return list(np.concatenate(domain.comm.allgather(corners[::stride])).tolist())
+
     boundaries = {}
     for boundary, facets in model.boundaries:
         if boundary.value is not None and boundary.value.content is not None:
-            stride = 1 + domain.comm.allreduce(len(facets)) // _MOST_FACETS
-            corners = np.concatenate(domain.comm.allgather(domain.nodes[domain.facet_nodes(facets[::stride])]))
-            boundaries[boundary.name] = corners.tolist()
+            boundaries[boundary.name] = gathered(domain.nodes[domain.facet_nodes(facets)])
+    for river in model.rivers.members if model.rivers else ():
+        boundaries[river.boundary.name] = gathered(river.crossings.outlines(domain, bool(river.boundary.line)))
     probes = {
         probe.name: domain.position(probe.at, probe.key).tolist() for probe in problem.probes if probe.is_in_cells
     }

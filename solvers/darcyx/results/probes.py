@@ -19,6 +19,7 @@ from darcyx.models.terms.wells.cones import Cone
 from darcyx.results.bounds import Readings
 from darcyx.results.files import Columns, Log
 from darcyx.results.reconstruction import Reconstruction
+from darcyx.results.water_table import WaterTableProbes
 
 type Turns = Callable[[], Iterable[np.ndarray]]  # gives, in turn, the hits for which the fields are right just then
 
@@ -42,6 +43,7 @@ class Probes:
         self.porous = Hits(np.empty((0, 3)), *np.empty((2, 0), dtype=np.int32))
         self.keys: list[tuple[str, str, str]] = []  # probe, field and axis of each value
         self._cones: list[Cone] = []
+        self._water_table: WaterTableProbes | None = None
         self._on_walls: dict[int, int] = {}  # the node of each probe that lies on its face
         self._bores = {node.name: index for index, node in enumerate(model.nodes.members)}
         if model.problem.probes:
@@ -73,6 +75,7 @@ class Probes:
         hits, weights = Hits(points, numbers, cells), np.reshape([hit[2] for hit in found], (len(found), lattice.dim))
         inside = [np.isin(cells, part.cells) for part in model.parts]
         self.porous = hits[inside[0]]
+        self._water_table = WaterTableProbes(model, hits) if model.aquifer else None
         self._cones = model.sources.cones(self.porous)
         if model.pipes:
             beside = np.concatenate(domain.comm.allgather(numbers[np.isin(cells, model.pipes.ties.cells)]))
@@ -145,10 +148,12 @@ class Probes:
     def _set_at_wells(self, values: np.ndarray, started: bool) -> None:
         """The potentials in bores, vessels and pipes, and near bores."""
         model, probes, name = self._model, self._model.problem.probes, self._model.problem.physics.potential
-        rises = np.zeros(len(probes))
+        table, rises = self._water_table, np.zeros(len(probes))
+        levels = [self.keys.index((probe.name, name, "")) for probe in probes]
         if self._cones and started:
+            thicknesses = table.saturated(values[levels]) if table else np.ones(len(probes))
             for cone in self._cones:
-                np.add.at(rises, cone.hits.numbers, cone.rises() / self._touching[cone.hits.numbers])
+                np.add.at(rises, cone.hits.numbers, cone.rises(thicknesses) / self._touching[cone.hits.numbers])
             rises = total(model.domain.comm, rises)
         for number, (probe, rise) in enumerate(zip(probes, rises, strict=True)):
             fields: dict[str, Any] = model.nodes.fields(self._bores[probe.well]) if probe.well else {}
@@ -156,11 +161,16 @@ class Probes:
                 fields = model.pipes.fields(probe.in_pipe[0]) | {"rate": model.pipes.flow_at(*probe.in_pipe)}
             elif number in self._on_walls:
                 fields = model.fluid.fields_at(model.nodes.walls()[self._on_walls[number]], self._heights[number])
-            elif rise:  # any one height serves, since the way there is also the way back
-                potential = model.fluid.potential_at(name, values[self.keys.index((probe.name, name, ""))], 0.0)
+            elif rise and not table:  # any one height serves, since the way there is also the way back
+                potential = model.fluid.potential_at(name, values[levels[number]], 0.0)
                 fields = model.fluid.fields_at(potential + rise, 0.0)
             for field, value in fields.items():
                 values[self.keys.index((probe.name, field, ""))] = value
+        if table:
+            heads = table.raised(values[levels], rises)
+            for probe, level, head, thickness in zip(probes, levels, heads, table.saturated(heads), strict=True):
+                if probe.is_in_cells:
+                    values[level], values[self.keys.index((probe.name, "saturated_thickness", ""))] = head, thickness
 
     @property
     def wells_seen(self) -> dict[str, list[str]]:

@@ -21,6 +21,7 @@ from darcyx.results.pipes import pipe_piece, unfilled_pipes
 from darcyx.results.probes import Probes, simulated
 from darcyx.results.quality import early_wells, skewed_cells
 from darcyx.results.vtu import Piece
+from darcyx.results.water_table import dry_area
 
 BUDGET_LIMIT = 1e-8
 _COUNTS = ("nonlinear", "linear", "factorizations", "assemblies")
@@ -59,6 +60,9 @@ class Record:
         self.budget.record(loop.time, step)
         self.probes.record(loop.time)
         self._watch_pipes()
+        for key, shortfall in self._model.shortfalls().items():
+            if not any(warning.startswith(f"{key} cannot") for warning in self.warnings):
+                self.warnings.append(shortfall)
         if not self._model.problem.manufactured:
             self.bounds.follow_data()
             if self._model.problem.probes:
@@ -142,6 +146,7 @@ class Record:
         if whole:
             summary |= {"budget": self.budget.summary(), "range": self.ranges, "reynolds": self.reynolds}
             summary["errors"] = error_norms(model) if status == "completed" else {}
+            summary |= {"dry": dry_area(model)} if model.aquifer else {}
             gaps = np.array([row[3] - row[2] for row in self.comparisons()])
             if np.isfinite(gaps).any():
                 summary["rmse"] = np.sqrt(np.nanmean(gaps**2))

@@ -100,6 +100,7 @@ def _parameter(case: Case, key: str, given: Any) -> Parameter:
     if not (low <= start <= high and low < high):
         raise CaseError(f"starts at {start:g}, outside its bounds {low:g} to {high:g} (SI)", key)
     signed = words[0] in ("boundary", "well", "source", "initial", "probe") and words[-1] not in _POSITIVE_KEYS
+    signed = signed or words[-1] in ("bottom", "top")
     logarithmic = start > 0 and not signed and "exponent" not in words and (given is None or low >= 0)
     scale = 0.3 if "exponent" in words else abs(start) or (high - low if math.isfinite(high - low) else 1.0)
     scale = max(scale, 1.0) if words[-1] == "skin" else scale

@@ -66,7 +66,7 @@ def _same_cells(one: Domain, other: Domain) -> bool:
 class _Twin:
     def __init__(self, case: Case, run: Simulation) -> None:
         problem, self._run, self._base = case._problem, run, run._loop.newton.system
-        kind = model_class(problem.model)
+        kind = model_class(problem)
         domain = build_domain(problem, run._comm, **kind.needs)
         if not (_same_steps(problem.timing, run._problem.timing) and _same_cells(domain, run._model.domain)):
             raise Unlike

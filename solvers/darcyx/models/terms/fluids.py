@@ -21,10 +21,10 @@ class Fluid(Protocol):
     def fields(self, potential: Expr) -> dict[str, Expr]:
         """The named quantities."""
 
-    def potential_at(self, name: str, values: np.ndarray, height: float) -> np.ndarray:
+    def potential_at(self, name: str, values: np.ndarray, height: np.ndarray | float) -> np.ndarray:
         """`potential` for numbers, at this elevation."""
 
-    def fields_at(self, potentials: np.ndarray, height: float) -> dict[str, np.ndarray]:
+    def fields_at(self, potentials: np.ndarray, height: np.ndarray | float) -> dict[str, np.ndarray]:
         """`fields` for numbers, at this elevation."""
 
     def level(self, name: str, values: np.ndarray, heights: np.ndarray | float) -> np.ndarray:
@@ -61,10 +61,10 @@ class Liquid:
     def fields(self, potential: Expr) -> dict[str, Expr]:
         return {self._name: potential - self._offset}
 
-    def potential_at(self, name: str, values: np.ndarray, height: float) -> np.ndarray:
+    def potential_at(self, name: str, values: np.ndarray, height: np.ndarray | float) -> np.ndarray:
         return np.asarray(values - self._datum.value + self.weight * (height - self._origin))
 
-    def fields_at(self, potentials: np.ndarray, height: float) -> dict[str, np.ndarray]:
+    def fields_at(self, potentials: np.ndarray, height: np.ndarray | float) -> dict[str, np.ndarray]:
         return {self._name: potentials - self.potential_at(self._name, np.zeros(()), height)}
 
     def level(self, name: str, values: np.ndarray, heights: np.ndarray | float) -> np.ndarray:

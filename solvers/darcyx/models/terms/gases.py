@@ -53,10 +53,10 @@ class Gas:
     def fields(self, potential: Expr) -> dict[str, Expr]:
         return {name: self.convert(potential, "pseudo_pressure", name) for name in NAMES}
 
-    def potential_at(self, name: str, values: np.ndarray, height: float) -> np.ndarray:
+    def potential_at(self, name: str, values: np.ndarray, height: np.ndarray | float) -> np.ndarray:
         return np.asarray(self.potential(name, values))
 
-    def fields_at(self, potentials: np.ndarray, height: float) -> dict[str, np.ndarray]:
+    def fields_at(self, potentials: np.ndarray, height: np.ndarray | float) -> dict[str, np.ndarray]:
         return self.fields(potentials)
 
     def level(self, name: str, values: np.ndarray, heights: np.ndarray | float) -> np.ndarray:

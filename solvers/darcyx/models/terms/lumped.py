@@ -80,6 +80,7 @@ class Lumps:
             self._capacity(well, cells, sizes) / thickness if model.transient else 0.0,
             well.quadratic_loss * thickness**2,
             is_timed=given_rate and "t" in well.value.variables,
+            floor=model.lowest_level(cells) if given_rate else -math.inf,
         )
         self._add(node, junction, cells, partial(self._start_of_well, well, cells, sizes, height))
 

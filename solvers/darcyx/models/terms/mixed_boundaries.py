@@ -23,11 +23,11 @@ from darcyx.models.terms.sources import Exchange
 class FacetTerms:
     """A given potential is a load on the cell's flux, and a given inflow one on the traces.
 
-    `q` and `v` are the flux and its test function, and `rows` the values of each cell's unknowns.
+    `v` is the flux's test function, and `rows` has the values of each cell's unknowns.
     """
 
-    def __init__(self, model: Model, traces: Traces, q: Expr, v: Expr, rows: np.ndarray) -> None:
-        self._model, self._traces, self._q, self._v, self._rows = model, traces, q, v, rows
+    def __init__(self, model: Model, traces: Traces, v: Expr, rows: np.ndarray) -> None:
+        self._model, self._traces, self._v, self._rows = model, traces, v, rows
         domain, k = model.domain, model.problem.degree
         self._space, self._degree = domain.discontinuous(k), 2 * k + 4
         outflows = FormKernel(domain, div(v) * domain.dx(2 * k + 1)).rows()
@@ -37,11 +37,10 @@ class FacetTerms:
         self.exchanges: list[TraceExchange] = []
         self.held: list[tuple[np.ndarray, Expr]] = []  # facets, and their given potential
         self.walls: list[tuple[np.ndarray, Callable[[], np.ndarray]]] = []  # facets, and their node's potential
-        self.resistance: ufl.Form | int = 0  # of those that lie behind a conductance
+        self.resisted: list[tuple[np.ndarray, Expr]] = []  # facets behind a conductance, and its inverse
 
     def given_potential(self, boundary: Boundary, facets: np.ndarray, bounds: Bounds) -> None:
-        """∫ (potential + q·n / conductance) v·n"""
-        model, n, ds = self._model, self._model.n, self._model.domain.ds(self._degree, facets)
+        model, n = self._model, self._model.n
         assert boundary.value is not None
         resistance = 1 / model.values.scalar(boundary.conductance, facets, POSITIVE) if boundary.conductance else 0
         if boundary.value.content is None:
@@ -49,18 +48,30 @@ class FacetTerms:
             outer = model.fluid.potential(name, model.exact[name]) - resistance * dot(model.exact["flux"], n)
         else:
             outer = model.fluid.potential(boundary.kind, model.values.scalar(boundary.value, facets, bounds))
-        model.load(model.unknowns[0], -outer * dot(self._v, n) * ds)
         index = self._traces.columns(facets)
         model.flows[boundary.name].append(partial(self._inflows, index, self.signs[index]))
         self._open(facets, resistance)
         self.held.append((facets, outer))
 
+    def load_potentials(self) -> None:
+        """∫ potential v·n"""
+        model = self._model
+        for facets, outer in self.held:
+            model.load(model.unknowns[0], -outer * dot(self._v, model.n) * model.domain.ds(self._degree, facets))
+
+    def resistance(self, q: Expr, v: Expr) -> ufl.Form | int:
+        """∫ q·n v·n / conductance"""
+        model, n = self._model, self._model.n
+        return sum(
+            resistance / model.weight * dot(q, n) * dot(v, n) * model.domain.ds(self._degree, facets)
+            for facets, resistance in self.resisted
+        )
+
     def _open(self, facets: np.ndarray, resistance: Expr | int) -> None:
         """These facets have no traces of their own."""
-        model, n, index = self._model, self._model.n, self._traces.columns(facets)
+        index = self._traces.columns(facets)
         if isinstance(resistance, Expr):
-            ds = model.domain.ds(self._degree, facets)
-            self.resistance += resistance / model.weight * dot(self._q, n) * dot(self._v, n) * ds
+            self.resisted.append((facets, resistance))
         self.signs[index], self.fixed[self._traces.entries[index]] = 0, True
 
     def wall(self, facets: np.ndarray, resistance: Expr | int) -> Junction:

@@ -6,6 +6,7 @@
 Every rank has the numbers of all nodes. Flows are per unit thickness, like the rock's.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -44,6 +45,7 @@ class Node:
     loss: float = 0.0
     is_inside: bool = True  # a well belongs to the domain's budget; a vessel lies beyond its boundary
     is_timed: bool = False  # whether its rate varies
+    floor: float = -math.inf  # the potential at which it runs dry
 
 
 class Nodes:
@@ -58,6 +60,7 @@ class Nodes:
         self._losses = np.array([node.loss for node in nodes])
         self._dense = fluid.is_gas & (self.capacities > 0)  # the state of these is their density, which is conserved
         self._directions = np.array([node.direction for node in nodes])
+        self.floors = np.array([node.floor for node in nodes])
         self._has_rate = np.array([node.rate is not None for node in nodes], dtype=bool)
         self.controls = np.where(self._has_rate, Control.RATE, Control.HELD)
         self._rates, self._levels, self._storing, self._reference = np.zeros((4, len(nodes)))
@@ -99,7 +102,22 @@ class Nodes:
         self._storing, self._reference = inverse_step * self.capacities, reference
         self._rates = self.given_rates()
         self._levels = np.array([node.level() if node.level else 0.0 for node in self.members])
+        self._directions = np.array([node.direction for node in self.members])
+        is_dry_first = (self._rates < 0) & (self.floors > np.where(self._directions < 0, self._levels, -np.inf))
+        self._levels[is_dry_first], self._directions[is_dry_first] = self.floors[is_dry_first], -1
         self.controls[self._has_rate & ~self._limited()] = Control.RATE
+        self._impose()
+
+    def follow_controls(self) -> None:
+        self.revise()
+        self._impose()
+
+    def unmet(self) -> dict[str, tuple[float, float]]:
+        """Of the wells that have run dry, by name: what is asked for, and what is drawn."""
+        is_dry = (self.controls != Control.RATE) & (self._levels == self.floors)
+        return {self.members[i].name: (-self._rates[i], abs(self._taken()[i])) for i in np.flatnonzero(is_dry)}
+
+    def _impose(self) -> None:
         (states, flows), held = self.values, self.held
         states[held] = self._states(self._levels)[held]
         direct = ~held & (self._storing == 0)
@@ -145,6 +163,12 @@ class Nodes:
             if self.members[index].must_deliver:
                 self._refuse(index)
         return False
+
+    def give_way(self) -> bool:
+        """Put the wells that draw water at their limits; False if none has one."""
+        limited = self._limited() & (self._rates < 0)
+        self.controls[limited] = Control.HELD
+        return bool(limited.any())
 
     def _control(self, index: int, direction: int) -> int:
         control, level, potential = int(self.controls[index]), self._levels[index], self.potentials()[index]

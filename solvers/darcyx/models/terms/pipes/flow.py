@@ -24,6 +24,7 @@ from darcyx.models.terms.pipes.walls import Walls
 from darcyx.models.terms.rock import GRAVITY
 from darcyx.models.terms.wells.local_flow import Elements
 
+_SLACK = 1e-10  # of the potentials, within which a spring stays dry
 _APART = 1e-6  # the relative distance from which two flows give a secant with digits to spare
 
 
@@ -64,6 +65,8 @@ class Pipes:
         self._loss_per_drag = density * viscosity**2 * lengths / (2 * self.diameters**3)
         self._ends, self._rates = model.problem.pipe_ends, np.zeros(self.potentials.size)
         self.held = np.isin(np.arange(self.potentials.size), [end.node for end in self._ends if end.kind != "rate"])
+        self._levels = np.zeros(self.potentials.size)
+        self._overflows = [end.node for end in self._ends if end.outflow_only]
         for end in self._ends:
             model.values.scalar(end.value, model.domain.cells[:1])  # which checks it, and has the steps follow it
             model.flows[end.name].append(partial(self._given if end.kind == "rate" else self._through, end))
@@ -116,7 +119,17 @@ class Pipes:
             if end.kind == "rate":
                 self._rates[end.node] += self._now(end)
             else:
-                self.potentials[end.node] = self._now(end)
+                self._levels[end.node] = self._now(end)
+        self.potentials[self.held] = self._levels[self.held]
+
+    def should_be_held(self) -> np.ndarray:
+        """After a solve. An overflow spring runs dry rather than take water in, and flows again above its level."""
+        held, nodes = self.held.copy(), self._overflows
+        if nodes:
+            taken_in = self.imbalances() + self._by_node(self.ties.shares * self._inflows[self.ties.cells])
+            is_above = self.potentials - self._levels > _SLACK * np.abs(self.potentials).max()
+            held[nodes] = np.where(held, taken_in <= 0, is_above)[nodes]
+        return held
 
     def start(self) -> None:
         """At rest, at the potential of the rock around."""
@@ -171,7 +184,7 @@ class Pipes:
         """This rank's share of what enters at a held node."""
         ties, own = self.ties, self.ties.nodes == end.node
         in_links = self.imbalances()[end.node] * (self._model.domain.comm.rank == 0)
-        return np.array([in_links + ties.shares[own] @ self._inflows[ties.cells[own]]])
+        return self.held[end.node] * np.array([in_links + ties.shares[own] @ self._inflows[ties.cells[own]]])
 
     def at_walls(self) -> fem.Function:
         """The present potential that each cell feels."""

@@ -29,6 +29,7 @@ class Walls:
     radial: np.ndarray
     directions: np.ndarray
     skins: np.ndarray
+    parallel: np.ndarray  # in a plan view: the parallel flow's part of the logarithms, times the thickness
 
     def __init__(self, model: Model, course: Course, elements: Elements) -> None:
         self._model, self.network, domain = model, course.network, model.domain
@@ -74,12 +75,13 @@ class Walls:
     def _in_plan(self, axes: np.ndarray, tensors: np.ndarray, falls: np.ndarray, rocks: np.ndarray) -> np.ndarray:
         model, depth = self._model, self._model.depth
         depths = at_centres(model.domain, depth, self.cells) if isinstance(depth, Expr) else depth
-        if model.domain.any(2 * self.inner > depths):
+        if not model.problem.physics.has_water_table and model.domain.any(2 * self.inner > depths):
             model.cautions.append("a pipe is wider than the aquifer is thick; check mesh.thickness")
         self.directions = normals = np.cross(axes, [0, 0, 1])[:, :2]
         resistivities, uniform = (
             np.einsum("ci,cij,cj->c", normals, item, normals) for item in (tensors, np.linalg.inv(rocks))
         )
+        self.parallel = np.maximum(2 * math.pi * falls / uniform, LEAST_LOGARITHM * self.inner)
         converging = np.maximum(np.log(depths / (2 * math.pi * self.inner)), 0)
         self.logarithms = np.maximum(converging + 2 * math.pi * falls / (depths * uniform), LEAST_LOGARITHM)
         # Radial flow is as fast as the parallel flow to both sides at the radius b/π.

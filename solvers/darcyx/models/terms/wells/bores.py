@@ -184,13 +184,21 @@ class BoreTerms:
     """In each cell of a bore: loss(inflow) + potential = the potential of its wall. Elsewhere the inflow is zero."""
 
     def __init__(self, domain: Domain, bores: Sequence["Bore | Walls"], degree: int) -> None:
-        cells = np.concatenate([bore.cells for bore in bores])
+        self._domain, self.cells = domain, (cells := np.concatenate([bore.cells for bore in bores]))
         self.dx, self._everywhere = domain.dx(degree, cells), domain.dx(degree)
         self._length, self._inner, self._logarithm, self._radial, self._direction, self._skin = (
             domain.in_cells(cells, np.concatenate([getattr(bore, name) for bore in bores]), 1.0)
             for name in ("lengths", "inner", "logarithms", "radial", "directions", "skins")
         )
         self.share = domain.in_cells(cells, 1 / volumes(domain, cells))
+
+    def submerge(self, walls: "Walls", thickness: Expr) -> None:
+        """Let pipes lie in water of this changing thickness. The inflow is then that for each unit of it."""
+        beyond = self._domain.in_cells(walls.cells, walls.parallel, 1.0)
+        converging, radial = (ufl.ln(thickness / (factor * math.pi * self._inner)) for factor in (2, 1))
+        self._logarithm = ufl.max_value(converging, 0) + beyond / thickness
+        self._radial = ufl.min_value(ufl.max_value(radial, 0), self._logarithm)
+        self._length, self._skin = self._length / thickness, self._skin * thickness
 
     def loss(self, gradient: Gradient, inflow: Expr, speed: Speed) -> Expr:
         """The fall of potential from the wall to the cell; both are vectors of one entry."""

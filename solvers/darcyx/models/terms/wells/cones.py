@@ -80,14 +80,14 @@ class Cone:
         flow = RadialFlow(gradient, norm, inflow, radius, gap, self._direction)
         return PointKernel(self._domain, [flow.fall(gap) - shown * flow.per_logarithm(1.0)], self._domain.centre)
 
-    def rises(self) -> np.ndarray:
-        """To add to the potential at each hit."""
+    def rises(self, thicknesses: np.ndarray) -> np.ndarray:
+        """To add to the potential at each hit, times the saturated thickness that is given for each point."""
         strengths = total(self._domain.comm, self._weights @ self._feeder.inflows())[self.hits.numbers]
         if self._fall is None:
             return np.asarray(strengths * (self._gaps - self._shown) / (2 * math.pi))
-        rises = np.zeros(strengths.size)
-        for i, strength in enumerate(strengths):
+        rises, thicknesses = np.zeros(strengths.size), thicknesses[self.hits.numbers].clip(1e-9)
+        for i, strength in enumerate(strengths / thicknesses):
             self._numbers.value = (strength / self._resistivities[i], self._radii[i], self._gaps[i], self._shown[i])
             self._direction.value = self._directions[i]
             rises[i] = self._fall(self.hits.cells[i : i + 1]).item()
-        return rises
+        return np.asarray(rises * thicknesses)

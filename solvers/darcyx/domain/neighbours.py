@@ -1,0 +1,17 @@
+"""What a cell's neighbours have, on any rank."""
+
+import dolfinx
+import numpy as np
+
+from darcyx.assembly.cells import summed
+from darcyx.domain.domain import Domain
+
+
+def across_facets(domain: Domain, values: np.ndarray) -> np.ndarray:
+    """From values by owned cell and facet, those of the cell on the other side; NaN on the outer boundary."""
+    facets = domain.cell_facets[: domain.cells.size]
+    vector = dolfinx.la.vector(domain.mesh.topology.index_map(domain.dimension - 1), 2)
+    values = np.broadcast_to(values, facets.shape)
+    np.add.at(vector.array.reshape(-1, 2), facets, np.stack([values, np.ones(facets.shape)], axis=2))
+    sums, counts = np.moveaxis(summed(vector).reshape(-1, 2)[facets], 2, 0)
+    return np.where(counts > 1, sums - values, np.nan)

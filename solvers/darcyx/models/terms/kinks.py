@@ -1,0 +1,65 @@
+"""How a line meets a cell, which does not resolve the kink that the line's water makes in the potential.
+
+In uniform rock, an endless line of unit strength has the potential -|distance| / 2K. Through each facet it sends more
+than the cell's mean flux does, and that is the facet's share of its water. With those shares the elements have the
+exact solution on all facets. By reciprocity the same shares interpolate the potential at the line, which stands above
+that interpolation by the fall over a `distance`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from darcyx.assembly.integrals import facet_sizes, volumes
+from darcyx.domain.domain import Domain
+from darcyx.domain.lines import Crossings, corners_of, facet_planes
+from darcyx.formats.meshes.mesh_data import reference_facets
+
+_LEAST_DISTANCE = 1e-4  # of a cell; with none, a line on a facet and that facet would be one unknown
+_NUDGE = 1e-5  # of a cell: a line along its edge is taken to lie this far inside
+
+
+@dataclass(frozen=True, eq=False)
+class Kinks:
+    """A row for each crossing. What the facets' `shares` leave goes to the cell itself."""
+
+    shares: np.ndarray
+    distances: np.ndarray
+    directions: np.ndarray  # of the flux, for a unit of its component across the line
+
+
+def height_of(domain: Domain) -> float:
+    """Through which a line's water spreads."""
+    return float(domain.frame.upper[2] - domain.frame.lower[2]) if domain.dimension == 3 else 1.0
+
+
+def find_kinks(domain: Domain, crossings: Crossings, offsets: np.ndarray | None, conductivities: np.ndarray) -> Kinks:
+    """The cells' potentials belong to points at these offsets from their centroids."""
+    cells, normals, lies_on = crossings.cells, crossings.normals, crossings.facets >= 0
+    corners, volume = corners_of(domain, cells), volumes(domain, cells)[:, None]
+    sides = facet_planes(corners, domain.cell_name)[1] * facet_sizes(domain, cells)[..., None]
+    pushed = np.einsum("cij,cj->ci", conductivities, normals)
+    directions = pushed / np.einsum("ci,ci->c", pushed, normals)[:, None]
+    uniform = np.einsum("cfi,ci->cf", sides, directions)  # the outflows of that flux
+
+    across = np.einsum("cvi,ci->cv", corners - crossings.centres[:, None], normals)
+    widths, to_centroid = np.ptp(across, axis=1), across.mean(axis=1, keepdims=True)
+    across = (across - _NUDGE * to_centroid)[:, reference_facets(domain.cell_name)]
+    low, high = across.min(axis=2), across.max(axis=2)
+    is_cut, spans = low * high < 0, np.maximum(high - low, 1e-300)
+    mean_signs = np.where(is_cut, (low + high) / spans, np.sign(low + high))
+    mean_distances = np.where(is_cut, (low**2 + high**2) / spans, np.abs(low + high)) / 2
+    mean_slope = np.einsum("cfi,ci,cf->c", sides, normals, mean_distances)[:, None] / volume
+    shares = uniform * (mean_signs - mean_slope)
+    shares /= shares.sum(axis=1, keepdims=True).clip(1e-100)
+    distances = (shares * mean_distances).sum(axis=1)
+
+    if domain.dimension == 3:
+        # The facets of this layer carry their part of the water. The rest goes to the cell, with a dipole that puts
+        # it on the line. The tetrahedra that a line crosses are no layer.
+        layer = np.ptp(corners[..., 2:], axis=1) / height_of(domain) * (not domain.simplices)
+        to_potential = to_centroid + (0 if offsets is None else (offsets[cells] * normals).sum(axis=1, keepdims=True))
+        shares = layer * shares - (1 - layer) * uniform * to_potential / volume
+        distances *= not domain.simplices
+    shares[lies_on], distances[lies_on] = np.eye(shares.shape[1])[crossings.facets[lies_on]], 0
+    return Kinks(shares, np.maximum(distances, _LEAST_DISTANCE * widths), directions)

@@ -1,0 +1,40 @@
+"""What is read and said of a water table."""
+
+import numpy as np
+import ufl
+
+from darcyx.assembly.integrals import Functional
+from darcyx.assembly.parallel import total
+from darcyx.domain.points import Hits
+from darcyx.models.base import Model
+
+
+class WaterTableProbes:
+    """The base and the thickness of the aquifer at some points."""
+
+    def __init__(self, model: Model, hits: Hits) -> None:
+        domain, count = model.domain, len(hits.points)
+        assert model.aquifer is not None
+        found = model.aquifer.at_points(hits.cells, (hits.points - domain.origin)[hits.numbers][:, domain.frame.axes])
+        sums = total(domain.comm, [np.bincount(hits.numbers, item, count) for item in (*found, None)])
+        self._bases, self._thicknesses = sums[:2] / np.maximum(sums[2], 1)
+
+    def saturated(self, heads: np.ndarray) -> np.ndarray:
+        return np.clip(heads - self._bases, 0, self._thicknesses)
+
+    def raised(self, heads: np.ndarray, rises: np.ndarray) -> np.ndarray:
+        """By these rises of the discharge potential, ∫ saturated thickness dh; and to the base at least."""
+        thickness, depths, saturated = self._thicknesses, (heads - self._bases).clip(0), self.saturated(heads)
+        potentials = (saturated * (depths - saturated / 2) + rises).clip(0)
+        below_roof = np.sqrt(2 * potentials)
+        above_roof = potentials / np.maximum(thickness, 1e-100) + thickness / 2
+        return np.asarray(self._bases + np.where(below_roof > thickness, above_roof, below_roof))
+
+
+def dry_area(model: Model) -> dict[str, float]:
+    """Its share of the whole, and the saturated thickness below which a cell counts as dry."""
+    assert model.aquifer is not None
+    film, thickness = model.aquifer.film, model.parts[0].fields["saturated_thickness"]
+    is_dry = ufl.conditional(thickness < model.values.constant(film), 1, 0)
+    dry, whole = (Functional(model.domain, item * model.weight * model.domain.dx(2)).total() for item in (is_dry, 1))
+    return {"share": dry / whole, "below": film}
