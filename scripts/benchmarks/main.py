@@ -21,6 +21,7 @@ import fronts
 import mesh_file
 import numpy as np
 import tomli_w
+import water_tables
 
 import darcyx
 
@@ -281,6 +282,23 @@ def robustness():
     )
 
 
+def drying():
+    logging.disable()
+    iterations, failures, cuts, worst = [], [], 0, 0.0
+    for seed in range(200):
+        try:
+            summary = darcyx.run(darcyx.Case.from_dict(water_tables.draw(seed, SCRATCH))).summary
+        except darcyx.SolverError:
+            failures.append(seed)
+            continue
+        iterations.append(summary["iterations"]["nonlinear"] / max(summary["steps"], 1))
+        cuts, worst = cuts + (summary["rejected_steps"] > 0), max(worst, summary["budget"]["relative_error"])
+    print(f"200 draws, failures: {failures or 'none'}; {cuts} with a cut step; the worst budget closes to {worst:.0e}")
+    print(
+        f"iterations a solve: median {np.median(iterations):.0f}, nine in ten under {np.quantile(iterations, 0.9):.0f}, most {max(iterations):.0f}"
+    )
+
+
 def stepping():
     logging.disable()
     cases = {f"pre-Darcy front, α = {alpha}": fronts.pre_darcy(alpha) for alpha in (0.5, 0.8)} | {
@@ -359,6 +377,7 @@ def main():
         flood,
         latency,
         robustness,
+        drying,
         stepping,
         members,
         accuracy,

@@ -26,8 +26,8 @@ from mpi4py import MPI
 from darcyx.assembly.choice import BuildError
 from darcyx.assembly.parallel import together
 
-# Code with more is algebra on single numbers, which takes four times as long to optimise fully and gains little.
-_MOST_BRANCHES = 80
+# Characters and branches. Such code is algebra on single numbers: optimising it fully takes long and gains little.
+_LONG, _BRANCHY = 50_000, 30
 _ABANDONED_AFTER = 86400  # seconds
 _loaded: dict[Path, ctypes.CDLL] = {}
 
@@ -110,7 +110,7 @@ def _build(entry: Path, source: Callable[[], str], flags: Sequence[str]) -> None
         except Exception as error:  # whatever a generator raises when FFCx's insides have changed
             raise BuildError(f"no code could be generated: {error!r}") from error
         code.write_text(text, encoding="utf-8")
-        if text.count("choose(") > _MOST_BRANCHES:
+        if len(text) > _LONG and text.count("choose(") > _BRANCHY:
             flags = [*flags, "-O1"]
         command = [*compiler(), *compiler_flags(), *flags, "-shared", "-fPIC", str(code), "-o", str(library), "-lm"]
         done = subprocess.run(command, capture_output=True, text=True, check=False)

@@ -82,6 +82,7 @@ class CellPotential:
     held: list[tuple[np.ndarray, Expr]]  # outer facets, with the potential that is given on them
     solved: Sequence[tuple[np.ndarray, Callable[[], np.ndarray]]] = ()  # or that is found there
     offsets: np.ndarray | None = None  # from each centroid to the point that `value` belongs to
+    follows_base: Expr | None = None  # of a water table: from 0 to 1, how far the base's slope stands for `slope`
 
 
 @dataclass(frozen=True, eq=False)

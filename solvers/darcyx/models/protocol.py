@@ -283,6 +283,7 @@ class DryingEquations(CellwiseEquations, Protocol):
     outer_depths: np.ndarray  # a view of that, by owned cell
     lowest_traces: np.ndarray  # below which a facet is dry on both sides
     resisting: np.ndarray  # for each link, the unknown whose equation is its flow law
+    thickness_columns: np.ndarray  # unknowns whose equations are "itself less a function of the depths"
     flow_passes: int  # how many kinds of those unknowns follow from one another
     fed: np.ndarray  # which owned cells meet water other than through their facets
 

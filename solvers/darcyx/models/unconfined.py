@@ -64,7 +64,19 @@ class Unconfined(MixedFlow):
             )
 
     def _inner_count(self) -> int:
-        return self.domain.cell_facets.shape[1] + len(self._turns)
+        """The U of the facets and the rivers. A nonlinear law also needs the thicknesses that it is taken at."""
+        thicknesses = 0 if self.is_darcian else 1 + len(self._turns) + len(self._bores)
+        return self.domain.cell_facets.shape[1] + len(self._turns) + thicknesses
+
+    def _name_thicknesses(self) -> None:
+        """The cell's mean one, and that of each river and bore. As unknowns they keep a law's slopes short."""
+        mean = sum(link.saturated for link in self._facet_links) / len(self._units)
+        thicknesses = [mean, *(link.saturated for link in self._river_links + self._bore_links)]
+        first = len(self._units) + len(self._turns)
+        self._named = list(zip(self._inner[first:], self._inner_test[first:], thicknesses, strict=False))
+        self.thickness_columns = self.flux_count + np.arange(first, len(self._inner))
+        self._mean_thickness, *wetted = (item + self._trace for item in self._inner[first:] or thicknesses)
+        self._river_wetted, self._bore_wetted = wetted[: len(self._turns)], wetted[len(self._turns) :]
 
     def _of_cells(self, values: np.ndarray) -> Expr:
         return self.domain.in_cells(self.domain.cells, values, 1.0)
@@ -80,7 +92,7 @@ class Unconfined(MixedFlow):
         self._per_volume = self._of_cells(1 / volumes(domain, domain.cells))
         self._drying = DryingSources(self, aquifer.film, self._present_depths)
         self._trace = self.values.constant(_TRACE * aquifer.film)
-        self._mean_thickness = sum(link.saturated for link in self._facet_links) / count + self._trace
+        self._name_thicknesses()
         self._mean_depth = sum(link.mean_depth for link in self._facet_links) / count + self._trace
 
         self._free, self._free_test = self._flux_from(self._inner), self._flux_from(self._inner_test)
@@ -92,17 +104,15 @@ class Unconfined(MixedFlow):
 
         self._switched = []
         self._river_losses = [
-            Nonlinearity(
-                functools.partial(turn.loss, self._gradient_for), ufl.as_vector([free / self._wetted(link)]), turn.dx
-            )
-            for turn, link, free in zip(self._turns, self._river_links, self._inner[count:], strict=True)
+            Nonlinearity(functools.partial(turn.loss, self._gradient_for), ufl.as_vector([free / wetted]), turn.dx)
+            for turn, wetted, free in zip(self._turns, self._river_wetted, self._inner[count:], strict=False)
         ]
-        self._bore_inflows = [q / self._wetted(link) for q, link in zip(self._bore_flux, self._bore_links, strict=True)]
+        self._bore_inflows = [q / wetted for q, wetted in zip(self._bore_flux, self._bore_wetted, strict=True)]
         if self._pipe_walls:
-            self._bores[-1].submerge(self._pipe_walls, self._wetted(self._bore_links[-1]))
+            self._bores[-1].submerge(self._pipe_walls, self._bore_wetted[-1])
         self.flow_passes = 2 + bool(self._turns)
         self.resisting = np.arange(self.flux_count)
-        self.resisting[: len(self._inner)] += self.flux_count
+        self.resisting[: count + len(self._turns)] += self.flux_count
 
     def _create_links(self) -> None:
         domain, aquifer, count = self.domain, self.aquifer, self.domain.cell_facets.shape[1]
@@ -132,9 +142,6 @@ class Unconfined(MixedFlow):
         own = self._bases[:, :count] + self._sills
         self.lowest_traces[self.traces.entries] = np.fmin(own, across_facets(domain, own))
         self.traces.vector.array[:] = self.lowest_traces
-
-    def _wetted(self, link: Link) -> Expr:
-        return link.saturated + self._trace
 
     def _flux_from(self, outflows: list[Expr]) -> Expr:
         return sum(outflow * unit for outflow, unit in zip(outflows, self._units, strict=False))
@@ -224,7 +231,7 @@ class Unconfined(MixedFlow):
 
     def _river_terms(self, evaluation: Evaluation, number: int, turn: Turn) -> Expr:
         link, place = self._river_links[number], len(self._units) + number
-        free, wetted = self._inner[place], self._wetted(link)
+        free, wetted = self._inner[place], self._river_wetted[number]
         through_bed = turn.resistance * free * ufl.conditional(turn.is_per_area > 0, 1, wetted)
         drive = link.drive - sum(turn.to_facets[i] * other.drive for i, other in enumerate(self._facet_links))
         lacking = wetted * self._loss(evaluation, self._river_losses[number])[0] + through_bed + drive
@@ -249,10 +256,12 @@ class Unconfined(MixedFlow):
             unused = ufl.conditional(turn.share > 0, 0, self._inner[count + number]) * self._inner_test[count + number]
             form += self._per_volume * (self._river_flux[number] * self._river_test[number] + unused) * domain.dx(1)
             form += self._river_terms(evaluation, number, turn) * turn.dx
-        bores = zip(self._bores, self._bore_links, self._bore_losses, self._bore_flux, self._bore_test, strict=True)
-        for bore, link, loss, inflow, test in bores:
-            needed = self._wetted(link) * self._loss(evaluation, loss)
-            form += bore.form(ufl.as_vector([inflow]), needed, link.drive, test, self.r)
+        for number, bore in enumerate(self._bores):
+            needed = self._bore_wetted[number] * self._loss(evaluation, self._bore_losses[number])
+            inflow, drive = ufl.as_vector([self._bore_flux[number]]), self._bore_links[number].drive
+            form += bore.form(inflow, needed, drive, self._bore_test[number], self.r)
+        for unknown, test, thickness in self._named:
+            form += self._per_volume * (unknown - thickness) * test * domain.dx(1)
         return form
 
     def describe_fields(self) -> None:
@@ -276,7 +285,7 @@ class Unconfined(MixedFlow):
     def start(self) -> None:
         value = self.problem.initial.get("head")
         head = self.values.scalar(value, initial=True) if value else self.values.constant(0)
-        self._fill(self.aquifer.surface(head, [])[0] - self.aquifer.base)
+        self._fill(self.aquifer.surface(head, [value] if value else [])[0] - self.aquifer.base)
         if not value and not self.domain.any(self.states > 0):
             self.domain.note("that is below `bottom`, so the aquifer starts dry")
 
@@ -301,13 +310,12 @@ class Unconfined(MixedFlow):
         of_base = self._of_cells(self.aquifer.slopes)
         runs_down = ufl.conditional(2 * dot(potential.slope, of_base) > dot(of_base, of_base), 1 - self._mixing, 0)
         follows = ufl.conditional(self._depth > self._trace, runs_down, 1)
-        slope = follows * of_base + (1 - follows) * potential.slope
         fed = [
             (facets, functools.partial(self.traces.on_facets, facets))
             for item, facets in self.boundaries
             if item.kind == "rate"
         ]
-        return replace(potential, slope=slope, solved=[*potential.solved, *fed])
+        return replace(potential, solved=[*potential.solved, *fed], follows_base=follows)
 
     def shortfalls(self) -> dict[str, str]:
         unmet, thickness = self._drying.unmet() | self.nodes.unmet(), self.domain.thickness

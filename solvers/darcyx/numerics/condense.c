@@ -36,7 +36,12 @@ INLINE void invert_all(const int64_t n, const int64_t m, int64_t count, int64_t 
 /* The block of the first `symmetric` unknowns is made exactly so. In a very flat cell, the inverse would magnify the
    round-off between its mirrored entries beyond the conductance along the cell. */
 void invert(int64_t n, int64_t m, int64_t count, int64_t symmetric, double *matrices) {
-  BY_SIZE(invert_all, count, symmetric, matrices);
+  /* With m = 0 they are the flows of a cell with a water table. */
+  if (m == 0 && n == 6) invert_all(6, 0, count, symmetric, matrices);
+  else if (m == 0 && n == 7) invert_all(7, 0, count, symmetric, matrices);
+  else if (m == 0 && n == 8) invert_all(8, 0, count, symmetric, matrices);
+  else if (m == 0 && n == 9) invert_all(9, 0, count, symmetric, matrices);
+  else BY_SIZE(invert_all, count, symmetric, matrices);
 }
 
 INLINE void schur_all(const int64_t n, const int64_t m, int64_t count, const int8_t *restrict signs,

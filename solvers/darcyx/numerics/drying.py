@@ -106,8 +106,11 @@ class DryingSystem(HybridSystem):
     def _settle(self, x: np.ndarray) -> None:
         """Find the flows for the present heads. Each pass makes one more kind of them exact."""
         self._put(x)
-        inverses = self._inverted(self._jacobian.write_to(np.empty((self._count, self._n, self._n))))
         flows, residual = self._rows(x)[:, :-1], np.empty((self._count, self._n))
+        if (named := self.model.thickness_columns).size:
+            flows[:, named] = (flows[:, named] - self._linearised.write_to(residual)[:, named]).clip(0)
+            self._put(x)
+        inverses = self._inverted(self._jacobian.write_to(np.empty((self._count, self._n, self._n))))
         for _ in range(self.model.flow_passes):
             flows -= np.einsum("cij,cj->ci", inverses, self._linearised.write_to(residual)[:, :-1])
             self.model.w.x.array[: self.blocks[0].stop] = x[self.blocks[0]]

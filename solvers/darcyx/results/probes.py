@@ -75,7 +75,7 @@ class Probes:
         hits, weights = Hits(points, numbers, cells), np.reshape([hit[2] for hit in found], (len(found), lattice.dim))
         inside = [np.isin(cells, part.cells) for part in model.parts]
         self.porous = hits[inside[0]]
-        self._water_table = WaterTableProbes(model, hits) if model.aquifer else None
+        self._water_table = WaterTableProbes(model, hits, self._evaluation) if model.aquifer else None
         self._cones = model.sources.cones(self.porous)
         if model.pipes:
             beside = np.concatenate(domain.comm.allgather(numbers[np.isin(cells, model.pipes.ties.cells)]))
@@ -150,6 +150,8 @@ class Probes:
         model, probes, name = self._model, self._model.problem.probes, self._model.problem.physics.potential
         table, rises = self._water_table, np.zeros(len(probes))
         levels = [self.keys.index((probe.name, name, "")) for probe in probes]
+        if table:
+            values[levels] = table.in_sheets(values[levels])
         if self._cones and started:
             thicknesses = table.saturated(values[levels]) if table else np.ones(len(probes))
             for cone in self._cones:

@@ -4,20 +4,37 @@ import numpy as np
 import ufl
 
 from darcyx.assembly.integrals import Functional
+from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import total
 from darcyx.domain.points import Hits
 from darcyx.models.base import Model
+from darcyx.models.protocol import Evaluation
 
 
 class WaterTableProbes:
     """The base and the thickness of the aquifer at some points."""
 
-    def __init__(self, model: Model, hits: Hits) -> None:
-        domain, count = model.domain, len(hits.points)
+    def __init__(self, model: Model, hits: Hits, evaluation: Evaluation) -> None:
+        domain, self._comm, self._hits = model.domain, model.domain.comm, hits
         assert model.aquifer is not None
         found = model.aquifer.at_points(hits.cells, (hits.points - domain.origin)[hits.numbers][:, domain.frame.axes])
-        sums = total(domain.comm, [np.bincount(hits.numbers, item, count) for item in (*found, None)])
-        self._bases, self._thicknesses = sums[:2] / np.maximum(sums[2], 1)
+        self._bases, self._thicknesses = self._means(*found)
+        potential = model.cell_potential(evaluation)
+        assert potential is not None
+        self._sheets = PointKernel(domain, [potential.follows_base, potential.value + model.datum], domain.centre)
+        self._cell_bases = model.aquifer.base[hits.cells]
+
+    def _means(self, *values: np.ndarray) -> np.ndarray:
+        """Over the cells that touch each point."""
+        hits = self._hits
+        sums = total(self._comm, [np.bincount(hits.numbers, item, len(hits.points)) for item in (*values, None)])
+        return np.asarray(sums[:-1] / np.maximum(sums[-1], 1))
+
+    def in_sheets(self, heads: np.ndarray) -> np.ndarray:
+        """Where the water is a thin sheet, its depth is better known than the slope of its head."""
+        shares, in_cells = self._sheets(self._hits.cells)[:, 0].T
+        shares, depths = self._means(shares, shares * (in_cells - self._cell_bases))
+        return np.asarray((1 - shares) * heads + shares * self._bases + depths)
 
     def saturated(self, heads: np.ndarray) -> np.ndarray:
         return np.clip(heads - self._bases, 0, self._thicknesses)

@@ -64,25 +64,25 @@ class Aquifer:
         points = np.vstack([domain.centre, midpoints + _INSIDE * (domain.centre - midpoints)])
         found = PointKernel(domain, [elevation], points)(domain.cells)[..., 0]
         own, rises = found[:, 0], found[:, 1:] - found[:, :1]
-        shift = np.einsum("ci,ci->c", self._fitted(self.arms + self._offsets[:, None], rises), self._offsets)
-        own, rises = own + shift, rises - shift[:, None]
+        arms = self.arms + self._offsets[:, None]
         if any(isinstance(value.content, Grid | CellData) for value in values):
-            rises = np.where(rises.any(axis=1, keepdims=True), rises, self._between_cells(own))
-        return own, -rises
+            rises = np.where(rises.any(axis=1, keepdims=True), rises, self._between_cells(own, arms))
+        shift = np.einsum("ci,ci->c", self._fitted(arms, rises), self._offsets)
+        return own + shift, shift[:, None] - rises
 
     @staticmethod
     def _fitted(arms: np.ndarray, rises: np.ndarray) -> np.ndarray:
         """The slopes that fit best."""
         return np.asarray(np.einsum("cif,cf->ci", np.linalg.pinv(arms, rtol=1e-9), rises))
 
-    def _between_cells(self, values: np.ndarray) -> np.ndarray:
+    def _between_cells(self, values: np.ndarray, arms: np.ndarray) -> np.ndarray:
         """The rises to the facets, from one value in each cell. They stay within the neighbours' values, after Barth
         and Jespersen; so a ramp slopes, and a step stays a step."""
         domain = self._domain
         gaps = across_facets(domain, values[:, None]) - values[:, None]
-        theirs = np.stack([across_facets(domain, self.arms[..., axis]) for axis in range(2)], axis=2)
+        theirs = np.stack([across_facets(domain, arms[..., axis]) for axis in range(2)], axis=2)
         is_inner, gaps = np.isfinite(gaps), np.nan_to_num(gaps)
-        rises = np.einsum("cfi,ci->cf", self.arms, self._fitted(np.nan_to_num(self.arms - theirs), gaps))
+        rises = np.einsum("cfi,ci->cf", arms, self._fitted(np.nan_to_num(arms - theirs), gaps))
         room = np.where(rises > 0, gaps.max(axis=1, keepdims=True), gaps.min(axis=1, keepdims=True))
         is_felt = is_inner & (np.abs(rises) > 1e-9 * np.abs(rises).max(axis=1, keepdims=True))
         limits = np.divide(room, rises, out=np.ones_like(rises), where=is_felt)
