@@ -294,9 +294,8 @@ def drying():
         iterations.append(summary["iterations"]["nonlinear"] / max(summary["steps"], 1))
         cuts, worst = cuts + (summary["rejected_steps"] > 0), max(worst, summary["budget"]["relative_error"])
     print(f"200 draws, failures: {failures or 'none'}; {cuts} with a cut step; the worst budget closes to {worst:.0e}")
-    print(
-        f"iterations a solve: median {np.median(iterations):.0f}, nine in ten under {np.quantile(iterations, 0.9):.0f}, most {max(iterations):.0f}"
-    )
+    median, most_of_them, most = np.quantile(iterations, [0.5, 0.9, 1])
+    print(f"iterations a solve: median {median:.0f}, nine in ten under {most_of_them:.0f}, most {most:.0f}")
 
 
 def stepping():

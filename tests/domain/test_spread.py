@@ -71,7 +71,8 @@ def plain_files_are_read_in_shares():
         with pytest.raises(
             darcyx.CaseError, match=r"3 facet\(s\) of the group lie inside the mesh, the first at \(500004,"
         ):
-            flow(mesh | {"boundary.8.head": 0})
+            flow(mesh | {"boundary.8.rate": 0})
+        assert flow(mesh | {"boundary.8.head": 3})[0] == pytest.approx(3 * 2e-5 / 6, rel=1e-3)
         numbers = {"MaterialIDs": [np.tile(np.where(np.arange(10) < 4, 0, 7), 2)]}
         mesh = write_with_meshio(lambda *same: same, cell_data=numbers)
         assert flow(mesh | {"material.7.conductivity": 3e-5})[0] == pytest.approx(LAYERED)

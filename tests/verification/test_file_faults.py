@@ -52,7 +52,6 @@ REFUSALS = {
     "missing-value-code": "line 3: -9999 .* missing = -9999",
     "outline-pinch-hangs": r"touches or crosses itself at \(100, 100\)",
     "outline-spike-message": r"\(1200, 500\)",
-    "river-partly-inside": "lie inside the mesh",
     "thousands-dot": "'-1.200' may mark decimals or thousands",
 }
 WARNINGS = {
@@ -91,6 +90,13 @@ def test_refusals(name):
 def test_warnings(name):
     (warning,) = darcyx.run(load(name)).summary["warnings"]
     assert re.search(WARNINGS[name], warning)
+
+
+def test_a_river_that_lies_partly_inside_is_held_there_too():
+    """Its inner part at x = 50 spans three quarters of the width, so nearly twice as much flows as to x = 100."""
+    summary = darcyx.run(load("river-partly-inside")).summary
+    assert summary["probes"]["on_river"]["head"] == approx(0, abs=0.005)
+    assert 0.95 * 8e-5 < -summary["inflow"]["river"] < 8e-5
 
 
 def test_a_sheet_pile_from_the_crack_plugin():

@@ -35,12 +35,17 @@ def test_karst():
 
 
 def test_catchment():
-    """The base flow is the sinking stream and the rain on the outline, by Shapely's area."""
-    result = run("catchment")
-    budget, outline = result.budget, darcyx.load("catchment.toml").to_dict()["mesh"]["outline"]
-    assert -budget["spring"][0] == pytest.approx(0.1 + shapely.Polygon(outline).area * 0.7 / (365.25 * 86400))
-    assert budget["exchange"][0] < 0 < budget["exchange"].max() and budget["exchange"][-1] < budget["exchange"][0]
-    assert result.summary["reynolds"]["pipe"] > 1e6
+    """Its first two months. The steady start passes the stream and the mean rain on the outline, by Shapely's area.
+    The fit must find what the hydrograph was made with."""
+    copy_example("catchment", Path())
+    case = darcyx.load("catchment.toml", {"time.end": "2023-12-01", "mesh.size": "250 m"})
+    found = darcyx.fit(case, "out")
+    assert [item["value"] for item in found["parameters"].values()] == pytest.approx([0.02, 1], rel=0.05)
+    assert not found["warnings"] and Path("out/best/report.html").exists()
+    budget, area = pd.read_csv("out/best/budget.csv"), shapely.Polygon(case.to_dict()["mesh"]["outline"]).area
+    assert -budget["spring"][0] == pytest.approx(0.175 + area * 0.6 * 2.5e-3 / 86400, rel=1e-5)
+    assert budget["exchange"][0] < 0 < budget["exchange"].max()
+    assert 0 < (budget["overflow"] < 0).sum() < 10 and budget["overflow"].max() == 0
 
 
 def test_conduit_3d():

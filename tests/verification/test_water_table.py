@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import water_tables
 from scipy.integrate import solve_ivp
 from scipy.special import beta, betaincinv
 
 import darcyx
-import water_tables
 from support import box, command, make, save, solve, summary_of
 
 K, LENGTH, WIDTH, RAIN, BASE = 1e-4, 1000.0, 100.0, 1e-8, 100.0
@@ -116,6 +116,16 @@ def test_boussinesqs_recession(cell):
     assert result.summary["budget"]["relative_error"] < 1e-8
 
 
+def test_a_front_runs_into_a_dry_aquifer():
+    """Polubarinova-Kochina's similarity solution has taken in 0.8875 √(K H³ Sy t) for each width. A single step
+    carries the front across a hundred cells."""
+    case = STRIP | {"source": {"recharge": 0}, "boundary": {"xmin": {"head": BASE + 10}}, "initial": {"head": 0}}
+    taken_in = 0.8875 * math.sqrt(K * 10**3 * 0.2 * 4e7) * WIDTH
+    for steps, within in ((20, 0.01), (1, 0.1)):
+        summary = solve(case, {"mesh.cells": [200, 1], "time": {"end": 4e7, "steps": steps}})
+        assert summary["budget"]["stored"] == pytest.approx(taken_in, rel=within) and not summary["rejected_steps"]
+
+
 def thickness_by_scipy(slope, at_outlet, gradient=lambda q: q / K):
     """From the outlet at x = 0 up to the divide, where all the rain between passes each place."""
 
@@ -139,7 +149,8 @@ def test_a_sloping_base(cell, slope, as_raster):
         bottom = raster("base", np.tile(BASE + slope * (np.arange(9 * count) + 0.5) * LENGTH / (9 * count), (2, 1)))
     values = {"mesh.cell": cell, "mesh.cells": [count, 2], "material.bottom": bottom}
     summary = solve(STRIP | {"boundary": {"xmin": {"head": BASE + 4}}}, values)
-    assert at_probes(summary) == pytest.approx(thickness_by_scipy(slope, 4), rel=0.01)
+    uneven = 0.003 * (cell == "triangle" and slope > 0.1)  # the sheet differs between the halves of a rectangle
+    assert at_probes(summary) == pytest.approx(thickness_by_scipy(slope, 4), rel=0.01, abs=uneven)
 
 
 @pytest.mark.parametrize("step", [2, 30], ids=["drowned", "a waterfall"])
@@ -196,10 +207,11 @@ def test_rain_fills_a_closed_basin_through_its_roof():
     assert result.summary["budget"]["stored"] == pytest.approx(0.5 * LENGTH * WIDTH)
 
 
-def test_evaporation_takes_only_what_there_is_and_rain_wets_it_again():
+@pytest.mark.parametrize("scheme", ["euler", "bdf2"])
+def test_evaporation_takes_only_what_there_is_and_rain_wets_it_again(scheme):
     rain = {"times": [0, 1e8], "values": [-RAIN, RAIN]}
     case = STRIP | {"boundary": {}, "source": {"recharge": rain}, "initial": {"head": BASE + 1}}
-    result = darcyx.run(make(case, {"time": {"end": 1.5e8, "steps": 15}}))
+    result = darcyx.run(make(case, {"time": {"end": 1.5e8, "steps": 15, "scheme": scheme}}))
     thickness = result.probes["probe1.saturated_thickness"]
     assert thickness[[1, 10, 15]] == pytest.approx([0.5, 0, 2.5], abs=1e-3) and thickness.min() >= 0
     assert result.summary["budget"]["relative_error"] < 1e-8

@@ -442,8 +442,8 @@ class Model:
         """The potential below which a well in these cells is dry."""
         return -math.inf
 
-    def shortfalls(self) -> dict[str, str]:
-        """By key, a warning for each rate that is not met now for want of water."""
+    def unmet(self) -> dict[str, tuple[float, float]]:
+        """By name, the rates that lack water now: what is asked for, and what is drawn."""
         return {}
 
     def gradient_law(self) -> Callable[[Expr, Speed], Expr] | None:

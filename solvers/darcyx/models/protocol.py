@@ -274,14 +274,22 @@ class Depths(Protocol):
     def states(self, depths: np.ndarray) -> np.ndarray: ...
 
 
+class FarDepths(Protocol):
+    """At the far end of each of a cell's links."""
+
+    function: fem.Function
+    depths: np.ndarray  # a view of that, by owned cell
+    lowest_traces: np.ndarray  # below which a facet gives no water to either side
+
+    def take_heads(self, heads: np.ndarray) -> None:
+        """By cell and link. Those that are given need not be there."""
+
+
 class DryingEquations(CellwiseEquations, Protocol):
     """Each of a cell's `flux_count` flows is that of a link, and its residual takes the depth at the link's far end
-    from `outer`. A cell's last unknown is its state, and all others follow from the depths."""
+    from `far_ends`. A cell's last unknown is its state, and all others follow from the depths."""
 
     states: np.ndarray
-    outer: fem.Function
-    outer_depths: np.ndarray  # a view of that, by owned cell
-    lowest_traces: np.ndarray  # below which a facet is dry on both sides
     resisting: np.ndarray  # for each link, the unknown whose equation is its flow law
     thickness_columns: np.ndarray  # unknowns whose equations are "itself less a function of the depths"
     flow_passes: int  # how many kinds of those unknowns follow from one another
@@ -290,5 +298,5 @@ class DryingEquations(CellwiseEquations, Protocol):
     @property
     def aquifer(self) -> Depths: ...
 
-    def take_heads(self, heads: np.ndarray) -> None:
-        """At the far ends, by cell and link. Those that are given need not be there."""
+    @property
+    def far_ends(self) -> FarDepths: ...

@@ -19,9 +19,7 @@ from ufl.core.expr import Expr
 
 from darcyx.assembly.forms import numbered
 from darcyx.assembly.integrals import volumes
-from darcyx.assembly.kernels import FormKernel
 from darcyx.assembly.parallel import extremes
-from darcyx.domain.neighbours import across_facets
 from darcyx.formats.errors import CaseError
 from darcyx.models.base import CellPotential, Forms
 from darcyx.models.mixed import MixedFlow
@@ -29,12 +27,13 @@ from darcyx.models.protocol import Evaluation, Nonlinearity, Structure, Unknown
 from darcyx.models.terms import mixed_cells as terms
 from darcyx.models.terms.aquifer import Aquifer
 from darcyx.models.terms.drying_sources import DryingSources
+from darcyx.models.terms.far_ends import FarEnds
 from darcyx.models.terms.rivers import Turn, flux_with_outflows
 from darcyx.models.terms.saturation import Link
 from darcyx.models.terms.sheets import two_point_map
 from darcyx.models.terms.sources import Exchange
 
-_SHALLOW = 0.25  # of a cell's mean depth: from a link's upper end with less, its discharge fades
+_SHALLOW = 0.25  # of a cell's mean thickness: from a link's upper end with less, its discharge fades
 _SHEET = 2.0  # times the relief of a cell's base: water that is shallower runs as a sheet
 _TRACE = 1e-6  # of a film; it keeps a dry cell's ratios finite
 
@@ -46,7 +45,7 @@ def _fade(share: Expr) -> Expr:
 
 
 class Unconfined(MixedFlow):
-    """A cell's links are its facets, its rivers and its bores. `outer` has the depth at the far end of each."""
+    """A cell's links are its facets, its rivers and its bores. See `DryingEquations`."""
 
     needs: ClassVar[dict[str, bool]] = MixedFlow.needs | {"straight": True}
     structure: Structure = "drying"
@@ -100,7 +99,8 @@ class Unconfined(MixedFlow):
         self._flux_test = self._shape(self._free_test)
         given = self._flux_from([self._drying.given[1 + i] - self._drying.drawn[1 + i] for i in range(count)])
         inside = self.q - sum((q * turn.delivery for q, turn in zip(self._river_flux, self._turns, strict=True)), given)
-        self.flux = self._shape(inside) / self.weight * self._saturated / (self._saturated**2 + self._trace**2)
+        at_least = ufl.max_value(self._saturated, self.values.constant(aquifer.film))  # in a dry cell the flux fades
+        self.flux = self._shape(inside) / self.weight * self._saturated / at_least**2
 
         self._switched = []
         self._river_losses = [
@@ -121,14 +121,11 @@ class Unconfined(MixedFlow):
             self.p > roof, roof + (self.p - roof) / self._of_cells(aquifer.elasticity), self.p
         )
         self._saturated = ufl.conditional(self.p > roof, roof, self.p)
-        self.outer = domain.cell_function(0.0, (self.flux_count,))
-        self.outer_depths = self.outer.x.array.reshape(-1, self.flux_count)[: domain.cells.size]
-        self._bases = (aquifer.base - aquifer.middle)[:, None] - np.pad(
-            aquifer.drops, ((0, 0), (0, self.flux_count - count))
-        )
+        self.far_ends = FarEnds(domain, aquifer, self.traces, self.flux_count)
+        outer = self.far_ends.function
         drops, thinning = self._of_cells(aquifer.drops), self._of_cells(aquifer.thinning)
         link = functools.partial(Link, self._depth, roof)
-        self._facet_links = [link(self.outer[i], drops[i], thinning[i]) for i in range(count)]
+        self._facet_links = [link(outer[i], drops[i], thinning[i]) for i in range(count)]
         self._river_links = [
             link(
                 turn.level - self._base + dot(turn.to_facets, drops),
@@ -136,12 +133,7 @@ class Unconfined(MixedFlow):
             )
             for turn in self._turns
         ]
-        self._bore_links = [link(self.outer[i]) for i in range(count + len(self._turns), self.flux_count)]
-        self.lowest_traces = np.zeros(self.traces.vector.array.size)
-        self._sills = np.maximum(aquifer.drops, 0)
-        own = self._bases[:, :count] + self._sills
-        self.lowest_traces[self.traces.entries] = np.fmin(own, across_facets(domain, own))
-        self.traces.vector.array[:] = self.lowest_traces
+        self._bore_links = [link(outer[i]) for i in range(count + len(self._turns), self.flux_count)]
 
     def _flux_from(self, outflows: list[Expr]) -> Expr:
         return sum(outflow * unit for outflow, unit in zip(outflows, self._units, strict=False))
@@ -155,12 +147,9 @@ class Unconfined(MixedFlow):
 
     def _boundary_conditions(self) -> None:
         super()._boundary_conditions()
-        domain, behind = self.domain, [facets for facets, _ in self._facets.resisted]
-        self._held = []
+        behind = [facets for facets, _ in self._facets.resisted]
         for facets, head in self._facets.held:
-            lengths = FormKernel(domain, 1 * domain.ds(2, facets)).rows()
-            self._held.append((tuple(facets.T), FormKernel(domain, head * domain.ds(4, facets)), lengths))
-        self._held_heads: list[np.ndarray] = []
+            self.far_ends.hold(facets, head)
         self._two_point = self._of_cells(
             two_point_map(self, self._units, self._shape, np.vstack([self.closed[:0], *behind]))
         )
@@ -175,23 +164,13 @@ class Unconfined(MixedFlow):
         for leakage in self.sources.leakage:
             self.measure_flow(leakage.name, self._leaking(leakage) * self._dx)
         self._join_bores()
-        bores = [bores.cells for bores in self._bores]
-        self.fed = np.isin(self.domain.cells, np.concatenate([[], *bores, *(turn.cells for turn in self._turns)]))
+        self.fed = np.isin(self.domain.cells, np.concatenate([[], *(item.cells for item in self._bores + self._turns)]))
         self.fed |= bool(self.sources.leakage)
         self.values.follow(self._drying.follow_time)
-        self.values.follow(self._hold)
-
-    def _hold(self, _: float) -> None:
-        self._held_heads = [kernel.rows() / lengths for _, kernel, lengths in self._held]
-
-    def take_heads(self, heads: np.ndarray) -> None:
-        for (index, *_), held in zip(self._held, self._held_heads, strict=True):
-            heads[index] = held
-        np.subtract(heads, self._bases, out=self.outer_depths)
+        self.values.follow(self.far_ends.follow_time)
 
     def _present_depths(self) -> np.ndarray:
-        over_sills = self.outer_depths[:, : len(self._units)] - self._sills
-        return np.column_stack([self.aquifer.depths(self.states[:, 0]), over_sills])
+        return np.column_stack([self.aquifer.depths(self.states[:, 0]), self.far_ends.over_sills])
 
     def _leaking(self, leakage: Exchange) -> Expr:
         inflow = leakage.conductance * (leakage.outer - self.potential)
@@ -230,6 +209,7 @@ class Unconfined(MixedFlow):
         return outflow * _fade(source / (_SHALLOW * self._mean_thickness))
 
     def _river_terms(self, evaluation: Evaluation, number: int, turn: Turn) -> Expr:
+        """Its U is what the head would drive through the bed and the rock, and its inflow that within the limits."""
         link, place = self._river_links[number], len(self._units) + number
         free, wetted = self._inner[place], self._river_wetted[number]
         through_bed = turn.resistance * free * ufl.conditional(turn.is_per_area > 0, 1, wetted)
@@ -285,23 +265,16 @@ class Unconfined(MixedFlow):
     def start(self) -> None:
         value = self.problem.initial.get("head")
         head = self.values.scalar(value, initial=True) if value else self.values.constant(0)
-        self._fill(self.aquifer.surface(head, [value] if value else [])[0] - self.aquifer.base)
-        if not value and not self.domain.any(self.states > 0):
-            self.domain.note("that is below `bottom`, so the aquifer starts dry")
-
-    def _fill(self, depths: np.ndarray) -> None:
-        """The facets take the heads of their wet cells."""
+        depths = self.aquifer.surface(head, [value] if value else [])[0] - self.aquifer.base
         self.states[:, 0] = self.aquifer.states(np.maximum(depths, 0))
-        is_wet = (depths > 0)[:, None]
-        own = (self.aquifer.base - self.aquifer.middle + depths)[:, None] * is_wet
-        heads, counts = (item + np.nan_to_num(across_facets(self.domain, item)) for item in (own, 1.0 * is_wet))
-        lowest = self.lowest_traces[self.traces.entries]
-        wet_heads = np.maximum(heads / np.maximum(counts, 1), lowest)
-        self.traces.vector.array[self.traces.entries] = np.where(counts > 0, wet_heads, lowest)
+        self.far_ends.start_beside(depths)
+        if not self.domain.any(self.states > 0):
+            self.domain.note("the initial head is nowhere above `bottom`, so the aquifer starts dry")
 
     def start_from(self, steady: Self) -> None:
         super().start_from(steady)
         self.states[:, 0] = self.aquifer.states(steady.states[:, 0])
+        self.far_ends.depths[:] = steady.far_ends.depths
 
     def cell_potential(self, evaluation: Evaluation) -> CellPotential | None:
         potential = super().cell_potential(evaluation)
@@ -317,20 +290,8 @@ class Unconfined(MixedFlow):
         ]
         return replace(potential, solved=[*potential.solved, *fed], follows_base=follows)
 
-    def shortfalls(self) -> dict[str, str]:
-        unmet, thickness = self._drying.unmet() | self.nodes.unmet(), self.domain.thickness
-        when = f" from t = {self.values.now:g} s on" * self.transient
-        wells = {well.name: well for well in self.problem.wells}
-        found = {}
-        for name, (asked, drawn) in unmet.items():
-            key = wells[name].key if name in wells else f"{'source' if name == 'recharge' else 'boundary'}.{name}"
-            found[key] = (
-                f"{key} cannot draw its rate{when}, as the aquifer runs dry there: it gives {drawn * thickness:.4g} of"
-                f" {asked * thickness:.4g} m^3/s" + " then" * self.transient
-            )
-            if name in wells and not wells[name].radius:
-                found[key] += ". Without a `radius`, that depends on the size of its cell"
-        return found
+    def unmet(self) -> dict[str, tuple[float, float]]:
+        return self._drying.unmet() | self.nodes.unmet()
 
     def forms(self) -> Forms:
         """Of the cells alone, with the present heads on their facets."""

@@ -39,6 +39,9 @@ class AppendedSystem(System):
         assert isinstance(other, AppendedSystem)
         self._rock.follow(other._rock)
 
+    def can_start_from(self, reference: np.ndarray, last: np.ndarray) -> bool:
+        return self._rock.can_start_from(reference[self._fields], last[self._fields])
+
     def revise(self, may_open: bool) -> bool:
         return self._rock.revise(may_open)
 

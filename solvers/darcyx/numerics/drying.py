@@ -5,6 +5,7 @@ dry place is singular, and that of a nearly dry one says nothing of where it wil
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import dolfinx
 import numpy as np
@@ -23,6 +24,7 @@ from darcyx.numerics.linear import Preconditioner
 from darcyx.numerics.puddles import puddles
 from darcyx.numerics.restraint import Restraint
 from darcyx.numerics.slopes import Slopes
+from darcyx.numerics.stopping import CLOSURE
 from darcyx.numerics.system import EPSILON, Defect
 
 _NEGLIGIBLE = 1e-3  # of a film: a depth whose flows count as none
@@ -44,9 +46,6 @@ class DryingSystem(HybridSystem):
 
     def __init__(self, model: DryingEquations) -> None:
         super().__init__(model)
-        linearised = model.cell_residual(self._slopes.balanced)
-        self._linearised = FormKernel(model.domain, linearised) if model.nonlinearities else self._residual
-        self._by_heads = FormKernel(model.domain, ufl.derivative(linearised, model.outer))
         self._restraint = Restraint(self.comm, model.aquifer.film)
         self._walls = np.zeros(self._links.node_count)
         self._facets = model.signs.shape[1]
@@ -54,6 +53,14 @@ class DryingSystem(HybridSystem):
         self._imbalances = np.zeros(self._count), np.zeros(self._owned)  # of the cells and the traces
         self._noise = self._outer_noise = self._trickle = self._conductance = 0.0
         self._puddles: np.ndarray | None = None
+
+    @cached_property
+    def _linearised(self) -> FormKernel:
+        return FormKernel(self.model.domain, self._linear_form) if self.model.nonlinearities else self._residual
+
+    @cached_property
+    def _by_heads(self) -> FormKernel:
+        return FormKernel(self.model.domain, ufl.derivative(self._linear_form, self.model.far_ends.function))
 
     def _linearised_by(self, slopes: Slopes) -> Evaluation:
         """A law's value counts too, since the saturated thickness multiplies it."""
@@ -66,10 +73,10 @@ class DryingSystem(HybridSystem):
         """Also the heads at the far ends of the links."""
         self.write(x)
         model, links = self.model, self._links
-        heads = np.zeros(model.outer_depths.shape)
+        heads = np.zeros(model.far_ends.depths.shape)
         heads[:, : self._facets] = model.traces.vector.array[model.traces.entries] * (model.signs != 0)
         np.add.at(heads, links.cells, np.abs(links.outflows[:, : model.flux_count]) * self._walls[links.nodes, None])
-        model.take_heads(heads)
+        model.far_ends.take_heads(heads)
 
     def begin(self, x: np.ndarray, reference: np.ndarray, inverse_step: float) -> None:
         super().begin(x, reference, inverse_step)
@@ -79,12 +86,19 @@ class DryingSystem(HybridSystem):
             self._scratch.array[:] = 0
             self._scratch.array[self.model.traces.entries[self._puddles]] = 1
             drained = summed(self._scratch)[: self._owned] > 0
-            x[self.blocks[1]][drained] = self.model.lowest_traces[: self._owned][drained]
+            x[self.blocks[1]][drained] = self.model.far_ends.lowest_traces[: self._owned][drained]
             self._puddles = self._puddles[:0]
+
+    def can_start_from(self, reference: np.ndarray, last: np.ndarray) -> bool:
+        """A cell that has just run dry would owe water."""
+        amounts = [-self.stored(reference).clip(max=0).sum(), np.abs(self.stored(reference, last)).sum()]
+        owed, moved = total(self.comm, amounts)
+        return bool(owed <= CLOSURE / 10 * moved)
 
     def _depths(self, x: np.ndarray) -> np.ndarray:
         """Of the cells, and then of the traces."""
-        at_traces = (x[self.blocks[1]] - self.model.lowest_traces[: self._owned]) * self._traces.free[: self._owned]
+        lowest, is_free = self.model.far_ends.lowest_traces[: self._owned], self._traces.free[: self._owned]
+        at_traces = (x[self.blocks[1]] - lowest) * is_free
         return np.append(self.model.aquifer.depths(self._rows(x)[:, -1]), at_traces)
 
     def restrain(self, x: np.ndarray, point: np.ndarray, walls: np.ndarray) -> None:
@@ -95,7 +109,7 @@ class DryingSystem(HybridSystem):
         moves[: self._count] = np.where(np.abs(straight) < np.abs(moves[: self._count]), straight, moves[: self._count])
         depths = self._restraint.moved(before, moves)
         self._rows(point)[:, -1] = aquifer.states(depths[: self._count])
-        point[self.blocks[1]] = self.model.lowest_traces[: self._owned] + depths[self._count :]
+        point[self.blocks[1]] = self.model.far_ends.lowest_traces[: self._owned] + depths[self._count :]
         self._walls = walls
         if self._can_settle:
             self._settle(point)
@@ -167,7 +181,7 @@ class DryingSystem(HybridSystem):
 
     def _regularisation(self, conductances: np.ndarray, fresh: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What the Jacobian gains: a conductance in each link, and a damping in each cell and at each facet."""
-        model, entries, scratch = self.model, self.model.traces.entries, self._scratch
+        entries, scratch = self.model.traces.entries, self._scratch
         scratch.array[:] = np.bincount(entries.ravel(), conductances[:, : self._facets].ravel(), scratch.array.size)
         at_traces = summed(scratch).copy()
         around = np.append(conductances.sum(axis=1), at_traces[: self._owned])
@@ -185,14 +199,14 @@ class DryingSystem(HybridSystem):
         model, typical = self.model, np.log(conductances[:, : self._facets].max(axis=1))
         unbalanced, logarithms = total(self.comm, [np.abs(imbalances).sum(), typical.sum()])
         conductance = np.exp(logarithms / model.domain.cell_count)
-        deepest = largest(self.comm, np.append(depths, model.outer_depths[:, : self._facets]))
+        deepest = largest(self.comm, np.append(depths, model.far_ends.depths[:, : self._facets]))
         self._restraint.expect(max(deepest, np.sqrt(unbalanced / conductance)))
         self._conductance = conductance
 
     def _measure_noise(self, conductances: np.ndarray) -> None:
         """The flows that the last digits of the heads drive, or a negligible depth: in all links, and in outer ones."""
         model, facets = self.model, self._facets
-        depths = np.maximum(model.aquifer.depths(model.states[:, 0]), model.outer_depths[:, :facets].max(axis=1))
+        depths = np.maximum(model.aquifer.depths(model.states[:, 0]), model.far_ends.depths[:, :facets].max(axis=1))
         heads = np.abs(model.traces.vector.array[model.traces.entries]).max(axis=1) + depths
         flows = conductances * (EPSILON * depths * heads)[:, None]
         outer = flows.sum() - np.sum(flows[:, :facets], where=model.signs != 0)

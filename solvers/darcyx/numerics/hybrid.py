@@ -1,6 +1,6 @@
 """Hybridised mixed systems: each cell's unknowns are eliminated, which leaves a definite system for the traces."""
 
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import dolfinx
@@ -44,10 +44,9 @@ class HybridSystem(RockSystem):
         self._layout = (self._n, traces.entries.shape[1], self._count, model.signs, traces.entries)
         self._slopes = slopes = Slopes(model)
         self.best_evaluation = slopes.balanced
-        jacobian = ufl.derivative(model.cell_residual(self._linearised_by(slopes)), model.w)
+        self._linear_form = model.cell_residual(self._linearised_by(slopes))
         self._residual = FormKernel(domain, model.cell_residual(slopes.regularized))
-        self._jacobian = FormKernel(domain, jacobian)
-        self._is_timed = is_timed(jacobian)  # so that it changes from solve to solve, even at one step size
+        self._is_timed = is_timed(self._linear_form)  # so that it changes from solve to solve, even at one step size
         uneven = model.transient and model.problem.timing is not None and not model.problem.timing.is_uniform
         self._links = Links(model)
         self._traces = TraceMatrix(model, self._links, self._c, often=not model.linear or self._is_timed or uneven)
@@ -72,6 +71,11 @@ class HybridSystem(RockSystem):
             preconditioners = [partial(self._round_pipes, inner) for inner in preconditioners]
         self._twin = preconditioners[0] if has_twin else None
         self.solver = LinearSolver(model, self._traces.sizes[0][1], _LIMITS, preconditioners)
+
+    @cached_property
+    def _jacobian(self) -> FormKernel:
+        """A system that only gives residuals never needs it."""
+        return FormKernel(self.model.domain, ufl.derivative(self._linear_form, self.model.w))
 
     def _linearised_by(self, slopes: Slopes) -> Evaluation:
         return slopes.linearized

@@ -14,7 +14,7 @@ def puddles(model: DryingEquations, noise: float) -> np.ndarray:
     """Their owned cells. Flows below `noise` are none."""
     domain, entries, film = model.domain, model.traces.entries, model.aquifer.film
     is_wet, facets = model.states[:, 0] > film, entries.shape[1]
-    open_links = is_wet[:, None] & (model.outer_depths[:, :facets] > film)
+    open_links = is_wet[:, None] & (model.far_ends.depths[:, :facets] > film)
     own = np.take_along_axis(entries, open_links.argmax(axis=1)[:, None], axis=1)  # a facet that stands for the cell
     pairs = np.column_stack([np.broadcast_to(own, entries.shape)[open_links], entries[open_links]])
     count, labels = components(model.traces.vector.array.size, pairs)

@@ -8,7 +8,7 @@ from darcyx.assembly.parallel import largest
 _LEAST_KEPT = 0.1  # of a depth, in one iteration; at zero its slopes would say nothing
 _MOST_GAINED = 2.0  # times a depth, and the `scale` besides
 _DAMPING = 0.3  # of an imbalance over its depth, on the diagonal
-_FADING = 0.3  # of the mobility, in each iteration
+_FADING = 0.8  # of the mobility, in each iteration
 _OF_THE_MOVE = 0.1  # the mobility's largest share of the last move
 _LEAST_MOBILITY = 1e-6  # of a film
 _SWINGING, _RECOVERY = 0.5, 1.5  # factors on the share of its move that a place takes

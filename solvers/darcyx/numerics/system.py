@@ -84,6 +84,10 @@ class System(ABC):
         `may_open`, drains only shut."""
         return False
 
+    def can_start_from(self, reference: np.ndarray, last: np.ndarray) -> bool:
+        """Whether a step has a solution if its storage is measured from this extrapolation of the `last` state."""
+        return True
+
     def follow(self, other: "System") -> None:
         """Take over what a like system's solver has chosen. This one will give residuals, and never be solved."""
         return

@@ -146,8 +146,9 @@ class TimeLoop:
         size, bdf2 = end - times[0], self._timing.scheme == "bdf2"
         inverse_step, memory, reference = 1 / size, 0.0, states[0]
         if bdf2 and len(times) > 1 and (ratio := size / (times[0] - times[1])) <= LARGEST_BDF2_RATIO:
-            inverse_step, memory = (1 + 2 * ratio) / (1 + ratio) / size, ratio**2 / (1 + 2 * ratio)
-            reference = states[0] + memory * (states[0] - states[1])
+            share = ratio**2 / (1 + 2 * ratio)
+            if self.newton.system.can_start_from(carried := states[0] + share * (states[0] - states[1]), states[0]):
+                inverse_step, memory, reference = (1 + 2 * ratio) / (1 + ratio) / size, share, carried
         last = self.newton.system.inverse_step
         if abs(inverse_step - last) <= inverse_step * max(_SAME_STEP, 8 * math.ulp(end) / size):
             inverse_step = last

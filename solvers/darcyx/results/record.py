@@ -21,7 +21,7 @@ from darcyx.results.pipes import pipe_piece, unfilled_pipes
 from darcyx.results.probes import Probes, simulated
 from darcyx.results.quality import early_wells, skewed_cells
 from darcyx.results.vtu import Piece
-from darcyx.results.water_table import dry_area
+from darcyx.results.water_table import dry_area, shortfalls
 
 BUDGET_LIMIT = 1e-8
 _COUNTS = ("nonlinear", "linear", "factorizations", "assemblies")
@@ -60,7 +60,7 @@ class Record:
         self.budget.record(loop.time, step)
         self.probes.record(loop.time)
         self._watch_pipes()
-        for key, shortfall in self._model.shortfalls().items():
+        for key, shortfall in shortfalls(self._model).items():
             if not any(warning.startswith(f"{key} cannot") for warning in self.warnings):
                 self.warnings.append(shortfall)
         if not self._model.problem.manufactured:

@@ -55,3 +55,18 @@ def dry_area(model: Model) -> dict[str, float]:
     is_dry = ufl.conditional(thickness < model.values.constant(film), 1, 0)
     dry, whole = (Functional(model.domain, item * model.weight * model.domain.dx(2)).total() for item in (is_dry, 1))
     return {"share": dry / whole, "below": film}
+
+
+def shortfalls(model: Model) -> dict[str, str]:
+    """By key, a warning for each rate that is not met now."""
+    when, then = (f" at t = {model.values.now:g} s for the first time", " then") if model.transient else ("", "")
+    wells, found = {well.name: well for well in model.problem.wells}, {}
+    for name, (asked, drawn) in model.unmet().items():
+        key = wells[name].key if name in wells else f"{'source' if name == 'recharge' else 'boundary'}.{name}"
+        found[key] = (
+            f"{key} cannot draw its rate{when}, as the aquifer runs dry there: it gives {drawn:.4g} of {asked:.4g}"
+            f" m^3/s{then}"
+        )
+        if name in wells and not wells[name].radius:
+            found[key] += ". Without a `radius`, that depends on the size of its cell"
+    return found

@@ -88,7 +88,8 @@ class _Twin:
         last = loop.last
         self._model.prepare(loop.time, last.span)
         system.follow(self._base)
-        x = loop.state + gaps[0]
+        # Where water runs out, even a small gap is beyond the reach of the run's Jacobian, so there it is no guess.
+        x = loop.state + gaps[0] * (not system.restrains)
         system.begin(x, last.reference + gaps[0] + last.memory * (gaps[0] - gaps[1]), last.inverse_step)
         system.residual(x, self._residual)
         self._base.solve(self._residual - loop.newton.residual, self._update, _ACCURACY)
