@@ -155,6 +155,15 @@ def test_a_map_gives_the_line_and_its_values_on_two_ranks():
     assert Path("out/report.html").exists()
 
 
+def test_no_reach_is_lost_to_the_spelling_of_its_type():
+    river, path = map_of_two_reaches(), Path("river.geojson")
+    path.write_text(path.read_text().replace('"LineString"', '"linestring "', 1))
+    assert solve(STRIP, {"boundary.river": river})["inflow"]["river"] == pytest.approx(inflow(10, 1e-5), rel=1e-4)
+    path.write_text(path.read_text().replace('"LineString"', '"Polyline"'))
+    with pytest.raises(darcyx.CaseError, match="unknown type 'Polyline'"):
+        solve(STRIP, {"boundary.river": river})
+
+
 def test_two_rivers_in_one_cell_have_their_own_columns():
     halves = {
         name: STRIP["boundary"]["river"] | {"conductance": share * 1e-5} for name, share in (("a", 0.25), ("b", 0.75))

@@ -292,6 +292,7 @@ class DryingEquations(CellwiseEquations, Protocol):
     states: np.ndarray
     resisting: np.ndarray  # for each link, the unknown whose equation is its flow law
     thickness_columns: np.ndarray  # unknowns whose equations are "itself less a function of the depths"
+    darcy_conductances: np.ndarray  # of the facets' links, for a unit thickness
     flow_passes: int  # how many kinds of those unknowns follow from one another
     fed: np.ndarray  # which owned cells meet water other than through their facets
 

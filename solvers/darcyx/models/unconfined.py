@@ -150,9 +150,10 @@ class Unconfined(MixedFlow):
         behind = [facets for facets, _ in self._facets.resisted]
         for facets, head in self._facets.held:
             self.far_ends.hold(facets, head)
-        self._two_point = self._of_cells(
-            two_point_map(self, self._units, self._shape, np.vstack([self.closed[:0], *behind]))
+        matrices, self.darcy_conductances = two_point_map(
+            self, self._units, self._shape, np.vstack([self.closed[:0], *behind])
         )
+        self._two_point = self._of_cells(matrices)
         self._relief = self._of_cells(np.abs(self.aquifer.drops).max(axis=1))
 
     def _given_inflow(self, name: str, inflow: Expr, facets: np.ndarray) -> None:

@@ -27,6 +27,7 @@ from darcyx.numerics.slopes import Slopes
 from darcyx.numerics.stopping import CLOSURE
 from darcyx.numerics.system import EPSILON, Defect
 
+_SAFE_UNDER_A_THRESHOLD = (1e-5, 1e-3)  # regularisations, in turn
 _NEGLIGIBLE = 1e-3  # of a film: a depth whose flows count as none
 
 
@@ -163,6 +164,8 @@ class DryingSystem(HybridSystem):
         conductances = np.abs(outflows[:, :links]) / jacobians[:, model.resisting, model.resisting]
         self._measure_noise(conductances)
         conductances = np.minimum(conductances, conductances[:, : self._facets].max(axis=1, keepdims=True))
+        if model.nonlinearities:
+            self._as_if_moving(conductances[:, : self._facets])
         mobile, in_cells, at_facets = self._regularisation(conductances, fresh)
         depth_slopes, own = model.aquifer.depth_slopes(model.states[:, 0]), np.arange(links)
         slopes[:, own, 0] += outflows[:, :links] * mobile * depth_slopes[:, None]
@@ -178,6 +181,13 @@ class DryingSystem(HybridSystem):
         self._inverses[:, own[: self._facets], own[: self._facets]] += at_facets * (model.signs != 0)
         self._cells = _Cells(of_flows, outflows, slopes[:, :, 0], pivots)
         self.solver.set_matrix(self._traces.assemble(self._inverses))
+
+    def _as_if_moving(self, conductances: np.ndarray) -> None:
+        """A law may conduct next to nothing at rest. Raise these to what is usual where water flows."""
+        model, darcy = self.model, self.model.darcy_conductances
+        flows = np.abs(model.w.x.array.reshape(-1, self._n)[: self._count, : self._facets])
+        weighted, weight = total(self.comm, [(flows * conductances / darcy).sum(), flows.sum()])
+        np.maximum(conductances, darcy * (weighted / weight if weight else 0), out=conductances)
 
     def _regularisation(self, conductances: np.ndarray, fresh: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What the Jacobian gains: a conductance in each link, and a damping in each cell and at each facet."""
@@ -233,6 +243,21 @@ class DryingSystem(HybridSystem):
         self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         return super().solve_beside_walls(self._with_own_solution(residual), update, accuracy, at_walls)
+
+    def use_safe_form(self, safe: bool) -> bool:
+        """Under a threshold, a facet between two films can stand anywhere within it, and may never come to rest."""
+        law = self.model.flow_law
+        if law is None or law.threshold_weight is None:
+            return super().use_safe_form(safe)
+        return self._slopes.use_safe_floor(safe, _SAFE_UNDER_A_THRESHOLD)
+
+    def cautions(self) -> list[str]:
+        if (raised := self._slopes.regularization) <= self.model.problem.solver.regularization:
+            return []
+        return [
+            f"solver.regularization was raised to {raised:g} to converge, so the flow law is taken as linear below"
+            " that share of the largest flux; where the flow is that slow, the heads may be off"
+        ]
 
     def forget_failure(self) -> None:
         super().forget_failure()

@@ -125,16 +125,16 @@ class Newton:
     def _solve_safely(
         self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, surprise: bool
     ) -> np.ndarray:
-        try:
-            return self._solve(guess, reference, inverse_step, surprise)
-        except SolverError:
-            if not self.system.use_safe_form(True):
-                raise
-        try:
-            return self._solve(guess, reference, inverse_step, surprise=True)
-        except SolverError:
-            self.system.use_safe_form(False)
-            raise
+        is_safer = False
+        while True:
+            try:
+                return self._solve(guess, reference, inverse_step, surprise or is_safer)
+            except SolverError:
+                if not self.system.use_safe_form(True):
+                    if is_safer:
+                        self.system.use_safe_form(False)
+                    raise
+                is_safer = True
 
     def _solve(self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, surprise: bool) -> np.ndarray:
         self._reference, self._failure, self._searched = reference, None, False

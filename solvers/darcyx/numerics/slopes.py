@@ -91,10 +91,11 @@ class Slopes:
     def take_floor(self, other: "Slopes") -> None:
         self._floor.value = other._floor.value
 
-    def use_safe_floor(self, safe: bool) -> bool:
-        """True if that changed anything."""
+    def use_safe_floor(self, safe: bool, levels: tuple[float, ...] = (_SAFE_REGULARIZATION,)) -> bool:
+        """Take the next higher of these levels, or else the given one again. True if that changed anything."""
         before = self.regularization
-        self.regularization = max(self._given, _SAFE_REGULARIZATION) if safe and self._law else self._given
+        higher = next((level for level in levels if level > before), before)
+        self.regularization = higher if safe and self._law else self._given
         return self.regularization != before
 
     def follow(self, flow: float, fresh: bool, settling: bool) -> bool:

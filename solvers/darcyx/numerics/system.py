@@ -107,7 +107,7 @@ class System(ABC):
         return
 
     def use_safe_form(self, safe: bool) -> bool:
-        """Switch to or from a form that is easier to solve; True if that changed anything."""
+        """Switch to a form that is easier to solve, or back to the first; True if that changed anything."""
         return False
 
     def rescale(self, fresh: bool, change: float) -> bool:

@@ -15,6 +15,8 @@ from darcyx.formats.tables.headings import name_hints
 from darcyx.formats.tables.table import without_unit
 from darcyx.formats.text import to_float
 
+_OTHER_KINDS = ("none", "point", "multipoint", "polygon", "multipolygon")
+
 
 def read_lines(path: Path, unit_is_given: bool, account: Account) -> Survey:
     features, system = read_features(path)
@@ -22,6 +24,8 @@ def read_lines(path: Path, unit_is_given: bool, account: Account) -> Survey:
         found = [(number, line) for number, feature in enumerate(features) for line in _lines(feature.geometry)]
         width = min((len(point) for _, line in found for point in line), default=2)
         lines = [np.array([point[: min(width, 3)] for point in line], dtype=float) for _, line in found]
+    except CaseError as error:
+        raise CaseError(f"{path.name} {error.cause}") from None
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise CaseError(f"{path.name} has coordinates that are not lists of numbers") from None
     if not lines or width < 2:
@@ -46,10 +50,12 @@ def read_lines(path: Path, unit_is_given: bool, account: Account) -> Survey:
 
 
 def _lines(geometry: dict[str, Any]) -> list[Any]:
-    kind, coordinates = str(geometry.get("type")), geometry.get("coordinates", [])
-    if kind == "GeometryCollection":
+    kind, coordinates = str(geometry.get("type")).strip().lower(), geometry.get("coordinates", [])
+    if kind == "geometrycollection":
         return [line for part in geometry["geometries"] for line in _lines(part)]
-    return [line for line in {"LineString": [coordinates], "MultiLineString": coordinates}.get(kind, []) if line]
+    if kind not in ("linestring", "multilinestring", *_OTHER_KINDS):
+        raise CaseError(f"has a feature of the unknown type '{geometry['type']}'")
+    return [line for line in {"linestring": [coordinates], "multilinestring": coordinates}.get(kind, []) if line]
 
 
 def _values(path: Path, features: list[Feature], name: str) -> np.ndarray:

@@ -12,8 +12,11 @@ from darcyx.models.base import Model
 _FURTHEST = 5  # the factor by which a link's conductance may leave that of the lumped element
 
 
-def two_point_map(model: Model, units: Sequence[Expr], shape: Callable[[Expr], Expr], kept: np.ndarray) -> np.ndarray:
-    """By cell, the matrix that turns the element's discharges into those of each link's own drive alone.
+def two_point_map(
+    model: Model, units: Sequence[Expr], shape: Callable[[Expr], Expr], kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """By cell, the matrix that turns the element's discharges into those of each link's own drive alone; and
+    the conductances of the lumped element.
 
     `units` are the fluxes with a unit outflow through each facet. The links' conductances are those that are exact
     for a flow down the base. The facets in `kept` keep the element's discharge.
@@ -35,4 +38,4 @@ def two_point_map(model: Model, units: Sequence[Expr], shape: Callable[[Expr], E
     )
     matrices = conductances[..., None] * resistances
     matrices[tuple(kept.T)] = np.eye(len(units))[kept[:, 1]]
-    return np.asarray(matrices)
+    return matrices, lumped
