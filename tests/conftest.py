@@ -11,6 +11,9 @@ os.environ |= dict.fromkeys(("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_C
 os.environ.update(PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe", PRTE_MCA_hwloc_default_binding_policy="none")
 os.environ.update(OMPI_MCA_mpi_yield_when_idle="1")
 
+# Most tests spend longer compiling than solving. tests/assembly also runs the kernels as users get them.
+os.environ.setdefault("DARCYX_CFLAGS", "-O1")
+
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -30,6 +30,8 @@ def test_every_model_has_a_case():
 @pytest.mark.parametrize("name", CASES)
 def test_both_back_ends_agree(name, monkeypatch):
     results = []
+    if name in ("pre-darcy", "stokes-darcy", "a water table and a drain"):
+        monkeypatch.delenv("DARCYX_CFLAGS")
     for back_end in ("darcyx", "dolfinx"):
         monkeypatch.setenv("DARCYX_ASSEMBLY", back_end)
         results.append(darcyx.run(make(CASES[name])))

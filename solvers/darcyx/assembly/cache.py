@@ -52,7 +52,6 @@ def compiler() -> list[str]:
     return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
 
 
-@functools.cache
 def compiler_flags() -> list[str]:
     """They are part of each entry's name, so a node never loads instructions that it lacks."""
     flags = ["-std=c17", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"]
@@ -60,7 +59,7 @@ def compiler_flags() -> list[str]:
         flags += ["-mavx2", "-mfma", "-ffp-contract=fast"]
     if {"avx512f", "avx512dq"} <= set(_features()):
         flags += ["-mavx512f", "-mavx512dq"]
-    return flags
+    return flags + shlex.split(os.environ.get("DARCYX_CFLAGS", ""))
 
 
 @functools.cache

@@ -15,8 +15,8 @@ _FURTHEST = 5  # the factor by which a link's conductance may leave that of the 
 def two_point_map(
     model: Model, units: Sequence[Expr], shape: Callable[[Expr], Expr], kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By cell, the matrix that turns the element's discharges into those of each link's own drive alone; and
-    the conductances of the lumped element.
+    """By cell, the matrix that turns the element's discharges into those of each link's own drive alone; and the
+    conductances of the lumped element.
 
     `units` are the fluxes with a unit outflow through each facet. The links' conductances are those that are exact
     for a flow down the base. The facets in `kept` keep the element's discharge.
