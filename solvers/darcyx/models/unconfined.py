@@ -103,9 +103,11 @@ class Unconfined(MixedFlow):
         self.flux = self._shape(inside) / self.weight * self._saturated / at_least**2
 
         self._switched = []
+        # The facets drive a river too, so its law must not be taken at the thickness of a dry link.
+        self._river_passages = [ufl.max_value(item, _SHALLOW * self._mean_thickness) for item in self._river_wetted]
         self._river_losses = [
-            Nonlinearity(functools.partial(turn.loss, self._gradient_for), ufl.as_vector([free / wetted]), turn.dx)
-            for turn, wetted, free in zip(self._turns, self._river_wetted, self._inner[count:], strict=False)
+            Nonlinearity(functools.partial(turn.loss, self._gradient_for), ufl.as_vector([free / passage]), turn.dx)
+            for turn, passage, free in zip(self._turns, self._river_passages, self._inner[count:], strict=False)
         ]
         self._bore_inflows = [q / wetted for q, wetted in zip(self._bore_flux, self._bore_wetted, strict=True)]
         if self._pipe_walls:
@@ -215,7 +217,9 @@ class Unconfined(MixedFlow):
         free, wetted = self._inner[place], self._river_wetted[number]
         through_bed = turn.resistance * free * ufl.conditional(turn.is_per_area > 0, 1, wetted)
         drive = link.drive - sum(turn.to_facets[i] * other.drive for i, other in enumerate(self._facet_links))
-        lacking = wetted * self._loss(evaluation, self._river_losses[number])[0] + through_bed + drive
+        lacking = (
+            self._river_passages[number] * self._loss(evaluation, self._river_losses[number])[0] + through_bed + drive
+        )
         most = turn.most * ufl.conditional(turn.is_per_area > 0, wetted, 1)
         inflow, unknown = ufl.min_value(most, -self._limited(-free, link)), self._river_flux[number]
         return turn.share * (lacking * self._inner_test[place] - inflow * self._river_test[number] - unknown * self.r)
