@@ -148,6 +148,6 @@ def test_a_branch_joins_where_it_touches_and_a_near_miss_is_told():
 
 def test_a_station_outside_the_mesh_and_what_check_shows():
     case = ROCK | {"pipe": [tables(XYZ, FROM_ONE, diameter="80 cm")]}
-    assert "6 links, 2642.36 m long, diameter 0.8 to 0.8 m" in command("check", save(case))
+    assert "6 links, 2642.36 m long, diameter 0.8 m" in command("check", save(case))
     said = command("check", save(case, {"mesh.box": [[0, 0, 22], [2000, 1000, 50]]}), code=2)
     assert "pipe.pipe1: 1 station(s) lie outside the mesh, the first at (800, 700, 20)" in said

@@ -281,6 +281,12 @@ def test_random_aquifers_from_a_dry_start(cell):
         check_draw(water_tables.draw(seed, Path.cwd(), "darcy", cell))
 
 
+def test_a_drain_at_the_level_of_a_steep_base_under_a_law_that_is_steep_at_rest():
+    case = water_tables.draw(170, Path.cwd())
+    assert case["model"] == "pre-darcy" and case["boundary"]["river"]["outflow_only"]
+    assert check_draw(case)["inflow"]["river"] < 0
+
+
 def test_two_ranks_a_restart_an_estimate_and_the_report():
     case = water_tables.draw(7, Path.cwd(), "darcy", "quadrilateral") | {"output": {"checkpoint_every": 1}}
     case |= {"initial": {"head": 0}, "time": {"end": 4e7, "steps": 4}, "probe": [{"name": "p", "at": [20, 100]}]}

@@ -104,7 +104,7 @@ def _describe(model: Model, value: Value, where: np.ndarray, unit: str) -> str:
         if value.content is None:
             return "manufactured"
         if isinstance(series := value.content, Series):
-            return f"{series.times.size} values in time, {series.values.min():.6g} to {series.values.max():.6g}"
+            return f"{series.times.size} values in time, {_span(series.values)}"
         try:
             samples = (
                 model.values.samples(value, where, model.values.start)[0]
@@ -113,10 +113,8 @@ def _describe(model: Model, value: Value, where: np.ndarray, unit: str) -> str:
             )
         except CaseError:
             return "a Python function"
-        low, high = extremes(model.domain.comm, samples[np.isfinite(samples)])
-        return (f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}") + " at the start" * (
-            "t" in value.variables
-        )
+        ends = np.array(extremes(model.domain.comm, samples[np.isfinite(samples)]))
+        return _span(ends) + " at the start" * ("t" in value.variables)
 
     return f"{leaf(value)} {unit}"
 
@@ -216,4 +214,5 @@ def _pipe_rows(model: Model) -> list[list[str]]:
 
 
 def _span(values: np.ndarray) -> str:
-    return f"{values.min():.6g} to {values.max():.6g}"
+    low, high = f"{values.min():.6g}", f"{values.max():.6g}"
+    return low if low == high else f"{low} to {high}"
