@@ -23,8 +23,11 @@ def compile_form(domain: Cells, form: ufl.Form) -> fem.Form:
     return fem.form(form, entity_maps=domain.entity_maps, **_options())
 
 
-def _broken(domain: Cells, element: Any) -> fem.FunctionSpace:
+def _broken(domain: Cells, element: Any, may_block: bool) -> fem.FunctionSpace:
     """The same functions on each cell, with nothing shared between cells."""
+    if element.block_size > 1 and not may_block:
+        assert element.degree == 0, "at a higher degree, the unknowns would change their order"
+        element = basix.ufl.mixed_element(element.sub_elements)
     if not (element.is_mixed or element.discontinuous):
         scalar, shape = element.basix_element, element.reference_value_shape or None
         element = basix.ufl.element("DG", domain.cell_name, scalar.degree, scalar.lagrange_variant, shape=shape)
@@ -45,8 +48,10 @@ class FormRows:
     def __init__(self, domain: Cells, form: ufl.Form, shape: tuple[int, ...]) -> None:
         self._domain, self._shape = domain, shape
         sets = entities_of(form, domain.cells)
+        # DOLFINx assembles a matrix in square blocks only.
+        may_block = len({argument.ufl_element().block_size for argument in form.arguments()}) == 1
         broken = {
-            argument: ufl.Argument(_broken(domain, argument.ufl_element()), argument.number())
+            argument: ufl.Argument(_broken(domain, argument.ufl_element(), may_block), argument.number())
             for argument in form.arguments()
         }
         weight = 1 if broken else ufl.TestFunction(domain.discontinuous(0))

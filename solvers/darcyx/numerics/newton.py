@@ -104,7 +104,8 @@ class Newton:
                 solution = self._solve_safely(guess, reference, inverse_step, surprise)
             if not self.system.revise(may_open=revision < patience):
                 return solution
-            guess, surprise = solution, True
+            # A saturated medium starts over: if nothing flows now, no relative test would end the way back to rest.
+            guess, surprise = solution if self.system.restrains else guess, True
         raise SolverError("the wells keep changing between their rates and their limits, or the drains keep switching")
 
     @property
