@@ -149,7 +149,7 @@ def map_of_two_reaches():
 
 def test_a_map_gives_the_line_and_its_values_on_two_ranks():
     case = save(STRIP, {"boundary.river": map_of_two_reaches(), "output.report": True})
-    assert "conductance 1e-05 to 1e-05 m/s, on 200 m in 4 cells" in command("check", case)
+    assert "conductance 1e-05 m/s, on 200 m in 4 cells" in command("check", case)
     assert "700 of the 900 m of boundary.river lie outside" in command("run", case, "-o", "out", ranks=2)
     assert summary_of("out")["inflow"]["river"] == pytest.approx(inflow(10, 1e-5), rel=1e-4)
     assert Path("out/report.html").exists()
