@@ -286,7 +286,8 @@ class Unconfined(MixedFlow):
         assert potential is not None
         # The head of a sheet, or of a dry cell, follows the base; that of a lake as shallow does not.
         of_base = self._of_cells(self.aquifer.slopes)
-        runs_down = ufl.conditional(2 * dot(potential.slope, of_base) > dot(of_base, of_base), 1 - self._mixing, 0)
+        of_head = -(self.rock.resistivity * self._law_value(Evaluation()))  # the solver's has no value at the centre
+        runs_down = ufl.conditional(2 * dot(of_head, of_base) > dot(of_base, of_base), 1 - self._mixing, 0)
         follows = ufl.conditional(self._depth > self._trace, runs_down, 1)
         fed = [
             (facets, functools.partial(self.traces.on_facets, facets))
