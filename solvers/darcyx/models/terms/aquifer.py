@@ -39,6 +39,7 @@ class Aquifer:
         self.film = _FILM * float((domain.frame.upper - domain.frame.lower).max())
 
         self.base, self.drops = self._material("bottom")
+        self.middle = sum(extremes(domain.comm, self.base)) / 2
         self.thickness, self.thinning = np.full(self.base.size, NO_ROOF), np.zeros_like(self.drops)
         if "top" in model.material:
             roof, drops = self._material("top")
@@ -98,11 +99,6 @@ class Aquifer:
                     " cells out with mesh.active",
                     "material.top",
                 )
-
-    @property
-    def middle(self) -> float:
-        """Of the base's range."""
-        return sum(extremes(self._domain.comm, self.base)) / 2
 
     def depths(self, states: np.ndarray) -> np.ndarray:
         return np.where(states > self.thickness, self.thickness + (states - self.thickness) / self.elasticity, states)

@@ -37,8 +37,9 @@ class DryingSources:
         given, drawn = (item.x.array.reshape(-1, *item.ufl_shape) for item in (self.given, self.drawn))
         given[:] = drawn[:] = 0
         for _, load, index in self._loads:
-            given[index] += np.maximum(load.amounts(), 0)
-            drawn[index] += np.maximum(-load.amounts(), 0)
+            amounts = load.amounts()
+            given[index] += np.maximum(amounts, 0)
+            drawn[index] += np.maximum(-amounts, 0)
 
     def fade(self, depth: Expr) -> Expr:
         return ufl.min_value(depth / self._film, 1)

@@ -14,7 +14,7 @@ class FarEnds:
     """Heads are measured from the middle of the base. The traces start dry."""
 
     def __init__(self, domain: Domain, aquifer: Aquifer, traces: Traces, links: int) -> None:
-        self._domain, self._aquifer, self._traces, facets = domain, aquifer, traces, aquifer.drops.shape[1]
+        self._domain, self._traces, facets = domain, traces, aquifer.drops.shape[1]
         self.function = domain.cell_function(0.0, (links,))
         self.depths = self.function.x.array.reshape(-1, links)[: domain.cells.size]
         self._cell_bases = (aquifer.base - aquifer.middle)[:, None]

@@ -161,23 +161,22 @@ class Rivers:
     def __init__(self, model: Model, offsets: np.ndarray | None, bounds: Bounds, degree: int) -> None:
         self._model, self._degree, domain = model, degree, model.domain
         self.members = [River(model, boundary, facets, bounds) for boundary, facets in model.river_places]
-        self.cells = np.concatenate([domain.cells[:0], *(river.crossings.cells for river in self.members)])
+        self.cells = np.concatenate([river.crossings.cells for river in self.members])
         order = np.argsort(self.cells, kind="stable")
         turns = np.empty(self.cells.size, dtype=int)
         turns[order] = np.arange(order.size) - np.searchsorted(self.cells[order], self.cells[order])
-        for river in self.members:
-            river.turns, turns = np.split(turns, [river.crossings.cells.size])
-        self._turns = np.concatenate([turns, *(river.turns for river in self.members)])
-        count = int(largest(domain.comm, np.append(self._turns, 0))) + 1 if self.members else 0
+        starts = np.cumsum([river.crossings.cells.size for river in self.members])[:-1]
+        for river, own in zip(self.members, np.split(turns, starts), strict=True):
+            river.turns = own
+        count = int(largest(domain.comm, np.append(turns, 0))) + 1
         conductivity = as_matrix(model.rock.conductivity, domain.dimension)
         self._kinks = [
             find_kinks(domain, river.crossings, offsets, at_centres(domain, conductivity, river.crossings.cells))
             for river in self.members
         ]
-        self.turns = [self._turn(self._turns == number) for number in range(count)]
+        self.turns = [self._turn(turns == number) for number in range(count)]
         self.levels = np.empty(0)  # the present ones, as `Fluid.level` has them
-        if self.members:
-            model.values.follow(self._move_to)
+        model.values.follow(self._move_to)
 
     def _turn(self, chosen: np.ndarray) -> Turn:
         domain, members, cells = self._model.domain, self.members, self.cells[chosen]
