@@ -10,6 +10,7 @@ import pytest
 from mpi4py import MPI
 
 import darcyx
+from darcyx.formats.companions import companions
 from darcyx.studies.designs import design
 from support import COLUMN, DARCYX, MPIRUN, command, make, save
 
@@ -49,6 +50,30 @@ def test_a_grid_on_two_ranks_with_a_failed_member(team):
     assert table["inflow.xmin"].dropna().tolist() == pytest.approx([2e-6, 4e-6, 6e-6, 12e-6])
     assert (table[K][2], table["ranks"][0]) == ("'=1+1", team)
     assert Path("case.sweep/sweep.png").exists()
+
+
+def test_a_change_in_an_included_file_is_another_sweep():
+    Path("rock.inc").write_text("INCLUDE\n'parts.txt' /\n")
+    Path("parts.txt").write_text("PORO\n20*1e-4 /\n")
+    case = make(COLUMN, {"material.storage": {"file": "rock.inc"}})
+    for heads in ([1], [1, 2]):
+        assert len(darcyx.sweep(case, {HEAD: heads}, "out")) == len(heads)
+    Path("parts.txt").write_text("PORO\n20*2e-4 /\n")
+    with pytest.raises(darcyx.CaseError, match="another case, or of other data"):
+        darcyx.sweep(case, {HEAD: [1, 2, 3]}, "out")
+
+
+def test_the_companions_of_meshes_and_maps():
+    texts = {
+        "a.xdmf": '<DataItem Format="HDF">\n a.h5:/Mesh/x</DataItem>',
+        "b.pvd": '<DataSet file="c.pvtu"/>',
+        "c.pvtu": '<Piece Source="d.vtu"/>',
+        "e.geo": 'Include "f.geo";',
+    }
+    for name in (*texts, "a.h5", "d.vtu", "f.geo", "g.shp", "g.DBF", "g.csv"):
+        Path(name).write_text(texts.get(name, ""))
+    found = [file.name for name in ("a.xdmf", "b.pvd", "e.geo", "g.shp") for file in companions(Path(name))]
+    assert found == ["a.h5", "c.pvtu", "d.vtu", "f.geo", "g.DBF"]
 
 
 def test_shards_and_running_again():

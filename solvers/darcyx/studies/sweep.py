@@ -16,6 +16,7 @@ from mpi4py import MPI
 from darcyx.assembly.parallel import on_root, together, world
 from darcyx.case.case import Case, portable
 from darcyx.case.nesting import flattened
+from darcyx.formats.companions import companions
 from darcyx.formats.errors import CaseError
 from darcyx.results.files import csv_text, read_json, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
@@ -136,24 +137,31 @@ def _files_in(item: Any) -> Iterator[str]:
         yield from [inner] if key == "file" and isinstance(inner, str) else _files_in(inner)
 
 
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def _fingerprint(written: dict[str, Any]) -> str:
     text = json.dumps(
         {key: item for key, item in written.items() if key not in ("title", "format")}, sort_keys=True, default=str
     )
     for name in set(_files_in(written)):
-        with open(name, "rb") as file:
-            text = text.replace(json.dumps(name), hashlib.file_digest(file, "sha256").hexdigest())
+        text = text.replace(json.dumps(name), _digest(Path(name)))
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _record_plan(folder: Folder, case: Case, members: list[Member], plot: list[str]) -> None:
     written = portable(case)
     plan = {"format": FORMAT, "case": _fingerprint(written), "keys": list(members[0]), "plot": plot, "members": members}
+    plan["companions"] = sorted({_digest(file) for name in set(_files_in(written)) for file in companions(Path(name))})
     folder.claim()
     if folder.taken:
         stored = read_json(folder.path / "sweep.json", FORMAT)
-        if stored["case"] != plan["case"] or not set(map(_name, stored["members"])) <= set(map(_name, members)):
-            what = "another case, or of other data" if stored["case"] != plan["case"] else "members that this one lacks"
+        # The plans of the first release have no companions.
+        is_other = any(stored.get(part, plan[part]) != plan[part] for part in ("case", "companions"))
+        if is_other or not set(map(_name, stored["members"])) <= set(map(_name, members)):
+            what = "another case, or of other data" if is_other else "members that this one lacks"
             raise CaseError(
                 f"holds a sweep of {what}; use --overwrite to replace it, or another -o", file=str(folder.path)
             )

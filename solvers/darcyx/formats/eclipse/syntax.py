@@ -81,12 +81,13 @@ class _Files:
     """The lines that count, through INCLUDE, PATHS, SKIP, ENDINC and END."""
 
     def __init__(self, main: Path) -> None:
-        self._main, self._count, self._ended = main, 0, False
+        self._main, self._ended = main, False
+        self.opened: list[Path] = []
         self._aliases: dict[str, str] = {}
 
     def lines(self, path: Path, within: tuple[Path, ...] = ()) -> Iterator[Line]:
-        self._count += 1
-        if path in within or self._count > _MOST_INCLUDES or len(within) > 50:
+        self.opened.append(path)
+        if path in within or len(self.opened) > _MOST_INCLUDES or len(within) > 50:
             raise CaseError(f"{path.name} includes itself, or the deck has more than {_MOST_INCLUDES} INCLUDEs")
         lines = self._own_lines(path)
         for line in lines:
@@ -137,6 +138,13 @@ class _Files:
                 return find_file(name, including.parent)
             except CaseError:
                 raise CaseError(f"INCLUDE in {including.name}: {error.cause}") from None
+
+
+def included_files(path: Path) -> list[Path]:
+    files = _Files(path)
+    for _ in files.lines(path):
+        pass
+    return files.opened[1:]
 
 
 def _first_word(text: str) -> tuple[str, str]:

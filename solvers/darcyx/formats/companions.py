@@ -1,0 +1,39 @@
+"""The further files that belong to a data file: those that it names, and those that lie beside it."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from darcyx.formats.eclipse.deck import SUFFIXES as DECK_SUFFIXES
+from darcyx.formats.eclipse.syntax import included_files
+from darcyx.formats.errors import CaseError
+from darcyx.formats.text import find_file, read_text, sibling
+
+_BESIDE = ("{stem}.dbf", "{stem}.prj", "{stem}.tfw", "{stem}.tifw", "{stem}.wld", "{name}.aux.xml")
+_IN_XDMF = r">\s*([^<>:]+?):/"
+_NAMED = {
+    ".geo": r'(?:Include|Merge|ShapeFromFile)[\s(]*"([^"]+)"',
+    ".pvd": r'file="([^"]+)"',
+    ".pvtu": r'Source="([^"]+)"',
+    ".xdmf": _IN_XDMF,
+    ".xmf": _IN_XDMF,
+}
+
+
+def companions(path: Path) -> list[Path]:
+    """Also theirs, in an order that does not depend on their folder. What is missing is left to its reader."""
+    found = [path]
+    for file in found:
+        found += [other for other in dict.fromkeys(_of_one(file)) if other not in found]
+    return found[1:]
+
+
+def _of_one(path: Path) -> list[Path]:
+    found = list(filter(None, (sibling(path, name.format(stem=path.stem, name=path.name)) for name in _BESIDE)))
+    suffix = path.suffix.lower()
+    for name in re.findall(_NAMED[suffix], read_text(path)) if suffix in _NAMED else ():
+        with suppress(CaseError):
+            found.append(find_file(name, path.parent))
+    with suppress(CaseError):
+        found += included_files(path) if suffix in DECK_SUFFIXES else []
+    return found
