@@ -30,7 +30,8 @@ def key_tables(section, name=""):
         )
         choices = list(MODELS) if key == "model" else schema._choices(field.annotation)
         listed = f" One of {', '.join(f'`{choice}`' for choice in choices)}." if choices else ""
-        yield f"| `{key}` | {default} | {field.description}{listed} |"
+        meaning = field.description.replace("|", r"\|")
+        yield f"| `{key}` | {default} | {meaning}{listed} |"
     yield ""
     for key, field in section.model_fields.items():
         if inner := inner_section(field.annotation):

@@ -155,6 +155,31 @@ def test_a_map_gives_the_line_and_its_values_on_two_ranks():
     assert Path("out/report.html").exists()
 
 
+@pytest.mark.parametrize("kind", ["asc", "npy", "csv"])
+def test_levels_from_a_map_of_the_ground(kind):
+    """The river reads the valley's floor, 10 m, and not the slope at its cells' midpoints. The side at x = 1000 takes
+    the 8 m of its own cells."""
+    x = np.arange(1, LENGTH, 2)
+    ground = np.tile(
+        np.where(x > 900, 8, 10 + np.maximum(np.abs(x - PLACE) - 2, 0)), (100 if kind == "csv" else 250, 1)
+    )
+    level = {"file": f"ground.{kind}"}
+    if kind == "asc":
+        np.savetxt(
+            level["file"], ground, header="ncols 500\nnrows 250\nxllcorner 0\nyllcorner 0\ncellsize 2", comments=""
+        )
+    elif kind == "npy":
+        np.save(level["file"], ground)
+        level["grid"] = [500, 250]
+    else:
+        rows = np.column_stack([np.tile(x, 100), np.arange(1, WIDTH, 2).repeat(500), ground.ravel()])
+        np.savetxt(level["file"], rows, "%g", ",", header="x,y,level", comments="")
+    case = save(STRIP, {"boundary.river.head": level, "boundary.xmax.head": level})
+    command("run", case, ranks=2 if kind == "asc" else None)
+    summary = summary_of("case.out")
+    assert summary["inflow"]["river"] == pytest.approx(inflow(10), rel=1e-4) and not summary["warnings"]
+
+
 def test_no_reach_is_lost_to_the_spelling_of_its_type():
     river, path = map_of_two_reaches(), Path("river.geojson")
     path.write_text(path.read_text().replace('"LineString"', '"linestring "', 1))

@@ -151,6 +151,16 @@ def test_a_sloping_base(cell, slope, as_raster):
     summary = solve(STRIP | {"boundary": {"xmin": {"head": BASE + 4}}}, values)
     uneven = 0.003 * (cell == "triangle" and slope > 0.1)  # the sheet differs between the halves of a rectangle
     assert at_probes(summary) == pytest.approx(thickness_by_scipy(slope, 4), rel=0.01, abs=uneven)
+    assert not summary["warnings"]
+
+
+@pytest.mark.parametrize(("cell", "cells"), [("triangle", [200, 2]), ("quadrilateral", [600, 2])])
+def test_a_sheet_on_the_stairs_of_a_coarse_raster_is_far_off_and_warns(cell, cells):
+    bottom = raster("base", np.tile(BASE + 0.3 * (np.arange(200) + 0.5) * LENGTH / 200, (2, 1)))
+    values = {"mesh.cell": cell, "mesh.cells": cells, "material.bottom": bottom}
+    summary = solve(STRIP | {"boundary": {"xmin": {"head": BASE + 4}}}, values)
+    assert np.abs(at_probes(summary) / thickness_by_scipy(0.3, 4) - 1).max() > 0.3
+    assert summary["warnings"][0].startswith("material.bottom is a flight of level steps")
 
 
 @pytest.mark.parametrize("step", [2, 30], ids=["drowned", "a waterfall"])
@@ -164,7 +174,7 @@ def test_a_step_in_the_base_stays_a_step(step):
 
     at_edge = max(math.sqrt(16 + gain(0, 400)) - step, 0)
     exact = np.sqrt(np.where(PLACES < 400, 16 + gain(0, PLACES), at_edge**2 + gain(400, PLACES)))
-    assert at_probes(summary) == pytest.approx(exact, rel=0.01)
+    assert at_probes(summary) == pytest.approx(exact, rel=0.01) and not summary["warnings"]
 
 
 LAWS = {
@@ -180,6 +190,13 @@ def test_other_laws(model):
     case = STRIP | {"model": model, "material": STRIP["material"] | keys, "boundary": {"xmin": {"head": BASE + 4}}}
     summary = solve(case, {"mesh.cells": [50, 2], "material.bottom": f"{BASE} + 0.005*x"})
     assert at_probes(summary) == pytest.approx(thickness_by_scipy(0.005, 4, gradient), rel=0.01)
+
+
+def test_a_law_of_ones_own():
+    """Forchheimer's, as above."""
+    case = STRIP | {"law": lambda q, speed: (1 + 1e10 * K * speed) * q, "boundary": {"xmin": {"head": BASE + 4}}}
+    summary = solve(case, {"mesh.cells": [50, 2], "material.bottom": f"{BASE} + 0.005*x"})
+    assert at_probes(summary) == pytest.approx(thickness_by_scipy(0.005, 4, LAWS["forchheimer"][1]), rel=0.01)
 
 
 ROUGH = f"{BASE} + 3*sin(x/70)*cos(y/20) + 2*sin(x/31 + y/45)"

@@ -26,10 +26,10 @@ from mpi4py import MPI
 from darcyx.assembly.choice import BuildError
 from darcyx.assembly.parallel import together
 
-# Characters and branches. Such code is algebra on single numbers: optimising it fully takes long and gains little.
-_LONG, _BRANCHY = 50_000, 30
 _ABANDONED_AFTER = 86400  # seconds
 _loaded: dict[Path, ctypes.CDLL] = {}
+
+type Flags = Callable[[str], Sequence[str]]  # further ones, for this code
 
 
 def cache_folder() -> Path:
@@ -69,7 +69,7 @@ def _features() -> list[str]:
     return []
 
 
-def compiled(comm: MPI.Comm, key: str, source: Callable[[], str], flags: Sequence[str] = ()) -> ctypes.CDLL:
+def compiled(comm: MPI.Comm, key: str, source: Callable[[], str], flags: Flags = lambda _: ()) -> ctypes.CDLL:
     """The library of the C code that `source` gives. `key` identifies that code, which is asked for only if needed."""
     entry = _entry(key)
     # Rank 0 builds; the others build only if they see another folder or have another processor.
@@ -94,7 +94,7 @@ def _entry(key: str) -> Path:
     return own if os.environ.get("CC") and not usual.exists() else usual
 
 
-def _build(entry: Path, source: Callable[[], str], flags: Sequence[str]) -> None:
+def _build(entry: Path, source: Callable[[], str], flags: Flags) -> None:
     if not shutil.which(compiler()[0]):
         raise FileNotFoundError(f"the C compiler '{compiler()[0]}' is missing; install gcc, or set CC")
     entry.parent.mkdir(parents=True, exist_ok=True)
@@ -109,9 +109,17 @@ def _build(entry: Path, source: Callable[[], str], flags: Sequence[str]) -> None
         except Exception as error:  # whatever a generator raises when FFCx's insides have changed
             raise BuildError(f"no code could be generated: {error!r}") from error
         code.write_text(text, encoding="utf-8")
-        if len(text) > _LONG and text.count("choose(") > _BRANCHY:
-            flags = [*flags, "-O1"]
-        command = [*compiler(), *compiler_flags(), *flags, "-shared", "-fPIC", str(code), "-o", str(library), "-lm"]
+        command = [
+            *compiler(),
+            *compiler_flags(),
+            *flags(text),
+            "-shared",
+            "-fPIC",
+            str(code),
+            "-o",
+            str(library),
+            "-lm",
+        ]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         if done.returncode:
             raise BuildError(f"the C compiler failed: {done.stderr.strip()[-2000:]}")

@@ -1,6 +1,6 @@
 """Integrals that are needed at every step, evaluated no more often than they change."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
@@ -78,20 +78,22 @@ class Functional:
 
 def area(domain: Cells, facets: np.ndarray) -> float:
     """Per unit thickness in 2D."""
-    return Functional(domain, 1 * domain.ds(2, facets)).total()
+    return float(total(domain.comm, areas(domain, facets).sum()))
 
 
 def volumes(domain: Cells, cells: np.ndarray) -> np.ndarray:
     return FormKernel(domain, 1 * domain.dx(2, cells)).rows()
 
 
-def facet_sizes(domain: Cells, cells: np.ndarray) -> np.ndarray:
-    """By cell and facet."""
-    return (
-        FormKernel(domain, 1 * domain.ds(2, domain.facets_of(cells)))
-        .rows()
-        .reshape(cells.size, domain.cell_facets.shape[1])
-    )
+def areas(domain: Cells, facets: np.ndarray) -> np.ndarray:
+    return FormKernel(domain, 1 * domain.ds(2, facets)).rows()
+
+
+def facet_means(domain: Cells, expression: Expr, facets: np.ndarray) -> Callable[[], np.ndarray]:
+    """Gives the present mean over each."""
+    ds = domain.ds(4, facets)
+    integrals, sizes = FormKernel(domain, expression * ds), FormKernel(domain, 1 * ds).rows()
+    return lambda: integrals.rows() / sizes
 
 
 def cell_projection(domain: Cells, expression: Expr, space: fem.FunctionSpace, degree: int) -> np.ndarray:

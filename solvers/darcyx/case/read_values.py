@@ -15,6 +15,7 @@ from darcyx.case.read_numbers import NumberReader, is_quantity, only, read_scala
 from darcyx.case.values import CellData, OwnFunction, PythonFunction, Value
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.formats.grids import kind_of_file
+from darcyx.formats.point_tables import names_places
 from darcyx.formats.records import looks_like_record
 from darcyx.formats.tables.layout import read_table
 from darcyx.formats.text import find_file
@@ -28,7 +29,7 @@ class ValueReader(NumberReader):
     read: list[Value] = field(default_factory=list)
 
     def value(self, raw: Any, key: str, unit: str | None, series_files: bool = False) -> Value:
-        """Read any kind of value. With `series_files`, a file is a time series even without `time_unit`."""
+        """Read any kind of value. With `series_files`, a table is a time series unless it shows that it is a map."""
         with blame(key):
             if isinstance(raw, list | tuple | np.ndarray):
                 items = tuple(self.value(item, f"{key}[{i}]", unit, series_files) for i, item in enumerate(raw))
@@ -106,19 +107,18 @@ class ValueReader(NumberReader):
             ):
                 raise CaseError("`field` names cell data of the mesh's own file; for a table's column use `column`")
             return CellData(table["field"], scale)
-        if _OF_SERIES_ALONE & set(table) or ("file" in table and (series_files or self._holds_record(table, key))):
+        if _OF_SERIES_ALONE & set(table) or ("file" in table and self._holds_record(table, key, series_files)):
             return read_series.read_series(self, table, key, unit or "", drives=True)
         if "file" not in table:
             raise CaseError("a table needs `formula`, `file`, `field`, or `times` and `values`")
         return read_grids.read_gridded(self, table, key, unit)
 
-    def _holds_record(self, table: Mapping[str, Any], key: str) -> bool:
-        """A source's file may be a map, or a record such as one of rain."""
-        path = find_file(str(table["file"]), self.folder)
-        if (
-            not key.startswith("source.")
-            or {"grid", "rows"} & set(table)
-            or kind_of_file(path, table.get("keyword")) != "table"
-        ):
+    def _holds_record(self, table: Mapping[str, Any], key: str, series_files: bool) -> bool:
+        """A source's or a boundary's file may be a map, or a record such as one of rain."""
+        if not (series_files or key.startswith("source.")) or {"grid", "rows"} & set(table):
             return False
-        return looks_like_record(read_table(path, sheet_of(table)))
+        path = find_file(str(table["file"]), self.folder)
+        if kind_of_file(path, table.get("keyword")) != "table":
+            return False
+        content = read_table(path, sheet_of(table))
+        return looks_like_record(content) or (series_files and not names_places(content))

@@ -29,6 +29,11 @@ _RESERVED = {"time", "source", "recharge", "leakage", "storage", "exchange", "im
 _SHAPING = ("mesh.active", "mesh.surfaces")  # used while the mesh is made, on one rank
 
 
+def is_on_one_rank(key: str, grid: Grid) -> bool:
+    """The others then get its values at their cells' midpoints, which would not do for a river."""
+    return grid.is_large and not key.startswith("boundary.")
+
+
 def read_problem(document: schema.Document, folder: Path, grids: Mapping[str, Grid] | None = None) -> Problem:
     """`grids` are those of `Files.grids` that another rank has read."""
     reader = _Reader(document, folder)
@@ -142,7 +147,9 @@ class _Reader:
             large_grids={
                 value.content: value.key
                 for value in values.read
-                if isinstance(value.content, Grid) and value.content.is_large and not value.key.startswith(_SHAPING)
+                if isinstance(value.content, Grid)
+                and is_on_one_rank(value.key, value.content)
+                and not value.key.startswith(_SHAPING)
             },
             own_functions=[value for value in values.read if isinstance(value.content, OwnFunction)],
         )

@@ -138,7 +138,7 @@ def converge(case: Path, output: Path | None, settings: tuple[str, ...], ranks: 
 
 
 @cli.command()
-@click.option("--full", is_flag=True, help="Also the papers' finest levels, which take about an hour.")
+@click.option("--full", is_flag=True, help="Also the papers' finest levels, which take eight times as long.")
 @click.option("--only", metavar="TEXT", default="", help="Only the tables whose case's name holds this, such as cao.")
 @_output("verification")
 @_RANKS

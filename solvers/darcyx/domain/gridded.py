@@ -8,7 +8,7 @@ from mpi4py import MPI
 from darcyx.assembly.parallel import in_turn, on_root, together
 from darcyx.case.case import Case
 from darcyx.case.problem import Problem
-from darcyx.case.reader import read_problem
+from darcyx.case.reader import is_on_one_rank, read_problem
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.grid import Grid
@@ -19,7 +19,7 @@ def problem_on_all_ranks(case: Case, comm: MPI.Comm) -> Problem:
 
     def outlines() -> tuple[dict[str, Grid], list[str], list[str]]:
         problem = case._problem
-        grids = {name: grid.hollow() for name, grid in problem.files.grids.items() if grid.is_large}
+        grids = {name: grid.hollow() for name, grid in problem.files.grids.items() if is_on_one_rank(name, grid)}
         return grids, problem.notes, problem.warnings
 
     if comm.size == 1:

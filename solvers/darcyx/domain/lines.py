@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from darcyx.assembly.kernels import FormKernel
+from darcyx.assembly.integrals import areas
 from darcyx.assembly.parallel import total
 from darcyx.domain.boundaries import are_outer
 from darcyx.domain.domain import Domain
@@ -64,7 +64,7 @@ def corners_of(domain: Domain, cells: np.ndarray) -> np.ndarray:
 
 def on_facets(domain: Domain, facets: np.ndarray) -> Crossings:
     """The two sides of an inner facet each get half of it."""
-    sizes = FormKernel(domain, 1 * domain.ds(2, facets)).rows() * np.where(are_outer(domain, facets), 1, 0.5)
+    sizes = areas(domain, facets) * np.where(are_outer(domain, facets), 1, 0.5)
     (cells, own), rows = facets.T, np.arange(len(facets))
     midpoints, normals = facet_planes(corners_of(domain, cells), domain.cell_name)
     return Crossings(cells, own, sizes, midpoints[rows, own], normals[rows, own], np.empty((len(facets), 0)))

@@ -4,6 +4,7 @@ import basix
 import numpy as np
 import ufl
 
+from darcyx.assembly.integrals import areas
 from darcyx.assembly.kernels import FormKernel
 from darcyx.domain.domain import Domain
 
@@ -16,7 +17,7 @@ def top_facets(domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     facets = domain.outer_facets
     ds, upwards = domain.ds(2, facets), ufl.FacetNormal(domain.mesh)[domain.dimension - 1]
     plan = FormKernel(domain, upwards * ds).rows()
-    chosen = plan > _UPRIGHT * FormKernel(domain, 1 * ds).rows()
+    chosen = plan > _UPRIGHT * areas(domain, facets)
     facets, plan = facets[chosen], plan[chosen]
     uncovered = plan if domain.convex else plan * _uncovered(domain, facets)
     return facets[uncovered > 0], plan[uncovered > 0], uncovered[uncovered > 0]

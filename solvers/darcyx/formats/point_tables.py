@@ -25,6 +25,12 @@ _FEW = 20  # points, which may lie on a grid by chance
 _ALIGNED = 0.02  # of the spacing; exports round their coordinates
 
 
+def names_places(table: Table) -> bool:
+    """Whether it has columns headed x and y, or their like, and one more."""
+    words = [table.word(column) for column in range(len(table.kinds))]
+    return len(words) > 2 and all(any(map(axis.fullmatch, words)) for axis in _AXES[:2])
+
+
 def _columns(table: Table, request: GridRequest, account: Account) -> tuple[dict[int, int], int] | None:
     """The column of each axis, and that of the values."""
     value = None if request.column is None else table.find(request.column, account)

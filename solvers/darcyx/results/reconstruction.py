@@ -1,13 +1,13 @@
 """The potential at a point of a cell that holds only one value of it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import ufl
 from mpi4py import MPI
-from ufl.core.expr import Expr
 
-from darcyx.assembly.kernels import FormKernel, PointKernel
+from darcyx.assembly.integrals import facet_means
+from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import total
 from darcyx.domain.domain import Domain
 from darcyx.domain.points import Hits
@@ -25,7 +25,7 @@ class Reconstruction:
     def __init__(self, domain: Domain, potential: CellPotential, hits: Hits, unlimited: np.ndarray) -> None:
         """`unlimited` marks the hits near wells, whose cones are added to the plain slope."""
         self._domain, self._hits, self._unlimited = domain, hits, unlimited
-        self._boundary = [(facets, _means(domain, facets, given)) for facets, given in potential.held]
+        self._boundary = [(facets, facet_means(domain, given, facets)) for facets, given in potential.held]
         self._boundary += potential.solved
         self.rise = domain.cell_function(0.0)  # from the cell's value to the point's
         self._owners, self._cells = _surroundings(domain, hits)
@@ -83,12 +83,6 @@ class Reconstruction:
         for turn in self._turns:
             self.rise.x.array[self._hits.cells[turn]] = rises[turn]
             yield turn
-
-
-def _means(domain: Domain, facets: np.ndarray, potential: Expr) -> Callable[[], np.ndarray]:
-    ds = domain.ds(4, facets)
-    integrals, areas = FormKernel(domain, potential * ds), FormKernel(domain, 1 * ds).rows()
-    return lambda: integrals.rows() / areas
 
 
 def _surroundings(domain: Domain, hits: Hits) -> tuple[np.ndarray, np.ndarray]:

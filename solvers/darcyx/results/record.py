@@ -21,7 +21,7 @@ from darcyx.results.pipes import pipe_piece, unfilled_pipes
 from darcyx.results.probes import Probes, simulated
 from darcyx.results.quality import early_wells, skewed_cells
 from darcyx.results.vtu import Piece
-from darcyx.results.water_table import dry_area, shortfalls
+from darcyx.results.water_table import dry_area, ponding_on_stairs, shortfalls
 
 BUDGET_LIMIT = 1e-8
 _COUNTS = ("nonlinear", "linear", "factorizations", "assemblies")
@@ -61,23 +61,27 @@ class Record:
         self.probes.record(loop.time)
         self._watch_pipes()
         for key, shortfall in shortfalls(self._model).items():
-            if not any(warning.startswith(f"{key} cannot") for warning in self.warnings):
+            if not self._has_warned(f"{key} cannot"):
                 self.warnings.append(shortfall)
         if not self._model.problem.manufactured:
             self.bounds.follow_data()
             if self._model.problem.probes:
                 self._check_bounds(self.probes.readings())
         for key in step.unresolved:
-            if not any(warning.startswith(f"{key} changes") for warning in self.warnings):
+            if not self._has_warned(f"{key} changes"):
                 self.warnings.append(
                     f"{key} changes faster than the steps can follow, first between t = {before[0]:g} and"
                     f" {loop.time:g} s; take shorter steps, or set time.tolerance"
                 )
 
+    def _has_warned(self, opening: str) -> bool:
+        """By its first words, since a checkpoint keeps nothing but the text."""
+        return any(warning.startswith(opening) for warning in self.warnings)
+
     def _watch_pipes(self) -> None:
         if pipes := self._model.pipes:
             self.reynolds["pipe"] = max(float(pipes.reynolds.max()), self.reynolds.get("pipe", 0.0))
-            if not any(warning.startswith("pipes are") for warning in self.warnings):
+            if not self._has_warned("pipes are"):
                 self.warnings += filter(None, [unfilled_pipes(self._model, self._loop.time)])
 
     def _check_bounds(self, readings: Readings) -> None:
@@ -103,6 +107,8 @@ class Record:
                 self._check_bounds(self.potentials(values))
             if set(names) & set(sampler.part.fields):
                 pieces.append(sampler.piece(values, names))
+        if not self._has_warned("material.bottom is"):
+            self.warnings += filter(None, [ponding_on_stairs(self._model)])
         return [*pieces, pipe_piece(self._model)] if names and self._model.pipes else pieces
 
     def comparisons(self) -> list[list[Any]]:

@@ -3,12 +3,14 @@
 import numpy as np
 import ufl
 
-from darcyx.assembly.integrals import Functional
+from darcyx.assembly.integrals import Functional, at_centres
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import total
 from darcyx.domain.points import Hits
 from darcyx.models.base import Model
 from darcyx.models.protocol import Evaluation
+
+_STAIRS = 3  # levels; fewer are a cliff or a terrace, which the user may well mean
 
 
 class WaterTableProbes:
@@ -55,6 +57,26 @@ def dry_area(model: Model) -> dict[str, float]:
     is_dry = ufl.conditional(thickness < model.values.constant(film), 1, 0)
     dry, whole = (Functional(model.domain, item * model.weight * model.domain.dx(2)).total() for item in (is_dry, 1))
     return {"share": dry / whole, "below": film}
+
+
+def ponding_on_stairs(model: Model) -> str | None:
+    """A warning, if a sheet of water runs down steps that a raster has only because the cells are finer."""
+    aquifer, domain = model.aquifer, model.domain
+    if aquifer is None or not domain.any(aquifer.risers > 0):
+        return None
+    depths = at_centres(domain, model.parts[0].fields["saturated_thickness"], domain.cells)
+    cells = np.flatnonzero((depths > aquifer.film) & (depths < aquifer.risers))
+    mine = np.column_stack([aquifer.risers[cells], aquifer.base[cells], domain.midpoints[cells]])
+    found = np.vstack(domain.comm.allgather(mine))
+    if np.unique(found[:, 1]).size < _STAIRS:
+        return None
+    step, _, *place = max(found.tolist())
+    return (
+        f"material.bottom is a flight of level steps, since the cells are finer than its data. In {len(found)} cells"
+        f" the water is shallower than the step below it, as at {domain.frame.place(np.array(place))} where that is"
+        f" {step:.3g} m high; it ponds there, and its depth may be far from that on a slope. Take quadrilaterals on"
+        " the raster's grid, or a finer raster"
+    )
 
 
 def shortfalls(model: Model) -> dict[str, str]:

@@ -45,7 +45,7 @@ def _ufcx_form(comm: MPI.Comm, form: ufl.Form) -> tuple[int, list[int]]:
         (header, body), _ = compile_ufl_objects([form], options=FFCX_OPTIONS, namespace=key)
         return str(body + _EXPORTS.replace("FORM", re.findall(r"extern ufcx_form (\w+);", header)[0]))
 
-    library = compiled(comm, key, code, ["-I", ffcx.codegeneration.get_include_path()])
+    library = compiled(comm, key, code, lambda _: ["-I", ffcx.codegeneration.get_include_path()])
     return ctypes.c_int64.in_dll(library, "address").value, [library.position(i) for i in range(library.count())]
 
 

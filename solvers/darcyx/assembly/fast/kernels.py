@@ -24,10 +24,17 @@ from darcyx.assembly.forms import entities_of
 
 __all__ = ["FormRows", "PointValues", "compile_form"]
 
+_LONG, _BRANCHY = 50_000, 30  # characters, and branches
+
 
 @functools.cache
 def _generator_text() -> str:
     return "".join(Path(__file__).with_name(name).read_text() for name in ("lanes.h", "lanes.py"))
+
+
+def _optimisation(code: str) -> list[str]:
+    """Long code with many branches is algebra on single numbers: optimising it fully takes long and gains little."""
+    return ["-O1"] if len(code) > _LONG and code.count("choose(") > _BRANCHY else []
 
 
 class _Kernel:
@@ -42,7 +49,7 @@ class _Kernel:
 
         self.shape, self._constants = shape, [np.zeros(0), *(constant.value.ravel() for constant in constants)]  # views
         tag = f"{domain.mesh.ufl_domain().ufl_coordinate_element()} {_generator_text()}"
-        self._library = compiled(domain.comm, signature(source, tag), code)
+        self._library = compiled(domain.comm, signature(source, tag), code, _optimisation)
         self._contents = json.loads(ctypes.c_char_p.in_dll(self._library, "contents").value or "")
         self._arrays: list[tuple[np.ndarray, np.ndarray | None]] = [(domain.mesh.geometry.x, domain.geometry_nodes)]
         for function in (coefficients[i] for i in self._contents["coefficients"]):

@@ -4,6 +4,8 @@ A depth is a head less the base. Above the roof it is more than the saturated th
 that it stores, over its specific yield; so that is the depth, until the water meets the roof.
 """
 
+from functools import cached_property
+
 import basix
 import numpy as np
 from ufl.core.expr import Expr
@@ -11,7 +13,7 @@ from ufl.core.expr import Expr
 from darcyx.assembly.integrals import at_centres
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import extremes, together
-from darcyx.case.values import CellData, Value
+from darcyx.case.values import CellData, OwnFunction, Value
 from darcyx.domain.lines import corners_of
 from darcyx.domain.neighbours import across_facets
 from darcyx.formats.errors import CaseError
@@ -21,7 +23,12 @@ from darcyx.models.base import Model
 
 NO_ROOF = 1e20  # the thickness that stands for it
 _FILM = 1e-6  # of the mesh's extent: less water than this counts as none
+_LEVEL = 1e-6  # of a film: bases that differ by less are one
 _INSIDE = 1e-9  # of the way to the centroid, so that a step along a facet is read on the cell's own side
+
+
+def _is_by_cell(values: list[Value]) -> bool:
+    return any(isinstance(value.content, Grid | CellData | OwnFunction) for value in values)
 
 
 class Aquifer:
@@ -66,7 +73,7 @@ class Aquifer:
         found = PointKernel(domain, [elevation], points)(domain.cells)[..., 0]
         own, rises = found[:, 0], found[:, 1:] - found[:, :1]
         arms = self.arms + self._offsets[:, None]
-        if any(isinstance(value.content, Grid | CellData) for value in values):
+        if _is_by_cell(values):
             rises = np.where(rises.any(axis=1, keepdims=True), rises, self._between_cells(own, arms))
         shift = np.einsum("ci,ci->c", self._fitted(arms, rises), self._offsets)
         return own + shift, shift[:, None] - rises
@@ -88,6 +95,15 @@ class Aquifer:
         is_felt = is_inner & (np.abs(rises) > 1e-9 * np.abs(rises).max(axis=1, keepdims=True))
         limits = np.divide(room, rises, out=np.ones_like(rises), where=is_felt)
         return np.asarray(rises * limits.min(axis=1, keepdims=True).clip(0, 1))
+
+    @cached_property
+    def risers(self) -> np.ndarray:
+        """Of the level cells that share their value of gridded data with a neighbour: the step down beside each."""
+        if not _is_by_cell([value for _, value in self._model.problem.materials["bottom"]]):
+            return np.zeros(self.base.size)
+        falls = self.base[:, None] - across_facets(self._domain, self.base[:, None])
+        is_tread = (np.abs(falls) < _LEVEL * self.film).any(axis=1) & (np.abs(self.drops) < self.film).all(axis=1)
+        return np.asarray(is_tread * np.nan_to_num(falls).max(axis=1, initial=0))
 
     def _check_thickness(self) -> None:
         with together(self._domain.comm):

@@ -1,9 +1,11 @@
 """The depths of water at the far ends of each cell's links: on its facets, and at the walls of its bores."""
 
+from collections.abc import Callable
+
 import numpy as np
 from ufl.core.expr import Expr
 
-from darcyx.assembly.kernels import FormKernel
+from darcyx.assembly.integrals import facet_means
 from darcyx.domain.domain import Domain
 from darcyx.domain.neighbours import across_facets
 from darcyx.domain.traces import Traces
@@ -20,7 +22,7 @@ class FarEnds:
         self._cell_bases = (aquifer.base - aquifer.middle)[:, None]
         self._bases = self._cell_bases - np.pad(aquifer.drops, ((0, 0), (0, links - facets)))
         self._sills = np.maximum(aquifer.drops, 0)
-        self._held: list[tuple[np.ndarray, FormKernel, np.ndarray]] = []
+        self._held: list[tuple[np.ndarray, Callable[[], np.ndarray]]] = []
         self._held_heads: list[np.ndarray] = []
 
         # A facet in a valley holds no water of its own, so up to the lower of its sills any head would do.
@@ -30,14 +32,13 @@ class FarEnds:
         traces.vector.array[:] = self.lowest_traces
 
     def hold(self, facets: np.ndarray, head: Expr) -> None:
-        ds = self._domain.ds(4, facets)
-        self._held.append((facets, FormKernel(self._domain, head * ds), FormKernel(self._domain, 1 * ds).rows()))
+        self._held.append((facets, facet_means(self._domain, head, facets)))
 
     def follow_time(self, time: float) -> None:
-        self._held_heads = [kernel.rows() / lengths for _, kernel, lengths in self._held]
+        self._held_heads = [means() for _, means in self._held]
 
     def take_heads(self, heads: np.ndarray) -> None:
-        for (facets, *_), held in zip(self._held, self._held_heads, strict=True):
+        for (facets, _), held in zip(self._held, self._held_heads, strict=True):
             heads[tuple(facets.T)] = held
         np.subtract(heads, self._bases, out=self.depths)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from darcyx.assembly.integrals import facet_sizes, volumes
+from darcyx.assembly.integrals import areas, volumes
 from darcyx.domain.domain import Domain
 from darcyx.domain.lines import Crossings, corners_of, facet_planes
 from darcyx.formats.meshes.mesh_data import reference_facets
@@ -37,7 +37,8 @@ def find_kinks(domain: Domain, crossings: Crossings, offsets: np.ndarray | None,
     """The cells' potentials belong to points at these offsets from their centroids."""
     cells, normals, lies_on = crossings.cells, crossings.normals, crossings.facets >= 0
     corners, volume = corners_of(domain, cells), volumes(domain, cells)[:, None]
-    sides = facet_planes(corners, domain.cell_name)[1] * facet_sizes(domain, cells)[..., None]
+    sizes = areas(domain, domain.facets_of(cells)).reshape(cells.size, domain.cell_facets.shape[1])
+    sides = facet_planes(corners, domain.cell_name)[1] * sizes[..., None]
     pushed = np.einsum("cij,cj->ci", conductivities, normals)
     directions = pushed / np.einsum("ci,ci->c", pushed, normals)[:, None]
     uniform = np.einsum("cfi,ci->cf", sides, directions)  # the outflows of that flux

@@ -59,7 +59,8 @@ class Nodes:
         self.inside = np.array([node.is_inside for node in nodes], dtype=bool)
         self._losses = np.array([node.loss for node in nodes])
         self._dense = fluid.is_gas & (self.capacities > 0)  # the state of these is their density, which is conserved
-        self._directions = np.array([node.direction for node in nodes])
+        self._given_directions = np.array([node.direction for node in nodes])
+        self._directions = self._given_directions.copy()  # a well that runs dry first has a floor
         self.floors = np.array([node.floor for node in nodes])
         self._has_rate = np.array([node.rate is not None for node in nodes], dtype=bool)
         self.controls = np.where(self._has_rate, Control.RATE, Control.HELD)
@@ -102,7 +103,7 @@ class Nodes:
         self._storing, self._reference = inverse_step * self.capacities, reference
         self._rates = self.given_rates()
         self._levels = np.array([node.level() if node.level else 0.0 for node in self.members])
-        self._directions = np.array([node.direction for node in self.members])
+        self._directions[:] = self._given_directions
         is_dry_first = (self._rates < 0) & (self.floors > np.where(self._directions < 0, self._levels, -np.inf))
         self._levels[is_dry_first], self._directions[is_dry_first] = self.floors[is_dry_first], -1
         self.controls[self._has_rate & ~self._limited()] = Control.RATE

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres, volumes
+from darcyx.assembly.integrals import areas, at_centres, volumes
 from darcyx.assembly.kernels import FormKernel
 from darcyx.domain.domain import Domain
 from darcyx.models.base import Flow
@@ -40,13 +40,13 @@ class Bypass:
 
 def bypass(domain: Domain, rim: np.ndarray, conductivity: Expr, viscosity: float) -> Bypass | None:
     """On those of these interface facets where the rock is that tight; None if it is nowhere."""
-    areas = FormKernel(domain, 1 * domain.ds(2, rim[:, :2])).rows()
+    sizes = areas(domain, rim[:, :2])
     lengths = np.linalg.norm(np.ptp(domain.nodes[domain.facet_nodes(rim[:, :2])], axis=1), axis=1)
-    thickness = np.minimum(volumes(domain, rim[:, 0]) / areas, lengths)
+    thickness = np.minimum(volumes(domain, rim[:, 0]) / sizes, lengths)
     conduit = thickness**3 / lengths**2 / viscosity
     inverse = ufl.JacobianInverse(domain.mesh)
     stiffness = at_centres(domain, ufl.tr(inverse * conductivity * inverse.T), rim[:, 2])
-    conductances = _MARGIN * stiffness * volumes(domain, rim[:, 2]) / areas
+    conductances = _MARGIN * stiffness * volumes(domain, rim[:, 2]) / sizes
     tight = _MARGIN * conductances < conduit
     if not domain.any(tight):
         return None

@@ -16,12 +16,12 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres, volumes
+from darcyx.assembly.integrals import at_centres, facet_means, volumes
 from darcyx.assembly.kernels import FormKernel
 from darcyx.assembly.parallel import largest
 from darcyx.case.physics import FINITE, POSITIVE, Bounds
 from darcyx.case.problem import Boundary
-from darcyx.case.values import CellData, Value
+from darcyx.case.values import Value
 from darcyx.domain.boundaries import are_outer
 from darcyx.domain.domain import Domain
 from darcyx.domain.lines import Crossings, along_line, on_facets
@@ -34,6 +34,7 @@ from darcyx.models.terms.kinks import find_kinks, height_of
 from darcyx.models.terms.wells.bores import Gradient
 
 UNLIMITED = 1e30  # stands for an infinite inflow
+_INSIDE = 1e-3  # of the way to the cell's midpoint, so that a line on a raster's edge reads its own side
 
 
 def flux_with_outflows(domain: Domain, cells: np.ndarray, outflows: np.ndarray) -> fem.Function:
@@ -58,12 +59,11 @@ class River:
         if facets is None:
             self.areas = crossings.sizes * at_centres(domain, weight, crossings.cells) * height_of(domain)
         else:
-            whole = [FormKernel(domain, item * domain.ds(2, facets)).rows() for item in (weight, 1)]
-            self.areas = crossings.sizes * whole[0] / whole[1]
+            self.areas = crossings.sizes * facet_means(domain, weight, facets)()
         self.is_per_area = self._is_per_area(facets)
         given = ((boundary.value, bounds), (boundary.bed, bounds), (boundary.conductance, POSITIVE))
         for value, allowed in given:
-            if value:  # this checks it, and has the steps follow it
+            if value and not isinstance(value.content, Grid):  # this checks it, and has the steps follow it
                 model.values.scalar(value, crossings.cells if facets is None else facets, allowed)
         self.turns = np.zeros(crossings.cells.size, dtype=int)
 
@@ -102,11 +102,15 @@ class River:
         domain, cells = self._model.domain, self.crossings.cells
         if value.key in self._columns:
             return self.crossings.means[:, self._columns.index(value.key)]
-        points = domain.midpoints[cells] if isinstance(value.content, Grid | CellData) else self._points
+        points = self._points
+        if isinstance(value.content, Grid):
+            points = points + _INSIDE * (domain.midpoints[cells] - points)
         values = domain.sample(value, points, cells, time)
         if (wrong := ~bounds.hold(values)).any():
             place = domain.frame.place(points[wrong][0])
-            raise CaseError(f"must be {bounds.text}, but is {values[wrong][0]:g} at {place}", value.key)
+            found = values[wrong][0]
+            cause = "has no value" if np.isnan(found) else f"must be {bounds.text}, but is {found:g}"
+            raise CaseError(f"{cause} at {place}{domain.frame.whereabouts(value)}", value.key)
         return values
 
     def at(self, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
