@@ -365,6 +365,11 @@ def members():
     )
 
 
+def long_tests():
+    """The tests that `scripts/test` leaves out."""
+    subprocess.run([HERE.parent / "test", "--long", "-m", "long"], check=True)
+
+
 def main():
     studies = (
         steady_aquifers,
@@ -381,6 +386,7 @@ def main():
         members,
         accuracy,
         error_bars,
+        long_tests,
     )
     others = {function.__name__.replace("_", "-"): function for function in studies}
     parser = argparse.ArgumentParser(description=__doc__)

@@ -16,10 +16,12 @@ CASES["a well in flat bricks"] = EVERY_MODEL["darcy"] | {
     "well": [{"name": "w", "at": [40, 60], "radius": 0.1, "head": -3}],
     "probe": [{"name": "p", "at": [33, 7, 0.3]}],
 }
-CASES["a water table and a drain"] = EVERY_MODEL["darcy"] | {
+CASES["a water table"] = EVERY_MODEL["darcy"] | {
     "material": {"conductivity": 1e-3, "bottom": "x/20", "specific_yield": 0.1},
-    "boundary": {"xmin": {"head": 1}, "drain": {"path": [[2.5, 0], [2.5, 2]], "head": 0.5, "outflow_only": True}},
     "initial": {"head": 0.8},
+}
+CASES["a water table and a drain"] = CASES["a water table"] | {
+    "boundary": {"xmin": {"head": 1}, "drain": {"path": [[2.5, 0], [2.5, 2]], "head": 0.5, "outflow_only": True}},
 }
 
 

@@ -107,11 +107,12 @@ def test_signals_checkpoint_and_exit_75(number, ranks):
     assert next(iter(darcyx.Simulation(darcyx.load("case.toml"), "out", resume=True))).step == steps + 1
 
 
-def test_twenty_kills():
+@pytest.mark.parametrize("kills", [3, 20])
+def test_kills_at_random_moments(kills):
     """Most of this run's time goes into writing, so many of the kills fall inside a write."""
     darcyx.run(darcyx.load(save(TRANSIENT["darcy"], LONG)), "whole")
     moments = random.Random(6)
-    for _ in range(20):
+    for _ in range(kills):
         process = start_until_it_writes()
         time.sleep(moments.uniform(0, 0.02))
         process.kill()

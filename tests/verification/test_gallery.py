@@ -34,18 +34,27 @@ def test_karst():
     assert budget["spring"].argmin() > budget["sinkhole"].argmax()
 
 
+def two_months_of_the_catchment(values=None):
+    path = copy_example("catchment", Path())[0]
+    return darcyx.load(path, {"time.end": "2023-12-01", "mesh.size": "250 m"} | (values or {}))
+
+
 def test_catchment():
-    """Its first two months. The steady start passes the stream and the mean rain on the outline, by Shapely's area.
-    The fit must find what the hydrograph was made with."""
-    copy_example("catchment", Path())
-    case = darcyx.load("catchment.toml", {"time.end": "2023-12-01", "mesh.size": "250 m"})
-    found = darcyx.fit(case, "out")
-    assert [item["value"] for item in found["parameters"].values()] == pytest.approx([0.02, 1], rel=0.05)
-    assert not found["warnings"] and Path("out/best/report.html").exists()
-    budget, area = pd.read_csv("out/best/budget.csv"), shapely.Polygon(case.to_dict()["mesh"]["outline"]).area
+    """With the values that its hydrograph was made with. The steady start passes the stream and the mean rain on the
+    outline, by Shapely's area."""
+    case = two_months_of_the_catchment({"material.specific_yield": 0.02, "pipe.cave.diameter.scale": 1})
+    result = darcyx.run(case, "out")
+    assert not result.summary["warnings"] and Path("out/report.html").exists()
+    budget, area = result.budget, shapely.Polygon(case.to_dict()["mesh"]["outline"]).area
     assert -budget["spring"][0] == pytest.approx(0.175 + area * 0.6 * 2.5e-3 / 86400, rel=1e-5)
     assert budget["exchange"][0] < 0 < budget["exchange"].max()
     assert 0 < (budget["overflow"] < 0).sum() < 10 and budget["overflow"].max() == 0
+
+
+def test_a_fit_to_the_catchments_hydrograph():
+    found = darcyx.fit(two_months_of_the_catchment(), "out")
+    assert [item["value"] for item in found["parameters"].values()] == pytest.approx([0.02, 1], rel=0.05)
+    assert not found["warnings"] and Path("out/best/report.html").exists()
 
 
 def test_conduit_3d():

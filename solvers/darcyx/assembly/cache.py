@@ -52,14 +52,14 @@ def compiler() -> list[str]:
     return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
 
 
-def compiler_flags() -> list[str]:
+def compiler_flags(further: Sequence[str] = ()) -> list[str]:
     """They are part of each entry's name, so a node never loads instructions that it lacks."""
     flags = ["-std=c17", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"]
     if {"avx2", "fma"} <= set(_features()):
         flags += ["-mavx2", "-mfma", "-ffp-contract=fast"]
     if {"avx512f", "avx512dq"} <= set(_features()):
         flags += ["-mavx512f", "-mavx512dq"]
-    return flags + shlex.split(os.environ.get("DARCYX_CFLAGS", ""))
+    return [*flags, *further, *shlex.split(os.environ.get("DARCYX_CFLAGS", ""))]
 
 
 @functools.cache
@@ -109,17 +109,7 @@ def _build(entry: Path, source: Callable[[], str], flags: Flags) -> None:
         except Exception as error:  # whatever a generator raises when FFCx's insides have changed
             raise BuildError(f"no code could be generated: {error!r}") from error
         code.write_text(text, encoding="utf-8")
-        command = [
-            *compiler(),
-            *compiler_flags(),
-            *flags(text),
-            "-shared",
-            "-fPIC",
-            str(code),
-            "-o",
-            str(library),
-            "-lm",
-        ]
+        command = [*compiler(), *compiler_flags(flags(text)), "-shared", "-fPIC", str(code), "-o", str(library), "-lm"]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         if done.returncode:
             raise BuildError(f"the C compiler failed: {done.stderr.strip()[-2000:]}")
