@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import RegularGridInterpolator
 from scipy.sparse.linalg import spsolve
 
 
@@ -16,8 +17,13 @@ def from_laplace(transform, times, terms=24):
     return np.array([0.4 / time * (weights * transform(contour / time)).real.sum() for time in times])
 
 
-def axisymmetric_inflow(conductivity, bottom, top, height, rim, radius):
-    """For a unit head on the screen: finite volumes in r and z, graded towards the bore and the screen's ends."""
+def axisymmetric_inflow(*well):
+    return axisymmetric_well(*well)[0]
+
+
+def axisymmetric_well(conductivity, bottom, top, height, rim, radius):
+    """The inflow, and the head as a function of r and z, for a unit head on the screen: finite volumes, graded towards
+    the bore and the screen's ends."""
     near_ends = [end + side * np.geomspace(0.003, 2, 25) for end in (bottom, top) for side in (-1, 1)]
     z = np.unique(np.concatenate([np.linspace(0, height, 101), *near_ends]).clip(0, height).round(9))
     r, middles, dz = np.geomspace(radius, rim, 120), (z[1:] + z[:-1]) / 2, np.diff(z)
@@ -29,4 +35,5 @@ def axisymmetric_inflow(conductivity, bottom, top, height, rim, radius):
     to_well, to_rim = np.zeros((2, rings.size, dz.size))
     to_well[0], to_rim[-1] = 2 * radial * ((middles > bottom) & (middles < top)), 2 * radial
     heads = spsolve((matrix + sparse.diags((to_well + to_rim).ravel())).tocsc(), to_well.ravel())
-    return to_well.ravel() @ (1 - heads)
+    between = RegularGridInterpolator((np.log(r[1:] * r[:-1]) / 2, middles), heads.reshape(to_well.shape))
+    return to_well.ravel() @ (1 - heads), lambda r, z: float(between((math.log(r), z)))

@@ -97,7 +97,8 @@ GRIDS = {"cube": LogNormal((1, 1, 1), 1, 0.999), "flat": LogNormal((1, 100, 100)
 class FiveLayers:
     """Three aquifers of 20 m and two aquitards, 10 km square, with ten wells and recharge, over 100 days.
 
-    With an odd multiple of 40 cells a side, the wells and the probes lie at the centres of cells.
+    With an odd multiple of 40 cells a side, the wells and the probes lie at the centres of cells; with an even one,
+    on their corners.
     """
 
     side, thickness, steps, storage, recharge = 1e4, 20.0, 100, 1e-4, 2e-4 / DAY

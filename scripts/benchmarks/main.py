@@ -212,7 +212,7 @@ def five_layers():
         print(f"five layers, {label:12} {seconds:6.1f} s {memory:5.2f} GB  RMS error {error:.2f} mm", flush=True)
 
     run_darcyx(aquifer.case(40))
-    for cells in (40, 120, 200):
+    for cells in (40, 80, 120, 160, 200):
         seconds, memory, summary = run_darcyx(aquifer.case(cells))
         report(f"darcyx {cells}", seconds, memory, [probe["head"] for probe in summary["probes"].values()])
     for cells in (120, 200) if "MODFLOW" in os.environ else ():

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import darcyx
-from references import axisymmetric_inflow
+from references import axisymmetric_inflow, axisymmetric_well
 from support import box, command, make, save, solve, summary_of
 
 RADIUS = 0.1
@@ -121,6 +121,26 @@ def test_partial_penetration_in_uniform_rock_and_between_aquitards(cell, contras
     assert solve(layered(cell, contrast, bottom, top))["inflow"]["w"] == approx(expected, rel=0.04)
 
 
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+@pytest.mark.parametrize(
+    ("contrast", "bottom", "top", "within"),
+    [(1e-3, 20, 30, 0.005), (0.04, 20, 30, 0.015), (1e-3, 17, 33, 0.005), (1e-3, 25, 30, 0.03)],
+    ids=["whole", "leaky", "into the aquitards", "half"],
+)
+def test_the_cone_between_aquitards(cell, contrast, bottom, top, within):
+    """Against finite volumes in r and z. The cells are 111 m wide, and the leaky rock leaks within a fifth of that."""
+    inflow, head = axisymmetric_well(
+        lambda z: np.where(abs(z - 25) < 5, 1e-6, 1e-6 * contrast), bottom, top, 50, 539.4, RADIUS
+    )
+    places = [(2, 28), (20, 28), (60, 28), (130, 28), (20, 36)]
+    probes = [{"at": [500 + 0.8 * r, 500 + 0.6 * r, z]} for r, z in places]
+    summary = solve(layered(cell, contrast, bottom, top), {"well.w.at": [500, 500], "probe": probes})
+    assert summary["inflow"]["w"] == approx(inflow, rel=within / 2)
+    found = [probe["head"] for probe in summary["probes"].values()]
+    assert found[:-1] == approx([head(*place) for place in places[:-1]], rel=within)
+    assert any(warning.startswith("probe.probe5 lies in an aquitard") for warning in summary["warnings"])
+
+
 def test_a_well_through_a_bed_that_is_left_out():
     """Thiem's formula for the two aquifers that remain, 40 m in all."""
     case = layered("hexahedron", 1, 0, 50)
@@ -128,10 +148,13 @@ def test_a_well_through_a_bed_that_is_left_out():
     assert summary["inflow"]["w"] == approx(2e-6 * math.pi * 40 / math.log(539.4 / RADIUS), rel=0.01)
 
 
-def test_the_index_is_the_same_on_three_ranks():
-    case = layered("tetrahedron", 0.1, 12, 28)
+@pytest.mark.parametrize("screen", [(0.1, 12, 28), (1e-3, 20, 30)], ids=["partial", "between aquitards"])
+def test_the_index_is_the_same_on_three_ranks(screen):
+    case = layered("tetrahedron", *screen) | {"probe": [{"name": "p", "at": [520, 490, 24]}]}
     command("run", save(case), ranks=3)
-    assert summary_of("case.out")["inflow"] == approx(solve(case)["inflow"], rel=1e-6)
+    spread, alone = summary_of("case.out"), solve(case)
+    assert spread["inflow"] == approx(alone["inflow"], rel=1e-6)
+    assert spread["probes"]["p"]["head"] == approx(alone["probes"]["p"]["head"], rel=1e-6)
 
 
 def test_a_checkpoint_with_regular_cells_in_anisotropic_rock_resumes(monkeypatch):

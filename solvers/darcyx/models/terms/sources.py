@@ -1,5 +1,6 @@
 """Sources, recharge, leakage and wells, as terms of a porous medium's mass balance."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +22,7 @@ from darcyx.models.base import GivenLevel, Model
 from darcyx.models.protocol import Junction
 from darcyx.models.terms.algebra import as_matrix
 from darcyx.models.terms.wells.bores import Bore, Bores
-from darcyx.models.terms.wells.cones import Cone, Feeder, near_hits
+from darcyx.models.terms.wells.cones import Cone, Feeder, any_near_in_plan, near_hits
 from darcyx.models.terms.wells.local_flow import Elements
 
 
@@ -147,14 +148,15 @@ class Sources:
 
     def cones(self, hits: Hits) -> list[Cone]:
         """Of the wells that some of these probes lie near."""
-        model, domain, found = self._model, self._model.domain, []
-        for feeder in self._feeders:
-            if domain.any(near := near_hits(domain, hits, feeder.bore.cells)):
-                found.append(Cone(model, self._factory, feeder, hits[near]))
-        for well, screen, shares in self._lines:
-            if domain.any(near := near_hits(domain, hits, screen.cells)):
-                feeder = Feeder(self._factory.make(well, screen), partial(self._inflows_of_line, well, shares))
-                found.append(Cone(model, self._factory, feeder, hits[near]))
+        domain, found = self._model.domain, []
+        lines = (
+            Feeder(self._factory.make(well, screen), partial(self._inflows_of_line, well, shares))
+            for well, screen, shares in self._lines
+            if any_near_in_plan(domain, hits, screen.cells)
+        )
+        for feeder in itertools.chain(self._feeders, lines):
+            if domain.any(near := near_hits(domain, hits, feeder.bore.measured.cells)):
+                found.append(Cone(self._model, self._factory, feeder, hits[near]))
         return found
 
     def _inflows_of_line(self, well: Well, shares: np.ndarray) -> np.ndarray:

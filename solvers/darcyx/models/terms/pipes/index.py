@@ -21,6 +21,7 @@ from darcyx.domain.pipes import Course, Passages
 from darcyx.formats.meshes.mesh_data import reference_facets
 from darcyx.models.terms.pipes.images import with_images
 from darcyx.models.terms.wells.index import Rock, widening
+from darcyx.models.terms.wells.layers import TIGHT
 from darcyx.models.terms.wells.line_sources import LineSources, Strips
 from darcyx.models.terms.wells.local_flow import Elements, LocalProblem
 from darcyx.models.terms.wells.mirrors import Mirrors, Side, find_mirrors
@@ -30,7 +31,6 @@ _MARGIN = 1.1  # widths of a cell: the links this near a stretch are sources too
 _REACH = {2: 4.1, 3: 2.1}  # of the patch beyond those, by dimension
 _PATCH_UNKNOWNS = 60_000  # roughly; the cells that touch the pipes' own are always taken
 _FLAT = 0.1  # of the pipes' distance: by how much a boundary may leave its plane
-_TIGHT = 0.05  # of the conductivity round the pipes: rock below it bounds the patch like a closed wall
 _IN_TIGHT_ROCK = 2  # a mark beside the `Side`s
 
 
@@ -131,7 +131,7 @@ class PipeIndex:
 
         cells = domain.cells[remoteness(self._centres, self._names) <= _REACH[d]]
         least = (np.linalg.det(self._tensors[fed]) ** (-1 / d)).min()
-        is_tight = self._conductivities[cells] < _TIGHT * least
+        is_tight = self._conductivities[cells] < TIGHT * least
         patch = Patch.gather(domain, cells, np.where(is_tight[:, None], _IN_TIGHT_ROCK, self._sides[cells]))
         if (tight := patch.marks[:, 0] == _IN_TIGHT_ROCK).any():
             labels = patch.mesh_data().facet_labels.reshape(patch.marks.shape)

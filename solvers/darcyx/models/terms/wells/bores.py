@@ -11,7 +11,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from darcyx.assembly.integrals import at_centres, volumes
-from darcyx.assembly.parallel import total
+from darcyx.assembly.parallel import largest, total
 from darcyx.case.problem import Well
 from darcyx.domain.domain import Domain
 from darcyx.domain.points import Locator
@@ -19,7 +19,7 @@ from darcyx.domain.wells import Screen, place_well
 from darcyx.models.base import Model
 from darcyx.models.protocol import Speed
 from darcyx.models.terms.wells.index import Rock, WellIndex
-from darcyx.models.terms.wells.layers import layer_effect
+from darcyx.models.terms.wells.layers import TIGHT, Strata
 from darcyx.models.terms.wells.local_flow import Elements
 from darcyx.models.terms.wells.mirrors import Side
 
@@ -32,11 +32,20 @@ type Gradient = Callable[[Expr, Speed], Expr]  # that drives a flux
 
 
 @dataclass(frozen=True, eq=False)
+class PlaneFlow:
+    """Between aquitards, the cells see a well as they would this `screen` through the whole of a uniform rock."""
+
+    screen: Screen
+    strata: Strata
+
+
+@dataclass(frozen=True, eq=False)
 class Bore:
     """Radial flow joins its wall, at the radius `inner`, to the mean of each cell, at `inner` × exp(`logarithms`)."""
 
     well: Well
     screen: Screen
+    plane: PlaneFlow | None
     rock: Rock
     cells: np.ndarray
     lengths: np.ndarray  # times the thickness, where that varies
@@ -46,6 +55,11 @@ class Bore:
     layered: np.ndarray  # the part that layers add
     directions: np.ndarray  # across the well, with the mean resistance
     resistivities: np.ndarray  # in those
+
+    @property
+    def measured(self) -> Screen:
+        """The screen that the local problem is solved for."""
+        return self.plane.screen if self.plane else self.screen
 
     @property
     def skins(self) -> np.ndarray:
@@ -82,24 +96,39 @@ class Bores:
     def _logarithms(self, screen: Screen, rock: Rock) -> np.ndarray:
         return rock.logarithms(screen, self.index.resistances(screen, screen.radius, rock))
 
-    def _cell_radius(self, well: Well, rock: Rock, point: np.ndarray) -> float:
-        """Peaceman's, as measured for a vertical well through this point and the whole mesh."""
-        vertical = replace(well, at=tuple(point[:2]), top=None, bottom=None)
-        screen = place_well(self._domain, self._locator, vertical, self._porous)
-        sums = [screen.lengths @ self._logarithms(screen, rock), screen.lengths.sum()]
-        weighted, length = total(self._domain.comm, sums)
-        return screen.radius * math.exp(weighted / length)
+    def are_tight(self, bore: Bore, cells: np.ndarray) -> np.ndarray:
+        """Against the bore's own."""
+        return np.asarray(self._layers[cells, 0] < TIGHT * largest(self._domain.comm, self._layers[bore.cells, 0]))
+
+    def _cell_radius(self, screen: Screen, logarithms: np.ndarray) -> float:
+        """Peaceman's, from the logarithms of a vertical well."""
+        weighted, length = total(self._domain.comm, [screen.lengths @ logarithms, screen.lengths.sum()])
+        return screen.radius * math.exp(max(weighted / length, 0))
+
+    def _measure(self, well: Well, screen: Screen, rock: Rock) -> tuple[np.ndarray, np.ndarray, PlaneFlow | None]:
+        """The logarithms in uniform rock, and what the layers add to those."""
+        domain, cells = self._domain, screen.cells
+        strata = Strata(domain, self._locator, screen, self._layers) if domain.dimension == 3 else None
+        if strata is None or not strata.are_layered:
+            return self._logarithms(screen, rock), np.zeros(cells.size), None
+        vertical = replace(well, at=tuple(strata.middle[:2]), top=None, bottom=None)
+        through = place_well(domain, self._locator, vertical, self._porous)
+        in_plan = domain.mesh.geometry.x[domain.cell_nodes[cells], :2]
+        if not strata.make_flow_plane(largest(domain.comm, np.ptp(in_plan, axis=1).min(axis=1))):
+            layered = strata.beyond_uniform_rock(self._cell_radius(through, self._logarithms(through, rock)))
+            return self._logarithms(screen, rock), layered, None
+        on_axis = screen.start + np.outer(screen.extents.mean(axis=1), screen.axis)
+        falls, _ = self.index.at_points(through, screen.radius, rock, cells, on_axis)
+        logarithms = rock.logarithms(through, falls)
+        return logarithms, strata.beyond_plane_flow(self._cell_radius(screen, logarithms)), PlaneFlow(through, strata)
 
     def make(self, well: Well, screen: Screen) -> Bore:
         domain, cells = self._domain, screen.cells
         screen = replace(screen, radius=well.effective_radius or screen.radius)
         tensors = at_centres(domain, self.resistivity, cells)
         rock = Rock.around(domain, screen, tensors)
-        layered = np.zeros(cells.size)
-        if domain.dimension == 3:
-            cell_radius = functools.partial(self._cell_radius, well, rock)
-            layered = layer_effect(domain, self._locator, screen, screen.radius, self._layers, cell_radius)
-        logarithms = np.maximum(self._logarithms(screen, rock) + layered, LEAST_LOGARITHM)
+        in_uniform_rock, layered, plane = self._measure(well, screen, rock)
+        logarithms = np.maximum(in_uniform_rock + layered, LEAST_LOGARITHM)
         inner = np.full(cells.size, rock.bore_radius(screen, screen.radius))
         widths = np.linalg.norm(np.ptp(domain.mesh.geometry.x[domain.cell_nodes[cells]] @ rock.stretch, axis=1), axis=1)
         radial = np.clip(np.log(widths / inner), LEAST_LOGARITHM, logarithms)
@@ -108,6 +137,7 @@ class Bores:
         return Bore(
             well,
             screen,
+            plane,
             rock,
             cells,
             lengths,

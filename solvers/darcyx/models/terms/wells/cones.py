@@ -19,6 +19,10 @@ from darcyx.domain.points import Hits
 from darcyx.models.base import Model
 from darcyx.models.terms.algebra import norm
 from darcyx.models.terms.wells.bores import Bore, Bores, Gradient, RadialFlow, mean_direction
+from darcyx.models.terms.wells.layers import Strata
+
+_STEP = 0.01  # in the logarithm of the radius, for the cone's slope
+_FELT = 0.1  # in the logarithm of the radius: a part of the cone that would be missed
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,14 @@ def near_hits(domain: Domain, hits: Hits, cells: np.ndarray) -> np.ndarray:
     return np.isin(hits.numbers, np.concatenate(domain.comm.allgather(hits.numbers[touching])))
 
 
+def any_near_in_plan(domain: Domain, hits: Hits, cells: np.ndarray) -> bool:
+    """Whether a hit's cell reaches the box round these, at any height."""
+    of_well, of_hits = (domain.mesh.geometry.x[domain.cell_nodes[some], :2] for some in (cells, hits.cells))
+    corners = np.concatenate(domain.comm.allgather(of_well.reshape(-1, 2)))
+    reaches = (of_hits.max(axis=1) >= corners.min(axis=0)) & (of_hits.min(axis=1) <= corners.max(axis=0))
+    return domain.any(reaches.all(axis=1))
+
+
 class Cone:
     """Of one well, at the hits near it."""
 
@@ -47,7 +59,7 @@ class Cone:
         bore, screen = feeder.bore, feeder.bore.screen
         points = np.pad((hits.points - domain.origin)[:, domain.frame.axes], ((0, 0), (0, 3 - domain.dimension)))
         # Logarithms of radii: from the point to where its cell's mean is the cone's value, and what the elements show.
-        falls = index.at_points(screen, screen.radius, bore.rock, hits.cells, points[hits.numbers])
+        falls = index.at_points(bore.measured, screen.radius, bore.rock, hits.cells, points[hits.numbers])
         self._gaps, self._shown = bore.rock.logarithms(screen, falls)
         arms = points[:, : domain.dimension] - screen.start
         along = arms @ screen.axis
@@ -62,16 +74,35 @@ class Cone:
         facing = (beyond <= nearest[:, None] + 1e-9) | (domain.dimension == 2)
         lengths = np.maximum(total(domain.comm, facing @ bore.lengths), 1e-300)
         self._weights = facing * bore.resistivities / lengths[:, None]
-        logarithms, layered = (
-            total(domain.comm, facing @ (bore.lengths * x)) / lengths for x in (bore.logarithms, bore.layered)
-        )
-        self._gaps += layered[hits.numbers] * np.clip(
-            self._gaps / (logarithms - layered).clip(1e-3)[hits.numbers], 0, 1
-        )
+        if bore.plane:
+            self._follow(bore.plane.strata)
+            self._leave_out(model, bores.are_tight(bore, hits.cells) & (nearest[hits.numbers] > 0))
+        else:
+            logarithms, layered = (
+                (total(domain.comm, facing @ (bore.lengths * x)) / lengths)[hits.numbers]
+                for x in (bore.logarithms, bore.layered)
+            )
+            self._gaps += layered * np.clip(self._gaps / (logarithms - layered).clip(1e-3), 0, 1)
         self._directions, self._resistivities = mean_direction(
             screen.across, at_centres(domain, resistivity, hits.cells)
         )
         self._fall = None if gradient is None else self._fall_under(gradient)
+
+    def _follow(self, strata: Strata) -> None:
+        """Put the layers' own cone, between the same radii, in the place of the logarithm."""
+        heights, of_cells = self.hits.points[self.hits.numbers, 2], self._radii * np.exp(self._gaps)
+        self._gaps = strata.falls(heights, self._radii, of_cells)
+        self._shown *= strata.falls(heights, of_cells * math.exp(-_STEP), of_cells * math.exp(_STEP)) / (2 * _STEP)
+
+    def _leave_out(self, model: Model, in_aquitard: np.ndarray) -> None:
+        """How far the cone reaches into an aquitard depends on the time, and on what lies beyond."""
+        is_missed = in_aquitard & (np.abs(self._gaps - self._shown) > _FELT)
+        for number in np.unique(np.concatenate(self._domain.comm.allgather(self.hits.numbers[is_missed]))):
+            model.cautions.append(
+                f"{model.problem.probes[number].key} lies in an aquitard beside {self._feeder.bore.well.key}, whose"
+                " cone its cell is too wide to show; refine the mesh there, or take mesh.radius"
+            )
+        self._gaps[in_aquitard] = self._shown[in_aquitard] = 0
 
     def _fall_under(self, gradient: Gradient) -> PointKernel:
         mesh = self._domain.mesh

@@ -96,6 +96,7 @@ class WellIndex:
     def __init__(self, domain: Domain, elements: Elements, sides: np.ndarray, porous: np.ndarray) -> None:
         self._domain, self._elements, self._sides, self._porous = domain, elements, sides, porous
         self._last: tuple[Screen | None, list[_Solved]] = (None, [])
+        self._last_widths = (b"", np.empty(0))  # with the rock and the direction that they are for
 
     def resistances(self, screen: Screen, radius: float, rock: Rock) -> np.ndarray:
         """For each of the screen's cells on this rank, the fall of potential in `rock` for a unit inflow per length."""
@@ -164,10 +165,13 @@ class WellIndex:
         """Of each owned cell, across the well: its longest edge or diagonal."""
         domain = self._domain
         axis = (screen.axis if domain.dimension == 3 else np.eye(3)[2]) @ rock.stretch
+        if (key := (np.append(rock.stretch, axis).round(9) + 0.0).tobytes()) == self._last_widths[0]:
+            return self._last_widths[1]
         across = np.cross(domain.mesh.geometry.x @ rock.stretch, axis / np.linalg.norm(axis))
         widths = np.zeros(domain.cells.size)
         for first, second in itertools.combinations(domain.cell_nodes[domain.cells].T, 2):
             np.maximum(widths, np.linalg.norm(across[first] - across[second], axis=1), out=widths)
+        self._last_widths = (key, widths)
         return widths
 
     def _patch(self, ends: np.ndarray, rock: Rock, widths: np.ndarray, ids: np.ndarray) -> Patch:
