@@ -19,7 +19,7 @@ from support import COLUMN, box, make
 def domain(request, monkeypatch):
     """15 cells, which fill no width of vector."""
     flags = [flag for flag in cache.compiler_flags() if not flag.startswith(request.param)]
-    monkeypatch.setattr(cache, "compiler_flags", lambda: flags)
+    monkeypatch.setattr(cache, "compiler_flags", lambda further=(): [*flags, *further])
     problem = make(COLUMN, {"mesh": box((1, 1), (5, 3), cell="quadrilateral"), "probe": None})._problem
     return build_domain(problem, MPI.COMM_SELF, simplices=False, straight=False, ghosts=False)
 
