@@ -179,3 +179,14 @@ def test_spe10_layer_85(public, linear):
         "boundary": {"ymin": {"pressure": "101 bar"}, "ymax": {"pressure": "100 bar"}},
     }
     assert darcyx.run(make(case, {"solver.linear": linear})).summary["inflow"]["ymin"] == exactly(3.35020e-6, 1e-4)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_formula_that_jumps_on_the_facets_of_tetrahedra(degree):
+    """Along layers, their transmissivities add up. No quadrature point may lie where the formula has either value."""
+    case = COLUMN | {
+        "mesh": box((10, 2, 3), (2, 1, 3), cell="tetrahedron"),
+        "material": {"conductivity": "where(z > 1 and z < 2, 1e-4, 1e-7)"},
+        "discretization": {"degree": degree},
+    }
+    assert solve(case, {"probe": None})["inflow"]["xmin"] == exactly(2 * (1e-4 + 2e-7) / 10, 1e-6)

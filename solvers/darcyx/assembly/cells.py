@@ -71,8 +71,13 @@ class Cells:
     def facet_numbers(self, facets: np.ndarray) -> np.ndarray:
         return np.asarray(self.cell_facets[facets[:, 0], facets[:, 1]])
 
+    def quadrature_rule(self, degree: int) -> str:
+        """Basix's default for tetrahedra has negative weights, or points on the facets, where a formula may jump."""
+        return "Xiao-Gimbutas" if self.cell_name == "tetrahedron" and degree > 2 else "default"
+
     def quadrature(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        points, weights = basix.make_quadrature(self.cell_type, degree)
+        rule = basix.quadrature.string_to_type(self.quadrature_rule(degree))
+        points, weights = basix.make_quadrature(self.cell_type, degree, rule)
         return points, weights
 
     @property
@@ -81,7 +86,9 @@ class Cells:
         return np.asarray(basix.geometry(self.cell_type).mean(axis=0, keepdims=True))
 
     def _measure(self, kind: str, degree: int, entities: np.ndarray | None) -> ufl.Measure:
-        metadata = {"quadrature_degree": degree + 2 * self.curved}
+        degree += 2 * self.curved
+        rule = self.quadrature_rule(degree) if kind == "dx" else "default"
+        metadata = {"quadrature_degree": degree, "quadrature_rule": rule}
         return ufl.Measure(kind, self.mesh, subdomain_data=entities, metadata=metadata)
 
     def dx(self, degree: int, cells: np.ndarray | None = None) -> ufl.Measure:

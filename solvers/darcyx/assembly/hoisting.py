@@ -25,7 +25,7 @@ _LINEAR = (classes.Sum, classes.Indexed, classes.IndexSum, classes.ComponentTens
 
 def point_function(domain: Cells, degree: int, size: int) -> tuple[fem.Function, np.ndarray]:
     """A vector with a value at each quadrature point, and its array by cell, point and component."""
-    element = basix.ufl.quadrature_element(domain.cell_type, value_shape=(size,), degree=degree)
+    element = basix.ufl.quadrature_element(domain.cell_type, (size,), domain.quadrature_rule(degree), degree)
     function = fem.Function(domain.cellwise_space(element))
     return function, function.x.array.reshape(-1, len(domain.quadrature(degree)[1]), size)[: domain.cells.size]
 
