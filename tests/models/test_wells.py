@@ -141,6 +141,13 @@ def test_the_cone_between_aquitards(cell, contrast, bottom, top, within):
     assert any(warning.startswith("probe.probe5 lies in an aquitard") for warning in summary["warnings"])
 
 
+def test_a_probe_in_a_cone_that_milder_layers_bend_is_warned_of():
+    summary = solve(layered("hexahedron", 0.1, 20, 30), {"probe": [{"at": [520, 510, 26]}, {"at": [900, 500, 26]}]})
+    assert [warning.split(",")[0] for warning in summary["warnings"]] == [
+        "probe.probe1 lies in layers that bend the cone of well.w"
+    ]
+
+
 def test_a_well_through_a_bed_that_is_left_out():
     """Thiem's formula for the two aquifers that remain, 40 m in all."""
     case = layered("hexahedron", 1, 0, 50)

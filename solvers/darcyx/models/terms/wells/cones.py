@@ -22,6 +22,7 @@ from darcyx.models.terms.wells.bores import Bore, Bores, Gradient, RadialFlow, m
 from darcyx.models.terms.wells.layers import Strata
 
 _STEP = 0.01  # in the logarithm of the radius, for the cone's slope
+_BENT = 0.3  # what layers add to a bore's logarithm: beyond it, the cone of uniform rock is a poor guide
 _FELT = 0.1  # in the logarithm of the radius: a part of the cone that would be missed
 
 
@@ -83,6 +84,7 @@ class Cone:
                 for x in (bore.logarithms, bore.layered)
             )
             self._gaps += layered * np.clip(self._gaps / (logarithms - layered).clip(1e-3), 0, 1)
+            self._warn(model, (np.abs(layered) > _BENT) & (self._radii > wall), "in layers that bend the cone of")
         self._directions, self._resistivities = mean_direction(
             screen.across, at_centres(domain, resistivity, hits.cells)
         )
@@ -96,13 +98,15 @@ class Cone:
 
     def _leave_out(self, model: Model, in_aquitard: np.ndarray) -> None:
         """How far the cone reaches into an aquitard depends on the time, and on what lies beyond."""
-        is_missed = in_aquitard & (np.abs(self._gaps - self._shown) > _FELT)
+        self._warn(model, in_aquitard & (np.abs(self._gaps - self._shown) > _FELT), "in an aquitard beside")
+        self._gaps[in_aquitard] = self._shown[in_aquitard] = 0
+
+    def _warn(self, model: Model, is_missed: np.ndarray, where: str) -> None:
         for number in np.unique(np.concatenate(self._domain.comm.allgather(self.hits.numbers[is_missed]))):
             model.cautions.append(
-                f"{model.problem.probes[number].key} lies in an aquitard beside {self._feeder.bore.well.key}, whose"
-                " cone its cell is too wide to show; refine the mesh there, or take mesh.radius"
+                f"{model.problem.probes[number].key} lies {where} {self._feeder.bore.well.key}, and its cell is too"
+                " wide to show the cone there; refine the mesh, or take mesh.radius"
             )
-        self._gaps[in_aquitard] = self._shown[in_aquitard] = 0
 
     def _fall_under(self, gradient: Gradient) -> PointKernel:
         mesh = self._domain.mesh

@@ -15,7 +15,7 @@ from darcyx.domain.points import Locator
 from darcyx.domain.wells import Screen
 
 TIGHT = 0.05  # of a conductivity: rock below it bounds the flow nearby like a closed wall
-_UPRIGHT = 0.01  # the sine of a screen's tilt
+_UPRIGHT = 0.1  # of its radius: by how much a screen's ends may differ in plan, and still lie in the same cells
 _WHOLE = 1.02  # times a screen's length: an aquifer that is no thicker has no flow from above or below
 _THIN = 0.3  # of a cell's width: in such an aquifer, that flow has ended before the cell's own radius
 _POINTS = 48  # along the screen
@@ -83,7 +83,7 @@ class Strata:
 
     def make_flow_plane(self, width: float) -> bool:
         """Whether cells this wide see a vertical screen's flow as level, since aquitards or the mesh confine it."""
-        if self._tilt > _UPRIGHT:
+        if self._tilt * _POINTS * self._spacing > _UPRIGHT * self._screen.radius:
             return False
         is_open = (self._layers > TIGHT * self._layers[self._sources].max(axis=0)).any(axis=1)
         is_open[self._sources.min() : self._sources.max() + 1] = True
