@@ -149,6 +149,7 @@ class Sources:
     def cones(self, hits: Hits) -> list[Cone]:
         """Of the wells that some of these probes lie near."""
         domain, found = self._model.domain, []
+        # Each is measured only when its turn comes, since the index keeps just its last local problem.
         lines = (
             Feeder(self._factory.make(well, screen), partial(self._inflows_of_line, well, shares))
             for well, screen, shares in self._lines

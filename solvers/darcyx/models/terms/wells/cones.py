@@ -21,7 +21,6 @@ from darcyx.models.terms.algebra import norm
 from darcyx.models.terms.wells.bores import Bore, Bores, Gradient, RadialFlow, mean_direction
 from darcyx.models.terms.wells.layers import Strata
 
-_STEP = 0.01  # in the logarithm of the radius, for the cone's slope
 _BENT = 0.3  # what layers add to a bore's logarithm: beyond it, the cone of uniform rock is a poor guide
 _FELT = 0.1  # in the logarithm of the radius: a part of the cone that would be missed
 
@@ -93,8 +92,8 @@ class Cone:
     def _follow(self, strata: Strata) -> None:
         """Put the layers' own cone, between the same radii, in the place of the logarithm."""
         heights, of_cells = self.hits.points[self.hits.numbers, 2], self._radii * np.exp(self._gaps)
-        self._gaps = strata.falls(heights, self._radii, of_cells)
-        self._shown *= strata.falls(heights, of_cells * math.exp(-_STEP), of_cells * math.exp(_STEP)) / (2 * _STEP)
+        self._gaps, slopes = strata.cone(heights, self._radii, of_cells)
+        self._shown *= slopes
 
     def _leave_out(self, model: Model, in_aquitard: np.ndarray) -> None:
         """How far the cone reaches into an aquitard depends on the time, and on what lies beyond."""

@@ -96,7 +96,7 @@ class WellIndex:
     def __init__(self, domain: Domain, elements: Elements, sides: np.ndarray, porous: np.ndarray) -> None:
         self._domain, self._elements, self._sides, self._porous = domain, elements, sides, porous
         self._last: tuple[Screen | None, list[_Solved]] = (None, [])
-        self._last_widths = (b"", np.empty(0))  # with the rock and the direction that they are for
+        self._last_widths = (np.empty(0), np.empty(0))  # with the rock and the direction that they are for
 
     def resistances(self, screen: Screen, radius: float, rock: Rock) -> np.ndarray:
         """For each of the screen's cells on this rank, the fall of potential in `rock` for a unit inflow per length."""
@@ -165,7 +165,8 @@ class WellIndex:
         """Of each owned cell, across the well: its longest edge or diagonal."""
         domain = self._domain
         axis = (screen.axis if domain.dimension == 3 else np.eye(3)[2]) @ rock.stretch
-        if (key := (np.append(rock.stretch, axis).round(9) + 0.0).tobytes()) == self._last_widths[0]:
+        key = np.append(rock.stretch, axis).round(9)
+        if np.array_equal(key, self._last_widths[0]):
             return self._last_widths[1]
         across = np.cross(domain.mesh.geometry.x @ rock.stretch, axis / np.linalg.norm(axis))
         widths = np.zeros(domain.cells.size)

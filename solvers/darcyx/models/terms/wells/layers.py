@@ -18,6 +18,7 @@ TIGHT = 0.05  # of a conductivity: rock below it bounds the flow nearby like a c
 _UPRIGHT = 0.1  # of its radius: by how much a screen's ends may differ in plan, and still lie in the same cells
 _WHOLE = 1.02  # times a screen's length: an aquifer that is no thicker has no flow from above or below
 _THIN = 0.3  # of a cell's width: in such an aquifer, that flow has ended before the cell's own radius
+_STEP = 0.01  # in the logarithm of the radius, for the cone's slope
 _POINTS = 48  # along the screen
 _GROWTH = 1.03  # of the slices beyond its ends; they must find an aquifer's roof
 
@@ -120,11 +121,13 @@ class Strata:
         along = extents[:, :1] + np.diff(extents) * (np.arange(_POINTS) + 0.5) / _POINTS
         return np.asarray(np.interp(along, self._along, at_points).mean(axis=1))
 
-    def falls(self, heights: np.ndarray, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
-        """At each height beside a vertical screen, from one radius to another."""
+    def cone(self, heights: np.ndarray, inner: np.ndarray, outer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At each height beside a vertical screen: the fall from `inner` to `outer`, and its slope in ln r there."""
         modes = _Modes.of(self._edges, self._layers, outer.max(initial=1.0))
         strengths = self._spacing * self._layers[self._sources, 0] @ modes.shapes[self._sources]
-        return np.asarray((modes.shapes[self._slices_at(heights)] * modes.between(inner, outer)) @ strengths)
+        shapes = modes.shapes[self._slices_at(heights)]
+        slopes = modes.between(outer * math.exp(-_STEP), outer * math.exp(_STEP)) / (2 * _STEP)
+        return (shapes * modes.between(inner, outer)) @ strengths, (shapes * slopes) @ strengths
 
 
 def _slices(heights: np.ndarray, finest: float, bottom: float, top: float) -> np.ndarray:
