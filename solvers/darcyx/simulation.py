@@ -27,7 +27,7 @@ from darcyx.formats.errors import CaseError, blame
 from darcyx.models.base import Forms, Model
 from darcyx.models.catalogue import model_class
 from darcyx.numerics.choice import system_for
-from darcyx.numerics.errors import SolverError
+from darcyx.numerics.errors import SolverError, StalledRun
 from darcyx.numerics.newton import Newton
 from darcyx.numerics.time_loop import TimeLoop
 from darcyx.report.automatic import draw_report
@@ -38,6 +38,7 @@ from darcyx.results.landmarks import Landmarks
 from darcyx.results.moments import Fields, Moment
 from darcyx.results.places import find_landmarks
 from darcyx.results.record import Record
+from darcyx.results.trouble import describe_trouble
 from darcyx.results.vtu import Piece
 
 if TYPE_CHECKING:
@@ -209,7 +210,12 @@ class Simulation:
     def _step(self) -> None:
         loop, cadence = self._loop, self._cadence
         before, began = loop.time, time.monotonic()
-        self._record.add(loop.advance() if cadence else loop.solve_steady())
+        try:
+            self._record.add(loop.advance() if cadence else loop.solve_steady())
+        except StalledRun as stall:
+            place = describe_trouble(self._model, loop.newton.system, loop.state, stall.other_state)
+            verdict, *details = str(stall).split("\n")
+            raise SolverError("\n".join([f"{verdict}. {place}", *details])) from None
         self._solve_seconds += time.monotonic() - began
         if self._archive:
             self._archive.write_rows()

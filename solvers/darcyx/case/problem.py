@@ -211,6 +211,10 @@ class Timing:
         """Times closer than this are the same."""
         return 1e-12 * (self.end - self.start) + 2e-14 * max(abs(self.start), abs(self.end))
 
+    def last_jump(self, time: float) -> float:
+        """Return the latest time up to this one at which the data jump, or else the start."""
+        return float(self.jumps[self.jumps <= time + self.slack].max(initial=self.start))
+
     def jumps_at(self, time: float) -> bool:
         index = np.searchsorted(self.jumps, time - self.slack)
         return bool(index < self.jumps.size and self.jumps[index] <= time + self.slack)

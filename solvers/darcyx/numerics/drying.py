@@ -217,7 +217,10 @@ class DryingSystem(HybridSystem):
         """The flows that the last digits of the heads drive, or a negligible depth: in all links, and in outer ones."""
         model, facets = self.model, self._facets
         depths = np.maximum(model.aquifer.depths(model.states[:, 0]), model.far_ends.depths[:, :facets].max(axis=1))
-        heads = np.abs(model.traces.vector.array[model.traces.entries]).max(axis=1) + depths
+        states = model.states[:, 0]
+        # Above the roof, the last digit of a state stands for a far larger change of head.
+        heads = np.maximum(depths, states * model.aquifer.depth_slopes(states))
+        heads += np.abs(model.traces.vector.array[model.traces.entries]).max(axis=1)
         flows = conductances * (EPSILON * depths * heads)[:, None]
         outer = flows.sum() - np.sum(flows[:, :facets], where=model.signs != 0)
         sums = [flows.sum(), abs(outer), conductances[:, :facets].sum() * (_NEGLIGIBLE * model.aquifer.film) ** 2]

@@ -19,9 +19,7 @@ def planned(timing: Timing, time: float) -> float:
     """The next time of the uniform or growing sequence, or a landing before it. A resumed run finds the same."""
     if not timing.planned:
         return next_landing(timing, time)
-    origin, growth = timing.start, timing.growth
-    if timing.regrow:
-        origin = float(timing.jumps[timing.jumps <= time + timing.slack].max(initial=origin))
+    origin, growth = timing.last_jump(time) if timing.regrow else timing.start, timing.growth
     elapsed = (time - origin) / timing.step
     count = elapsed if growth == 1 else math.log1p(elapsed * (growth - 1)) / math.log(growth)
     count = math.floor(count + max(_SNAP, 4 * math.ulp(time) / timing.step)) + 1

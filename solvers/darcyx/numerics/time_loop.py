@@ -8,13 +8,15 @@ import numpy as np
 
 from darcyx.case.problem import LARGEST_BDF2_RATIO
 from darcyx.numerics import schedule
-from darcyx.numerics.errors import SolverError
+from darcyx.numerics.collapse import CollapseWatch
+from darcyx.numerics.errors import SolverError, StalledRun
 from darcyx.numerics.history import History
 from darcyx.numerics.newton import Newton
 from darcyx.numerics.step_control import UNRESOLVED, Attempt, ErrorControl
 
 MAX_CUTS = 12  # halvings of a step that fails
 _SAME_STEP = 1e-12  # steps that differ by less, or by the round-off of the time, are one size and share a matrix
+_USUAL_ADAPTIVE_STEP = 0.01  # of the time since the data last jumped
 _ADVICE = (
     "Check the case with `darcyx check`. Then try a larger solver.max_iterations or solver.regularization, or"
     ' solver.linear = "direct"; for a steady case, a transient run towards it.'
@@ -52,6 +54,7 @@ class TimeLoop:
             self.initial = np.zeros(self.initial.size)  # which takes no memory
         self.history, self.clock = History([self._model.values.start], [self.initial]), Clock()
         self._timing = self._model.problem.timing
+        self._watch = CollapseWatch()
         self._order = 0  # of the extrapolation that gives the first guess
 
     @property
@@ -98,7 +101,7 @@ class TimeLoop:
         """After a cut, the steps double again until they meet the plan."""
         assert self._timing is not None
         goal, rejected = schedule.planned(self._timing, self.time), self.clock.rejected
-        attempt = self._converged(self.clock.size or math.inf, goal, self._step_to)
+        attempt = self._converged(self.clock.size or math.inf, goal, goal - self.time, self._step_to)
         size = attempt.end - self.time
         self.clock.size = size if self.clock.rejected > rejected else None if attempt.end == goal else 2 * size
         return attempt
@@ -111,29 +114,40 @@ class TimeLoop:
             control.foresee()
         goal = schedule.next_landing(timing, self.time)
         size = control.following_the_data(clock.size or timing.step, goal)
+        last_jump = timing.last_jump(self.time)
+        usual = min(max(timing.step, _USUAL_ADAPTIVE_STEP * (self.time - last_jump)), goal - self.time)
         while True:
-            attempt = self._converged(size, goal, control.checked_attempt)
+            attempt = self._converged(size, goal, usual, control.checked_attempt)
             accepted, size = control.judge(attempt)
             if accepted:
+                if cause := self._watch.after_adaptive_step(attempt.end, last_jump):
+                    raise StalledRun(f"the time steps collapse at t = {self.time:.9g} s: {cause}", attempt.state)
                 clock.size, clock.peak = size, control.peak
                 return attempt
             clock.rejected += 1
 
-    def _converged(self, size: float, goal: float, step_to: Callable[[float, bool], Attempt]) -> Attempt:
-        """A step of about this size towards the goal, halved for as long as its solve fails."""
+    def _converged(
+        self, size: float, goal: float, intended: float, step_to: Callable[[float, bool], Attempt]
+    ) -> Attempt:
+        """Take a step of about this size towards the goal, halving it for as long as its solve fails.
+
+        `intended` is the size that the step would have if no solve had ever failed.
+        """
         time, cuts = self.time, 0
         while True:
             end = schedule.towards(time, size, goal)
             try:
                 return step_to(end, cuts > 0)
             except SolverError as error:
-                cuts, size = cuts + 1, (end - time) / 2
+                cuts, size, verdict = cuts + 1, (end - time) / 2, None
                 if cuts > (1 if self._model.linear else MAX_CUTS) or time + size == time:
+                    verdict = f"the step from t = {time:.9g} s failed, even when cut to {end - time:.3g} s"
+                elif cause := self._watch.after_failure(time, end - time, intended):
+                    verdict = f"the time steps collapse at t = {time:.9g} s: {cause}"
+                if verdict:
+                    last_iterate = self.newton.system.read()
                     self.newton.system.write(self.state)
-                    raise SolverError(
-                        f"the step from t = {time:.9g} s failed, even when cut to {end - time:.3g} s:"
-                        f" {error}\n{_ADVICE}"
-                    ) from None
+                    raise StalledRun(f"{verdict}: {error}\n{_ADVICE}", last_iterate) from None
             self.clock.rejected += 1
 
     def _step_to(self, end: float, surprise: bool) -> Attempt:

@@ -1,0 +1,38 @@
+"""Recognising time steps that have become too short for a run ever to reach its end."""
+
+from collections import deque
+
+_SHORTEST_CUT = 2.0**-14  # of the intended step
+_TROUBLED_STEPS, _LEAST_TROUBLED_ADVANCE = 12, 0.02  # so many steps that had to be cut must cover this share of it
+_ADAPTIVE_STEPS, _LEAST_ADAPTIVE_ADVANCE = 400, 1e-5  # and so many adaptive ones this share of the time since a jump
+_RECOVERING = 1.5  # the later half of those steps over the earlier half, from which on they count as growing
+
+
+class CollapseWatch:
+    """Follows the steps of one run. Its methods return why the run should stop, or None while it may go on."""
+
+    def __init__(self) -> None:
+        self._troubled: deque[float] = deque(maxlen=_TROUBLED_STEPS)  # the times at which such steps began
+        self._ends: deque[float] = deque(maxlen=_ADAPTIVE_STEPS + 1)
+
+    def after_failure(self, time: float, size: float, intended: float) -> str | None:
+        """Record that a step of this size from `time` did not converge, where one of size `intended` was wanted."""
+        if time not in self._troubled:
+            self._troubled.append(time)
+        if size < _SHORTEST_CUT * intended:
+            return f"they have shrunk from {intended:.3g} to {size:.3g} s, and still fail"
+        advance = time - self._troubled[0]
+        if len(self._troubled) == _TROUBLED_STEPS and advance < _LEAST_TROUBLED_ADVANCE * intended:
+            return f"{_TROUBLED_STEPS} had to be cut within {advance:.3g} s, and one should take {intended:.3g} s"
+        return None
+
+    def after_adaptive_step(self, end: float, last_jump: float) -> str | None:
+        """Record an accepted step that error control chose. `last_jump` is when the data last jumped, or the start."""
+        self._ends.append(end)
+        if len(self._ends) <= _ADAPTIVE_STEPS or self._ends[0] < last_jump:
+            return None
+        first, middle = self._ends[0], self._ends[_ADAPTIVE_STEPS // 2]
+        is_growing = end - middle > _RECOVERING * (middle - first)
+        if is_growing or end - first >= _LEAST_ADAPTIVE_ADVANCE * (end - last_jump):
+            return None
+        return f"to meet time.tolerance, the last {_ADAPTIVE_STEPS} of them covered only {end - first:.3g} s"
