@@ -4,7 +4,7 @@ import ast
 import functools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -207,6 +207,15 @@ def parse(text: str, parameters: Mapping[str, Node]) -> Node:
     if tree.op == "number" and not math.isfinite(tree.number):
         raise CaseError(f"the formula '{text[:80]}' has no finite value")
     return tree
+
+
+def terms_in_space(node: Node) -> Iterator[Node]:
+    """Yield the largest parts of a formula that depend on the position and not on the time."""
+    if "t" in node.variables:
+        for argument in node.args:
+            yield from terms_in_space(argument)
+    elif node.variables:
+        yield node
 
 
 def scaled(node: Node, factor: float, zero: float) -> Node:

@@ -1,15 +1,20 @@
 """All pipes of a case as one graph of nodes and straight links."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from darcyx.case import formulas
+from darcyx.case.intervals import breakpoints
+from darcyx.formats.boxes import bounding_boxes, closest_on_segments, overlapping
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.mesh_data import components
 
 _SAME = 1e-7  # of the network's extent: stations this close are one
+_FRICTION_POWER = -5  # of the diameter, in the loss of a turbulent flow
+_MOST_CHANGE = 0.2  # of a property along one link, as a fraction
 _NEAR_MISS = 3  # diameters: a loose end this close to another line may have been meant to meet it
 
 
@@ -47,15 +52,30 @@ class Network:
     def key_at(self, node: int) -> str:
         return self.pipes[self.owners[(self.links == node).any(axis=1).argmax(), 0]].key
 
+    @cached_property
+    def _links_of_pipes(self) -> list[np.ndarray]:
+        order = np.argsort(self.owners[:, 0], kind="stable")
+        return np.split(order, np.searchsorted(self.owners[order, 0], np.arange(1, len(self.pipes))))
+
+    @cached_property
+    def _formulas(self) -> dict[tuple[str, formulas.Node], np.ndarray]:
+        """The links that each formula applies to, by the property's name and the formula."""
+        found: dict[tuple[str, formulas.Node], list[np.ndarray]] = {}
+        for pipe, links in zip(self.pipes, self._links_of_pipes, strict=True):
+            for name, given in pipe.properties.items():
+                if isinstance(given, formulas.Node):
+                    found.setdefault((name, given), []).append(links)
+        return {key: np.concatenate(links) for key, links in found.items()}
+
     def values(self, name: str) -> np.ndarray:
-        """Of a property, in each link."""
-        found, middles = np.empty(len(self.links)), self.points[self.links].mean(axis=1)
-        for number, pipe in enumerate(self.pipes):
-            own, given = self.owners[:, 0] == number, pipe.properties[name]
-            if isinstance(given, np.ndarray):
-                found[own] = given[self.owners[own, 1]]
-            else:
-                found[own] = formulas.evaluate(given, dict(zip("xyz", middles[own].T, strict=True)))
+        """Return a property of each link. A formula is averaged along it, a diameter so as to keep the friction."""
+        found, power = np.empty(len(self.links)), _FRICTION_POWER if name == "diameter" else 1
+        for pipe, links in zip(self.pipes, self._links_of_pipes, strict=True):
+            if isinstance(given := pipe.properties[name], np.ndarray):
+                found[links] = given[self.owners[links, 1]]
+        for (own, formula), links in self._formulas.items():
+            if own == name:
+                found[links] = _mean_along(formula, self.points[self.links[links]], power)
         return found
 
     def check(self) -> None:
@@ -77,7 +97,10 @@ class Network:
         return components(len(self.points), self.links)[1]
 
     def merged(self, pairs: np.ndarray | None = None) -> Self:
-        """With one node for each of these pairs, by default for stations in one place; and one link between two."""
+        """Return the network with one node for each of these pairs, by default for stations in one place.
+
+        Links between the same two nodes stay as parallel conduits, unless they agree in all their properties.
+        """
         from scipy.spatial import KDTree
 
         if pairs is None:
@@ -85,56 +108,101 @@ class Network:
             pairs = KDTree(self.points).query_pairs(reach, output_type="ndarray")
         labels = components(len(self.points), pairs)[1]
         links = labels[self.links]
-        kept = np.sort(np.unique(np.sort(links, axis=1), axis=0, return_index=True)[1])
+        kept = np.sort(
+            np.unique(np.column_stack([np.sort(links, axis=1), self._kinds()]), axis=0, return_index=True)[1]
+        )
         kept = kept[links[kept, 0] != links[kept, 1]]
         used, links = np.unique(links[kept], return_inverse=True)
-        points = self.points[np.unique(labels, return_index=True)[1][used]]
-        return replace(self, points=points, links=links.reshape(-1, 2), owners=self.owners[kept])
+        points = self.points[np.unique(labels, return_index=True)[1]]
+        shifts = np.zeros_like(points)  # to the middle of each group, which does not depend on their order
+        np.add.at(shifts, labels, (self.points - points[labels]) / np.bincount(labels)[labels, None])
+        return replace(self, points=(points + shifts)[used], links=links.reshape(-1, 2), owners=self.owners[kept])
+
+    def _kinds(self) -> np.ndarray:
+        """Return a row of numbers for each link that is the same for two links in one place only if they are alike."""
+        names = list(self.pipes[0].properties)
+        kinds = np.nan_to_num(np.column_stack([self.values(name) for name in names]), posinf=-1).astype(np.float32)
+        for number, ((name, formula), links) in enumerate(self._formulas.items()):
+            if formula.variables:
+                kinds[links, names.index(name)] = -2 - number
+        return kinds
+
+    @property
+    def parallel_count(self) -> int:
+        """How many links join the same two nodes as an earlier link."""
+        return len(self.links) - len(np.unique(np.sort(self.links, axis=1), axis=0))
 
     def cut(self, counts: np.ndarray) -> Self:
-        """Each link into so many equal parts, which follow one another."""
-        parents = np.repeat(np.arange(len(self.links)), counts)
-        part = np.arange(parents.size) - (np.cumsum(counts) - counts)[parents]
-        starts, is_new = self.links[parents, 0], part > 0
-        added = self.points[starts[is_new]] + (part / counts[parents])[is_new, None] * self.spans[parents[is_new]]
-        starts[is_new] = len(self.points) + np.arange(len(added))
-        ends = np.where(part + 1 < counts[parents], np.roll(starts, -1), self.links[parents, 1])
-        links = np.column_stack([starts, ends])
-        return replace(self, points=np.vstack([self.points, added]), links=links, owners=self.owners[parents])
+        """Return the network with each link cut into so many equal parts."""
+        links = np.repeat(np.arange(len(self.links)), counts - 1)
+        parts = 1 + np.arange(links.size) - (np.cumsum(counts - 1) - (counts - 1))[links]
+        return self.with_nodes(links, parts / counts[links], 0.0)[0]
 
-    def nearest(self, point: np.ndarray, among: np.ndarray | bool = True) -> tuple[int, float, float]:
-        """The nearest of some links, how far along it, and the distance. Two coordinates are a place in plan."""
-        spans, arms = self.spans[:, : point.size], point - self.points[self.links[:, 0], : point.size]
-        along = np.clip((arms * spans).sum(axis=1) / np.maximum((spans**2).sum(axis=1), 1e-300), 0, 1)
-        distances = np.where(among, np.linalg.norm(arms - along[:, None] * spans, axis=1), np.inf)
-        link = int(distances.argmin())
-        return link, float(along[link]), float(distances[link])
+    def cut_where_properties_change(self) -> Self:
+        """Return the network with nodes at the jumps of its formulas, and wherever one of them has changed much."""
+        cuts = [(np.arange(0), np.empty(0))]
+        for (_, formula), links in self._formulas.items():
+            if formula.variables:
+                own, along = breakpoints(formula, self.points[self.links[links]], _MOST_CHANGE)
+                cuts.append((links[own], along))
+        links, along = map(np.concatenate, zip(*cuts, strict=True))
+        return self.with_nodes(links, along, 10 * _SAME * np.ptp(self.points, axis=0).max())[0]
 
-    def with_node(self, link: int, along: float, reach: float) -> tuple[Self, int]:
-        """At this place on a link, or at its end if that is within reach."""
-        start, end = self.links[link]
-        if min(along, 1 - along) * self.lengths[link] <= reach:
-            return self, int(start if along < 0.5 else end)
-        node, twice = len(self.points), np.insert(np.arange(len(self.links)), link, link)
-        links = self.links[twice]
-        links[link, 1] = links[link + 1, 0] = node
-        points = np.vstack([self.points, self.points[start] + along * self.spans[link]])
-        return replace(self, points=points, links=links, owners=self.owners[twice]), node
+    def with_nodes(self, links: np.ndarray, along: np.ndarray, reach: np.ndarray | float) -> tuple[Self, np.ndarray]:
+        """Return the network with a node at each of these places on links, and the numbers of those nodes.
+
+        A place within `reach` of its link's end takes that end, and places within reach of one another share a node.
+        """
+        within = np.broadcast_to(reach / self.lengths[links], along.shape)
+        nodes = self.links[links, (along >= 0.5).astype(int)]
+        inner = np.flatnonzero(np.minimum(along, 1 - along) > within)
+        inner = inner[np.lexsort((along[inner], links[inner]))]
+        is_new = (np.diff(links[inner], prepend=-1) > 0) | (np.diff(along[inner], prepend=0) > within[inner])
+        groups = np.cumsum(is_new) - 1
+        nodes[inner] = len(self.points) + groups
+        cut, places = links[inner][is_new], np.bincount(groups, along[inner]) / np.bincount(groups)
+        added = self.points[self.links[cut, 0]] + places[:, None] * self.spans[cut]
+        parents = np.repeat(np.arange(len(self.links)), 1 + np.bincount(cut, minlength=len(self.links)))
+        parts, after_cuts = self.links[parents], np.flatnonzero(np.diff(parents) == 0) + 1
+        parts[after_cuts, 0] = parts[after_cuts - 1, 1] = len(self.points) + np.arange(len(added))
+        return replace(self, points=np.vstack([self.points, added]), links=parts, owners=self.owners[parents]), nodes
+
+    @property
+    def loose_ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes at which a single link ends, and that link of each."""
+        links, sides = np.nonzero((np.bincount(self.links.ravel()) == 1)[self.links])
+        return self.links[links, sides], links
 
     def with_ends_joined(self, warnings: list[str]) -> Self:
-        """A loose end that lies within another line's wall joins it there."""
-        network, pairs, misses = self, [], []
-        has_several_lines = np.ptp(self.owners[:, 2]) > 0
-        for node in np.flatnonzero((np.bincount(self.links.ravel()) == 1) & has_several_lines):
-            own, diameters = (network.links == node).any(axis=1).argmax(), network.values("diameter")
-            neighbours = np.isin(network.links, network.links[own]).any(axis=1)
-            others = (network.owners[:, 2] != network.owners[own, 2]) & ~neighbours
-            link, along, distance = network.nearest(network.points[node], others)
-            if distance <= diameters[link] / 2:
-                network, other = network.with_node(link, along, diameters[link] / 2)
-                pairs.append((node, other))
-            elif distance <= _NEAR_MISS * max(diameters[[own, link]]):
-                misses.append(f"{distance:.3g} m from it, at {self.place(self.points[node])}")
-        if misses:
-            warnings.append(f"{len(misses)} pipe(s) end near another but do not join it, the first {misses[0]}")
-        return network.merged(np.array(pairs)) if pairs else network
+        """Return the network in which each loose end that lies within another line's wall joins that line."""
+        (nodes, own), diameters = self.loose_ends, self.values("diameter")
+        ends, links = overlapping(
+            bounding_boxes(self.points[nodes, None], _NEAR_MISS * diameters[own]),
+            bounding_boxes(self.points[self.links], _NEAR_MISS * diameters),
+        )
+        are_neighbours = (self.links[links, :, None] == self.links[own[ends], None]).any(axis=(1, 2))
+        is_other = (self.owners[links, 2] != self.owners[own[ends], 2]) & ~are_neighbours
+        ends, links = ends[is_other], links[is_other]
+        along, distances = closest_on_segments(self.points[nodes[ends]], self.points[self.links[links]])
+        joins = distances <= diameters[links] / 2
+        order = np.lexsort((distances, ~joins, ends))
+        best = order[np.diff(ends[order], prepend=-1) > 0]
+        is_near = distances[best] <= _NEAR_MISS * np.maximum(diameters[links[best]], diameters[own[ends[best]]])
+        if (misses := best[is_near & ~joins[best]]).size:
+            first = f"{distances[misses[0]]:.3g} m from it, at {self.place(self.points[nodes[ends[misses[0]]]])}"
+            warnings.append(f"{misses.size} pipe(s) end near another but do not join it, the first {first}")
+        if not (best := best[joins[best]]).size:
+            return self
+        network, others = self.with_nodes(links[best], along[best], diameters[links[best]] / 2)
+        return network.merged(np.column_stack([nodes[ends[best]], others]))
+
+
+def _mean_along(formula: formulas.Node, ends: np.ndarray, power: float) -> np.ndarray:
+    """Return the power mean of a formula along each segment, or its least value where that is not positive."""
+    if not formula.variables:
+        return np.full(len(ends), formula.number)
+    places, weights = np.polynomial.legendre.leggauss(4)
+    points = ends[:, :1] + (1 + places[:, None]) / 2 * (ends[:, 1:] - ends[:, :1])
+    values = formulas.evaluate(formula, dict(zip("xyz", np.moveaxis(points, 2, 0), strict=True)))
+    with np.errstate(all="ignore"):
+        return np.where(values.min(axis=1) < 0, values.min(axis=1), (values**power @ weights / 2) ** (1 / power))

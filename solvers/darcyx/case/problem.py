@@ -127,7 +127,7 @@ class Well:
     quadratic_loss: float = 0.0
     casing_radius: float | None = None
     volume: float | None = None
-    limit: Value | None = None
+    limit: tuple[Value, ...] = ()  # one level, or a floor and a ceiling
     slug: float = 0.0
 
     @property
@@ -138,13 +138,14 @@ class Well:
 
 @dataclass(frozen=True)
 class PipeEnd:
-    """A sinkhole or a spring."""
+    """A sinkhole, a spring or a pump, at a node of the conduits."""
 
     name: str
     node: int
     kind: str  # a potential's name, or "rate"
     value: Value
     outflow_only: bool = False
+    limit: tuple[Value, ...] = ()  # as a well's
 
 
 @dataclass(frozen=True)
@@ -251,6 +252,7 @@ class Problem:
     network: Network | None
     pipe_ends: list[PipeEnd]
     sources: dict[str, Value]
+    source_polygons: dict[str, tuple[Polygon, ...]]  # for those sources that act only within them
     leakage: Leakage | None
     initial: dict[str, Value]
     initial_steady: bool

@@ -36,12 +36,14 @@ def read_pipe_end(conditions: Conditions, name: str, section: schema.Boundary, p
         raise CaseError(f"needs `rate` or `{potential}`", key)
     if section.outflow_only and given[0] == "rate":
         raise CaseError(f"needs the {potential} at which the spring overflows, not a rate", f"{key}.outflow_only")
+    if section.limit is not None and given[0] != "rate":
+        raise CaseError(f"goes with a `rate`, and this boundary's {given[0]} is given", f"{key}.limit")
     value = conditions.data(*given, f"{key}.{given[0]}")
     if value.variables - {"t"}:
         raise CaseError("may vary in time only", value.key)
     conditions.observed(section.observed, name, f"{key}.observed", None)
     node = pipes.node_at(conditions.point(section.at, f"{key}.at") or (), key)
-    return PipeEnd(name, node, given[0], value, section.outflow_only)
+    return PipeEnd(name, node, given[0], value, section.outflow_only, conditions.limit(section.limit, f"{key}.limit"))
 
 
 class _BoundaryReader:
@@ -53,6 +55,8 @@ class _BoundaryReader:
 
     def boundary(self) -> Boundary:
         section, key = self._section, self._key
+        if section.limit is not None:
+            raise CaseError("is for a pump in a [[pipe]], which has `at` and a `rate`", f"{key}.limit")
         where = self._values.condition(section.where, f"{key}.where") if section.where else None
         others = ("flux", "rate", "velocity") if self._physics.amount == "m^3" else ("flux", "rate")
         kind, raw = self._conditions.given(section, key, others) or ("closed", None)

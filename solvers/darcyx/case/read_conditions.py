@@ -9,10 +9,12 @@ import numpy as np
 from darcyx.case import schema
 from darcyx.case.physics import POSITIVE, VECTOR_FIELDS, Bounds, Physics
 from darcyx.case.problem import Leakage, Observation, Point, Probe, Well
+from darcyx.case.read_mesh import polygons_of_file
 from darcyx.case.read_series import read_series
 from darcyx.case.read_values import ValueReader
 from darcyx.case.values import Series, Value
 from darcyx.formats.errors import CaseError, blame, match
+from darcyx.formats.polygons import Polygon, checked
 
 if TYPE_CHECKING:
     from darcyx.case.read_pipes import PipeReader
@@ -87,7 +89,7 @@ class Conditions:
             ),
             casing_radius=values.positive(section.casing_radius, f"{key}.casing_radius", "m"),
             volume=values.positive(section.volume, f"{key}.volume", "m^3"),
-            limit=None if section.limit is None else self.data(potential, section.limit, f"{key}.limit"),
+            limit=self.limit(section.limit, f"{key}.limit"),
             slug=values.number(section.slug, f"{key}.slug", self.physics.fields[potential]),
         )
         if well.quadratic_loss < 0:
@@ -97,6 +99,21 @@ class Conditions:
         if well.slug and not (self.document.time and (well.casing_radius or well.volume)):
             raise CaseError("needs a [time] section, and `casing_radius` or `volume`", f"{key}.slug")
         return well
+
+    def limit(self, raw: Any, key: str) -> tuple[Value, ...]:
+        """Read the level at which a rate gives way, or a list of a floor and a ceiling."""
+        if not isinstance(raw, list | tuple):
+            levels = [] if raw is None else [self.data(self.physics.potential, raw, key)]
+        elif len(raw) == 2:
+            levels = [self.data(self.physics.potential, item, f"{key}[{i}]") for i, item in enumerate(raw)]
+        else:
+            raise CaseError("must be one value, or a list of two: [floor, ceiling]", key)
+        if any(level.variables - {"t"} for level in levels):
+            raise CaseError("may vary in time only", key)
+        numbers = [level.number for level in levels if level.number is not None]
+        if len(numbers) == 2 and numbers[0] > numbers[1]:
+            raise CaseError("must be [floor, ceiling], with the lower one first", key)
+        return tuple(levels)
 
     def probe(self, index: int, section: schema.Probe, wells: list[Well], pipes: "PipeReader | None") -> Probe:
         name = section.name or f"probe{index + 1}"
@@ -163,14 +180,31 @@ class Conditions:
                 )
         return Series(times[kept], values[kept])
 
-    def sources(self, section: schema.Source) -> dict[str, Value]:
-        sources = {}
+    def sources(self, section: schema.Source) -> tuple[dict[str, Value], dict[str, tuple[Polygon, ...]]]:
+        """Return the distributed sources by name, and the polygons that some of them are confined to."""
+        sources, areas = {}, {}
         for name, quantity in (("rate", "source"), ("recharge", "flux")):
-            if (raw := getattr(section, name)) is not None:
-                sources[name] = self.values.scalar(raw, f"source.{name}", self.physics.unit(quantity))
+            raw, key = getattr(section, name), f"source.{name}"
+            if isinstance(raw, Mapping) and "polygon" in (table := {str(k).lower(): v for k, v in raw.items()}):
+                if table.keys() != {"polygon", "value"}:
+                    raise CaseError("with a `polygon`, takes the `value` within it and nothing else", key)
+                areas[name] = self._polygons(table["polygon"], f"{key}.polygon")
+                raw, key = table["value"], f"{key}.value"
+            if raw is not None:
+                sources[name] = self.values.scalar(raw, key, self.physics.unit(quantity))
+            if name in areas and sources[name].variables - {"t"}:
+                raise CaseError("may vary in time only; in a formula, where() confines a source too", key)
         if section.force is not None:
             sources["force"] = self.values.vector(section.force, "source.force", self.physics.unit("force"))
-        return sources
+        return sources, areas
+
+    def _polygons(self, raw: Any, key: str) -> tuple[Polygon, ...]:
+        with blame(key):
+            if isinstance(raw, Mapping):
+                return checked(polygons_of_file(raw, key, self.document.mesh, self.values)[0])
+            if not (isinstance(raw, list) and all(isinstance(corner, list) for corner in raw)):
+                raise CaseError('must be a list of corners [x, y], or { file = "…" }')
+            return checked([(tuple(self.point(corner, key) or () for corner in raw),)])
 
     def leakage(self, section: schema.Leakage | None) -> Leakage | None:
         if section is None:

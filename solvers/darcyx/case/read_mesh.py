@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ def read_mesh(section: schema.Mesh, values: ValueReader, wells: list[Well]) -> B
     from_file = isinstance(section.outline, Mapping)
     with blame("mesh.outline"):
         shapes: list[polygons.Polygon] = (
-            _polygons_of_file(section, values) if from_file else [(_points(section.outline, "outline", values),)]
+            _outline_of_file(section, values) if from_file else [(_points(section.outline, "outline", values),)]
         )
         parts = polygons.checked(shapes)
     size = size or float(np.ptp([corner for part in parts for corner in part[0]], axis=0).max()) / 20
@@ -82,19 +83,28 @@ def _points(rows: Any, name: str, values: ValueReader) -> tuple[Point, ...]:
     return tuple(tuple(values.number(x, f"mesh.{name}", "m", units.Scale(values.length)) for x in row) for row in rows)
 
 
-def _polygons_of_file(section: schema.Mesh, values: ValueReader) -> list[polygons.Polygon]:
-    table = {match(name, ("file", "feature"), "key"): item for name, item in section.outline.items()}
+def _outline_of_file(section: schema.Mesh, values: ValueReader) -> list[polygons.Polygon]:
+    found, length = polygons_of_file(section.outline, "mesh.outline", section, values)
+    if "unit" in section.model_fields_set and not math.isclose(length, values.length, rel_tol=1e-5):
+        name = Path(str(next(item for key, item in section.outline.items() if key.strip().lower() == "file"))).name
+        raise CaseError(f"{name} has a unit of {length:g} m, but mesh.unit says {section.unit}")
+    values.length = length  # rasters that name no unit are on the same map
+    return found
+
+
+def polygons_of_file(
+    raw: Mapping[str, Any], key: str, mesh: schema.Mesh, values: ValueReader
+) -> tuple[list[polygons.Polygon], float]:
+    """Return the polygons of one feature of a map in metres, and the metres in the map's own unit."""
+    table = {match(name, ("file", "feature"), "key"): item for name, item in raw.items()}
     if "file" not in table:
         raise CaseError('must be a list of corners, or { file = "…" }')
-    path, has_unit = find_file(str(table["file"]), values.folder), "unit" in section.model_fields_set
-    account = values.files.account("mesh.outline", path)
+    path, has_unit = find_file(str(table["file"]), values.folder), "unit" in mesh.model_fields_set
+    account = values.files.account(key, path)
     found, system = polygons.read_polygons(path, column_of(table.get("feature"), "feature"), has_unit, account)
     length = (system and system.length) or values.length
-    if has_unit and not math.isclose(length, values.length, rel_tol=1e-5):
-        raise CaseError(f"{path.name} has a unit of {length:g} m, but mesh.unit says {section.unit}")
     values.files.systems |= {path.name: system} if system else {}
-    values.length = length  # rasters that name no unit are on the same map
-    return [tuple(tuple((x * length, y * length) for x, y in ring) for ring in polygon) for polygon in found]
+    return [tuple(tuple((x * length, y * length) for x, y in ring) for ring in polygon) for polygon in found], length
 
 
 def _box(section: schema.Mesh, values: ValueReader) -> Box:

@@ -16,12 +16,15 @@ from darcyx.case.read_lines import LineReader, names_a_column
 from darcyx.case.read_numbers import only, sheet_of
 from darcyx.case.units import Scale
 from darcyx.formats.account import listed
+from darcyx.formats.boxes import closest_on_segments
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.surveys.survey import Survey
 from darcyx.formats.surveys.tables import read_links, read_tables
 from darcyx.formats.tables import read_table
 from darcyx.formats.text import find_file
 
+_SAME_PLACE = 1e-3  # of a diameter
+_APART = 3  # diameters: two places that both fit an `at` are worth a warning beyond this distance
 _FAR = 0.05  # of the network's extent: a boundary or a probe this far from a pipe is likely a mistake
 
 
@@ -150,26 +153,68 @@ class PipeReader:
         network = given.merged()
         if repeats := np.count_nonzero(given.lengths) - len(network.links):
             self._conditions.notes.append(f"{repeats} link(s) of the pipes repeat another, and are left out")
+        if parallel := network.parallel_count:
+            self._conditions.notes.append(
+                f"{parallel} link(s) join the same stations as a link with other properties, as parallel conduits"
+            )
         return network
 
     def node_at(self, at: Point, key: str, pipe: int | None = None) -> int:
-        """A point within a pipe gets a node. Any other takes the nearest station, or the nearest place on `pipe`."""
+        """Return the node for a boundary or a probe, and add it to the network if need be.
+
+        A point within a pipe gets a node there. Any other takes the nearest station, or the nearest place on `pipe`.
+        """
         network = self.network
         if len(at) not in (2, 3):
             raise CaseError("needs the coordinates x, y and perhaps z", f"{key}.at")
         point = np.array(at[: 2 + network.has_heights])
-        link, along, distance = network.nearest(point, pipe is None or network.owners[:, 0] == pipe)
-        diameter = network.values("diameter")[link]
-        if pipe is not None or distance <= diameter:
-            self.network, node = network.with_node(link, along, 1e-3 * diameter)
+        among = np.flatnonzero(network.owners[:, 0] == pipe) if pipe is not None else np.arange(len(network.links))
+        links, along, diameters = self._candidates(point, among)
+        places = network.points[network.links[links, 0]] + along[:, None] * network.spans[links]
+        best, distances = _best_fit(point, places, diameters)
+        diameter = diameters[best]
+        if pipe is not None or distances[best] <= diameter:
+            self.network, (node,) = network.with_nodes(links[[best]], along[[best]], _SAME_PLACE * diameter)
+            slack = diameter / 2 if distances[best] <= diameter else _SAME_PLACE * diameter
         else:
-            distances = np.linalg.norm(network.points[: self._stations, : point.size] - point, axis=1)
-            node, distance = int(distances.argmin()), distances.min()
-        if distance > diameter:
-            remark = f"{key} is taken at {network.place(self.network.points[node])}, {distance:.3g} m from its `at`"
-            is_far = distance > _FAR * np.ptp(network.points, axis=0).max()
+            places, slack = network.points[: self._stations], _SAME_PLACE * diameter
+            node, distances = _best_fit(point, places, np.full(len(places), diameter))
+            best = node
+        if distances[best] > diameter:
+            remark = f"{key} is taken at {network.place(places[best])}, {distances[best]:.3g} m from its `at`"
+            is_far = distances[best] > _FAR * np.ptp(network.points, axis=0).max()
             (self._warnings if is_far else self._conditions.notes).append(remark)
-        return node
+        rivals = places[distances <= distances[best] + slack]
+        if (gaps := np.linalg.norm(rivals - places[best], axis=1)).max() > _APART * diameter:
+            cure = "give its height too" if point.size == 2 and network.has_heights else "move it to the one you mean"
+            self._warnings.append(
+                f"{key}.at fits both {network.place(places[best])} and {network.place(rivals[gaps.argmax()])} of the"
+                f" pipes, and is taken at the first; {cure}"
+            )
+        return int(node)
+
+    def _candidates(self, point: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return places that may be meant by a point, each as a link, the way along it, and its diameter.
+
+        Those are the closest place on each link, and both ends of a link that is a shaft to a point in plan.
+        """
+        network = self.network
+        ends, diameters = network.points[network.links[among], : point.size], network.values("diameter")[among]
+        shafts = np.flatnonzero(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) <= diameters)
+        chosen = np.append(np.arange(among.size), shafts.repeat(2))
+        along = np.append(closest_on_segments(point, ends)[0], np.tile([0, 1], shafts.size))
+        return among[chosen], along, diameters[chosen]
+
+
+def _best_fit(point: np.ndarray, places: np.ndarray, diameters: np.ndarray) -> tuple[int, np.ndarray]:
+    """Return which place is nearest to a point, and the distances of all.
+
+    Of places that are equally near it takes the highest, and then the widest, so the order of the input does not count.
+    """
+    distances = np.linalg.norm(places[:, : point.size] - point, axis=1)
+    is_farther = distances > distances.min() + 1e-3 * _SAME_PLACE * diameters
+    x, y, z = np.round(places, 6).T
+    return int(np.lexsort((y, x, -diameters, -z, is_farther))[0]), distances
 
 
 def _check_lengths(survey: Survey, key: str, some_may_be_zero: bool) -> None:

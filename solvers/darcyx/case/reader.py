@@ -30,8 +30,8 @@ _SHAPING = ("mesh.active", "mesh.surfaces")  # used while the mesh is made, on o
 
 
 def is_on_one_rank(key: str, grid: Grid) -> bool:
-    """The others then get its values at their cells' midpoints, which would not do for a river."""
-    return grid.is_large and not key.startswith("boundary.")
+    """The others then get its values at their cells' midpoints, which would not do for a river or a source."""
+    return grid.is_large and not key.startswith(("boundary.", "source."))
 
 
 def read_problem(document: schema.Document, folder: Path, grids: Mapping[str, Grid] | None = None) -> Problem:
@@ -89,7 +89,7 @@ class _Reader:
         )
         _distinct([probe.name for probe in probes], "probes", set())
         source = document.source or schema.Source()
-        sources, leakage = conditions.sources(source), conditions.leakage(source.leakage)
+        (sources, polygons), leakage = conditions.sources(source), conditions.leakage(source.leakage)
         interface = self._interface()
         initial, steady = self._initial()
         manufactured, exact = self._fields(document.manufactured, "manufactured"), self._fields(document.exact, "exact")
@@ -126,6 +126,7 @@ class _Reader:
             network=pipes.network if pipes else None,
             pipe_ends=ends,
             sources=sources,
+            source_polygons=polygons,
             leakage=leakage,
             initial=initial,
             initial_steady=steady,
@@ -238,7 +239,9 @@ def _check_ends(ends: list[PipeEnd]) -> None:
 
 
 def _distinct(names: list[str], what: str, reserved: set[str]) -> None:
-    for i, name in enumerate(names):
-        if name in names[:i] or name in reserved:
+    taken = set(reserved)
+    for name in names:
+        if name in taken:
             also = f", other than {', '.join(sorted(reserved))}" if reserved else ""
             raise CaseError(f"the name '{name}' is taken; {what} need names of their own{also}")
+        taken.add(name)

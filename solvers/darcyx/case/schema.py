@@ -93,7 +93,7 @@ class Condition(Section):
 
 class Boundary(Condition):
     where: str | None = _key("A condition on the midpoints of boundary facets, or on the points of a line.")
-    at: list[Any] | None = _key("A sinkhole or a spring: at the nearest node of a pipe, with a `rate` or a potential.")
+    at: list[Any] | None = _key("A sinkhole, spring or pump at this place in a pipe, with a `rate` or a potential.")
     path: Any = _key("A line inside the mesh, such as a river: its points, in order.")
     file: Any = _key("In place of `path`: the lines of a GeoJSON file or a shapefile.")
     kinematic_pressure: Any = _key("Given pressure over density, in a resolved conduit.")
@@ -102,6 +102,7 @@ class Boundary(Condition):
     conductance: Any = _key("Beside a potential: inflow per area, or per length of a line, over the difference.")
     bed: Any = _key("Beside a conductance: the level below which a river's loss stops growing.")
     outflow_only: bool = _key("Beside a potential: a drain, or on a pipe an overflow spring.", False)
+    limit: Any = _key("Beside `at` and a `rate`: the head or pressure at which a pump is throttled, as for a well.")
     volume: Any = _key("Beside a pressure: a closed vessel of this volume, which starts at that pressure.")
 
 
@@ -115,7 +116,7 @@ class Well(Condition):
     quadratic_loss: Any = _key("C in the loss C Q |Q| between the bore and the rock.", 0)
     casing_radius: Any = _key("Where the free level of a liquid moves, which gives the bore its storage.")
     volume: Any = _key("Of a closed bore, which stores by compression.")
-    limit: Any = _key("The head or pressure in the bore at which its `rate` gives way.")
+    limit: Any = _key("The head or pressure in the wellbore at which its `rate` gives way, or `[floor, ceiling]`.")
     slug: Any = _key("The head or pressure in the bore at the start, above that of the rock; it needs storage.", 0)
 
 
@@ -140,7 +141,7 @@ class Leakage(Section):
 
 
 class Source(Section):
-    rate: Any = _key("Inflow per volume.")
+    rate: Any = _key("Inflow per volume. Like `recharge`, it may be `{ polygon = …, value = … }`.")
     force: Any = _key("A vector added to the driving gradient; in a conduit, an acceleration.")
     recharge: Any = _key("Inflow per plan area: over the thickness in 2D, into the top cells in 3D.")
     leakage: Leakage | None = _key("Exchange with a layer above, placed like `recharge`.")

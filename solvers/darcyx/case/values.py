@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -109,6 +109,17 @@ class Value:
     @property
     def is_formula(self) -> bool:
         return all(isinstance(leaf.content, Node) for leaf in self.leaves())
+
+    def reciprocal(self) -> "Value":
+        """Return one over a formula, gridded data or a Python function."""
+        content = self.content
+        if isinstance(content, Node):
+            return Value(self.key, Node("/", (formulas.number(1), content)))
+        if isinstance(content, Grid):
+            values = np.divide(1, content.values, out=np.full(content.values.shape, np.nan), where=content.values > 0)
+            return Value(self.key, replace(content, values=values))
+        assert isinstance(content, PythonFunction)
+        return Value(self.key, replace(content, function=lambda *given: 1 / np.asarray(content.function(*given))))
 
     def check(self, bounds: Bounds) -> None:
         """Check what can be checked without a mesh."""

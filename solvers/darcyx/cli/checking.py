@@ -3,6 +3,7 @@
 from typing import Any
 
 import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
+from darcyx.domain.plan_cover import area_of
 
 # isort: split
 import numpy as np
@@ -158,6 +159,7 @@ def _show_data(model: Model) -> None:
     )
     others += [(value, name) for name, value in problem.initial.items()]
     rows += [[value.key, _describe(model, value, domain.cells, unit(kind))] for value, kind in others]
+    rows += [[f"source.{name}.polygon", f"{area_of(parts):.6g} m^2"] for name, parts in problem.source_polygons.items()]
     if interface := problem.interface:
         rows.append(["interface", f"{interface.law}, slip {_describe(model, interface.slip, domain.cells, '')}"])
     rows += [[probe.key, f"in {probe.well}" if probe.well else f"at {probe.at} m"] for probe in problem.probes]
@@ -186,7 +188,7 @@ def _river_rows(model: Model) -> list[list[str]]:
             ("bed", boundary.bed, unit),
         ):
             if value:
-                span = _span(np.concatenate(comm.allgather(river.sampled(value, model.values.first_step))))
+                span = _span(np.concatenate(comm.allgather(river.in_pieces(value, model.values.first_step))))
                 words.append(f"{name} {span} {own_unit}" + " in the first step" * ("t" in value.variables))
         size, count = total(comm, [crossings.sizes.sum(), crossings.cells.size])
         measure = "m" if boundary.line or model.domain.dimension == 2 else "m^2"

@@ -17,6 +17,7 @@ from darcyx.case.formulas import Node
 from darcyx.case.physics import FINITE, Bounds
 from darcyx.case.problem import Problem
 from darcyx.case.values import CellData, OwnFunction, PythonFunction, Series, Value
+from darcyx.domain.averages import Averages, gridded_means
 from darcyx.domain.domain import Domain
 from darcyx.domain.signals import Signal
 from darcyx.formats.errors import CaseError
@@ -74,6 +75,37 @@ class Coefficients:
             value, self.domain.cells if where is None else where, bounds, self.start if initial else self.first_step
         )
         return self._expression(value)
+
+    def averaged(
+        self, value: Value, where: np.ndarray | None = None, bounds: Bounds = FINITE, reciprocal: bool = False
+    ) -> Expr:
+        """Return a value, or its reciprocal, so that its integral over each of these cells or facets is the true one.
+
+        Where it jumps or peaks within one of them, its mean there takes its place.
+        """
+        domain, content = self.domain, value.content
+        where = domain.cells if where is None else where
+        self._check(value, where, bounds, self.first_step)
+        if not (isinstance(content, Node | Grid | PythonFunction) and value.variables - {"t"}):
+            return 1 / self._expression(value) if reciprocal else self._expression(value)
+        value = value.reciprocal() if reciprocal else value
+        if isinstance(content, Grid):
+            return domain.cell_function(np.nan_to_num(gridded_means(domain, value, where), nan=1.0, posinf=1.0))
+        expression, averages = self._expression(value), Averages(domain, value, where)
+        if not averages.is_needed:
+            return expression
+        is_rough, means = domain.cell_function(0.0), domain.cell_function(0.0)
+        is_rough.timed, means.timed = averages.moves, "t" in value.variables
+
+        def update(time: float) -> None:
+            found = averages.at(time)
+            is_rough.x.array[:], means.x.array[:] = ~np.isnan(found), np.nan_to_num(found)
+
+        with together(domain.comm):
+            update(self.start)
+        if means.timed:
+            self.follow(update)
+        return ufl.conditional(is_rough > 0, means, expression)
 
     def vector(self, value: Value, where: np.ndarray | None = None, initial: bool = False) -> Expr:
         if isinstance(value.content, PythonFunction):

@@ -73,9 +73,13 @@ class Domain(Cells):
     @functools.cached_property
     def nodes(self) -> np.ndarray:
         """The geometry nodes' three true coordinates."""
-        nodes = np.tile(self.origin, (len(self.mesh.geometry.x), 1))
-        nodes[:, self.frame.axes] += self.mesh.geometry.x[:, : self.dimension]
-        return nodes
+        return self.true_points(self.mesh.geometry.x[:, : self.dimension])
+
+    def true_points(self, points: np.ndarray) -> np.ndarray:
+        """Return the three true coordinates of points that are given in the mesh's own."""
+        found = np.tile(self.origin, (*points.shape[:-1], 1))
+        found[..., self.frame.axes] += points
+        return found
 
     @functools.cached_property
     def midpoints(self) -> np.ndarray:

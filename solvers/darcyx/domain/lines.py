@@ -1,44 +1,52 @@
 """Rivers and drains in the mesh: the cells that they cross, or the facets that they lie on."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
-from typing import Self
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from darcyx.assembly.integrals import areas
 from darcyx.assembly.parallel import total
+from darcyx.case.formulas import Node, terms_in_space
+from darcyx.case.intervals import breakpoints
 from darcyx.domain.boundaries import are_outer
 from darcyx.domain.domain import Domain
+from darcyx.domain.neighbours import across_facets
 from darcyx.domain.surface import top_facets
+from darcyx.formats.boxes import bounding_boxes, overlapping
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.mesh_data import reference_facets
 
-_CHUNK = 32  # links, which follow one another and so lie close together
+_MOST_CHANGE = 0.1  # of a formula along one piece, as a fraction
 _SLACK = 1e-7  # of a cell, within which a line touches it
 _SHORTEST = 1e-5  # of a cell; a line that only touches a vertex has less in it
 _LOST = 1e-3  # of a line's length, from which on it is said to leave the mesh
 
 
 @dataclass(frozen=True, eq=False)
+class Pieces:
+    """The straight parts of some crossings, along each of which the boundary's data vary little."""
+
+    crossings: np.ndarray  # that each belongs to
+    links: np.ndarray  # of the line as it was given
+    sizes: np.ndarray
+    centres: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Crossings:
-    """Of one boundary with this rank's cells. Points are in the mesh's own coordinates."""
+    """Where one boundary passes through this rank's cells. Points are in the mesh's own coordinates."""
 
     cells: np.ndarray
     facets: np.ndarray  # the facet of its cell that each lies on, or -1
     sizes: np.ndarray  # lengths; of facets in 3D, areas
     centres: np.ndarray
     normals: np.ndarray  # level, across the line
-    means: np.ndarray  # of the columns that were given for the links
-
-    def __getitem__(self, chosen: np.ndarray) -> Self:
-        return type(self)(*(getattr(self, field.name)[chosen] for field in fields(self)))
+    pieces: Pieces
 
     def points(self, domain: Domain) -> np.ndarray:
         """The centres' three true coordinates."""
-        points = np.tile(domain.origin, (self.cells.size, 1))
-        points[:, domain.frame.axes] += self.centres
-        return points
+        return domain.true_points(self.centres)
 
     def outlines(self, domain: Domain, is_line: bool) -> np.ndarray:
         """For pictures: the ends of each piece of a line, or else the vertices of each facet."""
@@ -62,38 +70,60 @@ def corners_of(domain: Domain, cells: np.ndarray) -> np.ndarray:
     return np.asarray(domain.mesh.geometry.x[domain.cell_nodes[cells], : domain.dimension])
 
 
-def on_facets(domain: Domain, facets: np.ndarray) -> Crossings:
-    """The two sides of an inner facet each get half of it."""
-    sizes = areas(domain, facets) * np.where(are_outer(domain, facets), 1, 0.5)
-    (cells, own), rows = facets.T, np.arange(len(facets))
-    midpoints, normals = facet_planes(corners_of(domain, cells), domain.cell_name)
-    return Crossings(cells, own, sizes, midpoints[rows, own], normals[rows, own], np.empty((len(facets), 0)))
+def on_facets(domain: Domain, facets: np.ndarray, above_steps: np.ndarray | None = None) -> Crossings:
+    """Return the crossings of a boundary that is given by facets.
+
+    The two sides of an inner facet each get half of it. Where `above_steps` marks one of them, by cell and facet, the
+    other gets it all.
+    """
+    shares = np.where(are_outer(domain, facets), 1, 0.5)
+    if above_steps is not None:
+        shares[across_facets(domain, 1.0 * above_steps)[tuple(facets.T)] > 0] = 1
+        is_kept = ~above_steps[tuple(facets.T)]
+        facets, shares = facets[is_kept], shares[is_kept]
+    (cells, own), rows, sizes = facets.T, np.arange(len(facets)), areas(domain, facets) * shares
+    midpoints, normals = (item[rows, own] for item in facet_planes(corners_of(domain, cells), domain.cell_name))
+    return Crossings(cells, own, sizes, midpoints, normals, Pieces(rows, rows, sizes, midpoints))
 
 
-def _near(corners: np.ndarray, ends: np.ndarray, slack: np.ndarray) -> Iterator[np.ndarray]:
-    """Pairs of a link and a cell whose boxes meet."""
-    lower, upper = corners.min(axis=1) - slack[:, None], corners.max(axis=1) + slack[:, None]
-    for start in range(0, len(ends), _CHUNK):
-        low, high = ends[start : start + _CHUNK].min(axis=1), ends[start : start + _CHUNK].max(axis=1)
-        near = np.flatnonzero(((lower <= high.max(axis=0)) & (upper >= low.min(axis=0))).all(axis=1))
-        links, cells = np.nonzero(((lower[near] <= high[:, None]) & (upper[near] >= low[:, None])).all(axis=2))
-        yield np.column_stack([start + links, near[cells]])
+def _clipped(
+    corners: np.ndarray, shape: str, ends: np.ndarray, slack: float, shunned: np.ndarray | None
+) -> tuple[np.ndarray, ...]:
+    """Return each piece of a link within a convex cell: the link, the cell, and from where to where along the link.
 
-
-def _clipped(corners: np.ndarray, shape: str, ends: np.ndarray, slack: float) -> tuple[np.ndarray, ...]:
-    """Each piece of a link within a convex cell: the link, the cell, and from where to where along the link."""
+    Pieces that lie on the `shunned` facets are left out.
+    """
     widths = np.ptp(corners, axis=1).max(axis=1)
-    links, cells = np.concatenate(list(_near(corners, ends, _SLACK * widths + slack))).T
-    midpoints, normals = facet_planes(corners[cells], shape)
+    margins = _SLACK * widths + slack
+    links, cells = overlapping(bounding_boxes(ends), bounding_boxes(corners, margins))
+    near, again = np.unique(cells, return_inverse=True)
+    midpoints, normals = (item[again] for item in facet_planes(corners[near], shape))
     starts, spans = ends[links, 0], ends[links, 1] - ends[links, 0]
-    room = np.einsum("pfi,pfi->pf", normals, midpoints - starts[:, None]) + _SLACK * widths[cells, None] + slack
+    room = np.einsum("pfi,pfi->pf", normals, midpoints - starts[:, None]) + margins[cells, None]
     rates = np.einsum("pfi,pi->pf", normals, spans)
     with np.errstate(over="ignore"):
         crossed = room / np.where(rates == 0, 1e-300, rates)
     first = np.where(rates < 0, crossed, 0).max(axis=1, initial=0).clip(max=1)
     last = np.where(rates >= 0, crossed, 1).min(axis=1, initial=1).clip(min=0)
     kept = (last - first) * np.linalg.norm(spans, axis=1) > _SHORTEST * widths[cells]
+    if shunned is not None:
+        furthest = room - np.minimum(first[:, None] * rates, last[:, None] * rates)
+        kept &= ~(shunned[cells] & (furthest <= 2 * margins[cells, None])).any(axis=1)
     return links[kept], cells[kept], first[kept], last[kept]
+
+
+def _cut_where_data_change(domain: Domain, ends: np.ndarray, formulas: Sequence[Node]) -> tuple[np.ndarray, np.ndarray]:
+    """Return shorter links, along which the formulas neither jump nor vary much, and the given link of each."""
+    is_draped = ends.shape[2] < domain.dimension
+    true_ends = domain.true_points(np.pad(ends, ((0, 0), (0, 0), (0, is_draped))))
+    terms = dict.fromkeys(term for formula in formulas for term in terms_in_space(formula))
+    cuts = [breakpoints(term, true_ends, _MOST_CHANGE) for term in terms if not (is_draped and "z" in term.variables)]
+    links, starts = map(np.concatenate, zip((np.arange(len(ends)), np.zeros(len(ends))), *cuts, strict=True))
+    order = np.lexsort((starts, links))
+    links, starts = links[order], starts[order]
+    stops = np.where(np.diff(links, append=-1) == 0, np.roll(starts, -1), 1)
+    along = np.column_stack([starts, stops])[..., None]
+    return (1 - along) * ends[links, :1] + along * ends[links, 1:], links
 
 
 def _own_shares(domain: Domain, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
@@ -105,39 +135,52 @@ def _own_shares(domain: Domain, starts: np.ndarray, stops: np.ndarray) -> np.nda
     return np.asarray(sums[np.searchsorted(marks, stops)] - sums[np.searchsorted(marks, starts)])
 
 
-def along_line(domain: Domain, ends: np.ndarray, columns: np.ndarray, key: str) -> Crossings:
-    """`ends` are those of its links. In 3D, a line without heights lies on the top of the mesh."""
+def along_line(
+    domain: Domain, ends: np.ndarray, key: str, where: Node | None, data: Sequence[Node], above_steps: np.ndarray | None
+) -> Crossings:
+    """Return the crossings of a line whose links have these `ends`, as far as the condition `where` holds on it.
+
+    `data` are the formulas that will be averaged along it, and `above_steps` is as for `on_facets`. In 3D, a line
+    without heights lies on the top of the mesh.
+    """
     d, axes = domain.dimension, list(domain.frame.axes)
     is_draped = d > ends.shape[2]
     ends = ends[..., axes] - domain.origin[axes] if ends.shape[2] == 3 else ends - domain.origin[axes[:2]]
+    ends, given_links = _cut_where_data_change(domain, ends, [*data, *filter(None, [where])])
     if is_draped:
         tops = top_facets(domain)[0]
         corners = domain.mesh.geometry.x[domain.facet_nodes(tops), :2]
         shape = "triangle" if domain.simplices else "quadrilateral"
     else:
         corners, shape = corners_of(domain, domain.cells), domain.cell_name
-    links, places, first, last = _clipped(corners, shape, ends, domain.frame.slack)
+    links, cells, first, last = _clipped(corners, shape, ends, domain.frame.slack, above_steps)
     spans = ends[:, 1] - ends[:, 0]
     whole = np.linalg.norm(spans, axis=1)
     lengths = whole[links] * _own_shares(domain, links + first, links + last)
     _check_length(domain, total(domain.comm, lengths.sum()), whole.sum(), ends.shape[2] == 3, key)
 
-    places, again = np.unique(places, return_inverse=True)
-    sizes = np.bincount(again, lengths, places.size)
+    centres = ends[links, 0] + (first + last)[:, None] / 2 * spans[links]
+    if is_draped:
+        roofs = on_facets(domain, tops[cells])
+        rises = np.einsum("pi,pi->p", roofs.centres[:, :2] - centres, roofs.normals[:, :2]) / roofs.normals[:, 2]
+        cells, centres = roofs.cells, np.column_stack([centres, roofs.centres[:, 2] + rises])
+    if where is not None:
+        chosen = domain.frame.select(where, domain.true_points(centres))
+        links, cells, lengths, centres = links[chosen], cells[chosen], lengths[chosen], centres[chosen]
+        if not domain.any(chosen):
+            raise CaseError("selects no part of the line", f"{key}.where")
+    cells, crossings = np.unique(cells, return_inverse=True)
+    sizes = np.bincount(crossings, lengths, cells.size)
 
     def mean(values: np.ndarray) -> np.ndarray:
-        sums = np.zeros((places.size, *values.shape[1:]))
-        np.add.at(sums, again, (values.T * lengths / sizes[again]).T)
+        sums = np.zeros((cells.size, *values.shape[1:]))
+        np.add.at(sums, crossings, (values.T * lengths / sizes[crossings]).T)
         return sums
 
-    centres = mean(ends[links, 0] + (first + last)[:, None] / 2 * spans[links])
     in_plan = spans[links, :2] / whole[links, None]
     normals = np.pad(np.linalg.eigh(mean(in_plan[:, :, None] * in_plan[:, None]))[1][..., 0], ((0, 0), (0, d - 2)))
-    if is_draped:
-        roofs = on_facets(domain, tops[places])
-        rises = np.einsum("pi,pi->p", roofs.centres[:, :2] - centres, roofs.normals[:, :2]) / roofs.normals[:, 2]
-        places, centres = roofs.cells, np.column_stack([centres, roofs.centres[:, 2] + rises])
-    return Crossings(places.astype(np.int32), np.full(places.size, -1), sizes, centres, normals, mean(columns[links]))
+    pieces = Pieces(crossings, given_links[links], lengths, centres)
+    return Crossings(cells.astype(np.int32), np.full(cells.size, -1), sizes, mean(centres), normals, pieces)
 
 
 def _check_length(domain: Domain, inside: float, whole: float, has_heights: bool, key: str) -> None:

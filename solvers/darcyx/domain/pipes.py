@@ -9,7 +9,9 @@ from mpi4py import MPI
 
 from darcyx.assembly.parallel import total
 from darcyx.case.network import Network
+from darcyx.case.problem import Well
 from darcyx.domain.domain import Domain
+from darcyx.domain.well_taps import with_wells_joined
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.conformity import holds
 
@@ -30,17 +32,24 @@ class Passages:
     along: np.ndarray  # from 0 to 1
     lengths: np.ndarray  # of pipe, that each stands for
 
+    def __getitem__(self, chosen: np.ndarray) -> "Passages":
+        return Passages(self.cells[chosen], self.links[chosen], self.along[chosen], self.lengths[chosen])
+
 
 class Course:
-    """`points` are the network's, in the mesh's coordinates. Each link feeds the cells at the radius `rings`."""
+    """`points` are the network's, in the mesh's coordinates. Each link feeds the cells at the radius `rings`.
 
-    def __init__(self, domain: Domain, network: Network) -> None:
+    `taps` has the pairs of a well and a node at which its screen passes through a conduit.
+    """
+
+    def __init__(self, domain: Domain, network: Network, wells: list[Well]) -> None:
         self._domain, mesh = domain, domain.mesh
         if domain.dimension == 3 and not network.has_heights:
             raise CaseError("needs heights in a 3D mesh: points [x, y, z], or an `elevation`", network.pipes[0].key)
         self._tree = dolfinx.geometry.bb_tree(mesh, domain.dimension, padding=domain.frame.slack, entities=domain.cells)
         self.network = network
         self._check_stations()
+        self.network, self.taps = with_wells_joined(domain, network.cut_where_properties_change(), wells)
         while (counts := np.ceil(_PARTS * (sizes := self._cell_sizes())[0] - 1e-6)).max() > 1:
             self.network = self.network.cut(counts.clip(1, _MOST_CUTS).astype(int))
         self.network.check()
@@ -123,4 +132,4 @@ class Course:
         links = rings // _RINGS
         shares = lengths[links] / (_RINGS * inside[rings] * counts[numbers])
         kept = (shares > 0) & (self.network.values("wall_conductance")[links] > 0)
-        return Passages(cells[kept], links[kept], along[rings % _RINGS][kept], shares[kept])
+        return Passages(cells, links, along[rings % _RINGS], shares)[kept]

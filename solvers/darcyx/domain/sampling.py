@@ -118,12 +118,34 @@ class Frame:
         lower, upper = (self.lower[axes], self.upper[axes]) if grid.extent is None else grid.extent
         places = (points[:, axes] - lower) / (upper - lower) * counts
         for i, count in enumerate(counts):
-            edges = grid.edges[i] if grid.edges else None
-            if grid.extent is None and i < len(self.edges) and len(self.edges[i]) == count + 1:
-                edges = np.array(self.edges[i])  # as many cells as an uneven box has are that box's own
-            if edges is not None:
-                places[:, i] = np.interp(places[:, i] / count, (edges - edges[0]) / np.ptp(edges), np.arange(count + 1))
+            if (shares := self._uneven_edges(grid, i)) is not None:
+                places[:, i] = np.interp(places[:, i] / count, shares, np.arange(count + 1))
         return np.asarray(places)
+
+    def is_by_cell(self, grid: Grid) -> bool:
+        """Return whether gridded data give one value for each cell of the mesh as it was read."""
+        return grid.points is None and (grid.counts is None or (grid.extent is None and grid.counts == self.structure))
+
+    def grid_lines(self, key: str, grid: Grid) -> dict[int, np.ndarray]:
+        """Return the coordinates of the edges of a grid's cells, by axis; nothing for scattered points."""
+        if grid.points is not None:
+            return {}
+        grid = grid.on_axes(len(self.axes))
+        axes, lines = self._axes_of(key, grid), {}
+        lower, upper = (self.lower[axes], self.upper[axes]) if grid.extent is None else grid.extent
+        for i, count in enumerate(grid.counts or ()):
+            shares = self._uneven_edges(grid, i)
+            lines[axes[i]] = lower[i] + (upper[i] - lower[i]) * (
+                np.arange(count + 1) / count if shares is None else shares
+            )
+        return lines
+
+    def _uneven_edges(self, grid: Grid, i: int) -> np.ndarray | None:
+        """Return where the edges of a grid's cells lie along its axis `i`, from 0 to 1; None if they are even."""
+        edges = grid.edges[i] if grid.edges else None
+        if grid.extent is None and i < len(self.edges) and len(self.edges[i]) == (grid.counts or ())[i] + 1:
+            edges = np.array(self.edges[i])  # as many cells as an uneven box has are that box's own
+        return None if edges is None else (edges - edges[0]) / np.ptp(edges)
 
     def smooth(self, value: Value, points: np.ndarray) -> np.ndarray:
         """As `sample`, but linear between the data's points, and for nodes, which may lie on the data's rim."""

@@ -26,7 +26,7 @@ from darcyx.formats.errors import CaseError
 from darcyx.models.protocol import Evaluation, Speed, Structure, Unknown
 from darcyx.models.terms.fluids import Fluid, Liquid
 from darcyx.models.terms.lumped import Lumps
-from darcyx.models.terms.nodes import Nodes
+from darcyx.models.terms.nodes import Nodes, Shortfall
 from darcyx.models.terms.rock import ROCKS, Materials
 
 if TYPE_CHECKING:
@@ -82,6 +82,7 @@ class CellPotential:
     held: list[tuple[np.ndarray, Expr]]  # outer facets, with the potential that is given on them
     solved: Sequence[tuple[np.ndarray, Callable[[], np.ndarray]]] = ()  # or that is found there
     offsets: np.ndarray | None = None  # from each centroid to the point that `value` belongs to
+    curvature: Expr | float = 0.0  # minus the Laplacian that the distributed sources alone would give it
     follows_base: Expr | None = None  # of a water table: from 0 to 1, how far the base's slope stands for `slope`
 
 
@@ -214,7 +215,8 @@ class Model:
     def wall_loads(self, space: fem.FunctionSpace) -> ufl.Form | int:
         """What the nodes put on the equations of this space, at their present potentials."""
         pairs = zip(self.nodes.walls(), self.nodes.junctions, strict=True)
-        return sum(self.values.constant(wall) * item.gauge.form for wall, item in pairs if item.gauge.space is space)
+        gauges = [(wall, junction.gauge) for wall, junction in pairs if junction.gauge]
+        return sum(self.values.constant(wall) * gauge.form for wall, gauge in gauges if gauge.space is space)
 
     def porous_cells(self) -> np.ndarray | None:
         """A mask, if the medium does not fill the mesh."""
@@ -287,11 +289,15 @@ class Model:
         return np.append(levels, self.rivers.levels if self.rivers else [])
 
     def choose_datum(self) -> None:
-        """The middle of the given potentials."""
+        """Set the datum to the middle of the given heads or pressures."""
+        self.datum.value = self.middle_level(self.domain.cells) or 0.0
+
+    def middle_level(self, cells: np.ndarray) -> float | None:
+        """Return the middle of the initial levels in these cells, or else of those that the boundaries give."""
         problem, domain = self.problem, self.domain
         given: list[tuple[str, Value | None, np.ndarray]]
         if problem.timing and not problem.initial_steady and self.stores_potential:
-            given = [(name, value, domain.cells) for name, value in problem.initial.items()]
+            given = [(name, value, cells) for name, value in problem.initial.items()]
         else:
             given = [(boundary.kind, boundary.value, facets) for boundary, facets in self.boundaries]
             given += [(river.kind, river.value, domain.cells) for river, _ in self.river_places]
@@ -305,7 +311,7 @@ class Model:
                 found.append(self.fluid.level(kind, values, points[:, domain.frame.axes[-1]]))
         levels = np.concatenate(found)
         low, high = extremes(domain.comm, levels[np.isfinite(levels)])
-        self.datum.value = (low + high) / 2 if low <= high else 0.0
+        return (low + high) / 2 if low <= high else None
 
     def given_inflow(self, boundary: Boundary, facets: np.ndarray, exact_flux: Expr | None) -> Expr | None:
         """Per area of the mesh, on a boundary that gives no potential; None if it is closed."""
@@ -316,7 +322,7 @@ class Model:
             return -self.weight * ufl.dot(exact_flux, self.n)
         if boundary.kind == "velocity":
             return -self.weight * ufl.dot(self.values.vector(value, facets), self.n)
-        inflow = self.weight * self.values.scalar(value, facets)
+        inflow = self.weight * self.values.averaged(value, facets)
         if boundary.kind == "rate":
             area = Functional(self.domain, self.weight * self.domain.ds(2, facets)).total()
             return inflow / self.values.constant(area * self.domain.thickness)
@@ -362,20 +368,28 @@ class Model:
     def float_level(self, unknown: Unknown, test: Expr, dx: ufl.Measure) -> None:
         """Give the potential zero mean, and spread what the given flows leave over as a source."""
         domain, name = self.domain, self.problem.physics.potential
-        for well in (well for well in self.problem.wells if well.limit):
-            raise CaseError(
-                f"means nothing while no {name} is given anywhere and nothing is stored", f"{well.key}.limit"
-            )
-        domain.note(f"no {name} is given anywhere, so it is found with zero mean")
+        for node, is_apart in zip(self.nodes.members, self.nodes_apart, strict=True):
+            if (node.floor or node.ceiling) and not is_apart:
+                raise CaseError(
+                    f"means nothing while no {name} is given anywhere and nothing is stored", f"{node.key}.limit"
+                )
+        place = "outside the sealed pipes" if self.pipes and self.pipes.held.any() else "anywhere"
+        domain.note(f"no {name} is given {place}, so it is found with zero mean")
         self._volume = Functional(domain, 1 * dx).total()
         self._makeup = Constant(domain.mesh, 0, timed=True)
         self.flows.setdefault("source", []).append(self.load(unknown, self._makeup * test * dx).amounts)  # type: ignore[union-attr]
         self._excess = Functional(domain, (self.parts[0].fields[name] - self.exact.get(name, 0)) * dx)
 
+    @property
+    def nodes_apart(self) -> np.ndarray:
+        """Which lumped nodes are pumps in conduits that are sealed from the porous medium."""
+        return self.pipes.apart[: len(self.nodes)] if self.pipes else np.zeros(len(self.nodes), dtype=bool)
+
     def given_flows(self) -> list[np.ndarray]:
+        """Return this rank's share of the given inflows that reach the porous medium."""
         return [
             *(load.amounts() for load in self.supplies),
-            self.nodes.given_rates()[: None if self.domain.comm.rank == 0 else 0],
+            self.nodes.given_rates()[~self.nodes_apart][: None if self.domain.comm.rank == 0 else 0],
             *(self.pipes.given_rates() if self.pipes else ()),
         ]
 
@@ -434,17 +448,17 @@ class Model:
 
     def start_nodes(self) -> None:
         """After `start`."""
-        self.nodes.set_potentials(self.lumps.starts())
         if self.pipes:
             self.pipes.start()
+        self.nodes.set_potentials(self.lumps.starts())
 
     def lowest_level(self, cells: np.ndarray) -> float:
         """The potential below which a well in these cells is dry."""
         return -math.inf
 
-    def unmet(self) -> dict[str, tuple[float, float]]:
-        """By name, the rates that lack water now: what is asked for, and what is drawn."""
-        return {}
+    def shortfalls(self) -> list[Shortfall]:
+        """Return the given rates that are not met now. All ranks must call it."""
+        return self.nodes.shortfalls()
 
     def gradient_law(self) -> Callable[[Expr, Speed], Expr] | None:
         """The gradient that drives a flux, unless that is Darcy's."""

@@ -34,7 +34,7 @@ from darcyx.models.base import CellPotential, Forms, Model, Part, unknown_of
 from darcyx.models.conforming import conforming_forms
 from darcyx.models.protocol import Evaluation, Junction, Nonlinearity, Speed, Structure, Unknown
 from darcyx.models.terms import mixed_cells as terms
-from darcyx.models.terms.algebra import norm
+from darcyx.models.terms.algebra import mean, norm
 from darcyx.models.terms.confined_rivers import ConfinedTurn
 from darcyx.models.terms.flat_cells import FluxShape
 from darcyx.models.terms.mixed_boundaries import FacetTerms
@@ -100,10 +100,12 @@ class MixedFlow(Model):
         self._has_inverse = type(self).inverse_law is not MixedFlow.inverse_law
         self._dx, self._potential_degree, self._data_degree = domain.dx(2 * k + 2), 3 * k + 1, 2 * k + 4
         self.choose_datum()
-        self.sources = Sources(self, MixedElements("RT", k))
+        self._conduits = conduits = place_pipes(self, MixedElements("RT", k))
+        self._pipe_walls = conduits.walls if conduits else []
+        self.sources = Sources(self, MixedElements("RT", k), in_conduits=conduits.taps[:, 0] if conduits else ())
         self._wells = in_turns(self, self.sources.bores)
-        self._pipe_walls = place_pipes(self, MixedElements("RT", k))
         self._shape = FluxShape(domain, resistivity, k)
+        self._prepare_rivers()
         if self.river_places:
             self.rivers = Rivers(self, self._shape.potential_offset, self.potential_bounds, self._potential_degree)
         self._create_unknowns()
@@ -121,14 +123,17 @@ class MixedFlow(Model):
         anchored = [*self.sources.anchored(), *(facets[:, 0] for facets, _ in self._facets.held), self._storing_cells]
         self.anchor(anchored, self.unknowns[0], self.r, self._dx)
 
+    def _prepare_rivers(self) -> None:
+        """Set up what the rivers must know of the model, once the cells' shapes are known."""
+
     def _create_unknowns(self) -> None:
         domain, k = self.domain, self.problem.degree
         variant = basix.LagrangeVariant.equispaced  # so that each flux on a facet meets one trace
         self._flux_element = basix.ufl.element("RT", domain.cell_name, k + 1, variant, discontinuous=True)
         state = basix.ufl.element("DG", domain.cell_name, k)
-        # A bore is one more facet of its cells, with a flux of its own; and so are all pipes together.
+        # A bore is one more facet of its cells, with a flux of its own; and so is each strand of the pipes.
         self._bores = [BoreTerms(domain, group, self._potential_degree) for group in self._wells]
-        self._bores += [BoreTerms(domain, [self._pipe_walls], self._potential_degree)] if self._pipe_walls else []
+        self._bores += [BoreTerms(domain, [walls], self._potential_degree) for walls in self._pipe_walls]
         self._turns = self.rivers.turns if self.rivers else []
         turns, links = len(self._turns), len(self._turns) + len(self._bores)
         numbers = [basix.ufl.element("DG", domain.cell_name, 0)] * (links + self._inner_count())
@@ -155,7 +160,7 @@ class MixedFlow(Model):
     def _create_fluxes(self) -> None:
         """Within a cell, the flux is that through its facets, less what a river delivers straight to them."""
         columns = zip(self._turns, self._river_flux, self._river_test, self._river_inflows.T, strict=True)
-        self._switched = [ConfinedTurn(self.domain, turn, self._gradient_for, *column) for turn, *column in columns]
+        self._switched = [ConfinedTurn(self.domain, turn, *column) for turn, *column in columns]
         q, resisted, v = self.q, self.q, self.v
         for item in self._switched:
             q -= item.unknown * item.turn.delivery
@@ -163,7 +168,8 @@ class MixedFlow(Model):
             v -= item.test * item.turn.delivery
         self.flux, self._flux_test = self._shape(q) / self.weight, self._shape(v)
         self._resisted = self._shape(resisted) / self.weight if self._switched else self.flux  # as the law takes it
-        self._river_losses = [item.loss for item in self._switched]
+        inflows = [item.inflow for item in self._switched]
+        self._river_losses = [item.loss(self._gradient_for, inflows) for item in self._switched]
         self._bore_inflows = self._bore_flux
 
     def _declare_nonlinearities(self) -> None:
@@ -185,7 +191,9 @@ class MixedFlow(Model):
         declared = [self.flow_law, self._state_law, *(self._bore_losses + self._river_losses if self.flow_law else ())]
         self.nonlinearities = [term for term in declared if term]
         self.potential = self._potential(Evaluation())
-        self.linear, self.symmetric_law = not self.nonlinearities, self.has_symmetric_law()
+        # Under a nonlinear law, two lines in one cell each take the other's inflow at their own slope.
+        self.symmetric_law = self.has_symmetric_law() and (self.is_darcian or len(self._turns) < 2)
+        self.linear = not self.nonlinearities
         self.symmetric = self.symmetric_law and not (self._state_law and self.problem.degree)
 
     def _darcy_flux(self, q: Expr, speed: Speed) -> Expr:
@@ -227,8 +235,8 @@ class MixedFlow(Model):
                 form += terms.leakage(leakage, potential, self.r, domain.dx(self._potential_degree, leakage.where))
         for bores, term, test in zip(self._bores, self._bore_losses, self._bore_test, strict=True):
             form += bores.form(term.argument, self._loss(evaluation, term), potential, test, self.r)
-        for item in self._switched:
-            form += item.form(self._loss(evaluation, item.loss), potential, self.r)
+        for item, loss in zip(self._switched, self._river_losses, strict=True):
+            form += item.form(self._loss(evaluation, loss), potential, self.r)
         return form
 
     def _work(self, evaluation: Evaluation, flux: Expr, cells: np.ndarray) -> ufl.Form:
@@ -238,8 +246,8 @@ class MixedFlow(Model):
 
     def revise(self, evaluation: Evaluation, slack: float, may_open: bool) -> bool:
         wanted = [
-            item.should_be_open(evaluation, self._loss(evaluation, item.loss), self.potential, self._work, slack)
-            for item in self._switched
+            item.should_be_open(evaluation, self._loss(evaluation, loss), self.potential, self._work, slack)
+            for item, loss in zip(self._switched, self._river_losses, strict=False)
         ]
         return switch(self, self._switched, wanted, may_open)
 
@@ -326,9 +334,9 @@ class MixedFlow(Model):
                     * test
                     * dx,
                 )
-        if self._pipe_walls:
-            column = self.flux_count - 1
-            self.pipes = Pipes(self, self._pipe_walls, column, self._rows[:, column])
+        if self._conduits:
+            column = first + len(self._wells)
+            self.pipes = Pipes(self, self._conduits, column, self._rows[:, column : self.flux_count])
 
     def _storage_term(self) -> None:
         domain, self._storing, self._storing_cells = self.domain, 0, self.domain.cells[:0]
@@ -397,11 +405,16 @@ class MixedFlow(Model):
         driven = [facets for facets, _ in self.trace_loads] + [self.closed] * (not isinstance(self._force, Zero))
         solved = [(facets, partial(self.traces.on_facets, facets)) for facets in driven] + self._facets.walls
         degree = self._dx.metadata()["quadrature_degree"]
-        return CellPotential(self.potential, slope, degree, self._facets.held, solved, self._shape.potential_offset)
+        source = sum(supply.rate for supply in self.sources.supplies if supply.where is None and self.is_darcian)
+        curvature = source / (self.weight * mean(self.rock.conductivity))
+        offsets = self._shape.potential_offset
+        return CellPotential(self.potential, slope, degree, self._facets.held, solved, offsets, curvature)
 
     def forms(self) -> Forms:
         residual = self.cell_residual(Evaluation()) - sum(load.form for load in self.unknowns[0].loads)
         residual -= self.wall_loads(self.w.function_space)
-        if self.pipes:
-            residual -= self._bores[-1].share * self.pipes.at_walls() * self._bore_test[-1] * self._bores[-1].dx
+        of_pipes = zip(self._bores[len(self._wells) :], self._bore_test[len(self._wells) :], strict=True)
+        for strand, (walls, test) in enumerate(of_pipes):
+            assert self.pipes is not None
+            residual -= walls.share * self.pipes.at_walls(strand) * test * walls.dx
         return conforming_forms(residual, self.w, float(self.datum.value))

@@ -45,10 +45,10 @@ class Junction:
     """How a lumped node meets the cells. For each unit of its wall's potential, their equations get the load `gauge`.
 
     Where cells hold fluxes of their own to the node, the gauge also measures its inflow into them. Elsewhere that is
-    `conductance` × wall - gauge(potential).
+    `conductance` × wall - gauge(potential). A pump in a conduit meets no cell, and has no gauge.
     """
 
-    gauge: Load
+    gauge: Load | None
     conductance: float = 0.0
 
 
@@ -90,33 +90,39 @@ class LumpedEquations(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Ties:
-    """Pairs of an owned cell and a node of the pipes. The cell's unknown `column` is its inflow from the pipes; the
-    node has its share in that, and the same in the potential that drives it."""
+    """Pairs of an owned cell and a node of the pipes. The cell's unknown in `columns` is an inflow from the pipes;
+    the node has its share in that, and the same in the potential that drives it."""
 
     cells: np.ndarray
     nodes: np.ndarray
     shares: np.ndarray
-    column: int
+    columns: np.ndarray
 
 
 class PipeEquations(Protocol):
-    """A network, the same on all ranks. `values` has the `potentials` of its nodes, then the `flows` of its links."""
+    """A network, the same on all ranks. `values` has the `potentials` of its nodes, then the `flows` of its links.
+
+    A link joins two walls. The walls are those of the lumped nodes, followed by the network's own nodes.
+    """
 
     values: np.ndarray
     potentials: np.ndarray
     flows: np.ndarray
-    links: np.ndarray  # the two nodes of each
+    walls_of_links: np.ndarray
     held: np.ndarray  # which nodes have their potentials given
     ties: Ties
 
     def begin(self) -> None:
         """Put what is given into `values`."""
 
+    def walls(self) -> np.ndarray:
+        """Return the present potentials of all walls."""
+
     def outflows(self, flows: np.ndarray) -> np.ndarray:
-        """From each node, for these flows in the links."""
+        """Return what leaves each wall, for these flows in the links."""
 
     def imbalances(self) -> np.ndarray:
-        """What the links carry away from each node, less what is given to it."""
+        """Return what the links carry away from each wall, less what is given to a node of the network."""
 
     def misfits(self) -> np.ndarray:
         """The loss in each link, less its fall of potential."""

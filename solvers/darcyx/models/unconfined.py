@@ -28,6 +28,7 @@ from darcyx.models.terms import mixed_cells as terms
 from darcyx.models.terms.aquifer import Aquifer
 from darcyx.models.terms.drying_sources import DryingSources
 from darcyx.models.terms.far_ends import FarEnds
+from darcyx.models.terms.nodes import Shortfall
 from darcyx.models.terms.rivers import Turn, flux_with_outflows
 from darcyx.models.terms.saturation import Link
 from darcyx.models.terms.sheets import two_point_map
@@ -80,10 +81,12 @@ class Unconfined(MixedFlow):
     def _of_cells(self, values: np.ndarray) -> Expr:
         return self.domain.in_cells(self.domain.cells, values, 1.0)
 
+    def _prepare_rivers(self) -> None:
+        self.aquifer = Aquifer(self, self._shape.potential_offset)
+        self.datum.value = self.aquifer.middle
+
     def _create_fluxes(self) -> None:
-        domain, count = self.domain, self.domain.cell_facets.shape[1]
-        self.aquifer = aquifer = Aquifer(self, self._shape.potential_offset)
-        self.datum.value = aquifer.middle
+        domain, count, aquifer = self.domain, self.domain.cell_facets.shape[1], self.aquifer
         self._create_links()
         self._units = [
             flux_with_outflows(domain, domain.cells, np.tile(row, (domain.cells.size, 1))) for row in np.eye(count)
@@ -106,12 +109,16 @@ class Unconfined(MixedFlow):
         # The facets drive a river too, so its law must not be taken at the thickness of a dry link.
         self._river_passages = [ufl.max_value(item, _SHALLOW * self._mean_thickness) for item in self._river_wetted]
         self._river_losses = [
-            Nonlinearity(functools.partial(turn.loss, self._gradient_for), ufl.as_vector([free / passage]), turn.dx)
+            Nonlinearity(
+                functools.partial(turn.loss, self._gradient_for),
+                ufl.as_vector([turn.felt(free, self._river_flux) / passage]),
+                turn.dx,
+            )
             for turn, passage, free in zip(self._turns, self._river_passages, self._inner[count:], strict=False)
         ]
         self._bore_inflows = [q / wetted for q, wetted in zip(self._bore_flux, self._bore_wetted, strict=True)]
-        if self._pipe_walls:
-            self._bores[-1].submerge(self._pipe_walls, self._bore_wetted[-1])
+        for number, walls in enumerate(self._pipe_walls, len(self._wells)):
+            self._bores[number].submerge(walls, self._bore_wetted[number])
         self.flow_passes = 2 + bool(self._turns)
         self.resisting = np.arange(self.flux_count)
         self.resisting[: count + len(self._turns)] += self.flux_count
@@ -265,7 +272,8 @@ class Unconfined(MixedFlow):
         raise CaseError("a steady water table needs a head on some boundary, river or well, or leakage", "boundary")
 
     def lowest_level(self, cells: np.ndarray) -> float:
-        return extremes(self.domain.comm, self.aquifer.base[cells])[0] - float(self.datum.value)
+        lowest = extremes(self.domain.comm, self.aquifer.base[cells])[0]
+        return lowest - float(self.datum.value) if np.isfinite(lowest) else -np.inf
 
     def start(self) -> None:
         value = self.problem.initial.get("head")
@@ -294,10 +302,11 @@ class Unconfined(MixedFlow):
             for item, facets in self.boundaries
             if item.kind == "rate"
         ]
-        return replace(potential, solved=[*potential.solved, *fed], follows_base=follows)
+        curvature = potential.curvature * self._mixing * self._saturated / (self._saturated + self._trace) ** 2
+        return replace(potential, solved=[*potential.solved, *fed], curvature=curvature, follows_base=follows)
 
-    def unmet(self) -> dict[str, tuple[float, float]]:
-        return self._drying.unmet() | self.nodes.unmet()
+    def shortfalls(self) -> list[Shortfall]:
+        return self._drying.shortfalls() + super().shortfalls()
 
     def forms(self) -> Forms:
         """Of the cells alone, with the present heads on their facets."""

@@ -42,6 +42,7 @@ class BlockSystem(RockSystem):
     def _gauges(self) -> np.ndarray:
         gauges = np.zeros((len(self.model.nodes), self.size))
         for row, junction in zip(gauges, self.model.nodes.junctions, strict=True):
+            assert junction.gauge is not None
             index = self.model.spaces.index(junction.gauge.space)
             row[self.blocks[index]] = self.summed_loads(index, [junction.gauge])
         return gauges

@@ -60,6 +60,7 @@ class HybridSystem(RockSystem):
         self._scratch = self._traces.scratch
         self._largest_given = self._given_flows = 0.0  # a potential, and the sum of the loads of the mass balances
         self._largest_wall = 0.0
+        self._own_springs = np.zeros(len(model.nodes))  # of the lumped nodes, without any links to conduits
         self._right, self._update = (PETSc.Vec().createMPI(self._traces.sizes[0], comm=self.comm) for _ in range(2))
         self._rough = True  # of the last `linearize`
         self._watched = domain.cells[:0]
@@ -153,15 +154,16 @@ class HybridSystem(RockSystem):
         return self._links.into_rock(self._rows(x))
 
     def set_springs(self, springs: np.ndarray) -> None:
-        if not np.array_equal(springs, self._traces.springs[: springs.size]):
-            self._traces.springs[: springs.size], self._assembled_for = springs, None
+        if not np.array_equal(springs, self._own_springs):
+            self._traces.springs[: springs.size], self._own_springs, self._assembled_for = springs, springs, None
 
     def set_conductances(self, conductances: np.ndarray) -> None:
         """Of the pipes' links, before `linearize`."""
         pipes = self.model.pipes
         assert pipes is not None
-        sums = np.bincount(pipes.links.ravel(), conductances.repeat(2))
-        self._traces.springs[-sums.size :], self._traces.conductances = np.where(pipes.held, np.inf, sums), conductances
+        sums = np.bincount(pipes.walls_of_links.ravel(), conductances.repeat(2))
+        self._traces.springs[:] = sums + np.append(self._own_springs, np.where(pipes.held, np.inf, 0))
+        self._traces.conductances = conductances
 
     def follow(self, other: System) -> None:
         assert isinstance(other, HybridSystem)

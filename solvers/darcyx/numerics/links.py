@@ -11,9 +11,10 @@ class Links:
 
     def __init__(self, model: CellwiseEquations) -> None:
         self._comm, self.node_count, width = model.domain.comm, len(model.nodes), model.w.ufl_element().dim
-        gauges = [junction.gauge for junction in model.nodes.junctions]
+        numbered = {node: junction.gauge for node, junction in enumerate(model.nodes.junctions) if junction.gauge}
+        gauges = list(numbered.values())
         self.cells = np.concatenate([np.arange(0), *(gauge.cells for gauge in gauges)])
-        self.nodes = np.repeat(np.arange(len(gauges)), [gauge.cells.size for gauge in gauges]).astype(int)
+        self.nodes = np.repeat(list(numbered), [gauge.cells.size for gauge in gauges]).astype(int)
         # Each is one or zero but for round-off, which a high potential would turn into a force.
         self.outflows = -np.vstack([np.empty((0, width)), *(gauge.values for gauge in gauges)]).round()
         self.between = np.empty((0, 2), dtype=int)  # nodes that pipes join
@@ -23,8 +24,8 @@ class Links:
                 np.append(self.cells, ties.cells),
                 np.append(self.nodes, ties.nodes + self.node_count),
             )
-            self.outflows = np.vstack([self.outflows, -np.outer(ties.shares, np.arange(width) == ties.column)])
-            self.between, self.node_count = pipes.links + self.node_count, self.node_count + pipes.held.size
+            self.outflows = np.vstack([self.outflows, -ties.shares[:, None] * np.eye(width)[ties.columns]])
+            self.between, self.node_count = pipes.walls_of_links, self.node_count + pipes.held.size
         self._signs = model.signs[self.cells]
         order = np.argsort(self.cells, kind="stable")
         first, after = (np.searchsorted(self.cells[order], self.cells, side) for side in ("left", "right"))

@@ -1,7 +1,7 @@
 """A hybridised system with a network of pipes.
 
 Each link's flow is eliminated here. That leaves a conductance between its two nodes, whose potentials are further
-walls of the rock's system, after those of the lumped nodes.
+walls of the rock's system, after those of the lumped nodes. A link may also end at a well or a pump.
 """
 
 from dataclasses import replace
@@ -21,7 +21,7 @@ class PipedSystem(AppendedSystem, RockSystem):
 
     def __init__(self, rock: HybridSystem, pipes: PipeEquations) -> None:
         super().__init__(rock, pipes.values)
-        self._pipes, self._conductances = pipes, np.zeros(len(pipes.links))
+        self._pipes, self._conductances = pipes, np.zeros(pipes.flows.size)
 
     def _split(self, vector: np.ndarray) -> list[np.ndarray]:
         """The entries of the nodes, and those of the links."""
@@ -46,8 +46,9 @@ class PipedSystem(AppendedSystem, RockSystem):
         into_rock = self._rock.residual_beside_walls(
             x[self._fields], out[self._fields], np.append(walls, pipes.potentials)
         )
-        self._put(out, (pipes.imbalances() + into_rock[walls.size :]) * ~pipes.held, pipes.misfits())
-        return into_rock[: walls.size]
+        from_lumped, from_nodes = np.split(into_rock + pipes.imbalances(), [walls.size])
+        self._put(out, from_nodes * ~pipes.held, pipes.misfits())
+        return from_lumped
 
     def set_springs(self, springs: np.ndarray) -> None:
         self._rock.set_springs(springs)
@@ -63,12 +64,12 @@ class PipedSystem(AppendedSystem, RockSystem):
     def solve_beside_walls(
         self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        (imbalances, misfits), (starts, ends), count = self._split(residual), self._pipes.links.T, at_walls.size
-        right = np.append(at_walls, imbalances - self._pipes.outflows(self._conductances * misfits))
+        (imbalances, misfits), (starts, ends) = self._split(residual), self._pipes.walls_of_links.T
+        right = np.append(at_walls, imbalances) - self._pipes.outflows(self._conductances * misfits)
         walls, into_rock = self._rock.solve_beside_walls(residual[self._fields], update[self._fields], accuracy, right)
-        nodes = walls[count:]
-        self._put(update, nodes, self._conductances * (misfits + (nodes[starts] - nodes[ends])))
-        return walls[:count], into_rock[:count]
+        count, flows = at_walls.size, self._conductances * (misfits + (walls[starts] - walls[ends]))
+        self._put(update, walls[count:], flows)
+        return walls[:count], (into_rock + self._pipes.outflows(flows))[:count]
 
     def restrain(self, x: np.ndarray, point: np.ndarray, walls: np.ndarray) -> None:
         self._rock.restrain(x[self._fields], point[self._fields], np.append(walls, self._split(point)[0]))
@@ -87,7 +88,7 @@ class PipedSystem(AppendedSystem, RockSystem):
 
     def change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
         changes, (potentials, flows), (rises, steps) = super().change(x, update), self._split(x), self._split(update)
-        noise = _NOISE * self._conductances * np.abs(potentials[self._pipes.links]).max(axis=1)
+        noise = _NOISE * self._conductances * np.abs(self._pipes.walls()[self._pipes.walls_of_links]).max(axis=1)
         step, rise = (np.abs(steps) - noise).max(initial=0), np.abs(rises).max()
         changes[0] = max(changes[0], step / max(np.abs(flows).max(), self._rock.largest_flow(x), step, 1e-300))
         changes[1] = max(

@@ -40,7 +40,8 @@ class TraceMatrix:
         self.wall_numbers, self.signs = first_wall + np.arange(links.node_count), model.signs
         self._between = links.between[: None if self.own_walls else 0]
         self.conductances = np.zeros(len(links.between))  # of the pipes, whose sums at the nodes are among the springs
-        self.own_pipe_nodes = model.pipes.held.size if model.pipes and self.own_walls else 0
+        # The last walls, from the first that a link ends at.
+        self.own_pipe_nodes = links.node_count - int(self._between.min(initial=links.node_count))
         ends = self.wall_numbers[self._between]
         in_pipes = ends[:, [0, 1, 0, 1]].ravel(), ends[:, [1, 0, 0, 1]].ravel()  # a sealed node has no other diagonal
         at_cells = links.positions(self.numbers, self.wall_numbers)
@@ -116,7 +117,10 @@ class TraceMatrix:
         if not model.linear:
             diagonal.array *= 1 + _SHIFT
         if model.floating:
-            diagonal.array[np.arange(*matrix.getOwnershipRange()) == diagonal.max()[0]] *= 2  # ties one trace down
+            # One facet is tied down. A wall would not do, since it may belong to a conduit that is sealed off.
+            at_facets = diagonal.array[: self._owned] * self.free[: self._owned]
+            if self._comm.rank == np.argmax(self._comm.allgather(at_facets.max(initial=0))):
+                diagonal.array[at_facets.argmax()] *= 2
         matrix.setDiagonal(diagonal)
         self._wall_diagonal = diagonal.array[self._owned :].copy()
         self._measure_uniform_rise(diagonal)

@@ -10,7 +10,7 @@ def pipe_piece(model: Model) -> Piece:
     """All links, on the first rank; `rate` is the flow along each, and `velocity` its mean."""
     pipes, domain, name = model.pipes, model.domain, model.problem.physics.potential
     assert pipes is not None
-    network, rates = pipes.network, pipes.flows * domain.thickness
+    network, rates = pipes.network, pipes.flows[: len(pipes.links)] * domain.thickness
     values = {
         name: pipes.fields(pipes.links)[name].mean(axis=1),
         "rate": rates,

@@ -19,7 +19,8 @@ class Reconstruction:
 
     At a front that the mesh does not resolve, that slope would overshoot. So the result is kept within the values of
     the cells and the open boundary around the point. It may leave them only by more than those cells disagree among
-    themselves: in the corner of a linear field they do not, and it stays exact.
+    themselves: in the corner of a linear field they do not, and it stays exact. Under recharge a real crest may
+    lie between the cells' means, so the bound is raised by the height that the recharge can give it.
     """
 
     def __init__(self, domain: Domain, potential: CellPotential, hits: Hits, unlimited: np.ndarray) -> None:
@@ -30,7 +31,7 @@ class Reconstruction:
         self.rise = domain.cell_function(0.0)  # from the cell's value to the point's
         self._owners, self._cells = _surroundings(domain, hits)
         points, self._weights = domain.quadrature(potential.degree)
-        self._kernel = PointKernel(domain, [potential.value, potential.slope], points)
+        self._kernel = PointKernel(domain, [potential.value, potential.slope, potential.curvature], points)
 
         geometry = [abs(ufl.JacobianDeterminant(domain.mesh)), ufl.SpatialCoordinate(domain.mesh)]
         volumes, x = np.split(PointKernel(domain, geometry, points)(self._cells), [1], axis=2)
@@ -65,6 +66,8 @@ class Reconstruction:
     def turns(self) -> Iterator[np.ndarray]:
         """Gives indices into the hits; until the next are asked for, `rise` is right for those."""
         means = self._weights @ self._kernel(self._cells) / self._weights.sum()
+        means, curvatures = means[:, :-1], means[self._own, -1]
+        crests = curvatures * (self._arms[self._own] ** 2).sum(axis=1) * 2 / (3 * self._domain.dimension)
         values, extended = means[:, 0], means[:, 0] + (means[:, 1:] * self._arms).sum(axis=1)
         owners, known = [self._owners], [values]
         for (_, on_facets), (points, facets) in zip(self._boundary, self._near_facets, strict=True):
@@ -77,7 +80,7 @@ class Reconstruction:
         doubt = np.where(
             self._alone[numbers], np.inf, spread[:, 0] + (spread[:, 1:] * self._reaches[numbers]).sum(axis=1)
         )
-        limited = np.clip(own, lowest[numbers], highest[numbers])
+        limited = np.clip(own, lowest[numbers] + crests.clip(max=0), highest[numbers] + crests.clip(min=0))
         limited = np.clip(limited, own - doubt, own + doubt)
         rises = np.where(self._unlimited, own, limited) - values[self._own]
         for turn in self._turns:

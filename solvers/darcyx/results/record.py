@@ -20,8 +20,9 @@ from darcyx.results.norms import error_norms
 from darcyx.results.pipes import pipe_piece, unfilled_pipes
 from darcyx.results.probes import Probes, simulated
 from darcyx.results.quality import early_wells, skewed_cells
+from darcyx.results.shortfalls import describe_shortfall
 from darcyx.results.vtu import Piece
-from darcyx.results.water_table import dry_area, ponding_on_stairs, shortfalls
+from darcyx.results.water_table import dry_area, ponding_on_stairs
 
 BUDGET_LIMIT = 1e-8
 _COUNTS = ("nonlinear", "linear", "factorizations", "assemblies")
@@ -60,9 +61,11 @@ class Record:
         self.budget.record(loop.time, step)
         self.probes.record(loop.time)
         self._watch_pipes()
-        for key, shortfall in shortfalls(self._model).items():
-            if not self._has_warned(f"{key} cannot"):
-                self.warnings.append(shortfall)
+        if shortfalls := self._model.shortfalls():
+            said = {warning.partition(" its rate")[0] for warning in self.warnings}
+            for shortfall in shortfalls:
+                if f"{shortfall.key} cannot {'draw' if shortfall.asked < 0 else 'inject'}" not in said:
+                    self.warnings.append(describe_shortfall(self._model, shortfall))
         if not self._model.problem.manufactured:
             self.bounds.follow_data()
             if self._model.problem.probes:
@@ -164,11 +167,12 @@ class Record:
     def _in_nodes(self) -> dict[str, float]:
         """The first field, in each vessel, each well with a radius, and each boundary on a pipe."""
         nodes, problem = self._model.nodes, self._model.problem
-        lines = [well.name for well in problem.wells if not well.radius]
+        lines = {well.name for well in problem.wells if not well.radius}
         named = ((index, node.name) for index, node in enumerate(nodes.members) if node.name not in lines)
         field, pipes = problem.physics.potential, self._model.pipes
         at_ends = {end.name: float(pipes.fields(end.node)[field]) for end in problem.pipe_ends if pipes}
-        return {name: nodes.fields(index)[field] for index, name in named} | at_ends
+        in_nodes = {name: nodes.fields(index)[field] for index, name in named}
+        return in_nodes | {name: value for name, value in at_ends.items() if name not in in_nodes}
 
     def _warnings(self, summary: dict[str, Any]) -> list[str]:
         model, problem = self._model, self._model.problem

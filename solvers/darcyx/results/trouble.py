@@ -6,6 +6,9 @@ from darcyx.assembly.integrals import at_centres
 from darcyx.models.base import Model
 from darcyx.numerics.system import System
 
+# Factors on the changes in lumped nodes, conduits and cells. A well that drags its cell along is the better lead.
+_PRECEDENCE = (4, 2, 1)
+
 
 def describe_trouble(model: Model, system: System, state: np.ndarray, other_state: np.ndarray) -> str:
     """Return a sentence that names where two states differ most: in a cell, a well, a pump or a conduit.
@@ -19,11 +22,15 @@ def describe_trouble(model: Model, system: System, state: np.ndarray, other_stat
         heads = _heads(model)
         changes = [np.nan_to_num(np.abs(other - own), nan=np.inf) for other, own in zip(others, heads, strict=True)]
     candidates = [
-        (float(change.max()), -kind, _place(model, kind, int(change.argmax())), float(own[change.argmax()]))
+        (
+            _PRECEDENCE[kind] * float(change.max()),
+            _place(model, kind, int(change.argmax())),
+            float(own[change.argmax()]),
+        )
         for kind, (change, own) in enumerate(zip(changes, heads, strict=True))
         if change.size
     ]
-    *_, place, head = max(item for items in model.domain.comm.allgather(candidates) for item in items)
+    _, place, head = max(item for items in model.domain.comm.allgather(candidates) for item in items)
     name = model.problem.physics.potential
     return f"The {name} changes most {place}, where it stands at {head:.6g} {model.problem.physics.fields[name]}."
 
@@ -42,9 +49,7 @@ def _place(model: Model, kind: int, index: int) -> str:
     """Name an entry of one of the arrays that `_heads` returns."""
     if kind == 0:
         node = model.nodes.members[index]
-        return f"in {node.key}" + ", whose rate may be more than can flow (a `limit` would throttle it)" * bool(
-            node.rate
-        )
+        return f"in {node.key}" + ", whose rate may be more than can flow" * bool(node.rate)
     if kind == 1:
         assert model.pipes is not None
         network = model.pipes.network

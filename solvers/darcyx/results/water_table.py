@@ -77,18 +77,3 @@ def ponding_on_stairs(model: Model) -> str | None:
         f" {step:.3g} m high; it ponds there, and its depth may be far from that on a slope. Take quadrilaterals on"
         " the raster's grid, or a finer raster"
     )
-
-
-def shortfalls(model: Model) -> dict[str, str]:
-    """By key, a warning for each rate that is not met now."""
-    when, then = (f" at t = {model.values.now:g} s for the first time", " then") if model.transient else ("", "")
-    wells, found = {well.name: well for well in model.problem.wells}, {}
-    for name, (asked, drawn) in model.unmet().items():
-        key = wells[name].key if name in wells else f"{'source' if name == 'recharge' else 'boundary'}.{name}"
-        found[key] = (
-            f"{key} cannot draw its rate{when}, as the aquifer runs dry there: it gives {drawn:.4g} of {asked:.4g}"
-            f" m^3/s{then}"
-        )
-        if name in wells and not wells[name].radius:
-            found[key] += ". Without a `radius`, that depends on the size of its cell"
-    return found

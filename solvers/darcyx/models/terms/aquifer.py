@@ -105,6 +105,12 @@ class Aquifer:
         is_tread = (np.abs(falls) < _LEVEL * self.film).any(axis=1) & (np.abs(self.drops) < self.film).all(axis=1)
         return np.asarray(is_tread * np.nan_to_num(falls).max(axis=1, initial=0))
 
+    @cached_property
+    def above_steps(self) -> np.ndarray:
+        """By cell and facet, whether the base steps down there. A river on such a facet runs at the step's foot."""
+        at_facets = self.base[:, None] - self.drops
+        return np.asarray(at_facets - across_facets(self._domain, at_facets) > self.film)
+
     def _check_thickness(self) -> None:
         with together(self._domain.comm):
             if (wrong := self.thickness <= 0).any():

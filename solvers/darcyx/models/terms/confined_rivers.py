@@ -4,7 +4,7 @@ A crossing is open, or shut at its largest inflow. Between solves it is switched
 for, so that each solve is of a symmetric system, and of a linear one under Darcy's law.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -23,16 +23,18 @@ type Work = Callable[[Evaluation, Expr, np.ndarray], ufl.Form]  # of the resista
 class ConfinedTurn:
     """`unknown` and `test` are those of its column, and `inflows` is a view of the first's values."""
 
-    def __init__(
-        self, domain: Domain, turn: Turn, gradient: Gradient, unknown: Expr, test: Expr, inflows: np.ndarray
-    ) -> None:
+    def __init__(self, domain: Domain, turn: Turn, unknown: Expr, test: Expr, inflows: np.ndarray) -> None:
         self._domain, self.turn, self.unknown, self._inflows = domain, turn, unknown, inflows
         self.is_open = domain.in_cells(turn.cells, np.ones(turn.cells.size))
         when_shut = ufl.conditional(turn.share > 0, turn.most, 0)
         self.inflow, self.test = ufl.conditional(self.is_open > 0, unknown, when_shut), self.is_open * test
         self._shut = (1 - self.is_open) * (unknown - when_shut) * test * domain.dx(1)
-        self.loss = Nonlinearity(partial(turn.loss, gradient), ufl.as_vector([self.inflow]), turn.dx)
         self._needs: FormKernel | None = None
+
+    def loss(self, gradient: Gradient, inflows: Sequence[Expr]) -> Nonlinearity:
+        """Return the fall of potential from the line into its cell, given the inflows of all turns."""
+        felt = self.turn.felt(self.inflow, inflows)
+        return Nonlinearity(partial(self.turn.loss, gradient), ufl.as_vector([felt]), self.turn.dx)
 
     def _lacking(self, loss: Expr, potential: Expr) -> Expr:
         """The fall of potential that the inflow needs, less what there is; but for the way through the cell."""

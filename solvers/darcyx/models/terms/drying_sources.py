@@ -11,6 +11,7 @@ from darcyx.assembly.cells import are_facets
 from darcyx.assembly.integrals import Load
 from darcyx.assembly.parallel import total
 from darcyx.models.base import Model
+from darcyx.models.terms.nodes import Shortfall
 
 _MET = 1e-6  # of what is drawn, which may be missing unremarked
 
@@ -53,11 +54,16 @@ class DryingSources:
             return amounts
         return np.where(amounts > 0, amounts, amounts * np.clip(self._depths()[index] / self._film.value, 0, 1))
 
-    def unmet(self) -> dict[str, tuple[float, float]]:
-        """By name: what is asked for, and what is drawn, where that is less."""
+    def shortfalls(self) -> list[Shortfall]:
+        """Return the sources that cannot draw their rates now. All ranks must call it."""
         sums = [
             [np.abs(np.minimum(flows, 0)).sum() for flows in (load.amounts(), self._inflows(load, index))]
             for _, load, index in self._loads
         ]
         pairs = zip(self._loads, total(self._model.domain.comm, sums) if sums else [], strict=True)
-        return {name: (asked, drawn) for (name, *_), (asked, drawn) in pairs if drawn < (1 - _MET) * asked}
+        keys = {"recharge": "source.recharge"} | {well.name: well.key for well in self._model.problem.wells}
+        return [
+            Shortfall(keys.get(name, f"boundary.{name}"), -asked, -drawn)
+            for (name, *_), (asked, drawn) in pairs
+            if drawn < (1 - _MET) * asked
+        ]

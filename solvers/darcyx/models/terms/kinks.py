@@ -16,6 +16,7 @@ from darcyx.domain.lines import Crossings, corners_of, facet_planes
 from darcyx.formats.meshes.mesh_data import reference_facets
 
 _LEAST_DISTANCE = 1e-4  # of a cell; with none, a line on a facet and that facet would be one unknown
+_MOST_ALIKE = 1 - 1e-6  # of two crossings, so that even held lines in one place have a solution
 _NUDGE = 1e-5  # of a cell: a line along its edge is taken to lie this far inside
 
 
@@ -26,6 +27,7 @@ class Kinks:
     shares: np.ndarray
     distances: np.ndarray
     directions: np.ndarray  # of the flux, for a unit of its component across the line
+    resistances: np.ndarray  # over those distances, for a unit area
 
 
 def height_of(domain: Domain) -> float:
@@ -63,4 +65,23 @@ def find_kinks(domain: Domain, crossings: Crossings, offsets: np.ndarray | None,
         shares = layer * shares - (1 - layer) * uniform * to_potential / volume
         distances *= not domain.simplices
     shares[lies_on], distances[lies_on] = np.eye(shares.shape[1])[crossings.facets[lies_on]], 0
-    return Kinks(shares, np.maximum(distances, _LEAST_DISTANCE * widths), directions)
+    distances = np.maximum(distances, _LEAST_DISTANCE * widths)
+    return Kinks(shares, distances, directions, distances / np.einsum("ci,ci->c", pushed, normals))
+
+
+def correlations(corners: np.ndarray, centres: np.ndarray, normals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return how far two crossings of one cell make the same kink, from 0 to 1. The first axis is that of the pair.
+
+    That is their mutual resistance over the geometric mean of their own. For parallel lines at the places u < w across
+    the cell, those are as u (1 - w), u (1 - u) and w (1 - w). Lines feel each other only where they run side by side.
+    """
+    cosines = np.einsum("ci,ci->c", *normals)
+    normal = normals[0] + np.copysign(1, cosines)[:, None] * normals[1]
+    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+    of_corners = np.einsum("cvi,ci->cv", corners, normal)
+    places = (np.einsum("pci,ci->pc", centres, normal) - of_corners.min(axis=1)) / np.ptp(of_corners, axis=1)
+    u, w = np.sort(places.clip(_LEAST_DISTANCE, 1 - _LEAST_DISTANCE), axis=0)
+    apart = centres[1] - centres[0]
+    offsets = np.linalg.norm(apart - np.einsum("ci,ci->c", apart, normal)[:, None] * normal, axis=1)
+    side_by_side = np.clip(sizes.mean(axis=0) - offsets, 0, sizes.min(axis=0)) / np.sqrt(sizes.prod(axis=0))
+    return np.minimum(np.sqrt(u * (1 - w) / (w * (1 - u))) * side_by_side * cosines**2, _MOST_ALIKE)

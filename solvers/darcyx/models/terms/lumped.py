@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -37,6 +38,8 @@ class Lumps:
         self._nodes: list[Node] = []
         self._junctions: list[Junction] = []
         self._starts: list[Start] = []
+        self.numbers: dict[str, int] = {}  # of the nodes, by their names
+        self.cells: list[np.ndarray] = []  # that each node exchanges water with
         self.faces: dict[int, np.ndarray] = {}  # by node, outer facets that have the potential of its wall
         self.anchored: list[np.ndarray] = []  # cells whose level a node fixes
 
@@ -46,43 +49,63 @@ class Lumps:
     def _now(self, value: Value, scale: float = 1.0) -> Callable[[], float]:
         return lambda: scale * value.at_time(self._model.values.now)
 
-    def _potential(self, kind: str, value: Value, height: float) -> Callable[[], float]:
-        return lambda: float(self._model.fluid.potential_at(kind, np.array(self._now(value)()), height))
+    def _potential(
+        self, kind: str, value: Value, height: float, shift: Callable[[], float] = _zero
+    ) -> Callable[[], float]:
+        return lambda: float(self._model.fluid.potential_at(kind, np.array(self._now(value)()), height)) + shift()
 
-    def _add(self, node: Node, junction: Junction, cells: np.ndarray, start: Start) -> None:
-        index = len(self._nodes)
+    def _add(self, node: Node, junction: Junction, cells: np.ndarray, start: Start) -> int:
+        index = self.numbers[node.name] = len(self._nodes)
         self._nodes.append(node)
         self._junctions.append(junction)
         self._starts.append(start)
+        self.cells.append(cells)
         self._model.flows[node.name].append(lambda: self._model.nodes.inflow(index))
         if node.rate is None or node.capacity:
             self.anchored.append(cells)
+        return index
 
     def add_well(self, well: Well, junction: Junction, cells: np.ndarray, sizes: np.ndarray, height: float) -> None:
         model, thickness = self._model, self._model.domain.thickness
-        name, given_rate = model.problem.physics.potential, well.kind == "rate"
-        for value in filter(None, (well.value, well.limit)):
-            model.values.scalar(value, cells)  # which checks it, and has the steps follow it
-        level: Callable[[], float] | None = None
-        direction = self._direction(well.value) if well.limit else -1
-        if not given_rate or well.limit:
-            level = self._potential(name if given_rate else well.kind, well.limit or well.value, height)
-        elif model.fluid.is_gas and well.radius:
-            level = _zero  # vacuum
         node = Node(
             well.name,
             well.key,
             height,
-            self._now(well.value, 1 / thickness) if given_rate else None,
-            level,
-            direction * (level is not None),
-            given_rate and level is _zero,
-            self._capacity(well, cells, sizes) / thickness if model.transient else 0.0,
-            well.quadratic_loss * thickness**2,
-            is_timed=given_rate and "t" in well.value.variables,
-            floor=model.lowest_level(cells) if given_rate else -math.inf,
+            capacity=self._capacity(well, cells, sizes) / thickness if model.transient else 0.0,
+            loss=well.quadratic_loss * thickness**2,
         )
+        if well.kind == "rate":
+            node = self._with_rate(node, well.value, well.limit, cells, model.lowest_level(cells))
+        else:
+            model.values.scalar(well.value, cells)  # which checks it, and has the steps follow it
+            node = replace(node, level=self._potential(well.kind, well.value, height))
+        if model.fluid.is_gas and node.rate and not node.floor:
+            node = replace(node, floor=_zero, must_deliver=True)  # at vacuum
         self._add(node, junction, cells, partial(self._start_of_well, well, cells, sizes, height))
+
+    def add_pump(
+        self, node: Node, rate: Value, limit: tuple[Value, ...], cells: np.ndarray, start: Callable[[], float]
+    ) -> int:
+        """Add a node that meets nothing but conduits, which lie in these cells. Return its number."""
+        node = self._with_rate(node, rate, limit, cells, node.dry_level)
+        return self._add(node, Junction(None), cells[:0], lambda steady: start() if steady is None else steady)
+
+    def _with_rate(self, node: Node, rate: Value, limit: tuple[Value, ...], cells: np.ndarray, dry: float) -> Node:
+        model, name = self._model, self._model.problem.physics.potential
+        for value in (rate, *limit):
+            model.values.scalar(value, cells)  # which checks it, and has the steps follow it
+        levels: list[Callable[[], float] | None]
+        levels = [self._potential(name, value, node.height, node.shift or _zero) for value in limit] or [None, None]
+        if len(limit) == 1:
+            levels = [levels[0], None] if self._is_floor(node, rate, limit[0], cells) else [None, levels[0]]
+        return replace(
+            node,
+            rate=self._now(rate, 1 / model.domain.thickness),
+            floor=levels[0],
+            ceiling=levels[1],
+            is_timed="t" in rate.variables,
+            dry_level=dry,
+        )
 
     def add_vessel(self, boundary: Boundary, junction: Junction, cells: np.ndarray, height: float) -> None:
         """For a steady start, it is held at its pressure."""
@@ -95,12 +118,31 @@ class Lumps:
             node = Node(boundary.name, key, height, _zero, capacity=capacity / model.domain.thickness, is_inside=False)
         self._add(node, junction, cells, lambda _: level())
 
-    def _direction(self, rate: Value) -> int:
-        """Of a well's first rate that is not zero: a limit is a floor for a producer, and a ceiling for an injector."""
+    def signs_of(self, rate: Value) -> list[int]:
+        """Return the signs that a rate takes during the run, in the order in which they first appear."""
         timing = self._model.problem.timing
-        times = np.linspace(timing.start, timing.end, _SAMPLES) if timing else [0.0]
+        times = np.linspace(timing.start, timing.end, _SAMPLES) if timing and rate.variables else [0.0]
         rates = rate.content.values if isinstance(rate.content, Series) else map(rate.at_time, times)
-        return next((int(math.copysign(1, value)) for value in rates if value), -1)
+        return list(dict.fromkeys(int(math.copysign(1, value)) for value in rates if value))
+
+    def _is_floor(self, node: Node, rate: Value, limit: Value, cells: np.ndarray) -> bool:
+        """Return whether a single limit is a floor for drawing water, and not a ceiling for injecting it.
+
+        For a rate of both signs, it is a floor if it lies below the level at the start.
+        """
+        model, signs = self._model, self.signs_of(rate) or [-1]
+        if len(signs) == 1:
+            return signs[0] < 0
+        name, start = model.problem.physics.potential, model.middle_level(cells) or 0.0
+        level = model.fluid.level(name, np.array(limit.at_time(model.values.start)), node.height)
+        is_floor = bool(level < start if level != start else signs[0] < 0)
+        word, side, free = ("floor", "below", "injection") if is_floor else ("ceiling", "above", "pumping")
+        remark = f"{limit.key} is taken as a {word}, and its {free} has no limit; give [floor, ceiling] for both"
+        if is_floor == (signs[0] < 0):
+            model.domain.note(remark)
+        else:
+            model.cautions.append(f"{remark}. It lies {side} the {name} at the start, and would shut the first rate")
+        return is_floor
 
     def _mean(self, expression: object, cells: np.ndarray, sizes: np.ndarray) -> float:
         domain = self._model.domain

@@ -30,22 +30,34 @@ class Control:
     SHUT = 2  # the rock is beyond the limit already
 
 
+@dataclass(frozen=True)
+class Shortfall:
+    """A given rate that is not met. Both flows are positive into the domain, and per unit thickness."""
+
+    key: str
+    asked: float
+    delivered: float
+    at_limit: bool = False  # if not, the aquifer has run dry
+
+
 @dataclass(frozen=True, eq=False)
 class Node:
-    """Its functions give their values at the model's present time."""
+    """A wellbore, a pump in a conduit, or a vessel. Its functions give their values at the model's present time."""
 
     name: str
     key: str
     height: float  # at which its pressure is meant
-    rate: Callable[[], float] | None = None  # without it, `level` is held
-    level: Callable[[], float] | None = None  # beside a rate, the potential at which that gives way
-    direction: int = 0  # the sign of the rates that give way
-    must_deliver: bool = False  # if so, a rate that gives way is an error
+    rate: Callable[[], float] | None = None
+    level: Callable[[], float] | None = None  # the potential at which it is held, if it has no rate
+    floor: Callable[[], float] | None = None  # the potential at which a rate that draws water gives way
+    ceiling: Callable[[], float] | None = None  # and one that injects
+    must_deliver: bool = False  # if so, a rate that gives way at its floor is an error
     capacity: float = 0.0
     loss: float = 0.0
     is_inside: bool = True  # a well belongs to the domain's budget; a vessel lies beyond its boundary
     is_timed: bool = False  # whether its rate varies
-    floor: float = -math.inf  # the potential at which it runs dry
+    dry_level: float = -math.inf  # the potential at which it runs dry
+    shift: Callable[[], float] | None = None  # what its potential has above one that is measured from the datum
 
 
 class Nodes:
@@ -59,14 +71,15 @@ class Nodes:
         self.inside = np.array([node.is_inside for node in nodes], dtype=bool)
         self._losses = np.array([node.loss for node in nodes])
         self._dense = fluid.is_gas & (self.capacities > 0)  # the state of these is their density, which is conserved
-        self._given_directions = np.array([node.direction for node in nodes])
-        self._directions = self._given_directions.copy()  # a well that runs dry first has a floor
-        self.floors = np.array([node.floor for node in nodes])
+        self._directions = np.zeros(len(nodes), dtype=int)  # the sign of each present rate that can give way, or 0
+        self.floors = np.array([node.dry_level for node in nodes])
         self._has_rate = np.array([node.rate is not None for node in nodes], dtype=bool)
         self.controls = np.where(self._has_rate, Control.RATE, Control.HELD)
         self._rates, self._levels, self._storing, self._reference = np.zeros((4, len(nodes)))
         self.linear = not any(
-            (node.loss and (node.capacity or node.level)) or (fluid.is_gas and node.capacity) for node in nodes
+            (node.loss and (node.capacity or node.level or node.floor or node.ceiling))
+            or (fluid.is_gas and node.capacity)
+            for node in nodes
         )
 
     def __len__(self) -> int:
@@ -102,21 +115,25 @@ class Nodes:
     def begin(self, inverse_step: float, reference: np.ndarray) -> None:
         self._storing, self._reference = inverse_step * self.capacities, reference
         self._rates = self.given_rates()
-        self._levels = np.array([node.level() if node.level else 0.0 for node in self.members])
-        self._directions[:] = self._given_directions
-        is_dry_first = (self._rates < 0) & (self.floors > np.where(self._directions < 0, self._levels, -np.inf))
-        self._levels[is_dry_first], self._directions[is_dry_first] = self.floors[is_dry_first], -1
-        self.controls[self._has_rate & ~self._limited()] = Control.RATE
+        self._levels = np.array(
+            [_present_level(node, rate) for node, rate in zip(self.members, self._rates, strict=True)]
+        )
+        directions = np.sign(self._rates).astype(int) * np.isfinite(self._levels)
+        self.controls[self._has_rate & ((directions == 0) | (directions == -self._directions))] = Control.RATE
+        self._directions, self._levels[np.isinf(self._levels)] = directions, 0
         self._impose()
 
     def follow_controls(self) -> None:
         self.revise()
         self._impose()
 
-    def unmet(self) -> dict[str, tuple[float, float]]:
-        """Of the wells that have run dry, by name: what is asked for, and what is drawn."""
-        is_dry = (self.controls != Control.RATE) & (self._levels == self.floors)
-        return {self.members[i].name: (-self._rates[i], abs(self._taken()[i])) for i in np.flatnonzero(is_dry)}
+    def shortfalls(self) -> list[Shortfall]:
+        """Return the rates that give way now, at a `limit` or because the aquifer has run dry."""
+        taken = self._taken()
+        return [
+            Shortfall(self.members[i].key, self._rates[i], taken[i], at_limit=self._levels[i] != self.floors[i])
+            for i in np.flatnonzero(self._limited() & (self.controls != Control.RATE))
+        ]
 
     def _impose(self) -> None:
         (states, flows), held = self.values, self.held
@@ -126,7 +143,7 @@ class Nodes:
 
     def _limited(self) -> np.ndarray:
         """Whose rates would give way at their limits."""
-        return np.asarray(self._rates * self._directions > 0)
+        return np.asarray(self._directions != 0)
 
     def _pumped(self) -> np.ndarray:
         return np.asarray(self._rates * (self.controls == Control.RATE))
@@ -150,31 +167,32 @@ class Nodes:
 
     def inflow(self, index: int) -> np.ndarray:
         """For the budget, on the first rank alone."""
-        flow = self._taken()[index] if self.inside[index] else self.values[1, index]
+        state, flow = self.values[:, index]
+        flow += self.inside[index] * self._storing[index] * (state - self._reference[index])
         return np.array([flow])[: self._data.domain.comm.rank == 0]
 
     def revise(self) -> bool:
         """A rate gives way to its limit, and takes over again when the limit would let more flow."""
-        before = self.controls.copy()
+        before, potentials, taken = self.controls.copy(), self.potentials(), self._taken()
         for index in np.flatnonzero(self._limited()).tolist():
-            self.controls[index] = self._control(index, self._directions[index])
+            self.controls[index] = self._control(index, potentials[index], taken[index])
         if (self.controls != before).any():
             return True
         for index in np.flatnonzero(self.held).tolist():
-            if self.members[index].must_deliver:
+            if self.members[index].must_deliver and self._directions[index] < 0:
                 self._refuse(index)
         return False
 
-    def give_way(self) -> bool:
-        """Put the wells that draw water at their limits; False if none has one."""
-        limited = self._limited() & (self._rates < 0)
+    def give_way(self, among: np.ndarray) -> bool:
+        """Put those of these wells that draw water at their limits; False if none has one."""
+        limited = self._limited() & (self._rates < 0) & among
         self.controls[limited] = Control.HELD
         return bool(limited.any())
 
-    def _control(self, index: int, direction: int) -> int:
-        control, level, potential = int(self.controls[index]), self._levels[index], self.potentials()[index]
+    def _control(self, index: int, potential: float, taken: float) -> int:
+        control, level, direction = int(self.controls[index]), self._levels[index], self._directions[index]
         beyond = direction * (potential - level) / max(abs(level), abs(potential), 1e-300)
-        share = self._taken()[index] / self._rates[index]
+        share = taken / self._rates[index]
         if control == Control.HELD:
             return Control.RATE if share > 1 + _SLACK else Control.SHUT if share < -_SLACK else control
         crossed = beyond > _SLACK if control == Control.RATE else beyond < -_SLACK
@@ -193,5 +211,15 @@ class Nodes:
         )
 
     def fields(self, index: int) -> dict[str, float]:
-        found = self._fluid.fields_at(self.potentials()[index], self.members[index].height)
+        node = self.members[index]
+        found = self._fluid.fields_at(self.potentials()[index] - (node.shift() if node.shift else 0), node.height)
         return {name: float(value) for name, value in found.items()}
+
+
+def _present_level(node: Node, rate: float) -> float:
+    """Return the potential at which a node is held, or at which this rate gives way; infinite if it never does."""
+    if node.level:
+        return node.level()
+    if rate < 0:
+        return max(node.floor() if node.floor else -math.inf, node.dry_level)
+    return node.ceiling() if node.ceiling else math.inf

@@ -6,6 +6,8 @@ Without a conductance the line is held at its level. Each crossing of a cell has
 unknowns. Crossings of one cell take turns, and each turn has a column of those unknowns.
 """
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,21 +21,23 @@ from ufl.core.expr import Expr
 from darcyx.assembly.integrals import at_centres, facet_means, volumes
 from darcyx.assembly.kernels import FormKernel
 from darcyx.assembly.parallel import largest
+from darcyx.case.formulas import Node
 from darcyx.case.physics import FINITE, POSITIVE, Bounds
 from darcyx.case.problem import Boundary
 from darcyx.case.values import Value
 from darcyx.domain.boundaries import are_outer
 from darcyx.domain.domain import Domain
-from darcyx.domain.lines import Crossings, along_line, on_facets
+from darcyx.domain.lines import Crossings, along_line, corners_of, on_facets
 from darcyx.formats.errors import CaseError
 from darcyx.formats.grid import Grid
 from darcyx.models.base import Model
 from darcyx.models.protocol import Speed
 from darcyx.models.terms.algebra import as_matrix
-from darcyx.models.terms.kinks import find_kinks, height_of
+from darcyx.models.terms.kinks import correlations, find_kinks, height_of
 from darcyx.models.terms.wells.bores import Gradient
 
 UNLIMITED = 1e30  # stands for an infinite inflow
+_COINCIDE = 0.99  # the correlation of two crossings from which on they are one line
 _INSIDE = 1e-3  # of the way to the cell's midpoint, so that a line on a raster's edge reads its own side
 
 
@@ -51,14 +55,15 @@ class River:
 
     def __init__(self, model: Model, boundary: Boundary, facets: np.ndarray | None, bounds: Bounds) -> None:
         self._model, self.boundary, domain = model, boundary, model.domain
-        self._key, columns = f"boundary.{boundary.name}", boundary.line.columns if boundary.line else {}
-        self._columns = list(columns)
-        self.crossings = crossings = self._along_line() if facets is None else on_facets(domain, facets)
-        self._points = crossings.points(domain)
+        self._key, self._columns = f"boundary.{boundary.name}", boundary.line.columns if boundary.line else {}
+        steps = model.aquifer.above_steps if model.aquifer else None
+        self.crossings = crossings = self._along_line(steps) if facets is None else on_facets(domain, facets, steps)
+        self._points, self._piece_points = crossings.points(domain), domain.true_points(crossings.pieces.centres)
         weight = model.weight if isinstance(model.weight, Expr) else model.values.constant(1)
         if facets is None:
             self.areas = crossings.sizes * at_centres(domain, weight, crossings.cells) * height_of(domain)
         else:
+            facets = np.column_stack([crossings.cells, crossings.facets])
             self.areas = crossings.sizes * facet_means(domain, weight, facets)()
         self.is_per_area = self._is_per_area(facets)
         given = ((boundary.value, bounds), (boundary.bed, bounds), (boundary.conductance, POSITIVE))
@@ -67,17 +72,14 @@ class River:
                 model.values.scalar(value, crossings.cells if facets is None else facets, allowed)
         self.turns = np.zeros(crossings.cells.size, dtype=int)
 
-    def _along_line(self) -> Crossings:
-        domain, line, where = self._model.domain, self.boundary.line, self.boundary.where
-        assert line is not None
+    def _along_line(self, above_steps: np.ndarray | None) -> Crossings:
+        domain, boundary = self._model.domain, self.boundary
+        assert boundary.line is not None
         if domain.radial:
             raise CaseError("a line would be a ring round the axis of `mesh.radius`; take a plan view", self._key)
-        columns = np.reshape(list(line.columns.values()), (len(line.columns), len(line.ends))).T
-        crossings = along_line(domain, line.ends, columns, self._key)
-        if where is not None:
-            crossings = crossings[domain.frame.select(where, crossings.points(domain))]
-            if not domain.any([crossings.cells.size > 0]):
-                raise CaseError("selects no part of the line", f"{self._key}.where")
+        given = (value.content for value in (boundary.value, boundary.bed, boundary.conductance) if value)
+        formulas = [content for content in given if isinstance(content, Node)]
+        crossings = along_line(domain, boundary.line.ends, self._key, boundary.where, formulas, above_steps)
         if domain.dimension == 3 and self.boundary.conductance:
             domain.note(f"{self._key} is as wide as its cells; count the flow that converges on it in its conductance")
         elif domain.dimension == 3:
@@ -98,13 +100,14 @@ class River:
             raise CaseError(f"has the wrong unit here: {what}, in {unit}", f"{self._key}.conductance")
         return is_per_area
 
-    def sampled(self, value: Value, time: float, bounds: Bounds = FINITE) -> np.ndarray:
-        domain, cells = self._model.domain, self.crossings.cells
+    def in_pieces(self, value: Value, time: float, bounds: Bounds = FINITE) -> np.ndarray:
+        """Return a value in each piece of the crossings. Gridded data are read at the middle of the whole crossing."""
+        domain, pieces = self._model.domain, self.crossings.pieces
         if value.key in self._columns:
-            return self.crossings.means[:, self._columns.index(value.key)]
-        points = self._points
+            return np.asarray(self._columns[value.key][pieces.links])
+        points, cells = self._piece_points, self.crossings.cells[pieces.crossings]
         if isinstance(value.content, Grid):
-            points = points + _INSIDE * (domain.midpoints[cells] - points)
+            points = (1 - _INSIDE) * self._points[pieces.crossings] + _INSIDE * domain.midpoints[cells]
         values = domain.sample(value, points, cells, time)
         if (wrong := ~bounds.hold(values)).any():
             place = domain.frame.place(points[wrong][0])
@@ -114,18 +117,27 @@ class River:
         return values
 
     def at(self, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The level as the case gives it, the resistance behind which it lies, and the largest inflow."""
-        model, boundary = self._model, self.boundary
+        """Return, for each crossing, the level as the case gives it, the resistance before it, and the largest inflow.
+
+        Conductances add up along a crossing, and its levels are their means by conductance.
+        """
+        model, boundary, crossings = self._model, self.boundary, self.crossings
         assert boundary.value is not None
-        levels = self.sampled(boundary.value, time)
-        resistances, most = np.zeros(levels.size), np.full(levels.size, UNLIMITED)
+        weights, count = crossings.pieces.sizes, crossings.cells.size
+        resistances, most = np.zeros(count), np.full(count, UNLIMITED)
+
+        def summed(values: np.ndarray | float) -> np.ndarray:
+            return np.bincount(crossings.pieces.crossings, weights * values, count)
+
         if boundary.conductance:
-            sizes = self.areas if self.is_per_area else self.crossings.sizes / model.domain.thickness
-            resistances = 1 / (sizes * self.sampled(boundary.conductance, time, POSITIVE))
-        if boundary.bed:
-            beds = self.sampled(boundary.bed, time)
-            levels = np.maximum(levels, beds)  # a river that has run dry is a drain
-            most = (self.potentials(levels) - self.potentials(beds)) / resistances
+            weights = weights * self.in_pieces(boundary.conductance, time, POSITIVE)
+            widths = self.areas / crossings.sizes if self.is_per_area else 1 / model.domain.thickness
+            resistances = 1 / (widths * summed(1))
+        stages = self.in_pieces(boundary.value, time)
+        beds = self.in_pieces(boundary.bed, time) if boundary.bed else None
+        levels = summed(stages if beds is None else np.maximum(stages, beds)) / summed(1)  # a dry river is a drain
+        if beds is not None:
+            most = (self.potentials(levels) - self.potentials(summed(beds) / summed(1))) / resistances
         return levels, resistances, most * (not boundary.outflow_only)
 
     @property
@@ -152,6 +164,11 @@ class Turn:
     level: fem.Function
     resistance: fem.Function
     most: fem.Function
+    interference: dict[int, fem.Function]  # by each other turn: the inflow of this one that a unit of its own is like
+
+    def felt(self, own: Expr, inflows: Sequence[Expr]) -> Expr:
+        """Return the inflow that would alone raise the head at the line as much as it and those of all `inflows` do."""
+        return own + sum(factor * inflows[other] for other, factor in self.interference.items())
 
     def loss(self, gradient: Gradient, inflow: Expr, speed: Speed) -> Expr:
         """The fall of potential into the rock, on both sides of the line. Both are vectors of one entry."""
@@ -178,11 +195,41 @@ class Rivers:
             find_kinks(domain, river.crossings, offsets, at_centres(domain, conductivity, river.crossings.cells))
             for river in self.members
         ]
-        self.turns = [self._turn(turns == number) for number in range(count)]
+        factors = self._interference(turns, count)
+        self.turns = [self._turn(turns == number, factors[number]) for number in range(count)]
         self.levels = np.empty(0)  # the present ones, as `Fluid.level` has them
         model.values.follow(self._move_to)
 
-    def _turn(self, chosen: np.ndarray) -> Turn:
+    def _interference(self, turns: np.ndarray, count: int) -> list[dict[int, fem.Function]]:
+        """Return `Turn.interference` for each turn, and warn of held lines that lie on one another."""
+        model, domain, members = self._model, self._model.domain, self.members
+        centres, normals, sizes = (
+            np.concatenate([getattr(river.crossings, name) for river in members])
+            for name in ("centres", "normals", "sizes")
+        )
+        resistances = np.concatenate([k.resistances / r.areas for k, r in zip(self._kinks, members, strict=True)])
+        owners = np.repeat(np.arange(len(members)), [river.crossings.cells.size for river in members])
+        is_held = np.array([not (river.boundary.conductance or river.boundary.outflow_only) for river in members])
+        in_cells = np.full((count, domain.local_count), -1)
+        in_cells[turns, self.cells] = np.arange(turns.size)
+        found, clashes = [dict[int, fem.Function]() for _ in range(count)], set()
+        for first, second in itertools.combinations(range(count), 2):
+            cells = np.flatnonzero(in_cells[second] >= 0)
+            pairs = a, b = in_cells[[first, second]][:, cells]
+            likeness = correlations(corners_of(domain, cells), centres[pairs], normals[pairs], sizes[pairs])
+            ratios = np.sqrt(resistances[b] / resistances[a])
+            found[first][second] = domain.in_cells(cells, likeness * ratios)
+            found[second][first] = domain.in_cells(cells, likeness / ratios)
+            clashes |= set(map(tuple, owners[pairs].T[(likeness > _COINCIDE) & is_held[owners[pairs]].all(axis=0)]))
+        model.cautions += [
+            f"boundary.{members[a].boundary.name} and boundary.{members[b].boundary.name} both fix the"
+            f" {model.problem.physics.potential} on one line, so the flow between them means nothing; give one a"
+            " `conductance`"
+            for a, b in sorted(set().union(*domain.comm.allgather(clashes)))
+        ]
+        return found
+
+    def _turn(self, chosen: np.ndarray, interference: dict[int, fem.Function]) -> Turn:
         domain, members, cells = self._model.domain, self.members, self.cells[chosen]
 
         def in_cells(arrays: list[np.ndarray], elsewhere: float = 1.0) -> fem.Function:
@@ -205,6 +252,7 @@ class Rivers:
             domain.cell_function(0.0),
             resistance,
             domain.cell_function(UNLIMITED),
+            interference,
         )
 
     def _move_to(self, time: float) -> None:

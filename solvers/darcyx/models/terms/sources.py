@@ -1,7 +1,7 @@
 """Sources, recharge, leakage and wells, as terms of a porous medium's mass balance."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,9 +15,11 @@ from darcyx.assembly.parallel import total
 from darcyx.case.physics import POSITIVE
 from darcyx.case.problem import Well
 from darcyx.domain.boundaries import facets_without
+from darcyx.domain.plan_cover import area_of, covered_shares
 from darcyx.domain.points import Hits, Locator
 from darcyx.domain.surface import top_facets
 from darcyx.domain.wells import Screen, place_well, well_ends
+from darcyx.formats.errors import CaseError
 from darcyx.models.base import GivenLevel, Model
 from darcyx.models.protocol import Junction
 from darcyx.models.terms.algebra import as_matrix
@@ -46,10 +48,15 @@ class Exchange:
 
 
 class Sources:
-    """`elements` are those of the model's porous medium; `cells` are its owned cells, or None for all."""
+    """`elements` are those of the model's porous medium; `cells` are its owned cells, or None for all.
 
-    def __init__(self, model: Model, elements: Elements, cells: np.ndarray | None = None) -> None:
-        self._model, self._cells = model, cells
+    `in_conduits` has the numbers of the wells whose screens pass through a conduit.
+    """
+
+    def __init__(
+        self, model: Model, elements: Elements, cells: np.ndarray | None = None, in_conduits: Iterable[int] = ()
+    ) -> None:
+        self._model, self._cells, self._in_conduits = model, cells, set(in_conduits)
         problem, values = model.problem, model.values
         self.supplies: list[Supply] = []
         self.leakage: list[Exchange] = []
@@ -57,20 +64,45 @@ class Sources:
         self._feeders: list[Feeder] = []
         self._lines: list[tuple[Well, Screen, np.ndarray]] = []  # wells without a radius, and their cells' shares
         if "rate" in problem.sources:
-            self.supplies.append(Supply("source", model.weight * values.scalar(problem.sources["rate"], cells), cells))
+            self.supplies.append(Supply("source", model.weight * self._distributed("rate", cells), cells))
         for plan_area, top in self._tops() if "recharge" in problem.sources or problem.leakage else ():
             if "recharge" in problem.sources:
-                recharge = values.scalar(problem.sources["recharge"], top)
-                self.supplies.append(Supply("recharge", plan_area * recharge, top))
+                self.supplies.append(Supply("recharge", plan_area * self._distributed("recharge", top), top))
             if leakage := problem.leakage:
                 outer = model.fluid.potential(leakage.kind, values.scalar(leakage.value, top))
-                resistance = values.scalar(leakage.resistance, top, POSITIVE)
+                conductance = values.averaged(leakage.resistance, top, POSITIVE, reciprocal=True)
                 model.given_levels.append(
                     GivenLevel(leakage.kind, leakage.value, model.domain.cells if top is None else top)
                 )
-                self.leakage.append(Exchange("leakage", plan_area / resistance, outer, top))
+                self.leakage.append(Exchange("leakage", plan_area * conductance, outer, top))
+        for name in problem.source_polygons:
+            self._check_cover(name)
         if problem.wells and not model.domain.radial:
             self._place_wells(as_matrix(model.rock.resistivity, model.domain.dimension), elements)
+
+    def _distributed(self, name: str, where: np.ndarray | None) -> Expr:
+        """Return `source.rate` or `source.recharge`, with its true total in each of these cells or facets."""
+        model, domain = self._model, self._model.domain
+        rate = model.values.averaged(model.problem.sources[name], where)
+        if (polygons := model.problem.source_polygons.get(name)) is None:
+            return rate
+        if domain.radial or (domain.dimension == 2 and not model.is_plan_view):
+            raise CaseError("needs a plan view or a 3D mesh; here, use where() in a formula", f"source.{name}.polygon")
+        return rate * domain.cell_function(covered_shares(domain, polygons, domain.cells if where is None else where))
+
+    def _check_cover(self, name: str) -> None:
+        """Refuse a source's polygon that misses the mesh, and warn of one that sticks out of it."""
+        domain, polygons, key = self._model.domain, self._model.problem.source_polygons[name], f"source.{name}.polygon"
+        where, areas = (
+            top_facets(domain)[:2] if domain.dimension == 3 else (domain.cells, volumes(domain, domain.cells))
+        )
+        cells = where[:, 0] if are_facets(where) else where
+        inside = total(domain.comm, covered_shares(domain, polygons, where)[cells] @ areas) / area_of(polygons)
+        if not inside:
+            span = f"{domain.frame.place(domain.frame.lower)} to {domain.frame.place(domain.frame.upper)} m"
+            raise CaseError(f"lies outside the mesh, which spans {span}", key)
+        if inside < 0.999:
+            self._model.cautions.append(f"{1 - inside:.1%} of {key} lies outside the mesh, and its water is left out")
 
     def _tops(self) -> Iterator[tuple[Expr, np.ndarray | None]]:
         """Where water from above enters, and the plan area that it has there for each unit of volume or of area."""
@@ -107,10 +139,11 @@ class Sources:
         locator = Locator(domain)
         allowed = np.isin(domain.cells, domain.cells if self._cells is None else self._cells)
         self._factory = Bores(model, locator, resistivity, elements, allowed)
-        for well in model.problem.wells:
+        for number, well in enumerate(model.problem.wells):
             screen = place_well(domain, locator, well, allowed)
             if well.radius:
                 self.bores.append(self._factory.make(well, screen))
+            if well.radius or number in self._in_conduits:
                 continue
             # A line has no potential of its own, so each layer gives in proportion to its transmissivity.
             cells = screen.cells

@@ -20,7 +20,8 @@ def switch(model: Model, turns: Sequence[ConfinedTurn], wanted: list[np.ndarray]
     has_changed = [(new != old).any() for new, old in zip(wanted, before, strict=True)]
     if not model.domain.any([*has_changed, bool(pipes and (held != pipes.held).any())]):
         return False
-    stays_anchored = model.domain.any(np.concatenate([[model.is_anchored], held, model.nodes.held, *wanted]))
+    fixing = [model.nodes.held & ~model.nodes_apart, *([pipes.fixing_the_aquifer(held)] if pipes else []), *wanted]
+    stays_anchored = model.floating or model.domain.any(np.concatenate([[model.is_anchored], *fixing]))
     if not (stays_anchored or _wells_give_way(model, turns)):
         return False
     for turn, new in zip(turns, wanted, strict=True):
@@ -39,7 +40,7 @@ def _wells_give_way(model: Model, turns: Sequence[ConfinedTurn]) -> bool:
     drawn, offered = total(model.domain.comm, [-given[given < 0].sum(), given[given > 0].sum() + most])
     if drawn <= offered * (1 + BALANCE):
         return False
-    if model.nodes.give_way():
+    if model.nodes.give_way(among=~model.nodes_apart):
         return True
     unit, thickness = model.problem.physics.unit("rate"), model.domain.thickness
     raise CaseError(

@@ -3,7 +3,9 @@
     potential at its start - potential at its end = loss(flow)                   in each link
     what its links carry away + what it gives the rock = rate, or it is held      at each node
 
-Every rank has the numbers of the whole network. Flows are per unit thickness, like the rock's.
+A well that cuts a conduit is joined to it by a short link, a tap. So is a pump whose rate may give way, which is then
+a lumped node like a well's. Every rank has the numbers of the whole network.
+Flows are per unit thickness, like the rock's.
 """
 
 import math
@@ -15,20 +17,24 @@ from dolfinx import fem
 from darcyx.assembly.integrals import at_centres
 from darcyx.assembly.parallel import total
 from darcyx.case.problem import PipeEnd
-from darcyx.domain.pipes import Course
+from darcyx.case.values import Value
 from darcyx.formats.errors import CaseError
+from darcyx.formats.meshes.mesh_data import components
 from darcyx.models.base import Model
 from darcyx.models.protocol import Ties
+from darcyx.models.terms.nodes import Node
 from darcyx.models.terms.pipes.friction import Friction
-from darcyx.models.terms.pipes.walls import Walls
+from darcyx.models.terms.pipes.plugs import plugged_ends
+from darcyx.models.terms.pipes.walls import Conduits, measure_conduits
 from darcyx.models.terms.rock import GRAVITY
 from darcyx.models.terms.wells.local_flow import Elements
 
 _SLACK = 1e-10  # of the potentials, within which a spring stays dry
+_TAP = 0.1  # the length of a tap, in diameters of its conduit; its loss is far below that of a real inlet
 _APART = 1e-6  # the relative distance from which two flows give a secant with digits to spare
 
 
-def place_pipes(model: Model, elements: Elements) -> Walls | None:
+def place_pipes(model: Model, elements: Elements) -> Conduits | None:
     problem, domain = model.problem, model.domain
     if problem.network is None:
         return None
@@ -43,35 +49,91 @@ def place_pipes(model: Model, elements: Elements) -> Walls | None:
         if len(numbers) != 1 or None in numbers:
             raise CaseError("must be given as one number, for the friction in the pipes", f"material.{name}")
     if problem.network not in domain.measured:
-        domain.measured[problem.network] = Walls(model, Course(domain, problem.network), elements)
-    walls: Walls = domain.measured[problem.network]
-    return walls
+        domain.measured[problem.network] = measure_conduits(model, problem.network, elements)
+    conduits: Conduits = domain.measured[problem.network]
+    return conduits
 
 
 class Pipes:
-    """`values` has the potentials and then the flows; see `PipeEquations`. `inflows` is a view of the present flow from
-    the pipes into each owned cell, which is the unknown `column` of the cell."""
+    """`values` has the potentials of the nodes, then the flows of the links and of the taps; see `PipeEquations`.
 
-    def __init__(self, model: Model, walls: Walls, column: int, inflows: np.ndarray) -> None:
-        self._model, self._inflows, self.network = model, inflows, (network := walls.network)
-        self.links, self.ties = network.links, Ties(walls.tied_cells, walls.tied_nodes, walls.tied_shares, column)
-        self.values = np.zeros(len(network.points) + len(self.links))
-        self.potentials, self.flows = np.split(self.values, [len(network.points)])
-        self.diameters, self.heights = network.values("diameter"), network.points[:, 2]
-        self._friction = Friction(network.values("roughness") / self.diameters)
-        viscosity, density = self._liquid()
-        self._reynolds_per_flow = 4 * model.domain.thickness / (math.pi * self.diameters * viscosity)
-        lengths = network.lengths * network.values("tortuosity")
-        self._loss_per_drag = density * viscosity**2 * lengths / (2 * self.diameters**3)
-        self._ends, self._rates = model.problem.pipe_ends, np.zeros(self.potentials.size)
-        self.held = np.isin(np.arange(self.potentials.size), [end.node for end in self._ends if end.kind != "rate"])
-        self._levels = np.zeros(self.potentials.size)
-        self._overflows = [end.node for end in self._ends if end.outflow_only]
+    `inflows` is a view of the present flows from the conduits into each owned cell. Those are the cell's unknowns from
+    `first_column` on.
+    """
+
+    def __init__(self, model: Model, conduits: Conduits, first_column: int, inflows: np.ndarray) -> None:
+        self._model, self._inflows, self.network = model, inflows, (network := conduits.network)
+        self.links, self.diameters, self.heights = network.links, network.values("diameter"), network.points[:, 2]
+        self._strands = np.repeat(np.arange(len(conduits.walls)), [walls.tied_cells.size for walls in conduits.walls])
+        tied = [(walls.tied_cells, walls.tied_nodes, walls.tied_shares) for walls in conduits.walls]
+        cells, nodes, shares = map(np.concatenate, zip(*tied, strict=True))
+        self.ties, self._first_datum = (
+            Ties(cells, nodes, shares, first_column + self._strands),
+            float(model.datum.value),
+        )
+
+        ends, count = model.problem.pipe_ends, len(network.points)
+        self._ends = [end for end in ends if not self._may_give_way(end)]
+        taps = self._join_wells(conduits.taps) + [self._add_pump(end) for end in ends if self._may_give_way(end)]
+        self._lumped = len(model.lumps)
+        tap_ends = np.reshape(np.array(taps, dtype=int), (-1, 2))
+        self.walls_of_links = np.vstack([self.links + self._lumped, tap_ends + np.array([0, self._lumped])])
+        self.values = np.zeros(count + len(self.walls_of_links))
+        self.potentials, self.flows = np.split(self.values, [count])
+        self._set_friction(tap_ends[:, 1])
+
+        self._rates, self._levels = np.zeros((2, count))
+        self.held = np.isin(np.arange(count), [end.node for end in ends if end.kind != "rate"])
+        self._overflows = [end.node for end in ends if end.outflow_only]
         for end in self._ends:
             model.values.scalar(end.value, model.domain.cells[:1])  # which checks it, and has the steps follow it
             model.flows[end.name].append(partial(self._given if end.kind == "rate" else self._through, end))
-        model.transfers["exchange"] = lambda: inflows[walls.cells]
-        self._check_bodies()
+        exchanging = np.unique(cells)
+        model.transfers["exchange"] = lambda: inflows[exchanging].ravel()
+        self._find_bodies()
+        model.cautions += plugged_ends(model, network, [*(end.node for end in ends), *tap_ends[:, 1]])
+
+    def _may_give_way(self, end: PipeEnd) -> bool:
+        """Return whether an end is a pump with a limit, or one that may draw a water table down to its base."""
+        model = self._model
+        return end.kind == "rate" and bool(end.limit or (model.aquifer and -1 in model.lumps.signs_of(end.value)))
+
+    def _add_pump(self, end: PipeEnd) -> tuple[int, int]:
+        """Make a lumped node of a pump, and return its tap."""
+        return self._lump(end.name, f"boundary.{end.name}", end.node, end.value, end.limit), end.node
+
+    def _join_wells(self, taps: np.ndarray) -> list[tuple[int, int]]:
+        """Return the taps of the wells. One without a radius has no wall, so the conduit gives all its water."""
+        model, found = self._model, []
+        for number, node in taps.tolist():
+            well = model.problem.wells[number]
+            if well.name not in model.lumps.numbers:
+                self._lump(well.name, well.key, node, well.value, ())
+            found.append((model.lumps.numbers[well.name], node))
+            place = self.network.place(self.network.points[node])
+            model.domain.note(f"{well.key} passes through a pipe at {place}, and is joined to it")
+        return found
+
+    def _lump(self, name: str, key: str, node: int, rate: Value, limit: tuple[Value, ...]) -> int:
+        """Add a pump at a node. It runs dry at the lowest base along its network, or at its own depth if lower."""
+        model, bodies = self._model, self.network.bodies()
+        cells = np.unique(self.ties.cells[bodies[self.ties.nodes] == bodies[node]]).astype(np.int32)
+        dry_level = model.lowest_level(cells)
+        if self.network.has_heights:
+            dry_level = min(dry_level, self.heights[node] - float(model.datum.value))
+        pump = Node(name, key, self.heights[node], dry_level=dry_level, shift=lambda: float(self._shifts(node)))
+        return model.lumps.add_pump(pump, rate, limit, cells, lambda: float(self.potentials[node]))
+
+    def _set_friction(self, tapped: np.ndarray) -> None:
+        """A tap is as wide as the widest link at its node, and smooth."""
+        network, (viscosity, density) = self.network, self._liquid()
+        widest = np.zeros(len(network.points))
+        np.maximum.at(widest, self.links, self.diameters[:, None])
+        diameters = np.append(self.diameters, widest[tapped])
+        lengths = np.append(network.lengths * network.values("tortuosity"), _TAP * widest[tapped])
+        self._friction = Friction(np.append(network.values("roughness"), np.zeros(tapped.size)) / diameters)
+        self._reynolds_per_flow = 4 * self._model.domain.thickness / (math.pi * diameters * viscosity)
+        self._loss_per_drag = density * viscosity**2 * lengths / (2 * diameters**3)
 
     def _liquid(self) -> tuple[float, float]:
         """Its kinematic viscosity; and its density, or what turns a kinematic pressure into the model's potential."""
@@ -80,38 +142,58 @@ class Pipes:
             return numbers["kinematic_viscosity"], 1 / GRAVITY
         return numbers["viscosity"] / numbers["density"], numbers["density"]
 
-    def _check_bodies(self) -> None:
-        network, domain = self.network, self._model.domain
-        self._bodies = bodies = network.bodies()
-        if bodies.max():
-            domain.note(f"the pipes form {bodies.max() + 1} networks that do not meet")
-        tied = total(domain.comm, np.bincount(bodies[self.ties.nodes], minlength=bodies.max() + 1))
-        if (loose := (tied + np.bincount(bodies, self.held) == 0)[bodies]).any():
+    def _find_bodies(self) -> None:
+        """Find the connected bodies of conduits and wellbores, and which of them touch no porous cell."""
+        model, network, lumps = self._model, self.network, self._model.lumps
+        if separate := network.bodies().max():
+            model.domain.note(f"the pipes form {separate + 1} networks that do not meet")
+        count, self._bodies = components(self._lumped + self.held.size, self.walls_of_links)
+        of_lumped = np.repeat(np.arange(self._lumped), [cells.size for cells in lumps.cells]).astype(int)
+        self._touched = np.concatenate([self.ties.cells, *lumps.cells])
+        self._touching = self._bodies[np.append(self.ties.nodes + self._lumped, of_lumped)]
+        self.apart = (total(model.domain.comm, np.bincount(self._touching, minlength=count)) == 0)[self._bodies]
+        if (loose := self._are_adrift(self.held)).any():
             raise CaseError(
                 f"the network at {network.place(network.points[loose.argmax()])} is sealed from the rock, and has no"
-                f" given {self._model.problem.physics.potential}",
+                f" given {model.problem.physics.potential}",
                 network.key_at(int(loose.argmax())),
             )
 
+    def _are_adrift(self, held: np.ndarray, held_pumps: np.ndarray | None = None) -> np.ndarray:
+        """Return which nodes lie in a sealed body in which nothing would fix the head, if these were held."""
+        is_fixed = np.append(np.zeros(self._lumped) if held_pumps is None else held_pumps, held)
+        return np.asarray(self.apart & (np.bincount(self._bodies, is_fixed) == 0)[self._bodies])[self._lumped :]
+
+    def fixing_the_aquifer(self, held: np.ndarray) -> np.ndarray:
+        """Return which of these held nodes fix the level of the porous medium too."""
+        return np.asarray(held & ~self.apart[self._lumped :])
+
     def anchored(self, cells: np.ndarray) -> np.ndarray:
-        """The cells whose level the pipes fix: by a held node, or by joining them to these others."""
-        domain, ties, count = self._model.domain, self.ties, self._bodies.max() + 1
+        """Return the cells whose level the conduits fix: by a held node, or by joining them to these others."""
+        domain, touched, touching = self._model.domain, self._touched, self._touching
         pieces = np.zeros(domain.local_count, dtype=int) if domain.pieces is None else domain.pieces
-        fixed = np.bincount(self._bodies, self.held) > 0
+        fixed = np.bincount(self._bodies, np.append(np.zeros(self._lumped), self.held)) > 0
         while True:
-            mine = np.unique(pieces[np.append(cells, ties.cells[fixed[self._bodies[ties.nodes]]])])
-            reached = np.isin(pieces[ties.cells], np.concatenate(domain.comm.allgather(mine)))
-            more = fixed | (total(domain.comm, np.bincount(self._bodies[ties.nodes], reached, count)) > 0)
+            mine = np.unique(pieces[np.append(cells, touched[fixed[touching]])])
+            reached = np.isin(pieces[touched], np.concatenate(domain.comm.allgather(mine)))
+            more = fixed | (total(domain.comm, np.bincount(touching, reached, fixed.size)) > 0)
             if (more == fixed).all():
-                return np.asarray(ties.cells[reached])
+                return np.asarray(touched[reached])
             fixed = more
+
+    def _shifts(self, nodes: np.ndarray | int) -> np.ndarray:
+        """A sealed body keeps the first datum, since a porous medium with no given head moves it after each solve."""
+        moved = float(self._model.datum.value) - self._first_datum
+        return np.asarray(moved * self.apart[self._lumped :][nodes])
 
     def _now(self, end: PipeEnd) -> float:
         model = self._model
         value = end.value.at_time(model.values.now)
         if end.kind == "rate":
             return value / model.domain.thickness
-        return float(model.fluid.potential_at(end.kind, np.array(value), self.heights[end.node]))
+        return float(
+            model.fluid.potential_at(end.kind, np.array(value), self.heights[end.node]) + self._shifts(end.node)
+        )
 
     def begin(self) -> None:
         self._rates[:] = 0
@@ -122,14 +204,37 @@ class Pipes:
                 self._levels[end.node] = self._now(end)
         self.potentials[self.held] = self._levels[self.held]
 
+    @property
+    def _tied_inflows(self) -> np.ndarray:
+        """What the node of each tie gives to its cell."""
+        return np.asarray(self.ties.shares * self._inflows[self.ties.cells, self._strands])
+
     def should_be_held(self) -> np.ndarray:
         """After a solve. An overflow spring runs dry rather than take water in, and flows again above its level."""
         held, nodes = self.held.copy(), self._overflows
         if nodes:
-            taken_in = self.imbalances() + self._by_node(self.ties.shares * self._inflows[self.ties.cells])
+            taken_in = self.imbalances()[self._lumped :] + self._by_node(self._tied_inflows)
             is_above = self.potentials - self._levels > _SLACK * np.abs(self.potentials).max()
             held[nodes] = np.where(held, taken_in <= 0, is_above)[nodes]
+            self._keep_sealed_bodies_fixed(held)
         return held
+
+    def _keep_sealed_bodies_fixed(self, held: np.ndarray) -> None:
+        """The last spring of a sealed body stays open if nothing flows. If water is drawn, a pump must give way."""
+        lumped = self._model.nodes
+        adrift = self._are_adrift(held, lumped.held)
+        rates = np.append(lumped.given_rates(), self._rates)
+        is_short = np.bincount(self._bodies, rates + _SLACK * np.abs(rates)) < 0
+        if (adrift & is_short[self._bodies[self._lumped :]]).any():
+            lumped.give_way(among=np.isin(self._bodies[: self._lumped], self._bodies[self._lumped :][adrift]))
+            adrift = self._are_adrift(held, lumped.held)
+        if (drained := adrift & is_short[self._bodies[self._lumped :]]).any():
+            raise CaseError(
+                "is sealed, and more is drawn from it than flows in, since its springs only overflow; give the pump a"
+                " `limit`",
+                self.network.key_at(int(drained.argmax())),
+            )
+        held |= adrift & self.held
 
     def start(self) -> None:
         """At rest, at the potential of the rock around."""
@@ -146,7 +251,10 @@ class Pipes:
 
     @property
     def reynolds(self) -> np.ndarray:
-        return np.asarray(np.abs(self.flows) * self._reynolds_per_flow)
+        return np.asarray(np.abs(self.flows) * self._reynolds_per_flow)[: len(self.links)]
+
+    def walls(self) -> np.ndarray:
+        return np.append(self._model.nodes.walls(), self.potentials)
 
     def _losses(self, flows: np.ndarray) -> np.ndarray:
         return np.asarray(
@@ -154,7 +262,7 @@ class Pipes:
         )
 
     def _falls(self) -> np.ndarray:
-        return np.asarray(self.potentials[self.links[:, 0]] - self.potentials[self.links[:, 1]])
+        return np.asarray(np.subtract(*self.walls()[self.walls_of_links.T]))
 
     def misfits(self) -> np.ndarray:
         return self._losses(self.flows) - self._falls()
@@ -168,33 +276,34 @@ class Pipes:
         return np.asarray((other - flows) / (self._losses(other) - self._losses(flows)))
 
     def outflows(self, flows: np.ndarray) -> np.ndarray:
-        size = self.potentials.size
-        return np.bincount(self.links[:, 0], flows, size) - np.bincount(self.links[:, 1], flows, size)
+        size, (starts, ends) = self._lumped + self.potentials.size, self.walls_of_links.T
+        return np.bincount(starts, flows, size) - np.bincount(ends, flows, size)
 
     def imbalances(self) -> np.ndarray:
-        return self.outflows(self.flows) - self._rates
+        return self.outflows(self.flows) - np.append(np.zeros(self._lumped), self._rates)
 
     def _given(self, end: PipeEnd) -> np.ndarray:
         return np.array([self._now(end)])[: self._model.domain.comm.rank == 0]
 
     def given_rates(self) -> list[np.ndarray]:
-        return [self._given(end) for end in self._ends if end.kind == "rate"]
+        """Return the rates at the ends of those conduits that touch the porous medium, on the first rank."""
+        return [
+            self._given(end) for end in self._ends if end.kind == "rate" and not self.apart[self._lumped + end.node]
+        ]
 
     def _through(self, end: PipeEnd) -> np.ndarray:
         """This rank's share of what enters at a held node."""
-        ties, own = self.ties, self.ties.nodes == end.node
-        in_links = self.imbalances()[end.node] * (self._model.domain.comm.rank == 0)
-        return self.held[end.node] * np.array([in_links + ties.shares[own] @ self._inflows[ties.cells[own]]])
+        in_links = self.imbalances()[self._lumped + end.node] * (self._model.domain.comm.rank == 0)
+        return self.held[end.node] * np.array([in_links + self._tied_inflows[self.ties.nodes == end.node].sum()])
 
-    def at_walls(self) -> fem.Function:
-        """The present potential that each cell feels."""
+    def at_walls(self, strand: int) -> fem.Function:
+        """Return the present potential of the wall that each cell's inflow of this number comes from."""
         ties, domain = self.ties, self._model.domain
-        return domain.cell_function(
-            np.bincount(ties.cells, ties.shares * self.potentials[ties.nodes], domain.local_count)
-        )
+        shares = ties.shares * (self._strands == strand)
+        return domain.cell_function(np.bincount(ties.cells, shares * self.potentials[ties.nodes], domain.local_count))
 
     def fields(self, nodes: np.ndarray | int) -> dict[str, np.ndarray]:
-        return self._model.fluid.fields_at(self.potentials[nodes], self.heights[nodes])
+        return self._model.fluid.fields_at(self.potentials[nodes] - self._shifts(nodes), self.heights[nodes])
 
     def flow_at(self, node: int, pipe: int) -> float:
         """In the direction of one of the pipe's links there; at a junction, of the one that carries most.
@@ -202,7 +311,7 @@ class Pipes:
         A link's flow is that at its middle, so it is corrected by what the wall exchanges from there on.
         """
         network = self.network
-        into_rock = self._by_node(self.ties.shares * self._inflows[self.ties.cells])[node]
+        into_rock = self._by_node(self._tied_inflows)[node]
         touching = np.flatnonzero((self.links == node).any(axis=1))
         own = touching[network.owners[touching, 0] == pipe]
         link = own[np.abs(self.flows[own]).argmax()]

@@ -224,9 +224,14 @@ class BoreTerms:
 
     def submerge(self, walls: "Walls", thickness: Expr) -> None:
         """Let pipes lie in water of this changing thickness. The inflow is then that for each unit of it."""
-        beyond = self._domain.in_cells(walls.cells, walls.parallel, 1.0)
-        converging, radial = (ufl.ln(thickness / (factor * math.pi * self._inner)) for factor in (2, 1))
-        self._logarithm = ufl.max_value(converging, 0) + beyond / thickness
+        beyond, strength, distance = (
+            self._domain.in_cells(walls.cells, values, 1.0)
+            for values in (walls.parallel, walls.neighbour_strengths, walls.neighbour_distances)
+        )
+        alone, radial = (ufl.ln(thickness / (factor * math.pi * self._inner)) for factor in (2, 1))
+        alone = ufl.max_value(alone, 0)
+        beside = ufl.min_value(-ufl.ln(1 - ufl.exp(-2 * math.pi * distance / thickness)), alone)
+        self._logarithm = ufl.max_value(alone + strength * beside, 0) + beyond / thickness
         self._radial = ufl.min_value(ufl.max_value(radial, 0), self._logarithm)
         self._length, self._skin = self._length / thickness, self._skin * thickness
 

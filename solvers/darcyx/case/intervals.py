@@ -1,0 +1,197 @@
+"""Bounds of a formula over whole boxes, by interval arithmetic.
+
+Samples can miss a narrow basin or a short constriction. Bounds cannot, although they may be wider than the true range.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from darcyx.case.formulas import FUNCTIONS, VARIABLES, Node, evaluate
+
+_MONOTONE = {"sinh", "tanh", "exp", "log", "log10", "sqrt", "asin", "acos", "atan", "erf", "erfc"}
+_DOMAINS = {"log": (0, np.inf), "log10": (0, np.inf), "sqrt": (0, np.inf), "asin": (-1, 1), "acos": (-1, 1)}
+_SHORTEST = 1e-8  # of a segment: the accuracy to which a jump is located
+_MOST_PIECES = 500_000  # that are halved at once
+_NEAR_ZERO = 1e-3  # of a formula's size: below this, its changes count absolutely and not relatively
+
+
+@dataclass(frozen=True, eq=False)
+class Range:
+    """The lowest and the highest value in each box, and whether the value may jump there."""
+
+    low: Any
+    high: Any
+    jumps: Any = False
+
+
+def enclose(node: Node, variables: Mapping[str, Range]) -> Range:
+    """Return bounds of a formula, given bounds of each variable."""
+    if node.op == "number":
+        return Range(np.float64(node.number), np.float64(node.number))
+    if node.op in VARIABLES:
+        return variables[node.op]
+    arguments = [enclose(argument, variables) for argument in node.args]
+    with np.errstate(all="ignore"):
+        found = _where(*arguments) if node.op == "where" else _apply(node, arguments)
+    low, high = np.where(np.isnan(found.low), -np.inf, found.low), np.where(np.isnan(found.high), np.inf, found.high)
+    return Range(low, high, found.jumps & (low < high))
+
+
+def _apply(node: Node, arguments: list[Range]) -> Range:
+    if (truth := _condition(node.op, arguments)) is not None:
+        return Range(1.0 * truth[0], 1.0 * truth[1], True)
+    if node.op == "sign":
+        return Range(np.sign(arguments[0].low), np.sign(arguments[0].high), True)
+    low, high = _binary(node.op, *arguments) if len(arguments) == 2 else _unary(node, arguments[0])
+    return Range(low, high, arguments[0].jumps | arguments[-1].jumps)
+
+
+def _truth(value: Range) -> tuple[Any, Any]:
+    """Return where a value is surely not zero, and where it may be not zero."""
+    return (value.low > 0) | (value.high < 0), (value.low != 0) | (value.high != 0)
+
+
+def _condition(op: str, arguments: list[Range]) -> tuple[Any, Any] | None:
+    """Return where a condition surely holds and where it may hold; None if the operation is no condition."""
+    a, b = arguments[0], arguments[-1]
+    match op:
+        case "<":
+            return a.high < b.low, a.low < b.high
+        case "<=":
+            return a.high <= b.low, a.low <= b.high
+        case ">" | ">=":
+            return _condition(op.replace(">", "<"), [b, a])
+        case "!=":
+            return _truth(Range(*_binary("-", a, b)))
+        case "==" | "not":
+            surely, maybe = _truth(a if op == "not" else Range(*_binary("-", a, b)))
+            return ~maybe, ~surely
+        case "and":
+            return _truth(a)[0] & _truth(b)[0], _truth(a)[1] & _truth(b)[1]
+        case "or":
+            return _truth(a)[0] | _truth(b)[0], _truth(a)[1] | _truth(b)[1]
+    return None
+
+
+def _where(condition: Range, first: Range, second: Range) -> Range:
+    surely, maybe = _truth(condition)
+
+    def chosen(own: Any, other: Any, either: Any) -> Any:
+        return np.where(surely, own, np.where(maybe, either, other))
+
+    return Range(
+        chosen(first.low, second.low, np.minimum(first.low, second.low)),
+        chosen(first.high, second.high, np.maximum(first.high, second.high)),
+        chosen(first.jumps, second.jumps, True),
+    )
+
+
+def _extremes(*values: Any) -> tuple[Any, Any]:
+    stacked = np.array(np.broadcast_arrays(*values))
+    return stacked.min(axis=0), stacked.max(axis=0)
+
+
+def _magnitude(value: Range) -> tuple[Any, Any]:
+    return np.maximum(np.maximum(value.low, -value.high), 0), np.maximum(-value.low, value.high)
+
+
+def _unary(node: Node, value: Range) -> tuple[Any, Any]:
+    op, low, high = node.op, value.low, value.high
+    if op == "neg":
+        return -high, -low
+    if op == "integer_power":
+        low, high = (low, high) if node.number % 2 else _magnitude(value)
+        return low ** int(node.number), high ** int(node.number)
+    function = FUNCTIONS[op][1]
+    if op in ("abs", "cosh"):
+        return _extremes(*map(function, _magnitude(value)))
+    if op in _MONOTONE:
+        return _extremes(*(function(np.clip(end, *_DOMAINS.get(op, (-np.inf, np.inf)))) for end in (low, high)))
+
+    def passes(first: float, period: float) -> Any:
+        return np.floor((high - first) / period) > np.floor((low - first) / period)
+
+    at_ends = _extremes(function(low), function(high))
+    if op == "tan":
+        at_pole = passes(math.pi / 2, math.pi)
+        return np.where(at_pole, -np.inf, at_ends[0]), np.where(at_pole, np.inf, at_ends[1])
+    crest = math.pi / 2 if op == "sin" else 0.0
+    return (
+        np.where(passes(crest + math.pi, 2 * math.pi), -1, at_ends[0]),
+        np.where(passes(crest, 2 * math.pi), 1, at_ends[1]),
+    )
+
+
+def _binary(op: str, a: Range, b: Range) -> tuple[Any, Any]:
+    pairs = [(x, y) for x in (a.low, a.high) for y in (b.low, b.high)]
+    match op:
+        case "+":
+            return a.low + b.low, a.high + b.high
+        case "-":
+            return a.low - b.high, a.high - b.low
+        case "min" | "max":
+            return FUNCTIONS[op][1](a.low, b.low), FUNCTIONS[op][1](a.high, b.high)
+        case "*":
+            return _extremes(*(np.where((x == 0) | (y == 0), 0, x * y) for x, y in pairs))
+        case "/":
+            return _extremes(*(np.where(_truth(b)[0], x / y, np.nan) for x, y in pairs))
+        case "^":
+            at_zero = np.where((a.low < 0) & (a.high > 0), np.power(0.0, b.low), np.power(a.high, b.low))
+            return _extremes(at_zero, *(np.power(x, y) for x, y in pairs))
+    # What is left is atan2, which leaps on the negative axis of its second argument.
+    leaps = (a.low <= 0) & (a.high >= 0) & (b.low <= 0)
+    low, high = _extremes(*(np.arctan2(x, y) for x, y in pairs))
+    return np.where(leaps, -math.pi, low), np.where(leaps, math.pi, high)
+
+
+def over_boxes(formula: Node, lower: np.ndarray, upper: np.ndarray, times: tuple[float, float] = (0, 0)) -> Range:
+    """Return bounds of a formula in boxes with these corners in x, y and z, at any time between the two."""
+    variables = {name: Range(lower[:, axis], upper[:, axis]) for axis, name in enumerate("xyz")}
+    found = enclose(formula, variables | {"t": Range(*map(np.float64, times))})
+    return Range(*(np.broadcast_to(item, len(lower)) for item in (found.low, found.high, found.jumps)))
+
+
+def breakpoints(formula: Node, ends: np.ndarray, change: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return where to cut segments so that a formula in x, y and z changes by about this fraction at most in a piece.
+
+    `ends` has the two points of each segment. The result has the segment of each cut, and its place from 0 to 1.
+    """
+
+    def points(segments: np.ndarray, along: np.ndarray) -> np.ndarray:
+        return np.asarray(ends[segments, 0] + along[:, None] * (ends[segments, 1] - ends[segments, 0]))
+
+    def bounds(segments: np.ndarray, starts: np.ndarray, length: float) -> Range:
+        first, last = points(segments, starts), points(segments, starts + length)
+        return over_boxes(formula, np.minimum(first, last), np.maximum(first, last))
+
+    def at(segments: np.ndarray, along: np.ndarray) -> np.ndarray:
+        variables = dict(zip("xyz", points(segments, along).T, strict=True))
+        return np.broadcast_to(evaluate(formula, variables), along.size)
+
+    segments, starts, length = np.arange(len(ends)), np.zeros(len(ends)), 1.0
+    whole = bounds(segments, starts, length)
+    sizes = (np.abs(np.nan_to_num(item, posinf=0, neginf=0)) for item in (at(segments, starts + 0.5), whole.high))
+    near_zero = _NEAR_ZERO * next((size.max() for size in sizes if size.any()), 1.0)
+
+    def grade(values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.arcsinh(np.nan_to_num(values, posinf=1e100, neginf=-1e100) / near_zero) / change)
+
+    leaves = []
+    while True:
+        found = bounds(segments, starts, length)
+        varies = (grade(found.high) - grade(found.low) > 1) | found.jumps
+        varies &= length > _SHORTEST and np.count_nonzero(varies) < _MOST_PIECES
+        kept = segments[~varies], starts[~varies]
+        leaves.append(np.column_stack([*kept, grade(at(kept[0], kept[1] + length / 2)).round()]))
+        if not varies.any():
+            break
+        length /= 2
+        segments, starts = segments[varies].repeat(2), (starts[varies, None] + [0, length]).ravel()
+    pieces = np.vstack(leaves)
+    owners, starts, grades = pieces[np.lexsort((pieces[:, 1], pieces[:, 0]))].T
+    is_cut = (np.diff(owners) == 0) & (np.diff(grades) != 0)
+    return owners[1:][is_cut].astype(int), starts[1:][is_cut]
