@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -23,6 +23,7 @@ from darcyx.case.case import Case, portable
 from darcyx.domain.build import as_first_released, build_domain
 from darcyx.domain.domain import Domain
 from darcyx.domain.gridded import problem_on_all_ranks
+from darcyx.formats.account import listed
 from darcyx.formats.errors import CaseError, blame
 from darcyx.models.base import Forms, Model
 from darcyx.models.catalogue import model_class
@@ -108,7 +109,7 @@ class Simulation:
         self._case, self._comm = case, comm or world()
         self._path = None if output is None else Path(output)
         self._folder = self._archive = self._newton = None
-        self._stopping = False
+        self._stopping = self._has_told_frozen = False
         self._result: Result | None = None
         self._surveyed, self._solve_seconds = -1, 0.0
         if resume and self._path is None:
@@ -162,8 +163,19 @@ class Simulation:
 
     @property
     def forms(self) -> Forms:
-        """The UFL residual and Jacobian of the last step, and its unknowns. Under MPI, all ranks must ask."""
-        return self._model.forms()
+        """The UFL residual and Jacobian of the last step, and its unknowns. Under MPI, all ranks must ask.
+
+        The heads in wellbores, vessels and pipes are numbers in them. The result's `frozen` lists those, and the first
+        call logs a warning if there are any.
+        """
+        forms = replace(self._model.forms(), frozen=self._model.frozen())
+        if forms.frozen and not self._has_told_frozen and self._comm.rank == 0:
+            log.warning(
+                f"the forms hold unknowns of {listed(list(forms.frozen), 5)} at their present values, so their Jacobian"
+                " is not that of the whole problem; see `forms.frozen`"
+            )
+        self._has_told_frozen |= bool(forms.frozen)
+        return forms
 
     def _fields(self) -> Fields:
         return Fields(self._functions, Moment(self._model, self._loop))

@@ -98,14 +98,20 @@ def test_recharge_in_time(recharge, total):
 
 
 def test_a_flux_through_part_of_a_side_and_leakage_through_a_window():
-    assert delivered(aquifer("triangle"), {"boundary.xmax.flux": "where(abs(y - 101) < 3, 1, 0)"}) == approx(6, rel=1e-3)
+    assert delivered(aquifer("triangle"), {"boundary.xmax.flux": "where(abs(y - 101) < 3, 1, 0)"}) == approx(
+        6, rel=1e-3
+    )
     window = {"head": 1, "resistance": "where(abs(x - 211) < 5 and abs(y - 140) < 5, 1e8, 1e20)"}
     assert delivered(aquifer("quadrilateral", leakage=window)) == approx(100 / 1e8, rel=1e-3)
 
 
 def test_a_pond_round_a_well():
     well = {"name": "xmin", "at": [0, 0], "radius": 0.1, "head": 0}
-    case = aquifer("triangle", recharge="where(x < 37, 1, 0)") | {"mesh": {"radius": 200}, "boundary": {}, "well": [well]}
+    case = aquifer("triangle", recharge="where(x < 37, 1, 0)") | {
+        "mesh": {"radius": 200},
+        "boundary": {},
+        "well": [well],
+    }
     assert delivered(case) == approx(math.pi * (37**2 - 0.01), rel=3e-4)
 
 

@@ -1,6 +1,10 @@
 """A real gas at one temperature, from a table of Z and viscosity or from CoolProp."""
 
+import itertools
+import math
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +13,9 @@ from darcyx.formats.libraries import load
 
 GAS_CONSTANT = 8.314462618  # J/(mol K)
 STANDARD_PRESSURE, STANDARD_TEMPERATURE = 101325.0, 288.15  # of a standard cubic metre
-_KNOTS = 40  # the same for every gas, so that all share their compiled kernels
-_FINE = 1500  # pressures at which the pseudo-pressure is summed
+_PIECES = 63  # the same for every gas, so that all share their compiled kernels
+_FINE = 4000  # pressures at which the pseudo-pressure is summed
+_OFF_SATURATION = 1e-3  # of the vapour pressure: the margin that a table keeps from it
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +26,7 @@ class GasProperties:
     molar_mass: float
     temperature: float
     standard_z: float = 1.0
+    is_liquid: bool = False  # if so, it boils below its first pressure
 
     @property
     def standard_density(self) -> float:
@@ -29,32 +35,55 @@ class GasProperties:
 
 @dataclass(frozen=True, eq=False)
 class GasTable:
-    """At knots from vacuum up. Al-Hussainy's pseudo-pressure 2 ∫ (p + b)/(μ Z) dp is root × (root + 2 beta)."""
+    """A gas at points from vacuum up. Al-Hussainy's pseudo-pressure 2 ∫ (p + b)/(μ Z) dp is root × (root + 2 beta).
+
+    The points 0, 1, 2 make the first piece, 2, 3, 4 the second, and so on. Within a piece, each quantity is a ratio of
+    linear functions of each other one. Such curves follow the compressibility closely, and have exact inverses.
+    """
 
     pressures: np.ndarray
     densities: np.ndarray
     roots: np.ndarray
+    misfits: np.ndarray  # of each piece: the largest relative error of a slope
     beta: float
     stiffness: float  # 2RT/M, by which the pseudo-pressure exceeds ∫ ρ/μ dp
-    viscosity: float  # amid the case's pressures, for the inertial term
-    highest: float  # pressure for which there are data
+    usual_density: float
+    usual_viscosity: float  # amid the case's pressures
+    properties: GasProperties
+
+    def viscosities(self, pressures: np.ndarray) -> np.ndarray:
+        return np.asarray(np.interp(np.abs(pressures), self.properties.pressures, self.properties.viscosities))
+
+    def doubts(self, lowest: float, highest: float) -> list[str]:
+        """Return warnings for a run whose pressures span this range."""
+        first, last = self.properties.pressures[[0, -1]]
+        found = []
+        if highest > 1.01 * last:
+            found.append(f"the pressure reaches {highest:.4g} Pa, but the gas's data end at {last:.4g} Pa")
+        if self.properties.is_liquid and lowest < first:
+            found.append(f"the pressure falls to {lowest:.4g} Pa, but below {first:.4g} Pa the fluid boils")
+        misfits = self.misfits * (self.pressures[2::2] > lowest) * (self.pressures[:-2:2] < highest)
+        if misfits.max() > 0.05:
+            found.append(
+                f"the gas's compressibility changes so abruptly near {self.pressures[2 * misfits.argmax() + 1]:.4g} Pa"
+                f" that it may be {misfits.max():.0%} off there"
+            )
+        return found
+
+
+def piece_coefficients(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return A and B of each piece of a table, in which y = y₀ + d / (A + B d) with d = x - x₀."""
+    to_middle, to_end = x[1::2] - x[:-2:2], x[2::2] - x[:-2:2]
+    at_middle, at_end = to_middle / (y[1::2] - y[:-2:2]), to_end / (y[2::2] - y[:-2:2])
+    bends = (at_end - at_middle) / (to_end - to_middle)
+    return at_middle - bends * to_middle, bends
 
 
 def tabulate(gas: GasProperties, klinkenberg: float, given: tuple[float, float]) -> GasTable:
-    """Half the knots lie between the lowest and the highest `given` pressure; the rest, where they are needed most."""
+    """Return the table of a gas. `given` are the case's lowest and highest pressure, which set only its usual sizes."""
     from scipy.integrate import cumulative_trapezoid
-    from scipy.interpolate import PchipInterpolator
 
-    top = gas.pressures[-1]
-    low, high = (min(end, top) for end in given)
-    within = np.linspace(low, high, _KNOTS // 2) if high - low > 1e-6 * top else np.array([high])
-    pressures = np.linspace(0, 1, _FINE) ** 2 * top
-    pressures = np.union1d(pressures[np.abs(pressures[:, None] - within).min(axis=1) > 1e-8 * top], [0, *within, top])
-    # Every gas is ideal at vacuum, and its viscosity levels off there.
-    known = gas.pressures > 0
-    at, z = np.append(0, gas.pressures[known]), np.append(1, gas.z[known])
-    z = PchipInterpolator(at, z)(pressures)
-    viscosities = PchipInterpolator(at, np.append(gas.viscosities[0], gas.viscosities[known]))(pressures)
+    pressures, z, viscosities = _finely_sampled(gas)
     densities = pressures * gas.molar_mass / (z * GAS_CONSTANT * gas.temperature)
     if (np.diff(densities) <= 0).any():
         where = pressures[np.argmax(np.diff(densities) <= 0)]
@@ -62,18 +91,56 @@ def tabulate(gas: GasProperties, klinkenberg: float, given: tuple[float, float])
     pseudo = cumulative_trapezoid(2 * (pressures + klinkenberg) / (viscosities * z), pressures, initial=0)
     beta = klinkenberg / np.sqrt(viscosities[0])
     roots = pseudo / (np.sqrt(pseudo + beta**2 + 1e-200) + beta)
-    knots = set(np.searchsorted(pressures, [0, *within, top]).tolist())
-    while len(knots) < _KNOTS:
-        chosen = sorted(knots)
-        misses = [
-            np.abs(np.interp(pressures, pressures[chosen], y[chosen]) - y) / (y + y[1]) for y in (densities, roots)
-        ]
-        miss = np.max(misses, axis=0) + 1e-9 * np.abs(pressures[:, None] - pressures[chosen]).min(axis=1) / top
-        knots.add(int(miss.argmax()))
-    chosen = sorted(knots)
-    stiffness = 2 * GAS_CONSTANT * gas.temperature / gas.molar_mass
-    viscosity = float(np.interp((low + high) / 2, pressures, viscosities))
-    return GasTable(pressures[chosen], densities[chosen], roots[chosen], beta, stiffness, viscosity, top)
+    chosen, misfits = _choose_points(pressures, [densities, roots], first_cut=2 if gas.is_liquid else None)
+    return GasTable(
+        pressures[chosen],
+        densities[chosen],
+        roots[chosen],
+        misfits,
+        beta,
+        stiffness=2 * GAS_CONSTANT * gas.temperature / gas.molar_mass,
+        usual_density=float(np.interp(max(3 * given[1], 1e6), pressures, densities)),
+        usual_viscosity=float(np.interp(sum(given) / 2, pressures, viscosities)),
+        properties=gas,
+    )
+
+
+def _finely_sampled(gas: GasProperties) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return pressures from vacuum up, with Z and the viscosity at each."""
+    from scipy.interpolate import PchipInterpolator
+
+    if gas.is_liquid:  # where it would boil, it thins out in proportion to the pressure, which keeps Newton on its way
+        pressures = np.append([0, gas.pressures[0] / 2], gas.pressures)
+        return pressures, np.pad(gas.z, (2, 0), "edge"), np.pad(gas.viscosities, (2, 0), "edge")
+    # Every gas is ideal at vacuum, and its viscosity levels off there.
+    known = gas.pressures > 0
+    at, z = np.append(0, gas.pressures[known]), np.append(1, gas.z[known])
+    viscosities = np.append(gas.viscosities[0], gas.viscosities[known])
+    if at.size >= _FINE:
+        return at, z, viscosities
+    pressures = np.linspace(0, 1, _FINE) ** 2 * at[-1]
+    return pressures, PchipInterpolator(at, z)(pressures), PchipInterpolator(at, viscosities)(pressures)
+
+
+def _choose_points(x: np.ndarray, curves: list[np.ndarray], first_cut: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices of a table's points and the misfit of each piece, by repeatedly halving the worst piece."""
+
+    def misfit(start: int, end: int) -> float:
+        points, d, worst = [start, (start + end) // 2, end], x[start : end + 1] - x[start], 0.0
+        for y in curves:
+            a, b = piece_coefficients(x[points], y[points])
+            worst = max(worst, np.abs(np.diff(d / (a + b * d)) / np.diff(y[start : end + 1]) - 1).max())
+        return float(worst)
+
+    ends = [0, *filter(None, [first_cut]), x.size - 1]
+    misfits = {piece: misfit(*piece) for piece in itertools.pairwise(ends)}
+    while len(misfits) < _PIECES:
+        start, end = max((piece for piece in misfits if piece[1] - piece[0] >= 4), key=misfits.__getitem__)
+        del misfits[start, end]
+        misfits |= {half: misfit(*half) for half in itertools.pairwise([start, (start + end) // 2, end])}
+    pieces = sorted(misfits)
+    indices = [index for start, end in pieces for index in (start, (start + end) // 2)]
+    return np.array([*indices, x.size - 1]), np.array([misfits[piece] for piece in pieces])
 
 
 class NamedGas:
@@ -87,33 +154,49 @@ class NamedGas:
         self.name = aliases.get(key) or match(name, fluids, "gas")
         self._state, self.temperature = library.AbstractState("HEOS", self.name), temperature
 
-    def _z_and_viscosity(self, pressure: float, temperature: float) -> tuple[float, float]:
+    def _update(self, inputs: int, value: float, temperature: float) -> Any:
         try:
-            self._state.update(self._library.PT_INPUTS, pressure, temperature)
-            return self._state.compressibility_factor(), self._state.viscosity()
+            self._state.update(inputs, value, temperature)
+            self._state.viscosity()
         except ValueError as error:
-            raise CaseError(
-                f"CoolProp has no {self.name} at {pressure:.4g} Pa and {temperature:.5g} K ({error}); give a table"
-            ) from None
+            raise CaseError(f"CoolProp lacks {self.name} at {temperature:.5g} K ({error}); give a table") from None
+        return self._state
 
-    def highest_pressure(self) -> float:
-        """At which it is still one phase, and within the range of its equation."""
+    def _density(self, pressure: float) -> float:
+        return float(self._update(self._library.PT_INPUTS, pressure, self.temperature).rhomass())
+
+    def vapour_pressure(self) -> float:
+        """Return the pressure at which it condenses, or infinity above its critical temperature."""
         if self.temperature >= self._state.T_critical():
-            return float(self._state.pmax())
-        self._z_and_viscosity(1.0, self.temperature)
-        self._state.update(self._library.QT_INPUTS, 1, self.temperature)
-        return float(0.999 * self._state.p())
+            return math.inf
+        self._density(1.0)
+        return float(self._update(self._library.QT_INPUTS, 1, self.temperature).p())
 
-    def properties(self, top: float) -> GasProperties:
-        pressures = np.linspace(0, min(top, self.highest_pressure()), 301)[1:]
-        z, viscosities = np.array([self._z_and_viscosity(pressure, self.temperature) for pressure in pressures]).T
-        standard_z = self._z_and_viscosity(STANDARD_PRESSURE, STANDARD_TEMPERATURE)[0]
+    def _highest_pressure(self, top: float) -> float:
+        """Return `top`, or less if its equation ends or it freezes before that."""
+        top = min(top, self._state.pmax())
+        if self._state.has_melting_line():
+            with suppress(ValueError):  # the line does not reach this temperature
+                top = min(top, 0.99 * self._state.melting_line(self._library.iP, self._library.iT, self.temperature))
+        return top
+
+    def properties(self, top: float, is_liquid: bool = False) -> GasProperties:
+        """Return its vapour up to the pressure `top` or until it condenses; or else its liquid, from where it boils."""
+        saturation, top = self.vapour_pressure(), self._highest_pressure(top)
+        lowest = 0.0
+        if is_liquid:  # a mixture such as air boils at a higher pressure than it condenses at
+            boiling = self._update(self._library.QT_INPUTS, 0, self.temperature).p()
+            lowest = self._density((1 + _OFF_SATURATION) * boiling)
+        highest = self._density(top if is_liquid else min(top, (1 - _OFF_SATURATION) * saturation))
+        # Even steps of the density are short steps of the pressure just where the gas is most compressible.
+        densities = lowest + (highest - lowest) * np.linspace(0, 1, _FINE + 1)[1:] ** 1.5
+        states = (self._update(self._library.DmassT_INPUTS, density, self.temperature) for density in densities)
+        pressures, z, viscosities = np.array([(s.p(), s.compressibility_factor(), s.viscosity()) for s in states]).T
+        standard_z = self._update(
+            self._library.PT_INPUTS, STANDARD_PRESSURE, STANDARD_TEMPERATURE
+        ).compressibility_factor()
         # Of a vapour that is a liquid there, such as steam, a standard volume is that of an ideal gas.
+        standard_z = standard_z if standard_z > 0.5 else 1.0
         return GasProperties(
-            pressures,
-            z,
-            viscosities,
-            self._state.molar_mass(),
-            self.temperature,
-            standard_z if standard_z > 0.5 else 1.0,
+            pressures, z, viscosities, self._state.molar_mass(), self.temperature, standard_z, is_liquid
         )

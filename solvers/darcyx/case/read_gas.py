@@ -19,8 +19,7 @@ from darcyx.formats.text import find_file
 
 _COLUMNS = {"pressure": ("Pa", "p"), "z": ("", "z"), "viscosity": ("Pa*s", "mu")}  # with their usual symbols
 _TABLE_KEYS = ("file", "sheet", *_COLUMNS, "pressure_unit", "viscosity_unit")
-_HEADROOM = 3  # times the highest given pressure, up to which a named gas is tabulated
-_LEAST_TOP = 1e6  # Pa
+_TOP = 2e8  # Pa: a named gas is tabulated up to this, or to twice the highest given pressure
 
 
 class GasReader:
@@ -41,7 +40,7 @@ class GasReader:
         """Of a cubic metre at 15 °C and 101.325 kPa; its reference conditions are stated in a note."""
         account = self._values.files.account("material", None)
         if "gas" in self._material:
-            density = self._properties(_LEAST_TOP).standard_density
+            density = self._properties((0, 0)).standard_density
         elif molar_mass := self._number("molar_mass", "kg/mol"):
             density = gases.STANDARD_PRESSURE * molar_mass / (gases.GAS_CONSTANT * gases.STANDARD_TEMPERATURE)
         else:
@@ -56,30 +55,31 @@ class GasReader:
         return density
 
     def table(self) -> GasTable:
-        """Call it when all pressures have been read."""
+        """Return the gas's table. Call it when all pressures have been read; a `limit` may never be reached."""
         given = [
             value.content.values if isinstance(value.content, Series) else np.array([value.number])
             for value in self._values.read
-            if value.key.endswith((".pressure", ".limit")) and (value.number or isinstance(value.content, Series))
+            if value.key.endswith(".pressure") and (value.number is not None or isinstance(value.content, Series))
         ]
-        pressures = np.concatenate(given) if given else np.array([0, 100 * _LEAST_TOP / _HEADROOM])
-        gas = self._properties(max(_HEADROOM * pressures.max(), _LEAST_TOP))
-        if given and pressures.max() > gas.pressures[-1] * (1 + 1e-9):
+        low, high = (float(extreme(np.concatenate(given))) for extreme in (np.min, np.max)) if given else (0, 0)
+        gas = self._properties((low, high))
+        if high > gas.pressures[-1] * (1 + 1e-9):
             end = "it condenses or its equation ends" if isinstance(self._material["gas"], str) else "its table ends"
-            raise CaseError(
-                f"{end} at {gas.pressures[-1]:.4g} Pa, but the case has {pressures.max():.4g} Pa", "material.gas"
-            )
+            span = f"{low:.4g} to " * (low < high) + f"{high:.4g} Pa"
+            raise CaseError(f"{end} at {gas.pressures[-1]:.4g} Pa, but the case has {span}", "material.gas")
         klinkenberg = self._values.number(self._material.get("klinkenberg", 0), "material.klinkenberg", "Pa")
         with blame("material.gas"):
-            return gases.tabulate(gas, klinkenberg, (pressures.min(), pressures.max()))
+            return gases.tabulate(gas, klinkenberg, (low, high or _TOP / 10))
 
-    def _properties(self, top: float) -> GasProperties:
+    def _properties(self, given: tuple[float, float]) -> GasProperties:
+        """A named fluid is taken as a liquid if the lowest of the `given` pressures keeps it from boiling."""
         raw, temperature = self._material.get("gas"), self._needed("temperature", "K")
         with blame("material.gas"):
             if isinstance(raw, str):
                 if "molar_mass" in self._material:
                     raise CaseError("has no meaning beside a gas by its name", "material.molar_mass")
-                return _named(raw, temperature, top)
+                is_liquid = given[0] > NamedGas(raw, temperature).vapour_pressure()
+                return _named(raw, temperature, max(_TOP, 2 * given[1]), is_liquid)
             if not isinstance(raw, Mapping):
                 raise CaseError('must be a name such as "methane", or a table of pressure, z and viscosity')
             pressures, z, viscosities = self._columns
@@ -137,5 +137,5 @@ class GasReader:
 
 
 @functools.lru_cache(maxsize=8)  # a fit reads its case again and again
-def _named(name: str, temperature: float, top: float) -> GasProperties:
-    return NamedGas(name, temperature).properties(top)
+def _named(name: str, temperature: float, top: float, is_liquid: bool) -> GasProperties:
+    return NamedGas(name, temperature).properties(top, is_liquid)

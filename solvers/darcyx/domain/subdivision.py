@@ -57,7 +57,9 @@ class _Subdivision:
         self._domain, self._where, self._integrands, self._comm = domain, where, integrands, comm
         self._dimension = domain.dimension - (where.ndim == 2)
         shape = basix.CellType[("interval", "triangle", "tetrahedron")[self._dimension - 1]]
-        points, weights = basix.make_quadrature(shape, 3 if self._dimension == 3 else 5, basix.QuadratureType.gauss_jacobi)
+        points, weights = basix.make_quadrature(
+            shape, 3 if self._dimension == 3 else 5, basix.QuadratureType.gauss_jacobi
+        )
         self._barycentric, self._weights = np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()
         self._varies = np.isin(range(3), [axis for integrand in integrands for axis in integrand.axes])
 

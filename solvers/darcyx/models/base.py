@@ -89,13 +89,18 @@ class CellPotential:
 @dataclass(frozen=True, eq=False)
 class Forms:
     """A model's weak form at the present step. With several unknowns, `residual` has a form for each, and `jacobian`
-    a row. The potential in `unknowns` is measured from `datum`."""
+    a row. The potential in `unknowns` is measured from `datum`.
+
+    `frozen` says, by the case's key, what stands in the forms as a number although the run solves for it. If it has
+    entries, `jacobian` is not that of the whole problem, and an adjoint that is built on it alone is wrong.
+    """
 
     residual: ufl.Form | list[ufl.Form]
     jacobian: ufl.Form | list[list[ufl.Form | None]]
     unknowns: list[fem.Function]
     datum: float
     entity_maps: list[Any] = field(default_factory=list)  # for `fem.form`, where unknowns live on submeshes
+    frozen: dict[str, str] = field(default_factory=dict)
 
 
 class Model:
@@ -121,6 +126,7 @@ class Model:
     aquifer: "Aquifer | None" = None  # with a water table
     hard_share: Expr | None = None
     diffusivity: Expr | None = None  # of the potential along that flux, where something is stored
+    relaxation_time: Expr | None = None  # of the flux, in a model with inertia
     exponent: Expr | None = None  # α of the norm Ls
 
     def __init__(self, problem: Problem, domain: Domain, transient: bool) -> None:
@@ -446,6 +452,9 @@ class Model:
         if self.pipes and steady.pipes:
             self.pipes.values[:] = steady.pipes.values
 
+    def fill_in(self) -> None:
+        """Derive those unknowns from the others that the checkpoint of an earlier release lacks."""
+
     def start_nodes(self) -> None:
         """After `start`."""
         if self.pipes:
@@ -467,6 +476,20 @@ class Model:
     def cell_potential(self, evaluation: Evaluation) -> CellPotential | None:
         """For the probes, if the potential is constant in each cell."""
         return None
+
+    def frozen(self) -> dict[str, str]:
+        """Return `Forms.frozen`: what the forms take at its present value, although it depends on the unknowns."""
+        name, nodes = self.problem.physics.potential, self.nodes
+        found = {
+            node.key: f"the {name} in it, which follows from its rate, storage or loss"
+            for node, is_held in zip(nodes.members, nodes.held, strict=True)
+            if not is_held or node.loss
+        }
+        if self.problem.network:
+            found |= {
+                pipe.key: f"the {name} along it, which follows from its flow" for pipe in self.problem.network.pipes
+            }
+        return found
 
     def forms(self) -> Forms:
         raise NotImplementedError

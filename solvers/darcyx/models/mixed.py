@@ -43,6 +43,7 @@ from darcyx.models.terms.rivers import Rivers
 from darcyx.models.terms.rock import PORE_REYNOLDS_LIMIT
 from darcyx.models.terms.sources import Sources
 from darcyx.models.terms.switches import switch
+from darcyx.models.terms.wells.axial_skin import AxialSkin
 from darcyx.models.terms.wells.bores import BoreTerms, Gradient, in_turns
 from darcyx.models.terms.wells.local_flow import MixedElements
 
@@ -54,6 +55,7 @@ class MixedFlow(Model):
     keys: ClassVar[dict[str, Property]] = {}  # that a user's own subclass adds to those of `darcy`
     takes_weight = takes_vessels = takes_pipes = takes_rivers = True
     has_threshold = False  # the law needs a finite gradient for the least flow
+    skin_follows_law = False  # if not, a well's skin is a Darcy resistance, which needs a true conductivity
     potential_bounds = FINITE  # of the values that a case may give
 
     def law(self, q: Expr, speed: Expr) -> Expr:
@@ -85,6 +87,13 @@ class MixedFlow(Model):
     def in_step(self, rate: Expr) -> Expr:
         """The value that a source has for a step: here, that at its end."""
         return rate
+
+    def follow_solution(self) -> None:
+        """Bring up to date those coefficients that depend on the present unknowns; here there are none."""
+
+    def gradient_near_wells(self, group: int) -> Gradient:
+        """Return the law of the radial flow between this group of wellbores and their cells."""
+        return self._gradient_for
 
     def reynolds(self) -> Expr | None:
         return self.rock.reynolds(self.flux)
@@ -133,6 +142,8 @@ class MixedFlow(Model):
         state = basix.ufl.element("DG", domain.cell_name, k)
         # A bore is one more facet of its cells, with a flux of its own; and so is each strand of the pipes.
         self._bores = [BoreTerms(domain, group, self._potential_degree) for group in self._wells]
+        for terms_of_group, group in zip(self._bores, self._wells if self.skin_follows_law else (), strict=False):
+            terms_of_group.let_skin_follow_law(group)
         self._bores += [BoreTerms(domain, [walls], self._potential_degree) for walls in self._pipe_walls]
         self._turns = self.rivers.turns if self.rivers else []
         turns, links = len(self._turns), len(self._turns) + len(self._bores)
@@ -182,19 +193,29 @@ class MixedFlow(Model):
             )
         self._state_law = self.equation_of_state(self.domain.dx(self._potential_degree))
         weight = ufl.as_ufl(1) if self.has_threshold else None
-        self._bore_losses = [
-            Nonlinearity(
-                partial(bores.loss, self._gradient_for), ufl.as_vector([inflow]), bores.dx, threshold_weight=weight
-            )
-            for bores, inflow in zip(self._bores, self._bore_inflows, strict=True)
+        gradients = [
+            *map(self.gradient_near_wells, range(len(self._wells))),
+            *(self._gradient_for for _ in self._pipe_walls),
         ]
-        declared = [self.flow_law, self._state_law, *(self._bore_losses + self._river_losses if self.flow_law else ())]
+        self._bore_losses = [
+            Nonlinearity(partial(bores.loss, gradient), ufl.as_vector([inflow]), bores.dx, threshold_weight=weight)
+            for bores, gradient, inflow in zip(self._bores, gradients, self._bore_inflows, strict=True)
+        ]
+        self._axial_skin = None
+        if self.domain.radial and self.skin_follows_law and self.problem.wells[0].skin > 0:
+            self._axial_skin = AxialSkin(self, self._gradient_for, *self._flux_through_skin())
+        losses = [*self._bore_losses, *self._river_losses, *([self._axial_skin.loss] if self._axial_skin else [])]
+        declared = [self.flow_law, self._state_law, *(losses if self.flow_law else ())]
         self.nonlinearities = [term for term in declared if term]
         self.potential = self._potential(Evaluation())
         # Under a nonlinear law, two lines in one cell each take the other's inflow at their own slope.
         self.symmetric_law = self.has_symmetric_law() and (self.is_darcian or len(self._turns) < 2)
         self.linear = not self.nonlinearities
         self.symmetric = self.symmetric_law and not (self._state_law and self.problem.degree)
+
+    def _flux_through_skin(self) -> tuple[Expr, Expr, Expr | int]:
+        """Return the flux that the law acts on, times the weight; its test function; and the thickness it is for."""
+        return self.q, self.v, 1
 
     def _darcy_flux(self, q: Expr, speed: Speed) -> Expr:
         return q if self.is_darcian else self.law(q, speed(q))
@@ -235,6 +256,8 @@ class MixedFlow(Model):
                 form += terms.leakage(leakage, potential, self.r, domain.dx(self._potential_degree, leakage.where))
         for bores, term, test in zip(self._bores, self._bore_losses, self._bore_test, strict=True):
             form += bores.form(term.argument, self._loss(evaluation, term), potential, test, self.r)
+        if self._axial_skin:
+            form += self._axial_skin.form(evaluation)
         for item, loss in zip(self._switched, self._river_losses, strict=True):
             form += item.form(self._loss(evaluation, loss), potential, self.r)
         return form
@@ -292,7 +315,7 @@ class MixedFlow(Model):
             elif (inflow := self.given_inflow(boundary, own, self.exact.get("flux"))) is not None:
                 self._given_inflow(boundary.name, inflow, own)
         if self.domain.radial:
-            facets.axial_well()
+            facets.axial_well(has_own_skin=self._axial_skin is not None)
 
     def _given_inflow(self, name: str, inflow: Expr, facets: np.ndarray) -> None:
         self.supply(name, self._facets.given_inflow(inflow, facets))
@@ -318,12 +341,16 @@ class MixedFlow(Model):
             self.measure_flow(leakage.name, leakage.conductance * (leakage.outer - self.potential) * dx)
         self._join_bores()
 
+    def bore_inflows(self, group: int, cells: np.ndarray) -> np.ndarray:
+        """Return the present flow from a group of wellbores into each of these cells."""
+        return np.asarray(self._rows[cells, self.flux_count - len(self._bores) + group])
+
     def _join_bores(self) -> None:
         domain, first = self.domain, self.flux_count - len(self._bores)
         for turn, (group, bores, test) in enumerate(zip(self._wells, self._bores, self._bore_test, strict=False)):
             for bore in group:
                 dx = domain.dx(self._potential_degree, bore.cells)
-                inflows = partial(self._rows[:, first + turn].__getitem__, bore.cells)
+                inflows = partial(self.bore_inflows, turn, bore.cells)
                 top = self.sources.join(bore, Junction(Load(domain, bores.share * test * dx)), inflows)
                 # Where the potential cannot take the fluid's weight in, the bore's column has that of the cell's.
                 self.load(

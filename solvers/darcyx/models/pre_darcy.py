@@ -14,6 +14,8 @@ from darcyx.models.terms.algebra import power
 
 
 class PreDarcy(MixedFlow):
+    skin_follows_law = True  # since its conductivity depends on the choice of the reference flux
+
     def law(self, q: Expr, speed: Expr) -> Expr:
         """Izbash's law, the paper's (1.10)."""
         alpha, q_ref = self.material["exponent"], self.material.get("reference_flux", 1)

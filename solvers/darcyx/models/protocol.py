@@ -163,6 +163,9 @@ class Equations(Protocol):
     def inflows(self) -> tuple[np.ndarray, float]:
         """The net value of each of the budget's flows, and the larger of all that goes in and all that goes out."""
 
+    def fill_in(self) -> None:
+        """Derive those unknowns from the others that the checkpoint of an earlier release lacks."""
+
     def finish(self) -> None:
         """After a solve."""
 
@@ -259,6 +262,9 @@ class CellwiseEquations(Equations, Protocol):
 
     def cell_residual(self, evaluation: Evaluation) -> ufl.Form:
         """Without the loads and the traces."""
+
+    def follow_solution(self) -> None:
+        """Bring up to date those coefficients of the residual that depend on the present unknowns."""
 
     @property
     def switches(self) -> list[np.ndarray]:

@@ -154,6 +154,9 @@ class Unconfined(MixedFlow):
         super()._declare_nonlinearities()
         self.linear = self.symmetric = False
 
+    def _flux_through_skin(self) -> tuple[Expr, Expr, Expr]:
+        return self._free, self._free_test, self._mean_thickness
+
     def _boundary_conditions(self) -> None:
         super()._boundary_conditions()
         behind = [facets for facets, _ in self._facets.resisted]
@@ -252,6 +255,8 @@ class Unconfined(MixedFlow):
             needed = self._bore_wetted[number] * self._loss(evaluation, self._bore_losses[number])
             inflow, drive = ufl.as_vector([self._bore_flux[number]]), self._bore_links[number].drive
             form += bore.form(inflow, needed, drive, self._bore_test[number], self.r)
+        if self._axial_skin:
+            form += self._axial_skin.form(evaluation)
         for unknown, test, thickness in self._named:
             form += self._per_volume * (unknown - thickness) * test * domain.dx(1)
         return form
@@ -307,6 +312,9 @@ class Unconfined(MixedFlow):
 
     def shortfalls(self) -> list[Shortfall]:
         return self._drying.shortfalls() + super().shortfalls()
+
+    def frozen(self) -> dict[str, str]:
+        return super().frozen() | {"material.bottom": "the heads on the facets, which join each cell to the others"}
 
     def forms(self) -> Forms:
         """Of the cells alone, with the present heads on their facets."""

@@ -28,9 +28,12 @@ from darcyx.domain.domain import Domain
 from darcyx.models.base import CellPotential, Part
 from darcyx.models.blocks import LinearModel
 from darcyx.models.protocol import Evaluation, Fixed, Structure
+from darcyx.models.terms.algebra import mean
 from darcyx.models.terms.interpolation import bdm_interpolant
 from darcyx.models.terms.rock import PORE_REYNOLDS_LIMIT
 from darcyx.models.terms.sources import Sources
+from darcyx.models.terms.wells.bores import in_turns
+from darcyx.models.terms.wells.inertial import InertialWells
 from darcyx.models.terms.wells.local_flow import MixedElements
 
 _WELL_SHAPED = 2.5  # a facet's size over its cell's height
@@ -68,14 +71,24 @@ class UnsteadyDarcy(LinearModel):
         skeleton = domain.submesh(d - 1, np.arange(facet_map.size_local + facet_map.num_ghosts))
         elements = [basix.ufl.element("DG", skeleton.basix_cell(), k) for k, _ in terms]
         facet_space = fem.functionspace(skeleton, basix.ufl.mixed_element(elements) if len(terms) > 1 else elements[0])
-        self.velocity, self.pressure, _ = self.create_unknowns(
-            domain.discontinuous(l + 1, (d,)), domain.discontinuous(l), facet_space
+        self.relaxation_time = inertia / mean(drag) if transient else None
+        self.sources = sources = Sources(self, MixedElements("BDM", l))  # its limit without jumps
+        groups = in_turns(self, sources.bores)
+        self._flows, self.pressure, _ = self.create_unknowns(
+            self._space_of_flows(len(groups)), domain.discontinuous(l), facet_space
         )
+        self.velocity = self._velocity_of(self._flows)
+        self._rows = self._flows.x.array.reshape(-1, self.spaces[0].ufl_element().dim)[: domain.cells.size]
+        self._wells = [
+            InertialWells(self, group, self._rows[:, number - len(groups)], 2 * l + 3)
+            for number, group in enumerate(groups)
+        ]
         self.evolving = np.repeat([True, False, False], [unknown.owned for unknown in self.unknowns])
         self._facet_nodes = elements[0].basix_element.points  # where the first coefficients of μ lie
 
         mixed = ufl.MixedFunctionSpace(*self.spaces)
-        (u, p, mu), (v, q, nu) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
+        (flows, p, mu), (flow_tests, q, nu) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
+        u, v = self._velocity_of(flows), self._velocity_of(flow_tests)
         mu, nu = ([item[k] for k in range(len(terms))] if len(terms) > 1 else [item] for item in (mu, nu))
         dx, dS = domain.dx(2 * l + 3), domain.dS(2 * l + 2)
         eta = self.values.constant(problem.penalty or self._default_penalty(drag, inertia))
@@ -86,10 +99,14 @@ class UnsteadyDarcy(LinearModel):
             self.steady += (mu_k * jump(v, n) - nu_k * jump(u, n) + gap * test_gap / (eta * weight)) * dS
         if transient:
             self.storing = inertia * dot(u, v) * dx
+        for column, wells in enumerate(self._wells, d):
+            self.steady += wells.steady(flows[column], flow_tests[column], p, q)
+            if transient:
+                self.storing += wells.storing(inertia, flows[column], flow_tests[column])
+            wells.join(ufl.TestFunction(self.spaces[0])[column], self._balance_test(1), self.pressure.x.array)
 
         self.read_exact()
         self._data_degree = 2 * l + 4
-        self.sources = sources = Sources(self, MixedElements("BDM", l))  # its limit without jumps
         anchored = sources.anchored()
         self._boundary_terms(u, v, mu[0], nu[0], anchored)
         self._force_terms(drag, inertia)
@@ -110,6 +127,28 @@ class UnsteadyDarcy(LinearModel):
         self.porous_flux = self.velocity
         self.norms = {"velocity": ("div", "DG"), "pressure": ("H1",) if l else ()}
         self.anchor(anchored, self.unknowns[1], ufl.TestFunction(self.spaces[1]), domain.dx(self._data_degree))
+
+    def _space_of_flows(self, wells: int) -> fem.FunctionSpace:
+        """Return the space of the velocity, followed in each cell by the inflows from so many wells."""
+        domain = self.domain
+        velocities = domain.discontinuous(self.problem.degree + 1, (domain.dimension,))
+        inflows = [basix.ufl.element("DG", domain.cell_name, 0)] * wells
+        return (
+            domain.cellwise_space(basix.ufl.mixed_element([velocities.ufl_element(), *inflows]))
+            if wells
+            else velocities
+        )
+
+    def _velocity_of(self, flows: Expr) -> Expr:
+        d = self.domain.dimension
+        return flows if flows.ufl_shape == (d,) else ufl.as_vector([flows[i] for i in range(d)])
+
+    def unknown_count(self) -> int:
+        return super().unknown_count() - len(self._wells) * self.domain.cell_count
+
+    def fill_in(self) -> None:
+        for wells in self._wells:
+            wells.fill_in()
 
     @property
     def is_bounded(self) -> bool:
@@ -143,7 +182,7 @@ class UnsteadyDarcy(LinearModel):
     def _boundary_terms(self, u: Expr, v: Expr, mu: Expr, nu: Expr, anchored: list[np.ndarray]) -> None:
         """Where no pressure is given, μ is the multiplier that holds the normal velocity."""
         domain, n = self.domain, self.n
-        velocity_test, facet_test = ufl.TestFunction(self.spaces[0]), self._balance_test(2)
+        velocity_test, facet_test = self._velocity_of(ufl.TestFunction(self.spaces[0])), self._balance_test(2)
         self._held: list[tuple[np.ndarray, Expr]] = []  # facets, and their given potential
         for boundary, facets in self.boundaries:
             ds = domain.ds(self._data_degree, facets)
@@ -164,7 +203,7 @@ class UnsteadyDarcy(LinearModel):
             if boundary.conductance:
                 self.steady += resistance * dot(u, n) * dot(v, n) * ds
             gauge = Load(domain, -dot(velocity_test, n) * ds)
-            self.flows[boundary.name].append(lambda gauge=gauge: gauge.of(self.velocity.x.array))  # type: ignore[misc]
+            self.flows[boundary.name].append(lambda gauge=gauge: gauge.of(self._flows.x.array))  # type: ignore[misc]
             anchored.append(facets[:, 0])
         held = facets_without(domain, [facets for facets, _ in self._held])
         self.steady += (mu * dot(v, n) - nu * dot(u, n)) * domain.ds(2 * self.problem.degree + 2, held)
@@ -174,7 +213,7 @@ class UnsteadyDarcy(LinearModel):
 
     def _force_terms(self, drag: Expr, inertia: Expr) -> None:
         domain, degree = self.domain, self._data_degree
-        velocity_test, pressure_test = map(ufl.TestFunction, self.spaces[:2])
+        velocity_test, pressure_test = self._velocity_of(ufl.TestFunction(self.spaces[0])), self._balance_test(1)
         force = self.fluid.buoyancy
         if "force" in self.problem.sources:
             force += self.values.vector(self.problem.sources["force"])
@@ -196,8 +235,6 @@ class UnsteadyDarcy(LinearModel):
             index = 2 if are_facets(supply.where) else 1
             form = supply.rate * self._balance_test(index) * domain.over(degree, supply.where)
             self.supply(supply.name, self.load(self.unknowns[index], form))
-        for conductance, dx in sources.bores_by_conductance(self._balance_test(1), degree, self.pressure.x.array):
-            self.steady += conductance * in_cells[0] * in_cells[1] * dx
         for exchange in sources.leakage:
             index, (p, q) = (2, on_facets) if are_facets(exchange.where) else (1, in_cells)
             measure, test = domain.over(degree, exchange.where), self._balance_test(index)
@@ -212,7 +249,7 @@ class UnsteadyDarcy(LinearModel):
             return None
         slope = self._force - self.rock.resistivity * self.velocity
         if self.transient:
-            slope -= self._inertia * self.rate_of(self.velocity)
+            slope -= self._inertia * self._velocity_of(self.rate_of(self._flows))
         return CellPotential(self.pressure, slope, 2, self._held)
 
     def start(self) -> None:
@@ -223,8 +260,10 @@ class UnsteadyDarcy(LinearModel):
             values = cell_projection(domain, pressure, self.spaces[1], self._data_degree)
             self.pressure.x.array[: values.size] = values.ravel()
         if "velocity" in given:
-            values = bdm_interpolant(domain, self.values.vector(given["velocity"], initial=True), self.spaces[0])
-            self.velocity.x.array[: values.size] = values.ravel()
+            space = domain.discontinuous(self.problem.degree + 1, (domain.dimension,))
+            values = bdm_interpolant(domain, self.values.vector(given["velocity"], initial=True), space)
+            size = space.ufl_element().dim
+            self._rows[:, :size] = values.reshape(-1, size)
 
 
 def _exchanged(given: Load, gauge: Load, pressures: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The walls of lumped nodes beside a system of blocks, whose matrix stays as it is.
 
-A node gives the rock Σ conductance × (wall - potential). The rock's response to each wall is found once for each
-matrix, which leaves a small dense system for the walls.
+The rock's response to each wall is found once for each matrix, which leaves a small dense system for the walls.
 """
 
 from collections.abc import Callable
@@ -22,6 +21,7 @@ class Border:
         self.entries = np.flatnonzero(gauges.any(axis=0))
         self._gauges = gauges[:, self.entries]
         self._conductances = np.array([junction.conductance for junction in model.nodes.junctions])
+        self._signs = np.where(self._conductances > 0, -1, 1)  # see `Junction`
         self.springs = np.zeros(len(gauges))
         self._responses: dict[int, np.ndarray] = {}
 
@@ -30,7 +30,7 @@ class Border:
         return np.asarray(walls @ self._gauges)
 
     def into_rock(self, x: np.ndarray, walls: np.ndarray) -> np.ndarray:
-        return np.asarray(self._conductances * walls - total(self._comm, self._gauges @ x[self.entries]))
+        return np.asarray(self._conductances * walls + self._signs * total(self._comm, self._gauges @ x[self.entries]))
 
     def round_off(self, walls: np.ndarray) -> float:
         """The size of the terms in `into_rock`."""

@@ -126,6 +126,7 @@ class HybridSystem(RockSystem):
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         self.write(x)
+        self.model.follow_solution()
         if isinstance(self._loaded, slice):
             np.negative(self._given, out=out[self._loaded])
         else:

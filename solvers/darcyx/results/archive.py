@@ -19,7 +19,7 @@ from darcyx.results.budget import Totals
 from darcyx.results.files import csv_text, dated, read_columns, sync, write_json, write_text
 from darcyx.results.folder import RUN_FILES, Folder
 from darcyx.results.frame_writer import FrameWriter
-from darcyx.results.identity import changed_keys, identity, mesh_identity
+from darcyx.results.identity import changed_keys, identity, may_have_other_pipes, mesh_identity
 from darcyx.results.places import find_landmarks
 from darcyx.results.record import Record
 
@@ -56,14 +56,22 @@ class Archive:
         manifest = on_root(self._comm, lambda: checkpoint.read_manifest(self.path))
         if manifest is None:
             return False
+        changed = changed_keys(tomllib.loads(manifest["case"]), tomllib.loads(tomli_w.dumps(case)))
         for name, stored in manifest["identity"].items():
-            if self._identity[name] != stored:
+            if self._identity[name] == stored:
+                continue
+            if name == "material" and may_have_other_pipes(self._model, manifest["identity"], changed):
+                self._record.warnings.append(
+                    "the checkpoint is from an earlier release, which joined or cut these pipes in another way; the"
+                    " results up to its time are those of that network"
+                )
+            else:
                 raise CaseError(
                     f"cannot resume: {name} differs from the checkpoint's; use --overwrite or another -o",
                     file=str(self.path),
                 )
         timing, loop, record = self._model.problem.timing, self._loop, self._record
-        if changed := changed_keys(tomllib.loads(manifest["case"]), tomllib.loads(tomli_w.dumps(case))):
+        if changed:
             if timing is None:
                 raise CaseError(
                     f"cannot resume: {changed[0]} differs; use --overwrite or another -o", file=str(self.path)

@@ -17,6 +17,7 @@ from darcyx.assembly.parallel import on_root, together
 from darcyx.assembly.shares import Rows, even_share
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError
+from darcyx.models.protocol import Equations
 from darcyx.numerics.system import System
 from darcyx.results.files import read_json, replacing, sync, write_json
 
@@ -84,15 +85,20 @@ def read_states(folder: Path, system: System, manifest: dict[str, Any]) -> list[
     stored = _Stored(folder, manifest["files"], model.domain)
     states = []
     for age in range(manifest["states"]):
-        parts = []
+        parts, is_whole = [], True
         for number, unknown in enumerate(model.unknowns):
             array = np.zeros(unknown.vector.array.size + 1)
             if unknown.entries:
                 index, rows = unknown.entries(), stored.at_own_cells(f"state{age}/unknown{number}")
                 array[index] = _widened(rows, index.shape[1], unknown.trailing)[: len(index)]
+                is_whole &= rows.shape[1] == index.shape[1]
             parts.append(array[: unknown.owned])
-        appended = on_root(comm, partial(stored.appended, age, model.nodes.values.size))
+        appended = on_root(comm, partial(stored.appended, age, model))
         states.append(np.concatenate([*parts, appended] if comm.rank == 0 else parts))
+        if not is_whole:
+            system.write(states[-1])
+            model.fill_in()
+            states[-1] = system.read()
     return states
 
 
@@ -140,19 +146,25 @@ class _Stored:
     def at_own_cells(self, dataset: str) -> np.ndarray:
         return self._own.fetch(self._read.deposit(self._rows(dataset)))
 
-    def appended(self, age: int, size: int) -> np.ndarray:
-        """The values of the pipes, and `size` of the lumped nodes, which had none in the first release."""
+    def appended(self, age: int, model: Equations) -> np.ndarray:
+        """Return the values of the pipes and of the lumped nodes.
+
+        Pipes and pumps store nothing, so their values are only a guess for the next step. Where an earlier release
+        had other ones, or none, they start from zero.
+        """
+        nodes, pipes = np.zeros_like(model.nodes.values), np.zeros(model.pipes.values.size if model.pipes else 0)
         with self._opened(self._names[0]) as file:
-            values = file[f"state{age}/nodes"][:].ravel() if "state0/nodes" in file else np.zeros(size)
-            pipes = np.array(file.get(f"state{age}/pipes", []))
-        if values.size != size:
+            of_nodes = file[f"state{age}/nodes"][:] if "state0/nodes" in file else nodes
+            of_pipes = np.array(file.get(f"state{age}/pipes", []))
+        if of_nodes.shape[1] not in (nodes.shape[1], sum(bool(junction.gauge) for junction in model.nodes.junctions)):
             message = "cannot resume: other wells have a radius, or other boundaries a volume"
             raise CaseError(message, file=str(self._folder))
-        return np.append(pipes, values)
+        nodes[:, : of_nodes.shape[1]] = of_nodes
+        return np.append(of_pipes if of_pipes.size == pipes.size else pipes, nodes)
 
 
 def _widened(rows: np.ndarray, width: int, trailing: int) -> np.ndarray:
-    """In the first release, a well with a rate had no flux of its own in its cells."""
-    if rows.shape[1] >= width:
-        return rows
+    """Return the unknowns of each cell with zeros for those that an earlier release lacked, before the last few."""
+    if rows.shape[1] > width:
+        return np.delete(rows, slice(width - trailing, rows.shape[1] - trailing), axis=1)
     return np.insert(rows, [rows.shape[1] - trailing] * (width - rows.shape[1]), 0, axis=1)

@@ -2,17 +2,26 @@
 
 import io
 import os
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from darcyx.results.files import replacing
+
+_ENTRY = struct.Struct("<QQ")  # of the journal: the place and the length of a write, which its bytes follow
+_FIRST_SUPERBLOCK, _SIZE_AT = b"\x89HDF\r\n\x1a\n\x00", 40  # how version 0 begins, and where it has the file's size
+
 
 class _Deferring(io.RawIOBase):
-    """Writes beyond the file's old end go to the disk at once. The few before it wait until those have succeeded."""
+    """Writes beyond the file's old end go to the disk at once. The few before it wait until those have succeeded.
 
-    def __init__(self, descriptor: int) -> None:
-        self._descriptor, self._position = descriptor, 0
+    They are then stored in a journal before they are made, so that a kill among them can be made good.
+    """
+
+    def __init__(self, path: Path, descriptor: int) -> None:
+        self._journal, self._descriptor, self._position = _journal_of(path), descriptor, 0
         self._old_size = self._size = os.fstat(descriptor).st_size
         self._waiting: list[tuple[int, bytes]] = []
         self._failure: OSError | None = None
@@ -59,8 +68,57 @@ class _Deferring(io.RawIOBase):
             os.ftruncate(self._descriptor, self._old_size)
             raise self._failure
         os.ftruncate(self._descriptor, max(self._size, self._old_size))
-        for place, data in self._waiting:
+        # The superblock goes first: with the new size in it, the file stays readable whichever write is the last.
+        writes = sorted((write for write in self._waiting if write[1]), key=lambda write: write[0] > _SIZE_AT)
+        if writes:
+            self._write_journal(writes)
+        for place, data in writes:
             self._store(place, data)
+        self._journal.unlink(missing_ok=True)
+
+    def _write_journal(self, writes: list[tuple[int, bytes]]) -> None:
+        try:
+            with replacing(self._journal) as unfinished:
+                unfinished.write_bytes(b"".join(_ENTRY.pack(place, len(data)) + data for place, data in writes))
+        except OSError:
+            os.ftruncate(self._descriptor, self._old_size)
+            raise
+
+    def take_up(self) -> None:
+        """Make the writes wait again that a killed process left undone, so that reading shows them."""
+        with suppress(FileNotFoundError):
+            journal, position = self._journal.read_bytes(), 0
+            while position < len(journal):
+                place, size = _ENTRY.unpack_from(journal, position)
+                position += _ENTRY.size + size
+                self._waiting.append((place, journal[position - size : position]))
+        # Earlier releases had no journal, and wrote the superblock's size last.
+        self.seek(0)
+        superblock = self.read(_SIZE_AT + 8) or b""
+        self.seek(0)
+        if superblock.startswith(_FIRST_SUPERBLOCK) and int.from_bytes(superblock[_SIZE_AT:], "little") < self._size:
+            self._waiting.append((_SIZE_AT, self._size.to_bytes(8, "little")))
+
+
+def _journal_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.journal")
+
+
+def with_journal(path: Path) -> list[Path]:
+    """Return the files that an HDF5 file's content may lie in."""
+    return [path, _journal_of(path)]
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """Open an HDF5 file for reading, as it will be once its last commit is complete. Nothing is written."""
+    import h5py
+
+    with path.open("rb") as raw:
+        stream = _Deferring(path, raw.fileno())
+        stream.take_up()
+        with h5py.File(stream, "r") as file:
+            yield file
 
 
 @contextmanager
@@ -70,7 +128,8 @@ def extended(path: Path) -> Iterator[Any]:
 
     descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
     try:
-        stream = _Deferring(descriptor)
+        stream = _Deferring(path, descriptor)
+        stream.take_up()
         with h5py.File(stream, "r+" if os.fstat(descriptor).st_size else "w") as file:
             yield file
         stream.commit()

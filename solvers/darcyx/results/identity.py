@@ -13,6 +13,7 @@ from darcyx.models.base import Model
 # Changing these leaves the problem as it was.
 _FREE = ("format", "title", "output", "solver", "fit", "convergence", "time")
 _OF_PIPES = ("diameter", "roughness", "wall_conductance", "tortuosity")
+_REVISED = "pipes keep parallel links"  # a mark that the checkpoints of 13ee3ba and before lack
 _OPEN = 1e30  # stands for the infinite conductance of an open wall
 
 
@@ -59,6 +60,7 @@ def identity(model: Model, columns: list[str]) -> dict[str, str]:
         [problem.interface.conduit, problem.interface.law, problem.interface.slip]
     )
     return {
+        _REVISED: "",
         "model": f"{problem.model} in {problem.physics.form}",
         "mesh": mesh_identity(domain),
         "regions": _cell_hash(domain, regions),
@@ -67,6 +69,12 @@ def identity(model: Model, columns: list[str]) -> dict[str, str]:
         "time.start": str(problem.origin or f"{problem.timing.start:.11e}") if problem.timing else "steady",
         "the set of boundaries, wells, sources or probes": repr(columns),
     }
+
+
+def may_have_other_pipes(model: Model, stored: dict[str, str], changed: list[str]) -> bool:
+    """Return whether a checkpoint's hash of the materials may differ only since its release made another network."""
+    of_materials = ("material", "pipe", "parameters", "mesh.thickness")
+    return bool(model.pipes) and _REVISED not in stored and not any(key.startswith(of_materials) for key in changed)
 
 
 def changed_keys(before: Any, after: Any, path: str = "") -> list[str]:

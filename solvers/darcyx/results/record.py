@@ -181,13 +181,9 @@ class Record:
         found += [*skewed_cells(model, self.probes.porous.cells), *dict.fromkeys(model.cautions)]
         found += early_wells(model, self.probes.wells_seen, self._loop.time)
         if problem.gas:
-            highest = max(
-                [summary["range"]["pressure"][1], *summary["potential"].values(), self.bounds.seen.solution[1]]
-            )
-            if highest > 1.01 * problem.gas.highest:
-                found.append(
-                    f"the pressure reaches {highest:.4g} Pa, but the gas's data end at {problem.gas.highest:.4g} Pa"
-                )
+            lowest, highest = self.bounds.seen.solution
+            pressures = [*summary["range"]["pressure"], *summary["potential"].values()]
+            found += problem.gas.doubts(min(-lowest, *pressures), max(highest, *pressures))
         for part in model.parts if not model.exact else ():  # a case with an exact solution is not physical
             kind = "conduit" if part.name == "conduit" else "pore"
             if part.reynolds_limit and self.reynolds.get(kind, 0) > part.reynolds_limit:

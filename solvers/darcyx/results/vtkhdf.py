@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from darcyx.formats.errors import CaseError
-from darcyx.results.guarded import extended
+from darcyx.results.guarded import extended, opened
 from darcyx.results.vtu import CELLS, Piece
 
 SUFFIX = ".vtkhdf"
@@ -86,21 +86,17 @@ def _append(group: Any, name: str, rows: Any) -> int:
 
 
 def read_times(path: Path) -> list[float]:
-    import h5py
-
     if not path.stat().st_size:  # its first frame could not be written
         return []
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with opened(path) as file:
             return list(file["VTKHDF/Steps/Values"][:].tolist())
     except (OSError, KeyError):
         raise CaseError("is damaged, or not a field file of darcyx", file=str(path)) from None
 
 
 def field_names(path: Path) -> set[str]:
-    import h5py
-
-    with h5py.File(path, "r", locking=False) as file:
+    with opened(path) as file:
         return {name for tag in ("PointData", "CellData") for name in file["VTKHDF"].get(tag, ())}
 
 
@@ -113,10 +109,8 @@ def keep_frames(path: Path, count: int) -> None:
 
 
 def read_piece(path: Path, time: float) -> Piece:
-    import h5py
-
     step = read_times(path).index(time)
-    with h5py.File(path, "r", locking=False) as file:
+    with opened(path) as file:
         root, steps = file["VTKHDF"], file["VTKHDF/Steps"]
         part, point, cell, link = (int(steps[name][step]) for name in _STARTS)
         cell_type, nodes = next((name, n) for name, (number, n) in CELLS.items() if number == root["Types"][cell])

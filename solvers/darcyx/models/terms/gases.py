@@ -10,7 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from darcyx.assembly.forms import Constant
-from darcyx.case.gases import GasTable
+from darcyx.case.gases import GasTable, piece_coefficients
 from darcyx.domain.domain import Domain
 from darcyx.models.terms.algebra import signed_power
 
@@ -108,16 +108,16 @@ class Slipping(Isentropic):
 
 
 class Tabulated(Gas):
-    """Pressure, density and a root w of the pseudo-pressure w (w + 2β) are linear in each other between the knots.
+    """Pressure, density and a root w of the pseudo-pressure w (w + 2β) follow the pieces of a `GasTable`.
 
-    So each conversion is the exact inverse of another, and an ideal gas needs no knots at all.
+    Each conversion is the exact inverse of another, and an ideal gas is exact.
     """
 
     def __init__(self, domain: Domain, table: GasTable) -> None:
-        super().__init__(domain, float(table.densities[-1]))
+        super().__init__(domain, table.usual_density)
         self._mesh, self._beta = domain.mesh, Constant(domain.mesh, table.beta)
         self._knots = dict(zip(NAMES, (table.pressures, table.densities, table.roots), strict=True))
-        self._hinges: dict[tuple[str, str], tuple[Constant, Constant]] = {}
+        self._pieces: dict[tuple[str, str], Constant] = {}
 
     def convert(self, value: Amount, source: str, target: str) -> Amount:
         if source == target:
@@ -129,15 +129,26 @@ class Tabulated(Gas):
         return _sign(value) * (size * (size + 2 * beta) if target == "pseudo_pressure" else size)
 
     def _along_knots(self, x: Amount, source: str, target: str) -> Amount:
-        """The last piece goes on beyond the table."""
-        if (source, target) not in self._hinges:
-            slopes = np.diff(self._knots[target]) / np.diff(self._knots[source])
-            places, bends = self._knots[source][:-1], np.diff(slopes, prepend=0)
-            self._hinges[source, target] = Constant(self._mesh, places), Constant(self._mesh, bends)
-        places, bends = self._hinges[source, target]
-        if not isinstance(x, Expr):
-            return np.maximum(np.asarray(x)[..., None] - places.value, 0) @ bends.value
-        terms = [bends[0] * x, *(bends[i] * ufl.max_value(x - places[i], 0) for i in range(1, places.value.size))]
-        while len(terms) > 1:  # in pairs, or the sum would be a tree too deep for UFL
-            terms = [sum(terms[i : i + 2]) for i in range(0, len(terms), 2)]
-        return terms[0]
+        if (source, target) not in self._pieces:
+            self._pieces[source, target] = Constant(self._mesh, _pieces(self._knots[source], self._knots[target]))
+        pieces = self._pieces[source, target]
+        if isinstance(x, Expr):
+            start, value, a, b = _piece_of(x, pieces, 0, pieces.ufl_shape[1])
+        else:
+            start, value, a, b = pieces.value[:, np.searchsorted(pieces.value[0, 1:], x, "right")]
+        return value + (x - start) / (a + b * (x - start))
+
+
+def _pieces(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the rows x₀, y₀, A and B of a table's pieces, and of a straight one that goes on beyond it."""
+    a, b = piece_coefficients(x, y)
+    return np.array([x[::2], y[::2], np.append(a, (x[-1] - x[-2]) / (y[-1] - y[-2])), np.append(b, 0)])
+
+
+def _piece_of(x: Expr, pieces: Constant, first: int, after: int) -> list[Expr]:
+    """Return the column of the piece that holds x, by a binary search among the pieces from `first` to `after`."""
+    if after - first == 1:
+        return [pieces[row, first] for row in range(4)]
+    middle = (first + after) // 2
+    lower, upper = _piece_of(x, pieces, first, middle), _piece_of(x, pieces, middle, after)
+    return [ufl.conditional(x < pieces[0, middle], *pair) for pair in zip(lower, upper, strict=True)]

@@ -89,12 +89,14 @@ class FacetTerms:
         top = largest(domain.comm, domain.nodes[domain.facet_nodes(facets), domain.frame.axes[-1]])
         model.lumps.add_vessel(boundary, self.wall(facets, resistance), facets[:, 0], top)
 
-    def axial_well(self) -> None:
-        """That of a radial mesh. Its skin is a resistance of the wall."""
+    def axial_well(self, has_own_skin: bool) -> None:
+        """Add the well of a radial mesh. Its skin is a resistance of the wall, unless the model has its own term."""
         model, shape, (well,) = self._model, self._model.domain.radial, self._model.problem.wells
         assert shape is not None
         facets, skin = wall_facets(model.domain), model.values.constant(max(well.skin, 0) * shape.inner)
-        junction = self.wall(facets, skin * model.rock.along(model.n) if well.skin > 0 else 0)
+        junction = self.wall(facets, skin * model.rock.along(model.n) if well.skin > 0 and not has_own_skin else 0)
+        if has_own_skin:  # a probe on the wall reads the rock, outside the skin
+            del model.lumps.faces[len(model.lumps)]
         heights = np.ptp(model.domain.nodes[model.domain.facet_nodes(facets), 2], axis=1)
         model.lumps.add_well(well, junction, facets[:, 0], heights, shape.screen[1])
 

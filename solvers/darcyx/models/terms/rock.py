@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.core.expr import Expr
 
 from darcyx.domain.coefficients import Coefficients
@@ -21,6 +22,12 @@ class Materials(Mapping[str, Expr]):
         self._values, self._cells = values, cells
         self.gas, self.constant = values.problem.gas, values.constant
         self._known: dict[str, Expr] = {}
+
+    def variable(self, start: float) -> fem.Function:
+        """Return a property that the model keeps up to date with its state, in the same space as that."""
+        function = fem.Function(self._values.domain.discontinuous(self._values.problem.degree))
+        function.x.array[:] = start
+        return function
 
     def __getitem__(self, name: str) -> Expr:
         if name not in self._known:
@@ -110,12 +117,16 @@ class InMassFlux(Rock):
 
 
 class InRealGas(InMassFlux):
-    """Its pseudo-pressure has the viscosity in it."""
+    """Its pseudo-pressure has the viscosity in it, which the inertial term must take out again at each pressure."""
 
     def __init__(self, material: Materials) -> None:
         super().__init__(material)
         assert material.gas is not None
-        self._stiffness, self._viscosity = map(material.constant, (material.gas.stiffness, material.gas.viscosity))
+        self._stiffness, self._viscosity = map(
+            material.constant, (material.gas.stiffness, material.gas.usual_viscosity)
+        )
+        if "forchheimer_constant" in material:
+            self._viscosity = material.variable(material.gas.usual_viscosity)
 
     @property
     def resistivity(self) -> Expr:

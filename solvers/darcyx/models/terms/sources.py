@@ -184,7 +184,9 @@ class Sources:
         domain, found = self._model.domain, []
         # Each is measured only when its turn comes, since the index keeps just its last local problem.
         lines = (
-            Feeder(self._factory.make(well, screen), partial(self._inflows_of_line, well, shares))
+            Feeder(
+                self._factory.make(well, screen), partial(self._inflows_of_line, well, shares, self._lags(screen.cells))
+            )
             for well, screen, shares in self._lines
             if any_near_in_plan(domain, hits, screen.cells)
         )
@@ -193,8 +195,18 @@ class Sources:
                 found.append(Cone(self._model, self._factory, feeder, hits[near]))
         return found
 
-    def _inflows_of_line(self, well: Well, shares: np.ndarray) -> np.ndarray:
-        return shares * well.value.at_time(self._model.values.now)
+    def _lags(self, cells: np.ndarray) -> np.ndarray | None:
+        model = self._model
+        return None if model.relaxation_time is None else at_centres(model.domain, model.relaxation_time, cells)
+
+    def _inflows_of_line(self, well: Well, shares: np.ndarray, lags: np.ndarray | None) -> np.ndarray:
+        """Return the inflows that shape the cone of a well without a radius. With inertia, so does their change."""
+        now, timing = self._model.values.now, self._model.problem.timing
+        rate = well.value.at_time(now)
+        if lags is None or timing is None or now <= timing.start:
+            return shares * rate
+        instant = 1e-6 * (now - timing.start)
+        return np.asarray(shares * (rate + lags * (rate - well.value.at_time(now - instant)) / instant))
 
     def anchored(self) -> list[np.ndarray]:
         everywhere = self._model.domain.cells

@@ -221,6 +221,13 @@ class BoreTerms:
             for name in ("lengths", "inner", "logarithms", "radial", "directions", "skins")
         )
         self.share = domain.in_cells(cells, 1 / volumes(domain, cells))
+        self._skin_factor: Expr | int = 0
+
+    def let_skin_follow_law(self, bores: Sequence[Bore]) -> None:
+        """Take each well's skin as so much more of ln r at its wall, in the place of a Darcy resistance."""
+        self._skin.x.array[:] = 0
+        factors = np.concatenate([np.full(bore.cells.size, max(bore.well.skin, 0.0)) for bore in bores])
+        self._skin_factor = self._domain.in_cells(self.cells, factors)
 
     def submerge(self, walls: "Walls", thickness: Expr) -> None:
         """Let pipes lie in water of this changing thickness. The inflow is then that for each unit of it."""
@@ -238,7 +245,8 @@ class BoreTerms:
     def loss(self, gradient: Gradient, inflow: Expr, speed: Speed) -> Expr:
         """The fall of potential from the wall to the cell; both are vectors of one entry."""
         flow = RadialFlow(gradient, speed, inflow[0] / self._length, self._inner, self._radial, self._direction)
-        return ufl.as_vector([flow.fall(self._logarithm) + self._skin * inflow[0]])
+        across_skin = self._skin * inflow[0] + self._skin_factor * flow.per_logarithm(0.0)
+        return ufl.as_vector([flow.fall(self._logarithm) + across_skin])
 
     def form(self, inflow: Expr, loss: Expr, potential: Expr, test: Expr, balance_test: Expr) -> ufl.Form:
         """Without the wall's potential."""
