@@ -25,6 +25,7 @@ from darcyx.domain.domain import Domain
 from darcyx.domain.gridded import problem_on_all_ranks
 from darcyx.formats.account import listed
 from darcyx.formats.errors import CaseError, blame
+from darcyx.formats.stages import announce
 from darcyx.models.base import Forms, Model
 from darcyx.models.catalogue import model_class
 from darcyx.numerics.choice import system_for
@@ -35,6 +36,7 @@ from darcyx.report.automatic import draw_report
 from darcyx.results.archive import Archive, holds_another_mesh, run_folder
 from darcyx.results.cadence import Cadence
 from darcyx.results.fields import Functions
+from darcyx.results.grouping import grouped
 from darcyx.results.landmarks import Landmarks
 from darcyx.results.moments import Fields, Moment
 from darcyx.results.places import find_landmarks
@@ -125,16 +127,19 @@ class Simulation:
             self._release()
             raise
         self._setup_seconds = time.monotonic() - self._began
-        for note in self._problem.notes + self._model.domain.notes if self._comm.rank == 0 else ():
+        for note in grouped(self._problem.notes + self._model.domain.notes) if self._comm.rank == 0 else ():
             log.info(note)
 
     def _set_up(self, resume: bool) -> None:
         kind = model_class(self._problem)
         garbage.collect_if_due()
+        announce("making the mesh")
         domain = self._build_domain(kind, resume)
+        announce("placing the materials, boundaries and sources")
         problem = self._problem
         garbage.count_run(domain.cell_count)
         self._model = model = kind(problem, domain, transient=problem.timing is not None)
+        announce("compiling the forms and preparing the solver")
         self._functions = Functions(model)
         self._newton = newton = Newton(system_for(model))
         self._loop = loop = TimeLoop(newton)

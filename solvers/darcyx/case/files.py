@@ -7,6 +7,7 @@ from pathlib import Path
 from darcyx.formats.account import Account, listed
 from darcyx.formats.coordinates import System
 from darcyx.formats.grid import Grid
+from darcyx.formats.stages import announce
 
 
 @dataclass
@@ -16,6 +17,8 @@ class Files:
     grids: dict[str, Grid] = field(default_factory=dict)  # by the key and what it says
 
     def account(self, key: str, path: Path | None) -> Account:
+        if path:
+            announce(f"reading {path.name}")
         self.uses.append((key, path, Account()))
         return self.uses[-1][2]
 

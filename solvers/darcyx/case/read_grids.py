@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.grid import Grid, GridRequest
 from darcyx.formats.grids import read_grid
+from darcyx.formats.limits import fitting_in_memory
 from darcyx.formats.text import find_file
 
 KEYS = ("file", "unit", "keyword", "column", "grid", "rows", "sheet", "scale", "offset", "missing")
@@ -21,7 +23,8 @@ def read_gridded(reader: NumberReader, table: Mapping[str, Any], key: str, unit:
     """Unless another rank has read it already."""
     name, known = f"{key} = {table}", reader.files.grids
     if name not in known:
-        known[name] = _read(reader, table, key, unit)
+        with fitting_in_memory(Path(str(table["file"])).name):
+            known[name] = _read(reader, table, key, unit)
     return known[name]
 
 

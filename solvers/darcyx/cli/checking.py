@@ -3,6 +3,7 @@
 from typing import Any
 
 import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
+from darcyx.cli.setting_up import watched_setup
 from darcyx.domain.plan_cover import area_of
 
 # isort: split
@@ -30,7 +31,7 @@ def check_case(case: Case) -> None:
     problem = case._problem
     kind = model_class(problem)
     shown = Shown.for_problem(problem)
-    with blame(file=case.path):
+    with blame(file=case.path), watched_setup():
         _show_files(problem)
         domain = build_domain(problem, world(), **kind.needs)
         say(f"model: {problem.model}, in {problem.physics.potential}, degree {problem.degree}")

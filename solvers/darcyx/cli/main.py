@@ -58,10 +58,12 @@ def _load(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = T
     """Mistakes are told before MPI or DOLFINx is loaded."""
     relaunch(ranks)
     from darcyx.case.case import load, parse_setting
+    from darcyx.cli.setting_up import watched_setup
 
     case = load(path, {key: parse_setting(text) for key, text in _pairs(settings, "--set").items()})
     if whole and launched_rank() is None:  # under MPI, rank 0 reads large files for all
-        _ = case._problem
+        with watched_setup():
+            _ = case._problem
     return case
 
 

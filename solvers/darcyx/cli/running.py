@@ -9,6 +9,7 @@ from darcyx.case.case import Case
 from darcyx.cli.failures import RESUMABLE
 from darcyx.cli.launch import Interrupts
 from darcyx.cli.messages import print_notes, progress, say, say_table
+from darcyx.cli.setting_up import watched_setup
 from darcyx.report.shown import Shown
 
 if TYPE_CHECKING:
@@ -20,7 +21,8 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
     from darcyx.simulation import Simulation
 
     print_notes()
-    simulation = Simulation(case, output, resume=resume, overwrite=overwrite)
+    with watched_setup(interrupted):
+        simulation = Simulation(case, output, resume=resume, overwrite=overwrite)
     model, timing, shown = simulation._model, simulation._problem.timing, Shown.for_problem(simulation._problem)
     say(
         f"{model.problem.model}: {model.domain.cell_count:,} cells, {model.unknown_count():,} unknowns,"

@@ -75,12 +75,14 @@ def _serve() -> None:
     interrupted = Interrupts()
     from mpi4py import MPI
 
+    from darcyx.cli.setting_up import watched_setup
     from darcyx.studies.members import run_member
 
     with suppress(EOFError):
         while True:
             case, member, path = pickle.load(sys.stdin.buffer)
-            pickle.dump(run_member(case, member, path, interrupted, MPI.COMM_SELF), answers)
+            watch = watched_setup(interrupted, is_quiet=True)
+            pickle.dump(run_member(case, member, path, interrupted, MPI.COMM_SELF, watch), answers)
             answers.flush()
 
 

@@ -17,6 +17,7 @@ from darcyx.formats.boxes import bounding_boxes, overlapping
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.mesh_data import reference_facets
 
+_CHUNK = 100_000  # pairs of a link and a cell
 _MOST_CHANGE = 0.1  # of a formula along one piece, as a fraction
 _SLACK = 1e-7  # of a cell, within which a line touches it
 _SHORTEST = 1e-5  # of a cell; a line that only touches a vertex has less in it
@@ -95,21 +96,26 @@ def _clipped(
     """
     widths = np.ptp(corners, axis=1).max(axis=1)
     margins = _SLACK * widths + slack
-    links, cells = overlapping(bounding_boxes(ends), bounding_boxes(corners, margins))
-    near, again = np.unique(cells, return_inverse=True)
-    midpoints, normals = (item[again] for item in facet_planes(corners[near], shape))
-    starts, spans = ends[links, 0], ends[links, 1] - ends[links, 0]
-    room = np.einsum("pfi,pfi->pf", normals, midpoints - starts[:, None]) + margins[cells, None]
-    rates = np.einsum("pfi,pi->pf", normals, spans)
-    with np.errstate(over="ignore"):
-        crossed = room / np.where(rates == 0, 1e-300, rates)
-    first = np.where(rates < 0, crossed, 0).max(axis=1, initial=0).clip(max=1)
-    last = np.where(rates >= 0, crossed, 1).min(axis=1, initial=1).clip(min=0)
-    kept = (last - first) * np.linalg.norm(spans, axis=1) > _SHORTEST * widths[cells]
-    if shunned is not None:
-        furthest = room - np.minimum(first[:, None] * rates, last[:, None] * rates)
-        kept &= ~(shunned[cells] & (furthest <= 2 * margins[cells, None])).any(axis=1)
-    return links[kept], cells[kept], first[kept], last[kept]
+    pairs = np.array(overlapping(bounding_boxes(ends), bounding_boxes(corners, margins)))
+
+    def clip(links: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+        near, again = np.unique(cells, return_inverse=True)
+        midpoints, normals = (item[again] for item in facet_planes(corners[near], shape))
+        starts, spans = ends[links, 0], ends[links, 1] - ends[links, 0]
+        room = np.einsum("pfi,pfi->pf", normals, midpoints - starts[:, None]) + margins[cells, None]
+        rates = np.einsum("pfi,pi->pf", normals, spans)
+        with np.errstate(over="ignore"):
+            crossed = room / np.where(rates == 0, 1e-300, rates)
+        first = np.where(rates < 0, crossed, 0).max(axis=1, initial=0).clip(max=1)
+        last = np.where(rates >= 0, crossed, 1).min(axis=1, initial=1).clip(min=0)
+        kept = (last - first) * np.linalg.norm(spans, axis=1) > _SHORTEST * widths[cells]
+        if shunned is not None:
+            furthest = room - np.minimum(first[:, None] * rates, last[:, None] * rates)
+            kept &= ~(shunned[cells] & (furthest <= 2 * margins[cells, None])).any(axis=1)
+        return links[kept], cells[kept], first[kept], last[kept]
+
+    found = [clip(*chunk) for chunk in np.array_split(pairs, 1 + pairs.shape[1] // _CHUNK, axis=1)]
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
 def _cut_where_data_change(domain: Domain, ends: np.ndarray, formulas: Sequence[Node]) -> tuple[np.ndarray, np.ndarray]:

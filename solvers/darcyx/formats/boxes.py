@@ -4,6 +4,8 @@ import numpy as np
 
 from darcyx.formats.libraries import load
 
+_CHUNK = 100_000  # boxes that are Shapely's objects at once
+
 
 def bounding_boxes(corners: np.ndarray, margin: np.ndarray | float = 0.0) -> np.ndarray:
     """Return the lower and the upper corner of a box around each row of points, widened by the margin."""
@@ -14,8 +16,14 @@ def bounding_boxes(corners: np.ndarray, margin: np.ndarray | float = 0.0) -> np.
 def overlapping(boxes: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the indices of all pairs of a box and another box that touch, in rising order. They may be 2D or 3D."""
     shapely = load("shapely", "shapely", "a line or a network")
-    first, second = (shapely.box(*item[:, 0, :2].T, *item[:, 1, :2].T) for item in (boxes, others))
-    own, other = shapely.STRtree(second).query(first)
+
+    def in_plan(some: np.ndarray) -> np.ndarray:
+        return np.asarray(shapely.box(*some[:, 0, :2].T, *some[:, 1, :2].T))
+
+    tree, starts = shapely.STRtree(in_plan(others)), range(0, max(len(boxes), 1), _CHUNK)
+    own, other = np.hstack(
+        [tree.query(in_plan(boxes[start : start + _CHUNK])) + np.array([[start], [0]]) for start in starts]
+    )
     meet = ((boxes[own, 0] <= others[other, 1]) & (boxes[own, 1] >= others[other, 0])).all(axis=1)
     order = np.lexsort((other[meet], own[meet]))
     return own[meet][order], other[meet][order]

@@ -1,6 +1,9 @@
 """Refuse at once what cannot fit in memory."""
 
 import os
+import resource
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from darcyx.formats.errors import CaseError
@@ -17,14 +20,39 @@ _MEMORY_PER_CHARACTER = 20
 
 
 def available_memory() -> float:
-    """Bytes that this process may use: the machine's, or its container's or job's limit."""
-    memory = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            memory = min(memory, float(Path(limit).read_text()))
-        except (OSError, ValueError):
+    """Return the bytes that this process may use: the least of the machine's, its job's and its own limit."""
+    machine = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    own = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min([machine, *(limit for limit in own if limit != resource.RLIM_INFINITY), *group_limits()])
+
+
+def group_limits(
+    membership: Path = Path("/proc/self/cgroup"), groups: Path = Path("/sys/fs/cgroup")
+) -> Iterator[float]:
+    """Yield the memory limits of this process's control groups and of all above them, as Slurm nests them."""
+    lines = ["0::/", "0:memory:/"]  # a container may see its own group at the root
+    with suppress(OSError):
+        lines += membership.read_text().splitlines()
+    for line in lines:
+        _, controllers, place = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
             continue
-    return memory
+        root, name = (groups / "memory", "memory.limit_in_bytes") if controllers else (groups, "memory.max")
+        for group in (Path(place.lstrip("/")), *Path(place.lstrip("/")).parents):
+            with suppress(OSError, ValueError):  # no such group here, or no limit
+                yield float((root / group / name).read_text())
+
+
+@contextmanager
+def fitting_in_memory(name: str) -> Iterator[None]:
+    """Blame a file, and not the mesh, if memory runs out while it is read."""
+    try:
+        yield
+    except MemoryError:
+        raise CaseError(
+            f"{name} does not fit in the {available_memory() / 1e9:.3g} GB of memory that this process may use;"
+            " cut it to what the case needs, or make it coarser"
+        ) from None
 
 
 def check_values(count: float, what: str) -> None:

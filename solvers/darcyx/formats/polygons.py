@@ -60,14 +60,13 @@ def _shapefile(path: Path) -> list[Feature]:
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("error", "Declared file size")
-            shapes = list(shapefile.Reader(shp=file).iterShapes())
-            geometries = [_geometry(shape) if shape.points else {} for shape in shapes]
-        properties: list[dict[str, Any] | None] = [{}] * len(shapes)
+            geometries = [_geometry(shape) if shape.points else {} for shape in shapefile.Reader(shp=file).iterShapes()]
+        properties: list[dict[str, Any] | None] = [{}] * len(geometries)
         if table := sibling(path, f"{path.stem}.dbf"):
             with table.open("rb") as file:
                 reader = shapefile.Reader(dbf=file, encodingErrors="replace")
                 # A record is None where its feature has been deleted.
-                properties = [(record := reader.record(i)) and record.as_dict() for i in range(len(shapes))]
+                properties = [(record := reader.record(i)) and record.as_dict() for i in range(len(geometries))]
     except Exception as error:  # it raises whatever it runs into
         raise CaseError(f"cannot read the shapefile {path.name}: {error}") from None
     return [Feature(shape, fields) for shape, fields in zip(geometries, properties, strict=True) if fields is not None]
@@ -79,19 +78,22 @@ def read_polygons(
     """Of one feature, in the file's own unit. `choice` is its number from 1, or one of its properties' values."""
     features, system = read_features(path)
     try:
-        parts = [_rings(feature.geometry) for feature in features]
+        candidates = [number for number, feature in enumerate(features) if _has_rings(feature.geometry)]
         everywhere = np.concatenate([_points(feature.geometry) for feature in features] or [np.empty((0, 2))])
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError):
         raise CaseError(f"{path.name} has coordinates that are not lists of numbers") from None
     check_system(path.name, system, everywhere, unit_is_given, account)
-    number = _choose(path.name, features, [i for i, polygons in enumerate(parts) if polygons], choice)
-    rings = [ring for polygon in parts[number] for ring in polygon]
+    number = _choose(path.name, features, candidates, choice)
+    if (corners := len(_points(features[number].geometry))) > 2 * MAX_CORNERS:  # before each becomes a Python object
+        raise _too_many(corners)
+    parts = _rings(features[number].geometry)
+    rings = [ring for polygon in parts for ring in polygon]
     account.skipped += [f"{len(features) - 1} other feature(s)"] if len(features) > 1 else []
     account.facts.append(
-        f"feature {number + 1}: {len(parts[number])} polygon(s) with {len(rings) - len(parts[number])} hole(s) and"
+        f"feature {number + 1}: {len(parts)} polygon(s) with {len(rings) - len(parts)} hole(s) and"
         f" {sum(map(len, rings)) - len(rings)} corners"
     )
-    return parts[number], system
+    return parts, system
 
 
 def check_system(name: str, system: System | None, points: np.ndarray, unit_is_given: bool, account: Account) -> None:
@@ -102,21 +104,33 @@ def check_system(name: str, system: System | None, points: np.ndarray, unit_is_g
 
 
 def _geometry(shape: Any) -> dict[str, Any]:
-    """The lines of a shapefile keep their heights apart from their points."""
-    if shape.shapeTypeName != "POLYLINEZ":
+    """Return a shapefile's shape, with arrays for its lines or rings. Holes are told from outer rings only on use."""
+    kind = shape.shapeTypeName.removesuffix("Z").removesuffix("M")
+    if kind not in ("POLYLINE", "POLYGON"):
         return dict(shape.__geo_interface__)
-    points = np.column_stack([np.array(shape.points)[:, :2], shape.z])
-    return {"type": "MultiLineString", "coordinates": [part.tolist() for part in np.split(points, shape.parts[1:])]}
+    points = np.array(shape.points)[:, :2]
+    points = np.column_stack([points, shape.z]) if shape.shapeTypeName == "POLYLINEZ" else points
+    parts = np.split(points, shape.parts[1:])
+    lines = "MultiLineString" if len(parts) > 1 else "LineString"
+    if kind == "POLYGON":
+        return {"type": "Polygon", "coordinates": parts, "unsorted": True}
+    return {"type": lines, "coordinates": parts if len(parts) > 1 else points}
 
 
 def _points(geometry: dict[str, Any]) -> np.ndarray:
-    def flat(item: Any) -> list[Any]:
-        return (
-            [item[:2]] if item and not isinstance(item[0], list | tuple) else [p for inner in item for p in flat(inner)]
-        )
+    def flat(item: Any) -> list[np.ndarray]:
+        if isinstance(item, np.ndarray):
+            return [item[:, :2]]
+        if item and not isinstance(item[0], list | tuple | np.ndarray):
+            return [np.array([item[:2]], dtype=float)]
+        return [points for inner in item for points in flat(inner)]
 
     inner = [_points(part) for part in geometry.get("geometries", [])]
-    return np.concatenate([np.array(flat(geometry.get("coordinates", [])), dtype=float).reshape(-1, 2), *inner])
+    return np.concatenate([np.empty((0, 2)), *flat(geometry.get("coordinates", [])), *inner])
+
+
+def _has_rings(geometry: dict[str, Any]) -> bool:
+    return bool(geometry.get("unsorted") or _rings(geometry))
 
 
 def _rings(geometry: dict[str, Any]) -> list[Polygon]:
@@ -124,9 +138,12 @@ def _rings(geometry: dict[str, Any]) -> list[Polygon]:
     kind, coordinates = geometry.get("type"), geometry.get("coordinates", [])
     if kind == "GeometryCollection":
         return [polygon for part in geometry["geometries"] for polygon in _rings(part)]
+    if geometry.get("unsorted"):
+        rings = [list(map(tuple, ring.tolist())) for ring in coordinates]
+        kind, coordinates = "MultiPolygon", load("shapefile", "pyshp", "a shapefile").organize_polygon_rings(rings)
     if kind == "MultiLineString" and len(coordinates) == 1:
         kind, coordinates = "LineString", coordinates[0]
-    closed = kind == "LineString" and len(coordinates) > 3 and coordinates[0] == coordinates[-1]
+    closed = kind == "LineString" and len(coordinates) > 3 and np.array_equal(coordinates[0], coordinates[-1])
     polygons = {"Polygon": [coordinates], "MultiPolygon": coordinates}.get(str(kind), [[coordinates]] if closed else [])
     return [
         tuple(tuple((float(point[0]), float(point[1])) for point in ring) for ring in polygon)
@@ -147,11 +164,15 @@ def _choose(name: str, features: list[Feature], candidates: list[int], choice: i
     return chosen[0]
 
 
+def _too_many(corners: int) -> CaseError:
+    return CaseError(f"has {corners:,} corners, more than the limit of {MAX_CORNERS:,}; simplify it")
+
+
 def checked(polygons: list[Polygon]) -> tuple[Polygon, ...]:
     """Without repeated corners. Gmsh may never return from an outline that touches itself, so that is refused."""
     corners = [corner for polygon in polygons for ring in polygon for corner in ring]
     if len(corners) > MAX_CORNERS:
-        raise CaseError(f"has {len(corners):,} corners, more than the limit of {MAX_CORNERS:,}; simplify it")
+        raise _too_many(len(corners))
     if any(len(corner) != 2 for corner in corners) or not corners or not np.isfinite(corners).all():
         raise CaseError("needs at least three corners [x, y], each of two finite numbers")
     slack = _TOUCHING * np.ptp(corners, axis=0).max()

@@ -16,6 +16,7 @@ from darcyx.results.budget import Budget
 from darcyx.results.fields import PartSampler
 from darcyx.results.files import Log, plain
 from darcyx.results.folder import FORMAT
+from darcyx.results.grouping import grouped
 from darcyx.results.norms import error_norms
 from darcyx.results.pipes import pipe_piece, unfilled_pipes
 from darcyx.results.probes import Probes, simulated
@@ -161,8 +162,8 @@ class Record:
                 summary["rmse"] = np.sqrt(np.nanmean(gaps**2))
                 quantities = {item.quantity for item in problem.observations}
                 summary |= {"rmse_of": quantities.pop()} if len(quantities) == 1 else {}
-            summary["warnings"] = self.warnings + self._warnings(summary)
-        return dict(plain(summary | {"notes": problem.notes + model.domain.notes, "versions": versions()}))
+            summary["warnings"] = grouped(self.warnings + self._warnings(summary))
+        return dict(plain(summary | {"notes": grouped(problem.notes + model.domain.notes), "versions": versions()}))
 
     def _in_nodes(self) -> dict[str, float]:
         """The first field, in each vessel, each well with a radius, and each boundary on a pipe."""

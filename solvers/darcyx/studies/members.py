@@ -1,7 +1,7 @@
 """One member of a sweep: running it, and what the sweep's folder knows of it."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +20,19 @@ type Summary = dict[str, Any]
 
 
 def run_member(
-    case: Case, member: Member, path: Path | None, interrupted: Callable[[], bool], comm: MPI.Comm
+    case: Case,
+    member: Member,
+    path: Path | None,
+    interrupted: Callable[[], bool],
+    comm: MPI.Comm,
+    while_setting_up: AbstractContextManager[None] | None = None,
 ) -> Summary:
     # Alone, a member can fail in any way and leave the others unharmed; a team must fail together.
     survivable = Exception if comm.size == 1 else (CaseError, SolverError, OSError)
     try:
         with quiet():
-            simulation = Simulation(case.with_values(member), path, resume=path is not None, comm=comm)
+            with while_setting_up or nullcontext():
+                simulation = Simulation(case.with_values(member), path, resume=path is not None, comm=comm)
             for _ in simulation:
                 if interrupted():
                     simulation.stop()

@@ -22,8 +22,9 @@ def read_lines(path: Path, unit_is_given: bool, account: Account) -> Survey:
     features, system = read_features(path)
     try:
         found = [(number, line) for number, feature in enumerate(features) for line in _lines(feature.geometry)]
-        width = min((len(point) for _, line in found for point in line), default=2)
-        lines = [np.array([point[: min(width, 3)] for point in line], dtype=float) for _, line in found]
+        arrays = [_as_array(line) for _, line in found]
+        width = min((line.shape[1] for line in arrays), default=2)
+        lines = [line[:, : min(width, 3)] for line in arrays]
     except CaseError as error:
         raise CaseError(f"{path.name} {error.cause}") from None
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
@@ -49,13 +50,21 @@ def read_lines(path: Path, unit_is_given: bool, account: Account) -> Survey:
     return replace(survey, columns=columns, system=system)
 
 
+def _as_array(line: Any) -> np.ndarray:
+    """Return a line's points, with as many coordinates as all of them have."""
+    if isinstance(line, np.ndarray):
+        return line
+    width = min(map(len, line))
+    return np.array([point[:width] for point in line], dtype=float)
+
+
 def _lines(geometry: dict[str, Any]) -> list[Any]:
     kind, coordinates = str(geometry.get("type")).strip().lower(), geometry.get("coordinates", [])
     if kind == "geometrycollection":
         return [line for part in geometry["geometries"] for line in _lines(part)]
     if kind not in ("linestring", "multilinestring", *_OTHER_KINDS):
         raise CaseError(f"has a feature of the unknown type '{geometry['type']}'")
-    return [line for line in {"linestring": [coordinates], "multilinestring": coordinates}.get(kind, []) if line]
+    return [line for line in {"linestring": [coordinates], "multilinestring": coordinates}.get(kind, []) if len(line)]
 
 
 def _values(path: Path, features: list[Feature], name: str) -> np.ndarray:

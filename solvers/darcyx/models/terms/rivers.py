@@ -30,6 +30,7 @@ from darcyx.domain.domain import Domain
 from darcyx.domain.lines import Crossings, along_line, corners_of, on_facets
 from darcyx.formats.errors import CaseError
 from darcyx.formats.grid import Grid
+from darcyx.formats.stages import announce
 from darcyx.models.base import Model
 from darcyx.models.protocol import Speed
 from darcyx.models.terms.algebra import as_matrix
@@ -56,6 +57,7 @@ class River:
     def __init__(self, model: Model, boundary: Boundary, facets: np.ndarray | None, bounds: Bounds) -> None:
         self._model, self.boundary, domain = model, boundary, model.domain
         self._key, self._columns = f"boundary.{boundary.name}", boundary.line.columns if boundary.line else {}
+        announce(f"placing {self._key}")
         steps = model.aquifer.above_steps if model.aquifer else None
         self.crossings = crossings = self._along_line(steps) if facets is None else on_facets(domain, facets, steps)
         self._points, self._piece_points = crossings.points(domain), domain.true_points(crossings.pieces.centres)

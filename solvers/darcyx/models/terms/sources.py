@@ -20,6 +20,7 @@ from darcyx.domain.points import Hits, Locator
 from darcyx.domain.surface import top_facets
 from darcyx.domain.wells import Screen, place_well, well_ends
 from darcyx.formats.errors import CaseError
+from darcyx.formats.stages import announce
 from darcyx.models.base import GivenLevel, Model
 from darcyx.models.protocol import Junction
 from darcyx.models.terms.algebra import as_matrix
@@ -140,6 +141,7 @@ class Sources:
         allowed = np.isin(domain.cells, domain.cells if self._cells is None else self._cells)
         self._factory = Bores(model, locator, resistivity, elements, allowed)
         for number, well in enumerate(model.problem.wells):
+            announce(f"placing well {number + 1} of {len(model.problem.wells)}")
             screen = place_well(domain, locator, well, allowed)
             if well.radius:
                 self.bores.append(self._factory.make(well, screen))

@@ -19,6 +19,7 @@ from darcyx.domain.domain import Domain
 from darcyx.domain.patches import Patch
 from darcyx.domain.pipes import Course, Passages
 from darcyx.formats.meshes.mesh_data import reference_facets
+from darcyx.formats.stages import announce
 from darcyx.models.terms.pipes.images import with_images
 from darcyx.models.terms.wells.index import Rock, widening
 from darcyx.models.terms.wells.layers import TIGHT
@@ -27,6 +28,7 @@ from darcyx.models.terms.wells.local_flow import Elements, LocalProblem
 from darcyx.models.terms.wells.mirrors import Mirrors, Side, find_mirrors
 
 _MOST_CELLS, _FEWEST_CELLS = 200, 8  # of a stretch; beside a curved boundary it is halved down to the second
+_MOST_LINKS = 1000  # of a stretch, each of which feels all the others
 _MARGIN = 1.1  # widths of a cell: the links this near a stretch are sources too
 _REACH = {2: 4.1, 3: 2.1}  # of the patch beyond those, by dimension
 _PATCH_UNKNOWNS = 60_000  # roughly; the cells that touch the pipes' own are always taken
@@ -83,7 +85,10 @@ class PipeIndex:
         """For this rank's cells in rising order: the fall for a unit inflow per length, and the rock that it is for."""
         comm, d = self._domain.comm, self._domain.dimension
         falls, rocks = np.zeros(self._cells.size), np.zeros((self._cells.size, d, d))
+        done = 0
         for turn, stretch in enumerate(self._stretches(np.argsort(self._cells)) if self._cells.size else ()):
+            announce(f"placing the pipes, in cell {done + 1} of {self._cells.size}")
+            done += stretch.core.size
             rocks[stretch.core] = stretch.rock.conductivity
             if turn % comm.size == comm.rank:
                 falls[stretch.core] = self._measured(stretch)
@@ -91,7 +96,7 @@ class PipeIndex:
         return total(comm, falls)[mine], rocks[mine]
 
     def _stretches(self, core: np.ndarray) -> Iterator[_Stretch]:
-        if core.size <= _MOST_CELLS:
+        if core.size <= _FEWEST_CELLS or (core.size <= _MOST_CELLS and self._lengths[core].nnz <= _MOST_LINKS):
             stretch = self._stretch(core)
             if core.size <= _FEWEST_CELLS or self._is_flat(stretch):
                 yield stretch
@@ -180,12 +185,14 @@ class PipeIndex:
         problem = LocalProblem(local, inflow, _on_facets(local, given, sources, radii[:, 1]), given, zero, closed)
         means = self._elements.solve(problem).means()[place[np.searchsorted(patch.ids, self._cells[stretch.core])]]
 
-        ends, gauss = self._ends(stretch.links) @ stretch.rock.stretch, (1 - 1 / math.sqrt(3)) / 2
+        own = np.unique(lengths[stretch.core].indices)
+        lengths = lengths[stretch.core][:, own]
+        ends, gauss = self._ends(stretch.links[own]) @ stretch.rock.stretch, (1 - 1 / math.sqrt(3)) / 2
         at_walls = (
             sum(sources.potential(ends[:, 0] + t * (ends[:, 1] - ends[:, 0]), radii[:, 0]) for t in (gauss, 1 - gauss))
             / 2
         )
-        return np.asarray(lengths[stretch.core] @ at_walls / lengths[stretch.core].sum(axis=1) - means)
+        return np.asarray(lengths @ at_walls / lengths.sum(axis=1) - means)
 
 
 def across(axes: np.ndarray) -> np.ndarray:

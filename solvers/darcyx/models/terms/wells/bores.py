@@ -195,11 +195,14 @@ class RadialFlow:
 def in_turns(model: Model, bores: list[Bore]) -> list[list[Bore]]:
     """Groups of bores that share no cell. Nearly always there is one."""
     groups: list[list[Bore]] = []
-    for bore in bores:
-        for group in groups:
-            rivals = [other for other in group if model.domain.any(np.isin(bore.cells, other.cells))]
-            if not rivals:
+    occupants: list[dict[int, Bore]] = []  # of each group, by the cell's number in the input mesh
+    of_ranks = model.domain.comm.allgather([model.domain.cell_ids[bore.cells].tolist() for bore in bores])
+    for bore, *parts in zip(bores, *of_ranks, strict=True):
+        cells = sorted(cell for part in parts for cell in part)
+        for group, taken in zip(groups, occupants, strict=True):
+            if not (rivals := [taken[cell] for cell in cells if cell in taken]):
                 group.append(bore)
+                taken.update(dict.fromkeys(cells, bore))
                 break
             model.cautions.append(
                 f"{bore.well.key} and {rivals[0].well.key} share a cell, so each feels too little of the other in its"
@@ -207,6 +210,7 @@ def in_turns(model: Model, bores: list[Bore]) -> list[list[Bore]]:
             )
         else:
             groups.append([bore])
+            occupants.append(dict.fromkeys(cells, bore))
     return groups
 
 

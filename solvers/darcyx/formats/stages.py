@@ -1,0 +1,10 @@
+"""What a long set-up is doing. The commands show it now and then; in Python it goes to a logger, at the level DEBUG."""
+
+import logging
+
+stage_log = logging.getLogger("darcyx.setup")
+
+
+def announce(stage: str) -> None:
+    """Record the stage that the set-up has reached, in words such as "placing well 20 of 300"."""
+    stage_log.debug(stage)
