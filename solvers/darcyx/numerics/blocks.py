@@ -81,6 +81,7 @@ class BlockSystem(RockSystem):
         """After its values have been assembled."""
         diagonal = self.jacobian.getDiagonal()
         self._stiffness = np.abs(diagonal.array_r[self._balances])
+        self._border.take_diagonal(diagonal.array_r)
         self.jacobian.zeroRowsColumns((self.first + self.fixed_entries).astype(PETSc.IntType))
         diagonal.array[self.fixed & (diagonal.array_r == 0)] = 1
         if self.model.floating:
@@ -136,7 +137,8 @@ class BlockSystem(RockSystem):
 
     def defect(self, x: np.ndarray, residual: np.ndarray) -> Defect:
         balances = residual[self._balances]
-        sums = [np.abs(balances).sum(), balances.sum(), self._stiffness @ np.abs(x[self._balances])]
+        local = np.abs(balances).sum() + self._border.misfit(residual)
+        sums = [local, balances.sum(), self._stiffness @ np.abs(x[self._balances])]
         local, net, terms = total(self.comm, sums)
         return Defect(local, net, 2 * EPSILON * (terms + self._wall_terms), self.largest_flow(x))
 

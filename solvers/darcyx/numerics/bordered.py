@@ -23,6 +23,7 @@ class Border:
         self._conductances = np.array([junction.conductance for junction in model.nodes.junctions])
         self._signs = np.where(self._conductances > 0, -1, 1)  # see `Junction`
         self.springs = np.zeros(len(gauges))
+        self._flows_per_residual = np.zeros(self.entries.size)
         self._responses: dict[int, np.ndarray] = {}
 
     def loads(self, walls: np.ndarray) -> np.ndarray:
@@ -35,6 +36,15 @@ class Border:
     def round_off(self, walls: np.ndarray) -> float:
         """The size of the terms in `into_rock`."""
         return float(2 * self._conductances @ np.abs(walls))
+
+    def take_diagonal(self, diagonal: np.ndarray) -> None:
+        """Take note of the Jacobian's diagonal, for `misfit`."""
+        of_own_fluxes = np.abs(self._gauges[self._signs > 0]).sum(axis=0)
+        self._flows_per_residual = of_own_fluxes / np.abs(diagonal[self.entries]).clip(1e-300)
+
+    def misfit(self, residual: np.ndarray) -> float:
+        """Return the flow that this rank's cells lack, where they hold fluxes of their own from the walls."""
+        return float(self._flows_per_residual @ np.abs(residual[self.entries]))
 
     def matrix_changed(self) -> None:
         self._responses.clear()
