@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import RegularGridInterpolator
+from scipy.optimize import brentq
 from scipy.sparse.linalg import spsolve
 
 
@@ -37,3 +38,10 @@ def axisymmetric_well(conductivity, bottom, top, height, rim, radius):
     heads = spsolve((matrix + sparse.diags((to_well + to_rim).ravel())).tocsc(), to_well.ravel())
     between = RegularGridInterpolator((np.log(r[1:] * r[:-1]) / 2, middles), heads.reshape(to_well.shape))
     return to_well.ravel() @ (1 - heads), lambda r, z: float(between((math.log(r), z)))
+
+
+def colebrook_loss(flow, diameter, length, roughness=0.05):
+    """The loss of head in a full pipe of water."""
+    speed = flow / (math.pi * diameter**2 / 4)
+    root = brentq(lambda x: x + 2 * math.log10(roughness / 3.7 / diameter + 2.51e-6 * x / (speed * diameter)), 0.1, 50)
+    return length / diameter * speed**2 / (2 * 9.81 * root**2)

@@ -115,7 +115,9 @@ class _Draw:
             case["pipe"].append({"name": "loose", "path": loose, "diameter": 0.3, "roughness": 0.01})
         if self.chance(0.3) and not on_side:
             share = random.uniform(0.2, 0.8)
-            case["well"].append(self.well("through", ((1 - share) * np.array(path[0]) + share * np.array(path[1])).tolist()))
+            case["well"].append(
+                self.well("through", ((1 - share) * np.array(path[0]) + share * np.array(path[1])).tolist())
+            )
 
     def case(self):
         random, (model, material) = self.random, self.medium()
@@ -257,14 +259,14 @@ def moved_by_a_millimetre(case):
 
 @dataclass(frozen=True)
 class Change:
-    """`tolerance` is that of the solver if the discrete problem is the same, and else that of the near-field indices."""
+    """`tolerance` is the solver's if the discrete problem is the same, and else that of the near-field indices."""
 
     apply: Callable
     tolerance: float
     flow_factor: float = 1.0
 
 
-SAME, ALIKE = 1e-4, 0.02
+SAME, ALIKE, HALVINGS = 1e-4, 0.02, 3
 CHANGES = {
     "reversed and reordered": Change(reversed_and_reordered, SAME),
     "lines and conductances split": Change(lines_and_conductances_split, SAME),
@@ -300,19 +302,35 @@ def difference(first, second, flow_factor=1.0):
     return changes[worst], worst
 
 
-def faults(case, expected):
-    """Return a line for each other description of a case that does not end, or whose answer is not the expected one."""
+def _gap(case, change, expected, halvings):
+    """Return by how much a change moves the answer, on a mesh whose cells are halved in plan so many times."""
+    case = _unshared(case)
+    if halvings:
+        case["mesh"]["cells"][:2] = [count * 2**halvings for count in case["mesh"]["cells"][:2]]
+        expected = answer(case)
+    changed = change.apply(case)
+    return (0.0, "") if changed is None else difference(expected, answer(changed), change.flow_factor)
+
+
+def faults(case, expected, refined=None):
+    """Return a line for each other description of a case that does not end, or whose answer is not the expected one.
+
+    Where a change alters the discrete problem, the two answers need only meet as the cells get finer: at the draw's
+    50 cells, a feature's place within its cell counts. The list `refined` gets the labels of the changes that needed it.
+    """
     found = []
     for label, change in CHANGES.items():
-        if (changed := change.apply(_unshared(case))) is None:
-            continue
         try:
-            size, name = difference(expected, answer(changed), change.flow_factor)
+            for halvings in range(1 if change.tolerance == SAME else 1 + HALVINGS):
+                size, name = _gap(case, change, expected, halvings)
+                if size <= change.tolerance:
+                    break
+            else:
+                found.append(f"{label}: {name} changes by {size:.2g}")
         except (darcyx.SolverError, darcyx.CaseError, AssertionError) as error:
             found.append(f"{label}: {str(error).splitlines()[0]}")
-            continue
-        if size > change.tolerance:
-            found.append(f"{label}: {name} changes by {size:.2g}")
+        if halvings and refined is not None:
+            refined.append(label)
     return found
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from CoolProp.CoolProp import PropsSI
 from pytest import approx
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
 import darcyx
@@ -123,3 +123,60 @@ def test_slip_in_a_transient_ends_at_the_steady_flow():
 def test_refusals(case, values, words):
     with pytest.raises(darcyx.CaseError, match=words):
         solve(case, values)
+
+
+@pytest.mark.parametrize(
+    ("gas", "temperature", "given"), [("CO2", 305.5, 7e6), ("CO2", 308, 1e7), ("CO2", 295, 1e7), ("methane", 350, 1e5)]
+)
+def test_the_table_follows_the_compressibility_far_from_the_given_pressures(gas, temperature, given):
+    """Carbon dioxide has its critical point at 304.1 K and 7.4 MPa."""
+    values = {"material.gas": gas, "material.temperature": temperature, "boundary": {"xmin": {"pressure": given}}}
+    fluid = darcyx.Simulation(make(CORE, values))._model.fluid
+    pressures = np.geomspace(6.1e6 if temperature < 304 else 1e5, 1e8, 1500)
+    lower, densities, upper = (
+        fluid.convert(pressures * factor, "pressure", "density") for factor in (1 - 1e-6, 1, 1 + 1e-6)
+    )
+    assert densities == approx(property_of("D", pressures, gas, temperature), rel=5e-4)
+    compressibilities = (upper - lower) / (2e-6 * pressures * densities)
+    assert compressibilities == approx(property_of("isothermal_compressibility", pressures, gas, temperature), rel=0.02)
+    assert fluid.convert(
+        fluid.convert(densities, "density", "pseudo_pressure"), "pseudo_pressure", "pressure"
+    ) == approx(pressures)
+
+
+def test_a_liquid_that_is_drawn_down_until_it_boils():
+    values = {
+        "material.gas": "CO2",
+        "material.temperature": 295,
+        "boundary.xmin.pressure": 7e6,
+        "boundary.xmax": {"rate": -4e-4},
+    }
+    assert "the fluid boils" in solve(CORE, values)["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    "mesh", [{"radius": 539.4}, box((1000, 1000), (9, 9), cell="quadrilateral")], ids=["radial", "plan"]
+)
+def test_inertia_near_a_well_takes_the_viscosity_there(mesh):
+    """The radial momentum balance, integrated from the rim. A square acts like a circle of 0.5394 times its side."""
+    values = {
+        "mesh": mesh | {"thickness": 10},
+        "material.permeability": 1e-14,
+        "material.forchheimer_constant": 300,
+        "boundary": {"rest": {"pressure": 5.5e7}},
+        "well": [{"name": "w", "at": [500, 500], "radius": 0.1, "pressure": 7e6}],
+        "probe": None,
+    }
+    rate = -solve(CORE, values)["inflow"]["w"]
+    pressures = np.linspace(1e5, 5.6e7, 400)
+    densities, viscosities = property_of("D", pressures), property_of("V", pressures)
+
+    def in_well(rate):
+        def slope(log_radius, p):
+            flux = rate / (20 * math.pi * math.exp(log_radius))
+            drag = np.interp(p, pressures, viscosities) / 1e-14 + 300 * flux / 1e-7
+            return math.exp(log_radius) * drag * flux / np.interp(p, pressures, densities)
+
+        return solve_ivp(slope, np.log([539.4, 0.1]), [5.5e7], rtol=1e-8).y[0, -1]
+
+    assert rate == approx(brentq(lambda rate: in_well(rate) - 7e6, 0.8 * rate, 1.2 * rate), rel=0.01)

@@ -23,7 +23,7 @@ LONG = {"time.steps": 400, "time.scheme": "bdf2", "output.every": 5, "output.che
 def assert_same_run(folder, whole, since=0):
     for name in ("budget.csv", "probes.csv"):
         got, expected = (read_columns(Path(place) / name) for place in (folder, whole))
-        scale = max(np.abs(values).max() for column, values in expected.items() if column != "time")
+        scale = max((np.abs(values).max() for column, values in expected.items() if column != "time"), default=0)
         for column, values in expected.items():
             np.testing.assert_allclose(
                 got[column][since:], values[since:], rtol=1e-6, atol=1e-6 * scale, err_msg=column
@@ -148,3 +148,26 @@ def test_run_folders_of_format_1_open(model):
         assert Path("out", name).read_text().startswith((ROOT / "tests" / "format1" / model / name).read_text())
     assert_same_run("out", "whole", since=3)
     assert darcyx.report("out").exists()
+
+
+SECOND_RELEASE = ROOT / "tests" / "format1-13ee3ba"
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in SECOND_RELEASE.iterdir()))
+def test_run_folders_of_the_second_release_open(name):
+    """Never make these again either. Two were stopped with wrong results, which later steps can only grow out of."""
+    shutil.copytree(SECOND_RELEASE / name, "out")
+    case, stored = darcyx.load("out/case.toml"), read_columns(Path("out/budget.csv"))
+    assert frames.read_frame(Path("out"), frames.read_series(Path("out"))[0])
+    whole, resumed = darcyx.run(case, "whole"), darcyx.run(case, "out", resume=True)
+    assert all(list(resumed.budget[column][:3]) == list(rows[:3]) for column, rows in stored.items())
+    assert ("joined or cut these pipes in another way" in str(resumed.summary["warnings"])) == ("tangled" in name)
+    assert darcyx.report("out").exists()
+    if name in ("wellbores", "conduits", "water-table", "killed-in-a-frame"):
+        assert_same_run("out", "whole", since=3)
+        return
+    assert resumed.summary["budget"]["relative_error"] < 1e-8
+    assert resumed.summary["inflow"] == pytest.approx(whole.summary["inflow"], rel=1e-3)
+    assert resumed.summary["potential"] == pytest.approx(whole.summary["potential"], rel=1e-3)
+    if name == "inertia-well":  # its inflow had no history, and must not seem to start anew
+        assert resumed.probes["in_w.pressure"][4] == pytest.approx(whole.probes["in_w.pressure"][4], rel=0.01)

@@ -12,7 +12,7 @@ from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 import darcyx
 from darcyx.results.frames import read_frame, read_series
-from support import COLUMN, EVERY_MODEL, TRANSIENT, box, command, make, save
+from support import COLUMN, EVERY_MODEL, ROOT, TRANSIENT, box, command, make, save
 
 
 def integrals(folder, index=-1):
@@ -100,3 +100,30 @@ def test_a_full_disk_leaves_the_earlier_frames_of_the_one_file(tmp_path, monkeyp
     darcyx.run(case, "out", resume=True)
     darcyx.run(make(TRANSIENT["darcy"], finer), "whole")
     same_frames(tmp_path / "out", tmp_path / "whole")
+
+
+class Killed(BaseException):
+    """Stands for SIGKILL: nothing in the package catches it, or writes after it."""
+
+
+@pytest.mark.parametrize("writes", [0, 1, 2, 7, 16, 25])
+def test_a_kill_while_a_frame_is_committed(writes, tmp_path, monkeypatch):
+    case, write, left = darcyx.load(ROOT / "tests" / "faults" / "physics" / "vtkhdf-kill.toml"), os.pwrite, [writes]
+
+    def until_killed(file, data, place):
+        left[0] -= os.path.exists("out/fields/fields.vtkhdf.journal")
+        if left[0] < 0:
+            raise Killed
+        return write(file, data, place)
+
+    with monkeypatch.context() as patch, pytest.raises(Killed), darcyx.Simulation(case, "out") as run:
+        for state in run:
+            if state.step == 9:
+                patch.setattr(os, "pwrite", until_killed)
+    assert read_frame(tmp_path / "out", read_series(tmp_path / "out")[5])
+    assert integrals(tmp_path / "out", 4)["Area"] == pytest.approx(2e6)  # VTK, which knows of no journal
+    darcyx.run(case, "out", resume=True)
+    darcyx.run(case, "whole")
+    assert os.listdir("out/fields") == ["fields.vtkhdf"]
+    for index in range(8):
+        assert integrals(tmp_path / "out", index)["head"] == pytest.approx(integrals(tmp_path / "whole", index)["head"])

@@ -14,7 +14,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.special import exp1
 
-import combinations
+from references import colebrook_loss
 from support import ROOT, python
 
 DAY = 86400
@@ -41,12 +41,6 @@ for name, (file, values) in json.loads(sys.argv[2]).items():
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(found))
 """
-
-
-def colebrook_loss(flow, diameter, length, roughness=0.05):
-    speed = flow / (math.pi * diameter**2 / 4)
-    root = brentq(lambda x: x + 2 * math.log10(roughness / 3.7 / diameter + 2.51e-6 * x / (speed * diameter)), 0.1, 50)
-    return length / diameter * speed**2 / (2 * 9.81 * root**2)
 
 
 def of_co2(name, pressure, temperature):
@@ -89,7 +83,9 @@ def check_shared_places(runs):
     lines = runs["two-lines-one-cell"]
     assert [lines["inflow"][name] * DAY for name in "rd"] == approx([-25, -75], rel=1e-5)
     assert lines["probes"]["p"]["head"] == approx(math.sqrt(6.5**2 + 1e-4 * (510**2 - 25**2)), abs=0.01)
-    assert runs["river-on-step"]["probes"]["p"]["head"] == approx(math.sqrt(6.5**2 + 1e-4 * (500**2 - 475**2)), abs=0.01)
+    assert runs["river-on-step"]["probes"]["p"]["head"] == approx(
+        math.sqrt(6.5**2 + 1e-4 * (500**2 - 475**2)), abs=0.01
+    )
     half = 2e4 / (300 / 1e-4 + math.log(100 / (2 * math.pi)) / (math.pi * 1e-6))
     assert runs["pipe-on-closed-edge"]["inflow"]["ymax"] == approx(half, rel=0.01)
     storage, both = runs["limit-inject-first"], runs["both limits"]

@@ -288,7 +288,7 @@ class Model:
     def free_levels(self) -> np.ndarray:
         """Present levels that bound the porous medium's like given ones, although they are part of the solution."""
         nodes, name = self.nodes, self.problem.physics.potential
-        free = [i for i, node in enumerate(nodes.members) if node.capacity or not node.rate]
+        free = [i for i, node in enumerate(nodes.members) if node.capacity or nodes.held[i]]
         levels = [self.fluid.level(name, np.array(nodes.fields(i)[name]), nodes.members[i].height) for i in free]
         if pipes := self.pipes:
             levels += list(self.fluid.level(name, pipes.fields(pipes.held)[name], pipes.heights[pipes.held]))

@@ -4,8 +4,8 @@ from collections import deque
 
 _SHORTEST_CUT = 2.0**-14  # of the intended step
 _TROUBLED_STEPS, _LEAST_TROUBLED_ADVANCE = 12, 0.02  # so many steps that had to be cut must cover this share of it
-_ADAPTIVE_STEPS, _LEAST_ADAPTIVE_ADVANCE = 400, 1e-5  # and so many adaptive ones this share of the time since a jump
-_RECOVERING = 1.5  # the later half of those steps over the earlier half, from which on they count as growing
+_ADAPTIVE_STEPS, _LEAST_ADAPTIVE_ADVANCE = 1000, 1e-5  # and so many adaptive ones this share of the run
+_RECOVERING = 1.1  # the later half of those steps over the earlier half, from which on they count as growing
 
 
 class CollapseWatch:
@@ -26,13 +26,13 @@ class CollapseWatch:
             return f"{_TROUBLED_STEPS} had to be cut within {advance:.3g} s, and one should take {intended:.3g} s"
         return None
 
-    def after_adaptive_step(self, end: float, last_jump: float) -> str | None:
-        """Record an accepted step that error control chose. `last_jump` is when the data last jumped, or the start."""
+    def after_adaptive_step(self, end: float, span: float) -> str | None:
+        """Record an accepted step that error control chose, in a run of this length."""
         self._ends.append(end)
-        if len(self._ends) <= _ADAPTIVE_STEPS or self._ends[0] < last_jump:
+        if len(self._ends) <= _ADAPTIVE_STEPS:
             return None
         first, middle = self._ends[0], self._ends[_ADAPTIVE_STEPS // 2]
         is_growing = end - middle > _RECOVERING * (middle - first)
-        if is_growing or end - first >= _LEAST_ADAPTIVE_ADVANCE * (end - last_jump):
+        if is_growing or end - first >= _LEAST_ADAPTIVE_ADVANCE * span:
             return None
         return f"to meet time.tolerance, the last {_ADAPTIVE_STEPS} of them covered only {end - first:.3g} s"

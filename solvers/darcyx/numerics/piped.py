@@ -81,15 +81,19 @@ class PipedSystem(AppendedSystem, RockSystem):
             rock,
             local=rock.local + np.abs(imbalances).sum(),
             net=rock.net + imbalances.sum(),
-            round_off=rock.round_off + 2 * EPSILON * flows.sum(),
+            round_off=rock.round_off + 2 * EPSILON * (flows.sum() + self._noise().sum()),
             largest_flow=max(rock.largest_flow, flows.max()),
             law=max(rock.law or 0.0, misfit / (self._rock.largest_potential(x) or misfit or 1.0)),
         )
 
+    def _noise(self) -> np.ndarray:
+        """Return the flow in each link that the last digits of its potentials drive."""
+        potentials = np.abs(self._pipes.walls()[self._pipes.walls_of_links]).max(axis=1)
+        return np.asarray(_NOISE * self._conductances * potentials)
+
     def change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
         changes, (potentials, flows), (rises, steps) = super().change(x, update), self._split(x), self._split(update)
-        noise = _NOISE * self._conductances * np.abs(self._pipes.walls()[self._pipes.walls_of_links]).max(axis=1)
-        step, rise = (np.abs(steps) - noise).max(initial=0), np.abs(rises).max()
+        step, rise = (np.abs(steps) - self._noise()).max(initial=0), np.abs(rises).max()
         changes[0] = max(changes[0], step / max(np.abs(flows).max(), self._rock.largest_flow(x), step, 1e-300))
         changes[1] = max(
             changes[1], rise / max(np.abs(potentials).max(), self._rock.largest_potential(x), rise, 1e-300)

@@ -114,13 +114,13 @@ class TimeLoop:
             control.foresee()
         goal = schedule.next_landing(timing, self.time)
         size = control.following_the_data(clock.size or timing.step, goal)
-        last_jump = timing.last_jump(self.time)
-        usual = min(max(timing.step, _USUAL_ADAPTIVE_STEP * (self.time - last_jump)), goal - self.time)
+        since_jump = self.time - timing.last_jump(self.time)
+        usual = min(max(timing.step, _USUAL_ADAPTIVE_STEP * since_jump), goal - self.time)
         while True:
             attempt = self._converged(size, goal, usual, control.checked_attempt)
             accepted, size = control.judge(attempt)
             if accepted:
-                if cause := self._watch.after_adaptive_step(attempt.end, last_jump):
+                if cause := self._watch.after_adaptive_step(attempt.end, timing.end - timing.start):
                     raise StalledRun(f"the time steps collapse at t = {self.time:.9g} s: {cause}", attempt.state)
                 clock.size, clock.peak = size, control.peak
                 return attempt

@@ -46,7 +46,10 @@ def append_frame(path: Path, time: float, pieces: Iterable[Piece], with_cells: b
         for name, first in first_values.items():
             _append(steps, name, [first])
         _append(steps, "NumberOfParts", [1])
-        steps.attrs["NSteps"] = _append(steps, "Values", [float(time)]) + 1
+        count = _append(steps, "Values", [float(time)]) + 1
+        steps.attrs.setdefault("NSteps", count)
+    with extended(path) as file:  # VTK sees the frame only once all of it is there
+        file["VTKHDF/Steps"].attrs.modify("NSteps", count)
 
 
 class _Cells:

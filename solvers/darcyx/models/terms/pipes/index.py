@@ -4,6 +4,7 @@ It is measured as the well index is: the cells around a stretch of the network s
 source in uniform rock, whose exact potential is known. So bends, junctions and neighbours count as they lie.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -33,6 +34,7 @@ _MARGIN = 1.1  # widths of a cell: the links this near a stretch are sources too
 _REACH = {2: 4.1, 3: 2.1}  # of the patch beyond those, by dimension
 _PATCH_UNKNOWNS = 60_000  # roughly; the cells that touch the pipes' own are always taken
 _FLAT = 0.1  # of the pipes' distance: by how much a boundary may leave its plane
+_NARROW = 3  # widths of a cell: between sides that are closer, each cell needs its images in both
 _IN_TIGHT_ROCK = 2  # a mark beside the `Side`s
 
 
@@ -98,7 +100,9 @@ class PipeIndex:
     def _stretches(self, core: np.ndarray) -> Iterator[_Stretch]:
         if core.size <= _FEWEST_CELLS or (core.size <= _MOST_CELLS and self._lengths[core].nnz <= _MOST_LINKS):
             stretch = self._stretch(core)
-            if core.size <= _FEWEST_CELLS or self._is_flat(stretch):
+            if core.size == 1 or (
+                (core.size <= _FEWEST_CELLS or self._is_flat(stretch)) and not _spans_the_mesh(stretch)
+            ):
                 yield stretch
                 return
         centres = self._corners[core].mean(axis=1)
@@ -193,6 +197,15 @@ class PipeIndex:
             / 2
         )
         return np.asarray(lengths @ at_walls / lengths.sum(axis=1) - means)
+
+
+def _spans_the_mesh(stretch: _Stretch) -> bool:
+    """Return whether a stretch of a plan view is near to two opposite sides that lie far apart.
+
+    The flow from all its images would then drown the local fall that is to be measured.
+    """
+    pairs = itertools.combinations(stretch.mirrors.planes, 2) if len(stretch.rock.conductivity) == 2 else ()
+    return any(a.normal @ b.normal < -0.9 and -a.height(b.point) > _NARROW * stretch.size for a, b in pairs)
 
 
 def across(axes: np.ndarray) -> np.ndarray:
