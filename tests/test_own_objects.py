@@ -213,3 +213,12 @@ if __name__ == "__main__":
     test_a_result_starts_the_next_run_also_on_a_map()
     test_registered_models(None)
     print("all hold")
+
+
+def test_the_forms_say_what_they_hold_fixed(caplog):
+    well = {"name": "w", "at": [4.3, 1.2], "radius": 0.01}
+    for given, frozen in (({"head": 0}, []), ({"rate": -1e-6}, ["well.w"])):
+        with darcyx.Simulation(make(COLUMN, {"well": [well | given]})) as simulation:
+            next(iter(simulation))
+            assert list(simulation.forms.frozen) == list(simulation.forms.frozen) == frozen
+        assert caplog.text.count("Jacobian is not that of the whole problem") == len(frozen)

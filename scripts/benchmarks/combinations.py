@@ -4,6 +4,8 @@ No reference solution is needed: a description that is reversed, split, mirrored
 Most features are put where they are hardest: in one cell, on a cell's edge, on a side, or on a material contact.
 """
 
+import json
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,9 +23,9 @@ PER_METRE = {"head": 1.0, "pressure": 1e4}  # of head
 class _Draw:
     """The levels are drawn as heads in m, and the rates in m³/s; both are then written in the fluid's own terms."""
 
-    def __init__(self, seed, kind):
+    def __init__(self, seed):
         self.random = random = np.random.default_rng(seed)
-        self.kind = kind or str(random.choice(KINDS, p=[0.25, 0.35, 0.15, 0.1, 0.08, 0.07]))
+        self.kind = str(random.choice(KINDS, p=[0.25, 0.35, 0.15, 0.1, 0.08, 0.07]))
         self.is_gas, self.is_solid = "gas" in self.kind, self.kind == "layers"
         self.name = "head" if self.kind in KINDS[:3] else "pressure"
         self.conductivity = 10 ** random.uniform(-5.5, -4)
@@ -157,8 +159,8 @@ class _Draw:
             case["source"]["leakage"] = {"resistance": resistance, self.name: self.level(random.uniform(18, 23))}
 
 
-def draw(seed, kind=None):
-    return _Draw(seed, kind).case()
+def draw(seed):
+    return _Draw(seed).case()
 
 
 def _lines(case):
@@ -312,13 +314,24 @@ def _gap(case, change, expected, halvings):
     return (0.0, "") if changed is None else difference(expected, answer(changed), change.flow_factor)
 
 
-def faults(case, expected, refined=None):
-    """Return a line for each other description of a case that does not end, or whose answer is not the expected one.
+def print_answers(seeds):
+    """Print the answers of these draws as JSON, from the first rank."""
+    from mpi4py import MPI
+
+    logging.disable()
+    answers = [answer(draw(seed)) for seed in seeds]
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(answers))
+
+
+def faults(case, on_two_ranks, refined=None):
+    """Return a line for each other description of a case that does not end, or that gives another answer.
 
     Where a change alters the discrete problem, the two answers need only meet as the cells get finer: at the draw's
-    50 cells, a feature's place within its cell counts. The list `refined` gets the labels of the changes that needed it.
+    50 cells, a feature's place within its cell counts. The list `refined` gets the changes that needed that.
     """
-    found = []
+    size, name = difference(expected := answer(case), on_two_ranks)
+    found = [f"two ranks: {name} changes by {size:.2g}"] * bool(size > SAME)
     for label, change in CHANGES.items():
         try:
             for halvings in range(1 if change.tolerance == SAME else 1 + HALVINGS):

@@ -10,11 +10,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import aquifers
 import cave
 import closed_forms
+import combinations
+import crowds
 import draws
 import estimates
 import fronts
@@ -298,6 +301,30 @@ def drying():
     print(f"iterations a solve: median {median:.0f}, nine in ten under {most_of_them:.0f}, most {most:.0f}")
 
 
+def in_combination():
+    """The first call on two ranks gives the answers that one rank must match."""
+    logging.disable()
+    seeds, refined, failed = range(300), [], {}
+    code = f"import combinations; combinations.print_answers({seeds})"
+    on_two_ranks = timed(
+        BIN / "mpirun", "-n", 2, sys.executable, "-c", f"import sys; sys.path.insert(0, {str(HERE)!r}); {code}"
+    )
+    for seed, in_parallel in zip(seeds, json.loads(on_two_ranks[2]), strict=True):
+        if faults := combinations.faults(combinations.draw(seed), in_parallel, refined):
+            failed[seed] = faults
+    print(f"{len(seeds)} draws; changes that needed finer cells: {dict(Counter(refined))}")
+    if failed:
+        sys.exit(f"these draws do not hold: {failed}")
+
+
+def set_up():
+    for make, count in crowds.CROWDS.items():
+        run_darcyx(make(count, SCRATCH))
+        for size in (count, 10 * count):
+            _, memory, summary = run_darcyx(make(size, SCRATCH))
+            print(f"{size:6,} {make.__name__:8} set-up {summary['seconds']['setup']:6.1f} s, {memory:4.2f} GB")
+
+
 def stepping():
     logging.disable()
     cases = {f"pre-Darcy front, α = {alpha}": fronts.pre_darcy(alpha) for alpha in (0.5, 0.8)} | {
@@ -382,6 +409,8 @@ def main():
         latency,
         robustness,
         drying,
+        in_combination,
+        set_up,
         stepping,
         members,
         accuracy,

@@ -235,3 +235,36 @@ def test_warnings(values, words):
 def test_refusals(case, values, words):
     with pytest.raises(darcyx.CaseError, match=words):
         solve(case, values)
+
+
+@pytest.mark.parametrize("case", [SQUARE, RADIAL], ids=["plan", "radial"])
+@pytest.mark.parametrize("exponent", [0.4, -0.5])
+def test_a_skin_under_izbashs_law(case, exponent):
+    """It adds skin × radius × the gradient at the wall, however the law is written."""
+    at_wall = 1e-6 * (1e-3 / (2 * math.pi * 0.1 * 10) / 1e-6) ** (1 - exponent) / 1e-4
+    for factor in (1, 1e4):
+        law = {"exponent": exponent, "reference_flux": 1e-6 * factor, "conductivity": 1e-4 * factor**exponent}
+        heads = [
+            solve(case, {"model": "pre-darcy", "material": law, "well.w.skin": skin})["potential"]["w"]
+            for skin in (0, 5)
+        ]
+        assert heads[0] - heads[1] == approx(5 * 0.1 * at_wall, rel=1e-5)
+
+
+def test_a_well_in_layers_with_inertia():
+    """Each layer has its own impedance, (μ/k + iωρ/φ) ln(R/r)/2πb; the boundary has the same pressure in both."""
+    ring = [[10 * math.cos(angle), 10 * math.sin(angle)] for angle in np.linspace(0, 2 * math.pi, 25)[:-1]]
+    gravel = {"viscosity": 1e-3, "density": 1000, "porosity": 0.4}
+    case = {
+        "model": "unsteady-darcy",
+        "mesh": {"outline": ring, "size": 3, "size_at_wells": 2, "surfaces": [0, 2, 4]},
+        "material": gravel | {"layer1": {"permeability": 1e-6}, "layer2": {"permeability": 5e-8}},
+        "boundary": {"sides": {"pressure": 0}},
+        "well": [{"name": "w", "at": [0, 0], "radius": 0.05, "rate": "1e-5*sin(pi*t)"}],
+        "time": {"end": 8, "step": 0.04, "scheme": "bdf2"},
+        "probe": [{"name": "bore", "well": "w"}],
+    }
+    probes = darcyx.run(make(case)).probes
+    wave = 1e-5 * math.log(200) / (4 * math.pi) / sum(1 / (1e-3 / k + 2500j * math.pi) for k in (1e-6, 5e-8))
+    expected = (wave * np.exp(1j * math.pi * probes["time"])).imag
+    assert probes["bore.pressure"][-50:] == approx(expected[-50:], abs=0.04 * abs(wave))

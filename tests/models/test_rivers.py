@@ -248,3 +248,30 @@ def test_mistakes(keys, message):
 def test_the_other_models_refuse_them():
     with pytest.raises(darcyx.CaseError, match="has no lines, drains or rivers"):
         solve(TRANSIENT["unsteady-darcy"], {"boundary.xmax.outflow_only": True})
+
+
+@pytest.mark.parametrize(("cell", "apart"), [("quadrilateral", 0), ("quadrilateral", 22), ("triangle", 0)])
+def test_two_lines_in_one_cell_feel_each_other(cell, apart):
+    """Each raises the head at the other by Green's function of the strip, a (L - b) / LT."""
+    places, levels, conductances = np.array([PLACE, PLACE + apart]), np.array([10, 2]), np.array([1e-3, 3e-4])
+    green = np.minimum.outer(places, places) * (LENGTH - np.maximum.outer(places, places)) / (LENGTH * T)
+    expected = WIDTH * np.linalg.solve(green + np.diag(1 / conductances), levels - 8 * places / LENGTH)
+    lines = {
+        f"boundary.{name}": {"path": [[place, 0], [place, WIDTH]], "head": level, "conductance": conductance}
+        for name, place, level, conductance in zip(("river", "canal"), places, levels, conductances, strict=True)
+    }
+    found = solve(STRIP, lines | {"mesh.cell": cell})["inflow"]
+    assert [found["river"], found["canal"]] == pytest.approx(expected, rel=0.002 if cell == "quadrilateral" else 0.05)
+
+
+def test_two_held_lines_on_one_path_get_a_warning():
+    twin = STRIP["boundary"]["river"] | {"head": 9}
+    assert "both fix the head on one line" in str(darcyx.run(make(STRIP, {"boundary.twin": twin})).summary["warnings"])
+
+
+def test_a_short_reach_has_its_whole_conductance():
+    """So little flows that the head stays that of the two ends."""
+    by_formula = {"boundary.river.conductance": "where(abs(y - 107) < 2, 1e-9, 1e-20)"}
+    by_condition = {"boundary.river.conductance": 1e-9, "boundary.river.where": "abs(y - 107) < 2"}
+    for values in (by_formula, by_condition):
+        assert solve(STRIP, values)["inflow"]["river"] == pytest.approx(4e-9 * (10 - 8 * PLACE / LENGTH), rel=1e-4)

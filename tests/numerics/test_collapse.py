@@ -35,11 +35,11 @@ def test_tiny_adaptive_steps_may_go_on_while_they_grow(growth, collapses):
 def test_a_well_whose_rate_swings_a_million_times_a_second(ranks):
     """The error control would follow it for ever."""
     well = {"name": "w", "at": [5.3, 1.1], "radius": 0.01, "rate": "where(t > 300, 1e-6*sin(6e6*t), 0)"}
-    values = {"well": [well], "time": {"end": 400, "tolerance": 1e-2}, "output.fields": False}
+    values = {"well": [well], "time": {"end": 1e9, "step": 1, "tolerance": 1e-2}, "output.fields": False}
     said = command("run", save(COLUMN, values), "-o", "out", ranks=ranks, code=1)
     assert "the time steps collapse at t = " in said and "changes most in well.w" in said
     summary = summary_of("out")
-    assert summary["status"] == "failed" and 299 < summary["time"] < 301
+    assert summary["status"] == "failed" and 300 < summary["time"] < 2e4
     assert read_columns(Path("out/budget.csv"))["time"][-1] == pytest.approx(summary["time"])
 
 

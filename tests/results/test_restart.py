@@ -155,7 +155,7 @@ SECOND_RELEASE = ROOT / "tests" / "format1-13ee3ba"
 
 @pytest.mark.parametrize("name", sorted(path.name for path in SECOND_RELEASE.iterdir()))
 def test_run_folders_of_the_second_release_open(name):
-    """Never make these again either. Two were stopped with wrong results, which later steps can only grow out of."""
+    """Never make these again either. Where a later release is more accurate, later steps can only come near."""
     shutil.copytree(SECOND_RELEASE / name, "out")
     case, stored = darcyx.load("out/case.toml"), read_columns(Path("out/budget.csv"))
     assert frames.read_frame(Path("out"), frames.read_series(Path("out"))[0])
@@ -163,7 +163,7 @@ def test_run_folders_of_the_second_release_open(name):
     assert all(list(resumed.budget[column][:3]) == list(rows[:3]) for column, rows in stored.items())
     assert ("joined or cut these pipes in another way" in str(resumed.summary["warnings"])) == ("tangled" in name)
     assert darcyx.report("out").exists()
-    if name in ("wellbores", "conduits", "water-table", "killed-in-a-frame"):
+    if name in ("wellbores", "water-table", "killed-in-a-frame"):
         assert_same_run("out", "whole", since=3)
         return
     assert resumed.summary["budget"]["relative_error"] < 1e-8

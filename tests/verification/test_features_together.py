@@ -6,6 +6,7 @@ The comment in each file of tests/faults/physics says how its value is known.
 import json
 import math
 
+import combinations
 import numpy as np
 import pytest
 from CoolProp.CoolProp import PropsSI
@@ -138,3 +139,11 @@ def test_each_gives_its_right_value(ranks):
         *("shaft-in-plan", "shaft backwards", "pipe-ends-in-sea"),
     }
     assert max(run["budget"]["relative_error"] for run in runs.values()) < 1e-8
+
+
+def test_other_descriptions_of_random_models_give_the_same_answer():
+    """A water table, a confined aquifer, a gas, a liquid in pressure, and layers. A benchmark takes 300 draws."""
+    seeds = [6, 3, 4, 5, 86]
+    on_two_ranks = json.loads(python("-c", f"import combinations; combinations.print_answers({seeds})", ranks=2))
+    for seed, answer in zip(seeds, on_two_ranks, strict=True):
+        assert not combinations.faults(combinations.draw(seed), answer), seed

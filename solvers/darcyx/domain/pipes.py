@@ -20,6 +20,7 @@ _MOST_CUTS = 8  # of a link at once, since the cells may be smaller at one of it
 _RINGS = 4  # of points round a link, which are counted by cell
 _ROUND_A_RING = (4, 32)  # points, at least and at most
 _NARROW = 6  # radii: a cell that is less wide counts as small
+_FORWARDS = np.array([1, math.pi / 7, math.e / 9])  # no link is likely to be normal to this
 _ASIDE = 1e-3  # of a link's length in plan: how far its points lie to either side, so that an edge is shared
 
 
@@ -109,6 +110,9 @@ class Course:
         if self._domain.dimension == 2:
             aside = _ASIDE * np.cross(self.spans, [0, 0, 1])
             return np.asarray(aside[:, None, None] * np.array([[-1], [1]]))
+        # The points must not depend on the direction in which a link was given.
+        is_backwards = axes @ _FORWARDS < 0
+        axes[is_backwards] *= -1
         first = np.cross(axes, np.eye(3)[np.abs(axes).argmin(axis=1)])
         first /= np.linalg.norm(first, axis=1, keepdims=True)
         cells_round = 2 * math.pi * self.rings[self._widths > 0] / self._widths[self._widths > 0]
@@ -117,6 +121,7 @@ class Course:
         rings = np.einsum("rp,li->lrpi", np.cos(turns), first) + np.einsum(
             "rp,li->lrpi", np.sin(turns), np.cross(axes, first)
         )
+        rings[is_backwards] = rings[is_backwards, ::-1]
         return np.asarray(rings * self.rings[:, None, None, None])
 
     def passages(self) -> Passages:

@@ -84,8 +84,8 @@ class LumpedEquations(Protocol):
 
     floors: np.ndarray  # the potentials below which they would be dry; minus infinity without a water table
 
-    def follow_controls(self) -> None:
-        """Within a solve: revise them, and put what they give into `values`."""
+    def follow_controls(self, around: Callable[[], np.ndarray]) -> None:
+        """Revise the controls within a solve, and put what they give into `values`. `around` gives the nearby heads."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -291,6 +291,7 @@ class FarDepths(Protocol):
 
     function: fem.Function
     depths: np.ndarray  # a view of that, by owned cell
+    cell_bases: np.ndarray  # a column with the potential at which each owned cell is dry
     lowest_traces: np.ndarray  # below which a facet gives no water to either side
 
     def take_heads(self, heads: np.ndarray) -> None:

@@ -69,6 +69,9 @@ class AppendedSystem(System):
     def highest_rise(self, depths: np.ndarray) -> np.ndarray:
         return self._rock.highest_rise(depths)
 
+    def heads_around_walls(self) -> np.ndarray:
+        return self._rock.heads_around_walls()
+
     def first_pace(self) -> float:
         return self._rock.first_pace()
 

@@ -2,9 +2,11 @@
 
 from collections import deque
 
+from darcyx.formats.limits import MAX_STEPS
+
 _SHORTEST_CUT = 2.0**-14  # of the intended step
 _TROUBLED_STEPS, _LEAST_TROUBLED_ADVANCE = 12, 0.02  # so many steps that had to be cut must cover this share of it
-_ADAPTIVE_STEPS, _LEAST_ADAPTIVE_ADVANCE = 1000, 1e-5  # and so many adaptive ones this share of the run
+_ADAPTIVE_STEPS = 1000  # whose pace is compared with the largest number of steps that a run may plan
 _RECOVERING = 1.1  # the later half of those steps over the earlier half, from which on they count as growing
 
 
@@ -33,6 +35,6 @@ class CollapseWatch:
             return None
         first, middle = self._ends[0], self._ends[_ADAPTIVE_STEPS // 2]
         is_growing = end - middle > _RECOVERING * (middle - first)
-        if is_growing or end - first >= _LEAST_ADAPTIVE_ADVANCE * span:
+        if is_growing or (end - first) / _ADAPTIVE_STEPS >= span / MAX_STEPS:
             return None
         return f"to meet time.tolerance, the last {_ADAPTIVE_STEPS} of them covered only {end - first:.3g} s"

@@ -118,6 +118,12 @@ class DryingSystem(HybridSystem):
     def highest_rise(self, depths: np.ndarray) -> np.ndarray:
         return self._restraint.highest_rise(depths)
 
+    def heads_around_walls(self) -> np.ndarray:
+        model, links, heads = self.model, self._links, np.full(self._links.node_count, -np.inf)
+        in_cells = model.far_ends.cell_bases[:, 0] + model.aquifer.depths(model.states[:, 0])
+        np.maximum.at(heads, links.nodes, in_cells[links.cells])
+        return np.asarray(total(self.comm, heads, MPI.MAX))
+
     def _settle(self, x: np.ndarray) -> None:
         """Find the flows for the present heads. Each pass makes one more kind of them exact."""
         self._put(x)

@@ -85,7 +85,7 @@ class JoinedSystem(AppendedSystem):
         states, is_free = nodes.values[0], np.isfinite(nodes.floors)
         highest = before[is_free] + self.highest_rise((before - nodes.floors)[is_free].clip(0))
         states[is_free] = np.minimum(states[is_free], highest)
-        nodes.follow_controls()
+        nodes.follow_controls(self.heads_around_walls)
         np.maximum(states, nodes.floors, out=states)
         self._put(point, nodes.values)
         self._rock.restrain(x[self._fields], point[self._fields], nodes.walls())

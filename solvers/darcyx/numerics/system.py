@@ -122,7 +122,7 @@ class System(ABC):
         """The derivative of the energy along the update."""
         return 0.0
 
-    # Only a system that `restrains` needs the next three.
+    # Only a system that `restrains` needs the next four.
 
     def restrain(self, x: np.ndarray, point: np.ndarray, walls: np.ndarray) -> None:
         """Move the `point` that a step from x leads to, to where it may be. `walls` are the potentials that it has at
@@ -131,6 +131,10 @@ class System(ABC):
 
     def highest_rise(self, depths: np.ndarray) -> np.ndarray:
         """That one step may give to these."""
+        raise NotImplementedError
+
+    def heads_around_walls(self) -> np.ndarray:
+        """Return the highest present head of the cells beside each wall; minus infinity if it has none."""
         raise NotImplementedError
 
     def first_pace(self) -> float:

@@ -19,8 +19,8 @@ class FarEnds:
         self._domain, self._traces, facets = domain, traces, aquifer.drops.shape[1]
         self.function = domain.cell_function(0.0, (links,))
         self.depths = self.function.x.array.reshape(-1, links)[: domain.cells.size]
-        self._cell_bases = (aquifer.base - aquifer.middle)[:, None]
-        self._bases = self._cell_bases - np.pad(aquifer.drops, ((0, 0), (0, links - facets)))
+        self.cell_bases = (aquifer.base - aquifer.middle)[:, None]
+        self._bases = self.cell_bases - np.pad(aquifer.drops, ((0, 0), (0, links - facets)))
         self._sills = np.maximum(aquifer.drops, 0)
         self._held: list[tuple[np.ndarray, Callable[[], np.ndarray]]] = []
         self._held_heads: list[np.ndarray] = []
@@ -50,7 +50,7 @@ class FarEnds:
     def start_beside(self, depths: np.ndarray) -> None:
         """The facets take the heads of their wet cells, which have these depths."""
         is_wet, entries = (depths > 0)[:, None], self._traces.entries
-        own = (self._cell_bases + depths[:, None]) * is_wet
+        own = (self.cell_bases + depths[:, None]) * is_wet
         heads, counts = (item + np.nan_to_num(across_facets(self._domain, item)) for item in (own, 1.0 * is_wet))
         lowest = self.lowest_traces[entries]
         self._traces.vector.array[entries] = np.maximum(np.where(counts > 0, heads / counts.clip(1), lowest), lowest)

@@ -123,8 +123,21 @@ class Nodes:
         self._directions, self._levels[np.isinf(self._levels)] = directions, 0
         self._impose()
 
-    def follow_controls(self) -> None:
+    def follow_controls(self, around: Callable[[], np.ndarray]) -> None:
+        """Revise the controls within a solve. `around` gives the head of the cells beside each node.
+
+        A well that takes up its rate again starts from Dupuit's level for that rate. At the aquifer's base, where it
+        was held, the slope of its yield is zero or even has the wrong sign.
+        """
+        was_held, taken = self.held, self._taken()
         self.revise()
+        if (
+            freed := was_held & ~self.held & (self._rates < 0) & (taken < self._rates) & np.isfinite(self.floors)
+        ).any():
+            floors, shares = self.floors[freed], self._rates[freed] / taken[freed]
+            inner = (self.values[0, freed] - floors).clip(0)
+            outer = np.maximum(around()[: len(self)][freed] - floors, inner)
+            self.values[0, freed] = floors + np.sqrt(shares * inner**2 + (1 - shares) * outer**2)
         self._impose()
 
     def shortfalls(self) -> list[Shortfall]:

@@ -47,7 +47,7 @@ class Rock:
     @classmethod
     def of(cls, conductivity: np.ndarray) -> "Rock":
         d, (values, vectors) = len(conductivity), np.linalg.eigh(conductivity)
-        values /= np.exp(np.log(values).mean())
+        values = (values / np.exp(np.log(values).mean())).astype(np.float32).astype(float)  # so that ties stay ties
         stretch = np.eye(3)
         stretch[:d, :d] = vectors / np.sqrt(values) @ vectors.T
         return cls(vectors * values @ vectors.T, stretch)
