@@ -153,3 +153,13 @@ def test_a_real_cave_on_a_coarse_mesh(public, cells):
     """Dozens of passages share each cell. All heads lie between those of the spring and the sinkhole."""
     summary = solve(cave.case(public / "karst", cells), {"time": None, "initial": None, "source": None})
     assert 120 <= summary["range"]["head"][0] < summary["range"]["head"][1] <= summary["potential"]["sinkhole"]
+
+
+@pytest.mark.parametrize("is_well", [False, True], ids=["pump", "well"])
+def test_a_conduit_that_a_lake_feeds_gives_water_below_a_dry_aquifer(is_well):
+    pump = {"at": [730, 510], "rate": -0.1}
+    values = {"mesh.thickness": None, "material": {"conductivity": 1e-6, "bottom": 30}, "boundary.ymin.head": 30}
+    summary = solve(
+        TIGHT, values | ({"well": [pump | {"name": "pump", "radius": 0.1}]} if is_well else {"boundary.pump": pump})
+    )
+    assert summary["potential"]["pump"] == approx(-1270 * PER_METRE, rel=1e-3)

@@ -12,13 +12,15 @@ from support import COLUMN, GAS, box, command, make, save, summary_of
 
 def test_steps_that_keep_failing_but_get_on_are_let_be():
     watch = CollapseWatch()
-    assert not any(watch.after_failure(float(time), 2.0, 100.0) for time in range(200))
+    assert not any(watch.after_failure(5.0 * time, 10.0, 100.0) for time in range(200))
 
 
 def test_steps_that_keep_failing_in_one_place_are_not():
     watch = CollapseWatch()
     verdicts = [watch.after_failure(0.1 * number, 0.2, 100.0) for number in range(12)]
     assert not any(verdicts[:-1]) and "had to be cut" in verdicts[-1]
+    watch = CollapseWatch()
+    assert any(watch.after_failure(float(time), 2.0, 100.0) for time in range(40))
     assert "have shrunk" in CollapseWatch().after_failure(0.0, 1e-3, 100.0)
 
 

@@ -24,6 +24,7 @@ DRAINED = {"path": [[600, 300, 60], [900, 300, 40]], "diameter": 0.3, "roughness
 RUNS = {
     **{path.stem: (path.stem, {}) for path in (ROOT / "tests" / "faults" / "physics").glob("*.toml")},
     "radial-roof-stalls": ("radial-roof-stalls", {"time.end": "0.9 d", "probe": [{"name": "p", "at": [10, 0]}]}),
+    "stiff aquifer": ("radial-roof-stalls", {"material.storage": 1e-7}),
     "basin in finer cells": ("basin-loses-recharge", {"mesh.cells": [80, 80]}),
     "no loose passage": ("loose-passage", {"pipe": [DRAINED], "probe": None}),
     "shaft backwards": ("shaft-in-plan", {"pipe.m.path": BACKWARDS, "pipe.m.diameter": [0.3, 0.8]}),
@@ -51,7 +52,7 @@ def of_co2(name, pressure, temperature):
 def check_that_every_run_ends(runs):
     test = runs["radial-roof-stalls"]
     assert [12 - test["potential"]["w"], 12 - test["probes"]["p"]["head"]] == approx([7.78, 2.83], rel=0.005)
-    assert test["rejected_steps"] == 0
+    assert test["rejected_steps"] == runs["stiff aquifer"]["rejected_steps"] == 0
     for name, floor, cause in (("conduit-pumped-dry", -10, "runs dry"), ("pump with a limit", -4, "throttled")):
         pump = runs[name]
         assert pump["potential"]["pump"] == approx(floor) and -0.05 < pump["inflow"]["pump"] < 0
@@ -147,3 +148,12 @@ def test_other_descriptions_of_random_models_give_the_same_answer():
     on_two_ranks = json.loads(python("-c", f"import combinations; combinations.print_answers({seeds})", ranks=2))
     for seed, answer in zip(seeds, on_two_ranks, strict=True):
         assert not combinations.faults(combinations.draw(seed), answer), seed
+
+
+def test_a_well_that_leaves_the_base_under_forchheimers_law():
+    """Its first iterate lies below the base. A transient so long that it ends in the steady state must find that."""
+    case = combinations.draw(186)
+    steady = combinations.answer({key: section for key, section in case.items() if key not in ("time", "initial")})
+    in_time = combinations.answer(case | {"time": {"end": 1e12, "steps": 3}})
+    assert combinations.difference(steady, in_time)[0] < 1e-5
+    assert combinations.answer(case)["flows"]["w0"] == approx(case["well"][0]["rate"])

@@ -85,7 +85,7 @@ class LumpedEquations(Protocol):
     floors: np.ndarray  # the potentials below which they would be dry; minus infinity without a water table
 
     def follow_controls(self, around: Callable[[], np.ndarray]) -> None:
-        """Revise the controls within a solve, and put what they give into `values`. `around` gives the nearby heads."""
+        """Revise the controls within a solve, and update `values`. `around` gives the heads beside the nodes."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -277,8 +277,7 @@ class Unconfined(MixedFlow):
         raise CaseError("a steady water table needs a head on some boundary, river or well, or leakage", "boundary")
 
     def lowest_level(self, cells: np.ndarray) -> float:
-        lowest = extremes(self.domain.comm, self.aquifer.base[cells])[0]
-        return lowest - float(self.datum.value) if np.isfinite(lowest) else -np.inf
+        return extremes(self.domain.comm, self.aquifer.base[cells])[0] - float(self.datum.value)
 
     def start(self) -> None:
         value = self.problem.initial.get("head")

@@ -5,7 +5,7 @@ from collections import deque
 from darcyx.formats.limits import MAX_STEPS
 
 _SHORTEST_CUT = 2.0**-14  # of the intended step
-_TROUBLED_STEPS, _LEAST_TROUBLED_ADVANCE = 12, 0.02  # so many steps that had to be cut must cover this share of it
+_LEAST_ADVANCES = {12: 0.02, 40: 1.0}  # so many steps that had to be cut must cover this share of it
 _ADAPTIVE_STEPS = 1000  # whose pace is compared with the largest number of steps that a run may plan
 _RECOVERING = 1.1  # the later half of those steps over the earlier half, from which on they count as growing
 
@@ -14,7 +14,7 @@ class CollapseWatch:
     """Follows the steps of one run. Its methods return why the run should stop, or None while it may go on."""
 
     def __init__(self) -> None:
-        self._troubled: deque[float] = deque(maxlen=_TROUBLED_STEPS)  # the times at which such steps began
+        self._troubled: deque[float] = deque(maxlen=max(_LEAST_ADVANCES))  # the times at which such steps began
         self._ends: deque[float] = deque(maxlen=_ADAPTIVE_STEPS + 1)
 
     def after_failure(self, time: float, size: float, intended: float) -> str | None:
@@ -23,9 +23,9 @@ class CollapseWatch:
             self._troubled.append(time)
         if size < _SHORTEST_CUT * intended:
             return f"they have shrunk from {intended:.3g} to {size:.3g} s, and still fail"
-        advance = time - self._troubled[0]
-        if len(self._troubled) == _TROUBLED_STEPS and advance < _LEAST_TROUBLED_ADVANCE * intended:
-            return f"{_TROUBLED_STEPS} had to be cut within {advance:.3g} s, and one should take {intended:.3g} s"
+        for count, share in _LEAST_ADVANCES.items():
+            if len(self._troubled) >= count and (advance := time - self._troubled[-count]) < share * intended:
+                return f"{count} had to be cut within {advance:.3g} s, and one should take {intended:.3g} s"
         return None
 
     def after_adaptive_step(self, end: float, span: float) -> str | None:

@@ -28,6 +28,7 @@ from darcyx.numerics.stopping import CLOSURE
 from darcyx.numerics.system import EPSILON, Defect
 
 _SAFE_UNDER_A_THRESHOLD = (1e-5, 1e-3)  # regularisations, in turn
+_NOISE_IN_BALANCES = 4  # times that in the links: each shows in the balance of a cell and of a facet, from both ends
 _NEGLIGIBLE = 1e-3  # of a film: a depth whose flows count as none
 
 
@@ -294,7 +295,7 @@ class DryingSystem(HybridSystem):
         flow = self.largest_flow(x)
         # An aquifer that drains to nothing never gets there.
         round_off = 2 * EPSILON * stored + self._outer_noise + self._trickle * (flow < self._trickle)
-        return Defect(max(local - self._noise, 0), net, round_off, flow, law)
+        return Defect(max(local - _NOISE_IN_BALANCES * self._noise, 0), net, round_off, flow, law, self._noise)
 
     def change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
         rows, steps, aquifer = self._rows(x), self._rows(update), self.model.aquifer

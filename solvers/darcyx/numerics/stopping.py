@@ -86,7 +86,8 @@ class Progress:
             defect.local / (self._tolerance * through_all + defect.round_off),
             abs(defect.net) / (CLOSURE * flow + defect.round_off),
         )
-        near_enough = stalled and defect.local < _STALLED_LOCAL * through_all and abs(defect.net) < _STALLED_NET * flow
+        least_net = max(_STALLED_NET * flow, defect.resolution * (self.change < _SAFETY * self._tolerance))
+        near_enough = stalled and defect.local < _STALLED_LOCAL * through_all and abs(defect.net) < least_net
         if not (self._excess <= 1 or near_enough):
             return False
         exact = defect.law is not None and defect.law <= _EXACT_LAW

@@ -13,13 +13,14 @@ EPSILON = float(np.finfo(float).eps)
 
 @dataclass(frozen=True)
 class Defect:
-    """How far a residual is from zero. All but the last are flows."""
+    """How far a residual is from zero. All but `law` are flows."""
 
     local: float  # sum of the absolute residuals of the mass balances
     net: float  # their sum, with its sign
     round_off: float  # what the last digits of the unknowns can explain of those two
     largest_flow: float  # through one facet
     law: float | None = 0.0  # largest residual of the flow law, relative to the potential; None if it has no measure
+    resolution: float = 0.0  # the net flow that may remain when updates have become smaller than the last digits
 
 
 class System(ABC):

@@ -129,7 +129,9 @@ class Aquifer:
         return np.where(states > self.thickness, 1 / self.elasticity, 1.0)
 
     def states(self, depths: np.ndarray) -> np.ndarray:
-        return np.where(depths > self.thickness, self.thickness + (depths - self.thickness) * self.elasticity, depths)
+        confined = self.thickness + (depths - self.thickness) * self.elasticity
+        # The least rise above the roof must not be rounded away, or a cell would keep the slope from below it for ever.
+        return np.where(depths > self.thickness, np.maximum(confined, np.nextafter(self.thickness, np.inf)), depths)
 
     def at_points(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The base and the thickness, at points of these cells in the mesh's coordinates."""

@@ -86,9 +86,14 @@ class Lumps:
     def add_pump(
         self, node: Node, rate: Value, limit: tuple[Value, ...], cells: np.ndarray, start: Callable[[], float]
     ) -> int:
-        """Add a node that meets nothing but conduits, which lie in these cells. Return its number."""
+        """Add a node that meets nothing but conduits, and return its number. Its data are checked in these cells."""
         node = self._with_rate(node, rate, limit, cells, node.dry_level)
         return self._add(node, Junction(None), cells[:0], lambda steady: start() if steady is None else steady)
+
+    def deepen(self, name: str, dry_level: float) -> None:
+        """Let a well draw water down to this potential, if that lies below the aquifer's base at the well."""
+        node = self._nodes[self.numbers[name]]
+        self._nodes[self.numbers[name]] = replace(node, dry_level=min(node.dry_level, dry_level))
 
     def _with_rate(self, node: Node, rate: Value, limit: tuple[Value, ...], cells: np.ndarray, dry: float) -> Node:
         model, name = self._model, self._model.problem.physics.potential

@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 from dolfinx import fem
+from mpi4py import MPI
 
 from darcyx.assembly.integrals import at_centres
 from darcyx.assembly.parallel import total
@@ -73,6 +74,7 @@ class Pipes:
         )
 
         ends, count = model.problem.pipe_ends, len(network.points)
+        self._dry_levels = self._find_dry_levels(conduits.taps)
         self._ends = [end for end in ends if not self._may_give_way(end)]
         taps = self._join_wells(conduits.taps) + [self._add_pump(end) for end in ends if self._may_give_way(end)]
         self._lumped = len(model.lumps)
@@ -93,10 +95,30 @@ class Pipes:
         self._find_bodies()
         model.cautions += plugged_ends(model, network, [*(end.node for end in ends), *tap_ends[:, 1]])
 
+    def _find_dry_levels(self, taps: np.ndarray) -> np.ndarray:
+        """Return the potential at each node below which a pump would find no more water under a water table.
+
+        That is the lowest base or overflow spring along its network, or the node's own elevation if that is lower. A
+        network with a constant head never runs dry.
+        """
+        model, bodies = self._model, self.network.bodies()
+        if model.aquifer is None:
+            return np.full(bodies.size, -np.inf)
+        lowest = np.full(bodies.max() + 1, np.inf)
+        np.minimum.at(lowest, bodies[self.ties.nodes], model.aquifer.base[self.ties.cells])
+        lowest = total(model.domain.comm, lowest, MPI.MIN)
+        lowest[np.isinf(lowest)] = -np.inf
+        for end in (end for end in model.problem.pipe_ends if end.kind != "rate"):
+            level = end.value.at_time(model.values.start) if end.outflow_only else -np.inf
+            lowest[bodies[end.node]] = min(lowest[bodies[end.node]], level)
+        lowest[[bodies[node] for well, node in taps if model.problem.wells[well].kind != "rate"]] = -np.inf
+        levels = np.minimum(lowest[bodies], self.heights) if self.network.has_heights else lowest[bodies]
+        return np.asarray(levels - float(model.datum.value))
+
     def _may_give_way(self, end: PipeEnd) -> bool:
-        """Return whether an end is a pump with a limit, or one that may draw a water table down to its base."""
-        model = self._model
-        return end.kind == "rate" and bool(end.limit or (model.aquifer and -1 in model.lumps.signs_of(end.value)))
+        """Return whether an end is a pump with a limit, or one that may run dry."""
+        may_run_dry = np.isfinite(self._dry_levels[end.node]) and -1 in self._model.lumps.signs_of(end.value)
+        return end.kind == "rate" and bool(end.limit or may_run_dry)
 
     def _add_pump(self, end: PipeEnd) -> tuple[int, int]:
         """Make a lumped node of a pump, and return its tap."""
@@ -110,17 +132,14 @@ class Pipes:
             if well.name not in model.lumps.numbers:
                 self._lump(well.name, well.key, node, well.value, ())
             found.append((model.lumps.numbers[well.name], node))
+            model.lumps.deepen(well.name, self._dry_levels[node])
             place = self.network.place(self.network.points[node])
             model.domain.note(f"{well.key} passes through a pipe at {place}, and is joined to it")
         return found
 
     def _lump(self, name: str, key: str, node: int, rate: Value, limit: tuple[Value, ...]) -> int:
-        """Add a pump at a node. It runs dry at the lowest base along its network, or at its own depth if lower."""
-        model, bodies = self._model, self.network.bodies()
-        cells = np.unique(self.ties.cells[bodies[self.ties.nodes] == bodies[node]]).astype(np.int32)
-        dry_level = model.lowest_level(cells)
-        if self.network.has_heights:
-            dry_level = min(dry_level, self.heights[node] - float(model.datum.value))
+        """Add a pump at a node, and return its number among the lumped nodes."""
+        model, cells, dry_level = self._model, self._model.domain.cells, self._dry_levels[node]
         pump = Node(name, key, self.heights[node], dry_level=dry_level, shift=lambda: float(self._shifts(node)))
         return model.lumps.add_pump(pump, rate, limit, cells, lambda: float(self.potentials[node]))
 
