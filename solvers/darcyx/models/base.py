@@ -356,7 +356,7 @@ class Model:
         cells = np.concatenate([np.arange(0), *anchored, *self.lumps.anchored])
         self.is_anchored = domain.any([cells.size > 0])
         cells = np.append(cells, self.rivers.cells) if self.rivers else cells
-        cells = np.append(cells, self.pipes.anchored(cells)) if self.pipes else cells
+        cells = np.append(cells, self.pipes.bodies.anchored(self.pipes.held, cells)) if self.pipes else cells
         if domain.pieces is not None:
             count = int(extremes(domain.comm, domain.pieces)[1]) + 1
             loose = total(domain.comm, np.bincount(domain.pieces[cells], minlength=count)) == 0
@@ -389,7 +389,7 @@ class Model:
     @property
     def nodes_apart(self) -> np.ndarray:
         """Which lumped nodes are pumps in conduits that are sealed from the porous medium."""
-        return self.pipes.apart[: len(self.nodes)] if self.pipes else np.zeros(len(self.nodes), dtype=bool)
+        return self.pipes.bodies.apart[: len(self.nodes)] if self.pipes else np.zeros(len(self.nodes), dtype=bool)
 
     def given_flows(self) -> list[np.ndarray]:
         """Return this rank's share of the given inflows that reach the porous medium."""

@@ -20,7 +20,7 @@ def switch(model: Model, turns: Sequence[ConfinedTurn], wanted: list[np.ndarray]
     has_changed = [(new != old).any() for new, old in zip(wanted, before, strict=True)]
     if not model.domain.any([*has_changed, bool(pipes and (held != pipes.held).any())]):
         return False
-    fixing = [model.nodes.held & ~model.nodes_apart, *([pipes.fixing_the_aquifer(held)] if pipes else []), *wanted]
+    fixing = [model.nodes.held & ~model.nodes_apart, *([held & ~pipes.bodies.nodes_apart] if pipes else []), *wanted]
     stays_anchored = model.floating or model.domain.any(np.concatenate([[model.is_anchored], *fixing]))
     if not (stays_anchored or _wells_give_way(model, turns)):
         return False

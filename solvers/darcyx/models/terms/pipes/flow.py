@@ -4,8 +4,8 @@
     what its links carry away + what it gives the rock = rate, or it is held      at each node
 
 A well that cuts a conduit is joined to it by a short link, a tap. So is a pump whose rate may give way, which is then
-a lumped node like a well's. Every rank has the numbers of the whole network.
-Flows are per unit thickness, like the rock's.
+a lumped node like a well's. Every rank has the numbers of the whole network. Flows are per unit thickness, like the
+rock's.
 """
 
 import math
@@ -13,17 +13,16 @@ from functools import partial
 
 import numpy as np
 from dolfinx import fem
-from mpi4py import MPI
 
 from darcyx.assembly.integrals import at_centres
 from darcyx.assembly.parallel import total
 from darcyx.case.problem import PipeEnd
 from darcyx.case.values import Value
 from darcyx.formats.errors import CaseError
-from darcyx.formats.meshes.mesh_data import components
 from darcyx.models.base import Model
 from darcyx.models.protocol import Ties
 from darcyx.models.terms.nodes import Node
+from darcyx.models.terms.pipes.bodies import Bodies, dry_levels
 from darcyx.models.terms.pipes.friction import Friction
 from darcyx.models.terms.pipes.plugs import plugged_ends
 from darcyx.models.terms.pipes.walls import Conduits, measure_conduits
@@ -68,13 +67,11 @@ class Pipes:
         self._strands = np.repeat(np.arange(len(conduits.walls)), [walls.tied_cells.size for walls in conduits.walls])
         tied = [(walls.tied_cells, walls.tied_nodes, walls.tied_shares) for walls in conduits.walls]
         cells, nodes, shares = map(np.concatenate, zip(*tied, strict=True))
-        self.ties, self._first_datum = (
-            Ties(cells, nodes, shares, first_column + self._strands),
-            float(model.datum.value),
-        )
+        self.ties = Ties(cells, nodes, shares, first_column + self._strands)
+        self._first_datum = float(model.datum.value)
 
         ends, count = model.problem.pipe_ends, len(network.points)
-        self._dry_levels = self._find_dry_levels(conduits.taps)
+        self._dry_levels = dry_levels(model, network, self.ties, conduits.taps)
         self._ends = [end for end in ends if not self._may_give_way(end)]
         taps = self._join_wells(conduits.taps) + [self._add_pump(end) for end in ends if self._may_give_way(end)]
         self._lumped = len(model.lumps)
@@ -92,28 +89,11 @@ class Pipes:
             model.flows[end.name].append(partial(self._given if end.kind == "rate" else self._through, end))
         exchanging = np.unique(cells)
         model.transfers["exchange"] = lambda: inflows[exchanging].ravel()
-        self._find_bodies()
+        if separate := network.bodies().max():
+            model.domain.note(f"the pipes form {separate + 1} networks that do not meet")
+        self.bodies = Bodies(model, network, self.walls_of_links, self.ties)
+        self.bodies.check(self.held)
         model.cautions += plugged_ends(model, network, [*(end.node for end in ends), *tap_ends[:, 1]])
-
-    def _find_dry_levels(self, taps: np.ndarray) -> np.ndarray:
-        """Return the potential at each node below which a pump would find no more water under a water table.
-
-        That is the lowest base or overflow spring along its network, or the node's own elevation if that is lower. A
-        network with a constant head never runs dry.
-        """
-        model, bodies = self._model, self.network.bodies()
-        if model.aquifer is None:
-            return np.full(bodies.size, -np.inf)
-        lowest = np.full(bodies.max() + 1, np.inf)
-        np.minimum.at(lowest, bodies[self.ties.nodes], model.aquifer.base[self.ties.cells])
-        lowest = total(model.domain.comm, lowest, MPI.MIN)
-        lowest[np.isinf(lowest)] = -np.inf
-        for end in (end for end in model.problem.pipe_ends if end.kind != "rate"):
-            level = end.value.at_time(model.values.start) if end.outflow_only else -np.inf
-            lowest[bodies[end.node]] = min(lowest[bodies[end.node]], level)
-        lowest[[bodies[node] for well, node in taps if model.problem.wells[well].kind != "rate"]] = -np.inf
-        levels = np.minimum(lowest[bodies], self.heights) if self.network.has_heights else lowest[bodies]
-        return np.asarray(levels - float(model.datum.value))
 
     def _may_give_way(self, end: PipeEnd) -> bool:
         """Return whether an end is a pump with a limit, or one that may run dry."""
@@ -161,49 +141,10 @@ class Pipes:
             return numbers["kinematic_viscosity"], 1 / GRAVITY
         return numbers["viscosity"] / numbers["density"], numbers["density"]
 
-    def _find_bodies(self) -> None:
-        """Find the connected bodies of conduits and wellbores, and which of them touch no porous cell."""
-        model, network, lumps = self._model, self.network, self._model.lumps
-        if separate := network.bodies().max():
-            model.domain.note(f"the pipes form {separate + 1} networks that do not meet")
-        count, self._bodies = components(self._lumped + self.held.size, self.walls_of_links)
-        of_lumped = np.repeat(np.arange(self._lumped), [cells.size for cells in lumps.cells]).astype(int)
-        self._touched = np.concatenate([self.ties.cells, *lumps.cells])
-        self._touching = self._bodies[np.append(self.ties.nodes + self._lumped, of_lumped)]
-        self.apart = (total(model.domain.comm, np.bincount(self._touching, minlength=count)) == 0)[self._bodies]
-        if (loose := self._are_adrift(self.held)).any():
-            raise CaseError(
-                f"the network at {network.place(network.points[loose.argmax()])} is sealed from the rock, and has no"
-                f" given {model.problem.physics.potential}",
-                network.key_at(int(loose.argmax())),
-            )
-
-    def _are_adrift(self, held: np.ndarray, held_pumps: np.ndarray | None = None) -> np.ndarray:
-        """Return which nodes lie in a sealed body in which nothing would fix the head, if these were held."""
-        is_fixed = np.append(np.zeros(self._lumped) if held_pumps is None else held_pumps, held)
-        return np.asarray(self.apart & (np.bincount(self._bodies, is_fixed) == 0)[self._bodies])[self._lumped :]
-
-    def fixing_the_aquifer(self, held: np.ndarray) -> np.ndarray:
-        """Return which of these held nodes fix the level of the porous medium too."""
-        return np.asarray(held & ~self.apart[self._lumped :])
-
-    def anchored(self, cells: np.ndarray) -> np.ndarray:
-        """Return the cells whose level the conduits fix: by a held node, or by joining them to these others."""
-        domain, touched, touching = self._model.domain, self._touched, self._touching
-        pieces = np.zeros(domain.local_count, dtype=int) if domain.pieces is None else domain.pieces
-        fixed = np.bincount(self._bodies, np.append(np.zeros(self._lumped), self.held)) > 0
-        while True:
-            mine = np.unique(pieces[np.append(cells, touched[fixed[touching]])])
-            reached = np.isin(pieces[touched], np.concatenate(domain.comm.allgather(mine)))
-            more = fixed | (total(domain.comm, np.bincount(touching, reached, fixed.size)) > 0)
-            if (more == fixed).all():
-                return np.asarray(touched[reached])
-            fixed = more
-
     def _shifts(self, nodes: np.ndarray | int) -> np.ndarray:
         """A sealed body keeps the first datum, since a porous medium with no given head moves it after each solve."""
         moved = float(self._model.datum.value) - self._first_datum
-        return np.asarray(moved * self.apart[self._lumped :][nodes])
+        return np.asarray(moved * self.bodies.nodes_apart[nodes])
 
     def _now(self, end: PipeEnd) -> float:
         model = self._model
@@ -235,25 +176,8 @@ class Pipes:
             taken_in = self.imbalances()[self._lumped :] + self._by_node(self._tied_inflows)
             is_above = self.potentials - self._levels > _SLACK * np.abs(self.potentials).max()
             held[nodes] = np.where(held, taken_in <= 0, is_above)[nodes]
-            self._keep_sealed_bodies_fixed(held)
+            held |= self.held & self.bodies.must_stay_held(held, self._rates)
         return held
-
-    def _keep_sealed_bodies_fixed(self, held: np.ndarray) -> None:
-        """The last spring of a sealed body stays open if nothing flows. If water is drawn, a pump must give way."""
-        lumped = self._model.nodes
-        adrift = self._are_adrift(held, lumped.held)
-        rates = np.append(lumped.given_rates(), self._rates)
-        is_short = np.bincount(self._bodies, rates + _SLACK * np.abs(rates)) < 0
-        if (adrift & is_short[self._bodies[self._lumped :]]).any():
-            lumped.give_way(among=np.isin(self._bodies[: self._lumped], self._bodies[self._lumped :][adrift]))
-            adrift = self._are_adrift(held, lumped.held)
-        if (drained := adrift & is_short[self._bodies[self._lumped :]]).any():
-            raise CaseError(
-                "is sealed, and more is drawn from it than flows in, since its springs only overflow; give the pump a"
-                " `limit`",
-                self.network.key_at(int(drained.argmax())),
-            )
-        held |= adrift & self.held
 
     def start(self) -> None:
         """At rest, at the potential of the rock around."""
@@ -306,9 +230,7 @@ class Pipes:
 
     def given_rates(self) -> list[np.ndarray]:
         """Return the rates at the ends of those conduits that touch the porous medium, on the first rank."""
-        return [
-            self._given(end) for end in self._ends if end.kind == "rate" and not self.apart[self._lumped + end.node]
-        ]
+        return [self._given(end) for end in self._ends if end.kind == "rate" and not self.bodies.nodes_apart[end.node]]
 
     def _through(self, end: PipeEnd) -> np.ndarray:
         """This rank's share of what enters at a held node."""
