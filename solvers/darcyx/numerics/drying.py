@@ -224,13 +224,14 @@ class DryingSystem(HybridSystem):
         """The flows that the last digits of the heads drive, or a negligible depth: in all links, and in outer ones."""
         model, facets = self.model, self._facets
         depths = np.maximum(model.aquifer.depths(model.states[:, 0]), model.far_ends.depths[:, :facets].max(axis=1))
-        states = model.states[:, 0]
-        # Above the roof, the last digit of a state stands for a far larger change of head.
-        heads = np.maximum(depths, states * model.aquifer.depth_slopes(states))
-        heads += np.abs(model.traces.vector.array[model.traces.entries]).max(axis=1)
+        heads = np.abs(model.traces.vector.array[model.traces.entries]).max(axis=1) + depths
         flows = conductances * (EPSILON * depths * heads)[:, None]
         outer = flows.sum() - np.sum(flows[:, :facets], where=model.signs != 0)
-        sums = [flows.sum(), abs(outer), conductances[:, :facets].sum() * (_NEGLIGIBLE * model.aquifer.film) ** 2]
+        # Above the roof, the last digit of a state stands for a far larger change of head.
+        states = model.states[:, 0]
+        coarseness = np.maximum(states * model.aquifer.depth_slopes(states) / heads.clip(1e-300), 1)
+        trickle = conductances[:, :facets].sum() * (_NEGLIGIBLE * model.aquifer.film) ** 2
+        sums = [coarseness @ flows.sum(axis=1), abs(outer), trickle]
         self._noise, self._outer_noise, self._trickle = total(self.comm, sums)
 
     def first_pace(self) -> float:

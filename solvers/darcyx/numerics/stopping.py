@@ -11,6 +11,7 @@ from darcyx.numerics.system import EPSILON, Defect
 CLOSURE = 1e-10  # of the throughput: the imbalance that one solve may leave
 # Where round-off stalls the iteration, these of the flow will do: for the cells' residuals, and for their sum.
 _STALLED_LOCAL, _STALLED_NET = 1e-7, 1e-8
+_STILL = 4  # iterations in a row that change next to nothing, after which only round-off is left
 _EXACT_LAW = 50 * EPSILON  # a residual that is nothing but round-off
 _NOISE = 1e3 * EPSILON  # a relative change that is
 _SLOWEST = 0.9  # the rate of contraction that is assumed at worst; the changes to come add up to ten times the last
@@ -86,8 +87,9 @@ class Progress:
             defect.local / (self._tolerance * through_all + defect.round_off),
             abs(defect.net) / (CLOSURE * flow + defect.round_off),
         )
-        least_net = max(_STALLED_NET * flow, defect.resolution * (self.change < _SAFETY * self._tolerance))
-        near_enough = stalled and defect.local < _STALLED_LOCAL * through_all and abs(defect.net) < least_net
+        stands_still = len(self.changes) >= _STILL and max(self.changes[-_STILL:]) < _SAFETY * self._tolerance
+        least_net = max(_STALLED_NET * flow * stalled, defect.resolution * stands_still)
+        near_enough = defect.local < _STALLED_LOCAL * through_all and abs(defect.net) < least_net
         if not (self._excess <= 1 or near_enough):
             return False
         exact = defect.law is not None and defect.law <= _EXACT_LAW
