@@ -31,7 +31,7 @@ RUNS = {
     "spring in the sea": ("pipe-ends-in-sea", {"boundary.spring": {"at": [2000, 510], "head": 0}}),
     "skin rewritten": ("pre-darcy-skin", {"material.reference_flux": 1e-7, "material.conductivity": 1e-6}),
     "both limits": ("limit-inject-first", {"well.w.limit": [-3, 2]}),
-    "pump with a limit": ("conduit-pumped-dry", {"boundary.pump.limit": -4}),
+    "pump with a limit": ("conduit-pumped-dry", {"boundary.pump.limit": -6}),
 }
 SCRIPT = """
 import json, sys, darcyx
@@ -53,7 +53,7 @@ def check_that_every_run_ends(runs):
     test = runs["radial-roof-stalls"]
     assert [12 - test["potential"]["w"], 12 - test["probes"]["p"]["head"]] == approx([7.78, 2.83], rel=0.005)
     assert test["rejected_steps"] == runs["stiff aquifer"]["rejected_steps"] == 0
-    for name, floor, cause in (("conduit-pumped-dry", -10, "runs dry"), ("pump with a limit", -4, "throttled")):
+    for name, floor, cause in (("conduit-pumped-dry", -10, "runs dry"), ("pump with a limit", -6, "throttled")):
         pump = runs[name]
         assert pump["potential"]["pump"] == approx(floor) and -0.05 < pump["inflow"]["pump"] < 0
         assert pump["rows"]["pump"][0] == approx(-0.05)
