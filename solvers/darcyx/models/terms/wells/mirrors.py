@@ -75,7 +75,8 @@ def find_mirrors(
         remaining &= ~alike
         normal = np.linalg.solve(stretch, plane.normal)
         stretched = Mirror(plane.point @ stretch, normal / np.linalg.norm(normal), plane.sign)
-        near = stretched.height(ends).max() > -size
+        # In a regular mesh a side is often exactly one cell away, and round-off must not decide whether it counts.
+        near = stretched.height(ends).max() > -size * (1 + 1e-6)
         # Behind an inner corner there is more rock, in which an image would be a false source.
         bounding = (plane.height(centres) <= _SLOPE * np.linalg.norm(centres - plane.point, axis=1)).all()
         new = all(other.normal @ stretched.normal < _SAME_WAY for other in found.planes)
