@@ -8,7 +8,7 @@ from darcyx.assembly.cells import are_facets
 from darcyx.domain.domain import Domain
 from darcyx.domain.simplices import split
 from darcyx.formats.libraries import load
-from darcyx.formats.polygons import Polygon
+from darcyx.formats.polygons import Polygon, as_region
 
 _CROSSINGS = 2_000_000  # of an edge and a line of the raster, in memory at once
 _FACES = [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]]  # of a tetrahedron, all with the same orientation
@@ -28,14 +28,13 @@ def _by_cell(
 
 
 def area_of(polygons: Sequence[Polygon]) -> float:
-    shapely = load("shapely", "shapely", "a polygon")
-    return float(shapely.MultiPolygon([(rings[0], rings[1:]) for rings in polygons]).area)
+    return float(as_region(polygons).area)
 
 
 def covered_shares(domain: Domain, polygons: Sequence[Polygon], where: np.ndarray) -> np.ndarray:
     """Return, for each cell of the mesh, the share of it or of its facets in `where` that lies within the polygons."""
     shapely = load("shapely", "shapely", "a polygon")
-    region = shapely.MultiPolygon([(rings[0], rings[1:]) for rings in polygons])
+    region = as_region(polygons)
     shapely.prepare(region)
     triangles, owners = split(domain, where)
     if is_solid := domain.dimension == 3 and not are_facets(where):

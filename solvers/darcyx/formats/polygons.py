@@ -3,6 +3,7 @@
 import json
 import logging
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -164,6 +165,11 @@ def _choose(name: str, features: list[Feature], candidates: list[int], choice: i
     return chosen[0]
 
 
+def as_region(polygons: Sequence[Polygon]) -> Any:
+    """Return the polygons, with their holes, as one Shapely geometry."""
+    return load("shapely", "shapely", "a polygon").MultiPolygon([(rings[0], rings[1:]) for rings in polygons])
+
+
 def _too_many(corners: int) -> CaseError:
     return CaseError(f"has {corners:,} corners, more than the limit of {MAX_CORNERS:,}; simplify it")
 
@@ -182,7 +188,7 @@ def checked(polygons: list[Polygon]) -> tuple[Polygon, ...]:
         raise CaseError("needs at least three corners [x, y]")
     shapely = load("shapely", "shapely", "an outline")
     _check_sides(shapely, rings, slack)
-    shape = shapely.MultiPolygon([(polygon[0], polygon[1:]) for polygon in tidy])
+    shape = as_region(tidy)
     if not shape.is_valid:
         raise CaseError(
             f"has a hole outside its polygon, or one polygon inside another: {shapely.is_valid_reason(shape)}"
