@@ -200,7 +200,10 @@ def links_split(case):
 
 
 def mirrored(case):
-    """About the no-flow side y = 0, which doubles every flow. Only quadrilaterals and hexahedra mirror exactly."""
+    """Mirror the model about its no-flow side y = 0, which doubles every flow.
+
+    Only quadrilaterals and hexahedra mirror exactly.
+    """
     if case["mesh"]["cell"] in ("triangle", "tetrahedron"):
         return None
 
@@ -249,7 +252,7 @@ def limits_never_reached(case):
 
 
 def moved_by_a_millimetre(case):
-    """Westwards, so that a line at the foot of the step in the base stays below it."""
+    """Shift the features westwards, so that a line at the foot of the step in the base stays below it."""
     for item in (*case["well"], *case["boundary"].values(), *case.get("pipe", ())):
         for key in {"at", "path"} & set(item):
             shift = np.array([-1e-3, 1e-3, 0])[: np.shape(item[key])[-1]]

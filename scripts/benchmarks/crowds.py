@@ -26,7 +26,7 @@ def wells(count, folder):
 
 
 def links(count, folder):
-    """Short passages of eight links, so a quarter as many loose ends as links."""
+    """Return a case whose conduits are short passages of eight links, each with two loose ends."""
     random = np.random.default_rng(0)
     starts = random.uniform(0.05, 0.95, (count // 8, 1, 2)) * SIDE
     lines = starts + np.cumsum(random.normal(0, 8, (count // 8, 9, 2)), axis=1)
@@ -34,7 +34,7 @@ def links(count, folder):
 
 
 def segments(count, folder):
-    """In no spatial order."""
+    """Return a case whose river segments are given in no spatial order."""
     random = np.random.default_rng(0)
     starts = random.uniform(0.02, 0.98, (count, 1, 2)) * SIDE
     lines = starts + np.cumsum(random.normal(0, 20, (count, 2, 2)), axis=1)

@@ -59,7 +59,7 @@ class Network:
 
     @cached_property
     def _formulas(self) -> dict[tuple[str, formulas.Node], np.ndarray]:
-        """The links that each formula applies to, by the property's name and the formula."""
+        """Return the links that each formula applies to, keyed by the property's name and the formula."""
         found: dict[tuple[str, formulas.Node], list[np.ndarray]] = {}
         for pipe, links in zip(self.pipes, self._links_of_pipes, strict=True):
             for name, given in pipe.properties.items():
@@ -129,7 +129,7 @@ class Network:
 
     @property
     def parallel_count(self) -> int:
-        """How many links join the same two nodes as an earlier link."""
+        """Return how many links join the same two nodes as an earlier link."""
         return len(self.links) - len(np.unique(np.sort(self.links, axis=1), axis=0))
 
     def cut(self, counts: np.ndarray) -> Self:
@@ -169,7 +169,7 @@ class Network:
 
     @property
     def loose_ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes at which a single link ends, and that link of each."""
+        """Return the nodes at which a single link ends, and the link that ends at each."""
         links, sides = np.nonzero((np.bincount(self.links.ravel()) == 1)[self.links])
         return self.links[links, sides], links
 

@@ -72,7 +72,7 @@ class GasReader:
             return gases.tabulate(gas, klinkenberg, (low, high or _TOP / 10))
 
     def _properties(self, given: tuple[float, float]) -> GasProperties:
-        """A named fluid is taken as a liquid if the lowest of the `given` pressures keeps it from boiling."""
+        """Return the gas's properties. A named fluid is a liquid if the lowest `given` pressure is above boiling."""
         raw, temperature = self._material.get("gas"), self._needed("temperature", "K")
         with blame("material.gas"):
             if isinstance(raw, str):

@@ -30,7 +30,10 @@ _SHAPING = ("mesh.active", "mesh.surfaces")  # used while the mesh is made, on o
 
 
 def is_on_one_rank(key: str, grid: Grid) -> bool:
-    """The others then get its values at their cells' midpoints, which would not do for a river or a source."""
+    """Return whether one rank alone keeps this grid, and sends the others its values at their cells' midpoints.
+
+    Midpoint values would not do for a river or a source.
+    """
     return grid.is_large and not key.startswith(("boundary.", "source."))
 
 

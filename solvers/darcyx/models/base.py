@@ -388,7 +388,7 @@ class Model:
 
     @property
     def nodes_apart(self) -> np.ndarray:
-        """Which lumped nodes are pumps in conduits that are sealed from the porous medium."""
+        """Return a mask of the lumped nodes that are pumps in conduits sealed from the porous medium."""
         return self.pipes.bodies.apart[: len(self.nodes)] if self.pipes else np.zeros(len(self.nodes), dtype=bool)
 
     def given_flows(self) -> list[np.ndarray]:

@@ -30,7 +30,7 @@ class RealGas(GasFlow):
 
     @cached_property
     def _viscosities_near_wells(self) -> list[fem.Function]:
-        """For each group of wells, the mean viscosity on the way from a wellbore to its cell."""
+        """Return a field for each group of wells, to hold the gas's mean viscosity between a wellbore and its cell."""
         return [self.domain.cell_function(1.0) for _ in self._wells]
 
     def gradient_near_wells(self, group: int) -> Gradient:

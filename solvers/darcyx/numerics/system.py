@@ -13,7 +13,7 @@ EPSILON = float(np.finfo(float).eps)
 
 @dataclass(frozen=True)
 class Defect:
-    """How far a residual is from zero. All but `law` are flows."""
+    """The sizes of a residual's parts, which say how far a solve is from converged. All but `law` are flows."""
 
     local: float  # sum of the absolute residuals of the mass balances
     net: float  # their sum, with its sign

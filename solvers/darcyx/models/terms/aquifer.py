@@ -107,7 +107,10 @@ class Aquifer:
 
     @cached_property
     def above_steps(self) -> np.ndarray:
-        """By cell and facet, whether the base steps down there. A river on such a facet runs at the step's foot."""
+        """Return a mask by cell and facet that is true where the aquifer's base is lower in the cell beyond the facet.
+
+        A river on such a facet runs at the foot of the step.
+        """
         at_facets = self.base[:, None] - self.drops
         return np.asarray(at_facets - across_facets(self._domain, at_facets) > self.film)
 

@@ -117,7 +117,7 @@ class InMassFlux(Rock):
 
 
 class InRealGas(InMassFlux):
-    """Its pseudo-pressure has the viscosity in it, which the inertial term must take out again at each pressure."""
+    """Rock filled with a real gas, whose inertial term takes the viscosity out of the pseudo-pressure again."""
 
     def __init__(self, material: Materials) -> None:
         super().__init__(material)

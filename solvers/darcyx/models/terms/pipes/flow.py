@@ -166,7 +166,7 @@ class Pipes:
 
     @property
     def _tied_inflows(self) -> np.ndarray:
-        """What the node of each tie gives to its cell."""
+        """Return the flow into each cell from each conduit node that is tied to it."""
         return np.asarray(self.ties.shares * self._inflows[self.ties.cells, self._strands])
 
     def should_be_held(self) -> np.ndarray:
