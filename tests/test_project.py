@@ -43,7 +43,7 @@ def test_imports_run_down_the_layout():
 
 def test_the_numerics_see_models_through_the_protocol_and_set_nothing_in_them():
     seen = {name.split(".")[2] for _, name in imports_of("numerics") if name.startswith("darcyx.models.")}
-    assert seen == {"protocol"}
+    assert seen == {"protocol", "flow_state"}
     for path, node in nodes_of("numerics"):
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
             assert not re.search(r"\b_?model$", ast.unparse(node.value)), f"{path} sets {ast.unparse(node)}"

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import darcyx
-from darcyx.case import read_grids
+from darcyx.case.readers import grids as read_grids
 from darcyx.formats.boxes import bounding_boxes, overlapping
 from darcyx.formats.limits import group_limits
 from darcyx.results.grouping import grouped

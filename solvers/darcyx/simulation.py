@@ -1,4 +1,4 @@
-"""One run: joins the case, the domain, the model, the time loop and the results."""
+"""One run of a case, which joins the domain, the model, the time loop and the results."""
 
 import logging
 import os
@@ -20,18 +20,19 @@ from mpi4py import MPI
 from darcyx.assembly import garbage
 from darcyx.assembly.parallel import together, total, world
 from darcyx.case.case import Case, portable
+from darcyx.case.problem import Problem
 from darcyx.domain.build import as_first_released, build_domain
 from darcyx.domain.domain import Domain
 from darcyx.domain.gridded import problem_on_all_ranks
 from darcyx.formats.account import listed
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.stages import announce
-from darcyx.models.base import Forms, Model
-from darcyx.models.catalogue import model_class
-from darcyx.numerics.choice import system_for
+from darcyx.models.catalogue import build_model, mesh_needs
+from darcyx.models.discretisations.model import Model
+from darcyx.models.outputs import Forms
+from darcyx.numerics.choice import newton_for
 from darcyx.numerics.errors import SolverError, StalledRun
-from darcyx.numerics.newton import Newton
-from darcyx.numerics.time_loop import TimeLoop
+from darcyx.numerics.time.loop import TimeLoop
 from darcyx.report.automatic import draw_report
 from darcyx.results.archive import Archive, holds_another_mesh, run_folder
 from darcyx.results.cadence import Cadence
@@ -52,7 +53,15 @@ log = logging.getLogger("darcyx")
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The solution after one step. It stays valid while the run goes on."""
+    """The solution after one step. It stays valid while the run goes on.
+
+    Attributes:
+        time: The time at the end of the step, in seconds.
+        step: The number of steps taken since the start of the run.
+        fields: The fields by name, as DOLFINx functions in SI units. Under MPI, all ranks must read the same ones.
+        probes: The values at each probe in SI units, by the probe's name and then the field's.
+        inflow: The flow into the domain through each boundary and well, in m³/s, or in kg/s for a gas.
+    """
 
     time: float
     step: int
@@ -63,7 +72,15 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`summary`, `probes` and `budget` hold what summary.json and the two CSV files do, on every rank."""
+    """The outcome of a run, in SI units. Every rank has the same tables.
+
+    Attributes:
+        summary: The content of summary.json.
+        probes: The columns of probes.csv, as arrays by their headings.
+        budget: The columns of budget.csv, as arrays by their headings.
+        fields: The fields at the last time by name, as DOLFINx functions. Under MPI, all ranks must read the same ones.
+        folder: The folder that the run wrote its files to, or None if it wrote none.
+    """
 
     summary: dict[str, Any]
     probes: dict[str, np.ndarray]
@@ -73,10 +90,25 @@ class Result:
     _picture: Callable[[], tuple[list[Piece], Landmarks]] = field(repr=False)
 
     def plot(self) -> "Figure":
-        """The fields at the last time. Under MPI, all ranks must call it."""
+        """Draw the fields at the last time. Under MPI, all ranks must call it.
+
+        Returns:
+            A Matplotlib figure, which a notebook shows by itself.
+        """
         from darcyx.report.maps import field_figure
 
         return field_figure(*self._picture(), self.summary)
+
+
+@dataclass(frozen=True, eq=False)
+class RunParts:
+    """The objects behind a `Simulation`, for the package's own studies and commands. They are not public API."""
+
+    case: Case
+    problem: Problem
+    comm: MPI.Comm
+    model: Model
+    loop: TimeLoop
 
 
 def start_model(model: Model) -> None:
@@ -84,10 +116,9 @@ def start_model(model: Model) -> None:
     model.values.set_time(model.values.start)
     if not model.problem.initial_steady:
         model.start()
-        model.start_nodes()
         return
-    steady = type(model)(model.problem, model.domain, transient=False)
-    newton = Newton(system_for(steady))
+    steady = build_model(model.problem, model.domain, transient=False)
+    newton = newton_for(steady)
     try:
         TimeLoop(newton).solve_steady()
     finally:
@@ -96,7 +127,21 @@ def start_model(model: Model) -> None:
 
 
 class Simulation:
-    """Iterate over it to run a case step by step. All input is checked when it is made."""
+    """A run that is advanced step by step: iterating over it yields a `State` after each step.
+
+    All input is checked when it is created. As a context manager, it ends the run and writes its files on leaving.
+
+    Args:
+        case: The case to solve.
+        output: The folder for the result files. Without one, nothing is written.
+        resume: Whether to continue from the checkpoint in `output`.
+        overwrite: Whether to replace a run that `output` already holds.
+        comm: The MPI communicator to run on, by default that of all ranks.
+
+    Raises:
+        CaseError: If the case or the output folder is not valid.
+        SolverError: During the iteration, if a step cannot be solved. The results up to then are kept.
+    """
 
     def __init__(
         self,
@@ -131,17 +176,16 @@ class Simulation:
             log.info(note)
 
     def _set_up(self, resume: bool) -> None:
-        kind = model_class(self._problem)
         garbage.collect_if_due()
         announce("making the mesh")
-        domain = self._build_domain(kind, resume)
+        domain = self._build_domain(resume)
         announce("placing the materials, boundaries and sources")
         problem = self._problem
         garbage.count_run(domain.cell_count)
-        self._model = model = kind(problem, domain, transient=problem.timing is not None)
+        self._model = model = build_model(problem, domain, transient=problem.timing is not None)
         announce("compiling the forms and preparing the solver")
         self._functions = Functions(model)
-        self._newton = newton = Newton(system_for(model))
+        self._newton = newton = newton_for(model)
         self._loop = loop = TimeLoop(newton)
         self._cadence = Cadence(problem.timing, problem.output) if problem.timing else None
         self._record = Record(model, loop)
@@ -150,7 +194,7 @@ class Simulation:
         self._started = resumed = bool(resume and self._archive and self._archive.resume(written))
         if not resumed:
             # Data that are wrong from the first step on are found before the folder is touched.
-            model.prepare_first_step()
+            model.prepare(model.values.first_step)
             if problem.timing:
                 start_model(model)
                 loop.start_from_unknowns()
@@ -158,17 +202,20 @@ class Simulation:
         if self._archive:
             self._archive.open(written, resumed)
 
-    def _build_domain(self, kind: type[Model], resume: bool) -> Domain:
-        """Earlier releases made some meshes in another way; the runs of their checkpoints keep those."""
-        domain, earlier = build_domain(self._problem, self._comm, **kind.needs), as_first_released(self._problem)
+    def _build_domain(self, resume: bool) -> Domain:
+        """Return the domain. If the checkpoint to resume has the mesh that an earlier release made of this case, return
+        that mesh.
+        """
+        needs = mesh_needs(self._problem)
+        domain, earlier = build_domain(self._problem, self._comm, **needs), as_first_released(self._problem)
         if not (resume and self._path and earlier and holds_another_mesh(self._path, domain)):
             return domain
         self._problem = earlier
-        return build_domain(earlier, self._comm, **kind.needs)
+        return build_domain(earlier, self._comm, **needs)
 
     @property
     def forms(self) -> Forms:
-        """The UFL residual and Jacobian of the last step, and its unknowns. Under MPI, all ranks must ask.
+        """Return the UFL residual and Jacobian of the last step, with its unknowns. Under MPI, all ranks must ask.
 
         The heads in wellbores, vessels and pipes are numbers in them. The result's `frozen` lists those, and the first
         call logs a warning if there are any.
@@ -186,7 +233,7 @@ class Simulation:
         return Fields(self._functions, Moment(self._model, self._loop))
 
     def stop(self) -> None:
-        """End the run after the current step, with a checkpoint. One rank or a signal handler may call it."""
+        """Make the run end after the present step, with a checkpoint. A single rank or a signal handler may call it."""
         self._stopping = True
 
     @property
@@ -216,7 +263,7 @@ class Simulation:
             )
 
     def _between_steps(self) -> bool:
-        """Save if it is time to; True if the run is to stop."""
+        """Write a checkpoint if one is due, and return whether the run is to stop."""
         archive, cadence, steps = self._archive, self._cadence, self._loop.clock.steps
         stopping, due = total(self._comm, [self._stopping, bool(cadence and cadence.is_checkpoint(steps))]) > 0
         if archive and cadence and due and archive.saved_steps != steps:
@@ -244,6 +291,7 @@ class Simulation:
             self._survey(frame=False)
 
     def _survey(self, frame: bool) -> None:
+        """Check the present fields, and write them as a frame if `frame` is true."""
         pieces = self._record.survey(self._problem.output.fields if frame and self._archive else ())
         self._surveyed = self._loop.clock.steps
         if pieces and self._archive:
@@ -251,7 +299,7 @@ class Simulation:
 
     @contextmanager
     def _failures_recorded(self) -> Iterator[None]:
-        """After an error that all ranks share, keep the results so far."""
+        """Keep the results so far if the block raises an error that all ranks share."""
         try:
             with blame(file=self._case.path):
                 yield
@@ -263,8 +311,9 @@ class Simulation:
             raise
 
     def _finish(self, status: str, error: Exception | None = None) -> None:
+        """Write the last checkpoint, the summary and the report, and create the `Result`."""
         archive, record = self._archive, self._record
-        # After a failed write the tables may be ahead of one another; the last checkpoint stands.
+        # After a failed write the tables may be ahead of one another, so the last checkpoint is kept.
         if (
             archive
             and self._problem.timing
@@ -273,7 +322,7 @@ class Simulation:
         ):
             archive.save()
         if self._surveyed != self._loop.clock.steps:
-            self._loop.newton.system.solver.rest()  # the fields need its memory
+            self._loop.newton.system.solver.release_memory()  # the fields need its memory
             self._survey(frame=status == "completed" and not self._problem.timing)
         summary = record.summary(status) | ({"error": str(error)} if error else {})
         elapsed = time.monotonic() - self._began
@@ -297,7 +346,11 @@ class Simulation:
         return pieces, find_landmarks(self._model)
 
     def result(self) -> Result:
-        """Of the run so far; this ends it."""
+        """End the run if it is still going on, and return its outcome.
+
+        Returns:
+            The `Result` up to the last step that was taken.
+        """
         if self._result is None:
             self.stop()
             for _ in self:
@@ -320,3 +373,8 @@ class Simulation:
             self.result()
         elif self._folder:
             self._folder.release()
+
+
+def parts_of(simulation: Simulation) -> RunParts:
+    """Return the case, the model and the time loop of a simulation."""
+    return RunParts(simulation._case, simulation._problem, simulation._comm, simulation._model, simulation._loop)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import darcyx
 from darcyx.assembly.parallel import on_root
-from darcyx.case import read_grids
+from darcyx.case.readers import grids as read_grids
 from darcyx.domain import build
 from darcyx.formats.meshes.mesh_data import bricks
 from support import COLUMN, TRANSIENT, box, make, python

@@ -13,7 +13,7 @@ from darcyx.case import formulas, units
 from darcyx.formats.account import Account
 from darcyx.formats.grid import GridRequest
 from darcyx.formats.grids import read_grid
-from darcyx.formats.tables import read_table
+from darcyx.formats.tables.layout import read_table
 from darcyx.studies.designs import read_members
 from support import COLUMN, make, save
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import darcyx
-from darcyx.numerics.collapse import CollapseWatch
+from darcyx.numerics.time.collapse import CollapseWatch
 from darcyx.results.files import read_columns
 from support import COLUMN, GAS, box, command, make, save, summary_of
 

@@ -7,7 +7,8 @@ import pytest
 from pytest import approx
 
 import darcyx
-from darcyx.numerics import aggregation, pulse
+from darcyx.numerics import progress
+from darcyx.numerics.preconditioners import aggregation
 from support import GAS, box, command, save, solve, summary_of
 
 CELLS = {"triangle": (48, 48), "quadrilateral": (64, 64), "tetrahedron": (8, 8, 8), "hexahedron": (16, 16, 16)}
@@ -121,11 +122,11 @@ def test_earlier_steps_spare_most_iterations():
 
 def test_levels_that_fill_in_are_given_up_aloud(monkeypatch, caplog):
     monkeypatch.setattr(aggregation, "_MOST_ENTRIES", 1.01)
-    monkeypatch.setattr("darcyx.numerics.multigrid._HAS_HYPRE", False)
+    monkeypatch.setattr("darcyx.numerics.preconditioners.multigrid._HAS_HYPRE", False)
     case = aquifer("hexahedron", aspect=1000)
     with caplog.at_level(logging.INFO, "darcyx.progress"), pytest.raises(darcyx.SolverError, match="levels fill in"):
         solve(case)
-    monkeypatch.setattr("darcyx.numerics.hybrid._LIMITS", {3: (0, 0)})
+    monkeypatch.setattr("darcyx.numerics.systems.hybrid.system._LIMITS", {3: (0, 0)})
     with caplog.at_level(logging.INFO, "darcyx.progress"):
         summary = solve(case, {"solver.linear": "auto"})
     assert summary["linear_solver"] == "direct" and summary["inflow"]["xmin"] == approx(0.5e-5, rel=0.01)
@@ -133,7 +134,7 @@ def test_levels_that_fill_in_are_given_up_aloud(monkeypatch, caplog):
 
 
 def test_a_long_solve_shows_its_progress(monkeypatch, caplog):
-    monkeypatch.setattr(pulse, "_PAUSE", 0)
+    monkeypatch.setattr(progress, "_PAUSE", 0)
     with caplog.at_level(logging.INFO, "darcyx.progress"):
         solve(aquifer("hexahedron"), {"model": "forchheimer"} | LAWS["forchheimer"])
     assert "linear iteration 2, residual" in caplog.text and "Newton iteration 2" in caplog.text

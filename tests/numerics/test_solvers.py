@@ -10,10 +10,10 @@ import pytest
 from petsc4py import PETSc
 
 import darcyx
-from darcyx.numerics.blocks import BlockSystem
-from darcyx.numerics.coupled import CoupledSystem
-from darcyx.numerics.hybrid import HybridSystem
-from darcyx.numerics.linear import LinearSolver
+from darcyx.numerics.linear.solver import LinearSolver
+from darcyx.numerics.systems.blocks.base import BlockSystem
+from darcyx.numerics.systems.blocks.stokes_darcy import StokesDarcySystem
+from darcyx.numerics.systems.hybrid.system import HybridSystem
 from darcyx.results.files import read_columns
 from support import COLUMN, TRANSIENT, box, command, make, paper, save, solve, summary_of
 
@@ -171,7 +171,7 @@ def test_a_factorisation_that_outgrows_its_workspace_is_repeated(monkeypatch):
         solver._room = 5
 
     monkeypatch.setattr(LinearSolver, "__init__", cramped)
-    monkeypatch.setattr(CoupledSystem, "changed", BlockSystem.changed)
+    monkeypatch.setattr(StokesDarcySystem, "changed", BlockSystem.changed)
     summary = solve(karst(8, 1e-2))
     assert summary["factorizations"] > 1
     assert summary["inflow"] == pytest.approx(expected, rel=1e-6, abs=0)

@@ -5,7 +5,7 @@ import pytest
 
 import darcyx
 from darcyx.case.physics import BUILT_IN
-from darcyx.studies.sensitivities import misses, run_with_twins
+from darcyx.studies.sensitivities import misses, run_with_sensitivities
 from support import EVERY_MODEL, make
 
 WELL = {"name": "w", "at": [7, 1.2], "radius": 0.01, "rate": -2e-6, "casing_radius": 0.005, "quadratic_loss": 1e10}
@@ -57,7 +57,7 @@ def test_against_central_differences(name):
         result = darcyx.run(other := shifted(key, share))
         return misses(other._problem, result.probes, result.budget)
 
-    changes = run_with_twins(darcyx.Simulation(case), [shifted(key, 1e-4) for key in keys])
+    changes = run_with_sensitivities(darcyx.Simulation(case), [shifted(key, 1e-4) for key in keys])
     for key, change in zip(keys, changes, strict=True):
         above, below = whole_run(key, 1e-3), whole_run(key, -1e-3)
         for found, expected, size in zip(
@@ -69,4 +69,4 @@ def test_against_central_differences(name):
 
 def test_a_key_that_changes_the_cells_gets_runs_of_its_own():
     case = make(EVERY_MODEL["darcy"], {"probe.p.observed": 0})
-    assert run_with_twins(darcyx.Simulation(case), [case.with_values({"mesh.cells": [11, 2]})]) == [None]
+    assert run_with_sensitivities(darcyx.Simulation(case), [case.with_values({"mesh.cells": [11, 2]})]) == [None]

@@ -11,7 +11,7 @@ from scipy.optimize import brentq, fsolve
 
 import darcyx
 from darcyx.case.shipped import copy_example
-from darcyx.models.terms.pipes.friction import Friction
+from darcyx.models.components.pipes.friction import Friction
 from support import box, make, python, solve
 
 SLAB = {

@@ -26,14 +26,14 @@ from mpi4py import MPI
 from darcyx.assembly.choice import BuildError
 from darcyx.assembly.parallel import together
 
-_ABANDONED_AFTER = 86400  # seconds
+_ABANDONED_AFTER = 86400  # a build folder that is older than this many seconds was left by a killed job
 _loaded: dict[Path, ctypes.CDLL] = {}
 
-type Flags = Callable[[str], Sequence[str]]  # further ones, for this code
+type Flags = Callable[[str], Sequence[str]]  # it returns further compiler flags for a piece of code
 
 
 def cache_folder() -> Path:
-    """DARCYX_CACHE, else the user's cache folder, else one for this user among the temporary files."""
+    """Return the folder of the cache: DARCYX_CACHE, else the user's cache folder, else a private temporary folder."""
     if chosen := os.environ.get("DARCYX_CACHE"):
         return Path(chosen).expanduser().absolute()
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "darcyx"
@@ -49,11 +49,14 @@ def cache_folder() -> Path:
 
 
 def compiler() -> list[str]:
+    """Return the command of the C compiler, as a list of words."""
     return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
 
 
 def compiler_flags(further: Sequence[str] = ()) -> list[str]:
-    """They are part of each entry's name, so a node never loads instructions that it lacks."""
+    """Return the compiler's flags. They are part of each entry's name, so a node never loads instructions that it
+    lacks.
+    """
     flags = ["-std=c17", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"]
     if {"avx2", "fma"} <= set(_features()):
         flags += ["-mavx2", "-mfma", "-ffp-contract=fast"]
@@ -64,13 +67,17 @@ def compiler_flags(further: Sequence[str] = ()) -> list[str]:
 
 @functools.cache
 def _features() -> list[str]:
+    """Return the names of this processor's instruction sets."""
     with suppress(OSError), open("/proc/cpuinfo") as cpu:
         return next((line.split() for line in cpu if line.startswith(("flags", "Features"))), [])
     return []
 
 
 def compiled(comm: MPI.Comm, key: str, source: Callable[[], str], flags: Flags = lambda _: ()) -> ctypes.CDLL:
-    """The library of the C code that `source` gives. `key` identifies that code, which is asked for only if needed."""
+    """Return the shared library of some C code.
+
+    `key` identifies the code, and `source` is called for it only if it is not cached.
+    """
     entry = _entry(key)
     # Rank 0 builds; the others build only if they see another folder or have another processor.
     for turn in (comm.rank == 0, comm.rank != 0):
@@ -85,7 +92,10 @@ def compiled(comm: MPI.Comm, key: str, source: Callable[[], str], flags: Flags =
 
 
 def _entry(key: str) -> Path:
-    """The user's own CC may build for this processor alone, so its entries serve no other. The usual ones serve all."""
+    """Return the path of a cache entry.
+
+    A user's own CC may build for this processor alone, so its entries serve no other processor.
+    """
     text = f"{key}{compiler_flags()} {platform.machine()} {platform.libc_ver()}"
     usual, own = (
         cache_folder() / f"{hashlib.sha256(name.encode()).hexdigest()[:32]}.so"
@@ -95,6 +105,7 @@ def _entry(key: str) -> Path:
 
 
 def _build(entry: Path, source: Callable[[], str], flags: Flags) -> None:
+    """Compile some C code in a private folder, and move the library into the cache."""
     if not shutil.which(compiler()[0]):
         raise FileNotFoundError(f"the C compiler '{compiler()[0]}' is missing; install gcc, or set CC")
     entry.parent.mkdir(parents=True, exist_ok=True)
@@ -119,7 +130,7 @@ def _build(entry: Path, source: Callable[[], str], flags: Flags) -> None:
 
 
 def c_library(comm: MPI.Comm, path: Path) -> ctypes.CDLL:
-    """One of the package's own C files."""
+    """Return the shared library of one of the package's own C files."""
     return compiled(comm, path.read_text(), path.read_text)
 
 

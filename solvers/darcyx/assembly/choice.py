@@ -1,4 +1,4 @@
-"""Which back end turns forms into numbers."""
+"""Choosing the back end that turns forms into numbers."""
 
 import os
 
@@ -17,7 +17,7 @@ class BuildError(OSError):
 
 
 def chosen_back_end() -> tuple[str, str]:
-    """Its name, and a note if it is not the one that the user would expect."""
+    """Return the name of the back end to use, and a note for the user if it is not the one that was asked for."""
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise CaseError(
             f"this PETSc computes in {np.dtype(PETSc.ScalarType)}, and darcyx needs real double precision."

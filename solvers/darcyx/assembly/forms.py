@@ -1,4 +1,4 @@
-"""Forms in a shape that both back ends take, and in which a change of numbers compiles nothing."""
+"""Bringing forms into a shape that both back ends take, and in which a change of numbers needs no new compilation."""
 
 from typing import Any
 
@@ -10,12 +10,15 @@ from ufl.algorithms import expand_derivatives
 
 from darcyx.formats.errors import CaseError
 
-# FFCx would round entries of its tables to 0 and 1 from much further off, which flat cells magnify.
+# By default, FFCx rounds entries of its tables to 0 and 1 from much further off, and flat cells magnify that error.
 EXACT_TABLES = {"table_rtol": 1e-12, "table_atol": 1e-13}
 
 
 class Constant(fem.Constant):
-    """A number in a form. With `timed`, it changes during the run."""
+    """A number or an array in a form, which can change without a new compilation.
+
+    With `timed`, it changes during the run.
+    """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, value: Any, timed: bool = False) -> None:
         super().__init__(mesh, np.array(value, dtype=np.float64))
@@ -25,11 +28,12 @@ class Constant(fem.Constant):
 
 
 def is_timed(form: ufl.Form) -> bool:
+    """Return whether a form has a constant or a coefficient that changes during the run."""
     return any(getattr(item, "timed", False) for item in (*form.constants(), *form.coefficients()))
 
 
 def numbered(form: ufl.Form) -> ufl.Form:
-    """Number the sets of cells or facets that the form's measures carry, as DOLFINx wants them."""
+    """Return a form with numbers for the sets of cells or facets that its measures carry, as DOLFINx needs them."""
     sets: dict[str, list[tuple[int, np.ndarray]]] = {}
     numbers: dict[int, int] = {}
     integrals = []
@@ -48,12 +52,15 @@ def numbered(form: ufl.Form) -> ufl.Form:
 
 
 def is_zero(form: ufl.Form) -> bool:
-    """Such as the gradient of data that are constant in pieces. There is nothing to compile then."""
+    """Return whether a form simplifies to zero, as the gradient of piecewise constant data does.
+
+    Such a form cannot be compiled.
+    """
     return bool(ufl.algorithms.expand_derivatives(form).empty())
 
 
 def entities_of(form: ufl.Form, cells: np.ndarray) -> dict[int, np.ndarray]:
-    """The cells or facets of a numbered form's integrals, by their number; -1 stands for all `cells`."""
+    """Return the cells or facets of a numbered form's integrals by their numbers, with -1 for all `cells`."""
     sets = {-1: cells}
     for integral in form.integrals():
         for number, entities in integral.subdomain_data():
@@ -62,6 +69,6 @@ def entities_of(form: ufl.Form, cells: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def derivatives(residuals: list[ufl.Form], functions: list[fem.Function]) -> list[list[ufl.Form | None]]:
-    """Of each form by each function; None where that is zero."""
+    """Return the derivative of each form by each function, with None where that is zero."""
     rows = [[expand_derivatives(ufl.derivative(form, function)) for function in functions] for form in residuals]
     return [[None if block.empty() else block for block in row] for row in rows]

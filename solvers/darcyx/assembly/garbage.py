@@ -1,4 +1,4 @@
-"""Memory that is no longer used.
+"""Freeing memory that is no longer used.
 
 Finished runs hold communicators and arrays in cycles, which Python itself collects too seldom. And the C library keeps
 freed blocks for later ones that may never fit into them.
@@ -7,26 +7,30 @@ freed blocks for later ones that may never fit into them.
 import ctypes
 import gc
 
-_LEAST_COST = 4000  # cells that even the smallest run counts for
-_ALLOWANCE = 20_000  # cells of finished runs; a collection takes about as long as setting those up
+_MIN_CELLS_PER_RUN = 4000  # even the smallest run counts for this many cells
+# Garbage is collected after runs of this many cells, whose set-up takes about as long as a collection.
+_CELLS_PER_COLLECTION = 20_000
 
 
-class _Ledger:
+class _SinceCollection:
+    """The number of cells in the runs that have been set up since the last collection."""
+
     cells = 0
 
 
 def collect_if_due() -> None:
-    """Before a run is set up."""
-    if _Ledger.cells >= _ALLOWANCE:
-        _Ledger.cells = 0
+    """Collect Python's garbage if enough runs have finished. Call it before a run is set up."""
+    if _SinceCollection.cells >= _CELLS_PER_COLLECTION:
+        _SinceCollection.cells = 0
         gc.collect()
 
 
 def count_run(cells: int) -> None:
-    _Ledger.cells += max(cells, _LEAST_COST)
+    """Count a run of this many cells towards the next collection."""
+    _SinceCollection.cells += max(cells, _MIN_CELLS_PER_RUN)
 
 
 def return_freed_memory() -> None:
-    """Before a large allocation. Only the GNU C library has a call for it."""
+    """Return freed memory to the system before a large allocation. Only the GNU C library has a call for that."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)

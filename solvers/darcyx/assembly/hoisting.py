@@ -1,4 +1,4 @@
-"""Taking out of a form what does not change from step to step."""
+"""Hoisting out of a form those parts that do not change from step to step, so that they are evaluated only once."""
 
 import math
 from collections.abc import Callable
@@ -18,20 +18,22 @@ from darcyx.assembly.forms import Constant
 from darcyx.assembly.kernels import FormKernel, PointKernel
 from darcyx.assembly.symbolic import expanded
 
-_MOST_FACTORS = 6
+_MAX_TIME_FACTORS = 6
 _LARGE = 2.0**200  # a factor this large drowns the round-off of the terms without it
 _LINEAR = (classes.Sum, classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.ListTensor)
 
 
 def point_function(domain: Cells, degree: int, size: int) -> tuple[fem.Function, np.ndarray]:
-    """A vector with a value at each quadrature point, and its array by cell, point and component."""
+    """Return a vector function with a value at each quadrature point, and a view of its array by cell, point and
+    component.
+    """
     element = basix.ufl.quadrature_element(domain.cell_type, (size,), domain.quadrature_rule(degree), degree)
     function = fem.Function(domain.cellwise_space(element))
     return function, function.x.array.reshape(-1, len(domain.quadrature(degree)[1]), size)[: domain.cells.size]
 
 
 def _costly_parts(integrand: Expr) -> list[Expr]:
-    """The outermost transcendental functions of position alone."""
+    """Return the outermost transcendental functions in an expression that depend on the position alone."""
     fixed: set[Expr] = set()
     spatial: set[Expr] = set()
     for node in unique_post_traversal(integrand):
@@ -61,7 +63,9 @@ def _costly_parts(integrand: Expr) -> list[Expr]:
 
 
 def hoist(domain: Cells, expression: Expr, degree: int) -> Expr:
-    """The same expression for one quadrature rule, with sin(x) and its like evaluated once and not at every use."""
+    """Return an equal expression for one quadrature rule, in which terms such as sin(x) have been evaluated once in
+    advance.
+    """
     parts = _costly_parts(expression)
     if not parts:
         return expression
@@ -71,7 +75,9 @@ def hoist(domain: Cells, expression: Expr, degree: int) -> Expr:
 
 
 def _time_factors(integrand: Expr) -> list[Expr] | None:
-    """The outermost functions of time alone, if the integrand is a sum of terms with at most one of them each."""
+    """Return the outermost functions of time alone in an integrand, or None unless each of its terms has at most one as
+    a factor.
+    """
     uniform: set[Expr] = set()
     degree: dict[Expr, float] = {}
     factors: dict[Expr, None] = {}
@@ -94,7 +100,7 @@ def _time_factors(integrand: Expr) -> list[Expr] | None:
             degree[node] = max(inner)
         else:
             degree[node] = timed and math.inf
-    return list(factors) if degree[integrand] == 1 and len(factors) <= _MOST_FACTORS else None
+    return list(factors) if degree[integrand] == 1 and len(factors) <= _MAX_TIME_FACTORS else None
 
 
 def _is_number(node: Expr) -> bool:
@@ -102,7 +108,10 @@ def _is_number(node: Expr) -> bool:
 
 
 def timed_rows(domain: Cells, form: ufl.Form) -> Callable[[], np.ndarray]:
-    """`FormKernel.rows` for a form that changes in time. Data like g(t) f(x) are integrated once, and then scaled."""
+    """Return a function like `FormKernel.rows` for a form that changes in time.
+
+    Data such as g(t) f(x) are integrated once, and then scaled.
+    """
     integrals = expand_derivatives(form).integrals()
     measure, integrand = integrals[0], expanded(sum(integral.integrand() for integral in integrals))
     factors = _time_factors(integrand)

@@ -1,4 +1,4 @@
-"""Integrals that are needed at every step, evaluated no more often than they change."""
+"""Integrals that are needed at every step, which are evaluated no more often than they change."""
 
 from collections.abc import Callable, Sequence
 
@@ -15,7 +15,7 @@ from darcyx.assembly.parallel import total
 
 
 class Load:
-    """A linear form of given data over one measure, as this rank's contributions to a vector."""
+    """A linear form of given data over one measure, kept as this rank's contributions to a vector."""
 
     def __init__(self, domain: Cells, form: ufl.Form) -> None:
         self.form = form
@@ -23,14 +23,16 @@ class Load:
         self._domain, self.timed = domain, is_timed(form)
         self._moment: int | None = None
         self._entries: np.ndarray | slice
-        if space.mesh.topology.dim < domain.dimension:  # its basis must be oriented, which DOLFINx does
+        entities = form.integrals()[0].subdomain_data()
+        self.places = domain.cells if entities is None else entities  # the cells or facets of the measure
+        # The basis of a space on facets must be oriented, which only DOLFINx does.
+        if space.mesh.topology.dim < domain.dimension:
             compiled, size = compile_form(domain, form), domain.local_size(space)
             self._entries = slice(size)
             self._assemble = lambda: fem.assemble_vector(compiled).array.copy()
             return
         self._assemble = timed_rows(domain, form) if self.timed else FormKernel(domain, form).rows
-        entities = form.integrals()[0].subdomain_data()
-        self.cells = domain.cells if entities is None else entities if entities.ndim == 1 else entities[:, 0]  # by row
+        self.cells = domain.cells_of(entities)
         if entities is None and space in domain.cellwise_spaces:
             self._entries = slice(domain.local_size(space, ghosts=False))
         else:
@@ -38,16 +40,17 @@ class Load:
 
     @property
     def values(self) -> np.ndarray:
-        """A row for each cell or facet."""
+        """Return the form's element vectors at the present time, with a row for each cell or facet."""
         if self._moment is None or (self.timed and self._moment != self._domain.moment):
             self._values, self._moment = np.asarray(self._assemble()), self._domain.moment
         return self._values
 
     def expire(self) -> None:
-        """Something in the form has changed, although the time has not."""
+        """Discard the kept values, because something in the form has changed although the time has not."""
         self._moment = None
 
     def add_to(self, vector: np.ndarray) -> np.ndarray:
+        """Add the form's values to the array of a vector, and return that array."""
         if isinstance(self._entries, slice):
             vector[self._entries] += self.values.ravel()
         else:
@@ -55,49 +58,56 @@ class Load:
         return vector
 
     def of(self, vector: np.ndarray) -> np.ndarray:
-        """By cell or facet, the form's value for the function with these coefficients."""
+        """Return the form's value in each cell or facet, for the function with these coefficients."""
         coefficients = vector[self._entries].reshape(self.values.shape)
         if self.values.ndim == 1:  # a space on the facets has no rows, so this is by entry
             return np.asarray(self.values * coefficients)
         return np.asarray(np.einsum("ei,ei->e", self.values, coefficients))
 
     def amounts(self) -> np.ndarray:
-        """By cell or facet, the integral of the data, since the test functions of a balance add up to one."""
+        """Return the integral of the data over each cell or facet, which is the sum over the test functions of a mass
+        balance.
+        """
         return self.values if self.values.ndim == 1 else np.asarray(self.values @ np.ones(self.values.shape[1]))
 
 
 class Functional:
-    """A number integrated over cells or single sides of facets."""
+    """An integral over cells, or over single sides of facets, that gives one number."""
 
     def __init__(self, domain: Cells, form: ufl.Form) -> None:
         self._comm, self._kernel = domain.comm, FormKernel(domain, form)
 
     def total(self) -> float:
+        """Return the present value of the integral over all ranks."""
         return float(total(self._comm, self._kernel.rows().sum()))
 
 
 def area(domain: Cells, facets: np.ndarray) -> float:
-    """Per unit thickness in 2D."""
+    """Return the total area of some facets over all ranks. In 2D, that is their length."""
     return float(total(domain.comm, areas(domain, facets).sum()))
 
 
 def volumes(domain: Cells, cells: np.ndarray) -> np.ndarray:
+    """Return the volume of each of these cells. In 2D, that is their area."""
     return FormKernel(domain, 1 * domain.dx(2, cells)).rows()
 
 
 def areas(domain: Cells, facets: np.ndarray) -> np.ndarray:
+    """Return the area of each of these facets. In 2D, that is their length."""
     return FormKernel(domain, 1 * domain.ds(2, facets)).rows()
 
 
 def facet_means(domain: Cells, expression: Expr, facets: np.ndarray) -> Callable[[], np.ndarray]:
-    """Gives the present mean over each."""
+    """Return a function that gives the present mean of an expression over each of these facets."""
     ds = domain.ds(4, facets)
     integrals, sizes = FormKernel(domain, expression * ds), FormKernel(domain, 1 * ds).rows()
     return lambda: integrals.rows() / sizes
 
 
 def cell_projection(domain: Cells, expression: Expr, space: fem.FunctionSpace, degree: int) -> np.ndarray:
-    """The L2 projection onto a discontinuous space, as a row of coefficients for each owned cell."""
+    """Return the L2 projection of an expression onto a discontinuous space, as a row of coefficients for each owned
+    cell.
+    """
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
     mass = FormKernel(domain, ufl.inner(trial, test) * domain.dx(degree)).rows()
     form = ufl.inner(expression, test) * domain.dx(degree)
@@ -106,11 +116,14 @@ def cell_projection(domain: Cells, expression: Expr, space: fem.FunctionSpace, d
 
 
 def at_centres(domain: Cells, expression: Expr, cells: np.ndarray) -> np.ndarray:
+    """Return the value of an expression at the midpoint of each of these cells."""
     return PointKernel(domain, [expression], domain.centre)(cells).reshape(len(cells), *expression.ufl_shape)
 
 
 class NodalValues:
-    """Writes an expression into some entries of a continuous Lagrange function's array; by default into all."""
+    """Interpolates an expression into the `chosen` entries of a continuous Lagrange function's array, or into all of
+    them.
+    """
 
     def __init__(
         self, domain: Cells, expression: Expr, space: fem.FunctionSpace, chosen: np.ndarray | None = None
@@ -127,7 +140,9 @@ class NodalValues:
 
 
 def integrate(domain: Cells, integrands: Sequence[Expr], cells: np.ndarray, degree: int) -> np.ndarray:
-    """Several integrals at the price of one, since they share what they have in common."""
+    """Return the integrals of several expressions over some cells of all ranks, evaluating their common parts only
+    once.
+    """
     points, weights = domain.quadrature(degree + 2 * domain.curved)
     kernel = PointKernel(domain, [*integrands, abs(ufl.JacobianDeterminant(domain.mesh))], points)
     sums = np.zeros(len(integrands))

@@ -1,4 +1,4 @@
-"""Element tensors of forms, and values of expressions, as arrays with a row for each cell or facet."""
+"""Element tensors of forms and values of expressions, as arrays with a row for each cell or facet."""
 
 import importlib
 from collections.abc import Sequence
@@ -16,7 +16,10 @@ from darcyx.assembly.forms import Constant, numbered
 
 
 def _built(name: str, domain: Cells, *arguments: Any) -> Any:
-    """Both back ends have a `compile_form`, a `FormRows` and a `PointValues`. The fast one fails on all ranks."""
+    """Return the back end's object of this name.
+
+    If the fast back end cannot build it, all ranks switch to the plain one.
+    """
     if domain.back_end == FAST:
         try:
             return getattr(importlib.import_module("darcyx.assembly.fast.kernels"), name)(domain, *arguments)
@@ -32,35 +35,40 @@ def _built(name: str, domain: Cells, *arguments: Any) -> Any:
 
 
 def compile_form(domain: Cells, form: ufl.Form) -> fem.Form | None:
-    """For DOLFINx's assemblers; None if the form is zero."""
+    """Return a form compiled for DOLFINx's assemblers, or None if it is zero."""
     form = numbered(form)
     return None if form.empty() else _built("compile_form", domain, form)
 
 
 class FormKernel:
-    """A form over cells and single sides of facets, in spaces whose bases need no orientation."""
+    """Computes the element tensors of a form over cells and single sides of facets, in spaces whose bases need no
+    orientation.
+    """
 
     def __init__(self, domain: Cells, form: ufl.Form) -> None:
         shape = tuple(argument.ufl_element().dim for argument in form.arguments())
         self._rows: plain.FormRows = _built("FormRows", domain, numbered(form), shape)
 
     def add_to(self, rows: np.ndarray) -> np.ndarray:
-        """Add each integral to the row of its cell."""
+        """Add each integral to the row of its cell, and return the rows."""
         self._rows.add_to(rows)
         return rows
 
     def write_to(self, rows: np.ndarray) -> np.ndarray:
-        """As `add_to` rows of zeros."""
+        """Overwrite the row of each cell with the sum of its integrals, and return the rows."""
         self._rows.write_to(rows)
         return rows
 
     def rows(self) -> np.ndarray:
-        """A row for each cell or facet of the form's one measure."""
+        """Return the element tensor of each cell or facet of a form that has one measure."""
         return self._rows.rows()
 
 
 class PointKernel:
-    """Expressions at the same reference points in any cells. Their components stand side by side, in `columns`."""
+    """Evaluates expressions at the same reference points in any cells.
+
+    Their components stand side by side, in `columns`.
+    """
 
     def __init__(self, domain: Cells, expressions: Sequence[Expr], points: np.ndarray) -> None:
         parts = [[e[index] if index else e for index in np.ndindex(e.ufl_shape)] for e in map(ufl.as_ufl, expressions)]
@@ -73,7 +81,10 @@ class PointKernel:
         self._values: plain.PointValues = _built("PointValues", domain, vector, points)
 
     def __call__(self, cells: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Values by cell, point and component. `out` may be a coefficient's own array."""
+        """Return the values by cell, point and component.
+
+        `out` may be the array of one of the expressions' own coefficients.
+        """
         values = np.empty((len(cells), *self.shape)) if out is None else out
         self._values.write(cells, values)
         return values

@@ -1,4 +1,4 @@
-"""Reductions, and ways to fail on all ranks together."""
+"""Reductions over the MPI ranks, and ways for all ranks to fail together."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -11,11 +11,14 @@ from mpi4py import MPI
 from darcyx.formats.errors import CaseError
 from darcyx.formats.launchers import launched_copies
 
-_IN_TURN = 1204  # a tag of messages
+_IN_TURN = 1204  # the MPI tag of the messages that `in_turn` sends
 
 
 def world() -> MPI.Comm:
-    """All ranks; refuses to go on as one of many copies that do not know of each other."""
+    """Return the communicator of all ranks.
+
+    It raises an error in one of several copies that the wrong launcher has started alone.
+    """
     copies, variable = launched_copies()
     if MPI.COMM_WORLD.size == 1 and copies > 1 and not os.environ.get("DARCYX_INDEPENDENT"):
         raise CaseError(
@@ -27,6 +30,7 @@ def world() -> MPI.Comm:
 
 
 def library() -> str:
+    """Return the name and version of the MPI library."""
     return " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split())
 
 
@@ -44,7 +48,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
-    """Do it on rank 0, and give every rank its result or its error."""
+    """Call a function on rank 0, and give every rank its result or its error."""
     with together(comm):
         result = work() if comm.rank == 0 else None
     shared: T = result if comm.size == 1 else comm.bcast(result)  # type: ignore[assignment]
@@ -53,7 +57,10 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 @contextmanager
 def in_turn[T](comm: MPI.Comm, mine: T) -> Iterator[Iterator[T]]:
-    """Rank 0 gets what each rank has, one after another, and so never holds it all. The others get nothing."""
+    """Give rank 0 an iterator over the objects of all ranks, so that it never holds them all at once.
+
+    The other ranks get an empty one.
+    """
 
     def arriving() -> Iterator[T]:
         if comm.rank == 0:
@@ -71,7 +78,7 @@ def in_turn[T](comm: MPI.Comm, mine: T) -> Iterator[Iterator[T]]:
 
 
 def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:
-    """Reduce a number, or an array entry by entry."""
+    """Return the sum over all ranks of a number, or of an array entry by entry. `op` chooses another reduction."""
     values = np.array(local, dtype=float)
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, values, op)
@@ -79,14 +86,17 @@ def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Any:
 
 
 def largest(comm: MPI.Comm, local: np.ndarray) -> float:
+    """Return the largest entry of an array on all ranks, or minus infinity if it has none."""
     return float(total(comm, np.asarray(local, dtype=float).max(initial=-np.inf), MPI.MAX))
 
 
 def extremes(comm: MPI.Comm, local: np.ndarray) -> tuple[float, float]:
+    """Return the smallest and the largest entry of an array on all ranks."""
     local = np.asarray(local, dtype=float)
     low, high = total(comm, [-local.min(initial=np.inf), local.max(initial=-np.inf)], MPI.MAX)
     return -float(low), float(high)
 
 
 def count_nodes(comm: MPI.Comm) -> int:
+    """Return the number of machines on which the ranks run."""
     return len(set(comm.allgather(MPI.Get_processor_name())))

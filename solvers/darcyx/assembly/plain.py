@@ -19,12 +19,12 @@ def _options() -> dict[str, Any]:
 
 
 def compile_form(domain: Cells, form: ufl.Form) -> fem.Form:
-    """Of a numbered form."""
+    """Return a form whose measures have been numbered, compiled by DOLFINx."""
     return fem.form(form, entity_maps=domain.entity_maps, **_options())
 
 
 def _broken(domain: Cells, element: Any, may_block: bool) -> fem.FunctionSpace:
-    """The same functions on each cell, with nothing shared between cells."""
+    """Return a space with an element's functions on each cell, but with nothing shared between cells."""
     if element.block_size > 1 and not may_block:
         assert element.degree == 0, "at a higher degree, the unknowns would change their order"
         element = basix.ufl.mixed_element(element.sub_elements)
@@ -40,9 +40,11 @@ def _renumbered(integral: ufl.Integral, arguments: dict[Expr, Expr], weight: Exp
 
 
 class FormRows:
-    """In broken spaces, a global vector is the cells' rows one after another, and a matrix their blocks.
+    """Computes element tensors by assembling in discontinuous spaces, where a global vector consists of the cells'
+    rows.
 
-    A cell may have several of a measure's facets, so those are assembled in turns, by their number in the cell.
+    A cell may have several of a measure's facets, so those are assembled in separate passes, by their number in the
+    cell.
     """
 
     def __init__(self, domain: Cells, form: ufl.Form, shape: tuple[int, ...]) -> None:
@@ -55,7 +57,8 @@ class FormRows:
             for argument in form.arguments()
         }
         weight = 1 if broken else ufl.TestFunction(domain.discontinuous(0))
-        self._turns: list[tuple[fem.Form, np.ndarray, np.ndarray]] = []  # each with its cells and their rows
+        # Each pass has a form, its cells, and their rows in the result.
+        self._passes: list[tuple[fem.Form, np.ndarray, np.ndarray]] = []
         for number in dict.fromkeys(integral.subdomain_id() for integral in form.integrals()):
             integrals = [integral for integral in form.integrals() if integral.subdomain_id() == number]
             self._entities = entities = sets[-1 if number == "everywhere" else number]
@@ -63,9 +66,9 @@ class FormRows:
             for facet in facet_numbers:
                 chosen = np.arange(len(entities)) if facet is None else np.flatnonzero(entities[:, 1] == facet)
                 data = [(1, np.ascontiguousarray(entities[chosen], dtype=np.int32).ravel())]
-                turn = ufl.Form([_renumbered(integral, broken, weight, data) for integral in integrals])
+                one_pass = ufl.Form([_renumbered(integral, broken, weight, data) for integral in integrals])
                 cells = entities[chosen] if facet is None else entities[chosen, 0]
-                self._turns.append((compile_form(domain, turn), cells, chosen))
+                self._passes.append((compile_form(domain, one_pass), cells, chosen))
 
     def _assembled(self, form: fem.Form, cells: np.ndarray) -> np.ndarray:
         if form.rank == 1:
@@ -77,7 +80,7 @@ class FormRows:
         return blocks[cells]
 
     def add_to(self, rows: np.ndarray) -> None:
-        for form, cells, _ in self._turns:
+        for form, cells, _ in self._passes:
             rows[cells] += self._assembled(form, cells)
 
     def write_to(self, rows: np.ndarray) -> None:
@@ -86,12 +89,14 @@ class FormRows:
 
     def rows(self) -> np.ndarray:
         rows = np.empty((len(self._entities), *self._shape))
-        for form, cells, chosen in self._turns:
+        for form, cells, chosen in self._passes:
             rows[chosen] = self._assembled(form, cells)
         return rows
 
 
 class PointValues:
+    """Evaluates a vector expression at reference points with DOLFINx."""
+
     def __init__(self, domain: Cells, vector: Expr, points: np.ndarray) -> None:
         self._mesh = domain.mesh
         self._expression = fem.Expression(vector, points, domain.comm, entity_maps=domain.entity_maps, **_options())

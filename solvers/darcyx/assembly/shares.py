@@ -1,4 +1,6 @@
-"""Arrays that are spread over the ranks in consecutive shares, and the rows of them that a rank needs."""
+"""Arrays that are spread over the ranks in consecutive blocks of rows, and the exchange of the rows that each rank
+needs.
+"""
 
 import dolfinx
 import numpy as np
@@ -8,11 +10,14 @@ from darcyx.formats.meshes.mesh_data import components
 
 
 def even_share(count: int, rank: int, ranks: int) -> slice:
+    """Return the rows that one rank holds if `count` rows are divided evenly among the ranks."""
     return slice(count * rank // ranks, count * (rank + 1) // ranks)
 
 
 class Rows:
-    """This rank holds the next `held` rows of some arrays, and needs the rows `wanted`, wherever they are held."""
+    """Exchanges rows between ranks. This rank stores the next `held` rows of an array, and needs the rows `wanted`,
+    wherever they are.
+    """
 
     def __init__(self, comm: MPI.Comm, held: int, wanted: np.ndarray) -> None:
         ends = np.cumsum(comm.allgather(held))
@@ -25,14 +30,17 @@ class Rows:
         self._places = np.where(is_here, wanted - first, held + np.searchsorted(ghosts, wanted))
 
     def fetch(self, share: np.ndarray) -> np.ndarray:
-        """The wanted rows. A rank that holds none gives an empty array of the same type and width."""
+        """Return the wanted rows, given this rank's block.
+
+        A rank that stores none must give an empty array of the same type and width.
+        """
         vector, table = self._table(share)
         table[: self._held] = share
         vector.scatter_forward()
         return np.asarray(table[self._places], dtype=share.dtype)
 
     def deposit(self, rows: np.ndarray) -> np.ndarray:
-        """The other way: this rank's share, from what the ranks know of their wanted rows. Repeated rows add up."""
+        """Return this rank's block, given each rank's values for its wanted rows. Values for the same row add up."""
         vector, table = self._table(rows)
         np.add.at(table, self._places, rows)
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
@@ -45,7 +53,7 @@ class Rows:
 
 
 def from_root(comm: MPI.Comm, whole: np.ndarray | None, wanted: np.ndarray | None = None) -> np.ndarray:
-    """Rows of an array that rank 0 alone holds; by default an even share."""
+    """Return the wanted rows of an array that only rank 0 has, or else this rank's even share of them."""
     if comm.size == 1:
         assert whole is not None
         return whole if wanted is None else np.asarray(whole[wanted])
@@ -55,9 +63,9 @@ def from_root(comm: MPI.Comm, whole: np.ndarray | None, wanted: np.ndarray | Non
 
 
 def joined_labels(comm: MPI.Comm, count: int, numbering: dolfinx.common.IndexMap, labels: np.ndarray) -> np.ndarray:
-    """Number connected bodies across the ranks. Each rank has found `count`, with a label for each local entry.
+    """Return the global number of each connected body on this rank, where bodies that share a ghost entry are one.
 
-    Returns the common number of each of this rank's bodies.
+    This rank has found `count` bodies, and has the label of one for each local entry of the index map `numbering`.
     """
     counts = comm.allgather(count)
     first = sum(counts[: comm.rank])

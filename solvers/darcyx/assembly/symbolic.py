@@ -1,4 +1,4 @@
-"""Formulas as UFL expressions. Every number becomes a constant, so changing it compiles nothing."""
+"""Turning a case's formulas into UFL. Every number becomes a constant, so that changing it needs no new compilation."""
 
 import math
 import operator
@@ -13,7 +13,7 @@ from ufl.corealg.multifunction import MultiFunction
 
 from darcyx.case.formulas import CONDITIONS, Node
 
-TINY = 1e-280  # under a root, it keeps derivatives at rest finite and changes no value
+TINY = 1e-280  # added under a square root, it keeps derivatives at rest finite and changes no value
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -40,6 +40,10 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def to_ufl(tree: Node, variables: Mapping[str, Expr], constant: Callable[[float], Expr]) -> Expr:
+    """Return a formula as a UFL expression, with these expressions for its variables and `constant` applied to its
+    numbers.
+    """
+
     def truth(node: Node) -> Any:
         if node.op not in CONDITIONS:
             return ufl.ne(value(node), 0)
@@ -62,6 +66,7 @@ def to_ufl(tree: Node, variables: Mapping[str, Expr], constant: Callable[[float]
 
 
 def norm(q: Expr) -> Expr:
+    """Return the length of a vector, with a finite derivative at zero."""
     return ufl.sqrt(ufl.dot(q, q) + TINY)
 
 
@@ -73,5 +78,8 @@ class _VariableRemover(MultiFunction):
 
 
 def expanded(expression: Expr) -> Expr:
-    """With derivatives worked out and variables unwrapped. UFL's `strip_variables` takes exponential time."""
+    """Return an expression with its derivatives worked out and its variables unwrapped.
+
+    UFL's `strip_variables` takes exponential time.
+    """
     return map_expr_dag(_VariableRemover(), expand_derivatives(expression))

@@ -16,6 +16,7 @@ from darcyx.formats.text import find_file, read_text
 
 if TYPE_CHECKING:
     from darcyx.case.problem import Problem
+    from darcyx.formats.grid import Grid
 
 
 class Case:
@@ -42,7 +43,8 @@ class Case:
 
     @functools.cached_property
     def _problem(self) -> "Problem":
-        from darcyx.case.reader import read_problem  # loads NumPy, which a mistake in the schema need not wait for
+        # Loads NumPy, which a mistake in the schema need not wait for.
+        from darcyx.case.readers.problem import read_problem
 
         with blame(file=self.path):
             return read_problem(self._document, self._folder)
@@ -51,11 +53,31 @@ class Case:
         return f"<Case {self._document.model} from {self.path or 'a dict'}>"
 
 
+def problem_of(case: Case) -> "Problem":
+    """Return a case as it was understood: checked, in SI units, and with its data files read on the first call."""
+    return case._problem
+
+
+def document_of(case: Case) -> schema.Document:
+    """Return a case's sections as they were written, after only their keys and types have been checked."""
+    return case._document
+
+
+def problem_with_grids(case: Case, grids: Mapping[str, "Grid"]) -> "Problem":
+    """Return a case's problem without reading these gridded data, which another rank has read, unless it has them."""
+    from darcyx.case.readers.problem import read_problem
+
+    if "_problem" in vars(case):
+        return case._problem
+    with blame(file=case.path):
+        return read_problem(case._document, case._folder, grids)
+
+
 def varied(case: Case, problem: "Problem") -> Case:
     """The case with a problem that no keys could give, such as one on a refined mesh."""
-    twin = copy.copy(case)
-    twin._problem = problem
-    return twin
+    changed = copy.copy(case)
+    changed._problem = problem
+    return changed
 
 
 def load(path: str | os.PathLike[str], values: Mapping[str, Any] | None = None) -> Case:

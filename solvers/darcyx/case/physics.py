@@ -74,6 +74,8 @@ class Physics:
         mass = self.amount == "kg"
         driving = self.fields.get("pseudo_pressure") or self.fields[self.potential]
         flows = {
+            "length": "m",
+            "velocity": "m/s",
             "rate": f"{self.amount}/s",
             "flux": "kg/m^2/s" if mass else "m/s",
             "source": "kg/m^3/s" if mass else "1/s",
@@ -85,6 +87,7 @@ class Physics:
         return replace(self, materials=self.materials | materials)
 
 
+POTENTIALS = ("head", "pressure", "density", "pseudo_pressure", "kinematic_pressure")  # fields that drive a flow
 VECTOR_FIELDS = ("flux", "velocity")
 DERIVED_FIELDS = ("regime", "saturated_thickness")  # which a case cannot give
 _PERMEABILITY = Property("m^2", tensor=True, timed=True)

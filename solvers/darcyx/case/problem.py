@@ -14,8 +14,8 @@ from darcyx.case.files import Files
 from darcyx.case.formulas import Node
 from darcyx.case.gases import GasTable
 from darcyx.case.network import Network
+from darcyx.case.numbers import Parameters
 from darcyx.case.physics import Physics
-from darcyx.case.read_numbers import Parameters
 from darcyx.case.values import Series, Value
 from darcyx.formats.grid import Grid
 from darcyx.formats.polygons import Polygon
@@ -251,7 +251,9 @@ class Problem:
     wells: list[Well]
     network: Network | None
     pipe_ends: list[PipeEnd]
-    sources: dict[str, Value]
+    source_keys: tuple[str, ...]  # the keys of [source] that give or take fluid
+    sources: dict[str, Value]  # the given rates and the body force, by their keys
+    source_tables: dict[str, dict[str, Value]]  # the values of each source that has several, by its key
     source_polygons: dict[str, tuple[Polygon, ...]]  # for those sources that act only within them
     leakage: Leakage | None
     initial: dict[str, Value]

@@ -2,11 +2,12 @@
 
 import typing
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from darcyx.case.physics import MODELS
+from darcyx.case.physics import FINITE, MODELS, Bounds
 from darcyx.formats.errors import CaseError, suggest
 
 FORMAT = 1
@@ -15,6 +16,20 @@ Count = Annotated[int, Field(gt=0)]  # not by `type`, which pydantic 2.9 cannot 
 
 def _key(description: str, default: Any = None, **constraints: Any) -> Any:
     return Field(default, description=description, **constraints)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Marks a key whose value is read like any other, in the unit that `Physics.unit` gives for this `name`."""
+
+    name: str
+    bounds: Bounds = FINITE
+
+
+def quantities(section: type[BaseModel]) -> dict[str, Quantity]:
+    """Return the keys of a section that are marked as a `Quantity`, with their marks."""
+    fields = section.model_fields.items()
+    return {key: mark for key, info in fields for mark in info.metadata if isinstance(mark, Quantity)}
 
 
 def _choices(annotation: Any) -> list[str]:
@@ -87,7 +102,7 @@ class Condition(Section):
     pressure: Any = _key("Given pressure.")
     density: Any = _key("Given density.")
     pseudo_pressure: Any = _key("Given pseudo-pressure of a gas.")
-    rate: Any = _key("Total inflow; negative for extraction.")
+    rate: Annotated[Any, Quantity("rate")] = _key("Total inflow; negative for extraction.")
     observed: Any = _key("Measured total inflow, for `fit`.")
 
 
@@ -97,8 +112,8 @@ class Boundary(Condition):
     path: Any = _key("A line inside the mesh, such as a river: its points, in order.")
     file: Any = _key("In place of `path`: the lines of a GeoJSON file or a shapefile.")
     kinematic_pressure: Any = _key("Given pressure over density, in a resolved conduit.")
-    flux: Any = _key("Inflow per area.")
-    velocity: Any = _key("A velocity vector; porous media take its normal component.")
+    flux: Annotated[Any, Quantity("flux")] = _key("Inflow per area.")
+    velocity: Annotated[Any, Quantity("velocity")] = _key("A velocity vector; porous media take its normal component.")
     conductance: Any = _key("Beside a potential: inflow per area, or per length of a line, over the difference.")
     bed: Any = _key("Beside a conductance: the level below which a river's loss stops growing.")
     outflow_only: bool = _key("Beside a potential: a drain, or on a pipe an overflow spring.", False)
@@ -141,9 +156,13 @@ class Leakage(Section):
 
 
 class Source(Section):
-    rate: Any = _key("Inflow per volume. Like `recharge`, it may be `{ polygon = …, value = … }`.")
+    rate: Annotated[Any, Quantity("source")] = _key(
+        "Inflow per volume. Like `recharge`, it may be `{ polygon = …, value = … }`."
+    )
     force: Any = _key("A vector added to the driving gradient; in a conduit, an acceleration.")
-    recharge: Any = _key("Inflow per plan area: over the thickness in 2D, into the top cells in 3D.")
+    recharge: Annotated[Any, Quantity("flux")] = _key(
+        "Inflow per plan area: over the thickness in 2D, into the top cells in 3D."
+    )
     leakage: Leakage | None = _key("Exchange with a layer above, placed like `recharge`.")
 
 

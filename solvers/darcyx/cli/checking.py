@@ -7,12 +7,15 @@ from darcyx.cli.setting_up import watched_setup
 from darcyx.domain.plan_cover import area_of
 
 # isort: split
+from functools import partial
+
 import numpy as np
 
 from darcyx.assembly.integrals import area, volumes
 from darcyx.assembly.parallel import extremes, total, world
-from darcyx.case.case import Case
+from darcyx.case.case import Case, problem_of
 from darcyx.case.problem import Problem
+from darcyx.case.readers.conditions import unit_of
 from darcyx.case.values import Series, Value
 from darcyx.cli.messages import say, say_table
 from darcyx.domain.boundaries import named_facets
@@ -20,28 +23,27 @@ from darcyx.domain.build import build_domain
 from darcyx.domain.domain import Domain
 from darcyx.formats.dates import date_text
 from darcyx.formats.errors import CaseError, blame
-from darcyx.models.base import Model
-from darcyx.models.catalogue import model_class
-from darcyx.models.protocol import Evaluation
+from darcyx.models.catalogue import build_model, mesh_needs
+from darcyx.models.discretisations.model import Model
+from darcyx.models.protocol.nonlinearity import Evaluation
 from darcyx.report.shown import Shown
 from darcyx.results.probes import Probes
 
 
 def check_case(case: Case) -> None:
-    problem = case._problem
-    kind = model_class(problem)
+    problem = problem_of(case)
     shown = Shown.for_problem(problem)
     with blame(file=case.path), watched_setup():
         _show_files(problem)
-        domain = build_domain(problem, world(), **kind.needs)
+        domain = build_domain(problem, world(), **mesh_needs(problem))
         say(f"model: {problem.model}, in {problem.physics.potential}, degree {problem.degree}")
         # First, since a mistake below is often a name that this lists.
         _show_mesh(domain, is_even=not (domain.radial or problem.varying_thickness or problem.physics.has_water_table))
-        model = kind(problem, domain, transient=problem.timing is not None)
+        model = build_model(problem, domain, transient=problem.timing is not None)
         Probes(model, Evaluation())
-        model.prepare_first_step()
+        model.prepare(model.values.first_step)
         if problem.timing and not problem.initial_steady:
-            model.start()
+            model.start_fields()
         _show_data(model)
     if timing := problem.timing:
         steps = f"steps growing by {timing.growth:g} from" if timing.growth > 1 else "steps of"
@@ -53,7 +55,7 @@ def check_case(case: Case) -> None:
         say("time: steady")
     for note in problem.notes + domain.notes:
         say(f"note: {note}")
-    for warning in problem.warnings + domain.warnings + model.cautions:
+    for warning in problem.warnings + domain.warnings:
         say(f"warning: {warning}")
     say(f"the case is valid: {model.unknown_count():,} unknowns")
 
@@ -69,8 +71,7 @@ def _show_mesh(domain: Domain, is_even: bool) -> None:
     frame, d, comm = domain.frame, domain.dimension, domain.comm
     thickness = f", {domain.thickness:g} m thick" if d == 2 and is_even else ""
     say(
-        f"mesh: {domain.cell_count:,} {domain.cell_name} cells in {''.join(domain.axis_names)},"
-        f" {frame.place(frame.lower)} to {frame.place(frame.upper)} m{thickness}"
+        f"mesh: {domain.cell_count:,} {domain.cell_name} cells in {''.join(domain.axis_names)}, {frame.span}{thickness}"
     )
     sizes = volumes(domain, domain.cells)
     regions = {name: members[domain.cells] for name, members in domain.regions.items()} or {"(all)": sizes > 0}
@@ -124,16 +125,14 @@ def _describe(model: Model, value: Value, where: np.ndarray, unit: str) -> str:
 def _show_data(model: Model) -> None:
     problem, domain, physics = model.problem, model.domain, model.problem.physics
 
-    def unit(kind: str) -> str:
-        return physics.fields.get(kind) or ("m/s" if kind == "velocity" else physics.unit(kind))
-
+    unit = partial(unit_of, physics)
     rows: list[list[Any]] = []
     for name, pieces in problem.materials.items():
         for region, value in pieces:
             cells = domain.cells if region is None else domain.cells[domain.region(region, value.key)[domain.cells]]
             rows.append([value.key, _describe(model, value, cells, physics.materials[name].unit)])
-    for boundary, facets in model.boundaries:
-        given = boundary.kind
+    for placed in model.boundaries.on_facets:
+        boundary, facets, given = placed.boundary, placed.facets, placed.boundary.kind
         if boundary.value and given != "manufactured":
             given += f" {_describe(model, boundary.value, facets, unit(boundary.kind))}"
         if boundary.conductance:
@@ -141,7 +140,7 @@ def _show_data(model: Model) -> None:
         given += f" at the start, in a vessel of {boundary.volume:g} m^3" if boundary.volume else ""
         rows.append([f"boundary.{boundary.name}", f"{given}, on {', '.join(_facet_sizes(domain, facets))}"])
     rows += _river_rows(model)
-    rows.append(["closed boundary", ", ".join(_facet_sizes(domain, model.closed))])
+    rows.append(["no-flow boundary", ", ".join(_facet_sizes(domain, model.boundaries.no_flow))])
     for well in problem.wells:
         place = " to ".join(str(end) for end in (well.at, well.top, well.bottom) if end) + (
             f", radius {well.radius:g}" if well.radius else ""
@@ -159,6 +158,10 @@ def _show_data(model: Model) -> None:
         else []
     )
     others += [(value, name) for name, value in problem.initial.items()]
+    in_tables = [value for table in problem.source_tables.values() for value in table.values()]
+    rows += [
+        [value.key, _describe(model, value, domain.cells, problem.key_units.get(value.key, ""))] for value in in_tables
+    ]
     rows += [[value.key, _describe(model, value, domain.cells, unit(kind))] for value, kind in others]
     rows += [[f"source.{name}.polygon", f"{area_of(parts):.6g} m^2"] for name, parts in problem.source_polygons.items()]
     if interface := problem.interface:
@@ -179,7 +182,7 @@ def _show_data(model: Model) -> None:
 
 def _river_rows(model: Model) -> list[list[str]]:
     rows, physics, comm = [], model.problem.physics, model.domain.comm
-    for river in model.rivers.members if model.rivers else ():
+    for river in model.components.rivers.members if model.components.rivers else ():
         boundary, crossings, unit = river.boundary, river.crossings, physics.fields[river.boundary.kind]
         per = physics.unit("conductance" if river.is_per_area else "line_conductance")
         words = []

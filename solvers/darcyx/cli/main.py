@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from darcyx._version import __version__
+from darcyx.case.case import problem_of
 from darcyx.cli.failures import fail
 from darcyx.cli.launch import is_first, relaunch
 from darcyx.formats.errors import CaseError
@@ -63,12 +64,12 @@ def _load(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = T
     case = load(path, {key: parse_setting(text) for key, text in _pairs(settings, "--set").items()})
     if whole and launched_rank() is None:  # under MPI, rank 0 reads large files for all
         with watched_setup():
-            _ = case._problem
+            problem_of(case)
     return case
 
 
 def _deadline(walltime: str | None) -> float:
-    from darcyx.case.read_numbers import NumberReader, Parameters
+    from darcyx.case.numbers import NumberReader, Parameters
 
     if walltime is None:
         return float("inf")

@@ -9,7 +9,7 @@ import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
 import numpy as np
 
 from darcyx.assembly.parallel import on_root, world
-from darcyx.case.case import Case
+from darcyx.case.case import Case, document_of, problem_of
 from darcyx.cli.failures import FAILED
 from darcyx.cli.messages import print_notes, say, say_table
 from darcyx.formats.errors import CaseError, suggest
@@ -51,14 +51,14 @@ def converge_case(case: Case, output: Path | None) -> None:
     print_notes()
     levels = converge(case)
     names = list(levels[0]["errors"])
-    if case._problem.manufactured or case._problem.exact:
+    if problem_of(case).manufactured or problem_of(case).exact:
         _say_errors(levels, names)
     else:
         _say_values(levels, names)
     if output:
         on_root(
             world(),
-            lambda: _save(output / "convergence", case._document.title or case._problem.model, levels, names, {}),
+            lambda: _save(output / "convergence", document_of(case).title or problem_of(case).model, levels, names, {}),
         )
 
 

@@ -18,18 +18,19 @@ if TYPE_CHECKING:
 
 def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: float, estimate: bool) -> int:
     interrupted = Interrupts()
-    from darcyx.simulation import Simulation
+    from darcyx.simulation import Simulation, parts_of
 
     print_notes()
     with watched_setup(interrupted):
         simulation = Simulation(case, output, resume=resume, overwrite=overwrite)
-    model, timing, shown = simulation._model, simulation._problem.timing, Shown.for_problem(simulation._problem)
+    run = parts_of(simulation)
+    model, timing, shown = run.model, run.problem.timing, Shown.for_problem(run.problem)
     say(
         f"{model.problem.model}: {model.domain.cell_count:,} cells, {model.unknown_count():,} unknowns,"
         f" {model.domain.comm.size} rank(s)"
     )
-    if steps := simulation._loop.clock.steps:
-        say(f"resuming after step {steps}, at {shown.moment(simulation._loop.time)}")
+    if steps := run.loop.clock.steps:
+        say(f"resuming after step {steps}, at {shown.moment(run.loop.time)}")
     if interrupted():
         simulation.stop()
     before, longest = time.monotonic(), 0.0

@@ -7,6 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from darcyx.case.case import problem_of
 from darcyx.cli.failures import FAILED, RESUMABLE
 from darcyx.cli.launch import Interrupts, is_first, write_out
 from darcyx.cli.messages import print_notes, say, say_table
@@ -60,8 +61,8 @@ def fit_case(case: "Case", output: Path, ranks_per_run: int, overwrite: bool) ->
     from darcyx.report.shown import Shown
     from darcyx.studies.fit import fit
 
-    shown = Shown.for_problem(case._problem)
-    quantity = next((item.quantity for item in case._problem.observations[::-1] if item.series.times.size), "")
+    shown = Shown.for_problem(problem_of(case))
+    quantity = next((item.quantity for item in problem_of(case).observations[::-1] if item.series.times.size), "")
 
     def show(values: dict[str, Any], rmse: float) -> None:
         say(

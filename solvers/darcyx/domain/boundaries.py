@@ -92,9 +92,9 @@ def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np
         masks[name] = masks[name] & ~np.any(list(selected.values()), axis=0)
     for name, mask in masks.items():
         if not domain.any(mask):
-            span = f"{domain.frame.place(domain.frame.lower)} to {domain.frame.place(domain.frame.upper)} m"
             raise CaseError(
-                f"has no facet of its own on the outer boundary of the mesh, which spans {span}", f"boundary.{name}"
+                f"has no facet of its own on the outer boundary of the mesh, which spans {domain.frame.span}",
+                f"boundary.{name}",
             )
     return {name: domain.outer_facets[mask] for name, mask in masks.items()}
 
@@ -132,7 +132,7 @@ def _check_side(domain: Domain, name: str, taken: np.ndarray) -> None:
             " with the bounding box; for all of it, take a boundary of your own name with"
             f' where = "{name[0]} {"<=" if inwards > 0 else ">="} {reach:.12g}"'
         )
-        domain.warnings += [warning] * (warning not in domain.warnings)
+        domain.warn(warning)
 
 
 def facets_without(domain: Domain, taken: list[np.ndarray]) -> np.ndarray:

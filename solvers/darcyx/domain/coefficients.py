@@ -54,7 +54,7 @@ class Coefficients:
     def now(self) -> float:
         return float(self._now.value)
 
-    def follow(self, update: Callable[[float], None]) -> None:
+    def on_time_change(self, update: Callable[[float], None]) -> None:
         """Call `update` at every change of time. It must not communicate."""
         self._updates.append(update)
 
@@ -104,7 +104,7 @@ class Coefficients:
         with together(domain.comm):
             update(self.start)
         if means.timed:
-            self.follow(update)
+            self.on_time_change(update)
         return ufl.conditional(is_rough > 0, means, expression)
 
     def vector(self, value: Value, where: np.ndarray | None = None, initial: bool = False) -> Expr:
@@ -124,7 +124,7 @@ class Coefficients:
     ) -> tuple[np.ndarray, np.ndarray]:
         """A scalar's values inside the cells or facets, also at their `corners` if asked, and the points of those."""
         domain = self.domain
-        cells = where if where.ndim == 1 else where[:, 0]
+        cells = domain.cells_of(where)
         if isinstance(value.content, Grid | CellData):
             points = domain.midpoints[cells, None]
         elif where.ndim == 2:
@@ -161,7 +161,7 @@ class Coefficients:
             with together(self.domain.comm):
                 check(time)
             if "t" in value.variables and bounds is not FINITE:
-                self.follow(check)
+                self.on_time_change(check)
             self._watch(value, where)
 
     def _watch(self, value: Value, where: np.ndarray) -> None:
@@ -176,7 +176,7 @@ class Coefficients:
             return to_ufl(content, dict(zip("xyzt", (*self.domain.x, self.t), strict=True)), self.constant)
         if value.variables == {"t"}:
             constant = self.constant(value.at_time(self.start), timed=True)
-            self.follow(lambda time: setattr(constant, "value", value.at_time(time)))
+            self.on_time_change(lambda time: setattr(constant, "value", value.at_time(time)))
             return constant
         if isinstance(content, PythonFunction):
             return self._interpolated(value, ())
@@ -217,7 +217,7 @@ class Coefficients:
         with together(domain.comm):
             update(self.start)
         if function.timed:
-            self.follow(update)
+            self.on_time_change(update)
         return function
 
     def material(self, name: str, needed: np.ndarray | None = None) -> Expr:

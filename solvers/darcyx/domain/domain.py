@@ -3,7 +3,6 @@
 import functools
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import basix
 import basix.ufl
@@ -48,12 +47,10 @@ class Domain(Cells):
         self.rows, self.regions, self.region_numbers = groups.rows, groups.regions, groups.region_numbers
         self.facet_groups, self.boundary_numbers = groups.facet_groups, groups.boundary_numbers
         self.inner_facets = groups.inner_facets
-        self.warnings: list[str] = []
         self.pieces: np.ndarray | None = None  # where the mesh falls apart, each cell's piece
         self.thickness = 1.0
         self.radial: Radial | None = None
         self.functions: dict[Value, dolfinx.fem.Function] = {}  # the user's own, on these cells
-        self.measured: dict[object, Any] = {}  # what is costly to find, for a second model on these cells
         self.gridded: dict[Grid, np.ndarray] = {}  # at these cells, the values of grids that one rank holds
         local, offset = ufl.SpatialCoordinate(mesh), Constant(mesh, origin)
         self.x = [

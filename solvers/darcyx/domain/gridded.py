@@ -6,11 +6,11 @@ import numpy as np
 from mpi4py import MPI
 
 from darcyx.assembly.parallel import in_turn, on_root, together
-from darcyx.case.case import Case
+from darcyx.case.case import Case, problem_of, problem_with_grids
 from darcyx.case.problem import Problem
-from darcyx.case.reader import is_on_one_rank, read_problem
+from darcyx.case.readers.problem import is_on_one_rank
 from darcyx.domain.domain import Domain
-from darcyx.formats.errors import CaseError, blame
+from darcyx.formats.errors import CaseError
 from darcyx.formats.grid import Grid
 
 
@@ -18,18 +18,19 @@ def problem_on_all_ranks(case: Case, comm: MPI.Comm) -> Problem:
     """On the other ranks, its large grids have no values."""
 
     def outlines() -> tuple[dict[str, Grid], list[str], list[str]]:
-        problem = case._problem
+        problem = problem_of(case)
         grids = {name: grid.hollow() for name, grid in problem.files.grids.items() if is_on_one_rank(name, grid)}
         return grids, problem.notes, problem.warnings
 
     if comm.size == 1:
-        return case._problem
+        return problem_of(case)
     grids, notes, warnings = on_root(comm, outlines)
     with together(comm):
-        if comm.rank == 0 or "_problem" in vars(case):
-            return case._problem
-        with blame(file=case.path):
-            return replace(read_problem(case._document, case._folder, grids), notes=notes, warnings=warnings)
+        return (
+            problem_of(case)
+            if comm.rank == 0
+            else replace(problem_with_grids(case, grids), notes=notes, warnings=warnings)
+        )
 
 
 def at_own_cells(domain: Domain, problem: Problem) -> dict[Grid, np.ndarray]:

@@ -192,8 +192,7 @@ def along_line(
 def _check_length(domain: Domain, inside: float, whole: float, has_heights: bool, key: str) -> None:
     frame, hint = domain.frame, "; with x and y alone, it would lie on the mesh's top" * has_heights
     if not inside:
-        span = f"{frame.place(frame.lower)} to {frame.place(frame.upper)} m"
-        raise CaseError(f"lies outside the mesh, which spans {span}{hint}", key)
+        raise CaseError(f"lies outside the mesh, which spans {frame.span}{hint}", key)
     if whole - inside > _LOST * whole:
         remark = f"{whole - inside:.4g} of the {whole:.4g} m of {key} lie outside the mesh, and are left out{hint}"
         said = domain.warnings if has_heights else domain.notes

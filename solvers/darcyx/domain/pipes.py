@@ -85,7 +85,7 @@ class Course:
             raise CaseError(
                 f"{outside.sum()} station(s) lie outside the mesh, the first at"
                 f" {network.place(network.points[outside][0])}; the mesh spans"
-                f" {frame.place(frame.lower)} to {frame.place(frame.upper)} m",
+                f" {frame.span}",
                 network.key_at(int(outside.argmax())),
             )
 

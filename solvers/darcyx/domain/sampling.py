@@ -167,6 +167,11 @@ class Frame:
         share = ((self.upper - self.lower)[list(self.axes)] / np.ptp(grid.extent, axis=0)).prod()
         return bool(share * grid.size > 1.5 * self.rows)
 
+    @property
+    def span(self) -> str:
+        """Return the two corners of the mesh's bounding box as text, for messages."""
+        return f"{self.place(self.lower)} to {self.place(self.upper)} m"
+
     def whereabouts(self, value: Value) -> str:
         """The end of a message about a gap in data that have a place of their own."""
         grid = value.content

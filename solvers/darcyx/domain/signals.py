@@ -6,9 +6,9 @@ import numpy as np
 
 from darcyx.assembly.cells import are_facets
 from darcyx.case import formulas
-from darcyx.case.events import find_events, terms_in_time
 from darcyx.case.formulas import Node
 from darcyx.case.problem import Timing
+from darcyx.case.readers.events import find_events, terms_in_time
 from darcyx.case.values import Value
 from darcyx.domain.domain import Domain
 

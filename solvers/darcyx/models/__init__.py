@@ -1,3 +1,6 @@
-"""One file a model, with its equations in its paper's symbols. Physics only: no solver, no loop and no file."""
+"""The physics and its discretisation, with one file for each model in the symbols of its paper.
+
+Nothing here solves or writes files.
+"""
 
 import darcyx.assembly  # noqa: F401 (loads MPI in the right order)

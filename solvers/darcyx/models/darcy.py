@@ -7,10 +7,12 @@ import ufl
 from ufl.core.expr import Expr
 
 from darcyx.formats.errors import CaseError
-from darcyx.models.mixed import MixedFlow
+from darcyx.models.mixed_flow import MixedFlow
 
 
 class Darcy(MixedFlow):
+    """Darcy's law, or the function that a case gives in its key `law`."""
+
     @property
     def is_darcian(self) -> bool:
         return self.problem.law is None

@@ -8,12 +8,14 @@ In pressure, K is k/μ and b is c_F ρ/√k.
 import ufl
 from ufl.core.expr import Expr
 
-from darcyx.models.mixed import MixedFlow
-from darcyx.models.terms.algebra import TINY, norm
-from darcyx.models.terms.rock import InMassFlux
+from darcyx.assembly.symbolic import TINY, norm
+from darcyx.models.materials.media import MassFluxMedium
+from darcyx.models.mixed_flow import MixedFlow
 
 
 class Forchheimer(MixedFlow):
+    """Darcy's law with a further loss that grows with the square of the flux."""
+
     def law(self, q: Expr, speed: Expr) -> Expr:
         return q + self.inertial_loss(q, speed)
 
@@ -21,7 +23,7 @@ class Forchheimer(MixedFlow):
         return self.share_of_darcy(w, size) * w
 
     def share_of_darcy(self, w: Expr, size: Expr) -> Expr:
-        """|q|/|w| at the root of (1 + κ|q|) |q| = |w|, with κ = bK."""
+        """Return the ratio of the flux to Darcy's flux w, which is |q|/|w| at the root of (1 + κ|q|) |q| = |w|."""
         return 2 / (1 + ufl.sqrt(1 + 4 * self.kappa(w) * size))
 
     @property
@@ -29,18 +31,18 @@ class Forchheimer(MixedFlow):
         return self.is_isotropic
 
     def inertial_loss(self, q: Expr, speed: Expr) -> Expr:
-        """b|q|q, as the flux that this gradient would drive under Darcy's law."""
-        return self.b(q) * speed * (self.rock.conductivity * q)
+        """Return the inertial gradient b|q|q, expressed as the flux that it would drive under Darcy's law."""
+        return self.b(q) * speed * (self.medium.conductivity * q)
 
     def kappa(self, q: Expr) -> Expr:
-        """bK in the direction of a flux."""
-        return self.b(q) / (self.rock.resistivity if self.is_isotropic else self.rock.along(q))
+        """Return κ = bK, Forchheimer's coefficient times the conductivity in the direction of a flux."""
+        return self.b(q) / (self.medium.resistivity if self.is_isotropic else self.medium.along(q))
 
     def b(self, q: Expr) -> Expr:
-        """In an anisotropic medium it takes the permeability along the flow."""
-        if not isinstance(self.rock, InMassFlux):
+        """Return Forchheimer's coefficient. In an anisotropic medium, it uses the permeability along the flux."""
+        if not isinstance(self.medium, MassFluxMedium):
             return self.material["quadratic_resistance"]
-        constant, k = self.material["forchheimer_constant"] * self.rock.inertia, self.material["permeability"]
+        constant, k = self.material["forchheimer_constant"] * self.medium.inertia, self.material["permeability"]
         if k.ufl_shape:
             return constant * ufl.sqrt(ufl.dot(q, ufl.inv(k) * q) + TINY) / norm(q)
         return constant / ufl.sqrt(k)

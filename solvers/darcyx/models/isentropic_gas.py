@@ -6,14 +6,16 @@ The paper has Darcy's law, c_F = 0, and solves for the pseudo-pressure u. Klinke
 """
 
 from darcyx.models.gas_flow import GasFlow
-from darcyx.models.terms.gases import Isentropic, Slipping
+from darcyx.models.materials.gases import Isentropic, IsentropicWithSlip
 
 
 class IsentropicGas(GasFlow):
+    """The flow law of a gas whose pressure is a power of its density."""
+
     def make_fluid(self) -> Isentropic:
         gamma, pressure, density = (
             self.material[name] for name in ("gamma", "reference_pressure", "reference_density")
         )
         if "klinkenberg" in self.material:
-            return Slipping(self.domain, gamma, pressure, density, self.material["klinkenberg"])
+            return IsentropicWithSlip(self.domain, gamma, pressure, density, self.material["klinkenberg"])
         return Isentropic(self.domain, gamma, pressure, density)

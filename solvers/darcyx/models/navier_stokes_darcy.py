@@ -1,4 +1,4 @@
-"""`stokes-darcy` with inertia in the conduit:
+"""The Stokes-Darcy model with the convective term of the Navier-Stokes equations in the conduit:
 
 ∂v/∂t + (v·∇)v - div T = f
 """
@@ -10,13 +10,15 @@ from ufl.core.expr import Expr
 
 from darcyx.case.problem import Problem
 from darcyx.domain.domain import Domain
-from darcyx.models.protocol import Structure
+from darcyx.models.protocol.equations import Structure
 from darcyx.models.stokes_darcy import StokesDarcy
 
-_DEGREE = 5  # of (v·∇)v·w
+_DEGREE = 5  # the polynomial degree of (v·∇)v·w
 
 
 class NavierStokesDarcy(StokesDarcy):
+    """A nonlinear model, whose steady state is reached by continuation in the share of the convective term."""
+
     structure: Structure = "general"
     linear = False
     reynolds_limit = 2000
@@ -24,13 +26,15 @@ class NavierStokesDarcy(StokesDarcy):
 
     def __init__(self, problem: Problem, domain: Domain, transient: bool) -> None:
         super().__init__(problem, domain, transient)
-        self.hard_share = self.values.constant(1)
+        self.continuation_factor = self.values.constant(1)
         if problem.manufactured:
             for term in self._inertia(self.exact["velocity"]):
                 self.load(self.unknowns[0], term)
 
     def _inertia(self, v: Expr) -> list[ufl.Form]:
-        """Water that enters an open end brings no sideways momentum with it; else that end would feed eddies."""
+        """Return the convective terms. Water that enters an open end brings no sideways momentum, which would feed
+        eddies there.
+        """
         domain, w, n = self.domain, ufl.TestFunction(self.spaces[0]), self.n
         terms = [dot(grad(v) * v, w) / self._g * domain.dx(_DEGREE, self.conduit)]
         if self.open_ends:
@@ -41,4 +45,4 @@ class NavierStokesDarcy(StokesDarcy):
 
     def residuals(self) -> list[ufl.Form]:
         momentum, *balances = super().residuals()
-        return [momentum + self.hard_share * sum(self._inertia(self.velocity)), *balances]
+        return [momentum + self.continuation_factor * sum(self._inertia(self.velocity)), *balances]

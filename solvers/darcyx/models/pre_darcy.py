@@ -9,15 +9,17 @@ fully turbulent.
 
 from ufl.core.expr import Expr
 
-from darcyx.models.mixed import MixedFlow
-from darcyx.models.terms.algebra import power
+from darcyx.models.algebra import power
+from darcyx.models.mixed_flow import MixedFlow
 
 
 class PreDarcy(MixedFlow):
-    skin_follows_law = True  # since its conductivity depends on the choice of the reference flux
+    """Izbash's law, in which the gradient is a power of the flux."""
+
+    skin_follows_law = True  # a Darcy resistance would depend on the arbitrary choice of the reference flux
 
     def law(self, q: Expr, speed: Expr) -> Expr:
-        """Izbash's law, the paper's (1.10)."""
+        """Return the left-hand side of Izbash's law, which is equation (1.10) of Choi et al."""
         alpha, q_ref = self.material["exponent"], self.material.get("reference_flux", 1)
         return power(speed / q_ref, -alpha) * q
 
@@ -25,10 +27,10 @@ class PreDarcy(MixedFlow):
         alpha, q_ref = self.material["exponent"], self.material.get("reference_flux", 1)
         return power(size / q_ref, alpha / (1 - alpha)) * w
 
-    def reynolds(self) -> None:
-        """None, since its conductivity is no permeability."""
+    def reynolds(self, flux: Expr) -> None:
+        """Return None, because the conductivity in Izbash's law does not stand for a permeability."""
 
-    def describe_fields(self) -> None:
-        """The paper measures the flux in the norm of L^s, with s = 2 - α."""
-        super().describe_fields()
-        self.norms["flux"], self.exponent = ("div", "Ls"), self.material["exponent"]
+    @property
+    def norm_exponent(self) -> Expr:
+        """Return α, because the paper measures the flux in the norm of L^s with s = 2 - α."""
+        return self.material["exponent"]

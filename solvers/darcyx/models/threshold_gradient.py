@@ -6,23 +6,26 @@ q/K + G q/|q| = -∇h    where |∇h| > G,        q = 0    elsewhere;        S �
 import ufl
 from ufl.core.expr import Expr
 
-from darcyx.models.mixed import MixedFlow
-from darcyx.models.terms.algebra import mean
+from darcyx.models.algebra import mean
+from darcyx.models.mixed_flow import MixedFlow
 
-# With no flow at all, any head within the threshold would do. So below it, this share of the conductivity stays.
+# With no flow at all, any head within the threshold would be a solution. So this share of the conductivity remains
+# below it.
 CREEP = 1e-8
 
 
 class ThresholdGradient(MixedFlow):
+    """Darcy's law in the excess of the gradient over a threshold, with a very slow creep below that."""
+
     has_threshold = True
 
     def law(self, q: Expr, speed: Expr) -> Expr:
-        K, G = self.rock.conductivity, self.material["threshold"]
+        K, G = self.medium.conductivity, self.material["threshold"]
         return q + G * (K * q) / ufl.max_value(speed, CREEP * mean(K) * G)
 
     def inverse_law(self, w: Expr, size: Expr) -> Expr:
-        """Darcy's law in the excess over the threshold."""
-        K = self.rock.conductivity if self.is_isotropic else 1 / self.rock.along(self.rock.resistivity * w)
+        """Return the flux that Darcy's law gives for the excess of the gradient over the threshold."""
+        K = self.medium.conductivity if self.is_isotropic else 1 / self.medium.along(self.medium.resistivity * w)
         return ufl.max_value(1 - K * self.material["threshold"] / size, CREEP / (1 + CREEP)) * w
 
     def has_symmetric_law(self) -> bool:

@@ -1,1 +1,4 @@
-"""The one time loop, the one SNES driver and the linear solvers. No model is known here by name."""
+"""The time loop, the SNES driver and the linear solvers that all models share.
+
+Nothing here knows a model by its name.
+"""

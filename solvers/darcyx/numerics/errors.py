@@ -1,19 +1,19 @@
-"""The error of a solve that did not succeed."""
+"""The errors that the solvers raise."""
 
 import numpy as np
 
 
 class SolverError(RuntimeError):
-    """The equations could not be solved. It is raised on all ranks."""
+    """The equations of a valid case could not be solved. It is raised on all ranks, and its message names the cause."""
 
 
 class StalledRun(SolverError):
-    """The time loop cannot go on. `other_state` differs from the last solution most where the trouble lies."""
+    """The time loop cannot go on. The trouble lies where `other_state` differs most from the last solution."""
 
     def __init__(self, message: str, other_state: np.ndarray) -> None:
         super().__init__(message)
         self.other_state = other_state
 
 
-class TooCostly(Exception):
-    """A preconditioner gives up, on all ranks. Without a cause, it was never meant for this matrix."""
+class UnsuitablePreconditioner(Exception):
+    """A preconditioner cannot serve this matrix. It is raised on all ranks, with a message if the user should know."""

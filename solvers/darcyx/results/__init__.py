@@ -1,1 +1,1 @@
-"""What a run gives: budget, probes, error norms, field files, checkpoints and the report."""
+"""What a run produces: its budget, probes, error norms, field files and checkpoints."""

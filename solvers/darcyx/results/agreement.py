@@ -1,4 +1,4 @@
-"""The warning about observations that go the other way than the run: mostly drawdowns, taken for heads."""
+"""A warning about observations whose sign is opposite to the run's, as when drawdowns have been given as heads."""
 
 import numpy as np
 
@@ -6,12 +6,15 @@ from darcyx.case.problem import Observation
 from darcyx.results.files import Columns
 from darcyx.results.probes import simulated
 
-_OPPOSED = -0.7  # the cosine between the observed and the simulated changes
-_CLEAR = 3  # times the scatter of the observations, by which they must have moved
+_OPPOSED = -0.7  # the observed and the simulated changes count as opposite if the cosine between them is below this
+_CLEAR = 3  # the observations must have changed by this many times their scatter
 
 
 def opposed_observations(observations: list[Observation], probes: Columns, budget: Columns) -> list[str]:
-    """Flows are compared as they are, and a probe by its change from the start."""
+    """Return a warning for each series that goes the other way than the run.
+
+    A probe is compared by its change from the start.
+    """
     found = []
     for item in observations:
         is_flow, is_transient = item.column == item.name, probes["time"].size > 1

@@ -1,4 +1,4 @@
-"""A run's folder while the run goes on: tables, frames, checkpoints and the summary, and going on from them."""
+"""Writing a run's folder while the run goes on, and resuming a run from its folder."""
 
 import dataclasses
 import tomllib
@@ -10,11 +10,11 @@ import tomli_w
 from darcyx.assembly.parallel import on_root, together
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError
-from darcyx.models.base import Model
-from darcyx.numerics.history import History
-from darcyx.numerics.time_loop import Clock, TimeLoop
+from darcyx.models.discretisations.model import Model
+from darcyx.numerics.time.history import History
+from darcyx.numerics.time.loop import Clock, TimeLoop
 from darcyx.results import checkpoint, frames, vtu
-from darcyx.results.bounds import Seen
+from darcyx.results.bounds import Extremes
 from darcyx.results.budget import Totals
 from darcyx.results.files import csv_text, dated, read_columns, sync, write_json, write_text
 from darcyx.results.folder import RUN_FILES, Folder
@@ -27,17 +27,21 @@ _FEW_RANKS = 16
 
 
 def run_folder(path: Path, resume: bool, overwrite: bool) -> Folder:
+    """Return the output folder of a run, locked and checked for an earlier run."""
     return Folder(path, RUN_FILES, "run", resume, overwrite)
 
 
 def holds_another_mesh(path: Path, domain: Domain) -> bool:
-    """Whether the folder has a checkpoint, and of another mesh than this."""
+    """Return whether a folder has a checkpoint whose mesh differs from this domain's."""
     manifest = on_root(domain.comm, lambda: checkpoint.read_manifest(path))
     return manifest is not None and manifest["identity"]["mesh"] != mesh_identity(domain)
 
 
 class Archive:
-    """Every rank has one; `folder` is given on rank 0 only."""
+    """Writes the tables, frames, checkpoints and summary of a run.
+
+    Every rank has one, but only rank 0 is given the `folder`.
+    """
 
     def __init__(self, path: Path, folder: Folder | None, model: Model, loop: TimeLoop, record: Record) -> None:
         self.path, self._folder, self._loop, self._record = path, folder, loop, record
@@ -49,10 +53,13 @@ class Archive:
         if self._comm.size > _FEW_RANKS and model.problem.output.fields and not model.problem.output.one_file:
             model.domain.note('each rank writes a file for each frame; output.format = "vtkhdf" makes one for the run')
         self.saved_steps: int | None = None
-        self._marked = False  # landmarks.json has been written
+        self._has_landmarks = False  # whether landmarks.json has been written
 
     def resume(self, case: dict[str, Any]) -> bool:
-        """Take over the state of the folder's checkpoint, if it has one. Nothing is written."""
+        """Take over the state of the folder's checkpoint, and return whether there was one to go on from.
+
+        Nothing is written.
+        """
         manifest = on_root(self._comm, lambda: checkpoint.read_manifest(self.path))
         if manifest is None:
             return False
@@ -98,12 +105,13 @@ class Archive:
         self._system.write(loop.state)
         self._model.values.set_time(loop.time)
         if "bounds" in manifest:
-            record.bounds.seen = Seen.from_json(manifest["bounds"])
+            record.bounds.seen = Extremes.from_json(manifest["bounds"])
         else:
             record.bounds.resume_without_history(record.potentials())
         return True
 
     def _rows(self, name: str, count: int) -> list[list[float]]:
+        """Return the first rows of one of the folder's tables, as many as the checkpoint counts."""
         try:
             rows = [list(map(float, row)) for row in zip(*read_columns(self.path / name).values(), strict=True)]
         except (OSError, ValueError):
@@ -113,6 +121,10 @@ class Archive:
         return rows[:count]
 
     def open(self, case: dict[str, Any], resumed: bool) -> None:
+        """Claim the folder and write the case and the tables' headings.
+
+        Whatever is newer than the checkpoint is removed.
+        """
         self._case = tomli_w.dumps(case)
         with together(self._comm):
             if self._folder:
@@ -128,19 +140,22 @@ class Archive:
             checkpoint.write_checkpoint(self.path, self._system, [], {"identity": self._identity, "case": self._case})
 
     def write_rows(self) -> None:
+        """Append the new rows of all tables to their files."""
         with together(self._comm):
             for log in self._record.logs.values():
                 log.flush()
 
     def write_frame(self, pieces: list[vtu.Piece]) -> None:
-        landmarks = None if self._marked else find_landmarks(self._model)
-        self._marked = True
+        """Write the fields of the present time, and with the first frame the landmarks for the pictures."""
+        landmarks = None if self._has_landmarks else find_landmarks(self._model)
+        self._has_landmarks = True
         with together(self._comm):
             if landmarks and self._folder:
                 landmarks.write(self.path)
         self.fields.write(self._loop.time, self._loop.clock.steps, pieces)
 
     def save(self) -> None:
+        """Write a checkpoint of the present state."""
         loop, record = self._loop, self._record
         content = {
             "identity": self._identity,

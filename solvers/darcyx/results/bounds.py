@@ -13,57 +13,65 @@ from mpi4py import MPI
 
 from darcyx.assembly.integrals import at_centres
 from darcyx.assembly.parallel import total
-from darcyx.models.base import GivenLevel, Model
+from darcyx.models.components.component import GivenLevel
+from darcyx.models.discretisations.model import Model
 
-_ALLOWED = 0.01  # of the span
-_NOISE = 1e-7  # of the potential's size: the solver's default tolerance
-_ABSOLUTE = 9e4  # Pa; where no given pressure is lower, they are taken to be absolute
-# The elements overshoot once a cell's diffusion time h²/D exceeds some steps: 6 on bricks, 2 on triangles of degree 1.
+_ALLOWED = 0.01  # an overshoot below this share of the solution's span gets no warning
+_NOISE = 1e-7  # an overshoot below this share of the potential's size is within the solver's default tolerance
+_ABSOLUTE = 9e4  # in Pa; if no given pressure is lower than this, the pressures are taken to be absolute
+# The elements overshoot once a cell's diffusion time h²/D exceeds a few steps: 6 on rectangles, and 2 on triangles of
+# degree 1.
 _STEPS_ACROSS_A_CELL = 1.5
-_CHUNK = 8192  # cells
+_CHUNK = 8192  # how many cells are sampled at once
 
 
 @dataclass
-class Seen:
-    """What a checkpoint keeps. The spans are [-lowest, highest], so that each grows by a maximum."""
+class Extremes:
+    """The extremes of a run so far, which a checkpoint keeps.
+
+    Each span is [-lowest, highest], so that both ends grow by a maximum.
+    """
 
     data: list[float] = field(default_factory=lambda: [-math.inf] * 2)
     solution: list[float] = field(default_factory=lambda: [-math.inf] * 2)
-    open_sides: list[bool] = field(default_factory=lambda: [False] * 2)  # given flows have lifted this bound
-    excess: float = 0.0  # the largest so far, which `overshoot` describes
+    # Whether a given flow has removed the lower and the upper bound.
+    open_sides: list[bool] = field(default_factory=lambda: [False] * 2)
+    excess: float = 0.0  # the largest overshoot so far, which the warning `overshoot` describes
     overshoot: str = ""
-    lowest: float = 0.0  # of an absolute pressure, which `negative` describes
+    lowest: float = 0.0  # the lowest absolute pressure so far, which the warning `negative` describes
     negative: str = ""
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Seen":
+    def from_json(cls, stored: dict[str, Any]) -> "Extremes":
         spans = {name: [-math.inf if x is None else x for x in stored[name]] for name in ("data", "solution")}
         return cls(**stored | spans)
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """The potential at some points on this rank."""
+    """The head or pressure at some points on this rank."""
 
     values: np.ndarray
-    heights: np.ndarray | float  # needed only under gravity
+    heights: np.ndarray | float  # the points' elevations, which matter only under gravity
     cells: np.ndarray
-    names: list[str] | None = None  # of probes
+    names: list[str] | None = None  # the probes' names, if the points are probes
 
 
 class BoundsWatch:
+    """Follows the range that the data allow during a run, and warns when the solution leaves it."""
+
     def __init__(self, model: Model) -> None:
         self._model, self._domain, self._name = model, model.domain, model.problem.physics.potential
         self._unit = model.problem.physics.fields[self._name]
-        self.seen, self._first = Seen(), True
+        self.seen, self._first = Extremes(), True
 
     def start(self) -> None:
-        """Take in the data at the start of a transient run."""
+        """Widen the allowed range by the initial state of a transient run."""
         problem, time = self._model.problem, self._model.values.start
         if problem.initial_steady:
             self._model.values.set_time(time)
             self.follow_data()
-        elif self._model.stores_potential:
+        elif self._model.context.method.stores_potential:
             given = [
                 GivenLevel(name, value, self._domain.cells)
                 for name, value in problem.initial.items()
@@ -73,7 +81,7 @@ class BoundsWatch:
             self._widen(np.concatenate([self._levels(level, time) for level in given] or [at_zero]), [])
 
     def resume_without_history(self, readings: Readings) -> None:
-        """An older checkpoint does not hold the bounds so far. Its state is a start like any other."""
+        """Take the present state as the initial one, because an older checkpoint does not hold the range so far."""
         self._widen(self._model.fluid.level(self._name, readings.values, readings.heights), [])
 
     def _extent_in_height(self) -> np.ndarray:
@@ -81,16 +89,16 @@ class BoundsWatch:
         return np.array([frame.lower, frame.upper])[:, frame.axes[-1]]
 
     def follow_data(self) -> None:
-        """Take in the data of the step that has just been solved."""
+        """Widen the allowed range by the data of the step that has just been solved."""
         model = self._model
-        changing = [level for level in model.given_levels if self._first or "t" in level.value.variables]
-        levels = [model.free_levels(), *(self._levels(level, model.values.now) for level in changing)]
-        timed = self._first or model.has_timed_flows
+        changing = [level for level in model.contribution.given_levels if self._first or "t" in level.value.variables]
+        levels = [model.bounding_levels(), *(self._levels(level, model.values.now) for level in changing)]
+        timed = self._first or _has_timed_flows(model)
         self._widen(np.concatenate(levels), model.given_flows() if timed else [])
         self._first = False
 
     def _levels(self, level: GivenLevel, time: float) -> np.ndarray:
-        """The lowest and the highest of each chunk of its cells or facets."""
+        """Return the lowest and the highest level of a given value in each chunk of its cells or facets."""
         model, found = self._model, [np.empty(0)]
         uniform = not (level.value.variables - {"t"} or model.fluid.weight or level.kind == "kinematic_pressure")
         for start in range(0, min(len(level.where), 1) if uniform else len(level.where), _CHUNK):
@@ -101,6 +109,7 @@ class BoundsWatch:
         return np.concatenate(found)
 
     def _widen(self, levels: np.ndarray, flows: list[np.ndarray]) -> None:
+        """Widen the allowed range by some levels, and remove the bounds that these given flows can break."""
         seen, every_flow = self.seen, np.concatenate([[0.0], *flows])
         mine = [*np.maximum(seen.data, _span(levels)), -every_flow.min(), every_flow.max()]
         *seen.data, outflow, inflow = total(self._domain.comm, mine, MPI.MAX).tolist()
@@ -108,7 +117,10 @@ class BoundsWatch:
         seen.open_sides = [before or now for before, now in zip(seen.open_sides, real, strict=True)]
 
     def check(self, readings: Readings, time: float, step: float) -> None:
-        """`step` is the length of the last one, or zero in a steady run."""
+        """Compare some readings with the allowed range.
+
+        `step` is the length of the last time step, or zero in a steady run.
+        """
         seen, comm = self.seen, self._domain.comm
         levels = self._model.fluid.level(self._name, readings.values, readings.heights)
         *span, deepest = total(comm, [*_span(levels), _span(readings.values)[0]], MPI.MAX).tolist()
@@ -124,7 +136,7 @@ class BoundsWatch:
             bounded = self._model.is_bounded and not seen.open_sides[side] and math.isfinite(excess)
             if not bounded or excess <= max(seen.excess, self._allowed()):
                 continue
-            if side == 0 and -deepest < 0 and self._is_absolute():  # that has been said
+            if side == 0 and -deepest < 0 and self._is_absolute():  # the warning about a negative pressure covers this
                 continue
             place, cure = self._describe(readings, sign * levels, time, step)
             seen.excess = excess
@@ -135,18 +147,24 @@ class BoundsWatch:
             )
 
     def _is_absolute(self) -> bool:
-        """A gas's pressure always is. A liquid's may be a gauge's, or only a change."""
+        """Return whether the pressure is absolute.
+
+        That of a gas always is, while that of a liquid may be a gauge pressure.
+        """
         physics = self._model.problem.physics
         return physics.is_gas or (physics.potential == "pressure" and math.inf > -self.seen.data[0] > _ABSOLUTE)
 
     def _allowed(self) -> float:
-        """Where a given flow lifts one bound, the solution's own extreme takes its place in the span."""
+        """Return the overshoot that needs no warning.
+
+        Where a given flow has removed a bound, the solution's own extreme ends the span.
+        """
         seen = self.seen
         ends = np.where(seen.open_sides, np.maximum(seen.data, seen.solution), seen.data)
         return float(_ALLOWED * ends.sum() + _NOISE * np.abs(ends).max())
 
     def _describe(self, readings: Readings, badness: np.ndarray, time: float, step: float) -> tuple[str, str]:
-        """Where and when the worst of the readings is, and what would cure it."""
+        """Return the words for where and when the worst of some readings is, and a sentence on what would cure it."""
         model, domain = self._model, self._domain
         worst = np.argsort(badness)[-1:]
         cells = readings.cells[worst]
@@ -163,6 +181,7 @@ class BoundsWatch:
         return place, cure
 
     def _cure(self, size: float, diffusivity: float, step: float) -> str:
+        """Return advice against an overshoot in a cell of this size, after a step of this length."""
         timing, reach = self._model.problem.timing, _STEPS_ACROSS_A_CELL * diffusivity * step
         cells = f"The cells there are {size:.3g} m long in the direction of flow"
         if 0 < reach < size**2:
@@ -178,6 +197,12 @@ class BoundsWatch:
         seen = self.seen
         overshoot = seen.overshoot if seen.overshoot and seen.excess > self._allowed() else ""
         return [text for text in (overshoot, seen.negative) if text]
+
+
+def _has_timed_flows(model: Model) -> bool:
+    """Return whether any given inflow of a model varies in time."""
+    at_pipes = any("t" in end.value.variables for end in model.problem.pipe_ends)
+    return at_pipes or any(load.timed for load in model.ledger.given) or any(n.is_timed for n in model.nodes.members)
 
 
 def _span(values: np.ndarray) -> list[float]:

@@ -1,4 +1,5 @@
-"""Checkpoints: one HDF5 file from each rank, and a manifest whose replacement is the moment that they take effect.
+"""Checkpoints, which consist of one HDF5 file from each rank and a manifest. They take effect when the manifest is
+replaced.
 
 Unknowns are stored by cell, under the cell's number in the input mesh, so any number of ranks can read them.
 """
@@ -17,20 +18,24 @@ from darcyx.assembly.parallel import on_root, together
 from darcyx.assembly.shares import Rows, even_share
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError
-from darcyx.models.protocol import Equations
-from darcyx.numerics.system import System
+from darcyx.models.protocol.equations import Equations
+from darcyx.numerics.systems.system import StateVector
 from darcyx.results.files import read_json, replacing, sync, write_json
 
 FORMAT = 1
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:
+    """Return the manifest of a run folder's checkpoint, or None if it has none."""
     path = folder / "checkpoint" / "manifest.json"
     return read_json(path, FORMAT) if path.exists() else None
 
 
-def write_checkpoint(folder: Path, system: System, states: list[np.ndarray], content: dict[str, Any]) -> None:
-    """The model's functions are left holding the first state."""
+def write_checkpoint(folder: Path, system: StateVector, states: list[np.ndarray], content: dict[str, Any]) -> None:
+    """Write some states and the rest of a manifest as the folder's checkpoint.
+
+    The model is left holding the first state.
+    """
     comm, place = system.comm, folder / "checkpoint"
     on_root(comm, lambda: place.mkdir(exist_ok=True))
     stem = comm.bcast(uuid.uuid4().hex[:8])
@@ -58,8 +63,8 @@ def write_checkpoint(folder: Path, system: System, states: list[np.ndarray], con
                     path.unlink(missing_ok=True)
 
 
-def _image(system: System, states: list[np.ndarray]) -> bytes:
-    """Built in memory, since HDF5 does not survive a full disk."""
+def _image(system: StateVector, states: list[np.ndarray]) -> bytes:
+    """Return this rank's HDF5 file as bytes. It is built in memory, because HDF5 does not survive a full disk."""
     import h5py
 
     model, image = system.model, io.BytesIO()
@@ -80,7 +85,8 @@ def _image(system: System, states: list[np.ndarray]) -> bytes:
     return image.getvalue()
 
 
-def read_states(folder: Path, system: System, manifest: dict[str, Any]) -> list[np.ndarray]:
+def read_states(folder: Path, system: StateVector, manifest: dict[str, Any]) -> list[np.ndarray]:
+    """Return the states of a checkpoint as state vectors of this rank, with the newest first."""
     model, comm = system.model, system.comm
     stored = _Stored(folder, manifest["files"], model.domain)
     states = []
@@ -90,20 +96,22 @@ def read_states(folder: Path, system: System, manifest: dict[str, Any]) -> list[
             array = np.zeros(unknown.vector.array.size + 1)
             if unknown.entries:
                 index, rows = unknown.entries(), stored.at_own_cells(f"state{age}/unknown{number}")
-                array[index] = _widened(rows, index.shape[1], unknown.trailing)[: len(index)]
+                array[index] = _fitted_to_width(rows, index.shape[1], unknown.trailing)[: len(index)]
                 is_whole &= rows.shape[1] == index.shape[1]
             parts.append(array[: unknown.owned])
         appended = on_root(comm, partial(stored.appended, age, model))
         states.append(np.concatenate([*parts, appended] if comm.rank == 0 else parts))
         if not is_whole:
             system.write(states[-1])
-            model.fill_in()
+            model.derive_missing_unknowns()
             states[-1] = system.read()
     return states
 
 
 class _Stored:
-    """Each rank reads an even share of the files' rows, and passes them to the ranks that now have those cells."""
+    """The files of a checkpoint. Each rank reads an even share of their rows, and passes them to the ranks that now
+    have those cells.
+    """
 
     def __init__(self, folder: Path, names: list[str], domain: Domain) -> None:
         self._folder, self._names, self._comm = folder, names, domain.comm
@@ -144,6 +152,7 @@ class _Stored:
         return np.concatenate(parts)
 
     def at_own_cells(self, dataset: str) -> np.ndarray:
+        """Return the rows of a dataset that belong to this rank's cells."""
         return self._own.fetch(self._read.deposit(self._rows(dataset)))
 
     def appended(self, age: int, model: Equations) -> np.ndarray:
@@ -156,15 +165,17 @@ class _Stored:
         with self._opened(self._names[0]) as file:
             of_nodes = file[f"state{age}/nodes"][:] if "state0/nodes" in file else nodes
             of_pipes = np.array(file.get(f"state{age}/pipes", []))
-        if of_nodes.shape[1] not in (nodes.shape[1], sum(bool(junction.gauge) for junction in model.nodes.junctions)):
+        if of_nodes.shape[1] not in (nodes.shape[1], sum(bool(junction.gauge) for junction in model.junctions)):
             message = "cannot resume: other wells have a radius, or other boundaries a volume"
             raise CaseError(message, file=str(self._folder))
         nodes[:, : of_nodes.shape[1]] = of_nodes
         return np.append(of_pipes if of_pipes.size == pipes.size else pipes, nodes)
 
 
-def _widened(rows: np.ndarray, width: int, trailing: int) -> np.ndarray:
-    """Return the unknowns of each cell with zeros for those that an earlier release lacked, before the last few."""
+def _fitted_to_width(rows: np.ndarray, width: int, trailing: int) -> np.ndarray:
+    """Return rows of cell unknowns with this many columns, by inserting zeros or deleting columns before the `trailing`
+    ones.
+    """
     if rows.shape[1] > width:
         return np.delete(rows, slice(width - trailing, rows.shape[1] - trailing), axis=1)
     return np.insert(rows, [rows.shape[1] - trailing] * (width - rows.shape[1]), 0, axis=1)

@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import extremes, largest
-from darcyx.models.base import Model, Part
+from darcyx.models.discretisations.model import Model
+from darcyx.models.outputs import Part
 from darcyx.results.bounds import Readings
 from darcyx.results.vtu import Piece
 
@@ -20,8 +21,9 @@ _CELL_TYPES = {
     "quadrilateral": ("quad",),
     "hexahedron": ("hexahedron",),
 }
-# In VTK's order: the ends of the edges from the first node, which are right-handed; and the nodes of the mirror image.
-_HANDS = {
+# For each cell type, in VTK's order: the ends of the edges from the first node that are right-handed, and the nodes of
+# the mirror image.
+_ORIENTATIONS = {
     "triangle": ([1, 2], [0, 2, 1]),
     "triangle6": ([1, 2], [0, 2, 1, 5, 4, 3]),
     "quad": ([1, 3], [0, 3, 2, 1]),
@@ -32,7 +34,9 @@ _HANDS = {
 
 
 class PartSampler:
-    """At the lowest degree, a value for each cell; else values at each cell's own nodes, so that jumps are kept."""
+    """Evaluates the fields of one part: once in each cell at the lowest degree, and else at each cell's own nodes,
+    which keeps jumps.
+    """
 
     def __init__(self, model: Model, part: Part) -> None:
         self.part, self._domain = part, model.domain
@@ -45,6 +49,7 @@ class PartSampler:
         self._kernel = PointKernel(domain, list(self._expressions.values()), self._points)
 
     def sample(self) -> dict[str, np.ndarray]:
+        """Return the present values of all fields, by their names."""
         values = self._kernel(self.part.cells).reshape(-1, self._kernel.shape[1])
         return {
             name: values[:, columns] if expression.ufl_shape else values[:, columns.start]
@@ -52,12 +57,15 @@ class PartSampler:
         }
 
     def ranges(self, values: dict[str, np.ndarray]) -> dict[str, tuple[float, float]]:
-        """Of a vector, the range of its length."""
+        """Return the lowest and the highest value of each field over all ranks.
+
+        For a vector, they are those of its length.
+        """
         sizes = {name: v if v.ndim == 1 else np.sqrt(np.einsum("ij,ij->i", v, v)) for name, v in values.items()}
         return {name: extremes(self._domain.comm, sizes[name]) for name in self.part.fields}
 
     def readings(self, values: np.ndarray, with_heights: bool) -> Readings:
-        """Of a scalar field from `sample`."""
+        """Return the sampled values of a scalar field together with their cells, and with their elevations if asked."""
         domain, cells = self._domain, self.part.cells
         heights = domain.points_in(cells, self._points)[..., domain.frame.axes[-1]].ravel() if with_heights else 0.0
         return Readings(values, heights, np.repeat(cells, len(self._points)))
@@ -67,6 +75,7 @@ class PartSampler:
 
     @functools.cached_property
     def _geometry(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points and the cells of this rank's part, in VTK's order of nodes."""
         domain, cells = self._domain, self.part.cells
         if self._order:
             points = domain.points_in(cells, self._points).reshape(-1, 3)
@@ -76,13 +85,14 @@ class PartSampler:
         order = np.argsort(dolfinx.cpp.io.perm_vtk(domain.mesh.topology.cell_type, nodes.shape[1]))
         nodes = np.ascontiguousarray(nodes[:, order], dtype=np.int32)
         # DOLFINx does not mind a cell that is inside out, but VTK gives it a negative volume.
-        edges, mirrored = _HANDS[self._cell_type]
+        edges, mirrored = _ORIENTATIONS[self._cell_type]
         corners = points[:, domain.frame.axes][nodes[:, [0, *edges]]]
         inside_out = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
         nodes[inside_out] = nodes[inside_out][:, mirrored]
         return points, nodes
 
     def piece(self, values: dict[str, np.ndarray], names: tuple[str, ...]) -> Piece:
+        """Return the named fields of a sample, with their cells, for writing to a file."""
         chosen = {}
         for name in (name for name in self.part.fields if name in names):
             chosen[name] = np.ascontiguousarray(values[name])
@@ -93,12 +103,12 @@ class PartSampler:
 
 
 class Functions:
-    """Copies of the fields in discontinuous spaces, on meshes with the case's own coordinates."""
+    """Makes copies of a model's fields in discontinuous spaces, on meshes that have the case's own coordinates."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self.names = list(model.problem.physics.fields)
-        self.homes = {name: part for part in reversed(model.parts) for name in part.fields}
+        self._part_of_field = {name: part for part in reversed(model.parts) for name in part.fields}
         self._meshes: dict[str, dolfinx.mesh.Mesh] = {}
         self._makers: dict[str, tuple[fem.FunctionSpace, PointKernel]] = {}
 
@@ -117,7 +127,8 @@ class Functions:
         return self._meshes.get(part.name, part.mesh)
 
     def make(self, name: str) -> fem.Function:
-        domain, part = self._model.domain, self.homes[name]
+        """Return the present value of one field as a new DOLFINx function."""
+        domain, part = self._model.domain, self._part_of_field[name]
         if name not in self._makers:
             element = basix.ufl.element(
                 "DG", domain.cell_name, part.degrees[name], shape=part.fields[name].ufl_shape or None

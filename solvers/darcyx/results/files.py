@@ -25,7 +25,7 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 @contextmanager
 def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
-    """Write to the path that this gives; it takes the place of `path` only when it is whole."""
+    """Yield a temporary path to write to. The file takes the place of `path` only when the block has finished."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.partial")  # hosts can share a process id
     try:
         yield partial
@@ -40,6 +40,7 @@ def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
 
 
 def sync(path: Path) -> None:
+    """Wait until a file or a folder's listing has reached the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -48,12 +49,13 @@ def sync(path: Path) -> None:
 
 
 def write_text(path: Path, text: str, durable: bool = False) -> None:
+    """Replace a file by some text, all at once. With `durable`, wait until it is on the disk."""
     with replacing(path, durable) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
 
 
 def plain(item: Any) -> Any:
-    """Python's own types, with None for what JSON cannot hold."""
+    """Return nested data in Python's own types, with None for the numbers that JSON cannot hold."""
     if isinstance(item, dict):
         return {key: plain(inner) for key, inner in item.items()}
     if isinstance(item, list | tuple | np.ndarray):
@@ -67,6 +69,7 @@ def write_json(path: Path, content: Any, durable: bool = False) -> None:
 
 
 def read_json(path: Path, newest_format: int) -> dict[str, Any]:
+    """Return the content of one of darcyx's own JSON files, and refuse one in a format that is newer than this."""
     try:
         content = dict(json.loads(path.read_text(encoding="utf-8")))
         version = int(content["format"])
@@ -82,7 +85,7 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
-    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    """Return rows as CSV text. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
     text = io.StringIO()
     guarded = (
         [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in plain(row)] for row in rows
@@ -92,7 +95,9 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
 
 
 def dated(table: list[list[Any]], origin: dt.datetime | None) -> list[list[Any]]:
-    """A header and its rows, with a last column of dates if there is an `origin`."""
+    """Return a table, whose first row is its header, with a last column of dates if the date `origin` of t = 0 is
+    known.
+    """
     if origin is None:
         return table
     time = table[0].index("time")
@@ -100,14 +105,14 @@ def dated(table: list[list[Any]], origin: dt.datetime | None) -> list[list[Any]]
 
 
 def read_rows(path: Path) -> list[list[str]]:
-    """The whole lines of a file that `csv_text` made."""
+    """Return the complete lines of a file that `csv_text` made, as rows of text."""
     text = path.read_text(encoding="utf-8-sig")
     rows = csv.reader(io.StringIO(text[: text.rfind("\n") + 1]))
     return [[cell[1:] if cell[:1] == "'" and _FORMULA.match(cell[1:]) else cell for cell in row] for row in rows]
 
 
 def read_columns(path: Path) -> Columns:
-    """The numbers; the dates of a dated run follow from its times."""
+    """Return the numeric columns of one of a run's tables, by their headings. A column of dates is left out."""
     names, *rows = read_rows(path) or [[]]
     if names[-1:] == ["date"]:  # a boundary of that name could not be the last column
         names, rows = names[:-1], [row[:-1] for row in rows]
@@ -116,7 +121,7 @@ def read_columns(path: Path) -> Columns:
 
 
 class Log:
-    """A table that grows by a row a step, in memory and, once attached, in a file."""
+    """A table that grows by one row at each step, in memory and, once it is attached to one, in a file."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = list(names)
@@ -126,7 +131,10 @@ class Log:
         self._written = 0
 
     def attach(self, path: Path, origin: dt.datetime | None) -> None:
-        """With the date at t = 0, each row of the file ends with its own."""
+        """Write the table to a file, and keep that file up to date.
+
+        If `origin` gives the date at t = 0, each row ends with its date.
+        """
         self._path, self._written, self._origin = path, len(self.rows), origin
         write_text(path, csv_text(dated([self.names, *self.rows], origin)))
 
@@ -134,7 +142,7 @@ class Log:
         self.rows.append([float(value) for value in row])
 
     def flush(self) -> None:
-        """Add the new rows to the file: all of them, or none."""
+        """Append the new rows to the file. After an error, none of them is in it."""
         if self._path is None or self._written == len(self.rows):
             return
         text = csv_text(dated([self.names, *self.rows[self._written :]], self._origin)[1:]).encode()
@@ -149,7 +157,7 @@ class Log:
         self._written = len(self.rows)
 
     def dated_columns(self, origin: dt.datetime | None) -> Columns:
-        """As the file has them; dates are NumPy's, on the clock of the origin."""
+        """Return the columns as the file has them, with dates as NumPy's in the time zone of `origin`."""
         columns = self.columns
         if origin is None:
             return columns

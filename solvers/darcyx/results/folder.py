@@ -1,4 +1,4 @@
-"""An output folder: one writer at a time, and nothing overwritten unless the user asks."""
+"""An output folder, which has one writer at a time, and in which nothing is overwritten unless the user asks."""
 
 import errno
 import fcntl
@@ -18,7 +18,11 @@ RUN_FILES = (
 
 
 class Folder:
-    """`names` are the files and folders that the writer makes; it touches no others."""
+    """A locked output folder. `names` are the files and folders that its writer makes, and no others are ever touched.
+
+    `holds` names the kind of content in messages. With `keep`, earlier content may stay. With `shared`, several writers
+    may lock it.
+    """
 
     def __init__(
         self, path: Path, names: Sequence[str], holds: str, keep: bool, overwrite: bool, shared: bool = False
@@ -40,6 +44,7 @@ class Folder:
 
     @property
     def taken(self) -> bool:
+        """Return whether the folder already holds output of this kind."""
         return (self.path / self._names[0]).exists()
 
     def _check(self) -> None:
@@ -56,7 +61,7 @@ class Folder:
             )
 
     def lock(self) -> None:
-        """The system drops the lock when the process dies, so none goes stale."""
+        """Create and lock the folder. The system drops the lock when the process dies, so no lock is ever stale."""
         if self._lock:
             return
         try:
@@ -72,13 +77,17 @@ class Folder:
                 raise CaseError(f"another {self._holds} is writing to this folder", file=str(self.path)) from None
 
     def claim(self) -> None:
-        """Call it when the input is known to be good."""
+        """Lock the folder, and clear it if it is to be overwritten.
+
+        Call it only when the input is known to be valid.
+        """
         self.lock()
         self._check()
         if self._overwrite:
             self.clear()
 
     def clear(self) -> None:
+        """Remove all that a writer has made in the folder."""
         for path in [*(self.path / name for name in (*self._names[1:], self._names[0])), *self.path.glob(".*.partial")]:
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path)

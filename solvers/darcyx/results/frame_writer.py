@@ -11,25 +11,27 @@ from darcyx.results.guarded import with_journal
 
 
 class FrameWriter:
+    """Writes the fields of each output time: as VTU files, or with `one_file` as one VTKHDF file for each part."""
+
     def __init__(self, folder: Path, comm: MPI.Comm, one_file: bool) -> None:
         self._folder, self._comm, self._one_file = folder, comm, one_file
         self.frames: list[frames.Frame] = []
-        self._has_cells = False  # whether the files have them as these ranks share them
+        self._has_cells = False  # whether the files already have the cells in this run's partition
 
     def check_fields(self, names: tuple[str, ...]) -> None:
-        """Before a run goes on. All frames of a VTKHDF file have the same fields."""
+        """Refuse to resume with other fields than a VTKHDF file has, because all its frames must have the same."""
         stored = {name for path in self._series_files() if path.stem != vtu.PIPES for name in vtkhdf.field_names(path)}
         if self._one_file and stored and names and stored != set(names):
             message = f"cannot resume with other fields than the file has: {', '.join(sorted(stored))}"
             raise CaseError(message, "output.fields")
 
     def _series_files(self) -> dict[Path, int]:
-        """The VTKHDF files, and how many of the frames each holds."""
+        """Return the run's VTKHDF files, each with the number of frames that it holds."""
         paths = [self._folder / file for frame in self.frames for file in frame.files if file.endswith(vtkhdf.SUFFIX)]
         return {path: paths.count(path) for path in set(paths) if path.exists()}
 
     def drop_later_frames(self) -> None:
-        """On one rank: remove what was written after these frames."""
+        """Remove the frames that were written after those in `frames`. Only one rank may call it."""
         folder = self._folder
         if (folder / "fields").exists():
             frames.write_series(folder, self.frames)

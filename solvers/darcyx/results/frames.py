@@ -1,4 +1,6 @@
-"""A run's frames: VTU pieces that a PVD file joins to a time series, or steps of VTKHDF files."""
+"""The frames of a run, which are its fields at the output times: VTU files listed in a PVD file, or steps of VTKHDF
+files.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +13,8 @@ from darcyx.results.vtu import Piece, read_piece
 
 @dataclass(frozen=True)
 class Frame:
+    """The files that hold the fields at one output time."""
+
     time: float
     files: list[str]  # one for each part, relative to the run's folder
 
@@ -20,6 +24,7 @@ def piece_name(part: str, step: int, rank: int | None) -> str:
 
 
 def write_series(folder: Path, frames: list[Frame]) -> None:
+    """Write fields.pvd, which lists the VTU files of all frames for ParaView."""
     lines = [
         f'<DataSet timestep="{frame.time!r}" part="{number}" name="{_part_of(file)}" file="{file}"/>'
         for frame in frames
@@ -40,6 +45,7 @@ def _part_of(file: str) -> str:
 
 
 def read_series(folder: Path) -> list[Frame]:
+    """Return the frames that a run folder holds, in the order of time."""
     frames: dict[float, Frame] = {}
     if (folder / "fields.pvd").exists():
         for entry in ElementTree.parse(folder / "fields.pvd").iter("DataSet"):
@@ -52,7 +58,7 @@ def read_series(folder: Path) -> list[Frame]:
 
 
 def files_of(folder: Path, file: str) -> list[Path]:
-    """The pieces of one part of a frame."""
+    """Return the files that hold one part of a frame, of which a parallel run has one for each rank."""
     path = folder / file
     if path.suffix != ".pvtu":
         return [path]
@@ -60,6 +66,7 @@ def files_of(folder: Path, file: str) -> list[Path]:
 
 
 def read_frame(folder: Path, frame: Frame) -> list[Piece]:
+    """Return all pieces of the fields at one output time."""
     if frame.files[0].endswith(vtkhdf.SUFFIX):
         return [vtkhdf.read_piece(folder / file, frame.time) for file in frame.files]
     return [read_piece(path, _part_of(file)) for file in frame.files for path in files_of(folder, file)]

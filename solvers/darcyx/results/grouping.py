@@ -4,13 +4,16 @@ import re
 
 from darcyx.formats.account import listed
 
-_MOST_ALIKE = 3  # messages of one kind that are shown one by one
+_MOST_ALIKE = 3  # up to this many messages of one kind are shown one by one
 _KEY = re.compile(r"\b(?:well|probe|boundary|pipe)\.[^\s,;:]+")
 _NUMBER = re.compile(r"[-+]?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
 def grouped(messages: list[str]) -> list[str]:
-    """Return the messages with each large group that differs only in keys and numbers as one, in the first's place."""
+    """Return the messages without repeats.
+
+    A large group that differs only in keys and numbers is merged into its first.
+    """
     groups: dict[str, list[str]] = {}
     for message in dict.fromkeys(messages):
         groups.setdefault(_NUMBER.sub("#", _KEY.sub("#", message)), []).append(message)

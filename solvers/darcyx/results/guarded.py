@@ -1,4 +1,4 @@
-"""Adding to an HDF5 file without risk to what it holds. HDF5 itself does not survive a kill or a full disk."""
+"""Appending to an HDF5 file without risk to its content. HDF5 itself does not survive a kill or a full disk."""
 
 import io
 import os
@@ -10,14 +10,17 @@ from typing import Any
 
 from darcyx.results.files import replacing
 
-_ENTRY = struct.Struct("<QQ")  # of the journal: the place and the length of a write, which its bytes follow
-_FIRST_SUPERBLOCK, _SIZE_AT = b"\x89HDF\r\n\x1a\n\x00", 40  # how version 0 begins, and where it has the file's size
+# The head of an entry in the journal: the place and the length of a write, whose bytes follow.
+_ENTRY = struct.Struct("<QQ")
+# How a superblock of version 0 begins, and where it has the file's size.
+_FIRST_SUPERBLOCK, _SIZE_AT = b"\x89HDF\r\n\x1a\n\x00", 40
 
 
-class _Deferring(io.RawIOBase):
-    """Writes beyond the file's old end go to the disk at once. The few before it wait until those have succeeded.
+class _JournalledFile(io.RawIOBase):
+    """A file object for HDF5 that defers all writes within the file's old length until `commit`.
 
-    They are then stored in a journal before they are made, so that a kill among them can be made good.
+    Writes beyond the old end go to the disk at once. Once those have succeeded, the deferred ones are stored in a
+    journal and then made, so that a kill among them can be repaired.
     """
 
     def __init__(self, path: Path, descriptor: int) -> None:
@@ -51,7 +54,7 @@ class _Deferring(io.RawIOBase):
         self._waiting.append((start, early))
         try:
             self._store(start + len(early), data[len(early) :])
-        except OSError as error:  # HDF5 is not told, and may read it back
+        except OSError as error:  # HDF5 is not told of the error, and can still read the data back
             self._failure = error
             self._waiting.append((start, data))
         self._position += len(data)
@@ -64,6 +67,9 @@ class _Deferring(io.RawIOBase):
             place, data = place + done, data[done:]
 
     def commit(self) -> None:
+        """Make the deferred writes, or restore the file's old length and raise the error if an earlier write has
+        failed.
+        """
         if self._failure:
             os.ftruncate(self._descriptor, self._old_size)
             raise self._failure
@@ -84,8 +90,10 @@ class _Deferring(io.RawIOBase):
             os.ftruncate(self._descriptor, self._old_size)
             raise
 
-    def take_up(self) -> None:
-        """Make the writes wait again that a killed process left undone, so that reading shows them."""
+    def load_journal(self) -> None:
+        """Load the writes that a killed process left in the journal, so that reading shows them and `commit` makes
+        them.
+        """
         with suppress(FileNotFoundError):
             journal, position = self._journal.read_bytes(), 0
             while position < len(journal):
@@ -105,7 +113,7 @@ def _journal_of(path: Path) -> Path:
 
 
 def with_journal(path: Path) -> list[Path]:
-    """Return the files that an HDF5 file's content may lie in."""
+    """Return the path of an HDF5 file and that of its journal, which may hold part of its content."""
     return [path, _journal_of(path)]
 
 
@@ -115,21 +123,24 @@ def opened(path: Path) -> Iterator[Any]:
     import h5py
 
     with path.open("rb") as raw:
-        stream = _Deferring(path, raw.fileno())
-        stream.take_up()
+        stream = _JournalledFile(path, raw.fileno())
+        stream.load_journal()
         with h5py.File(stream, "r") as file:
             yield file
 
 
 @contextmanager
 def extended(path: Path) -> Iterator[Any]:
-    """The HDF5 file, made if need be. The changes take effect together at the end, or not at all."""
+    """Open an HDF5 file for appending, and create it if need be.
+
+    The changes take effect together at the end, or not at all.
+    """
     import h5py
 
     descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
     try:
-        stream = _Deferring(path, descriptor)
-        stream.take_up()
+        stream = _JournalledFile(path, descriptor)
+        stream.load_journal()
         with h5py.File(stream, "r+" if os.fstat(descriptor).st_size else "w") as file:
             yield file
         stream.commit()

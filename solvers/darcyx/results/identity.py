@@ -1,4 +1,4 @@
-"""What must be the same in a case for a run to go on from another's checkpoint."""
+"""What must be the same in two cases for one to resume from the other's checkpoint."""
 
 import dataclasses
 import hashlib
@@ -8,9 +8,9 @@ import numpy as np
 
 from darcyx.case.formulas import Node
 from darcyx.domain.domain import Domain
-from darcyx.models.base import Model
+from darcyx.models.discretisations.model import Model
 
-# Changing these leaves the problem as it was.
+# These sections can change without changing the problem.
 _FREE = ("format", "title", "output", "solver", "fit", "convergence", "time")
 _OF_PIPES = ("diameter", "roughness", "wall_conductance", "tortuosity")
 _REVISED = "pipes keep parallel links"  # a mark that the checkpoints of 13ee3ba and before lack
@@ -18,7 +18,10 @@ _OPEN = 1e30  # stands for the infinite conductance of an open wall
 
 
 def _describe(item: Any) -> Any:
-    """Numbers to twelve digits, so that other units give the same. Checkpoints hold a hash of this: keep it stable."""
+    """Return a value as nested text, with numbers to twelve digits so that other units give the same.
+
+    Checkpoints hold a hash of this text, so it must never change.
+    """
     if isinstance(item, Node):
         return [item.op, f"{item.number:.11e}", *map(_describe, item.args)]
     if isinstance(item, np.ndarray):
@@ -31,7 +34,7 @@ def _describe(item: Any) -> Any:
 
 
 def _cell_hash(domain: Domain, rows: np.ndarray) -> str:
-    """Of integers for each owned cell, whatever the partition."""
+    """Return a hash of a row of integers for each owned cell, which does not depend on the partition."""
     mixed = domain.cell_ids[domain.cells].astype(np.uint64) + np.uint64(1)
     for column in rows.T:
         mixed = (mixed ^ column.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
@@ -40,12 +43,14 @@ def _cell_hash(domain: Domain, rows: np.ndarray) -> str:
 
 
 def mesh_identity(domain: Domain) -> str:
+    """Return a text that is the same for two meshes if they have the same cells, on any number of ranks."""
     extent = (domain.frame.upper - domain.frame.lower).max()
     nodes = np.floor(domain.mesh.geometry.x / extent * 1e8 + 0.37).astype(np.int64) @ [1, 2**21 + 1, 2**35 + 3]
     return f"{_cell_hash(domain, nodes[domain.cell_nodes[domain.cells]])} {extent:.8e} {domain.thickness:.8e}"
 
 
 def identity(model: Model, columns: list[str]) -> dict[str, str]:
+    """Return the parts of a model that a resumed run must share with its checkpoint, each as a text or a hash."""
     problem, domain = model.problem, model.domain
     regions = np.array([np.ones(domain.local_count), *domain.regions.values()]).T[domain.cells]
     materials = sorted((name, _describe(pieces)) for name, pieces in problem.materials.items())
@@ -78,7 +83,7 @@ def may_have_other_pipes(model: Model, stored: dict[str, str], changed: list[str
 
 
 def changed_keys(before: Any, after: Any, path: str = "") -> list[str]:
-    """The keys that differ between two cases and bear on the answer."""
+    """Return the dotted keys that differ between two cases and can change the answer."""
     if before == after or path in _FREE or path.endswith(".file"):
         return []
     if isinstance(before, list) and isinstance(after, list) and all(isinstance(item, dict) for item in before + after):

@@ -5,26 +5,27 @@ from contextlib import contextmanager
 
 from dolfinx import fem
 
-from darcyx.models.base import Model
-from darcyx.numerics.time_loop import TimeLoop
+from darcyx.models.discretisations.model import Model
+from darcyx.numerics.time.loop import TimeLoop
 from darcyx.results.fields import Functions
 
 
 class Moment:
-    """The time loop's present one."""
+    """The state, the time and the datum that a time loop has at present, kept so that they can be restored later."""
 
     def __init__(self, model: Model, loop: TimeLoop) -> None:
         self._model, self._loop = model, loop
         self._state, self._time, self._datum = loop.state, loop.time, float(model.datum.value)
 
     def restore(self) -> None:
-        """Put it into the model."""
+        """Put the kept state, time and datum back into the model."""
         self._model.datum.value = self._datum
         self._loop.newton.system.write(self._state)
         self._model.values.set_time(self._time)
 
     @contextmanager
     def revisited(self) -> Iterator[None]:
+        """Restore this moment for the duration of a block, and the present one afterwards."""
         present = Moment(self._model, self._loop)
         self.restore()
         try:
@@ -34,6 +35,8 @@ class Moment:
 
 
 class Fields(Mapping[str, fem.Function]):
+    """The fields of one moment by name, each of which is made into a DOLFINx function on first use."""
+
     def __init__(self, functions: Functions, moment: Moment) -> None:
         self._functions, self._moment = functions, moment
         self._made: dict[str, fem.Function] = {}

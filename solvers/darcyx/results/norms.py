@@ -1,4 +1,4 @@
-"""Errors against exact fields."""
+"""The errors of a solution against exact fields, in the norms of the papers."""
 
 import numpy as np
 import ufl
@@ -12,10 +12,13 @@ from darcyx.assembly.integrals import integrate
 from darcyx.assembly.kernels import compile_form
 from darcyx.assembly.parallel import total
 from darcyx.domain.domain import Domain
-from darcyx.models.base import Model
+from darcyx.models.discretisations.model import Model
 
 
 def error_norms(model: Model) -> dict[str, dict[str, float]]:
+    """Return the norms of the error of each field that has an exact solution, by the field's name and
+    then the norm's.
+    """
     errors: dict[str, dict[str, float]] = {}
     for part in model.parts:
         integrands: dict[tuple[str, str], Expr] = {}
@@ -23,11 +26,12 @@ def error_norms(model: Model) -> dict[str, dict[str, float]]:
         for name in names:
             exact = model.exact[name]
             error = part.fields[name] - exact
+            is_differentiable = name not in model.problem.exact or model.problem.exact[name].is_formula
             wanted = model.norms.get(name, ())
             integrands |= {(name, "L2"): inner(error, error), (name, "exact"): inner(exact, exact)}
-            if "H1" in wanted and model.is_differentiable(name):
+            if "H1" in wanted and is_differentiable:
                 integrands[name, "H1"] = inner(grad(error), grad(error))
-            if "div" in wanted and model.is_differentiable(name):
+            if "div" in wanted and is_differentiable:
                 integrands[name, "div"] = div(error) ** 2
             if "Ls" in wanted and model.exponent is not None:
                 integrands[name, "Ls"] = inner(error, error) ** (1 - model.exponent / 2)
@@ -50,5 +54,6 @@ def error_norms(model: Model) -> dict[str, dict[str, float]]:
 
 
 def _jumps(domain: Domain, velocity: Expr, degree: int) -> float:
+    """Return the sum over the inner facets of ∫ [u·n]² / h, which is part of the DG norm."""
     form = ufl.jump(velocity, ufl.FacetNormal(domain.mesh)) ** 2 / facet_size(domain) * domain.dS(degree)
     return float(total(domain.comm, fem.assemble_scalar(compile_form(domain, form))))

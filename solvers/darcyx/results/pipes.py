@@ -1,13 +1,16 @@
-"""What is shown and said of the pipes."""
+"""The output fields of a pipe network, and the warning about pipes that are not full."""
 
 import numpy as np
 
-from darcyx.models.base import Model
+from darcyx.models.discretisations.model import Model
 from darcyx.results.vtu import PIPES, Piece
 
 
 def pipe_piece(model: Model) -> Piece:
-    """All links, on the first rank; `rate` is the flow along each, and `velocity` its mean."""
+    """Return all links as a piece of the fields, on the first rank.
+
+    `rate` is the flow along a link, and `velocity` its mean speed.
+    """
     pipes, domain, name = model.pipes, model.domain, model.problem.physics.potential
     assert pipes is not None
     network, rates = pipes.network, pipes.flows[: len(pipes.links)] * domain.thickness
@@ -25,7 +28,7 @@ def pipe_piece(model: Model) -> Piece:
 
 
 def unfilled_pipes(model: Model, time: float) -> str | None:
-    """A warning, if the water would not reach a roof."""
+    """Return a warning if the head lies below the top of a pipe anywhere, and None otherwise."""
     pipes, name = model.pipes, model.problem.physics.potential
     if pipes is None or not pipes.network.has_heights or not (name == "head" or model.fluid.weight):
         return None

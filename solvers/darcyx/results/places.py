@@ -1,16 +1,19 @@
-"""A model's landmarks."""
+"""Finding the landmarks of a model, which are the places that its pictures mark."""
 
 import numpy as np
 
 from darcyx.domain.wells import well_ends
-from darcyx.models.base import Model
+from darcyx.models.discretisations.model import Model
 from darcyx.results.landmarks import Landmarks, Points
 
-_MOST_FACETS = 20_000  # of one boundary, over all ranks; a picture cannot show more
+_MOST_FACETS = 20_000  # the most facets of one boundary that are kept, since a picture cannot show more
 
 
 def find_landmarks(model: Model) -> Landmarks:
-    """The same on every rank."""
+    """Return the places of a model's wells, probes, boundaries and springs.
+
+    All ranks must call it, and get the same.
+    """
     problem, domain = model.problem, model.domain
 
     def gathered(corners: np.ndarray) -> list[Points]:
@@ -18,10 +21,11 @@ def find_landmarks(model: Model) -> Landmarks:
         return list(np.concatenate(domain.comm.allgather(corners[::stride])).tolist())
 
     boundaries = {}
-    for boundary, facets in model.boundaries:
+    for placed in model.boundaries.on_facets:
+        boundary, facets = placed.boundary, placed.facets
         if boundary.value is not None and boundary.value.content is not None:
             boundaries[boundary.name] = gathered(domain.nodes[domain.facet_nodes(facets)])
-    for river in model.rivers.members if model.rivers else ():
+    for river in model.components.rivers.members if model.components.rivers else ():
         boundaries[river.boundary.name] = gathered(river.crossings.outlines(domain, bool(river.boundary.line)))
     probes = {
         probe.name: domain.position(probe.at, probe.key).tolist() for probe in problem.probes if probe.is_in_cells

@@ -1,6 +1,6 @@
-"""Values at points, and how they compare with observations."""
+"""The values at probes, which are the observation points of a run, and their comparison with observations."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,39 +13,44 @@ from darcyx.assembly.parallel import total
 from darcyx.case.problem import Observation
 from darcyx.domain.points import Hits, Locator, on_facets
 from darcyx.formats.errors import CaseError
-from darcyx.models.base import Model, Part
-from darcyx.models.protocol import Evaluation
-from darcyx.models.terms.wells.cones import Cone
+from darcyx.models.components.wells.near_well import NearWellCorrection
+from darcyx.models.discretisations.model import Model
+from darcyx.models.outputs import Part
+from darcyx.models.protocol.nonlinearity import Evaluation
 from darcyx.results.bounds import Readings
 from darcyx.results.files import Columns, Log
+from darcyx.results.probe_levels import ConfinedLevels, levels_at
 from darcyx.results.reconstruction import Reconstruction
-from darcyx.results.water_table import WaterTableProbes
 
-type Turns = Callable[[], Iterable[np.ndarray]]  # gives, in turn, the hits for which the fields are right just then
+# Yields groups of hits, one after another. The fields are right for a group until the next one is asked for.
+type HitGroups = Callable[[], Iterable[np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
 class _Reader:
+    """Evaluates the fields of one part at its probes, by interpolation from a lattice of points in each cell."""
+
     kernel: PointKernel
-    turns: Turns
+    groups: HitGroups
     cells: np.ndarray
     weights: np.ndarray  # by cell and lattice point
-    columns: np.ndarray  # by cell and component; -1 where another part gives it
+    columns: np.ndarray  # the column of each value by cell and component, or -1 where another part gives it
 
 
 class Probes:
-    """A point on a facet or a vertex gets the mean over the cells that touch it, whichever ranks have them."""
+    """Records all probes of a model. One on a facet or a vertex gets the mean over the cells that touch it, whichever
+    ranks have them.
+    """
 
     def __init__(self, model: Model, evaluation: Evaluation) -> None:
-        """`evaluation` says how the slope of a cell's potential takes the flow law."""
+        """Locate the probes. `evaluation` says how the flow law is evaluated for the slope of a cell's potential."""
         self._model, self._evaluation = model, evaluation
         self._readers: list[_Reader] = []
         self.porous = Hits(np.empty((0, 3)), *np.empty((2, 0), dtype=np.int32))
-        self.keys: list[tuple[str, str, str]] = []  # probe, field and axis of each value
-        self._cones: list[Cone] = []
-        self._water_table: WaterTableProbes | None = None
-        self._on_walls: dict[int, int] = {}  # the node of each probe that lies on its face
-        self._bores = {node.name: index for index, node in enumerate(model.nodes.members)}
+        self.keys: list[tuple[str, str, str]] = []  # the probe, the field and the axis of each value
+        self._corrections: list[NearWellCorrection] = []
+        self._levels = ConfinedLevels(model)
+        self._on_walls: dict[int, int] = {}  # the lumped node of each probe that lies on the wall of one
         if model.problem.probes:
             self._place()
         names = [f"{probe}.{field}{axis and '_'}{axis}" for probe, field, axis in self.keys]
@@ -75,17 +80,19 @@ class Probes:
         hits, weights = Hits(points, numbers, cells), np.reshape([hit[2] for hit in found], (len(found), lattice.dim))
         inside = [np.isin(cells, part.cells) for part in model.parts]
         self.porous = hits[inside[0]]
-        self._water_table = WaterTableProbes(model, hits, self._evaluation) if model.aquifer else None
-        self._cones = model.sources.cones(self.porous)
+        self._levels = levels_at(model, hits, self._evaluation)
+        self._corrections = model.components.wells.corrections_near(
+            self.porous, model.wellbore_inflows, model.gradient_law()
+        )
         if model.pipes:
-            beside = np.concatenate(domain.comm.allgather(numbers[np.isin(cells, model.pipes.ties.cells)]))
-            model.cautions += [
-                f"{probes[number].key} shares a cell with a pipe, whose own cone it does not see; refine the mesh"
-                " there, or give its `pipe` to read within that"
-                for number in np.unique(beside)
-            ]
+            beside = np.concatenate(domain.comm.allgather(numbers[np.isin(cells, model.pipes.coupling.cells)]))
+            for number in np.unique(beside):
+                domain.warn(
+                    f"{probes[number].key} shares a cell with a pipe, whose own drawdown it does not see; refine the"
+                    " mesh there, or give its `pipe` to read within that"
+                )
         self._heights = points[:, domain.frame.axes[-1]]
-        for node, facets in model.lumps.faces.items():
+        for node, facets in model.wall_facets.items():
             self._on_walls |= dict.fromkeys(on_facets(domain, hits, facets), node)
         counts = total(domain.comm, [np.bincount(numbers[mask], minlength=len(probes)) for mask in inside])
         components = [
@@ -99,41 +106,47 @@ class Probes:
         columns = [np.full((len(probes), len(listed)), -1) for listed in components]
         for number, probe in enumerate(probes):
             if probe.well:
-                self.keys += [(probe.name, name, "") for name in model.nodes.fields(self._bores[probe.well])]
+                self.keys += [(probe.name, name, "") for name in model.nodes.fields(model.nodes.number(probe.well))]
             elif probe.in_pipe:
                 self.keys += [(probe.name, name, "") for name in (model.problem.physics.potential, "rate")]
             elif not counts[:, number].any():
-                span = f"{domain.frame.place(domain.frame.lower)} to {domain.frame.place(domain.frame.upper)} m"
-                raise CaseError(f"{probe.at} m lies outside the mesh, which spans {span}", f"{probe.key}.at")
+                raise CaseError(
+                    f"{probe.at} m lies outside the mesh, which spans {domain.frame.span}", f"{probe.key}.at"
+                )
             for index in np.flatnonzero(counts[:, number]):
                 for place, component in enumerate(components[index]):
                     if (probe.name, *component) not in self.keys:
                         columns[index][number, place] = len(self.keys)
                         self.keys.append((probe.name, *component))
-        self._touching = counts[0]  # porous cells, at each probe
+        self._touching = counts[0]  # the number of porous cells that touch each probe
         for part, mask, count, table in zip(model.parts, inside, counts, columns, strict=True):
             if count.any():
-                fields, turns = self._best_fields(part, hits[mask])
+                fields, groups = self._best_fields(part, hits[mask])
                 kernel = PointKernel(domain, list(fields.values()), lattice.points)
                 shares = weights[mask] / count[numbers[mask], None]
-                self._readers.append(_Reader(kernel, turns, cells[mask], shares, table[numbers[mask]]))
+                self._readers.append(_Reader(kernel, groups, cells[mask], shares, table[numbers[mask]]))
 
     def near_wells(self, hits: Hits) -> np.ndarray:
-        return np.isin(hits.numbers, np.concatenate([np.arange(0), *(cone.hits.numbers for cone in self._cones)]))
+        """Return a mask of those of these hits that get a correction for a well nearby."""
+        return np.isin(hits.numbers, np.concatenate([np.arange(0), *(cone.hits.numbers for cone in self._corrections)]))
 
-    def _best_fields(self, part: Part, hits: Hits) -> tuple[dict[str, Expr], Turns]:
+    def _best_fields(self, part: Part, hits: Hits) -> tuple[dict[str, Expr], HitGroups]:
+        """Return a part's fields for probes, with the potential reconstructed if it is constant in each cell, and the
+        groups of hits.
+        """
         model = self._model
         if (potential := model.cell_potential(self._evaluation)) is None:
             return part.fields, lambda: [np.arange(hits.cells.size)]
         best = Reconstruction(model.domain, potential, hits, self.near_wells(hits))
-        return part.fields | model.fluid.fields(potential.value + best.rise), best.turns
+        return part.fields | model.fluid.fields(potential.value + best.rise), best.groups
 
     def record(self, time: float) -> None:
+        """Add a row with the present values of all probes, and with the observed values at this time."""
         values = np.zeros(len(self.keys) + 1)
         for reader in self._readers:
-            for turn in reader.turns():
-                found = np.einsum("cp,cpk->ck", reader.weights[turn], reader.kernel(reader.cells[turn]))
-                np.add.at(values, reader.columns[turn], found)
+            for group in reader.groups():
+                found = np.einsum("cp,cpk->ck", reader.weights[group], reader.kernel(reader.cells[group]))
+                np.add.at(values, reader.columns[group], found)
         series = [item.series for item in self._observed]
         observed = [np.interp(time, s.times, s.values, np.nan, np.nan) if s.times.size else np.nan for s in series]
         values = total(self._model.domain.comm, values[:-1]) if self.keys else values[:-1]
@@ -142,57 +155,59 @@ class Probes:
 
     @property
     def _starts_at_rest(self) -> bool:
-        """Then no well has a cone at the first row."""
+        """Return whether the run starts from a given state, in which no well has any drawdown yet."""
         return self._model.transient and not self._model.problem.initial_steady
 
     def _set_at_wells(self, values: np.ndarray, started: bool) -> None:
-        """The potentials in bores, vessels and pipes, and near bores."""
+        """Write the levels in wells, vessels and pipes into a row of values, and correct those near wells."""
         model, probes, name = self._model, self._model.problem.probes, self._model.problem.physics.potential
-        table, rises = self._water_table, np.zeros(len(probes))
-        levels = [self.keys.index((probe.name, name, "")) for probe in probes]
-        if table:
-            values[levels] = table.in_sheets(values[levels])
-        if self._cones and started:
-            thicknesses = table.saturated(values[levels]) if table else np.ones(len(probes))
-            for cone in self._cones:
-                np.add.at(rises, cone.hits.numbers, cone.rises(thicknesses) / self._touching[cone.hits.numbers])
-            rises = total(model.domain.comm, rises)
-        for number, (probe, rise) in enumerate(zip(probes, rises, strict=True)):
-            fields: dict[str, Any] = model.nodes.fields(self._bores[probe.well]) if probe.well else {}
-            if probe.in_pipe and model.pipes:
-                fields = model.pipes.fields(probe.in_pipe[0]) | {"rate": model.pipes.flow_at(*probe.in_pipe)}
-            elif number in self._on_walls:
-                fields = model.fluid.fields_at(model.nodes.walls()[self._on_walls[number]], self._heights[number])
-            elif rise and not table:  # any one height serves, since the way there is also the way back
-                potential = model.fluid.potential_at(name, values[levels[number]], 0.0)
-                fields = model.fluid.fields_at(potential + rise, 0.0)
+        columns, rises = [self.keys.index((probe.name, name, "")) for probe in probes], np.zeros(len(probes))
+
+        def write(number: int, fields: Mapping[str, Any]) -> None:
             for field, value in fields.items():
-                values[self.keys.index((probe.name, field, ""))] = value
-        if table:
-            heads = table.raised(values[levels], rises)
-            for probe, level, head, thickness in zip(probes, levels, heads, table.saturated(heads), strict=True):
-                if probe.is_in_cells:
-                    values[level], values[self.keys.index((probe.name, "saturated_thickness", ""))] = head, thickness
+                values[self.keys.index((probes[number].name, field, ""))] = value
+
+        values[columns] = self._levels.reconstructed(values[columns])
+        if self._corrections and started:
+            thicknesses = self._levels.thicknesses(values[columns])
+            for correction in self._corrections:
+                numbers = correction.hits.numbers
+                np.add.at(rises, numbers, correction.rises(thicknesses) / self._touching[numbers])
+            rises = total(model.domain.comm, rises)
+        for number, probe in enumerate(probes):
+            if probe.well:
+                write(number, model.nodes.fields(model.nodes.number(probe.well)))
+            elif probe.in_pipe and model.pipes:
+                write(number, model.pipes.fields(probe.in_pipe[0]) | {"rate": model.pipes.flow_at(*probe.in_pipe)})
+            elif number in self._on_walls:
+                write(number, model.fluid.fields_at(model.nodes.walls()[self._on_walls[number]], self._heights[number]))
+                rises[number] = 0
+        for number, fields in self._levels.corrected(values[columns], rises).items():
+            if probes[number].is_in_cells:
+                write(number, fields)
 
     @property
     def wells_seen(self) -> dict[str, list[str]]:
-        """By well, the probes in it or near it."""
+        """Return, by the name of each well, the names of the probes in it or near it."""
         probes, comm = self._model.problem.probes, self._model.domain.comm
         seen = {
             well.name: [probe.name for probe in probes if probe.well == well.name] for well in self._model.problem.wells
         }
-        for cone in self._cones:
-            seen[cone.well] += [probes[number].name for number in np.concatenate(comm.allgather(cone.hits.numbers))]
+        for cone in self._corrections:
+            seen[cone.well.name] += [
+                probes[number].name for number in np.concatenate(comm.allgather(cone.hits.numbers))
+            ]
         return seen
 
     def readings(self) -> Readings:
-        """The latest potential at those that lie in this rank's porous cells."""
+        """Return the latest head or pressure at the probes that lie in this rank's porous cells."""
         model, hits, latest = self._model, self.porous, self.latest()
         names = [model.problem.probes[number].name for number in hits.numbers]
         values = np.array([latest[name][model.problem.physics.potential] for name in names])
         return Readings(values, hits.points[hits.numbers, model.domain.frame.axes[-1]], hits.cells, names)
 
     def latest(self) -> dict[str, dict[str, Any]]:
+        """Return the latest values by the name of the probe and then of the field. A vector is a list."""
         found: dict[str, dict[str, Any]] = {}
         for (probe, field, axis), value in zip(self.keys, self.log.rows[-1][1:] if self.log.rows else [], strict=False):
             fields = found.setdefault(probe, {})
@@ -201,7 +216,9 @@ class Probes:
 
 
 def simulated(observation: Observation, probes: Columns, budget: Columns) -> np.ndarray:
-    """The run's values at the times of the observations; NaN for times that it has not reached."""
+    """Return the run's values at the times of an observed series, with NaN for the times that the run has
+    not reached.
+    """
     table = budget if observation.column == observation.name else probes
     times, wanted = table["time"], observation.series.times
     if not times.size:

@@ -1,4 +1,4 @@
-"""All that is kept of a run while it goes on, in memory: the tables, the extremes and the summary."""
+"""All that is kept of a run in memory while it goes on: its tables, its extremes, its warnings and its summary."""
 
 from typing import Any
 
@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 from darcyx._version import __version__
 from darcyx.formats.dates import date_text
-from darcyx.models.base import Model
-from darcyx.numerics.time_loop import Step, TimeLoop
+from darcyx.models.discretisations.model import Model
+from darcyx.numerics.time.loop import Step, TimeLoop
 from darcyx.results.agreement import opposed_observations
 from darcyx.results.bounds import BoundsWatch, Readings
 from darcyx.results.budget import Budget
@@ -21,7 +21,7 @@ from darcyx.results.norms import error_norms
 from darcyx.results.pipes import pipe_piece, unfilled_pipes
 from darcyx.results.probes import Probes, simulated
 from darcyx.results.quality import early_wells, skewed_cells
-from darcyx.results.shortfalls import describe_shortfall
+from darcyx.results.shortfalls import describe_shortfall, shortfall_opening
 from darcyx.results.vtu import Piece
 from darcyx.results.water_table import dry_area, ponding_on_stairs
 
@@ -30,18 +30,21 @@ _COUNTS = ("nonlinear", "linear", "factorizations", "assemblies")
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of darcyx and of the main libraries, for the summary."""
     petsc = ".".join(map(str, PETSc.Sys.getVersion()))
     return {"darcyx": __version__, "dolfinx": dolfinx.__version__, "petsc": petsc, "numpy": np.__version__}
 
 
 class Record:
+    """Collects the budget, the probes, the solver's counts and the warnings of a run, step by step."""
+
     def __init__(self, model: Model, loop: TimeLoop) -> None:
         self._loop, self._model, self._system = loop, model, loop.newton.system
-        self.budget, self.probes = Budget(model, loop), Probes(model, self._system.best_evaluation)
+        self.budget, self.probes = Budget(model, loop), Probes(model, self._system.regularization.evaluation)
         if model.problem.degree == 0:
             hits = self.probes.porous  # in a well's own cell, the flux comes to rest on the axis
             self._system.watch(hits.cells[~self.probes.near_wells(hits)])
-        self.steps = Log(["time", "step", *_COUNTS])  # the counts run from the start
+        self.steps = Log(["time", "step", *_COUNTS])  # the counts are cumulative
         self.samplers = [PartSampler(self._model, part) for part in self._model.parts]
         self.ranges: dict[str, tuple[float, float]] = {}
         self.reynolds: dict[str, float] = {}
@@ -51,9 +54,11 @@ class Record:
 
     @property
     def logs(self) -> dict[str, Log]:
+        """Return the run's tables by the names of their files."""
         return {"budget.csv": self.budget.log, "probes.csv": self.probes.log, "steps.csv": self.steps}
 
     def add(self, step: Step) -> None:
+        """Record the step that has just been solved, and check it."""
         loop, solver = self._loop, self._loop.newton.system.solver
         counts = np.array([loop.newton.iterations, solver.iterations, solver.factorizations, solver.assemblies])
         before = self.steps.rows[-1] if self.steps.rows else [self._model.values.start, 0, *np.zeros(len(_COUNTS))]
@@ -62,11 +67,9 @@ class Record:
         self.budget.record(loop.time, step)
         self.probes.record(loop.time)
         self._watch_pipes()
-        if shortfalls := self._model.shortfalls():
-            said = {warning.partition(" its rate")[0] for warning in self.warnings}
-            for shortfall in shortfalls:
-                if f"{shortfall.key} cannot {'draw' if shortfall.asked < 0 else 'inject'}" not in said:
-                    self.warnings.append(describe_shortfall(self._model, shortfall))
+        for shortfall in self._model.shortfalls():
+            if not self._has_warned(shortfall_opening(shortfall)):
+                self.warnings.append(describe_shortfall(self._model, shortfall))
         if not self._model.problem.manufactured:
             self.bounds.follow_data()
             if self._model.problem.probes:
@@ -79,7 +82,7 @@ class Record:
                 )
 
     def _has_warned(self, opening: str) -> bool:
-        """By its first words, since a checkpoint keeps nothing but the text."""
+        """Return whether a warning begins with these words. A checkpoint keeps nothing but the text of a warning."""
         return any(warning.startswith(opening) for warning in self.warnings)
 
     def _watch_pipes(self) -> None:
@@ -94,12 +97,12 @@ class Record:
             self.bounds.check(readings, time, step)
 
     def potentials(self, values: dict[str, np.ndarray] | None = None) -> Readings:
-        """In the porous cells, from a sample of them."""
+        """Return the head or pressure in this rank's porous cells, from this sample of the fields or from a new one."""
         model, sampler = self._model, self.samplers[0]
         return sampler.readings((values or sampler.sample())[model.problem.physics.potential], bool(model.fluid.weight))
 
     def survey(self, names: tuple[str, ...] = ()) -> list[Piece]:
-        """Look at the whole field now; returns this rank's pieces of the named fields."""
+        """Check the whole present solution, and return this rank's pieces of the named fields."""
         pieces, self.ranges = [], {}
         for sampler in self.samplers:
             values = sampler.sample()
@@ -116,7 +119,7 @@ class Record:
         return [*pieces, pipe_piece(self._model)] if names and self._model.pipes else pieces
 
     def comparisons(self) -> list[list[Any]]:
-        """Rows of column, time, observed and simulated value."""
+        """Return a row for each observation, with its column, its time, and its observed and simulated values."""
         probes, budget = self.probes.log.columns, self.budget.log.columns
         return [
             [item.column, *values]
@@ -125,7 +128,7 @@ class Record:
         ]
 
     def summary(self, status: str, whole: bool = True) -> dict[str, Any]:
-        """With `whole` it takes all ranks, and a `survey` must have gone before."""
+        """Return the content of summary.json. With `whole`, all ranks must call it, and only after a `survey`."""
         model, loop, problem = self._model, self._loop, self._model.problem
         counts = dict(
             zip(_COUNTS, map(int, self.steps.rows[-1][2:] if self.steps.rows else [0] * len(_COUNTS)), strict=True)
@@ -156,7 +159,7 @@ class Record:
         if whole:
             summary |= {"budget": self.budget.summary(), "range": self.ranges, "reynolds": self.reynolds}
             summary["errors"] = error_norms(model) if status == "completed" else {}
-            summary |= {"dry": dry_area(model)} if model.aquifer else {}
+            summary |= {"dry": dry_area(model)} if model.geometry.aquifer else {}
             gaps = np.array([row[3] - row[2] for row in self.comparisons()])
             if np.isfinite(gaps).any():
                 summary["rmse"] = np.sqrt(np.nanmean(gaps**2))
@@ -166,7 +169,9 @@ class Record:
         return dict(plain(summary | {"notes": grouped(problem.notes + model.domain.notes), "versions": versions()}))
 
     def _in_nodes(self) -> dict[str, float]:
-        """The first field, in each vessel, each well with a radius, and each boundary on a pipe."""
+        """Return the head or pressure in each vessel, each well with a radius, and each boundary on a pipe, by their
+        names.
+        """
         nodes, problem = self._model.nodes, self._model.problem
         lines = {well.name for well in problem.wells if not well.radius}
         named = ((index, node.name) for index, node in enumerate(nodes.members) if node.name not in lines)
@@ -178,8 +183,10 @@ class Record:
     def _warnings(self, summary: dict[str, Any]) -> list[str]:
         model, problem = self._model, self._model.problem
         found = opposed_observations(problem.observations, self.probes.log.columns, self.budget.log.columns)
-        found += problem.warnings + model.domain.warnings + self._system.cautions() + self.bounds.warnings()
-        found += [*skewed_cells(model, self.probes.porous.cells), *dict.fromkeys(model.cautions)]
+        found += (
+            problem.warnings + model.domain.warnings + self._system.regularization.warnings() + self.bounds.warnings()
+        )
+        found += skewed_cells(model, self.probes.porous.cells)
         found += early_wells(model, self.probes.wells_seen, self._loop.time)
         if problem.gas:
             lowest, highest = self.bounds.seen.solution

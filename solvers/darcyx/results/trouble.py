@@ -3,14 +3,15 @@
 import numpy as np
 
 from darcyx.assembly.integrals import at_centres
-from darcyx.models.base import Model
-from darcyx.numerics.system import System
+from darcyx.models.discretisations.model import Model
+from darcyx.numerics.systems.system import StateVector
 
-# Factors on the changes in lumped nodes, conduits and cells. A well that drags its cell along is the better lead.
+# The weights of the changes in lumped nodes, pipes and cells. A well that drags its cell along is the more likely
+# cause.
 _PRECEDENCE = (4, 2, 1)
 
 
-def describe_trouble(model: Model, system: System, state: np.ndarray, other_state: np.ndarray) -> str:
+def describe_trouble(model: Model, system: StateVector, state: np.ndarray, other_state: np.ndarray) -> str:
     """Return a sentence that names where two states differ most: in a cell, a well, a pump or a conduit.
 
     All ranks must call it. The model is left holding `state`.
@@ -40,7 +41,7 @@ def _heads(model: Model) -> list[np.ndarray]:
     name, nodes, part = model.problem.physics.potential, model.nodes, model.parts[0]
     return [
         np.array([nodes.fields(index)[name] for index in range(len(nodes))]),
-        model.pipes.fields(np.arange(model.pipes.held.size))[name] if model.pipes else np.empty(0),
+        model.pipes.fields(np.arange(model.pipes.is_fixed.size))[name] if model.pipes else np.empty(0),
         at_centres(model.domain, part.fields[name], part.cells),
     ]
 

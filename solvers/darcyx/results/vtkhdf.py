@@ -1,4 +1,4 @@
-"""All frames of one part in one VTKHDF file. The cells are stored once, and again when a run is resumed."""
+"""Storing all frames of one part in one VTKHDF file. The cells are stored once, and again when a run is resumed."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -12,8 +12,8 @@ from darcyx.results.guarded import extended, opened
 from darcyx.results.vtu import CELLS, Piece
 
 SUFFIX = ".vtkhdf"
-_CHUNK = (2**10, 2**15)  # rows, at least and at most
-# Where each step's rows of these arrays begin, under VTK's name for that.
+_CHUNK = (2**10, 2**15)  # the least and the most rows in a chunk of a dataset
+# For each of VTK's arrays of offsets, the array in which it gives the first row of each step.
 _STARTS = {
     "PartOffsets": "NumberOfCells",
     "PointOffsets": "Points",
@@ -23,11 +23,15 @@ _STARTS = {
 
 
 def values_alone(piece: Piece) -> Piece:
+    """Return a piece without its points and cells."""
     return replace(piece, points=piece.points[:0], cells=piece.cells[:0])
 
 
 def append_frame(path: Path, time: float, pieces: Iterable[Piece], with_cells: bool) -> None:
-    """Takes one piece at a time. Without cells, the pieces are those of the frame before."""
+    """Append one frame, taking one piece at a time.
+
+    Unless `with_cells` is true, its cells are those of the frame before.
+    """
     with extended(path) as file:
         root = file.require_group("VTKHDF")
         root.attrs.update(Version=(2, 2), Type=np.bytes_("UnstructuredGrid"))
@@ -53,7 +57,9 @@ def append_frame(path: Path, time: float, pieces: Iterable[Piece], with_cells: b
 
 
 class _Cells:
-    """Joins the pieces to one partition: VTK misreads a file whose number of partitions changes."""
+    """Appends the cells of several pieces as one partition, because VTK misreads a file whose number of partitions
+    changes.
+    """
 
     def __init__(self, root: Any) -> None:
         self._root, self._points, self._cells, self._links = root, 0, 0, 0
@@ -75,7 +81,7 @@ class _Cells:
 
 
 def _append(group: Any, name: str, rows: Any) -> int:
-    """Returns the number of the first new row."""
+    """Append rows to a dataset, which is created if need be, and return the number of the first new row."""
     rows = np.asarray(rows)
     if name not in group:
         width = rows.shape[1:]
@@ -89,6 +95,7 @@ def _append(group: Any, name: str, rows: Any) -> int:
 
 
 def read_times(path: Path) -> list[float]:
+    """Return the times of the frames in a file."""
     if not path.stat().st_size:  # its first frame could not be written
         return []
     try:
@@ -99,12 +106,13 @@ def read_times(path: Path) -> list[float]:
 
 
 def field_names(path: Path) -> set[str]:
+    """Return the names of the fields in a file."""
     with opened(path) as file:
         return {name for tag in ("PointData", "CellData") for name in file["VTKHDF"].get(tag, ())}
 
 
 def keep_frames(path: Path, count: int) -> None:
-    """Forget the later ones."""
+    """Drop all but the first `count` frames of a file."""
     with extended(path) as file:
         steps = file["VTKHDF/Steps"]
         steps.visititems(lambda _, item: item.resize(count, axis=0) if hasattr(item, "resize") else None)
@@ -112,6 +120,7 @@ def keep_frames(path: Path, count: int) -> None:
 
 
 def read_piece(path: Path, time: float) -> Piece:
+    """Return the cells and the fields of the frame at one time."""
     step = read_times(path).index(time)
     with opened(path) as file:
         root, steps = file["VTKHDF"], file["VTKHDF/Steps"]

@@ -1,4 +1,4 @@
-"""The VTU files of a run, written and read back. meshio reads them too, but is slow to load for a small run."""
+"""Writing and reading the VTU files of a run. meshio could read them too, but is slow to load for a small run."""
 
 import base64
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 from darcyx.formats.errors import CaseError
 from darcyx.results.files import replacing, write_text
 
-# VTK's number for each, and its nodes.
+# VTK's number for each type of cell, and the count of its nodes.
 CELLS = {
     "line": (3, 2),
     "triangle": (5, 3),
@@ -21,7 +21,7 @@ CELLS = {
     "triangle6": (22, 6),
     "tetra10": (24, 10),
 }
-PIPES = "pipes"  # the name of their part
+PIPES = "pipes"  # the name of the part that the pipes form in the field files
 _TYPES = {"Float64": "<f8", "Int32": "<i4", "Int64": "<i8", "UInt8": "u1"}
 
 
@@ -46,6 +46,7 @@ def _attributes(name: str, values: np.ndarray, kind: str = "Float64") -> str:
 
 
 def write_piece(path: Path, piece: Piece) -> None:
+    """Write one piece as a VTU file with binary data."""
     (number, nodes), count = CELLS[piece.cell_type], len(piece.cells)
     sections = {
         "Points": [("Points", piece.points, "Float64")],
@@ -74,6 +75,7 @@ def write_piece(path: Path, piece: Piece) -> None:
 
 
 def write_joined(path: Path, piece: Piece, sources: list[str]) -> None:
+    """Write the PVTU file that joins the ranks' VTU files of one frame."""
     arrays = "".join(f"<PDataArray {_attributes(name, values)}/>" for name, values in piece.values.items())
     lines = [
         '<VTKFile type="PUnstructuredGrid" version="0.1"><PUnstructuredGrid GhostLevel="0">',
@@ -95,6 +97,7 @@ def _arrays(root: ElementTree.Element, tag: str) -> dict[str, np.ndarray]:
 
 
 def read_piece(path: Path, part: str) -> Piece:
+    """Return the piece in a VTU file that `write_piece` wrote."""
     try:
         root = ElementTree.parse(path).getroot()
         cells, on_points = _arrays(root, "Cells"), _arrays(root, "PointData")

@@ -1,4 +1,4 @@
-"""Errors and their orders over finer meshes or shorter steps."""
+"""Convergence studies, which find errors and their orders on finer meshes or with shorter steps."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from darcyx.case.case import Case, varied
+from darcyx.case.case import Case, document_of, problem_of, varied
 from darcyx.case.problem import Box
 from darcyx.formats.errors import CaseError, blame
 from darcyx.simulation import Result, Simulation
@@ -17,13 +17,13 @@ from darcyx.studies.refining import figures, on_times, step_ends
 type Level = dict[str, Any]
 
 _LEVELS = 3  # the fewest that show an order without an exact solution
-_ORDERS = (0.5, 4.0)  # beyond these, an order that three levels show is chance, and no guide to the limit
-_SETTLED = 1e-9  # of a value: changes below it are the solver's
+_ORDERS = (0.5, 4.0)  # an order outside this range is taken as chance, and is clipped for the extrapolation
+_SETTLED = 1e-9  # changes below this share of a value are the solver's own error
 
 
 def listed_levels(case: Case) -> list[Case]:
-    """Those of [convergence], if it has any."""
-    problem, section = case._problem, case._document.convergence
+    """Return a case for each level that its [convergence] section lists, or an empty list if it has no such section."""
+    problem, section = problem_of(case), document_of(case).convergence
     cells, steps = (section.cells, section.steps) if section else (None, None)
     if cells and not isinstance(problem.mesh, Box):
         raise CaseError("needs a box mesh; leave it out, and every cell is halved twice", "convergence.cells")
@@ -41,6 +41,7 @@ def listed_levels(case: Case) -> list[Case]:
 
 
 def errors_of(summary: dict[str, Any]) -> dict[str, float]:
+    """Return the absolute error norms of a summary, under names such as "head.L2"."""
     return {
         f"{name}.{norm}": value
         for name, norms in summary["errors"].items()
@@ -55,16 +56,19 @@ def measure(
     comm: MPI.Comm | None,
     errors: Callable[[Simulation], dict[str, float]] | None = None,
 ) -> tuple[Level, Result]:
-    """`errors` runs the simulation itself, and measures further ones on the way."""
-    simulation, mesh = Simulation(case, comm=comm), case._problem.mesh
+    """Run one level, and return its figures and its result.
+
+    If `errors` is given, it runs the simulation and returns further errors.
+    """
+    simulation, mesh = Simulation(case, comm=comm), problem_of(case).mesh
     extra = errors(simulation) if errors else {}
     for _ in simulation:
         pass
-    result, halvings = simulation.result(), 2**case._problem.refinements
+    result, halvings = simulation.result(), 2 ** problem_of(case).refinements
     level = {
         "cells": [count * halvings for count in mesh.cells] if isinstance(mesh, Box) else [],
         "cell_count": result.summary["cells"],
-        "halvings": case._problem.refinements,
+        "halvings": problem_of(case).refinements,
         "steps": result.summary["steps"],
         "values": figures(result.summary),
         "errors": errors_of(result.summary) | extra,
@@ -78,16 +82,18 @@ def measure(
 
 
 def _refinement(coarse: Level, fine: Level) -> float:
-    """Of the mesh size where it changes, and else of the step."""
+    """Return the refinement ratio between two levels: that of the cell size if it changes, and else that of the time
+    step.
+    """
     ratios = [new / old for new, old in zip(fine["cells"], coarse["cells"], strict=True)]
     ratio = max(ratios, key=lambda r: abs(math.log(r)), default=2 ** (fine["halvings"] - coarse["halvings"]))
     return float(fine["steps"] / coarse["steps"] if ratio == 1 and coarse["steps"] else ratio)
 
 
 def _halved_levels(case: Case, comm: MPI.Comm | None) -> Iterator[Level]:
-    """The case as it is, and then with its cells and steps halved again and again."""
+    """Yield the figures of the case as it is, and then with its cells and steps halved again and again."""
     level, result = measure(case, None, comm)
-    problem, ends = case._problem, step_ends(result)
+    problem, ends = problem_of(case), step_ends(result)
     del result
     yield level
     for halvings in range(1, _LEVELS):
@@ -97,7 +103,7 @@ def _halved_levels(case: Case, comm: MPI.Comm | None) -> Iterator[Level]:
 
 
 def _extrapolate(levels: list[Level]) -> None:
-    """With no exact solution, errors are measured from Richardson's limit of the last levels."""
+    """Set the errors and orders of all levels against the Richardson extrapolation of the last ones."""
     ratio = _refinement(*levels[-2:])
     for key in [key for key in levels[0]["values"] if all(key in level["values"] for level in levels)]:
         values = np.array([level["values"][key] for level in levels]).reshape(len(levels), -1)
@@ -113,13 +119,24 @@ def _extrapolate(levels: list[Level]) -> None:
 
 
 def converge(case: Case, *, comm: MPI.Comm | None = None) -> list[Level]:
-    """For each level: its `cells`, `cell_count` and `steps`, its flows and probes as `values`, `errors` and `orders`.
+    """Solve a case on ever finer meshes or with ever shorter steps, and measure how its errors fall.
 
-    Errors go by "field.norm" if the case has an exact solution, and else are estimated for each of the values.
+    Args:
+        case: The case. Its [convergence] section lists the levels. Without one, cells and steps are halved twice.
+        comm: The MPI communicator to run on, by default that of all ranks.
+
+    Returns:
+        A dictionary for each level, with `cells`, `cell_count`, `halvings`, `steps`, its flows and probes in SI units
+            as `values`, and `errors` and `orders`. With an exact solution, the errors have names such as "head.L2".
+            Otherwise they are estimated for each of the values.
+
+    Raises:
+        CaseError: If the case is not valid, or has nothing to compare.
+        SolverError: If a level cannot be solved.
     """
     levels: list[Level] = []
     with blame(file=case.path):
-        problem = case._problem
+        problem = problem_of(case)
         exact = bool(problem.manufactured or problem.exact)
         if not (exact or problem.boundaries or problem.wells or problem.probes or problem.timing):
             raise CaseError("there is nothing to compare: give a probe, a named boundary or an [exact] section")

@@ -1,4 +1,6 @@
-"""The members of a sweep: grids, ranges, samples and the rows of a table."""
+"""The design of a sweep, which is the list of its members: from grids, ranges, random samples and the
+rows of a table.
+"""
 
 import csv
 import io
@@ -25,6 +27,8 @@ type Member = dict[str, Any]
 
 @dataclass(frozen=True)
 class Range:
+    """The values of a key from `low` to `high`, spaced evenly or logarithmically. Without a `count`, it is sampled."""
+
     low: float
     high: float
     unit: str
@@ -32,6 +36,7 @@ class Range:
     logarithmic: bool
 
     def at(self, fraction: float) -> float | str:
+        """Return the value at a fraction of the way through the range, as a case would write it."""
         low, high = self.low, self.high
         number = float(f"{low * (high / low) ** fraction if self.logarithmic else low + (high - low) * fraction:.12g}")
         if self.unit:
@@ -40,11 +45,12 @@ class Range:
 
 
 def split_number(text: str) -> tuple[float, str] | None:
-    """A number and its unit, which may be empty."""
+    """Return the number and the unit, which may be empty, that a text consists of, or None if it is something else."""
     return (to_float(text), "") if is_number(text) else units.split_quantity(text)
 
 
 def in_si(value: Any) -> float | None:
+    """Return a number or a quantity with a unit in SI, or None if the value is neither."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value
     try:
@@ -60,7 +66,7 @@ def _value(text: str) -> Any:
 
 
 def _listed(text: str) -> list[Any]:
-    """Split at the commas outside brackets and quotes."""
+    """Return the values in a text, which is split at the commas outside brackets and quotes."""
     items, depth = [""], 0
     for token in re.findall(r"""\"[^"]*"|'[^']*'|.""", text, re.DOTALL):
         depth += (token in "([{") - (token in ")]}")
@@ -74,6 +80,7 @@ def _listed(text: str) -> list[Any]:
 
 
 def _range(text: str) -> Range | None:
+    """Return the range that a text such as "1:10:5:log" describes, or None if it is not one."""
     words = [word.strip().strip("\"'") for word in text.split(":")]
     logarithmic = words[-1].lower() == "log"
     words = words[: -1 if logarithmic else None]
@@ -92,6 +99,7 @@ def _range(text: str) -> Range | None:
 
 
 def _sampled(ranges: dict[str, Range], count: int, method: str, seed: int) -> list[Member]:
+    """Return members that are spread over some ranges by Latin hypercube sampling or by a Sobol sequence."""
     from scipy.stats import qmc
 
     engine = {"lhs": qmc.LatinHypercube, "sobol": qmc.Sobol}[match(method, ("lhs", "sobol"), "method")]
@@ -101,7 +109,10 @@ def _sampled(ranges: dict[str, Range], count: int, method: str, seed: int) -> li
 
 
 def read_members(path: Path) -> list[Member]:
-    """The header names the keys, with an optional unit in brackets: `material.conductivity [m/d]`."""
+    """Return a member for each row of a table.
+
+    Its header names the keys, each with an optional unit, as in `material.conductivity [m/d]`.
+    """
     lines = [
         line
         for line in read_text(path).split("\n")
@@ -142,7 +153,7 @@ def read_members(path: Path) -> list[Member]:
 def design(
     vary: Mapping[str, str | Iterable[Any]], rows: list[Member] | None, samples: int | None, method: str, seed: int
 ) -> list[Member]:
-    """Every combination of the rows, the samples and the listed values; the last key runs fastest."""
+    """Return every combination of the rows, the samples and the listed values. The last key varies fastest."""
     factors: list[list[Member]] = [rows] if rows else []
     ranges: dict[str, Range] = {}
     for key, given in vary.items():

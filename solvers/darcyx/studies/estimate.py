@@ -1,4 +1,6 @@
-"""An error bar for each flow and probe, from solving again with smaller cells and with shorter steps."""
+"""Running a case, and estimating the error of each flow and probe by solving again with smaller cells and with shorter
+steps.
+"""
 
 import os
 import time
@@ -10,21 +12,23 @@ import numpy as np
 from mpi4py import MPI
 
 from darcyx.assembly.parallel import on_root, total
-from darcyx.case.case import Case, varied
+from darcyx.case.case import Case, problem_of, varied
 from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
 from darcyx.report.automatic import draw_report
 from darcyx.results.files import write_json
-from darcyx.simulation import Result, Simulation
+from darcyx.simulation import Result, Simulation, parts_of
 from darcyx.studies.refining import figures, on_times, step_ends
 from darcyx.studies.teams import quiet
 
 # An error of order p is 1 / (1 - 2⁻ᵖ) times the change that halving brings. In space that is 1.33 for a smooth
-# solution, and 2 or more at corners and jumps of the rock; this lies between them.
+# solution, and 2 or more at corners and jumps of the conductivity; this lies between them.
 _CELL_FACTOR = 1.6
 _STEP_FACTORS = {"euler": 2.0, "bdf2": 4 / 3}
-_LEAST_SHARE = 0.3  # of the larger part: the two may cancel, but are not known well enough to cancel wholly
-_SHARES_OF_WORK = {"cells": (0.0, 0.8), "steps": (0.8, 0.2)}  # where each starts on the progress bar, and its length
+# An estimate is at least this share of its larger part, since the parts are too uncertain to cancel wholly.
+_LEAST_SHARE = 0.3
+# Where each solve starts on the progress bar, and how much of the bar it takes.
+_SHARES_OF_WORK = {"cells": (0.0, 0.8), "steps": (0.8, 0.2)}
 
 type Progress = Callable[[float, str], None]
 
@@ -38,9 +42,22 @@ def run(
     estimate: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Result:
-    """Solve a case to its end. Files are written only if `output` names a folder.
+    """Solve a case to its end.
 
-    With `estimate`, `summary["accuracy"]` holds the estimated error of each flow and probe.
+    Args:
+        case: The case to solve.
+        output: The folder for the result files. Without one, nothing is written.
+        resume: Whether to continue from the checkpoint in `output`.
+        overwrite: Whether to replace a run that `output` already holds.
+        estimate: Whether to solve again more finely, and put the error of each flow and probe in `summary["accuracy"]`.
+        comm: The MPI communicator to run on, by default that of all ranks.
+
+    Returns:
+        The summary, the tables and the final fields of the run, in SI units.
+
+    Raises:
+        CaseError: If the case or the output folder is not valid.
+        SolverError: If the equations cannot be solved.
     """
     simulation = Simulation(case, output, resume=resume, overwrite=overwrite, comm=comm)
     for _ in simulation:
@@ -55,11 +72,12 @@ def add_estimate(
     progress: Progress = lambda *_: None,
     interrupted: Callable[[], bool] = lambda: False,
 ) -> bool:
-    """To the summary of a completed run, and to its folder. False if it was interrupted.
+    """Add error estimates to the summary and the folder of a completed run, and return False if that was interrupted.
 
     If a finer solve fails, the run stands as it was, and the error is raised.
     """
-    case, problem, comm, result = simulation._case, simulation._problem, simulation._comm, simulation.result()
+    run, result = parts_of(simulation), simulation.result()
+    case, problem, comm = run.case, run.problem, run.comm
     began, timing = time.monotonic(), problem.timing and on_times(problem.timing, step_ends(result))
     finer = {"cells": replace(problem, refinements=problem.refinements + 1, timing=timing)}
     factors = {"cells": _CELL_FACTOR}
@@ -88,7 +106,10 @@ def add_estimate(
 def _solve(
     case: Case, cause: str, comm: MPI.Comm, progress: Progress, interrupted: Callable[[], bool]
 ) -> dict[str, Any] | None:
-    timing, (begun, share) = case._problem.timing, _SHARES_OF_WORK[cause]
+    """Return the summary of a case whose cells or steps, as `cause` says, have been halved, or None if it was
+    interrupted.
+    """
+    timing, (begun, share) = problem_of(case).timing, _SHARES_OF_WORK[cause]
     try:
         with quiet():
             simulation = Simulation(case, comm=comm)
@@ -110,7 +131,10 @@ def _solve(
 
 
 def _accuracy(parts: dict[str, dict[str, np.ndarray]]) -> dict[str, Any]:
-    """From each figure's signed errors by cause. That of a vector is the length of the difference."""
+    """Return the summary's entries for the errors, from each figure's signed errors by cause.
+
+    That of a vector is a length.
+    """
     sizes = {key: {cause: float(np.linalg.norm(x)) for cause, x in part.items()} for key, part in parts.items()}
     return {
         "accuracy": {

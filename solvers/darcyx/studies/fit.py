@@ -1,4 +1,4 @@
-"""Least-squares estimates of a case's keys from its observations."""
+"""Calibration: least-squares estimates of a case's keys from its observations."""
 
 import logging
 import math
@@ -13,31 +13,34 @@ from mpi4py import MPI
 from scipy.optimize import least_squares
 
 from darcyx.assembly.parallel import on_root, together, world
-from darcyx.case.case import Case, portable
+from darcyx.case.case import Case, document_of, portable, problem_of
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.numerics.errors import SolverError
 from darcyx.results.files import plain, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
-from darcyx.simulation import Simulation
+from darcyx.simulation import Simulation, parts_of
 from darcyx.studies.estimate import run
 from darcyx.studies.parameters import Parameter, read_parameters
-from darcyx.studies.sensitivities import misses, run_with_twins
+from darcyx.studies.sensitivities import misses, run_with_sensitivities
 from darcyx.studies.teams import Team, quiet, team_of
 
 _FILES = ("fit.json", "case.toml", "fit.png", "report.html", "best")
-_STEP = 1e-4  # of a derivative: far above round-off, and the error of its first order
-_NEAR = 0.01  # within which derivatives are used again; that moves an estimate by far less than its error
+_STEP = 1e-4  # the step of a finite difference, which is far above round-off and sets the error of the derivative
+_NEAR = 0.01  # derivatives are reused within this distance, which moves an estimate by far less than its standard error
 
 
 class _Misfit:
-    """Weighted residuals. Every rank runs the optimiser."""
+    """The weighted residuals and their Jacobian, as functions of the optimiser's variables.
+
+    Every rank runs the optimiser.
+    """
 
     def __init__(self, case: Case, parameters: list[Parameter], comm: MPI.Comm, team: Team) -> None:
         self._case, self._parameters, self._comm, self._team = case, parameters, comm, team
-        self.observations = [item for item in case._problem.observations if item.series.times.size]
+        self.observations = [item for item in problem_of(case).observations if item.series.times.size]
         count = sum(item.series.times.size for item in self.observations)
         if count < len(parameters):
-            lost = [text for text in case._problem.warnings + case._problem.notes if " observations of " in text]
+            lost = [text for text in problem_of(case).warnings + problem_of(case).notes if " observations of " in text]
             cause = "; ".join(lost) or "give probes, boundaries or wells `observed`"
             raise CaseError(
                 f"{len(parameters)} parameter(s) need as many observations, and there are {count}; {cause}", "fit"
@@ -48,18 +51,21 @@ class _Misfit:
         self.lower, self.upper = (
             np.array([p.position(getattr(p, end)) for p in parameters]) for end in ("low", "high")
         )
-        self.known: dict[bytes, np.ndarray | Exception] = {}  # the simulated less the observed values
-        self._derivatives: list[tuple[np.ndarray, np.ndarray]] = []  # of those, each with its place
-        self.runs, self.warnings = 0, dict[bytes, list[str]]()  # of this team
+        # By the variables' bytes: the simulated less the observed values, or the run's error.
+        self.known: dict[bytes, np.ndarray | Exception] = {}
+        # The points at which derivatives have been found, each with those derivatives.
+        self._derivatives: list[tuple[np.ndarray, np.ndarray]] = []
+        self.runs, self.warnings = 0, dict[bytes, list[str]]()  # these count only this team's runs
 
     def _weights(self) -> np.ndarray:
-        """Heads and flows are each measured against their own spread, so that neither drowns the other."""
-        assert self._case._document.fit is not None
+        """Return the weight of each observation.
+
+        Heads and flows are each divided by their own spread, so that neither dominates.
+        """
+        section = document_of(self._case).fit
+        assert section is not None
         names = [item.name for item in self.observations]
-        given = {
-            match(name, names, "observed name", "fit.weights"): weight
-            for name, weight in self._case._document.fit.weights.items()
-        }
+        given = {match(name, names, "observed name", "fit.weights"): weight for name, weight in section.weights.items()}
         weights = np.concatenate([[given.get(item.name, 1.0)] * item.series.times.size for item in self.observations])
         if weights.min() < 0 or not weights.any():
             raise CaseError("must be zero or positive, and not all zero", "fit.weights")
@@ -70,23 +76,26 @@ class _Misfit:
         return weights
 
     def case_at(self, x: np.ndarray) -> Case:
+        """Return the case with its fitted keys set to the values that the optimiser's variables stand for."""
         return self._case.with_values(
             {p.key: p.written(float(position)) for p, position in zip(self._parameters, x, strict=True)}
         )
 
     def _run(self, x: np.ndarray, keys: list[int]) -> tuple[np.ndarray | Exception, dict[int, np.ndarray]]:
-        """The simulated less the observed values, and their derivatives by those of these parameters that have any."""
+        """Run the case, and return its simulated less observed values and their derivatives by those of these
+        parameters that have any.
+        """
         steps = np.where((self.lower < x + _STEP) & (x + _STEP < self.upper), _STEP, -_STEP)
         neighbours = x + np.diag(steps)
         self.runs += 1
         try:
             with quiet():
                 simulation = Simulation(self.case_at(x), comm=self._team.comm)
-                changes = run_with_twins(simulation, [self.case_at(neighbours[key]) for key in keys])
+                changes = run_with_sensitivities(simulation, [self.case_at(neighbours[key]) for key in keys])
                 result = simulation.result()
         except (CaseError, SolverError) as error:
             return error.with_traceback(None), {}
-        found = misses(simulation._problem, result.probes, result.budget)
+        found = misses(parts_of(simulation).problem, result.probes, result.budget)
         if found.size != self.observed.size:
             return CaseError("moves observations into or out of the run", "fit.parameters"), {}
         self.warnings[x.tobytes()] = result.summary["warnings"]
@@ -101,7 +110,9 @@ class _Misfit:
         return found, slopes
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """The teams share out the derivatives, which the optimiser nearly always asks for next."""
+        """Return the weighted residuals. The teams also find the derivatives, which the optimiser nearly always asks
+        for next.
+        """
         if x.tobytes() not in self.known:
             near = self._derivatives_near(x)
             keys = list(range(self._team.number, x.size, self._team.count)) if near is None else []
@@ -136,7 +147,23 @@ def fit(
     progress: Callable[[dict[str, Any], float], None] | None = None,
     comm: MPI.Comm | None = None,
 ) -> dict[str, Any]:
-    """Estimate the keys of [fit]; returns what fit.json holds. `progress` gets each trial's values and RMSE."""
+    """Estimate the keys that a case lists in [fit] from its observations, by nonlinear least squares.
+
+    Args:
+        case: The case, whose values of those keys are the starting guess.
+        output: The folder for fit.json, the report and the best run. Without one, nothing is written.
+        ranks_per_run: How many MPI ranks solve one run together. It must divide the number of ranks.
+        overwrite: Whether to replace a fit that `output` already holds.
+        progress: A function that is called on rank 0 after each trial, with its values by key and its RMSE.
+        comm: The MPI communicator to run on, by default that of all ranks.
+
+    Returns:
+        The content of fit.json, with each parameter's value and standard error in SI units.
+
+    Raises:
+        CaseError: If the case is not valid, or has fewer observations than parameters.
+        SolverError: If the case cannot be solved with its starting values.
+    """
     comm, path, folder = comm or world(), None if output is None else Path(output), None
     try:
         with team_of(comm, ranks_per_run) as team, blame(file=case.path):
@@ -145,7 +172,7 @@ def fit(
                 misfit = _Misfit(case, parameters, comm, team)
                 if path and comm.rank == 0:
                     folder = Folder(path, _FILES, "fit", False, overwrite)
-            for note in case._problem.notes if comm.rank == 0 else ():
+            for note in problem_of(case).notes if comm.rank == 0 else ():
                 logging.getLogger("darcyx").info(note)
             x, found = _optimize(case, parameters, misfit, progress if comm.rank == 0 else None)
             best = misfit.case_at(x)
@@ -179,7 +206,9 @@ def _write(path: Path, found: dict[str, Any]) -> None:
 def _optimize(
     case: Case, parameters: list[Parameter], misfit: _Misfit, progress: Callable[[dict[str, Any], float], None] | None
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    assert case._document.fit is not None
+    """Run SciPy's optimiser, and return its final variables and the content of fit.json."""
+    section = document_of(case).fit
+    assert section is not None
     main = misfit.units == misfit.units[-1]  # probes come last
 
     def rmse(x: np.ndarray, chosen: np.ndarray = main) -> float:
@@ -203,7 +232,7 @@ def _optimize(
     bounds = (misfit.lower + origin, misfit.upper + origin)
     solution = least_squares(
         residuals, origin, lambda shifted: misfit.jacobian(shifted - origin), bounds,
-        ftol=1e-4, xtol=1e-6, gtol=1e-10, max_nfev=case._document.fit.max_runs,
+        ftol=1e-4, xtol=1e-6, gtol=1e-10, max_nfev=section.max_runs,
     )  # fmt: skip
     x, runs = solution.x - origin, misfit.count_runs()
     errors, correlation, warnings = _uncertainty(
@@ -217,8 +246,8 @@ def _optimize(
     near = np.minimum(x - misfit.lower, misfit.upper - x) < _STEP
     warnings += [
         f"{p.key} ended at a bound, so its standard error means little"
-        for p, held in zip(parameters, near, strict=True)
-        if held
+        for p, is_at_bound in zip(parameters, near, strict=True)
+        if is_at_bound
     ]
     keys, names = (
         [p.key for p in parameters],
@@ -244,7 +273,7 @@ def _optimize(
         "observations": misfit.observed.size,
         "runs": runs,
         "warnings": warnings,
-        "notes": case._problem.notes,
+        "notes": problem_of(case).notes,
     }
     return x, dict(plain(found))
 
@@ -252,17 +281,20 @@ def _optimize(
 def _uncertainty(
     parameters: list[Parameter], jacobian: np.ndarray, residuals: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Standard errors and correlations of the linearised problem, for independent errors of one size."""
+    """Return the standard errors and correlations of the linearised problem, and warnings.
+
+    The observations' errors are taken as independent and equal.
+    """
     sensitivities = np.linalg.norm(jacobian, axis=0)
-    felt = sensitivities > 1e-5 * math.sqrt(count)
+    has_effect = sensitivities > 1e-5 * math.sqrt(count)
     inverse = np.full((len(parameters),) * 2, np.nan)
-    _, singular, directions = np.linalg.svd(jacobian[:, felt] / sensitivities[felt], full_matrices=False)
-    inverse[np.ix_(felt, felt)] = (directions.T / np.maximum(singular, 1e-12) ** 2) @ directions
-    inflation = np.sqrt(np.diag(inverse))  # of each error, by the likeness of the parameters' effects
+    _, singular, directions = np.linalg.svd(jacobian[:, has_effect] / sensitivities[has_effect], full_matrices=False)
+    inverse[np.ix_(has_effect, has_effect)] = (directions.T / np.maximum(singular, 1e-12) ** 2) @ directions
+    inflation = np.sqrt(np.diag(inverse))  # the factor by which similar effects of the parameters enlarge each error
     variance = residuals @ residuals / (count - len(parameters)) if count > len(parameters) else math.nan
-    errors = np.sqrt(variance) * inflation / np.where(felt, sensitivities, np.nan)
+    errors = np.sqrt(variance) * inflation / np.where(has_effect, sensitivities, np.nan)
     warnings = ["there are as many parameters as observations, so no standard errors"] if math.isnan(variance) else []
-    for parameter, seen, inflated, error in zip(parameters, felt, inflation, errors, strict=True):
+    for parameter, seen, inflated, error in zip(parameters, has_effect, inflation, errors, strict=True):
         if not seen or inflated > 1000 or (error > 1 and parameter.scale is None):
             cause = "its standard error exceeds its value"
             if not seen:

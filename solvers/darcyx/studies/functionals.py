@@ -1,28 +1,31 @@
-"""The error measures that two of the papers tabulate. Each runs its simulation to the end."""
+"""The error measures that two of the papers tabulate. Each function runs its simulation to the end."""
 
 import numpy as np
 import ufl
 
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import total
-from darcyx.simulation import Simulation
+from darcyx.simulation import Simulation, parts_of
 
 
 def choi(simulation: Simulation) -> dict[str, float]:
-    """(5.12): ‖ρ - ρ_h‖² + ‖m - m_h‖_s^s at the final time, with s = 2 - α."""
+    """Return the error (5.12) of Choi et al.: ‖ρ - ρ_h‖² + ‖m - m_h‖_s^s at the final time, with s = 2 - α."""
     for _ in simulation:
         pass
-    errors, alpha = simulation.result().summary["errors"], simulation._problem.materials["exponent"][0][1].number
+    errors, alpha = (
+        simulation.result().summary["errors"],
+        parts_of(simulation).problem.materials["exponent"][0][1].number,
+    )
     assert alpha is not None
     return {"(5.12)": errors["density"]["L2"] ** 2 + errors["flux"]["Ls"] ** (2 - alpha)}
 
 
 def biswas(simulation: Simulation) -> dict[str, float]:
-    """(4.32): ∫‖ρ - ρ_h‖_s^s dt + ‖∫(u - u_h) dt‖_r² + ‖∫(m - m_h) dt‖² + Σ ‖∫_step (m - m_h) dt‖².
+    """Return the error (4.32) of Biswas et al. With λ = 1/(γ + 1), r = 1 + λ and s the conjugate of r, it is:
 
-    With λ = 1/(γ + 1), r = 1 + λ and s is its conjugate.
+    ∫‖ρ - ρ_h‖_s^s dt + ‖∫(u - u_h) dt‖_r² + ‖∫(m - m_h) dt‖² + Σ ‖∫_step (m - m_h) dt‖²
     """
-    model, gamma = simulation._model, simulation._problem.materials["gamma"][0][1].number
+    model, gamma = parts_of(simulation).model, parts_of(simulation).problem.materials["gamma"][0][1].number
     assert gamma is not None
     domain, r, s = model.domain, 1 + 1 / (gamma + 1), gamma + 2
     points, weights = domain.quadrature(4)

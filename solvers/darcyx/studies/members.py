@@ -1,4 +1,4 @@
-"""One member of a sweep: running it, and what the sweep's folder knows of it."""
+"""Running one member of a sweep, and the marks that the sweep's folder keeps of it."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -27,6 +27,10 @@ def run_member(
     comm: MPI.Comm,
     while_setting_up: AbstractContextManager[None] | None = None,
 ) -> Summary:
+    """Run a case with one member's values, and return its summary.
+
+    If it fails, the summary has only the status and the error.
+    """
     # Alone, a member can fail in any way and leave the others unharmed; a team must fail together.
     survivable = Exception if comm.size == 1 else (CaseError, SolverError, OSError)
     try:
@@ -42,12 +46,13 @@ def run_member(
 
 
 def mark_begun(run: Path) -> None:
-    """The mark outlives a process that dies."""
+    """Leave a mark that a member has begun, which outlives a process that dies."""
     with suppress(OSError):
         run.with_suffix(".begun").touch()
 
 
 def mark_ended(run: Path, summary: Summary) -> None:
+    """Remove the mark that a member has begun, and store its error if it has failed."""
     with suppress(OSError):
         run.with_suffix(".begun").unlink(missing_ok=True)
         run.with_suffix(".error").unlink(missing_ok=True)
@@ -56,13 +61,14 @@ def mark_ended(run: Path, summary: Summary) -> None:
 
 
 def cut_short_at(run: Path) -> float:
-    """When a try began that never ended, or 0."""
+    """Return the time at which an attempt began that never ended, or 0 if there was none."""
     with suppress(OSError):
         return run.with_suffix(".begun").stat().st_mtime
     return 0
 
 
 def stored(run: Path) -> Summary:
+    """Return the summary that a member's folder holds, or one that says it has failed or is pending."""
     with suppress(OSError):
         return {"status": "failed", "error": run.with_suffix(".error").read_text(encoding="utf-8")}
     with suppress(CaseError):

@@ -1,14 +1,14 @@
-"""The keys that a fit estimates, and the numbers that the optimiser sees in their place."""
+"""The keys that a fit estimates, and the variables that the optimiser sees in their place."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
 from darcyx.case import units
-from darcyx.case.case import Case, lookup
+from darcyx.case.case import Case, document_of, lookup, problem_of
 from darcyx.case.nesting import flattened
+from darcyx.case.numbers import read_scalar
 from darcyx.case.physics import FINITE, NOT_NEGATIVE, Bounds
-from darcyx.case.read_numbers import read_scalar
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.studies.designs import split_number
 
@@ -18,41 +18,48 @@ _POSITIVE_KEYS = ("conductance", "resistance", "radius", "casing_radius", "volum
 
 @dataclass(frozen=True)
 class Parameter:
-    """The optimiser's number is 0 at the start. A unit of it is a factor e, or else `scale`."""
+    """A fitted key. Its variable is 0 at the start, and a unit of it multiplies the value by e, or else
+    adds `scale`.
+    """
 
     key: str
-    start: float  # in SI, like the bounds
-    unit: str  # as the case writes it
+    start: float  # in SI units, as the bounds are
+    unit: str  # the unit in which the case writes the key
     written_in: units.Scale
     scale: float | None
     low: float
     high: float
 
     def value(self, x: float) -> float:
+        """Return the key's value in SI for the optimiser's variable x."""
         return self.start * math.exp(x) if self.scale is None else self.start + self.scale * x
 
     def slope(self, x: float) -> float:
+        """Return the derivative of the value by the optimiser's variable."""
         return self.value(x) if self.scale is None else self.scale
 
     def position(self, value: float) -> float:
+        """Return the optimiser's variable for a value in SI."""
         if self.scale is None:
             return math.log(value / self.start) if value > 0 else -math.inf
         return (value - self.start) / self.scale
 
     def written(self, x: float, digits: int = 15) -> float | str:
+        """Return the value for the variable x as the case would write it, in its own unit."""
         number = float(f"{self.written_in.from_si(self.value(x)):.{digits}g}")
         return f"{number!r} {self.unit}" if self.unit else number
 
 
 def _number(raw: Any, case: Case, unit: str | None = None) -> float:
-    node = read_scalar(raw, unit, case._problem.parameters)
+    node = read_scalar(raw, unit, problem_of(case).parameters)
     if node.variables:
         raise CaseError("must be one number to be fitted; fit a name from [parameters] that the formula uses")
     return node.number
 
 
 def read_parameters(case: Case) -> list[Parameter]:
-    section = case._document.fit
+    """Return the parameters that a case's [fit] section lists, with their starting values and bounds."""
+    section = document_of(case).fit
     if section is None:
         raise CaseError('is missing; list the keys to estimate, as in parameters = ["material.conductivity"]', "fit")
     if len(set(section.parameters)) < len(section.parameters):
@@ -65,8 +72,8 @@ def read_parameters(case: Case) -> list[Parameter]:
 
 
 def _si_unit(case: Case, key: str) -> str | None:
-    """As the case was read; None for a parameter, or a key in another spelling."""
-    known = {name.lower(): unit for name, unit in case._problem.key_units.items()}
+    """Return the SI unit in which a key was read, or None for a name in [parameters] or a key in another spelling."""
+    known = {name.lower(): unit for name, unit in problem_of(case).key_units.items()}
     return known.get(key.lower())
 
 
@@ -74,17 +81,17 @@ def _parameter(case: Case, key: str, given: Any) -> Parameter:
     words = key.lower().split(".")
     expected = _si_unit(case, key)
     with blame(key):
-        raw = lookup(case._data, key)
+        raw = lookup(case.to_dict(), key)
         start = _number(raw, case, expected)
-        parameters = case._problem.parameters
+        parameters = problem_of(case).parameters
         quantity = split_number(raw) if isinstance(raw, str) and parameters.has_unit(raw) else None
         unit = quantity[1] if quantity else ""
         written_in = parameters.scale(unit, expected)
         expected = expected or (units.si_unit(unit) if unit else None)
         if not unit and words[-2:-1] == ["values"]:  # an entry of a series, in the series' unit
-            written_in = parameters.scale(lookup(case._data, key.rsplit(".", 2)[0]).get("unit", ""), None)
+            written_in = parameters.scale(lookup(case.to_dict(), key.rsplit(".", 2)[0]).get("unit", ""), None)
             start = written_in.to_si(start)
-    rules = case._problem.physics.materials
+    rules = problem_of(case).physics.materials
     natural: Bounds = next(
         (rules[word].bounds for word in words[1:] if words[0] == "material" and word in rules), FINITE
     )

@@ -9,17 +9,22 @@ from darcyx.studies import functionals
 
 @dataclass(frozen=True)
 class Column:
+    """One error measure of a paper's table, with its published values and what `darcyx verify` demands of it."""
+
     error: str
     published: tuple[float, ...] = ()
-    order: float | None = None  # that the last level must reach, less ORDER_SLACK
-    ratio: tuple[float, float] | None = None  # bounds of computed over published, on every level
+    order: float | None = None  # the order that the last level must reach, less ORDER_SLACK
+    # Bounds on the ratio of the computed to the published error, on every level.
+    ratio: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
 class Table:
+    """One table or figure of a paper, and the shipped case that reproduces it."""
+
     title: str
     case: str
-    quick_levels: int  # without --full
+    quick_levels: int  # how many levels are run without --full
     columns: tuple[Column, ...]
     functional: Callable[[Simulation], dict[str, float]] | None = None
 

@@ -1,4 +1,4 @@
-"""What the studies of discretisation errors share: steps that can be halved, and the figures that are compared."""
+"""What the studies of discretisation errors share: time steps that can be halved, and the figures that they compare."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,18 +10,19 @@ from darcyx.simulation import Result
 
 
 def step_ends(result: Result) -> np.ndarray:
+    """Return the times at which the steps of a run ended."""
     return result.budget["time"]
 
 
 def on_times(timing: Timing, ends: np.ndarray, parts: int = 1) -> Timing:
-    """Steps that end at these times, each cut into equal parts, however those times were chosen."""
+    """Return a timing whose steps end at these times, with each step cut into equal parts."""
     starts = np.append(timing.start, ends[:-1])
     landings = (ends[:, None] - np.outer(ends - starts, np.arange(parts)[::-1]) / parts).ravel()
     return replace(timing, step=timing.step / parts, tolerance=None, landings=landings, planned=False)
 
 
 def figures(summary: dict[str, Any]) -> dict[str, Any]:
-    """The flows, amounts and probes of a summary, by their dotted paths in it."""
+    """Return the flows, amounts and probe values of a summary, by their dotted paths in it."""
     budget = summary["budget"]
     found = {f"inflow.{name}": flow for name, flow in summary["inflow"].items()}
     found |= {f"potential.{name}": value for name, value in summary.get("potential", {}).items()}

@@ -1,48 +1,49 @@
-"""How a run's observations change with its keys, from the factors that each of its steps has made anyway.
+"""The sensitivities of a run's observations to its keys, from the factorisations that its steps have made anyway.
 
-Beside the run go twins of its case, each with one key a little changed. A twin is not solved: at each step, one
-residual of its own and one solve with the run's Jacobian give its state, to first order in the change.
+Beside the run goes a tangent-linear model for each key, which is the case with that key changed a little. It is not
+solved. At each step, one residual of its own and one solve with the run's Jacobian give its state to first order.
 """
 
 import numpy as np
 
-from darcyx.case.case import Case
+from darcyx.case.case import Case, problem_of
 from darcyx.case.problem import Problem, Timing
 from darcyx.domain.build import build_domain
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError
-from darcyx.models.base import Model
-from darcyx.models.catalogue import model_class
-from darcyx.models.protocol import Evaluation
-from darcyx.numerics.choice import system_for
+from darcyx.models.catalogue import build_model, mesh_needs
+from darcyx.models.discretisations.model import Model
+from darcyx.models.protocol.nonlinearity import Evaluation
+from darcyx.numerics.choice import system_and_strategy
 from darcyx.results.files import Columns, Log
 from darcyx.results.probes import Probes, simulated
-from darcyx.simulation import Simulation, start_model
+from darcyx.simulation import RunParts, Simulation, parts_of, start_model
 
-_ACCURACY = 1e-4  # of a solve, which gives only a twin's small step beyond its guess
+_SOLVE_ACCURACY = 1e-4  # the linear solve gives only a small correction to the guess, so it can be rough
 
 
-class Unlike(Exception):
-    """A twin has another mesh or other steps than the run, and so needs a run of its own."""
+class _NeedsOwnRun(Exception):
+    """A changed case has another mesh or other time steps than the run, and so cannot share its Jacobian."""
 
 
 def misses(problem: Problem, probes: Columns, budget: Columns) -> np.ndarray:
-    """The simulated less the observed values."""
+    """Return the simulated less the observed values, for all of a problem's observations."""
     return np.concatenate([simulated(item, probes, budget) - item.series.values for item in problem.observations])
 
 
 class _Readings:
-    """The observed columns of one model, step by step."""
+    """Records, step by step, those probes and flows of one model that have observations."""
 
     def __init__(self, model: Model) -> None:
         self._model, self._probes = model, Probes(model, Evaluation())
-        self._flows = Log(["time", *model.flows])
+        self._flows = Log(["time", *model.ledger.names])
         self.has_flows = any(item.column == item.name for item in model.problem.observations)
 
     def add(self, time: float, solved: bool = True) -> None:
         self._probes.record(time)
         if solved and self.has_flows:
-            self._flows.append([time, *self._model.inflows()[0] * self._model.domain.thickness])
+            inflows = self._model.flow_state().inflows.values()
+            self._flows.append([time, *(inflow * self._model.domain.thickness for inflow in inflows)])
 
     def misses(self) -> np.ndarray:
         return misses(self._model.problem, self._probes.log.columns, self._flows.columns)
@@ -57,76 +58,80 @@ def _same_steps(one: Timing | None, other: Timing | None) -> bool:
 
 
 def _same_cells(one: Domain, other: Domain) -> bool:
-    """Their nodes may have moved a little, as when the bore of a radial mesh is widened."""
+    """Return whether two meshes have the same cells. Their nodes may have moved, as when a wellbore is widened."""
     return not one.any(
         [not (np.array_equal(one.cell_ids, other.cell_ids) and np.array_equal(one.cell_nodes, other.cell_nodes))]
     )
 
 
-class _Twin:
-    def __init__(self, case: Case, run: Simulation) -> None:
-        problem, self._run, self._base = case._problem, run, run._loop.newton.system
-        kind = model_class(problem)
-        domain = build_domain(problem, run._comm, **kind.needs)
-        if not (_same_steps(problem.timing, run._problem.timing) and _same_cells(domain, run._model.domain)):
-            raise Unlike
-        self._model = model = kind(problem, domain, transient=problem.timing is not None)
-        self._system = system_for(model)
+class _TangentLinearModel:
+    """Follows the state of a slightly changed case through the steps of a run."""
+
+    def __init__(self, case: Case, run: RunParts) -> None:
+        problem, self._loop, self._base = problem_of(case), run.loop, run.loop.newton.system
+        domain = build_domain(problem, run.comm, **mesh_needs(problem))
+        if not (_same_steps(problem.timing, run.problem.timing) and _same_cells(domain, run.model.domain)):
+            raise _NeedsOwnRun
+        self._model = model = build_model(problem, domain, transient=problem.timing is not None)
+        self._system, _ = system_and_strategy(model)
         if domain.any([self._system.size != self._base.size]):
             self.close()
-            raise Unlike
+            raise _NeedsOwnRun
         self.readings = _Readings(model)
         if problem.timing:
             start_model(model)
             self.readings.add(problem.timing.start, solved=False)
-        self._system.write(first := self._system.read())  # to the ghosts
-        self._gaps = [first - run._loop.initial] * 2  # to the run's last two states
+        self._system.write(first := self._system.read())  # this updates the ghost entries
+        self._differences = [first - run.loop.initial] * 2  # from the run's last two states
         self._residual, self._update = np.empty((2, self._system.size))
 
     def step(self) -> None:
-        loop, system, gaps = self._run._loop, self._system, self._gaps
-        last = loop.last
+        """Follow the step that the run has just taken."""
+        loop, system, (newer, older), last = self._loop, self._system, self._differences, self._loop.last
         self._model.prepare(loop.time, last.span)
-        system.follow(self._base)
-        # Where water runs out, even a small gap is beyond the reach of the run's Jacobian, so there it is no guess.
-        x = loop.state + gaps[0] * (not system.restrains)
-        system.begin(x, last.reference + gaps[0] + last.memory * (gaps[0] - gaps[1]), last.inverse_step)
+        system.copy_state_from(self._base)
+        # Where cells run dry, even a small difference is beyond the reach of the run's Jacobian, so it is no guess.
+        x = loop.state + newer * loop.newton.strategy.has_smooth_residual
+        system.begin(x, last.reference + newer + last.memory * (newer - older), last.inverse_step)
         system.residual(x, self._residual)
-        self._base.solve(self._residual - loop.newton.residual, self._update, _ACCURACY)
+        self._base.solve(self._residual - loop.newton.residual, self._update, _SOLVE_ACCURACY)
         x -= self._update
-        if self.readings.has_flows:  # some of them come from the residual
+        if self.readings.has_flows:  # some flows are found from the residual
             system.residual(x, self._residual)
         else:
             system.write(x)
         self._model.finish()
-        self._gaps = [x - loop.state, gaps[0]]
+        self._differences = [x - loop.state, newer]
         self.readings.add(loop.time)
 
     def close(self) -> None:
         self._system.close()
 
 
-def run_with_twins(run: Simulation, cases: list[Case]) -> list[np.ndarray | None]:
-    """Takes the run to its end. For each case, by how much it changes the simulated less the observed values; None
-    for one that needs a run of its own."""
-    twins: list[_Twin | None] = []
+def run_with_sensitivities(simulation: Simulation, cases: list[Case]) -> list[np.ndarray | None]:
+    """Run a simulation to its end, and return how much each slightly changed case would change its `misses`.
+
+    The entry is None for a case that needs a run of its own.
+    """
+    run, tangents = parts_of(simulation), list[_TangentLinearModel | None]()
     try:
         for case in cases:
             try:
-                twins.append(_Twin(case, run))
-            except (Unlike, CaseError):
-                twins.append(None)
-        # Under a nonlinear law the run's own probes take the solver's slopes, which no twin has.
-        readings = None if run._model.linear or not any(twins) else _Readings(run._model)
-        if readings and run._problem.timing:
-            readings.add(run._loop.time, solved=False)
-        for state in run:
+                tangents.append(_TangentLinearModel(case, run))
+            except (_NeedsOwnRun, CaseError):
+                tangents.append(None)
+        # Under a nonlinear law, the run's own probes use the solver's slopes, which the tangent-linear models lack.
+        readings = None if run.model.linear or not any(tangents) else _Readings(run.model)
+        if readings and run.problem.timing:
+            readings.add(run.loop.time, solved=False)
+        for state in simulation:
             if readings:
                 readings.add(state.time)
-            for twin in filter(None, twins):
-                twin.step()
-        own = readings.misses() if readings else misses(run._problem, run.result().probes, run.result().budget)
-        return [twin.readings.misses() - own if twin else None for twin in twins]
+            for tangent in filter(None, tangents):
+                tangent.step()
+        result = simulation.result()
+        own = readings.misses() if readings else misses(run.problem, result.probes, result.budget)
+        return [tangent.readings.misses() - own if tangent else None for tangent in tangents]
     finally:
-        for twin in filter(None, twins):
-            twin.close()
+        for tangent in filter(None, tangents):
+            tangent.close()

@@ -1,4 +1,4 @@
-"""Many variants of one case, spread over the ranks."""
+"""Sweeps, which run many variants of one case and spread them over the MPI ranks."""
 
 import fcntl
 import hashlib
@@ -14,7 +14,7 @@ import tomli_w
 from mpi4py import MPI
 
 from darcyx.assembly.parallel import on_root, together, world
-from darcyx.case.case import Case, portable
+from darcyx.case.case import Case, document_of, portable, problem_of
 from darcyx.case.nesting import flattened
 from darcyx.formats.companions import companions
 from darcyx.formats.errors import CaseError
@@ -22,7 +22,7 @@ from darcyx.results.files import csv_text, read_json, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
 from darcyx.studies.designs import Member, design, in_si, read_members
 from darcyx.studies.members import Summary, cut_short_at, mark_begun, mark_ended, run_member, stored
-from darcyx.studies.teams import Team, team_of, turns
+from darcyx.studies.teams import Team, claimed_in_turn, team_of
 
 _FILES = ("sweep.json", "case.toml", "sweep.csv", "sweep.png", "report.html", "runs")
 _LEFT_OUT = ("format", "units", "versions", "notes")
@@ -46,12 +46,33 @@ def sweep(
     progress: Callable[[Row], None] | None = None,
     interrupted: Callable[[], bool] = lambda: False,
     comm: MPI.Comm | None = None,
-    _run_alone: Callable[[Case, Member, Path | None, Callable[[], bool]], Summary] | None = None,  # for the command
+    # Only the command line passes this.
+    _run_alone: Callable[[Case, Member, Path | None, Callable[[], bool]], Summary] | None = None,
 ) -> list[Row]:
-    """Run every member that `output` does not hold yet; returns the rows of sweep.csv on every rank.
+    """Run a case with many combinations of values. Members that `output` already holds are not run again.
 
-    `vary` gives each key a list of values, or text as on the command line: "A,B,C", "LOW:HIGH:COUNT[:log]", or
-    "LOW:HIGH[:log]" beside `samples`. `progress` gets each member's row, on the first rank that ran it.
+    Args:
+        case: The case that all members start from.
+        vary: By dotted key, a list of values, or text as on the command line: "A,B,C", "LOW:HIGH:COUNT[:log]", or with
+            `samples` "LOW:HIGH[:log]". Values may have units.
+        output: The folder for sweep.csv, the report and the members' runs. Without one, nothing is written.
+        rows: A table with one member in each row, as a file or as mappings from keys to values.
+        samples: How many members to draw from the ranges that have no count.
+        method: How to draw them: "lhs" for a Latin hypercube, or "sobol".
+        seed: The seed of those draws.
+        shard: The pair (I, N), to run only every Nth member from the Ith on.
+        ranks_per_run: How many MPI ranks solve one member together. It must divide the number of ranks.
+        plot: The columns of sweep.csv that the report should plot.
+        overwrite: Whether to replace a sweep that `output` already holds.
+        progress: A function that is called with each member's row, on the first rank that ran it.
+        interrupted: A function that returns True when the sweep should stop.
+        comm: The MPI communicator to run on, by default that of all ranks.
+
+    Returns:
+        The rows of sweep.csv on every rank, with results in SI units. A member that fails has the status "failed".
+
+    Raises:
+        CaseError: If the design is not valid, or if no member is.
     """
     comm, path = comm or world(), None if output is None else Path(output)
     if not 0 <= shard[0] <= shard[1] or shard[1] < 1 or (shard[1] > 1 and overwrite):
@@ -60,7 +81,8 @@ def sweep(
         listed = read_members(Path(rows)) if isinstance(rows, str | os.PathLike) else [dict(row) for row in rows or ()]
         members = design(vary or {}, listed, samples, method, seed)
         _check_any_is_valid(case, members)
-    if not {"fields", "every", "times"} & (case._document.output.model_fields_set if case._document.output else set()):
+    written = document_of(case).output
+    if not (written and {"fields", "every", "times"} & written.model_fields_set):
         case = case.with_values({"output.fields": False})
     case = case.with_values({"output.report": False})
     names = [_name(member) for member in members]
@@ -98,27 +120,34 @@ def sweep(
 
 
 def _due(names: list[str], path: Path | None, comm: MPI.Comm, team: Team) -> Iterator[str]:
-    """This team's members. One that may have crashed an earlier try comes last, after the others' table is written."""
+    """Yield the members that this team should run.
+
+    Any that may have crashed an earlier attempt come last, after the table is written.
+    """
     if path is None:
         yield from names[team.number :: team.count]
         return
     runs = path / "runs"
     missing = on_root(comm, lambda: [name for name in names if stored(runs / name)["status"] != "completed"])
     suspects = on_root(comm, lambda: {name for name in missing if cut_short_at(runs / name)})
-    yield from turns([name for name in missing if name not in suspects], comm, team, runs)
+    yield from claimed_in_turn([name for name in missing if name not in suspects], comm, team, runs)
     if suspects:
         on_root(comm, lambda: len(collect(path)))
-        # The longest untried first, so that the one that crashes cannot stand before the others every time.
+        # The one that was tried longest ago comes first, so that a member which crashes cannot block the others every
+        # time.
         ordered = on_root(comm, lambda: sorted(suspects, key=lambda name: cut_short_at(runs / name)))
-        yield from turns(ordered, comm, team, runs)
+        yield from claimed_in_turn(ordered, comm, team, runs)
 
 
 def _check_any_is_valid(case: Case, members: list[Member]) -> None:
-    """A mistake that all members share, such as a misspelt key, is bad input; one member's is its own failure."""
+    """Raise a mistake that all members share, such as a misspelt key.
+
+    A mistake of only some members is their own failure.
+    """
     errors = []
     for member in members[:: 1 + len(members) // 200]:
         try:
-            _ = case.with_values(member)._problem
+            problem_of(case.with_values(member))
             return
         except CaseError as error:
             errors.append(error)
@@ -126,6 +155,7 @@ def _check_any_is_valid(case: Case, members: list[Member]) -> None:
 
 
 def _name(member: Member) -> str:
+    """Return the name of a member's folder, which is a hash of its values."""
     try:
         return hashlib.sha256(json.dumps(member, sort_keys=True).encode()).hexdigest()[:12]
     except TypeError:
@@ -133,6 +163,7 @@ def _name(member: Member) -> str:
 
 
 def _files_in(item: Any) -> Iterator[str]:
+    """Yield the paths of all data files that a case names."""
     for key, inner in item.items() if isinstance(item, dict) else enumerate(item) if isinstance(item, list) else ():
         yield from [inner] if key == "file" and isinstance(inner, str) else _files_in(inner)
 
@@ -143,6 +174,7 @@ def _digest(path: Path) -> str:
 
 
 def _fingerprint(written: dict[str, Any]) -> str:
+    """Return a hash of a case in which each data file counts by its content."""
     text = json.dumps(
         {key: item for key, item in written.items() if key not in ("title", "format")}, sort_keys=True, default=str
     )
@@ -152,13 +184,14 @@ def _fingerprint(written: dict[str, Any]) -> str:
 
 
 def _record_plan(folder: Folder, case: Case, members: list[Member], plot: list[str]) -> None:
+    """Write the sweep's case and members to its folder, and refuse a folder that holds a different sweep."""
     written = portable(case)
     plan = {"format": FORMAT, "case": _fingerprint(written), "keys": list(members[0]), "plot": plot, "members": members}
     plan["companions"] = sorted({_digest(file) for name in set(_files_in(written)) for file in companions(Path(name))})
     folder.claim()
     if folder.taken:
         stored = read_json(folder.path / "sweep.json", FORMAT)
-        # The plans of the first release have no companions.
+        # The plans of the first release do not list the files that go with a data file.
         is_other = any(stored.get(part, plan[part]) != plan[part] for part in ("case", "companions"))
         if is_other or not set(map(_name, stored["members"])) <= set(map(_name, members)):
             what = "another case, or of other data" if is_other else "members that this one lacks"
@@ -172,7 +205,7 @@ def _record_plan(folder: Folder, case: Case, members: list[Member], plot: list[s
 
 
 def _cells(path: str, item: Any) -> Row:
-    """A value of a summary as cells of a table: a vector or a range takes several."""
+    """Return one value of a summary as cells of a table. A vector or a range takes several."""
     if path == "warnings":
         return {path: "; ".join(item)}
     if not isinstance(item, list):
@@ -182,6 +215,7 @@ def _cells(path: str, item: Any) -> Row:
 
 
 def _row(member: Member, name: str | None, summary: dict[str, Any]) -> Row:
+    """Return a member's row of sweep.csv."""
     row = member | {"status": summary["status"]}
     # Only a finished member has values; those of a stopped one would pass for final.
     for key, item in summary.items():
@@ -197,7 +231,7 @@ def _row(member: Member, name: str | None, summary: dict[str, Any]) -> Row:
 
 
 def collect(folder: Path) -> list[Row]:
-    """Write sweep.csv and the report from the members that the folder holds."""
+    """Write sweep.csv and the report from the members that a folder holds, and return the rows."""
     from darcyx.report.pages import report_sweep
 
     plan = read_json(folder / "sweep.json", FORMAT)

@@ -1,4 +1,4 @@
-"""Ranks in teams, each of which runs one case at a time."""
+"""Dividing the MPI ranks into teams, each of which runs one case at a time."""
 
 import logging
 import shutil
@@ -17,6 +17,8 @@ from darcyx.formats.errors import CaseError
 
 @dataclass(frozen=True)
 class Team:
+    """This rank's team: its communicator, its number, and how many teams there are."""
+
     comm: MPI.Comm
     number: int
     count: int
@@ -24,6 +26,7 @@ class Team:
 
 @contextmanager
 def team_of(everyone: MPI.Comm, ranks_per_run: int) -> Iterator[Team]:
+    """Split a communicator into teams of this many ranks, and yield this rank's team."""
     if ranks_per_run < 1 or everyone.size % ranks_per_run:
         raise CaseError(f"must divide the number of ranks, {everyone.size}", "--ranks-per-run")
     number = everyone.rank // ranks_per_run
@@ -32,8 +35,9 @@ def team_of(everyone: MPI.Comm, ranks_per_run: int) -> Iterator[Team]:
     comm.Free()
 
 
-def turns(names: list[str], everyone: MPI.Comm, team: Team, folder: Path) -> Iterator[str]:
-    """The names that fall to this team: each goes to the first that is free. All teams must go through to the end.
+def claimed_in_turn(names: list[str], everyone: MPI.Comm, team: Team, folder: Path) -> Iterator[str]:
+    """Yield the names that fall to this team, where each goes to the first team that is free. All teams must iterate to
+    the end.
 
     A team claims one by making a file, which needs no attention from a rank that is busy.
     """
@@ -59,7 +63,10 @@ def turns(names: list[str], everyone: MPI.Comm, team: Team, folder: Path) -> Ite
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """A study's runs keep their notes and warnings in their summaries."""
+    """Silence the logger `darcyx` within a block.
+
+    The runs of a study keep their notes and warnings in their summaries.
+    """
     logger = logging.getLogger("darcyx")
     disabled, logger.disabled = logger.disabled, True
     try:

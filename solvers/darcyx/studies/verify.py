@@ -1,4 +1,4 @@
-"""Runs the papers' examples and compares them with the published tables."""
+"""Running the papers' examples, and comparing them with the published tables."""
 
 import itertools
 import math
@@ -13,10 +13,13 @@ from darcyx.studies.teams import quiet
 
 @dataclass(frozen=True)
 class Outcome:
+    """The levels that were computed for one published table."""
+
     table: Table
     levels: list[Level]
 
     def misses(self, column: Column) -> list[str]:
+        """Return a sentence for each demand on a column that the computed levels do not meet."""
         found = []
         order = self.levels[-1]["orders"].get(column.error, math.nan)
         if column.order is not None and not order >= column.order - ORDER_SLACK:
@@ -29,11 +32,15 @@ class Outcome:
 
 
 def published_orders(column: Column) -> list[float | None]:
-    """Every table halves its mesh size or its step from row to row."""
+    """Return the orders between a column's published values.
+
+    Every table halves its cell size or its step from row to row.
+    """
     return [None, *(math.log2(coarse / fine) for coarse, fine in itertools.pairwise(column.published))]
 
 
 def verify(table: Table, full: bool) -> Outcome:
+    """Run the levels of a published table: all of them if `full`, and else only the quick ones."""
     levels: list[Level] = []
     with quiet():
         for case in listed_levels(load(problems_folder() / "papers" / f"{table.case}.toml"))[

@@ -1,4 +1,4 @@
-"""Whole forms for DOLFINx's assemblers, compiled in a fraction of the time that its own compiler takes."""
+"""Compiling whole forms for DOLFINx's assemblers, in a fraction of the time that DOLFINx's own compiler takes."""
 
 import ctypes
 import re
@@ -25,7 +25,7 @@ int position(int i) { return FORM.original_coefficient_positions[i]; }
 
 
 def signature(source: ufl.Form | tuple[Expr, np.ndarray], tag: str) -> str:
-    """Of a numbered form, or of an expression at reference points."""
+    """Return the key under which a numbered form, or an expression at reference points, is cached."""
     points = "" if isinstance(source, ufl.Form) else source[1].tobytes().hex()
     return str(
         ffcx.naming.compute_signature([source], f"{basix.__version__} {ufl.__version__} {FFCX_OPTIONS} {tag} {points}")
@@ -33,7 +33,7 @@ def signature(source: ufl.Form | tuple[Expr, np.ndarray], tag: str) -> str:
 
 
 def _ufcx_form(comm: MPI.Comm, form: ufl.Form) -> tuple[int, list[int]]:
-    """Its address, and the coefficients that it reads.
+    """Return the address of a compiled form, and the positions of the coefficients that it reads.
 
     FFCx's C goes straight to gcc: DOLFINx would wrap it in a Python extension, which takes longer than the rest.
     """
@@ -50,7 +50,7 @@ def _ufcx_form(comm: MPI.Comm, form: ufl.Form) -> tuple[int, list[int]]:
 
 
 def compile_form(domain: Cells, form: ufl.Form) -> fem.Form:
-    """Of a numbered form."""
+    """Return a form whose measures have been numbered, compiled for DOLFINx's assemblers."""
     address, positions = _ufcx_form(domain.comm, form)
     (mesh,) = form.subdomain_data()
     sets = {

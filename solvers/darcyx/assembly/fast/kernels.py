@@ -24,7 +24,7 @@ from darcyx.assembly.forms import entities_of
 
 __all__ = ["FormRows", "PointValues", "compile_form"]
 
-_LONG, _BRANCHY = 50_000, 30  # characters, and branches
+_LONG, _BRANCHY = 50_000, 30  # code counts as long and branchy above these numbers of characters and of branches
 
 
 @functools.cache
@@ -33,11 +33,15 @@ def _generator_text() -> str:
 
 
 def _optimisation(code: str) -> list[str]:
-    """Long code with many branches is algebra on single numbers: optimising it fully takes long and gains little."""
+    """Return a lower optimisation level for long code with many branches, whose full optimisation takes long and gains
+    little.
+    """
     return ["-O1"] if len(code) > _LONG and code.count("choose(") > _BRANCHY else []
 
 
 class _Kernel:
+    """The compiled code of a form or an expression, with the addresses of the arrays that it reads."""
+
     def __init__(
         self, domain: Cells, source: Any, coefficients: Sequence[Any], constants: Sequence[Any], shape: tuple[int, ...]
     ) -> None:
@@ -47,7 +51,8 @@ class _Kernel:
             kernels = c_code(source, domain.mesh.ufl_domain(), coefficients, math.prod(shape), FFCX_OPTIONS)
             return Path(__file__).with_name("lanes.h").read_text() + kernels
 
-        self.shape, self._constants = shape, [np.zeros(0), *(constant.value.ravel() for constant in constants)]  # views
+        # These are views, so they follow the constants' values.
+        self.shape, self._constants = shape, [np.zeros(0), *(constant.value.ravel() for constant in constants)]
         tag = f"{domain.mesh.ufl_domain().ufl_coordinate_element()} {_generator_text()}"
         self._library = compiled(domain.comm, signature(source, tag), code, _optimisation)
         self._contents = json.loads(ctypes.c_char_p.in_dll(self._library, "contents").value or "")
@@ -68,6 +73,8 @@ class _Kernel:
 
 
 class FormRows(_Kernel):
+    """Computes the element tensors of a form, as `FormKernel` describes it."""
+
     def __init__(self, domain: Cells, form: ufl.Form, shape: tuple[int, ...]) -> None:
         super().__init__(domain, form, form.coefficients(), form.constants(), shape)
         sets, self._cells = entities_of(form, domain.cells), domain.cells
@@ -78,12 +85,12 @@ class FormRows(_Kernel):
             self._run(integral, entities, rows, by_cell=True)
 
     def write_to(self, rows: np.ndarray) -> None:
-        """In one pass less through memory if the first integral covers all cells."""
+        """Overwrite the rows. That saves one pass through memory if the first integral covers all cells."""
         whole = self._integrals[0][1] is self._cells
         if not whole:
             rows[:] = 0
-        for turn, (integral, entities) in enumerate(self._integrals):
-            self._run(integral, entities, rows, by_cell=turn > 0 or not whole)
+        for number_so_far, (integral, entities) in enumerate(self._integrals):
+            self._run(integral, entities, rows, by_cell=number_so_far > 0 or not whole)
 
     def rows(self) -> np.ndarray:
         ((integral, entities),) = self._integrals
@@ -91,6 +98,8 @@ class FormRows(_Kernel):
 
 
 class PointValues(_Kernel):
+    """Evaluates a vector expression at reference points, as `PointKernel` describes it."""
+
     def __init__(self, domain: Cells, vector: Expr, points: np.ndarray) -> None:
         shape = (len(points), *vector.ufl_shape)
         super().__init__(domain, (vector, points), extract_coefficients(vector), extract_constants(vector), shape)

@@ -1,4 +1,4 @@
-"""FFCx's syntax trees as C that works on several cells at once.
+"""Printing FFCx's syntax trees as C code that works on several cells at once, each in one lane of a SIMD vector.
 
 The kernels of low-order elements are too short for a compiler to vectorise, and spend their time in exp and log.
 """
@@ -35,7 +35,7 @@ void kernel_{number}(int64_t count, const int32_t *entities, int64_t stride, con
 
 
 class _LanesFormatter(Formatter):
-    """Every variable is a vector; tables and constants stay numbers."""
+    """Prints C in which every variable is a SIMD vector, while tables and constants stay plain numbers."""
 
     def __call__(self, node: Any) -> str:
         match node:
@@ -67,7 +67,10 @@ class _LanesFormatter(Formatter):
 
 
 def c_code(source: Any, mesh: ufl.Mesh, coefficients: Sequence[Any], size: int, options: dict[str, Any]) -> str:
-    """To follow lanes.h. Its text `contents` lists the coefficients that are read, and what each kernel covers."""
+    """Return the C code of a form or an expression, to be appended to lanes.h.
+
+    Its string `contents` lists the coefficients that are read, and the integral that each kernel computes.
+    """
     ir = compute_ir(analyze_ufl_objects([source], options["scalar_type"]), {}, "", options, False)
     (whole,) = ir.forms or ir.expressions
     trees = [ExpressionGenerator(part, FFCXBackend(part, options)).generate() for part in ir.expressions]

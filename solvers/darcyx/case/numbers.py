@@ -1,0 +1,183 @@
+"""Single numbers in SI: from quantities, formulas of the parameters, and dates."""
+
+import numbers
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from darcyx.case import formulas, units
+from darcyx.case.calendar import Calendar, as_clock, as_date
+from darcyx.case.files import Files
+from darcyx.case.formulas import Node
+from darcyx.case.units import Scale
+from darcyx.formats.errors import CaseError, blame
+from darcyx.formats.records import Missing
+from darcyx.formats.text import is_number, plain, to_float
+
+
+class Parameters(Mapping[str, Node]):
+    """The [parameters] table, whose entries may refer to one another in any order."""
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        self._entries = entries
+        self._trees: dict[str, Node] = {}
+        self._open: list[str] = []
+        self._with_unit: set[str] = set()
+        self.standard_density: units.StandardDensity | None = None  # in a case of a gas
+
+    def scale(self, unit: str, expected: str | None) -> Scale:
+        return units.scale(unit, expected, self.standard_density)
+
+    def has_unit(self, raw: Any) -> bool:
+        """Whether a value that has been read names a unit, itself or through a parameter."""
+        return is_quantity(raw, self) or not self._with_unit.isdisjoint(re.findall(r"[^\W\d]\w*", str(raw)))
+
+    def quantity(self, raw: Any) -> str | None:
+        """The number with a unit that a value stands for, if it is nothing but a parameter's name."""
+        if not isinstance(raw, str) or raw.strip() not in self:
+            return None
+        self[raw.strip()]  # refuses a circle
+        entry = self._entries[raw.strip()]
+        return entry if is_quantity(entry, self) else self.quantity(entry)
+
+    def __getitem__(self, name: str) -> Node:
+        if name not in self._trees:
+            entry = self._entries[name]
+            if name in self._open or len(self._open) > 30:
+                raise CaseError(
+                    f"is defined by itself, or through too long a chain: {' -> '.join([*self._open, name])}"
+                )
+            self._open.append(name)
+            with blame(f"parameters.{name}"):
+                if name in (*formulas.VARIABLES, "pi") or not name.isidentifier():
+                    raise CaseError("needs a name of letters, digits and _, other than x, y, z, t and pi")
+                self._trees[name] = read_scalar(entry, None, self)
+            if self.has_unit(entry):
+                self._with_unit.add(name)
+            self._open.pop()
+        return self._trees[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+
+def read_scalar(raw: Any, unit: str | None, parameters: Parameters) -> Node:
+    """A number, a number with a unit, or a formula."""
+    if isinstance(raw, numbers.Real) and not isinstance(raw, bool):
+        if not abs(cast(float, raw)) < 1e308:
+            raise CaseError(f"must be a finite number, not {str(raw)[:20]}")
+        return formulas.number(float(raw))
+    if not isinstance(raw, str):
+        raise CaseError(f"must be a number, a number with a unit or a formula, not {str(raw)[:60]}")
+    text = plain(raw)
+    if is_number(text):
+        return read_scalar(to_float(text), unit, parameters)
+    if is_quantity(text, parameters) and (quantity := units.split_quantity(text)):
+        return read_scalar(parameters.scale(quantity[1], unit).to_si(quantity[0]), unit, parameters)
+    return formulas.parse(text, parameters)
+
+
+def is_quantity(raw: Any, parameters: Mapping[str, Node]) -> bool:
+    """Tell "2 m" and "1e-5 /psi" from the formulas "2*m" and "1/m"."""
+    quantity = units.split_quantity(plain(raw)) if isinstance(raw, str) and len(raw) < 200 else None
+    if quantity is None or re.match(r"(and|or)\b", quantity[1]):
+        return False
+    first = re.match(r"/\s*(\w+)\s*(\(?)", quantity[1])
+    return not first or not (first[2] or first[1] in (*formulas.VARIABLES, *formulas.CONSTANTS, *parameters))
+
+
+@dataclass
+class NumberReader:
+    """It also holds what the readers of series and grids need to know of the rest of the case."""
+
+    folder: Path
+    parameters: Parameters
+    calendar: Calendar = field(default_factory=lambda: Calendar(None))
+    span: tuple[float, float] | None = None  # of a transient run
+    length: float = 1.0  # metres in the mesh's unit
+    box: np.ndarray | None = None  # the corners of a box mesh
+    box_cells: tuple[int, ...] | None = None
+    mesh_file: Path | None = None
+    files: Files = field(default_factory=Files)
+    key_units: dict[str, str] = field(default_factory=dict)  # the SI unit of each key that has been read
+
+    def formula(self, raw: Any, key: str, unit: str | None) -> Node:
+        self.key_units |= {key: unit} if unit else {}
+        with blame(key):
+            entry = self.parameters.quantity(raw)
+            if entry is None or not unit:
+                return read_scalar(raw, unit, self.parameters)
+            try:  # with the key's own dimension in mind, as if it stood there
+                return read_scalar(entry, unit, self.parameters)
+            except CaseError as error:
+                self.files.account(key, None).warnings.append(f"{key} is the parameter {raw}: {error.cause}")
+                return self.parameters[raw.strip()]
+
+    def number(self, raw: Any, key: str, unit: str, bare: Scale | None = None) -> float:
+        """A single number in SI; `bare` is the unit of one that names none."""
+        node = self.formula(raw, key, unit)
+        if node.variables:
+            raise CaseError(f"must be a single number, and cannot depend on {', '.join(sorted(node.variables))}", key)
+        return float(bare.to_si(node.number)) if bare and not self.parameters.has_unit(raw) else node.number
+
+    def positive(self, raw: Any, key: str, unit: str) -> float | None:
+        """A positive number, or None if the key is not given."""
+        number = None if raw is None else self.number(raw, key, unit)
+        if number is not None and number <= 0:
+            raise CaseError(f"must be positive, not {number:g}", key)
+        return number
+
+    def time(self, raw: Any, key: str, bare: Scale | None = None) -> float:
+        """In seconds, from a date, a time like 1:30:00 or a number."""
+        with blame(key):
+            if stamp := as_date(raw):
+                return float(self.calendar.seconds(stamp, key, False, self.files.account(key, None))[0])
+            if (clock := as_clock(raw)) is not None:
+                return float(self.calendar.from_clocks(np.array([clock]), key, self.files.account(key, None))[0])
+        return self.number(raw, key, "s", bare)
+
+    def rescaled(
+        self, values: np.ndarray, table: Mapping[str, Any], key: str, unit: str | None, own: Scale
+    ) -> np.ndarray:
+        """Values in SI, with the table's `scale` and `offset`. Those act in their `own` unit, as a bare offset does."""
+        if "scale" not in table and "offset" not in table:
+            return values
+        scale = self.number(table.get("scale", 1), f"{key}.scale", "")
+        offset = self.number(table.get("offset", 0), f"{key}.offset", unit or "", Scale(own.size))
+        return np.asarray(scale * (values - own.zero) + own.zero + offset)
+
+    @staticmethod
+    def missing(table: Mapping[str, Any]) -> Missing:
+        if "missing" not in table:
+            return Missing()
+        marks = table["missing"] if isinstance(table["missing"], list) else [table["missing"]]
+        if not all(isinstance(mark, str | int | float) for mark in marks):
+            raise CaseError("`missing` must be a number, a word, or a list of them")
+        words = [str(mark).strip() for mark in marks]
+        return Missing(tuple(to_float(word) for word in words if is_number(word)), tuple(words))
+
+
+def only(table: Mapping[str, Any], *allowed: str) -> None:
+    for name in table:
+        if name not in allowed:
+            raise CaseError(f"`{name}` has no meaning beside `{allowed[0]}`, which goes with: {', '.join(allowed[1:])}")
+
+
+def column_of(raw: Any, name: str) -> int | str | None:
+    if raw is None or isinstance(raw, str) or (type(raw) is int and raw >= 1):
+        return raw
+    raise CaseError(f"`{name}` must be a name, or a number counted from 1")
+
+
+def sheet_of(table: Mapping[str, Any]) -> int | str | None:
+    return column_of(table.get("sheet"), "sheet")

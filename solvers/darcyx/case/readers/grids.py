@@ -1,0 +1,88 @@
+"""Gridded data as a case names it: in SI, and checked against a box mesh."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from darcyx.case.numbers import NumberReader, column_of, only, sheet_of
+from darcyx.case.readers.file_units import settle_unit
+from darcyx.formats.account import Account
+from darcyx.formats.errors import CaseError, match
+from darcyx.formats.grid import Grid, GridRequest
+from darcyx.formats.grids import read_grid
+from darcyx.formats.limits import fitting_in_memory
+from darcyx.formats.text import find_file
+
+KEYS = ("file", "unit", "keyword", "column", "grid", "rows", "sheet", "scale", "offset", "missing")
+
+
+def read_gridded(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | None) -> Grid:
+    """Unless another rank has read it already."""
+    name, known = f"{key} = {table}", reader.files.grids
+    if name not in known:
+        with fitting_in_memory(Path(str(table["file"])).name):
+            known[name] = _read(reader, table, key, unit)
+    return known[name]
+
+
+def _read(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | None) -> Grid:
+    only(table, *KEYS)
+    counts = table.get("grid")
+    if counts is not None and not (
+        isinstance(counts, list | tuple) and 2 <= len(counts) <= 3 and all(type(n) is int and n > 0 for n in counts)
+    ):
+        raise CaseError("`grid` must be two or three counts of cells, such as [100, 20]")
+    path = find_file(str(table["file"]), reader.folder)
+    account = reader.files.account(key, path)
+    request = GridRequest(
+        keyword=table.get("keyword"),
+        column=column_of(table.get("column"), "column"),
+        grid=tuple(counts or ()) or None,
+        rows=match(table["rows"], ("north-first", "south-first"), "order of rows") if "rows" in table else None,
+        sheet=sheet_of(table),
+        missing=reader.missing(table),
+        has_unit="unit" in table,
+        has_scale="scale" in table,
+        cells=reader.box_cells,
+        is_mesh=path == reader.mesh_file,
+    )
+    grid = read_grid(path, request, account).in_metres(reader.length)
+    if grid.system:
+        reader.files.systems[path.name] = grid.system
+    hints = replace(grid.hints, source=grid.hints.source or grid.source)
+    given, gas = table.get("unit", grid.usual_unit), reader.parameters.standard_density
+    scale = settle_unit(given, "unit", unit, hints, "scale" in table, account, gas)
+    grid = replace(grid, values=reader.rescaled(scale.to_si(grid.values), table, key, unit, scale))
+    grid = _stretched_if_elsewhere(grid, request, reader.box, account)
+    _describe(grid, unit or "", account)
+    return grid
+
+
+def _stretched_if_elsewhere(grid: Grid, request: GridRequest, box: np.ndarray | None, account: Account) -> Grid:
+    """Earlier cases had a table's coordinates ignored, and may have been right, such as with those of another map."""
+    counts = [count for count in request.grid or request.cells or () if count > 1]
+    if not grid.in_order or grid.extent is None or counts != list(grid.counts or ()):
+        return grid
+    if box is not None and max(grid.axes or ()) < box.shape[1]:
+        half_cell = np.diff(grid.extent, axis=0)[0] / counts / 2
+        if np.allclose(grid.extent, box[:, grid.axes], 0, 0.999 * half_cell.min()):
+            return grid
+    elif box is None and request.grid is None:
+        return grid
+    account.warnings.append(
+        f"{grid.source} is spread over the whole mesh, since it has as many cells as the grid, although its"
+        " coordinates "
+        + ("lie elsewhere" if box is not None else "are not compared with it; leave out `grid` to use them")
+    )
+    return replace(grid, extent=None, axes=None, counts=request.grid or request.cells)
+
+
+def _describe(grid: Grid, unit: str, account: Account) -> None:
+    if (corners := grid.corners) is not None:
+        account.facts.append(" to ".join(f"({', '.join(f'{x:.10g}' for x in corner)})" for corner in corners) + " m")
+    if (known := grid.values[~np.isnan(grid.values)]).size:
+        blanks = grid.values.size - known.size
+        account.facts.append(f"{known.min():.6g} to {known.max():.6g} {unit}" + f", {blanks} missing" * bool(blanks))

@@ -1,0 +1,84 @@
+"""Lines as a case gives them, by their points or in a file, with the values that the file holds for them."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from darcyx.case.numbers import column_of, only
+from darcyx.case.readers.conditions import Conditions
+from darcyx.case.readers.file_units import settle_unit
+from darcyx.formats.account import listed
+from darcyx.formats.errors import CaseError, blame
+from darcyx.formats.surveys.lines import read_lines
+from darcyx.formats.surveys.survex import read_survex
+from darcyx.formats.surveys.survey import Column, Survey
+
+# The headings that give a property where the case does not; a shapefile's have ten letters at most.
+_HEADINGS = {
+    "diameter": r"d|diam(eter)?",
+    "roughness": r"rough(ness)?",
+    "wall_conductance": r"wall_?cond\w*",
+    "length": r"length",
+}
+
+
+def names_a_column(raw: Any) -> bool:
+    keys = {str(key).lower() for key in raw} if isinstance(raw, Mapping) else set()
+    return bool(keys) and keys <= {"column", "unit", "scale"}
+
+
+class LineReader:
+    def __init__(self, conditions: Conditions) -> None:
+        self._conditions, self._values = conditions, conditions.values
+
+    def points(self, rows: Any, key: str) -> np.ndarray:
+        is_table = isinstance(rows, list) and len(rows) > 1 and all(isinstance(row, list) for row in rows)
+        if not is_table or set(map(len, rows)) not in ({2}, {3}):
+            raise CaseError("must be a list of at least two points, all [x, y] or all [x, y, z]")
+        return np.array([self._conditions.point(row, key) for row in rows])
+
+    def from_path(self, rows: Any, key: str) -> Survey:
+        return Survey.of_lines([self.points(rows, f"{key}.path")], lambda _: "it")
+
+    def from_file(self, path: Path, key: str) -> Survey:
+        """In metres."""
+        values, account = self._values, self._values.files.account(f"{key}.file", path)
+        has_unit = "unit" in self._conditions.document.mesh.model_fields_set
+        survey = read_survex(path, account) if path.suffix.lower() == ".3d" else read_lines(path, has_unit, account)
+        values.files.systems |= {path.name: survey.system} if survey.system else {}
+        account.facts.append(f"{len(survey.links):,} links, in {survey.points.shape[1]} coordinates")
+        account.skipped += [column.title for column in survey.columns]
+        return replace(survey, points=survey.points * ((survey.system and survey.system.length) or values.length))
+
+    def column(self, raw: Any, key: str, unit: str, survey: Survey) -> np.ndarray | None:
+        """A value for each link. Without `raw`, from the column that has the key's name, if there is one."""
+        with blame(key):
+            table = self._values.table(raw or {})
+            only(table, "column", "unit", "scale")
+            if (column := _find(survey, column_of(table.get("column"), "column"), key, raw is not None)) is None:
+                return None
+            account = self._values.files.account(key, None)
+            scale = settle_unit(table.get("unit"), "unit", unit, column.hints, "scale" in table, account)
+            for used, _, other in self._values.files.uses:
+                if used.rpartition(".")[0] == key.rpartition(".")[0] and column.title in other.skipped:
+                    other.skipped.remove(column.title)
+                    other.facts.append(f"{key.rpartition('.')[2]}: {account.facts[-1]}")
+            return np.asarray(self._values.rescaled(scale.to_si(column.read()), table, key, unit, scale))
+
+
+def _find(survey: Survey, which: int | str | None, key: str, needed: bool) -> Column | None:
+    if which is None:
+        name = key.rpartition(".")[2]
+        pattern = rf"({_HEADINGS.get(name, name)})([\W_].*)?"
+        found = [column for column in survey.columns if re.fullmatch(pattern, column.word)]
+    else:
+        found = [column for column in survey.columns if which == column.number or str(which).lower() == column.word]
+        found = found or [column for column in survey.columns if f"'{which}'" in column.title]
+    if len(found) > 1 or (needed and not found):
+        known = listed([column.title for column in found or survey.columns]) or "none"
+        raise CaseError(f"choose one with {{ column = … }}; the {key.partition('.')[0]}'s files have: {known}")
+    return found[0] if found else None

@@ -1,0 +1,197 @@
+"""The [mesh] section."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from darcyx.case import formulas, schema, units
+from darcyx.case.numbers import column_of
+from darcyx.case.physics import POSITIVE
+from darcyx.case.problem import Box, Layers, Materials, MeshFile, Outline, OwnMesh, Point, Well
+from darcyx.case.readers.values import ValueReader
+from darcyx.case.values import CellData, OwnFunction, Value
+from darcyx.formats import polygons
+from darcyx.formats.eclipse.deck import SUFFIXES as DECK_SUFFIXES
+from darcyx.formats.errors import CaseError, blame, match
+from darcyx.formats.text import find_file
+
+_LAYERED = {"surfaces", "layers"}
+_KEYS = {
+    "box": {"cells", "cell", "diagonal"} | _LAYERED,
+    "edges": {"cell", "diagonal"} | _LAYERED,
+    "file": {"size", "cell"} | _LAYERED,
+    "outline": {"size", "size_at_wells", "growth"} | _LAYERED,
+    "radius": {"size", "size_at_wells", "growth"} | _LAYERED,
+    "dolfinx": {"cell_tags", "facet_tags"},
+}
+_MILD_ANISOTROPY = 10  # regular triangles serve up to this ratio
+
+
+def prepare_reader(section: schema.Mesh, values: ValueReader) -> None:
+    """Tell the reader of values what it needs to place gridded data."""
+    given = section.model_fields_set
+    kinds = given & set(_KEYS)
+    if len(kinds) != 1:
+        raise CaseError("needs exactly one of `box`, `edges`, `file`, `outline` and `radius`", "mesh")
+    kind = kinds.pop()
+    for key in given & set().union(*_KEYS.values()) - _KEYS[kind]:
+        raise CaseError(f"has no meaning beside `{kind}`", f"mesh.{key}")
+    with blame("mesh.unit"):
+        values.length = units.factor(section.unit, "m")
+    if kind in ("box", "edges"):
+        box = _box(section, values)
+        values.box, values.box_cells = np.array([box.lower, box.upper]), box.cells
+    if kind == "file":
+        with blame("mesh.file"):
+            values.mesh_file = find_file(str(section.file), values.folder)
+
+
+def read_mesh(section: schema.Mesh, values: ValueReader, wells: list[Well]) -> Box | MeshFile | Outline | OwnMesh:
+    size = values.positive(section.size, "mesh.size", "m")
+    if section.dolfinx is not None:
+        if values.length != 1:
+            raise CaseError("a DOLFINx mesh must be in metres; scale its geometry", "mesh.unit")
+        return OwnMesh(section.dolfinx, section.cell_tags, section.facet_tags)
+    if path := values.mesh_file:
+        if size and path.suffix.lower() != ".geo":
+            raise CaseError("applies to an outline or a .geo file only", "mesh.size")
+        if section.cell and (path.suffix.lower() not in DECK_SUFFIXES or not section.cell.endswith("hedron")):
+            raise CaseError("beside `file`, only a deck takes it: hexahedron or tetrahedron", "mesh.cell")
+        length = values.length if "unit" in section.model_fields_set else None
+        return MeshFile(path, length, size, section.cell == "tetrahedron")
+    if section.outline is None:
+        return _box(section, values)
+    from_file = isinstance(section.outline, Mapping)
+    with blame("mesh.outline"):
+        shapes: list[polygons.Polygon] = (
+            _outline_of_file(section, values) if from_file else [(_points(section.outline, "outline", values),)]
+        )
+        parts = polygons.checked(shapes)
+    size = size or float(np.ptp([corner for part in parts for corner in part[0]], axis=0).max()) / 20
+    fine = values.positive(section.size_at_wells, "mesh.size_at_wells", "m") or size / 100
+    places = [well.at or well.top or () for well in wells if well.at or section.surfaces]
+    return Outline(parts, size, min(fine, size), section.growth, tuple(at[:2] for at in places), graded=from_file)
+
+
+def _points(rows: Any, name: str, values: ValueReader) -> tuple[Point, ...]:
+    if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
+        raise CaseError("must be a list of corners, such as [[0, 0], [10, 0], [0, 5]]", f"mesh.{name}")
+    return tuple(tuple(values.number(x, f"mesh.{name}", "m", units.Scale(values.length)) for x in row) for row in rows)
+
+
+def _outline_of_file(section: schema.Mesh, values: ValueReader) -> list[polygons.Polygon]:
+    found, length = polygons_of_file(section.outline, "mesh.outline", section, values)
+    if "unit" in section.model_fields_set and not math.isclose(length, values.length, rel_tol=1e-5):
+        name = Path(str(next(item for key, item in section.outline.items() if key.strip().lower() == "file"))).name
+        raise CaseError(f"{name} has a unit of {length:g} m, but mesh.unit says {section.unit}")
+    values.length = length  # rasters that name no unit are on the same map
+    return found
+
+
+def polygons_of_file(
+    raw: Mapping[str, Any], key: str, mesh: schema.Mesh, values: ValueReader
+) -> tuple[list[polygons.Polygon], float]:
+    """Return the polygons of one feature of a map in metres, and the metres in the map's own unit."""
+    table = {match(name, ("file", "feature"), "key"): item for name, item in raw.items()}
+    if "file" not in table:
+        raise CaseError('must be a list of corners, or { file = "…" }')
+    path, has_unit = find_file(str(table["file"]), values.folder), "unit" in mesh.model_fields_set
+    account = values.files.account(key, path)
+    found, system = polygons.read_polygons(path, column_of(table.get("feature"), "feature"), has_unit, account)
+    length = (system and system.length) or values.length
+    values.files.systems |= {path.name: system} if system else {}
+    return [tuple(tuple((x * length, y * length) for x, y in ring) for ring in polygon) for polygon in found], length
+
+
+def _box(section: schema.Mesh, values: ValueReader) -> Box:
+    edges = None
+    if section.edges is not None:
+        edges = _points(section.edges, "edges", values)
+        if len(edges) not in (2, 3) or not all(len(along) > 1 and (np.diff(along) > 0).all() for along in edges):
+            raise CaseError("must be two or three lists, one for each axis, of edges that increase", "mesh.edges")
+        corners = tuple(tuple(along[end] for along in edges) for end in (0, -1))
+        cells = [len(along) - 1 for along in edges]
+    else:
+        corners, cells = _points(section.box, "box", values), section.cells or []
+    if len(corners) != 2 or {len(corner) for corner in corners} not in ({2}, {3}):
+        raise CaseError("must be two corners, such as [[0, 0], [10, 5]]", "mesh.box")
+    lower, upper = corners
+    if not all(low < high and math.isfinite(high - low) for low, high in zip(lower, upper, strict=True)):
+        raise CaseError("the second corner must lie above the first on every axis", "mesh.box")
+    if len(cells) != len(lower):
+        raise CaseError(f"must give {len(lower)} counts, one for each axis of the box", "mesh.cells")
+    shapes = ("triangle", "quadrilateral") if len(lower) == 2 else ("tetrahedron", "hexahedron")
+    in_plan = {"tetrahedron": "triangle", "hexahedron": "quadrilateral"} if section.surfaces and len(lower) == 2 else {}
+    cell = in_plan.get(section.cell or "", section.cell or shapes[0])
+    if cell not in shapes:
+        raise CaseError(f"a {len(lower)}D box takes {' or '.join(shapes)}", "mesh.cell")
+    if section.diagonal != "right" and cell != "triangle":
+        raise CaseError("applies to triangles only", "mesh.diagonal")
+    return Box(lower, upper, tuple(cells), cell == shapes[0], section.diagonal, edges)
+
+
+def read_thickness(section: schema.Mesh, values: ValueReader) -> tuple[float | None, Value | None]:
+    """One number, or else a value that varies in space."""
+    if section.thickness is None:
+        return None, None
+    value = values.scalar(section.thickness, "mesh.thickness", "m")
+    value.check(POSITIVE)
+    if "t" in value.variables:
+        raise CaseError("cannot vary in time", value.key)
+    return value.number, value if value.number is None else None
+
+
+def read_layers(section: schema.Mesh, values: ValueReader) -> Layers | None:
+    if section.surfaces is None:
+        if "layers" in section.model_fields_set:
+            raise CaseError("needs `surfaces` beside it", "mesh.layers")
+        return None
+    if len(section.surfaces) < 2:
+        raise CaseError("needs at least a bottom and a top", "mesh.surfaces")
+    between = len(section.surfaces) - 1
+    counts = section.layers if isinstance(section.layers, list) else [section.layers] * between
+    if len(counts) != between:
+        raise CaseError(f"must be one count, or {between}: one for each two surfaces", "mesh.layers")
+    surfaces = [_surface(raw, f"mesh.surfaces[{i}]", values) for i, raw in enumerate(section.surfaces)]
+    return Layers(tuple(surfaces), tuple(counts))
+
+
+def _surface(raw: Any, key: str, values: ValueReader) -> Value:
+    if isinstance(raw, Mapping) and values.length != 1 and "unit" not in map(str.lower, raw):
+        raise CaseError("needs its `unit`, since that of the map is not the metre", key)
+    value = values.scalar(raw, key, "m")
+    if value.number is not None and not isinstance(raw, Mapping):
+        return Value(key, formulas.number(values.number(raw, key, "m", units.Scale(values.length))))
+    if (
+        isinstance(value.content, CellData | OwnFunction)
+        or "t" in value.variables
+        or (value.is_formula and "z" in value.variables)
+    ):
+        raise CaseError("must be a number, a formula in x and y, a raster or a table of points", key)
+    return value
+
+
+def along_the_rock(outline: Outline, materials: Materials) -> Outline:
+    """In uniform, strongly anisotropic rock, cells that are regular as the flow feels them.
+
+    Their shape changes in coarse steps, so that the nearby values of a fit or a sweep share one mesh.
+    """
+    name, pieces = next(iter(materials.items()))
+    entries = np.array([leaf.number for leaf in pieces[0][1].leaves()], dtype=float)  # NaN where it varies
+    shape = pieces[0][1].shape
+    if len(pieces) > 1 or not shape or len(set(shape)) > 1:
+        return outline
+    in_plan = (np.reshape(entries, shape) if len(shape) == 2 else np.diag(entries))[:2, :2]
+    if np.isnan(in_plan).any():
+        return outline
+    values, axes = np.linalg.eigh(in_plan)
+    if not 0 < _MILD_ANISOTROPY * values[0] < values[1]:
+        return outline
+    elongation = 2 ** round(math.log2(values[1] / values[0]) / 2)
+    x, y = axes[:, 0 if name in ("drag", "resistance") else 1]
+    turn = math.pi / (8 * elongation)
+    return replace(outline, elongation=elongation, direction=round(math.atan2(y, x) / turn) % (8 * elongation) * turn)

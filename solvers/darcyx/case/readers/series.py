@@ -1,0 +1,160 @@
+"""Series in time, from lists in the case or from a file's record."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from darcyx.case import units
+from darcyx.case.numbers import NumberReader, column_of, only, sheet_of
+from darcyx.case.readers.file_units import settle_unit
+from darcyx.case.values import Series
+from darcyx.formats.account import Account
+from darcyx.formats.dates import Place, Stamps
+from darcyx.formats.errors import CaseError, match
+from darcyx.formats.gaps import without_codes
+from darcyx.formats.records import Record, read_record
+from darcyx.formats.tables.layout import read_table
+from darcyx.formats.text import find_file
+
+_COMMON = ("time_unit", "unit", "interpolation", "scale", "offset", "missing")
+LIST_KEYS = ("times", "values", *_COMMON)
+FILE_KEYS = ("file", "time_column", "column", "date_format", "sheet", *_COMMON)
+_DOWNWARDS = re.compile(r"(?i)drawdown|depth|absenkung|abstich|rabattement|\bdtw\b|\bb(?:g[sl]|toc)\b|\bbelow\b")
+_REGULAR = 0.8  # of a record's intervals must be alike for a longer one to count as a gap
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    source: str
+    times: np.ndarray
+    values: np.ndarray
+    place: Place
+    dated: bool = False
+
+
+def read_series(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str, drives: bool) -> Series:
+    """One that `drives` the run needs values throughout it. Observations may lack some, and repeat a time."""
+    path = find_file(str(table["file"]), reader.folder) if "file" in table else None
+    account = reader.files.account(key, path)
+    if path:
+        only(table, *FILE_KEYS)
+        given = table.get("time_column", [])
+        time_columns = [column_of(item, "time_column") for item in (given if isinstance(given, list) else [given])]
+        record = read_record(
+            read_table(path, sheet_of(table)),
+            [column for column in time_columns if column is not None],
+            column_of(table.get("column"), "column"),
+            table.get("date_format"),
+            reader.missing(table),
+            account,
+        )
+        rows = _from_record(reader, record, table, key, unit, drives, account)
+    else:
+        only(table, *LIST_KEYS)
+        rows = _from_lists(reader, table, key, unit, account)
+    rows = _in_order(rows, account)
+    linear = match(table.get("interpolation", "step"), ("step", "linear"), "interpolation") == "linear"
+    if known := rows.values[~np.isnan(rows.values)].tolist():
+        span = f"{reader.calendar.text(rows.times[0])} to {reader.calendar.text(rows.times[-1])}"
+        blanks = rows.values.size - len(known)
+        account.facts.append(
+            f"{span}: {min(known):.6g} to {max(known):.6g} {unit}" + f", {blanks} missing" * bool(blanks)
+        )
+    if not drives:
+        return Series(rows.times, rows.values, linear)
+    return _for_the_run(reader, rows, linear, "missing" in table, account)
+
+
+def _from_lists(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str, account: Account) -> _Rows:
+    lists = [table.get("times"), table.get("values")]
+    if not all(isinstance(items, list | tuple | np.ndarray) and len(items) for items in lists):
+        raise CaseError("`times` and `values` must be lists of one length")
+    if len(table["times"]) != len(table["values"]):
+        raise CaseError("`times` and `values` must be lists of one length")
+    time_scale = units.scale(str(table.get("time_unit", "s")), "s")
+    scale = reader.parameters.scale(str(table.get("unit", unit)), unit)
+    times = np.array([reader.time(item, f"{key}.times", time_scale) for item in table["times"]])
+    values = np.array([reader.number(item, f"{key}.values", unit, scale) for item in table["values"]])
+    codes = [scale.to_si(code) for code in reader.missing(table).codes or ()]
+    values = reader.rescaled(without_codes(values, codes, str, account), table, key, unit, scale)
+    return _Rows("the series", times, values, lambda index: f"entry {index + 1}")
+
+
+def _from_record(
+    reader: NumberReader, record: Record, table: Mapping[str, Any], key: str, unit: str, drives: bool, account: Account
+) -> _Rows:
+    name, calendar = record.table.name, reader.calendar
+    if isinstance(record.times, Stamps):
+        times = calendar.seconds(record.times, name, drives, account)
+    elif record.time_hints is None:
+        times = calendar.from_clocks(record.times, name, account)
+    else:
+        time_scale = settle_unit(table.get("time_unit"), "time_unit", "s", record.time_hints, False, account)
+        times = time_scale.to_si(record.times)
+        if record.since and calendar.origin:
+            times += calendar.seconds(record.since, name, False, account)[0]
+    gas = reader.parameters.standard_density
+    scale = settle_unit(table.get("unit"), "unit", unit, record.value_hints, "scale" in table, account, gas)
+    downwards = _DOWNWARDS.search(record.heading) and (record.values > 0).sum() > (record.values < 0).sum()
+    if downwards and unit in ("m", "Pa") and "scale" not in table:
+        account.warnings.append(
+            f"{record.value_hints.source} counts downwards, but is taken with its sign as a level;"
+            " give scale = -1, and the level that it counts from as `offset`"
+        )
+    values = reader.rescaled(scale.to_si(record.values), table, key, unit, scale)
+    return _Rows(name, times, values, record.table.place, isinstance(record.times, Stamps))
+
+
+def _in_order(rows: _Rows, account: Account) -> _Rows:
+    times, values, last = rows.times, rows.values, rows.times.size - 1
+    if last and (np.diff(times) < 0).all():
+        account.notes.append(f"{rows.source} has its latest time first, and is read backwards")
+        rows = _Rows(rows.source, times[::-1], values[::-1], lambda i, place=rows.place: place(last - i), rows.dated)  # type: ignore[misc]
+    for wrong, cause in (
+        (~np.isfinite(rows.times), "the time is missing"),
+        (np.isinf(rows.values), "the value must be finite"),
+        (np.diff(rows.times, prepend=rows.times[0]) < 0, "times must increase, but this is before the one above it"),
+    ):
+        if wrong.any():
+            hint = "; if the clock was put back, give the times with their zone" * (rows.dated and "increase" in cause)
+            raise CaseError(f"{rows.place(int(wrong.argmax()))}: {cause}{hint}")
+    return rows
+
+
+def _for_the_run(reader: NumberReader, rows: _Rows, linear: bool, bridge: bool, account: Account) -> Series:
+    """Flaws before and after the run cannot change it. With `bridge`, those within are passed over with a warning."""
+    times, values, when = rows.times, rows.values, reader.calendar.text
+    start, end = reader.span or (0.0, 0.0)
+    first = max(int(np.searchsorted(times, start, "right")) - 1, 0)
+    used = np.zeros(times.size, dtype=bool)
+    used[first : max(int(np.searchsorted(times, end)) + linear, first + 1)] = True
+    blank, repeated = np.isnan(values), np.diff(times, prepend=-np.inf) == 0
+    if (clash := repeated & used & (np.nan_to_num(np.diff(values, prepend=0)) != 0)).any():
+        index = int(clash.argmax())
+        raise CaseError(f"{rows.place(index)}: the series has two values at t = {when(times[index])}")
+    bridged = "joined by a line" if linear else "filled with the value before"
+    if (gaps := blank & used).any():
+        found = f"{rows.place(int(gaps.argmax()))}: the series has no value at t = {when(times[gaps][0])}"
+        if not bridge or blank.all():
+            raise CaseError(f"{found}. Fill it in, or say `missing = []` to have such gaps {bridged}")
+        account.warnings.append(f"{found}; its {gaps.sum()} gap(s) within the run are {bridged}")
+    if rows.dated and (before := times[used & _before_lost_rows(times, end)]).size:
+        account.warnings.append(
+            f"{rows.source} has {before.size} stretch(es) of the run without rows, the first after {when(before[0])};"
+            f" they are {bridged}"
+        )
+    kept = np.flatnonzero(~blank)
+    kept = kept[np.diff(times[kept], prepend=-np.inf) > 0]
+    return Series(times[kept], values[kept], linear)
+
+
+def _before_lost_rows(times: np.ndarray, end: float) -> np.ndarray:
+    """In a regular record, such as one of daily rain: the rows after which the next is overdue before the end."""
+    intervals = np.diff(np.append(times, np.inf))
+    usual = np.median(intervals)
+    if times.size < 10 or np.isclose(intervals, usual, rtol=0.11, atol=0).mean() < _REGULAR:  # months differ
+        return np.zeros(times.size, dtype=bool)
+    return np.asarray(np.minimum(intervals, end - times) > 1.5 * usual)

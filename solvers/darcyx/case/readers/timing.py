@@ -1,0 +1,123 @@
+"""The [time] and [output] sections."""
+
+import math
+
+import numpy as np
+
+from darcyx.case import schema
+from darcyx.case.calendar import Calendar
+from darcyx.case.formulas import Node
+from darcyx.case.physics import Physics
+from darcyx.case.problem import LARGEST_BDF2_RATIO, Output, ShownUnit, Timing
+from darcyx.case.readers.events import find_events
+from darcyx.case.readers.values import ValueReader
+from darcyx.case.values import Series
+from darcyx.formats.errors import CaseError, blame, match
+from darcyx.formats.limits import MAX_STEPS
+
+FIRST_ADAPTIVE_STEP = 1e-5  # of the whole span
+
+
+def read_span(section: schema.Time, values: ValueReader) -> None:
+    """Call it first: series need to know the run's dates and its span."""
+    with blame("time.start"):
+        values.calendar = Calendar(section.start)
+    start = 0.0 if values.calendar.origin else values.time(section.start, "time.start")
+    end = values.time(section.end, "time.end")
+    if end <= start:
+        raise CaseError(f"must come after the start, {values.calendar.text(start)}", "time.end")
+    values.span = start, end
+
+
+def _shown_units(given: dict[str, str], physics: Physics, values: ValueReader) -> dict[str, ShownUnit]:
+    known = {"time": "s", "length": "m", "rate": physics.unit("rate")} | physics.fields
+    shown = {}
+    for spelling, unit in given.items():
+        name = match(spelling, known, "quantity", f"output.units.{spelling}")
+        with blame(f"output.units.{spelling}"):
+            scale = values.parameters.scale(unit, known[name])
+        shown[name] = (unit.strip() or known[name], scale.size, scale.zero)
+    return ({"saturated_thickness": shown["head"]} if physics.has_water_table and "head" in shown else {}) | shown
+
+
+def read_output(section: schema.Output, values: ValueReader, physics: Physics) -> Output:
+    fields = tuple(physics.fields) if section.fields else ()
+    if isinstance(section.fields, list):
+        fields = tuple(match(name, physics.fields, "field", "output.fields") for name in section.fields)
+    every, times = None, None
+    if section.every is not None and section.times is not None:
+        raise CaseError("give `every` or `times`, not both", "output")
+    if type(section.every) is int:
+        every = int(values.positive(section.every, "output.every", "") or 0)
+    elif values.span and (interval := values.positive(section.every, "output.every", "s")):
+        start, end = values.span
+        if (end - start) / interval > MAX_STEPS:
+            raise CaseError(f"makes more than {MAX_STEPS} frames", "output.every")
+        times = start + interval * np.arange(1, int((end - start) / interval * (1 + 1e-12)) + 1)
+    elif values.span and section.times is not None:
+        times = np.sort([values.time(item, "output.times") for item in section.times])
+    wall_clock = values.positive(section.checkpoint_interval, "output.checkpoint_interval", "s") or math.inf
+    shown = _shown_units(section.units, physics, values)
+    return Output(
+        fields, every, times, section.report, section.checkpoint_every, wall_clock, shown, section.format == "vtkhdf"
+    )
+
+
+def read_timing(section: schema.Time, values: ValueReader, output: Output, notes: list[str]) -> Timing:
+    """Call it last: steps land on the changes of every series and formula read so far."""
+    assert values.span is not None
+    start, end = values.span
+    span, growth = end - start, section.growth
+    step = values.positive(section.step, "time.step", "s")
+    if step and section.steps:
+        raise CaseError("give `step` or `steps`, not both", "time")
+    if section.tolerance and growth != 1:
+        raise CaseError("give `growth` or `tolerance`, not both", "time")
+    if section.steps:
+        exponent = min(section.steps * math.log(growth), 700)
+        step = span / section.steps if growth == 1 else span * (growth - 1) / math.expm1(exponent)
+    elif section.tolerance:
+        step = step or span * FIRST_ADAPTIVE_STEP
+    if not step:
+        raise CaseError("needs `step`, `steps` or `tolerance`", "time")
+    count = span / step if growth == 1 else math.log1p(span / step * (growth - 1)) / math.log(growth)
+    if count > MAX_STEPS and not section.tolerance:
+        raise CaseError(f"makes {count:.3g} steps; the limit is {MAX_STEPS}", "time")
+    if step < 1e-13 * max(abs(start), abs(end)):
+        raise CaseError(f"the first step, {step:g} s, is lost in the round-off of the time", "time")
+
+    slack = 1e-12 * span
+    wanted, jumps = [np.empty(0) if output.times is None else output.times], [np.empty(0)]
+    if ((wanted[0] < start - slack) | (wanted[0] > end + slack)).any():
+        notes.append("output.times outside the run are left out")
+    for value in values.read:
+        if isinstance(series := value.content, Series):
+            if series.times[0] > start + slack:
+                begins, needed = values.calendar.text(series.times[0]), values.calendar.text(start)
+                raise CaseError(f"the series starts at {begins}; it needs a value at the start, {needed}", value.key)
+            (wanted if series.linear else jumps).append(series.changes)
+        elif isinstance(value.content, Node) and value.drives_in_time:
+            jumps.append(find_events(value.content, start, end).switches)
+    if section.scheme == "bdf2" and growth > LARGEST_BDF2_RATIO:
+        notes.append(f"BDF2 is not stable on steps that grow by more than {LARGEST_BDF2_RATIO}, so they are Euler's")
+
+    def inside(times: list[np.ndarray]) -> np.ndarray:
+        merged = np.unique(np.concatenate(times))
+        merged = merged[(merged > start + slack) & (merged < end - slack)]
+        return merged[np.diff(merged, prepend=-math.inf) > slack]
+
+    landings = np.append(inside(wanted + jumps), end)
+    every_jump = np.unique(np.concatenate(jumps))
+    regrow = growth != 1 and not section.steps
+    return Timing(
+        start,
+        end,
+        step,
+        growth,
+        section.scheme,
+        section.tolerance,
+        landings,
+        every_jump[every_jump > start + slack],
+        regrow,
+        values.calendar.origin,
+    )

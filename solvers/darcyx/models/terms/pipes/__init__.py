@@ -1,1 +1,0 @@
-"""Full pipes in the rock: their friction, their walls and their equations."""

@@ -1,0 +1,1 @@
+"""Sparse matrices, and the choice between direct and iterative solvers for them."""

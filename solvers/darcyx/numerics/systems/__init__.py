@@ -1,0 +1,1 @@
+"""A model's equations as algebraic systems, with one kind of system for each structure that a model may have."""

@@ -1,0 +1,113 @@
+"""Block systems whose first unknown is local to each cell, and is eliminated before the solve."""
+
+import basix
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from darcyx.assembly.cells import summed
+from darcyx.models.protocol.blocks import LinearEquations
+from darcyx.numerics.linear.petsc_objects import PetscObjects
+from darcyx.numerics.linear.solver import LinearSolver
+from darcyx.numerics.preconditioners import multigrid
+from darcyx.numerics.systems.blocks.linear import LinearBlockSystem
+
+_LIMITS = {2: (500_000, 2_000_000), 3: (30_000, 100_000)}
+
+
+class EliminatedSystem(LinearBlockSystem):
+    """A system [A G; -Gᵀ C] with a block-diagonal A, whose Schur complement C + Gᵀ A⁻¹ G is symmetric and positive
+    definite.
+    """
+
+    def __init__(self, model: LinearEquations) -> None:
+        super().__init__(model)
+        owned, self._parts = self.owned, PetscObjects()
+        owned.append(self._parts)
+        self._local, self._rest = owned(self.indices(0)), owned(self.indices(1, len(self.blocks) - 1))
+        self._schur: PETSc.Mat | None = None
+        self._split = self.blocks[0].stop
+        self._vectors = [
+            owned(PETSc.Vec().createMPI((part.local_size, None), comm=self.comm))
+            for part in (self._local, self._rest)
+            for _ in range(2)
+        ]
+        preconditioners = [
+            lambda pc, options: multigrid.auxiliary_space(pc, options, self._vertex_weights(), sweeps=2),
+            multigrid.with_incomplete_factors,
+        ]
+        self.solver = LinearSolver(model, self._rest.size, _LIMITS, preconditioners)
+
+    def changed(self) -> None:
+        self._parts.destroy()
+        scratch = PetscObjects()
+        self._inverse = self._parts(
+            self._invert_cells(scratch(self.jacobian.createSubMatrix(self._local, self._local)))
+        )
+        gradient = scratch(self.jacobian.createSubMatrix(self._local, self._rest))
+        self._response = self._parts(self._inverse.matMult(gradient))
+        schur = gradient.transposeMatMult(self._response)
+        schur.axpy(1.0, scratch(self.jacobian.createSubMatrix(self._rest, self._rest)))
+        if self._schur is None:
+            self._schur = self.owned(schur)
+        else:
+            scratch(schur).copy(self._schur, PETSc.Mat.Structure.SAME)
+        scratch.destroy()
+        self.solver.set_matrix(self._schur)
+
+    def _invert_cells(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return the inverse of a matrix that has one block for each cell."""
+        size = self.model.spaces[0].ufl_element().dim
+        starts, columns, values = matrix.getValuesCSR()
+        first = matrix.getOwnershipRange()[0]
+        rows = np.repeat(np.arange(self._split), np.diff(starts))
+        dense, pattern = np.zeros((self._split, size)), np.zeros((self._split, size), dtype=bool)
+        inside = (columns - first) // size == rows // size  # the others are zeros that share a facet
+        index = (rows[inside], (columns[inside] - first) % size)
+        dense[index], pattern[index] = values[inside], True
+        pattern = pattern.reshape(-1, size, size).astype(np.float32)
+        for _ in range(3):  # the inverse joins what any chain of entries joins, whatever the step size
+            pattern = np.minimum(pattern @ pattern, 1)
+        kept = pattern.reshape(-1, size) > 0
+        inverse = np.linalg.inv(dense.reshape(-1, size, size)).reshape(-1, size)
+        rows, columns = np.nonzero(kept)
+        starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(PETSc.IntType)
+        csr = (starts, (first + rows // size * size + columns).astype(PETSc.IntType), inverse[kept])
+        return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=self.comm)
+
+    def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
+        local, local_update, right, found = self._vectors
+        local.array[:] = residual[: self._split]
+        self._response.multTranspose(local, right)
+        right.array += residual[self._split :]
+        self.solve_with(right, found, accuracy)
+        self._inverse.mult(local, local_update)
+        self._response.mult(found, local)
+        np.subtract(local_update.array_r, local.array_r, out=update[: self._split])
+        update[self._split :] = found.array_r
+
+    def _vertex_weights(self) -> multigrid.VertexWeights:
+        """Return the interpolation of the pressures in cells and on facets from the vertices.
+
+        Further multipliers get no weights.
+        """
+        domain = self.model.domain
+        numbering = domain.mesh.topology.index_map(0)
+        dropped = dolfinx.la.vector(numbering)
+        all_vertices, all_weights = [], []
+        for space, unknown, block in list(zip(self.model.spaces, self.model.unknowns, self.blocks, strict=True))[1:]:
+            element = space.ufl_element()
+            nodes = (element.sub_elements[0] if element.is_mixed else element).basix_element.points
+            linear = basix.create_element(basix.ElementFamily.P, space.mesh.basix_cell(), 1).tabulate(0, nodes)[
+                0, :, :, 0
+            ]
+            vertices = np.zeros((unknown.vector.array.size, domain.dimension + 1), dtype=np.int32)
+            weights = np.zeros(vertices.shape)
+            dofs = space.dofmap.list[:, : len(nodes)]
+            vertices[dofs, : linear.shape[1]] = domain.vertices_of(space.mesh)[:, None]
+            weights[dofs, : linear.shape[1]] = linear
+            vertices, weights = vertices[: unknown.owned], weights[: unknown.owned]
+            dropped.array[vertices[self.fixed[block, None] & (weights > 0)]] = 1
+            all_vertices.append(vertices)
+            all_weights.append(weights)
+        return multigrid.VertexWeights(numbering, np.vstack(all_vertices), np.vstack(all_weights), summed(dropped) > 0)

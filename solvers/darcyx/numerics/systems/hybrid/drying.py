@@ -1,0 +1,321 @@
+"""A hybridised system whose cells may run dry, so that the flows depend on the heads at both ends of each link.
+
+Newton's method works on the depths alone: after each update the flows are found anew, cell by cell. The Jacobian of a
+dry place is singular, and that of a nearly dry one says nothing of where it will end. `DepthDamping` deals with both.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from darcyx.assembly.cache import call_c
+from darcyx.assembly.cells import summed
+from darcyx.assembly.integrals import volumes
+from darcyx.assembly.kernels import FormKernel
+from darcyx.assembly.parallel import largest, total
+from darcyx.models.protocol.cellwise import DryingEquations
+from darcyx.models.protocol.nonlinearity import Evaluation
+from darcyx.numerics.linear.solver import Preconditioner
+from darcyx.numerics.nonlinear.stopping import MAX_IMBALANCE
+from darcyx.numerics.precision import EPSILON
+from darcyx.numerics.preconditioners import multigrid
+from darcyx.numerics.systems.hybrid.damping import DepthDamping
+from darcyx.numerics.systems.hybrid.isolated_cells import isolated_wet_cells
+from darcyx.numerics.systems.hybrid.regularization import DryingRegularization, LawRegularization
+from darcyx.numerics.systems.hybrid.system import ROUGH_CHANGE, HybridSystem
+from darcyx.numerics.systems.system import ResidualNorms
+
+# The round-off of a link shows this many times in the balances: in a cell and a facet, from both ends.
+_NOISE_IN_BALANCES = 4
+_NEGLIGIBLE = 1e-3  # the flows of a depth below this share of the minimum saturated thickness count as zero
+
+
+@dataclass(frozen=True, eq=False)
+class _Cells:
+    """The parts of each cell's Jacobian that a solve needs."""
+
+    of_flows: np.ndarray  # the inverse of the block of the flows
+    outflows: np.ndarray  # the derivatives of the mass balance by the flows
+    by_state: np.ndarray  # the derivatives of the flows by the state, at fixed heads at the far ends
+    pivots: np.ndarray  # the derivative of the mass balance by the state, likewise
+
+
+class DryingSystem(HybridSystem):
+    """The system of a model with a water table.
+
+    It eliminates the cells itself, since their flows depend on the heads around them.
+    """
+
+    model: DryingEquations
+    _regularization_class = DryingRegularization
+
+    def __init__(self, model: DryingEquations) -> None:
+        super().__init__(model)
+        self.damping = DepthDamping(self.comm, model.aquifer.min_thickness)
+        self._walls = np.zeros(self._links.node_count)
+        self._facets = model.signs.shape[1]
+        self._can_solve_flows = not model.nonlinearities  # a nonlinear law must have been linearised first
+        # The last mass residuals of the cells and of the traces.
+        self._imbalances = np.zeros(self._count), np.zeros(self._owned)
+        self._noise = self._outer_noise = self._negligible_flow = self._conductance = 0.0
+        self._isolated_cells: np.ndarray | None = None
+
+    @cached_property
+    def _linearised(self) -> FormKernel:
+        return FormKernel(self.model.domain, self._linear_form) if self.model.nonlinearities else self._residual
+
+    @cached_property
+    def _by_heads(self) -> FormKernel:
+        return FormKernel(self.model.domain, ufl.derivative(self._linear_form, self.model.far_ends.function))
+
+    def _linearised_by(self, slopes: LawRegularization) -> Evaluation:
+        """Return the linearised laws with their values, and not only their slopes, since the saturated thickness
+        multiplies them.
+        """
+        return slopes.evaluation
+
+    def _preconditioners(self) -> list[Preconditioner]:
+        return [multigrid.robust]
+
+    def _put(self, x: np.ndarray) -> None:
+        """Write a state into the model, together with the heads that it gives to the far ends of the links."""
+        self.write(x)
+        model, links = self.model, self._links
+        heads = np.zeros(model.far_ends.depths.shape)
+        heads[:, : self._facets] = model.traces.vector.array[model.traces.entries] * (model.signs != 0)
+        np.add.at(heads, links.cells, np.abs(links.outflows[:, : model.flux_count]) * self._walls[links.nodes, None])
+        model.far_ends.take_heads(heads)
+
+    def begin(self, x: np.ndarray, reference: np.ndarray, inverse_step: float) -> None:
+        super().begin(x, reference, inverse_step)
+        self.damping.begin()
+        if self._isolated_cells is not None:
+            self._rows(x)[self._isolated_cells] = 0
+            self._scratch.array[:] = 0
+            self._scratch.array[self.model.traces.entries[self._isolated_cells]] = 1
+            drained = summed(self._scratch)[: self._owned] > 0
+            x[self.blocks[1]][drained] = self.model.far_ends.lowest_traces[: self._owned][drained]
+            self._isolated_cells = self._isolated_cells[:0]
+
+    def would_owe_water(self, reference: np.ndarray, last: np.ndarray) -> bool:
+        """Return whether an extrapolated state has negative storage worth mentioning, as it has just after a cell ran
+        dry.
+        """
+        amounts = [-self.stored(reference).clip(max=0).sum(), np.abs(self.stored(reference, last)).sum()]
+        owed, moved = total(self.comm, amounts)
+        return not owed <= MAX_IMBALANCE / 10 * moved
+
+    def _depths(self, x: np.ndarray) -> np.ndarray:
+        """Return the depths of water in the cells of a state, followed by those at its traces."""
+        lowest, is_free = self.model.far_ends.lowest_traces[: self._owned], self._traces.free[: self._owned]
+        at_traces = (x[self.blocks[1]] - lowest) * is_free
+        return np.append(self.model.aquifer.depths(self._rows(x)[:, -1]), at_traces)
+
+    def limit_depths(self, x: np.ndarray, point: np.ndarray, walls: np.ndarray) -> None:
+        """Limit the depths of the `point` that a step from x leads to, in place, and find its flows for these walls'
+        potentials.
+        """
+        aquifer, before = self.model.aquifer, self._depths(x)
+        moves, states = self._depths(point) - before, self._rows(x)[:, -1]
+        # A step that crosses the aquifer's top takes the smaller of the changes that the slopes on its two sides give.
+        straight = aquifer.depth_slopes(states) * (self._rows(point)[:, -1] - states)
+        moves[: self._count] = np.where(np.abs(straight) < np.abs(moves[: self._count]), straight, moves[: self._count])
+        depths = self.damping.limited(before, moves)
+        self._rows(point)[:, -1] = aquifer.states(depths[: self._count])
+        point[self.blocks[1]] = self.model.far_ends.lowest_traces[: self._owned] + depths[self._count :]
+        self._walls = walls
+        if self._can_solve_flows:
+            self._solve_flows(point)
+
+    def heads_around_walls(self) -> np.ndarray:
+        """Return the highest present head of the cells beside each wall, or minus infinity if it has none."""
+        model, links, heads = self.model, self._links, np.full(self._links.node_count, -np.inf)
+        in_cells = model.far_ends.cell_bases[:, 0] + model.aquifer.depths(model.states[:, 0])
+        np.maximum.at(heads, links.nodes, in_cells[links.cells])
+        return np.asarray(total(self.comm, heads, MPI.MAX))
+
+    def _solve_flows(self, x: np.ndarray) -> None:
+        """Find the flows of a state for its heads, in place. Each pass makes one more kind of flow exact."""
+        self._put(x)
+        flows, residual = self._rows(x)[:, :-1], np.empty((self._count, self._n))
+        if (named := self.model.thickness_columns).size:
+            flows[:, named] = (flows[:, named] - self._linearised.write_to(residual)[:, named]).clip(0)
+            self._put(x)
+        inverses = self._inverted(self._jacobian.write_to(np.empty((self._count, self._n, self._n))))
+        for _ in range(self.model.flow_passes):
+            flows -= np.einsum("cij,cj->ci", inverses, self._linearised.write_to(residual)[:, :-1])
+            self.model.w.x.array[: self.blocks[0].stop] = x[self.blocks[0]]
+
+    def _inverted(self, jacobians: np.ndarray) -> np.ndarray:
+        inverses = np.ascontiguousarray(jacobians[:, :-1, :-1])
+        call_c(self._c.invert, self._n - 1, 0, self._count, 0, inverses)
+        return inverses
+
+    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+        self._put(x)
+        model, rows = self.model, self._residual.write_to(self._rows(out))
+        inflows = -(model.signs * self._rows(x)[:, : self._facets])
+        self._scratch.array[:] = np.bincount(model.traces.entries.ravel(), inflows.ravel(), self._scratch.array.size)
+        self._scratch.scatter_reverse(dolfinx.la.InsertMode.add)
+        out[self.blocks[1]] = self._scratch.array[: self._owned]
+        self._imbalances = rows[:, -1].copy(), out[self.blocks[1]].copy()
+
+    def residual_with_walls(self, x: np.ndarray, out: np.ndarray, walls: np.ndarray) -> np.ndarray:
+        self._walls, self._largest_wall = walls, np.abs(walls).max()
+        self.residual(x, out)
+        return self._links.into_medium(self._rows(x))
+
+    def linearize(self, is_first: bool, change: float) -> None:
+        """Eliminate the cells. Their responses to the heads at the far ends take the place of the first columns of
+        their inverses.
+        """
+        model, links = self.model, self.model.flux_count
+        self.regularization.update(is_first, change)
+        self._can_solve_flows, self._rough = True, change > ROUGH_CHANGE
+        jacobians = self._jacobian.write_to(np.empty((self._count, self._n, self._n)))
+        by_heads = self._by_heads.write_to(np.empty((self._count, self._n, links)))
+        of_flows, outflows = self._inverted(jacobians), jacobians[:, -1, :-1].round()
+        # The derivatives by the state and by the far heads.
+        by_potentials = np.concatenate([jacobians[:, :, -1:], by_heads], axis=2)
+        slopes = -of_flows @ by_potentials[:, :-1]
+
+        # These are per unit of saturated thickness. A wellbore or a river counts for no more than a facet.
+        conductances = np.abs(outflows[:, :links]) / jacobians[:, model.law_columns, model.law_columns]
+        self._measure_noise(conductances)
+        conductances = np.minimum(conductances, conductances[:, : self._facets].max(axis=1, keepdims=True))
+        if model.nonlinearities:
+            self._raise_resting_conductances(conductances[:, : self._facets])
+        mobile, in_cells, at_facets = self._jacobian_damping(conductances, is_first)
+        depth_slopes, own = model.aquifer.depth_slopes(model.states[:, 0]), np.arange(links)
+        slopes[:, own, 0] += outflows[:, :links] * mobile * depth_slopes[:, None]
+        slopes[:, own, 1 + own] -= outflows[:, :links] * mobile
+
+        balance = np.einsum("ci,cij->cj", outflows, slopes) + by_potentials[:, -1]
+        pivots = balance[:, 0] + in_cells * depth_slopes
+        of_state = -balance[:, 1:] / pivots[:, None]
+        self._inverses[:, :-1, :links] = slopes[:, :, 1:] + slopes[:, :, :1] * of_state[:, None]
+        self._inverses[:, -1, :links] = of_state
+        self._inverses[:, :, :links] *= -outflows[:, None, :links]
+        self._inverses[:, :, links:] = 0
+        self._inverses[:, own[: self._facets], own[: self._facets]] += at_facets * (model.signs != 0)
+        self._cells = _Cells(of_flows, outflows, slopes[:, :, 0], pivots)
+        self.solver.set_matrix(self._traces.assemble(self._inverses))
+
+    def _raise_resting_conductances(self, conductances: np.ndarray) -> None:
+        """Raise the conductances to what is usual where water flows, because a nonlinear law may conduct next to
+        nothing at rest.
+        """
+        model, darcy = self.model, self.model.darcy_conductances
+        flows = np.abs(model.w.x.array.reshape(-1, self._n)[: self._count, : self._facets])
+        weighted, weight = total(self.comm, [(flows * conductances / darcy).sum(), flows.sum()])
+        np.maximum(conductances, darcy * (weighted / weight if weight else 0), out=conductances)
+
+    def _jacobian_damping(self, conductances: np.ndarray, is_first: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return what the Jacobian gains: a conductance in each link, and a diagonal term in each cell and at each
+        facet.
+        """
+        entries, scratch = self.model.traces.entries, self._scratch
+        scratch.array[:] = np.bincount(entries.ravel(), conductances[:, : self._facets].ravel(), scratch.array.size)
+        at_traces = summed(scratch).copy()
+        around = np.append(conductances.sum(axis=1), at_traces[: self._owned])
+        depths, imbalances = self._depths(self.read()), np.concatenate(self._imbalances)
+        if is_first:
+            self._estimate_depth(conductances, depths, imbalances)
+        damping = self.damping.damping(depths, imbalances, around)
+        scratch.array[: self._owned] = damping[self._count :]
+        scratch.scatter_forward()
+        at_facets = (scratch.array / at_traces.clip(1e-300))[entries] * conductances[:, : self._facets]
+        return self.damping.added_thickness * conductances, damping[: self._count], at_facets
+
+    def _estimate_depth(self, conductances: np.ndarray, depths: np.ndarray, imbalances: np.ndarray) -> None:
+        """Estimate the depth that this solve may reach: the largest there is, or one that would carry off all
+        imbalances.
+        """
+        model, typical = self.model, np.log(conductances[:, : self._facets].max(axis=1))
+        unbalanced, logarithms = total(self.comm, [np.abs(imbalances).sum(), typical.sum()])
+        conductance = np.exp(logarithms / model.domain.cell_count)
+        deepest = largest(self.comm, np.append(depths, model.far_ends.depths[:, : self._facets]))
+        self.damping.expect(max(deepest, np.sqrt(unbalanced / conductance)))
+        self._conductance = conductance
+
+    def _measure_noise(self, conductances: np.ndarray) -> None:
+        """Estimate the flows that round-off in the heads drives, in all links and in the outer ones, and those of a
+        negligible depth.
+        """
+        model, facets = self.model, self._facets
+        depths = np.maximum(model.aquifer.depths(model.states[:, 0]), model.far_ends.depths[:, :facets].max(axis=1))
+        heads = np.abs(model.traces.vector.array[model.traces.entries]).max(axis=1) + depths
+        flows = conductances * (EPSILON * depths * heads)[:, None]
+        outer = flows.sum() - np.sum(flows[:, :facets], where=model.signs != 0)
+        # Above the aquifer's top, the last digit of a state stands for a far larger change of head.
+        states = model.states[:, 0]
+        coarseness = np.maximum(states * model.aquifer.depth_slopes(states) / heads.clip(1e-300), 1)
+        negligible_flow = conductances[:, :facets].sum() * (_NEGLIGIBLE * model.aquifer.min_thickness) ** 2
+        sums = [coarseness @ flows.sum(axis=1), abs(outer), negligible_flow]
+        self._noise, self._outer_noise, self._negligible_flow = total(self.comm, sums)
+
+    def easy_inverse_step(self) -> float:
+        """Return the inverse of a time step that is easy to solve, for use after a steady solve has failed."""
+        area = total(self.comm, volumes(self.model.domain, self.model.domain.cells).sum())
+        return float(self._conductance * self.damping.scale * self.model.domain.cell_count / area)
+
+    def _with_own_solution(self, residual: np.ndarray) -> np.ndarray:
+        """Store each cell's update at fixed far heads as the last column of its inverse, and return a residual that
+        selects that column.
+        """
+        cells, rows, picking = self._cells, self._rows(residual), residual.copy()
+        flows = np.einsum("cij,cj->ci", cells.of_flows, rows[:, :-1])
+        states = (rows[:, -1] - np.einsum("ci,ci->c", cells.outflows, flows)) / cells.pivots
+        self._inverses[:, :, -1] = np.column_stack([flows + cells.by_state * states[:, None], states])
+        self._rows(picking)[:] = np.arange(self._n) == self._n - 1
+        return picking
+
+    def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
+        super().solve(self._with_own_solution(residual), update, accuracy)
+
+    def solve_with_walls(
+        self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return super().solve_with_walls(self._with_own_solution(residual), update, accuracy, at_walls)
+
+    def forget_failure(self) -> None:
+        """Discard what the damping has learnt during a solve that has failed."""
+        self.damping.forget()
+        self._can_solve_flows = not self.model.nonlinearities
+
+    def update_switches(self, may_open: bool) -> bool:
+        """Update the switches. In a steady state, also drain the isolated wet cells, which keep whatever an iteration
+        spilt into them.
+        """
+        if super().update_switches(may_open):
+            return True
+        if self.model.transient or self._isolated_cells is not None:
+            return False
+        self._isolated_cells = isolated_wet_cells(self.model, self._noise + self._negligible_flow)
+        return self.model.domain.any([self._isolated_cells.size > 0])
+
+    def residual_norms(self, x: np.ndarray, residual: np.ndarray) -> ResidualNorms:
+        model, at_traces, rows = self.model, residual[self.blocks[1]], self._rows(residual)
+        stored = np.abs(self.stored(x)).sum() * self.inverse_step
+        sums = [np.abs(rows[:, -1]).sum() + np.abs(at_traces).sum(), rows[:, -1].sum() + at_traces.sum(), stored]
+        local, net, stored = total(self.comm, sums)
+        law = 0.0
+        if model.nonlinearities:
+            depth = largest(self.comm, self._depths(x)) + model.aquifer.min_thickness
+            law = largest(self.comm, np.abs(rows[:, model.law_columns])) / depth**2
+        flow = self.largest_flow(x)
+        # An aquifer that drains completely approaches zero flow without ever reaching it.
+        round_off = 2 * EPSILON * stored + self._outer_noise + self._negligible_flow * (flow < self._negligible_flow)
+        return ResidualNorms(max(local - _NOISE_IN_BALANCES * self._noise, 0), net, round_off, flow, law, self._noise)
+
+    def relative_change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
+        rows, steps, aquifer = self._rows(x), self._rows(update), self.model.aquifer
+        flows, rises = steps[:, : self.model.flux_count], steps[:, -1] * aquifer.depth_slopes(rows[:, -1])
+        found = [np.abs(item).max(initial=0) for item in (flows, rises, aquifer.depths(rows[:, -1]))]
+        flow, rise, depth = total(self.comm, found, MPI.MAX)
+        beyond_noise = max(flow - self._noise - self._negligible_flow, 0) / max(self.largest_flow(x), flow, 1e-300)
+        return np.array([beyond_noise, rise / max(depth, rise, aquifer.min_thickness / _NEGLIGIBLE)])

@@ -1,0 +1,1 @@
+"""The time loop that all models share, and the choice of its step sizes."""
