@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from darcyx.case.physics import Property
     from darcyx.formats.errors import CaseError
     from darcyx.models.catalogue import register
-    from darcyx.models.discretisations.mixed.base import MixedFlow
+    from darcyx.models.mixed_flow import MixedFlow
     from darcyx.models.form_model import FormModel
     from darcyx.numerics.errors import SolverError
     from darcyx.report.pages import report
@@ -32,7 +32,7 @@ _MODULES = {
     "formats.errors": ("CaseError",),
     "models.catalogue": ("register",),
     "models.form_model": ("FormModel",),
-    "models.mixed": ("MixedFlow",),
+    "models.mixed_flow": ("MixedFlow",),
     "numerics.errors": ("SolverError",),
     "report.pages": ("report",),
     "simulation": ("Result", "Simulation", "State"),

@@ -218,7 +218,7 @@ def test_warnings(values, words):
 @pytest.mark.parametrize(
     ("case", "values", "words"),
     [
-        (SQUARE, {"well.w.radius": None}, "hangs in its bore"),
+        (SQUARE, {"well.w.radius": None}, "reads the level in its wellbore"),
         (SQUARE, {"probe.bore.well": "v"}, "unknown well"),
         (SQUARE, {"well.w.limit": -1, "boundary.rest": {"rate": 1e-3}}, "no head is given anywhere"),
         (SQUARE, {"well.w.slug": 1}, "casing_radius"),

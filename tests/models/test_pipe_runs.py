@@ -104,7 +104,7 @@ def test_the_forms_hold_the_pipes_potentials():
         ({"pipe.main.diameter": [1, 2]}, "has 2 values, but the pipe has 1 link"),
         ({"pipe.main.path": [ENDS[0], *ENDS]}, "zero length"),
         ({"pipe.main.file": "cave.3d"}, "needs one of"),
-        ({"pipe.main.wall_conductance": 0, "boundary.spring": None}, "sealed from the rock"),
+        ({"pipe.main.wall_conductance": 0, "boundary.spring": None}, "sealed from the porous medium"),
         ({"mesh": box((2000, 1000, 50), (2, 2, 1)), "probe": None}, "needs heights in a 3D mesh"),
         ({"pipe": None, "probe": None}, "there is none"),
         ({"boundary.spring.conductance": 1}, "has no meaning on a pipe"),

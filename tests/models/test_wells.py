@@ -144,7 +144,7 @@ def test_the_cone_between_aquitards(cell, contrast, bottom, top, within):
 def test_a_probe_in_a_cone_that_milder_layers_bend_is_warned_of():
     summary = solve(layered("hexahedron", 0.1, 20, 30), {"probe": [{"at": [520, 510, 26]}, {"at": [900, 500, 26]}]})
     assert [warning.split(",")[0] for warning in summary["warnings"]] == [
-        "probe.probe1 lies in layers that bend the cone of well.w"
+        "probe.probe1 lies in layers that bend the cone of depression of well.w"
     ]
 
 
@@ -173,7 +173,7 @@ def test_a_checkpoint_with_regular_cells_in_anisotropic_rock_resumes(monkeypatch
         "time": {"end": 1e6, "step": 2.5e5},
     }
     with monkeypatch.context() as earlier:
-        earlier.setattr("darcyx.case.reader.along_the_rock", lambda outline, _: outline)
+        earlier.setattr("darcyx.case.readers.problem.along_the_rock", lambda outline, _: outline)
         darcyx.run(make(PLAN, values | {"time.end": 5e5}), "out")
         whole = solve(PLAN, values)
     assert darcyx.run(make(PLAN, values), "out", resume=True).summary["inflow"] == approx(whole["inflow"], rel=1e-9)
