@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from darcyx.case.physics import FINITE, MODELS, Bounds
+from darcyx.case.physics import FINITE, MODELS, NOT_NEGATIVE, POSITIVE, Bounds
 from darcyx.formats.errors import CaseError, suggest
 
 FORMAT = 1
@@ -155,6 +155,18 @@ class Leakage(Section):
     pseudo_pressure: Any = _key("The same for a gas.")
 
 
+class Evapotranspiration(Section):
+    rate: Annotated[Any, Quantity("flux", NOT_NEGATIVE)] = _key(
+        "The largest loss per plan area, as a positive number.", ...
+    )
+    surface: Annotated[Any, Quantity("length")] = _key(
+        "The land surface, at and above which the loss is that rate.", ...
+    )
+    extinction_depth: Annotated[Any, Quantity("length", POSITIVE)] = _key(
+        "The depth below the surface at which the loss ends.", ...
+    )
+
+
 class Source(Section):
     rate: Annotated[Any, Quantity("source")] = _key(
         "Inflow per volume. Like `recharge`, it may be `{ polygon = …, value = … }`."
@@ -164,6 +176,9 @@ class Source(Section):
         "Inflow per plan area: over the thickness in 2D, into the top cells in 3D."
     )
     leakage: Leakage | None = _key("Exchange with a layer above, placed like `recharge`.")
+    evapotranspiration: Evapotranspiration | None = _key(
+        "A loss from a water table that falls linearly with its depth."
+    )
 
 
 class Time(Section):
