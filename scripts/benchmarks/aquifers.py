@@ -1,4 +1,4 @@
-"""Aquifers on bricks, as cases of darcyx and as models of MODFLOW 6. Arrays run [z, y, x], each axis upwards."""
+"""Aquifers on hexahedra, as cases of darcyx and as models of MODFLOW 6. Arrays run [z, y, x], each axis upwards."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,9 @@ DAY = 86400.0  # MODFLOW is given days, since its solvers stall on conductivitie
 
 
 class Modflow:
-    """A confined model between two sides in x, each held behind half a cell. FloPy writes it."""
+    """A confined MODFLOW model, written by FloPy, with a constant head half a cell beyond each of its two
+    sides in x.
+    """
 
     def __init__(self, folder, conductivity, spacing, anisotropy, heads, relaxation, closure, steps=(1, 1)):
         import flopy
@@ -51,7 +53,7 @@ class Modflow:
 
 @dataclass(frozen=True)
 class LogNormal:
-    """Steady flow through 100 x 100 x 50 bricks. ln K has a deviation of 2, and a correlation of three cells.
+    """Steady flow through 100 x 100 x 50 hexahedra. ln K has a deviation of 2, and a correlation of three cells.
 
     Both codes bound the effective conductivity from below, so the larger is the more accurate.
     """
@@ -147,14 +149,16 @@ class FiveLayers:
         return [heads[n, int(y / width), int(x / width)] for x, y, n in self.probes]
 
     def reference(self, modes=1200, slices=16):
-        """The layers' mean heads at the probes: a Fourier series in plan, over thin slices, with Euler's steps."""
+        """Return the layers' mean heads at the probes, from a Fourier series in plan over thin slices, with Euler
+        steps.
+        """
         height, across = self.thickness / slices, np.repeat(self.conductivities, slices)
         differences = np.diff(np.eye(across.size), axis=0)
         vertical = differences.T * (0.2 / (1 / across[1:] + 1 / across[:-1]) / height**2) @ differences
         means = np.kron(np.eye(5), np.full(slices, 1 / slices))
 
         def response(square):
-            """Of each layer to a unit source in each, for the square of a wave number."""
+            """Return the head in each layer from a unit source in each, for the square of a wave number."""
             rates, shapes = np.linalg.eigh(vertical + np.diag(across * square))
             grown = 1 - (1 + rates * DAY / self.storage) ** -self.steps
             return means @ shapes * (grown / rates) @ (means @ shapes).T / height

@@ -1,10 +1,12 @@
-"""A flood of 1 m³/s through the Sakany cave, surveyed by J.-P. Cassou. Its diameters and its rock are made up."""
+"""A flood of 1 m³/s through the Sakany cave, surveyed by J.-P. Cassou. Its diameters and its matrix are made up."""
 
 import numpy as np
 
 
 def case(folder, cells=(52, 48, 40), steps=100):
-    """The water enters at the highest station and leaves at the lowest, under a head that keeps the cave full."""
+    """Return the case. Water enters at the highest station and leaves at the lowest, under a head that keeps the cave
+    full.
+    """
     stations = np.loadtxt(folder / "Sakany_nodes.dat")
     flood = {"times": [0, 3, 6, 24], "values": [0.05, 1, 0.4, 0.05], "time_unit": "h", "interpolation": "linear"}
     return {

@@ -1,7 +1,7 @@
-"""Closed forms on random meshes and in random rock. The tests take a few draws, the benchmark 500.
+"""Closed forms on random meshes and in random porous media. The tests take a few draws, the benchmark 500.
 
 Each problem lives in a block with its own coordinates ξ. The flow runs mainly along ξ₀; the sides take the exact flux,
-so the forms hold in rock whose axes are turned against the block too.
+so the forms hold in a medium whose axes are turned against the block too.
 """
 
 import functools
@@ -59,8 +59,11 @@ class Draw:
 
     @property
     def is_well_shaped(self):
-        """In the rock's own terms its cells are nearly regular, or have right angles and are at most 1000 times as
-        long as high. Beyond that, round-off may keep the budget from closing to 1e-8, which earns a warning."""
+        """Return whether the cells are nearly regular in isotropic coordinates, or are rectangular and at most 1000
+        times as long as high.
+
+        Beyond that, round-off may keep the budget from closing to 1e-8, which earns a warning.
+        """
         stretch = self.aspect * math.sqrt(self.anisotropy)
         return stretch < 2 or (stretch <= 1000 and self.mesher == "box" and self.rock_angle == 0)
 
@@ -73,7 +76,7 @@ def draw(seed):
     cell = SHAPES[d][model not in DEGREES and random.random() < 0.4]
     mesher = random.choice(["box", "box", "layers" if d == 3 else "free", "layers" if cell == "hexahedron" else "free"])
     aspect, anisotropy = (1.0 if random.random() < 0.3 else 10 ** random.uniform(0, 3) for _ in range(2))
-    nonlinear = len(MODELS[model]) == 2  # their closed forms need the flow along an axis of the rock
+    nonlinear = len(MODELS[model]) == 2  # their closed forms need the flow along an axis of the medium
     return Draw(
         form,
         str(model),
@@ -106,7 +109,7 @@ def _combination(weights, terms):
 
 @functools.cache
 def _unit_mesh(cell, count, layered, with_conduit):
-    """Points and cells of Gmsh's mesh of the unit square or cube; the conduit is a slab before it."""
+    """Return the points and cells of Gmsh's mesh of the unit square or cube, with a slab before it for a conduit."""
     d = 2 if cell in SHAPES[2] else 3
     with gmsh_session() as gmsh:
         shapes, size = gmsh.model.occ, 1 / count
@@ -116,11 +119,11 @@ def _unit_mesh(cell, count, layered, with_conduit):
         else:
             blocks = [(2, shapes.addRectangle(start, 0, 0, width, 1)) for start, width in spans]
         shapes.fragment(blocks, [])
-        bricks = cell == SHAPES[d][1]
+        recombined = cell == SHAPES[d][1]
         if layered:
-            shapes.extrude(shapes.getEntities(2), 0, 0, 1, [count], recombine=bricks)
+            shapes.extrude(shapes.getEntities(2), 0, 0, 1, [count], recombine=recombined)
         shapes.synchronize()
-        for option, setting in (("MeshSizeMax", size), ("MeshSizeMin", size), ("RecombineAll", bricks)):
+        for option, setting in (("MeshSizeMax", size), ("MeshSizeMin", size), ("RecombineAll", recombined)):
             gmsh.option.setNumber(f"Mesh.{option}", setting)
         gmsh.model.mesh.generate(d)
         tags, points, _ = gmsh.model.mesh.getNodes()
@@ -170,7 +173,7 @@ class Problem:
         return {"file": folder / "block.vtu"}
 
     def _material(self):
-        """In each model's own keys, all with the conductivity K."""
+        """Return the material keys of the drawn model, all for the conductivity K."""
         tensor = self.turn @ self.K @ self.turn.T
         self.typical_flux = self.K[0, 0] / self.sides[0]
         gas = {"viscosity": 1e-5, "gamma": 1, "reference_pressure": 1, "reference_density": 1}
@@ -189,20 +192,22 @@ class Problem:
     def _face(self, axis, level):
         return f"abs({self.xi[axis]} - {level}) < {1e-6 * self.sides[axis]}"
 
-    def _hold(self, name, where, potential):
-        """A gas must stay above vacuum, so all potentials are given above 10."""
+    def _fix_potential(self, name, where, potential):
+        """Give a boundary a fixed potential. All are shifted above 10, since a gas must stay above vacuum."""
         self.case["boundary"][name] = {"where": where, self.potential: f"10 + {potential}"}
 
     def _between_ends(self, potential, slope, exact, inflow, far_end_held=True):
-        """Formulas for the potential and its slope along ξ₀; the same as a function of ξ; and what enters at ξ₀ = 0."""
+        """Return the potential and its slope along ξ₀ as formulas, the potential as a function, and the inflow at ξ₀ =
+        0.
+        """
         near = self._face(0, 0)
         if self.draw.model == "stokes-darcy":  # its conduit is a reservoir that holds the head on the first face
             self.case["regions"] = {"conduit": f"{self.xi[0]} < 0"}
-            self._hold("near", self._face(0, -self.length / self.draw.cells), exact(0 * self.sides))
+            self._fix_potential("near", self._face(0, -self.length / self.draw.cells), exact(0 * self.sides))
         else:
-            self._hold("near", near, potential)
+            self._fix_potential("near", near, potential)
         if far_end_held:
-            self._hold("far", self._face(0, self.length), potential)
+            self._fix_potential("far", self._face(0, self.length), potential)
         for name, level, inwards in (("left", 0, 1), ("right", self.sides[1], -1)) if self.draw.rock_angle else ():
             where = f"{self._face(1, level)} and {self.xi[0]} > 0"
             self.case["boundary"][name] = {"where": where, "flux": f"({-inwards * self.K[1, 0]})*({slope})"}
@@ -211,13 +216,13 @@ class Problem:
         self.flows = {"near": inflow}
 
     def _column(self):
-        """With the coefficients chosen, Izbash's law gives Darcy's flux, and Forchheimer's the golden section of it."""
+        """Set up a column, in which Izbash's law gives Darcy's flux and Forchheimer's law its golden section."""
         share = (math.sqrt(5) - 1) / 2 if self.draw.model == "forchheimer" else 1
         x, L = self.xi[0], self.length
         self._between_ends(f"1 - {x}/{L}", -1 / L, lambda xi: 1 - xi[0] / L, share * self.typical_flux * self.section)
 
     def _consolidation(self):
-        """The first mode of Terzaghi's series, until it has fallen to 1/e."""
+        """Set up the first mode of Terzaghi's series, until it has fallen to 1/e."""
         x, wave = self.xi[0], math.pi / (2 * self.length)
         end = 1e-4 / (self.K[0, 0] * wave**2)
         self.case["material"]["storage"] = 1e-4
@@ -228,7 +233,10 @@ class Problem:
         self._between_ends(0, slope, lambda xi: math.sin(wave * xi[0]) / math.e, inflow, far_end_held=False)
 
     def _recharge(self):
-        """A mound between two rivers. In 3D the water must also sink from the top, which Darcy's law alone can show."""
+        """Set up a mound between two rivers.
+
+        In 3D the water also sinks from the top, which only Darcy's law can show.
+        """
         x, L, model = self.xi[0], self.length, self.draw.model
         depth, rate = (self.sides[2] if self.draw.dimension == 3 else 1), 2 * self.typical_flux / L  # per volume
         sinks = self.draw.dimension == 3 and model in POTENTIALS | {"darcy": ""}
@@ -236,7 +244,7 @@ class Problem:
         vertical = rate / (2 * self.K[-1, -1]) * sinks
 
         def fall(u):
-            """From the crest to u half-lengths beside it: the integral of each law for the flux u × typical."""
+            """Return the fall of the head from the crest to u half-lengths beside it, by integrating the flow law."""
             return {"pre-darcy": u**1.6 / 3.2, "forchheimer": u**2 / 4 + u**3 / 6}.get(model, u**2 / 4)
 
         def exact(xi):
@@ -246,7 +254,9 @@ class Problem:
         self._between_ends(f"{vertical}*z^2", f"(1 - 2*{x}/{L})/{L}", exact, -rate * L / 2 * self.section)
 
     def _leakage(self):
-        """A river beside a leaky aquifer, two leakage lengths wide: cosh κ(L - ξ₀), in 3D times cos μz."""
+        """Set up a river beside a leaky aquifer two leakage lengths wide, with the head cosh κ(L - ξ₀), times cos μz in
+        3D.
+        """
         x, L, kappa = self.xi[0], self.length, 2 / self.length
         if self.draw.dimension == 2:
             mu, conductance, mean = 0.0, self.K[0, 0] * kappa**2, 1.0
@@ -271,7 +281,7 @@ class Problem:
         self._between_ends(f"cos({mu}*z)", slope, exact, inflow, far_end_held=False)
 
     def _well(self):
-        """Thiem's cone, in the coordinates that make the rock isotropic, with the exact potential on all sides."""
+        """Set up Thiem's cone of depression in isotropic coordinates, with the exact potential on all sides."""
         values, axes = np.linalg.eigh(self.K[:2, :2])
         stretch = (values / math.sqrt(values.prod())) ** -0.5
         place, radius = (0.3 + 0.4 * self.places[0] / self.sides)[:2] * self.sides[:2], 1e-4 * self.sides[:2].min()
@@ -281,28 +291,28 @@ class Problem:
         self.case["well"] = [{"name": "well", "at": at, "radius": radius, self.potential: 10}]
         faces = [self._face(axis, level) for axis in (0, 1) for level in (0, self.sides[axis])]
         cone = f"log(sqrt({' + '.join(squares)})/{radius * stretch.mean()})"
-        if self.draw.model == "stokes-darcy":  # the slab before the block is rock here, and the conduit a far pocket
+        if self.draw.model == "stokes-darcy":  # the slab before the block is matrix here, and the conduit a far pocket
             steps = self.sides / self.draw.cells
             faces[0] = self._face(0, -steps[0])
             spans = zip(self.xi, steps, (0.5, 1.5, 3.5), strict=False)
             self.case["regions"] = {"conduit": " and ".join(f"abs({xi}/{step} - {at}) < 0.5" for xi, step, at in spans)}
-        self._hold("far", " or ".join(faces), cone)
+        self._fix_potential("far", " or ".join(faces), cone)
         self.flows = {"well": -2 * math.pi * math.sqrt(values.prod()) * self.sides[2:].prod()}
 
     def error(self, summary):
-        """The largest of any flow against its own size, and of any probe against the span."""
+        """Return the largest error of any flow relative to its own size, or of any probe relative to the span."""
         flows = [summary["inflow"][name] / flow - 1 for name, flow in self.flows.items()]
         probes = [(summary["probes"][name][self.potential] - h) / self.span for name, h in self.potentials.items()]
         return max(map(abs, flows + probes))
 
 
 def outcome(draw, folder):
-    """The error of a draw, and its warnings."""
+    """Run a draw, and return its error and its warnings."""
     problem = Problem(draw, folder)
     summary = darcyx.run(darcyx.Case.from_dict(problem.case)).summary
     return problem.error(summary), summary["warnings"]
 
 
 def holds(draw, error, warnings):
-    """Right or warned; and if well shaped, right with no warning."""
+    """Return whether a draw is right or warned of; one with well-shaped cells must be right with no warning."""
     return error <= TOLERANCE and not warnings if draw.is_well_shaped else error <= TOLERANCE or bool(warnings)

@@ -21,7 +21,7 @@ PER_METRE = {"head": 1.0, "pressure": 1e4}  # of head
 
 
 class _Draw:
-    """The levels are drawn as heads in m, and the rates in m³/s; both are then written in the fluid's own terms."""
+    """Draws one model. Levels are drawn as heads in m and rates in m³/s, and then written in the fluid's own terms."""
 
     def __init__(self, seed):
         self.random = random = np.random.default_rng(seed)
@@ -181,7 +181,7 @@ def _with_a_vertex(path):
 
 
 def lines_and_conductances_split(case):
-    """A boundary NAME~2 counts with NAME."""
+    """Split each line and each conductance in two. The flow of a boundary NAME~2 is counted with that of NAME."""
     if not (lines := _lines(case)):
         return None
     name, line = next(iter(lines.items()))
@@ -264,7 +264,10 @@ def moved_by_a_millimetre(case):
 
 @dataclass(frozen=True)
 class Change:
-    """`tolerance` is the solver's if the discrete problem is the same, and else that of the near-field indices."""
+    """Another description of the same problem.
+
+    Its `tolerance` is the solver's if the discrete problem is the same, and otherwise that of the near-field indices.
+    """
 
     apply: Callable
     tolerance: float

@@ -8,7 +8,7 @@ LENGTH = 10.0  # m
 
 
 def draw(seed: int, cells: int = 16) -> darcyx.Case:
-    """From rest or vacuum, steady or with steps up to a million diffusion times, with up to six decades of contrast."""
+    """Return a random case from rest or vacuum, steady or with very long steps, with up to six decades of contrast."""
     random = np.random.default_rng(seed)
     gas, steady = seed % 3 == 2, random.random() < 0.35
     decades = random.choice([0, 3, 6, 6])
@@ -61,7 +61,9 @@ def tightened(case: darcyx.Case) -> darcyx.Case:
 
 
 def shift(case: darcyx.Case, first: dict, second: dict) -> float:
-    """The largest change of a flow, of the stored amount or of the probe's potential, each against its own scale."""
+    """Return the largest change of a flow, the stored amount or the probe's potential, each relative to
+    its own scale.
+    """
     potential = next(iter(first["units"]))
     level = case.to_dict()["parameters"]["level"]
     flows = max(abs(first["inflow"][name] - flow) for name, flow in second["inflow"].items())

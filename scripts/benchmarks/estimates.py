@@ -1,4 +1,4 @@
-"""Closed forms on which the estimated error is held against the true one, each on a coarse and on a fine mesh.
+"""Closed forms on which the estimated error is compared with the true one, each on a coarse and on a fine mesh.
 
 Each function takes a fineness, 1 or 3, and a scratch folder. It gives a case, a key of its summary and the exact value.
 """
@@ -29,7 +29,9 @@ def _drawn(key, folder, values=None, **keys):
 
 
 def _terzaghi(n, time):
-    """10 m of clay, drained at its top, at the time factor 0.3. The series is of the head at a depth of 4.9 m."""
+    """Return 10 m of clay, drained at its top, at the time factor 0.3, with the series for the head at a depth of 4.9
+    m.
+    """
     case = {
         "model": "darcy",
         "mesh": {"box": [[0, 0], [1000, 10]], "cells": [2 * n, 4 * n]},
@@ -57,7 +59,7 @@ def Terzaghi_head_with_Euler_steps(n, _):
 
 @form
 def flood_pulse_with_adaptive_steps(n, _):
-    """Two error functions, for the rise and the fall of the river; the diffusivity is 10 m²/s."""
+    """Return a river that rises and falls, whose head is two error functions with a diffusivity of 10 m²/s."""
     case = {
         "model": "darcy",
         "mesh": {"box": [[0, 0], [9000, 50]], "cells": [200, 1], "cell": "quadrilateral"},
@@ -106,7 +108,7 @@ def gas_in_a_leaky_layer_of_Gmsh_hexahedra(n, folder):
 
 @form
 def Izbash_flow_through_a_ring(n, folder):
-    """q^(1-α) = -K dh/dr with q = Q / 2πr, so that K Δh = (Q/2π)^(1-α) (outer^α - inner^α) / α."""
+    """Return radial flow under Izbash's law, for which K Δh = (Q/2π)^(1-α) (outer^α - inner^α) / α."""
     case, key, _ = ring_of_curved_cells(n, folder)
     case |= {"model": "pre-darcy", "material": {"conductivity": 1e-5, "exponent": 0.4}}
     return case, key, 2 * math.pi * (0.4e-5 / (10**0.4 - 2**0.4)) ** (1 / 0.6)
@@ -125,7 +127,7 @@ def rock_draining_into_a_conduit(n, folder):
 
 @form
 def start_up_in_gravel(n, _):
-    """u = u∞ (1 - exp(-t/τ)), with τ = inertia / drag."""
+    """Return a flow that starts from rest as u = u∞ (1 - exp(-t/τ)), with τ = inertia / drag."""
     case = {
         "model": "unsteady-darcy",
         "mesh": {"box": [[0, 0], [10, 2]], "cells": [5, 1]},
@@ -138,7 +140,7 @@ def start_up_in_gravel(n, _):
 
 @form
 def checkerboard(n, _):
-    """Keller's and Dykhne's conductivity √(K₁K₂), with a singular flow at the corner where the four fields meet."""
+    """Return a checkerboard, with Keller's and Dykhne's conductivity √(K₁K₂) and a singular flow at its middle."""
     case = {
         "model": "darcy",
         "mesh": {"box": [[-1, -1], [1, 1]], "cells": [4 * n] * 2, "cell": "quadrilateral"},
@@ -150,7 +152,7 @@ def checkerboard(n, _):
 
 @form
 def square_between_two_corners(n, _):
-    """A quarter turn exchanges its open and its closed sides, so its shape factor is 1."""
+    """Return a square whose shape factor is 1, since a quarter turn exchanges its open and its no-flow sides."""
     corners = {"low": {"where": "x < 1 and y < 1", "pressure": 1}, "high": {"where": "x > 1 and y > 1", "pressure": 0}}
     case = {
         "model": "unsteady-darcy",
@@ -163,7 +165,7 @@ def square_between_two_corners(n, _):
 
 @form
 def ring_of_curved_cells(n, folder):
-    """Thiem's 2πK / ln(outer / inner)."""
+    """Return a ring of curved cells, with Thiem's flow 2πK / ln(outer / inner)."""
     (folder / "ring.geo").write_text(
         'SetFactory("OpenCASCADE");\nDisk(1) = {0, 0, 0, 10};\nDisk(2) = {0, 0, 0, 2};\n'
         "BooleanDifference(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};\n"
@@ -180,14 +182,14 @@ def ring_of_curved_cells(n, folder):
 
 
 def errors(name, fineness, folder):
-    """The true error and the estimated one."""
+    """Return the true error and the estimated one."""
     case, key, exact = FORMS[name](FINENESS[fineness], folder)
     summary = darcyx.run(darcyx.Case.from_dict(case), estimate=True).summary
     return abs(figures(summary)[key] - exact), summary["accuracy"][key]
 
 
 def ratios_at_random_probes(folder, count=100):
-    """Estimated over true error of the head in a recharge mound, on three kinds of cell."""
+    """Return the estimated over the true error of the head in a recharge mound, on three kinds of cell."""
     ratios = []
     for keys in ({"cell": "quadrilateral"}, {"cell": "triangle"}, {"cell": "triangle", "mesher": "free"}):
         places = np.random.default_rng(1).uniform(0.02, 0.98, (count, 3)).tolist()

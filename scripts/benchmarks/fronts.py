@@ -22,7 +22,7 @@ def _front(model, cells, steps, density, **keys):
 
 
 def pre_darcy(alpha):
-    """Barenblatt's solution of the p-Laplace equation."""
+    """Return the case of Barenblatt's solution of the p-Laplace equation."""
     return _front(
         "pre-darcy", 32, 20,
         "max(1 - (p - 2)/p*k^(1/(1 - p))*((x^2 + y^2)/t^(2/k))^(p/(2*p - 2)), 0)^((p - 1)/(p - 2))/t^(2/k)",
@@ -67,6 +67,8 @@ def _reference():
 
 
 def shut_in_error(time):
-    """The largest error at eight times, over the largest drawdown, against fine steps; and the count of steps."""
+    """Return the largest error at eight times relative to the largest drawdown, against fine steps, and
+    the step count.
+    """
     heads, steps = _shut_in(time)
     return np.abs(heads - _reference()).max() / np.abs(_reference()).max(), steps

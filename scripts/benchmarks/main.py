@@ -43,7 +43,7 @@ SCRATCH = Path(tempfile.mkdtemp(prefix="darcyx-benchmark-"))
 
 
 def timed(*command):
-    """Seconds, the peak memory of the largest process in GB, and the output."""
+    """Run a command, and return its seconds, the peak memory of its largest process in GB, and its output."""
     environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     done = subprocess.run(
         [sys.executable, "-c", METER, *map(str, command)], env=environment, capture_output=True, text=True
@@ -157,7 +157,7 @@ def compare_ranks(name, case):
 
 
 def many_ranks():
-    """More ranks than cores tell nothing of time."""
+    """Show iteration counts and memory on many ranks. With more ranks than cores, the times mean nothing."""
     run_darcyx(mesh_file.case(SCRATCH, 4))
     case = mesh_file.case(SCRATCH, 70)
     for count in (1, 2, 4, 8):
@@ -224,7 +224,10 @@ def five_layers():
 
 
 def well_test():
-    """Oude Korendijk, from the same start. The fits alone are timed inside their processes."""
+    """Fit the Oude Korendijk test with each code from the same start.
+
+    Only the fits are timed, inside their processes.
+    """
     if not (data := os.environ.get("DARCYX_PUBLIC_DATA")):
         print("well-test: DARCYX_PUBLIC_DATA does not name the folder of public data")
         return
@@ -302,7 +305,7 @@ def drying():
 
 
 def in_combination():
-    """The first call on two ranks gives the answers that one rank must match."""
+    """Check the random combinations of features, and that one rank and two give the same answers."""
     logging.disable()
     seeds, refined, failed = range(300), [], {}
     code = f"import combinations; combinations.print_answers({seeds})"
@@ -393,7 +396,7 @@ def members():
 
 
 def long_tests():
-    """The tests that `scripts/test` leaves out."""
+    """Run the long tests, which `scripts/test` leaves out."""
     subprocess.run([HERE.parent / "test", "--long", "-m", "long"], check=True)
 
 

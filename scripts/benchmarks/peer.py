@@ -12,7 +12,7 @@ import numpy as np
 
 
 def box(d, cells):
-    """From arrays, which is far quicker than NGSolve's own structured meshes."""
+    """Return a box mesh built from arrays, which is far quicker than NGSolve's own structured meshes."""
     lattice = np.indices((cells + 1,) * d).reshape(d, -1).T[:, ::-1]
     strides = (cells + 1) ** np.arange(d)
     paths = [np.cumsum([0, *strides[list(order)]]) for order in itertools.permutations(range(d))]

@@ -12,7 +12,10 @@ LAWS = {
 
 
 def draw(seed, folder, model=None, cell=None):
-    """The rasters are saved in `folder`. Seven draws in ten have Darcy's law, unless a `model` is named."""
+    """Return a random case, with its rasters saved in `folder`.
+
+    Seven in ten have Darcy's law, unless a `model` is named.
+    """
     random = np.random.default_rng(seed)
     count, length, width = int(random.integers(10, 22)), 1000.0, random.choice([1000.0, 1000.0, 300.0])
     drawn = random.choice(["triangle", "quadrilateral"], 1), random.choice(list(LAWS), 1, p=[0.7, 0.1, 0.1, 0.1])

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from darcyx.case.physics import Property
     from darcyx.formats.errors import CaseError
     from darcyx.models.catalogue import register
-    from darcyx.models.mixed_flow import MixedFlow
     from darcyx.models.form_model import FormModel
+    from darcyx.models.mixed_flow import MixedFlow
     from darcyx.numerics.errors import SolverError
     from darcyx.report.pages import report
     from darcyx.simulation import Result, Simulation, State

@@ -9,7 +9,7 @@ import darcyx
 from darcyx.assembly.parallel import on_root
 from darcyx.case.readers import grids as read_grids
 from darcyx.domain import build
-from darcyx.formats.meshes.mesh_data import bricks
+from darcyx.formats.meshes.mesh_data import structured_mesh
 from support import COLUMN, TRANSIENT, box, make, python
 
 WORLD = MPI.COMM_WORLD
@@ -55,7 +55,7 @@ def write_with_dolfinx(cell):
 def write_with_meshio(change, **more):
     """The column as 10 by 2 squares, changed."""
     points = np.array([[x, y, 0.0] for y in range(3) for x in range(11)])
-    points, cells = change(points, bricks(points, (10, 2)).cells[:, [0, 1, 3, 2]])
+    points, cells = change(points, structured_mesh(points, (10, 2)).cells[:, [0, 1, 3, 2]])
     on_root(WORLD, lambda: meshio.write_points_cells("made.xdmf", points, [("quad", cells)], **more))
     return {"mesh": {"file": "made.xdmf"}}
 

@@ -15,19 +15,20 @@ def even_share(count: int, rank: int, ranks: int) -> slice:
 
 
 class Rows:
-    """Exchanges rows between ranks. This rank stores the next `held` rows of an array, and needs the rows `wanted`,
-    wherever they are.
+    """Exchanges the rows of an array between ranks.
+
+    This rank stores the next `stored_count` rows of the array, and needs the rows `wanted`, wherever they are.
     """
 
-    def __init__(self, comm: MPI.Comm, held: int, wanted: np.ndarray) -> None:
-        ends = np.cumsum(comm.allgather(held))
-        first = ends[comm.rank] - held
-        is_here = (wanted >= first) & (wanted < first + held)
+    def __init__(self, comm: MPI.Comm, stored_count: int, wanted: np.ndarray) -> None:
+        ends = np.cumsum(comm.allgather(stored_count))
+        first = ends[comm.rank] - stored_count
+        is_here = (wanted >= first) & (wanted < first + stored_count)
         ghosts = np.unique(wanted[~is_here]).astype(np.int64)
         owners = np.searchsorted(ends, ghosts, side="right").astype(np.int32)
-        self._held = held
-        self._numbering = dolfinx.common.IndexMap(comm, held, ghosts, owners, 1203)
-        self._places = np.where(is_here, wanted - first, held + np.searchsorted(ghosts, wanted))
+        self._stored_count = stored_count
+        self._numbering = dolfinx.common.IndexMap(comm, stored_count, ghosts, owners, 1203)
+        self._places = np.where(is_here, wanted - first, stored_count + np.searchsorted(ghosts, wanted))
 
     def fetch(self, share: np.ndarray) -> np.ndarray:
         """Return the wanted rows, given this rank's block.
@@ -35,7 +36,7 @@ class Rows:
         A rank that stores none must give an empty array of the same type and width.
         """
         vector, table = self._table(share)
-        table[: self._held] = share
+        table[: self._stored_count] = share
         vector.scatter_forward()
         return np.asarray(table[self._places], dtype=share.dtype)
 
@@ -44,7 +45,7 @@ class Rows:
         vector, table = self._table(rows)
         np.add.at(table, self._places, rows)
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return np.array(table[: self._held], dtype=rows.dtype)
+        return np.array(table[: self._stored_count], dtype=rows.dtype)
 
     def _table(self, like: np.ndarray) -> tuple[dolfinx.la.Vector, np.ndarray]:
         kind = np.float64 if like.dtype.kind == "f" else np.int64

@@ -1,1 +1,4 @@
-"""Case files: schema, units, formulas and data files. Imports no DOLFINx, so mistakes are told at once."""
+"""The reading of case files: their schema, units, formulas and data files.
+
+This package does not import DOLFINx, so that a mistake in a case is reported without delay.
+"""

@@ -1,4 +1,4 @@
-"""Dates in a case. All times count in seconds from the date of its start."""
+"""Dates in a case, which become times in seconds from the date of the run's start."""
 
 import datetime as dt
 from typing import Any
@@ -14,7 +14,7 @@ _HOUR = 3600
 
 
 def as_date(raw: Any) -> dates.Stamps | None:
-    """None for anything but the text of a date."""
+    """Return the date that a key's text spells, or None if the key holds anything else."""
     text = plain(raw).strip() if isinstance(raw, str) else ""
     if not dates.IS_DATE.fullmatch(text) or (text.count("/") == 2 and not any(len(p) > 3 for p in text.split("/"))):
         return None  # 10/2/25 is a division
@@ -25,21 +25,26 @@ def as_date(raw: Any) -> dates.Stamps | None:
 
 
 def as_clock(raw: Any) -> float | None:
-    """The seconds in a time like 10:30:00."""
+    """Return the seconds in a clock time such as 10:30:00, or None if the key holds anything else."""
     text = raw.strip() if isinstance(raw, str) else ""
     return float(dates.read_clocks([text], "%H:%M", lambda _: "it")[0]) if dates.IS_CLOCK.fullmatch(text) else None
 
 
 class Calendar:
+    """Converts between dates and the times of a run, and finds the date of its start if the case names none."""
+
     def __init__(self, start: Any) -> None:
-        """`start` is what `time.start` holds; None in a steady run."""
+        """Take what `time.start` holds, or None for a steady run."""
         stamp = as_date(start)
         self.origin: dt.datetime | None = stamp.at(0) if stamp else None
         self._steady, self._is_free = start is None, start == 0
         self._taken_from = ""  # the series whose first date is the origin, if the case names none
 
     def seconds(self, stamps: dates.Stamps, source: str, drives: bool, account: Account) -> np.ndarray:
-        """A series that `drives` the run needs a value at its start, and so can say when that is."""
+        """Return dates as seconds from the start of the run.
+
+        A series that `drives` the run needs a value at the start. If the case names no date, such a series sets it.
+        """
         first = stamps.at(int(stamps.microseconds.argmin()))
         if self._steady:
             return np.asarray((stamps.microseconds - dates.microseconds(first)) / 1e6)
@@ -61,7 +66,10 @@ class Calendar:
         return np.asarray(times - stamps.offsets + (self.origin.utcoffset() or dt.timedelta()).total_seconds())
 
     def from_clocks(self, clocks: np.ndarray, source: str, account: Account) -> np.ndarray:
-        """Times like 10:30:00 count from the start, unless they are plainly the times of its day."""
+        """Return clock times as seconds from the start.
+
+        They count as elapsed times unless they are plainly times of day.
+        """
         start = 0.0 if self.origin is None else dates.microseconds(self.origin) / 1e6 % 86400
         if start == 0 or clocks.min() == 0 or clocks.max() < start:
             return clocks
@@ -71,4 +79,5 @@ class Calendar:
         return clocks - start
 
     def text(self, seconds: float) -> str:
+        """Return a time for a message: as a date if the run has dates, and otherwise in seconds."""
         return dates.date_text(self.origin, seconds) if self.origin else f"{seconds:.10g} s"

@@ -20,7 +20,13 @@ if TYPE_CHECKING:
 
 
 class Case:
-    """A problem to solve. It does not change; `with_values` makes a new one."""
+    """A problem to solve, with the sections and keys of a case file.
+
+    Make one with `darcyx.load` or `Case.from_dict`. A case never changes; `with_values` returns a new one.
+
+    Attributes:
+        path: The file that the case was read from, or None.
+    """
 
     def __init__(self, data: Mapping[str, Any], folder: Path, path: Path | None = None) -> None:
         self.path = path
@@ -30,14 +36,31 @@ class Case:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Case":
-        """A case from the tables of a case file; its paths are relative to `folder`."""
+        """Return the case that nested dictionaries describe.
+
+        Args:
+            data: The sections and keys of a case file. A bare number is in SI units, and a text such as "9 m/d" names
+                its unit.
+            folder: The folder that the paths of data files are relative to.
+
+        Raises:
+            CaseError: If a key is unknown or has the wrong type. Units and files are checked when the case is run.
+        """
         return cls(data, Path(folder).resolve())
 
     def to_dict(self) -> dict[str, Any]:
+        """Return a copy of the case's sections and keys as nested dictionaries, with the values as they
+        were written.
+        """
         return dict(_copy(self._data))
 
     def with_values(self, values: Mapping[str, Any]) -> "Case":
-        """A copy with keys set by dotted path, such as "well.pump.rate". None removes a key."""
+        """Return a copy of the case with some keys changed.
+
+        Args:
+            values: The new values by dotted path, such as {"well.pump.rate": "-5 L/s"}. A value of None removes its
+                key.
+        """
         with blame(file=self.path):
             return Case(_overridden(self._data, values), self._folder, self.path)
 
@@ -74,14 +97,25 @@ def problem_with_grids(case: Case, grids: Mapping[str, "Grid"]) -> "Problem":
 
 
 def varied(case: Case, problem: "Problem") -> Case:
-    """The case with a problem that no keys could give, such as one on a refined mesh."""
+    """Return the case with a problem that no keys could give, such as one on a refined mesh."""
     changed = copy.copy(case)
     changed._problem = problem
     return changed
 
 
 def load(path: str | os.PathLike[str], values: Mapping[str, Any] | None = None) -> Case:
-    """Read a case file, with `values` set as by `Case.with_values`."""
+    """Read a case file.
+
+    Args:
+        path: The TOML file. The paths of its data files are relative to its folder.
+        values: Keys to change, by dotted path, as for `Case.with_values`.
+
+    Returns:
+        The case, ready for `run`, `Simulation`, `sweep`, `fit` or `converge`.
+
+    Raises:
+        CaseError: If the file cannot be read, or a key is unknown or has the wrong type.
+    """
     path = Path(path)
     text = read_text(path)
     with blame(file=path):
@@ -93,7 +127,7 @@ def load(path: str | os.PathLike[str], values: Mapping[str, Any] | None = None) 
 
 
 def _forgiving_toml(text: str, error: Exception) -> dict[str, Any]:
-    """Read numbers and booleans as Fortran and Python spell them, and typeset quotes; or explain the error."""
+    """Parse TOML that has Fortran's or Python's numbers and booleans, or typeset quotes; or else explain the error."""
 
     def mend(found: re.Match[str]) -> str:
         word = found[0]
@@ -120,7 +154,7 @@ def _forgiving_toml(text: str, error: Exception) -> dict[str, Any]:
 
 
 def parse_setting(text: str) -> Any:
-    """A value from the command line: TOML, else a string."""
+    """Return a value from the command line, parsed as TOML if possible and otherwise kept as text."""
     try:
         return _copy(tomllib.loads(f"value = {text}")["value"])
     except (tomllib.TOMLDecodeError, RecursionError, ValueError):
@@ -128,7 +162,7 @@ def parse_setting(text: str) -> Any:
 
 
 def _copy(item: Any) -> Any:
-    """Plain dicts, lists, numbers and text, dates as text too; callables stay themselves."""
+    """Return a deep copy made of plain dicts, lists, numbers and text. Dates become text, and functions are kept."""
     if isinstance(item, Mapping):
         return {str(key): _copy(inner) for key, inner in item.items() if inner is not None}
     if isinstance(item, list | tuple):
@@ -145,6 +179,7 @@ def _copy(item: Any) -> Any:
 
 
 def _steps(path: str) -> list[str]:
+    """Split a dotted path into its keys."""
     parts = re.findall(r"""\"([^"]*)"|'([^']*)'|([^.\[\]]+)""", path.strip())
     if not parts:
         raise CaseError("a key is needed, such as time.steps")
@@ -152,7 +187,7 @@ def _steps(path: str) -> list[str]:
 
 
 def _slot(container: Any, step: str, path: str) -> Any:
-    """The key or index that `step` names; wells, pipes and probes go by name or by their index from 0."""
+    """Return the key or index that one step of a path names. Wells, pipes and probes go by name, or by index from 0."""
     if isinstance(container, dict):
         alike = [key for key in container if key.lower() == step.lower()]
         return alike[0] if step not in container and len(alike) == 1 and not path.startswith("parameters") else step
@@ -167,7 +202,7 @@ def _slot(container: Any, step: str, path: str) -> Any:
 
 
 def lookup(data: Any, path: str) -> Any:
-    """The content of a key, as written."""
+    """Return the content of the key at a dotted path, as it was written."""
     for step in _steps(path):
         slot = _slot(data, step, path)
         if isinstance(data, dict) and slot not in data:
@@ -181,6 +216,7 @@ _ALTERNATIVES = {"time": {"step", "steps"}, "output": {"every", "times"}}
 
 
 def _overridden(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy of a case's data with these values set by dotted path."""
     result = _copy(data)
     for path, value in values.items():
         *tables, last = _steps(path)
@@ -203,7 +239,9 @@ def _overridden(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str,
 
 
 def portable(case: Case) -> dict[str, Any]:
-    """The case with absolute paths, and Python's objects by name, so that it can be written anywhere."""
+    """Return a case's data with absolute paths, and with Python objects replaced by their names, for
+    saving anywhere.
+    """
 
     def visit(item: Any, key: str) -> Any:
         if isinstance(item, dict):

@@ -1,4 +1,4 @@
-"""The data files of a case, with what was understood of each."""
+"""The record of the data files that a case uses, and of how each was understood."""
 
 import itertools
 from dataclasses import dataclass, field
@@ -12,18 +12,22 @@ from darcyx.formats.stages import announce
 
 @dataclass
 class Files:
-    uses: list[tuple[str, Path | None, Account]] = field(default_factory=list)  # by key; no path for lists in the case
-    systems: dict[str, System] = field(default_factory=dict)  # by the file's name
-    grids: dict[str, Grid] = field(default_factory=dict)  # by the key and what it says
+    """The data files that a case has read, with the notes and warnings that reading them gave."""
+
+    # Each key, its file (None for data in the case itself), and how it was read.
+    uses: list[tuple[str, Path | None, Account]] = field(default_factory=list)
+    systems: dict[str, System] = field(default_factory=dict)  # the coordinate system of each map, by its file's name
+    grids: dict[str, Grid] = field(default_factory=dict)  # the grids read so far, by their key and its content
 
     def account(self, key: str, path: Path | None) -> Account:
+        """Record that a key uses a file, and return the account in which its reader notes what it understood."""
         if path:
             announce(f"reading {path.name}")
         self.uses.append((key, path, Account()))
         return self.uses[-1][2]
 
     def notes(self) -> list[str]:
-        """A part of a file is skipped only if no key uses it."""
+        """Return the readers' notes, and list the parts of each file that no key uses."""
         notes = [note for *_, account in self.uses for note in account.notes]
         for path in dict.fromkeys(path for _, path, _ in self.uses if path):
             first, *others = (account.skipped for _, used, account in self.uses if used == path)
@@ -32,6 +36,7 @@ class Files:
         return list(dict.fromkeys(notes))
 
     def warnings(self) -> list[str]:
+        """Return the readers' warnings, and one for maps in different coordinate systems."""
         found = [warning for *_, account in self.uses for warning in account.warnings]
         codes = {system.code: name for name, system in self.systems.items() if system.code}
         for (code, name), (other_code, other) in itertools.pairwise(codes.items()):

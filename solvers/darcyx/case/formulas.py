@@ -1,4 +1,4 @@
-"""Formulas in x, y, z and t. They are parsed into a small tree and never executed."""
+"""Formulas in x, y, z and t, which are parsed into a small tree and never executed as Python."""
 
 import ast
 import functools
@@ -21,7 +21,7 @@ CONSTANTS = {"pi": math.pi, "e": math.e}
 
 @dataclass(frozen=True)
 class Node:
-    """An operation on other nodes; "number" and the variables are the leaves."""
+    """A node of a formula's tree: an operation on other nodes, a number or a variable."""
 
     op: str
     args: tuple["Node", ...] = ()
@@ -29,18 +29,22 @@ class Node:
 
     @functools.cached_property
     def variables(self) -> frozenset[str]:
+        """Return which of x, y, z and t the formula depends on."""
         return frozenset({self.op} & set(VARIABLES)).union(*(arg.variables for arg in self.args))
 
     @functools.cached_property
     def size(self) -> int:
+        """Return the number of nodes in the formula."""
         return 1 + sum(arg.size for arg in self.args)
 
     @functools.cached_property
     def depth(self) -> int:
+        """Return how deeply the formula is nested."""
         return 1 + max((arg.depth for arg in self.args), default=0)
 
 
 def number(value: float) -> Node:
+    """Return the formula that is this constant."""
     return Node("number", number=float(value))
 
 
@@ -97,7 +101,7 @@ _SYNTAX = {
 
 
 def evaluate(node: Node, variables: Mapping[str, Any], slack: float = 0.0) -> Any:
-    """Evaluate on arrays. Comparisons take values closer than `slack` as equal."""
+    """Evaluate a formula on arrays of its variables. Comparisons take values closer than `slack` as equal."""
 
     def visit(node: Node) -> Any:
         if node.op == "number":
@@ -117,6 +121,7 @@ def evaluate(node: Node, variables: Mapping[str, Any], slack: float = 0.0) -> An
 
 
 def _operation(op: str, *args: Node, exponent: float = 0.0) -> Node:
+    """Return the node for an operation, or the resulting number if all its arguments are constant."""
     node = Node(op, args, exponent)
     if node.size > MAX_NODES or node.depth > MAX_DEPTH:
         raise CaseError(f"the formula is too large: at most {MAX_NODES} operations, nested {MAX_DEPTH} deep")
@@ -124,6 +129,7 @@ def _operation(op: str, *args: Node, exponent: float = 0.0) -> Node:
 
 
 def _syntax(text: str) -> ast.expr:
+    """Return Python's syntax tree of a formula, after translating spellings such as ^, && and 1d-3."""
     if len(text) > MAX_LENGTH:
         raise CaseError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
     if "#" in text:
@@ -219,5 +225,6 @@ def terms_in_space(node: Node) -> Iterator[Node]:
 
 
 def scaled(node: Node, factor: float, zero: float) -> Node:
+    """Return the formula `factor * node + zero`, which converts a formula's unit."""
     product = _operation("*", number(factor), node)
     return _operation("+", product, number(zero)) if zero else product

@@ -1,4 +1,4 @@
-"""A real gas at one temperature, from a table of Z and viscosity or from CoolProp."""
+"""The properties of a real gas at one temperature, from a table of Z and viscosity or from CoolProp."""
 
 import itertools
 import math
@@ -13,13 +13,15 @@ from darcyx.formats.libraries import load
 
 GAS_CONSTANT = 8.314462618  # J/(mol K)
 STANDARD_PRESSURE, STANDARD_TEMPERATURE = 101325.0, 288.15  # of a standard cubic metre
-_PIECES = 63  # the same for every gas, so that all share their compiled kernels
-_FINE = 4000  # pressures at which the pseudo-pressure is summed
-_OFF_SATURATION = 1e-3  # of the vapour pressure: the margin that a table keeps from it
+_PIECE_COUNT = 63  # of a gas's table; the same count for every gas lets all share their compiled kernels
+_SAMPLE_COUNT = 4000  # the number of pressures at which the pseudo-pressure is integrated
+_OFF_SATURATION = 1e-3  # the margin that a table keeps from the vapour pressure, as a fraction of it
 
 
 @dataclass(frozen=True, eq=False)
 class GasProperties:
+    """The compressibility factor Z and the viscosity of a gas at a series of pressures, in SI units."""
+
     pressures: np.ndarray  # increasing
     z: np.ndarray
     viscosities: np.ndarray
@@ -30,12 +32,15 @@ class GasProperties:
 
     @property
     def standard_density(self) -> float:
+        """Return the density at 15 °C and 101.325 kPa, in kg/m³."""
         return STANDARD_PRESSURE * self.molar_mass / (self.standard_z * GAS_CONSTANT * STANDARD_TEMPERATURE)
 
 
 @dataclass(frozen=True, eq=False)
 class GasTable:
-    """A gas at points from vacuum up. Al-Hussainy's pseudo-pressure 2 ∫ (p + b)/(μ Z) dp is root × (root + 2 beta).
+    """A gas's pressure, density and pseudo-pressure, tabulated from vacuum upwards for use in the forms.
+
+    Al-Hussainy's pseudo-pressure 2 ∫ (p + b)/(μ Z) dp is stored through its `roots`, as root × (root + 2 beta).
 
     The points 0, 1, 2 make the first piece, 2, 3, 4 the second, and so on. Within a piece, each quantity is a ratio of
     linear functions of each other one. Such curves follow the compressibility closely, and have exact inverses.
@@ -44,17 +49,18 @@ class GasTable:
     pressures: np.ndarray
     densities: np.ndarray
     roots: np.ndarray
-    misfits: np.ndarray  # of each piece: the largest relative error of a slope
+    misfits: np.ndarray  # the largest relative error of a slope within each piece
     beta: float
-    stiffness: float  # 2RT/M, by which the pseudo-pressure exceeds ∫ ρ/μ dp
+    stiffness: float  # 2RT/M, the ratio of the pseudo-pressure to ∫ ρ/μ dp
     usual_density: float
-    usual_viscosity: float  # amid the case's pressures
+    usual_viscosity: float  # at the middle of the case's range of pressures
     properties: GasProperties
 
     def viscosities(self, pressures: np.ndarray) -> np.ndarray:
+        """Return the viscosity at each of these pressures."""
         return np.asarray(np.interp(np.abs(pressures), self.properties.pressures, self.properties.viscosities))
 
-    def doubts(self, lowest: float, highest: float) -> list[str]:
+    def range_warnings(self, lowest: float, highest: float) -> list[str]:
         """Return warnings for a run whose pressures span this range."""
         first, last = self.properties.pressures[[0, -1]]
         found = []
@@ -116,9 +122,9 @@ def _finely_sampled(gas: GasProperties) -> tuple[np.ndarray, np.ndarray, np.ndar
     known = gas.pressures > 0
     at, z = np.append(0, gas.pressures[known]), np.append(1, gas.z[known])
     viscosities = np.append(gas.viscosities[0], gas.viscosities[known])
-    if at.size >= _FINE:
+    if at.size >= _SAMPLE_COUNT:
         return at, z, viscosities
-    pressures = np.linspace(0, 1, _FINE) ** 2 * at[-1]
+    pressures = np.linspace(0, 1, _SAMPLE_COUNT) ** 2 * at[-1]
     return pressures, PchipInterpolator(at, z)(pressures), PchipInterpolator(at, viscosities)(pressures)
 
 
@@ -134,7 +140,7 @@ def _choose_points(x: np.ndarray, curves: list[np.ndarray], first_cut: int | Non
 
     ends = [0, *filter(None, [first_cut]), x.size - 1]
     misfits = {piece: misfit(*piece) for piece in itertools.pairwise(ends)}
-    while len(misfits) < _PIECES:
+    while len(misfits) < _PIECE_COUNT:
         start, end = max((piece for piece in misfits if piece[1] - piece[0] >= 4), key=misfits.__getitem__)
         del misfits[start, end]
         misfits |= {half: misfit(*half) for half in itertools.pairwise([start, (start + end) // 2, end])}
@@ -155,6 +161,7 @@ class NamedGas:
         self._state, self.temperature = library.AbstractState("HEOS", self.name), temperature
 
     def _update(self, inputs: int, value: float, temperature: float) -> Any:
+        """Set CoolProp's state from a pair of inputs, and return it."""
         try:
             self._state.update(inputs, value, temperature)
             self._state.viscosity()
@@ -166,14 +173,14 @@ class NamedGas:
         return float(self._update(self._library.PT_INPUTS, pressure, self.temperature).rhomass())
 
     def vapour_pressure(self) -> float:
-        """Return the pressure at which it condenses, or infinity above its critical temperature."""
+        """Return the pressure at which the gas condenses, or infinity above its critical temperature."""
         if self.temperature >= self._state.T_critical():
             return math.inf
         self._density(1.0)
         return float(self._update(self._library.QT_INPUTS, 1, self.temperature).p())
 
     def _highest_pressure(self, top: float) -> float:
-        """Return `top`, or less if its equation ends or it freezes before that."""
+        """Return `top`, or a lower pressure if the equation of state ends or the fluid freezes before that."""
         top = min(top, self._state.pmax())
         if self._state.has_melting_line():
             with suppress(ValueError):  # the line does not reach this temperature
@@ -181,7 +188,10 @@ class NamedGas:
         return top
 
     def properties(self, top: float, is_liquid: bool = False) -> GasProperties:
-        """Return its vapour up to the pressure `top` or until it condenses; or else its liquid, from where it boils."""
+        """Return the properties of the vapour up to the pressure `top`, or until it condenses.
+
+        With `is_liquid`, return those of the liquid from its boiling pressure up to `top`.
+        """
         saturation, top = self.vapour_pressure(), self._highest_pressure(top)
         lowest = 0.0
         if is_liquid:  # a mixture such as air boils at a higher pressure than it condenses at
@@ -189,13 +199,13 @@ class NamedGas:
             lowest = self._density((1 + _OFF_SATURATION) * boiling)
         highest = self._density(top if is_liquid else min(top, (1 - _OFF_SATURATION) * saturation))
         # Even steps of the density are short steps of the pressure just where the gas is most compressible.
-        densities = lowest + (highest - lowest) * np.linspace(0, 1, _FINE + 1)[1:] ** 1.5
+        densities = lowest + (highest - lowest) * np.linspace(0, 1, _SAMPLE_COUNT + 1)[1:] ** 1.5
         states = (self._update(self._library.DmassT_INPUTS, density, self.temperature) for density in densities)
         pressures, z, viscosities = np.array([(s.p(), s.compressibility_factor(), s.viscosity()) for s in states]).T
         standard_z = self._update(
             self._library.PT_INPUTS, STANDARD_PRESSURE, STANDARD_TEMPERATURE
         ).compressibility_factor()
-        # Of a vapour that is a liquid there, such as steam, a standard volume is that of an ideal gas.
+        # A vapour that is liquid at standard conditions, such as steam, is given the standard volume of an ideal gas.
         standard_z = standard_z if standard_z > 0.5 else 1.0
         return GasProperties(
             pressures, z, viscosities, self._state.molar_mass(), self.temperature, standard_z, is_liquid

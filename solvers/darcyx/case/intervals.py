@@ -14,9 +14,9 @@ from darcyx.case.formulas import FUNCTIONS, VARIABLES, Node, evaluate
 
 _MONOTONE = {"sinh", "tanh", "exp", "log", "log10", "sqrt", "asin", "acos", "atan", "erf", "erfc"}
 _DOMAINS = {"log": (0, np.inf), "log10": (0, np.inf), "sqrt": (0, np.inf), "asin": (-1, 1), "acos": (-1, 1)}
-_SHORTEST = 1e-8  # of a segment: the accuracy to which a jump is located
-_MOST_PIECES = 500_000  # that are halved at once
-_NEAR_ZERO = 1e-3  # of a formula's size: below this, its changes count absolutely and not relatively
+_SHORTEST = 1e-8  # the accuracy to which a jump is located, as a fraction of its segment
+_MOST_PIECES = 500_000  # the largest number of pieces that are halved at once
+_NEAR_ZERO = 1e-3  # below this fraction of a formula's size, its changes count absolutely and not relatively
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,7 @@ def enclose(node: Node, variables: Mapping[str, Range]) -> Range:
 
 
 def _apply(node: Node, arguments: list[Range]) -> Range:
+    """Return bounds of an operation's result, given bounds of its arguments."""
     if (truth := _condition(node.op, arguments)) is not None:
         return Range(1.0 * truth[0], 1.0 * truth[1], True)
     if node.op == "sign":
@@ -78,6 +79,7 @@ def _condition(op: str, arguments: list[Range]) -> tuple[Any, Any] | None:
 
 
 def _where(condition: Range, first: Range, second: Range) -> Range:
+    """Return bounds of `where(condition, first, second)`."""
     surely, maybe = _truth(condition)
 
     def chosen(own: Any, other: Any, either: Any) -> Any:
@@ -96,10 +98,12 @@ def _extremes(*values: Any) -> tuple[Any, Any]:
 
 
 def _magnitude(value: Range) -> tuple[Any, Any]:
+    """Return the lowest and the highest absolute value."""
     return np.maximum(np.maximum(value.low, -value.high), 0), np.maximum(-value.low, value.high)
 
 
 def _unary(node: Node, value: Range) -> tuple[Any, Any]:
+    """Return the lowest and the highest result of a function of one argument."""
     op, low, high = node.op, value.low, value.high
     if op == "neg":
         return -high, -low
@@ -127,6 +131,7 @@ def _unary(node: Node, value: Range) -> tuple[Any, Any]:
 
 
 def _binary(op: str, a: Range, b: Range) -> tuple[Any, Any]:
+    """Return the lowest and the highest result of an operation on two arguments."""
     pairs = [(x, y) for x in (a.low, a.high) for y in (b.low, b.high)]
     match op:
         case "+":

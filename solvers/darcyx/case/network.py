@@ -12,48 +12,59 @@ from darcyx.formats.boxes import bounding_boxes, closest_on_segments, overlappin
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.mesh_data import components
 
-_SAME = 1e-7  # of the network's extent: stations this close are one
-_FRICTION_POWER = -5  # of the diameter, in the loss of a turbulent flow
-_MOST_CHANGE = 0.2  # of a property along one link, as a fraction
-_NEAR_MISS = 3  # diameters: a loose end this close to another line may have been meant to meet it
+_SAME = 1e-7  # stations closer than this fraction of the network's extent are merged
+_FRICTION_POWER = -5  # the head loss of a turbulent flow goes with this power of the diameter
+_MOST_CHANGE = 0.2  # the largest relative change of a property along one link
+_NEAR_MISS = 3  # a loose end within this many diameters of another line may have been meant to meet it
 
 
 @dataclass(frozen=True, eq=False)
 class Pipe:
+    """One [[pipe]] section: its name, and its diameter, roughness, wall conductance and tortuosity."""
+
     name: str
     properties: dict[str, formulas.Node | np.ndarray]  # formulas, or a value for each of its links as they were given
 
     @property
     def key(self) -> str:
+        """Return the pipe's key in the case, for messages."""
         return f"pipe.{self.name}"
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Cutting links adds nodes, and leaves the numbers of the others as they were."""
+    """The pipes of a case as a graph of nodes and straight links.
+
+    Cutting links adds nodes, and leaves the numbers of the existing nodes unchanged.
+    """
 
     pipes: list[Pipe]
     points: np.ndarray  # three coordinates each
     has_heights: bool
     links: np.ndarray
-    owners: np.ndarray  # of each link: its pipe, its number in that as it was given, and its line
+    owners: np.ndarray  # for each link: its pipe, its number among that pipe's given links, and its polyline
 
     @property
     def spans(self) -> np.ndarray:
+        """Return the vector from the first to the second node of each link."""
         return np.asarray(self.points[self.links[:, 1]] - self.points[self.links[:, 0]])
 
     @property
     def lengths(self) -> np.ndarray:
+        """Return the straight length of each link."""
         return np.asarray(np.linalg.norm(self.spans, axis=1))
 
     def place(self, point: np.ndarray) -> str:
+        """Return a point's coordinates as text for a message."""
         return "(" + ", ".join(f"{x:.9g}" for x in point[: 2 + self.has_heights]) + ")"
 
     def key_at(self, node: int) -> str:
+        """Return the case key of a pipe that passes through this node."""
         return self.pipes[self.owners[(self.links == node).any(axis=1).argmax(), 0]].key
 
     @cached_property
     def _links_of_pipes(self) -> list[np.ndarray]:
+        """Return the numbers of the links of each pipe."""
         order = np.argsort(self.owners[:, 0], kind="stable")
         return np.split(order, np.searchsorted(self.owners[order, 0], np.arange(1, len(self.pipes))))
 
@@ -68,7 +79,10 @@ class Network:
         return {key: np.concatenate(links) for key, links in found.items()}
 
     def values(self, name: str) -> np.ndarray:
-        """Return a property of each link. A formula is averaged along it, a diameter so as to keep the friction."""
+        """Return a property of each link.
+
+        A formula is averaged along the link. A diameter is averaged in the way that preserves the friction loss.
+        """
         found, power = np.empty(len(self.links)), _FRICTION_POWER if name == "diameter" else 1
         for pipe, links in zip(self.pipes, self._links_of_pipes, strict=True):
             if isinstance(given := pipe.properties[name], np.ndarray):
@@ -79,6 +93,7 @@ class Network:
         return found
 
     def check(self) -> None:
+        """Raise a CaseError if a link's diameter, roughness or wall conductance is missing or impossible."""
         diameters, roughness, walls = map(self.values, ("diameter", "roughness", "wall_conductance"))
         rules = {
             "diameter": (diameters, (diameters > 0) & np.isfinite(diameters), "positive"),
@@ -93,7 +108,7 @@ class Network:
                 raise CaseError(f"{found} at {place} m", f"{self.pipes[self.owners[link, 0]].key}.{name}")
 
     def bodies(self) -> np.ndarray:
-        """For each node, the number of the connected part that it lies in."""
+        """Return, for each node, the number of the connected part of the network that it lies in."""
         return components(len(self.points), self.links)[1]
 
     def merged(self, pairs: np.ndarray | None = None) -> Self:
@@ -119,7 +134,10 @@ class Network:
         return replace(self, points=(points + shifts)[used], links=links.reshape(-1, 2), owners=self.owners[kept])
 
     def _kinds(self) -> np.ndarray:
-        """Return a row of numbers for each link that is the same for two links in one place only if they are alike."""
+        """Return a row of numbers for each link.
+
+        Two links in one place have equal rows only if their properties agree.
+        """
         names = list(self.pipes[0].properties)
         kinds = np.nan_to_num(np.column_stack([self.values(name) for name in names]), posinf=-1).astype(np.float32)
         for number, ((name, formula), links) in enumerate(self._formulas.items()):

@@ -1,4 +1,4 @@
-"""Single numbers in SI: from quantities, formulas of the parameters, and dates."""
+"""The reading of single numbers in SI units, from quantities with a unit, formulas of the parameters, and dates."""
 
 import numbers
 import re
@@ -27,20 +27,21 @@ class Parameters(Mapping[str, Node]):
         self._trees: dict[str, Node] = {}
         self._open: list[str] = []
         self._with_unit: set[str] = set()
-        self.standard_density: units.StandardDensity | None = None  # in a case of a gas
+        self.standard_density: units.StandardDensity | None = None  # set only if the fluid is a gas
 
     def scale(self, unit: str, expected: str | None) -> Scale:
+        """Return the conversion from a unit to SI, which may involve the standard density of the case's gas."""
         return units.scale(unit, expected, self.standard_density)
 
     def has_unit(self, raw: Any) -> bool:
-        """Whether a value that has been read names a unit, itself or through a parameter."""
+        """Return whether a value that has been read names a unit, itself or through a parameter."""
         return is_quantity(raw, self) or not self._with_unit.isdisjoint(re.findall(r"[^\W\d]\w*", str(raw)))
 
     def quantity(self, raw: Any) -> str | None:
-        """The number with a unit that a value stands for, if it is nothing but a parameter's name."""
+        """Return the number with a unit that a parameter stands for, if `raw` is just that parameter's name."""
         if not isinstance(raw, str) or raw.strip() not in self:
             return None
-        self[raw.strip()]  # refuses a circle
+        self[raw.strip()]  # raises an error if the definition is circular
         entry = self._entries[raw.strip()]
         return entry if is_quantity(entry, self) else self.quantity(entry)
 
@@ -72,7 +73,7 @@ class Parameters(Mapping[str, Node]):
 
 
 def read_scalar(raw: Any, unit: str | None, parameters: Parameters) -> Node:
-    """A number, a number with a unit, or a formula."""
+    """Return the formula, in SI units, for a number, a number with a unit, or the text of a formula."""
     if isinstance(raw, numbers.Real) and not isinstance(raw, bool):
         if not abs(cast(float, raw)) < 1e308:
             raise CaseError(f"must be a finite number, not {str(raw)[:20]}")
@@ -88,7 +89,7 @@ def read_scalar(raw: Any, unit: str | None, parameters: Parameters) -> Node:
 
 
 def is_quantity(raw: Any, parameters: Mapping[str, Node]) -> bool:
-    """Tell "2 m" and "1e-5 /psi" from the formulas "2*m" and "1/m"."""
+    """Return whether a text is a number with a unit, such as "2 m" or "1e-5 /psi", and no formula like "2*m"."""
     quantity = units.split_quantity(plain(raw)) if isinstance(raw, str) and len(raw) < 200 else None
     if quantity is None or re.match(r"(and|or)\b", quantity[1]):
         return False
@@ -98,13 +99,13 @@ def is_quantity(raw: Any, parameters: Mapping[str, Node]) -> bool:
 
 @dataclass
 class NumberReader:
-    """It also holds what the readers of series and grids need to know of the rest of the case."""
+    """Reads the numbers of a case, and holds what the readers of series and grids need to know about the case."""
 
     folder: Path
     parameters: Parameters
     calendar: Calendar = field(default_factory=lambda: Calendar(None))
-    span: tuple[float, float] | None = None  # of a transient run
-    length: float = 1.0  # metres in the mesh's unit
+    span: tuple[float, float] | None = None  # the start and the end of a transient run
+    length: float = 1.0  # the size of the mesh's unit in metres
     box: np.ndarray | None = None  # the corners of a box mesh
     box_cells: tuple[int, ...] | None = None
     mesh_file: Path | None = None
@@ -112,33 +113,34 @@ class NumberReader:
     key_units: dict[str, str] = field(default_factory=dict)  # the SI unit of each key that has been read
 
     def formula(self, raw: Any, key: str, unit: str | None) -> Node:
+        """Return what a key holds as a formula in the SI unit `unit`."""
         self.key_units |= {key: unit} if unit else {}
         with blame(key):
             entry = self.parameters.quantity(raw)
             if entry is None or not unit:
                 return read_scalar(raw, unit, self.parameters)
-            try:  # with the key's own dimension in mind, as if it stood there
+            try:  # read the parameter as if it stood at this key, so that its unit is checked
                 return read_scalar(entry, unit, self.parameters)
             except CaseError as error:
                 self.files.account(key, None).warnings.append(f"{key} is the parameter {raw}: {error.cause}")
                 return self.parameters[raw.strip()]
 
     def number(self, raw: Any, key: str, unit: str, bare: Scale | None = None) -> float:
-        """A single number in SI; `bare` is the unit of one that names none."""
+        """Return a key's single number in SI units. A number that names no unit is taken in the unit `bare`."""
         node = self.formula(raw, key, unit)
         if node.variables:
             raise CaseError(f"must be a single number, and cannot depend on {', '.join(sorted(node.variables))}", key)
         return float(bare.to_si(node.number)) if bare and not self.parameters.has_unit(raw) else node.number
 
     def positive(self, raw: Any, key: str, unit: str) -> float | None:
-        """A positive number, or None if the key is not given."""
+        """Return a key's number, which must be positive, or None if the key is not given."""
         number = None if raw is None else self.number(raw, key, unit)
         if number is not None and number <= 0:
             raise CaseError(f"must be positive, not {number:g}", key)
         return number
 
     def time(self, raw: Any, key: str, bare: Scale | None = None) -> float:
-        """In seconds, from a date, a time like 1:30:00 or a number."""
+        """Return a time in seconds, given as a date, a clock time such as 1:30:00, or a number."""
         with blame(key):
             if stamp := as_date(raw):
                 return float(self.calendar.seconds(stamp, key, False, self.files.account(key, None))[0])
@@ -149,7 +151,10 @@ class NumberReader:
     def rescaled(
         self, values: np.ndarray, table: Mapping[str, Any], key: str, unit: str | None, own: Scale
     ) -> np.ndarray:
-        """Values in SI, with the table's `scale` and `offset`. Those act in their `own` unit, as a bare offset does."""
+        """Apply a table's `scale` and `offset` to values in SI units.
+
+        Both act in the unit `own` that the values were given in, which is also the unit of an offset that names none.
+        """
         if "scale" not in table and "offset" not in table:
             return values
         scale = self.number(table.get("scale", 1), f"{key}.scale", "")
@@ -158,6 +163,7 @@ class NumberReader:
 
     @staticmethod
     def missing(table: Mapping[str, Any]) -> Missing:
+        """Return the numbers and words that, by a table's `missing` key, mark a missing value."""
         if "missing" not in table:
             return Missing()
         marks = table["missing"] if isinstance(table["missing"], list) else [table["missing"]]
@@ -167,17 +173,20 @@ class NumberReader:
         return Missing(tuple(to_float(word) for word in words if is_number(word)), tuple(words))
 
 
-def only(table: Mapping[str, Any], *allowed: str) -> None:
+def check_keys(table: Mapping[str, Any], *allowed: str) -> None:
+    """Raise a CaseError if a table has a key other than the allowed ones, the first of which names the table's kind."""
     for name in table:
         if name not in allowed:
             raise CaseError(f"`{name}` has no meaning beside `{allowed[0]}`, which goes with: {', '.join(allowed[1:])}")
 
 
 def column_of(raw: Any, name: str) -> int | str | None:
+    """Return the choice of a column, sheet or feature, after checking that it is a name or a number from 1."""
     if raw is None or isinstance(raw, str) or (type(raw) is int and raw >= 1):
         return raw
     raise CaseError(f"`{name}` must be a name, or a number counted from 1")
 
 
 def sheet_of(table: Mapping[str, Any]) -> int | str | None:
+    """Return the name or number of the workbook's sheet that a table chooses, if any."""
     return column_of(table.get("sheet"), "sheet")

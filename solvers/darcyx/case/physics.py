@@ -1,4 +1,4 @@
-"""What each model is written in: its material keys, its fields and their units."""
+"""The formulations of the models: their material keys, their fields and the units of both."""
 
 import math
 from collections.abc import Iterable
@@ -10,12 +10,15 @@ from darcyx.formats.errors import CaseError, match
 
 @dataclass(frozen=True)
 class Bounds:
+    """An interval of allowed values, with the words that describe it in a message."""
+
     text: str
     lowest: float
     highest: float = math.inf
     closed: tuple[bool, bool] = (False, False)
 
     def hold(self, x: Any) -> Any:
+        """Return whether each value lies within the bounds."""
         above = x >= self.lowest if self.closed[0] else x > self.lowest
         return above & (x <= self.highest if self.closed[1] else x < self.highest)
 
@@ -28,31 +31,42 @@ FRACTION = Bounds("above 0 and at most 1", 0, 1, (False, True))
 
 @dataclass(frozen=True)
 class Property:
-    """A key of [material]. Values are converted to `unit`, which is in SI, and must lie within `bounds`."""
+    """The declaration of a key of [material], for a model of your own.
+
+    Args:
+        unit: The SI unit to which values are converted, such as "m/s", or "" for a pure number.
+        default: The value in that unit if the case gives none.
+        need: Whether the key is needed "always", only in a "transient" run, or is "optional".
+        bounds: The allowed values; positive ones by default.
+        tensor: Whether the value may be a vector of diagonal entries or a full tensor.
+        uniform: Whether it must be one number for the whole domain.
+        timed: Whether it may vary in time.
+    """
 
     unit: str
     default: float | None = None
     need: Literal["always", "transient", "optional"] = "always"
     bounds: Bounds = POSITIVE
     tensor: bool = False
-    uniform: bool = False  # one number for the whole domain
-    timed: bool = False  # may vary in time
+    uniform: bool = False
+    timed: bool = False
 
 
 @dataclass(frozen=True)
 class Physics:
-    """One set of keys for a model; some models can be written in several."""
+    """One formulation of a model, such as Darcy's law in heads or in pressures, with its keys and fields."""
 
     form: str
     materials: dict[str, Property]
-    fields: dict[str, str]  # with their SI units; the first is the one that flow runs down
+    fields: dict[str, str]  # with their SI units; the first is the potential, such as the head, that drives the flow
     potentials: tuple[str, ...]  # the fields that a boundary or a well can give
-    amount: str = "m^3"  # of what is conserved
+    amount: str = "m^3"  # the unit of the conserved quantity
     degrees: tuple[int, ...] = (0, 1, 2)  # the first is the default
     units: dict[str, str] = field(default_factory=dict)
 
     @property
     def potential(self) -> str:
+        """Return the name of the field that drives the flow, such as "head" or "pressure"."""
         return next(iter(self.fields))
 
     @property
@@ -61,6 +75,7 @@ class Physics:
 
     @property
     def has_conduit(self) -> bool:
+        """Return whether the model resolves the free flow in a conduit, as Stokes-Darcy does."""
         return "kinematic_pressure" in self.fields
 
     @property
@@ -68,7 +83,7 @@ class Physics:
         return "saturated_thickness" in self.fields
 
     def unit(self, quantity: str) -> str:
-        """The SI unit of rate, flux, source, force, conductance, line_conductance, resistance or quadratic_loss."""
+        """Return the SI unit of a quantity such as "rate", "flux", "source", "force", "conductance" or "resistance"."""
         if quantity == "line_conductance":
             return "m/s" if self.potential == "head" else f"m*{self.units['conductance']}"
         mass = self.amount == "kg"
@@ -84,12 +99,13 @@ class Physics:
         return (flows | self.units)[quantity]
 
     def extended(self, **materials: Property) -> "Physics":
+        """Return this formulation with more material keys."""
         return replace(self, materials=self.materials | materials)
 
 
 POTENTIALS = ("head", "pressure", "density", "pseudo_pressure", "kinematic_pressure")  # fields that drive a flow
 VECTOR_FIELDS = ("flux", "velocity")
-DERIVED_FIELDS = ("regime", "saturated_thickness")  # which a case cannot give
+DERIVED_FIELDS = ("regime", "saturated_thickness")  # outputs only, which a case cannot give
 _PERMEABILITY = Property("m^2", tensor=True, timed=True)
 _CONDUCTIVITY = Property("m/s", tensor=True, timed=True)
 _VISCOSITY = Property("Pa*s")
@@ -231,6 +247,7 @@ MODELS: dict[str, tuple[Physics, ...]] = {
 
 
 def _with_water_table(confined: Physics) -> Physics:
+    """Return the formulation of an unconfined aquifer that goes with a confined one in heads."""
     surface = Property("m", bounds=FINITE)
     unconfined = confined.extended(
         storage=replace(_STORAGE, need="optional"),
@@ -247,11 +264,12 @@ BUILT_IN = tuple(MODELS)  # users may register more
 
 
 def material_keys() -> set[str]:
+    """Return the names of the material keys of all models."""
     return {key for forms in MODELS.values() for physics in forms for key in physics.materials}
 
 
 def choose_physics(model: str, keys: Iterable[tuple[str, str]]) -> Physics:
-    """The model's form that the material keys belong to; `keys` pairs each name with its place in the case."""
+    """Return the formulation of a model that these material keys belong to, each given by its name and dotted path."""
     given = list(keys)
     forms = MODELS[model]
     known = dict.fromkeys(name for physics in forms for name in physics.materials)

@@ -1,4 +1,4 @@
-"""A case as it was understood: checked, in SI, with its data files read."""
+"""The dataclasses that hold a case as it was understood: checked, in SI units, and with its data files read."""
 
 import datetime as dt
 import math
@@ -20,7 +20,7 @@ from darcyx.case.values import Series, Value
 from darcyx.formats.grid import Grid
 from darcyx.formats.polygons import Polygon
 
-LARGEST_BDF2_RATIO = 2.4  # of one step to the last: BDF2 is stable below 1 + √2 (Grigorieff 1983)
+LARGEST_BDF2_RATIO = 2.4  # BDF2 is stable while each step is less than 1 + √2 times the last (Grigorieff 1983)
 
 type Point = tuple[float, ...]
 type ShownUnit = tuple[str, float, float]  # its name, and its size and its zero in SI
@@ -30,26 +30,30 @@ type Materials = dict[str, list[tuple[str | None, Value]]]  # by key: the value 
 
 @dataclass(frozen=True)
 class Box:
+    """A rectangular mesh in 2D or 3D."""
+
     lower: Point
     upper: Point
     cells: tuple[int, ...]
     simplices: bool
     diagonal: str
-    edges: tuple[Point, ...] | None = None  # of the cells along each axis, unless they are even
+    edges: tuple[Point, ...] | None = None  # the cell edges along each axis, if uneven
     edges_from_deck: bool = False
 
 
 @dataclass(frozen=True)
 class MeshFile:
+    """A mesh that is read from a file."""
+
     path: Path
-    length: float | None  # metres in its unit, if the case names one
+    length: float | None  # the size of the file's unit in metres, if the case names one
     size: float | None
-    tetrahedra: bool = False  # whether a deck's hexahedra are cut
+    tetrahedra: bool = False  # whether a deck's hexahedra are cut into tetrahedra
 
 
 @dataclass(frozen=True, eq=False)
 class OwnMesh:
-    """A user's DOLFINx objects."""
+    """A user's DOLFINx mesh, with the tags that name its regions and boundaries."""
 
     mesh: Any
     cell_tags: Any
@@ -58,63 +62,75 @@ class OwnMesh:
 
 @dataclass(frozen=True)
 class Outline:
+    """Polygons to be filled with triangles, which grow with the distance from the wells."""
+
     polygons: tuple[Polygon, ...]
     size: float
     size_at_wells: float
     growth: float
     wells: tuple[Point, ...]
-    elongation: int = 1  # of the cells, in anisotropic rock
-    direction: float = 0.0  # of their long axis, as an angle from x
+    elongation: int = 1  # the aspect ratio of the cells, in an anisotropic medium
+    direction: float = 0.0  # the angle from x to the cells' long axis
     graded: bool = False  # whether cells also grow from short sides
 
 
 @dataclass(frozen=True)
 class Radial:
+    """An axisymmetric mesh around one well."""
+
     centre: Point
-    inner: float  # the radius of the bore, or of one that stands for a line
+    inner: float  # the radius of the wellbore, or a tiny one that stands for a line sink
     outer: float
-    first: float  # the size of the cells at the bore
+    first: float  # the size of the cells at the wellbore
     growth: float
     size: float
     surfaces: Point  # elevations, from the bottom up
     layers: tuple[int, ...]
-    screen: Point  # the elevations of its ends
-    is_plan: bool  # whether it has a thickness in the place of surfaces
+    screen: Point  # the elevations of the two ends of the well screen
+    is_plan: bool  # whether the case gives a thickness, and no surfaces
 
 
 @dataclass(frozen=True)
 class Layers:
+    """The surfaces between which a 2D mesh is extruded into layers of cells."""
+
     surfaces: tuple[Value, ...]  # from the bottom up
-    counts: tuple[int, ...]  # of cells between each two
+    counts: tuple[int, ...]  # the layers of cells between each two surfaces
 
 
 @dataclass(frozen=True, eq=False)
 class Line:
+    """The straight links of a river or a drain inside the mesh."""
+
     ends: np.ndarray  # by link, end and axis
-    columns: dict[str, np.ndarray]  # for the keys that its file gives, a value for each link
+    columns: dict[str, np.ndarray]  # a value for each link, for each key that is read from the line's file
 
 
 @dataclass(frozen=True)
 class Boundary:
+    """One [boundary.NAME] section on facets or along a line."""
+
     name: str
     where: Node | None
     kind: str  # a potential's name, "flux", "rate", "velocity" or "closed"
     value: Value | None
     conductance: Value | None = None
-    volume: float | None = None  # of a vessel
-    conductance_per: Per | None = None  # if its unit says so
+    volume: float | None = None  # the volume of a closed vessel behind the boundary
+    conductance_per: Per | None = None  # what the conductance refers to, if its unit tells
     outflow_only: bool = False
     bed: Value | None = None
     line: Line | None = None
 
     @property
     def is_river(self) -> bool:
-        """Whether it is more than a plain condition on facets; drains count as rivers."""
+        """Return whether this is a river or a drain, and so more than a plain condition on facets."""
         return bool(self.line or self.outflow_only or self.bed or self.conductance_per == "length")
 
 
 @dataclass(frozen=True)
 class Well:
+    """One [[well]] section."""
+
     name: str
     key: str
     at: Point | None
@@ -132,7 +148,10 @@ class Well:
 
     @property
     def effective_radius(self) -> float | None:
-        """A negative skin acts as a wider bore; as a negative resistance it could outweigh that of the cells."""
+        """Return the radius, widened by a negative skin.
+
+        As a negative resistance, that skin could outweigh the resistance of the cells.
+        """
         return self.radius and self.radius * math.exp(-min(self.skin, 0))
 
 
@@ -145,11 +164,13 @@ class PipeEnd:
     kind: str  # a potential's name, or "rate"
     value: Value
     outflow_only: bool = False
-    limit: tuple[Value, ...] = ()  # as a well's
+    limit: tuple[Value, ...] = ()  # one level, or a floor and a ceiling
 
 
 @dataclass(frozen=True)
 class Leakage:
+    """The exchange with an overlying layer through an aquitard."""
+
     resistance: Value
     kind: str
     value: Value
@@ -157,7 +178,7 @@ class Leakage:
 
 @dataclass(frozen=True)
 class Observation:
-    """Measurements of one column of the results: a probe's field, or the inflow of a boundary or well."""
+    """The measurements of one column of the results: a probe's field, or the inflow of a boundary or a well."""
 
     name: str
     column: str
@@ -168,19 +189,24 @@ class Observation:
 
 @dataclass(frozen=True)
 class Probe:
+    """An observation point in the aquifer, in a wellbore or in a pipe."""
+
     name: str
     key: str
-    at: Point  # empty in a well
+    at: Point  # empty for a probe in a wellbore
     well: str | None = None
     in_pipe: tuple[int, int] | None = None  # the node, and the number of the pipe
 
     @property
     def is_in_cells(self) -> bool:
+        """Return whether the probe reads the porous medium, and not a wellbore or a pipe."""
         return not (self.well or self.in_pipe)
 
 
 @dataclass(frozen=True)
 class Interface:
+    """The regions of a resolved conduit, and the slip law between them and the matrix."""
+
     conduit: tuple[str, ...]
     law: str
     slip: Value
@@ -188,28 +214,30 @@ class Interface:
 
 @dataclass(frozen=True, eq=False)
 class Timing:
+    """The span of a transient run, and the plan of its time steps."""
+
     start: float
     end: float
     step: float
     growth: float
     scheme: str
     tolerance: float | None
-    landings: np.ndarray  # times that steps must hit, the end among them
-    jumps: np.ndarray  # those of them at which data jump
+    landings: np.ndarray  # the times at which a step must end, the end of the run among them
+    jumps: np.ndarray  # the landings at which data jump
     regrow: bool  # whether step growth starts again after a jump
     origin: dt.datetime | None = None  # the date at t = 0
-    planned: bool = True  # if not, the landings are the ends of the steps, and `step` only their scale
+    planned: bool = True  # if false, the landings are the ends of all steps, and `step` is only their scale
 
     @property
     def is_uniform(self) -> bool:
-        """Whether nearly all steps have one size."""
+        """Return whether nearly all steps have the same size."""
         if self.planned:
             return self.growth == 1 and not self.tolerance
         return bool(np.isclose(np.diff(self.landings, prepend=self.start), self.step, atol=0).mean() > 0.9)
 
     @property
     def slack(self) -> float:
-        """Times closer than this are the same."""
+        """Return the difference below which two times count as the same."""
         return 1e-12 * (self.end - self.start) + 2e-14 * max(abs(self.start), abs(self.end))
 
     def last_jump(self, time: float) -> float:
@@ -217,24 +245,29 @@ class Timing:
         return float(self.jumps[self.jumps <= time + self.slack].max(initial=self.start))
 
     def jumps_at(self, time: float) -> bool:
+        """Return whether the data jump at this time."""
         index = np.searchsorted(self.jumps, time - self.slack)
         return bool(index < self.jumps.size and self.jumps[index] <= time + self.slack)
 
 
 @dataclass(frozen=True, eq=False)
 class Output:
+    """The settings of what a run writes, and when."""
+
     fields: tuple[str, ...]
     every: int | None
     times: np.ndarray | None
     report: bool
     checkpoint_every: int | None
     checkpoint_interval: float
-    units: dict[str, ShownUnit]  # in which to show each quantity
-    one_file: bool  # for all frames and ranks
+    units: dict[str, ShownUnit]  # the unit in which to show each quantity
+    one_file: bool  # whether all frames and ranks share one field file
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A case as it was understood: checked, in SI units, and with its data files read."""
+
     model: str
     physics: Physics
     law: Callable[..., Any] | None
@@ -272,12 +305,13 @@ class Problem:
     warnings: list[str]
     files: Files
     parameters: Parameters
-    key_units: dict[str, str]  # in SI
+    key_units: dict[str, str]  # the SI unit of each key that was read
     unit_is_given: bool  # whether the case names the mesh's unit
     own_functions: list[Value]  # every value that is a component of a DOLFINx function
-    large_grids: dict[Grid, str]  # those that are used in cells, with their keys
+    large_grids: dict[Grid, str]  # the grids that one rank keeps and samples for the others, with their keys
     refinements: int = 0  # how often every cell of the mesh is halved
 
     @property
     def origin(self) -> dt.datetime | None:
+        """Return the date at t = 0, if the run has dates."""
         return self.timing.origin if self.timing else None

@@ -1,4 +1,4 @@
-"""The sections and keys of a case file. Units and what each model needs are checked later, in `reader`."""
+"""The sections and keys of a case file. The units, and what each model needs, are checked later by `readers`."""
 
 import typing
 from collections.abc import Mapping
@@ -15,6 +15,7 @@ Count = Annotated[int, Field(gt=0)]  # not by `type`, which pydantic 2.9 cannot 
 
 
 def _key(description: str, default: Any = None, **constraints: Any) -> Any:
+    """Return a key's declaration, with the description that the case reference shows."""
     return Field(default, description=description, **constraints)
 
 
@@ -33,12 +34,15 @@ def quantities(section: type[BaseModel]) -> dict[str, Quantity]:
 
 
 def _choices(annotation: Any) -> list[str]:
+    """Return the words that a key of this type may hold, if it is a choice."""
     if typing.get_origin(annotation) is Literal:
         return [str(choice) for choice in typing.get_args(annotation)]
     return [choice for inner in typing.get_args(annotation) for choice in _choices(inner)]
 
 
 class Section(BaseModel):
+    """A table of a case file, which refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", defer_build=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
@@ -73,7 +77,9 @@ class Mesh(Section):
     diagonal: Literal["right", "left", "crossed"] = _key("How the box's rectangles are cut into triangles.", "right")
     file: Any = _key("A Gmsh, XDMF or VTK file, or an Eclipse deck.")
     outline: Any = _key("A polygon that Gmsh fills with triangles: its corners, or `{ file = … }` with a `feature`.")
-    radius: Any = _key("Of an axisymmetric mesh round the case's one well; its edge is the boundary `rim`.")
+    radius: Any = _key(
+        "The outer radius of an axisymmetric mesh around the case's only well; its edge is the boundary `rim`."
+    )
     surfaces: list[Any] | None = _key("Elevations from the bottom to the top, which make a 2D mesh a layered 3D one.")
     layers: Count | list[Count] = _key("Layers of cells between each two surfaces: one count, or a list.", 1)
     dolfinx: Any = _key("From Python: a `dolfinx.mesh.Mesh` in metres.")
@@ -83,7 +89,7 @@ class Mesh(Section):
         "Largest cell of an outline, a radial mesh or a `.geo` file; by default a twentieth of the first two."
     )
     size_at_wells: Any = _key(
-        "Cell size at the wells in an outline; a hundredth of `size` by default. Also at a radial mesh's bore."
+        "Cell size at the wells in an outline; a hundredth of `size` by default. Also at a radial mesh's wellbore."
     )
     growth: float = _key("Metres of cell size gained per metre from a well.", 0.15, gt=0)
     unit: str = _key("Unit of the coordinates in the mesh's keys, and in files that name none.", "m")
@@ -98,6 +104,8 @@ class Interface(Section):
 
 
 class Condition(Section):
+    """The keys that boundaries and wells have in common."""
+
     head: Any = _key("Given hydraulic head.")
     pressure: Any = _key("Given pressure.")
     density: Any = _key("Given density.")
@@ -126,13 +134,17 @@ class Well(Condition):
     at: list[Any] | None = _key("Its place in 2D. In 3D, `[x, y]` is a vertical well through the whole mesh.")
     top: Any = _key("Upper end of the screen in 3D: a point, or an elevation beside `at`.")
     bottom: Any = _key("Lower end of the screen, likewise.")
-    radius: Any = _key("Radius of the bore; needed with a potential, and with the keys below.")
+    radius: Any = _key("Radius of the wellbore; needed with a given head or pressure, and with the keys below.")
     skin: Any = _key("Van Everdingen's skin factor.", 0)
-    quadratic_loss: Any = _key("C in the loss C Q |Q| between the bore and the rock.", 0)
-    casing_radius: Any = _key("Where the free level of a liquid moves, which gives the bore its storage.")
-    volume: Any = _key("Of a closed bore, which stores by compression.")
+    quadratic_loss: Any = _key("C in the loss C Q |Q| between the wellbore and the aquifer.", 0)
+    casing_radius: Any = _key(
+        "Radius of the casing in which the water level moves, which gives the wellbore its storage."
+    )
+    volume: Any = _key("Volume of a sealed wellbore, which stores by compression.")
     limit: Any = _key("The head or pressure in the wellbore at which its `rate` gives way, or `[floor, ceiling]`.")
-    slug: Any = _key("The head or pressure in the bore at the start, above that of the rock; it needs storage.", 0)
+    slug: Any = _key(
+        "The initial rise of the head or pressure in the wellbore above the aquifer's; it needs storage.", 0
+    )
 
 
 class Pipe(Section):
@@ -148,7 +160,9 @@ class Pipe(Section):
 
 
 class Leakage(Section):
-    resistance: Any = _key("Of the aquitard, a time: inflow per area = (head above − head) / resistance.", ...)
+    resistance: Any = _key(
+        "Resistance of the aquitard, a time: inflow per area = (head above − head) / resistance.", ...
+    )
     head: Any = _key("Head above the aquitard.")
     pressure: Any = _key("The same for models in pressure, whose resistance is in Pa s/m.")
     density: Any = _key("The same for models in density.")
@@ -201,7 +215,7 @@ class Discretization(Section):
 
 class Solver(Section):
     linear: Literal["auto", "direct", "iterative"] = _key("`auto` chooses by the size of the system.", "auto")
-    tolerance: float = _key("Of the dimensionless stopping test.", 1e-7, ge=1e-13, lt=1)
+    tolerance: float = _key("Tolerance of the nonlinear iteration's dimensionless stopping test.", 1e-7, ge=1e-13, lt=1)
     regularization: float = _key(
         "Flux, relative to the largest, below which a pre-Darcy law is linear.", 1e-20, ge=1e-30, lt=1
     )
@@ -212,7 +226,7 @@ class Solver(Section):
 class Probe(Section):
     name: str | None = _key("Its name in the results; `probe1`, `probe2`, … by default.")
     at: list[Any] | None = _key("Its place.")
-    well: str | None = _key("In place of `at`: the well in whose bore it hangs.")
+    well: str | None = _key("In place of `at`: the well in whose wellbore it hangs.")
     pipe: str | None = _key("Beside `at`: the pipe in which it reads the potential and the `rate`.")
     observed: Any = _key("Measurements: a series, or one value for a steady run.")
 
@@ -245,6 +259,8 @@ class Convergence(Section):
 
 
 class Document(Section):
+    """A whole case file."""
+
     format: int = _key("Version of the case format.", FORMAT, ge=1, le=FORMAT)
     title: str | None = _key("A line for the report.")
     model: str = _key("The model's name.", ..., json_schema_extra={"enum": list(MODELS)})
@@ -254,7 +270,7 @@ class Document(Section):
     regions: dict[str, str] = _key('`name = "condition"` on cell midpoints, beside the mesh file\'s groups.', {})
     material: dict[str, Any] = _key("The model's material keys; `[material.REGION]` overrides them in a region.", {})
     interface: Interface | None = _key("Between conduit and matrix, in `stokes-darcy` and `navier-stokes-darcy`.")
-    boundary: dict[str, Boundary] = _key("`[boundary.NAME]`: one condition each. The rest is closed.", {})
+    boundary: dict[str, Boundary] = _key("`[boundary.NAME]`: one condition each. The rest is a no-flow boundary.", {})
     well: list[Well] = _key("`[[well]]`: a rate, or a potential with a radius.", [])
     pipe: list[Pipe] = _key("`[[pipe]]`: a conduit or a network of them, full of water.", [])
     source: Source | None = _key("Distributed sources.")
@@ -271,6 +287,7 @@ class Document(Section):
 
 
 def validate(data: Mapping[str, Any]) -> Document:
+    """Return a case's data as a `Document`, or raise a CaseError that names the first wrong key."""
     try:
         return Document.model_validate(data)
     except ValidationError as failure:

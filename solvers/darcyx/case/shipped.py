@@ -8,18 +8,19 @@ from darcyx.formats.errors import CaseError, match
 
 
 def problems_folder() -> Path:
+    """Return the folder of the examples and the papers' cases, in an installed package or in a checkout."""
     package = Path(__file__).resolve().parents[1]
     return package / "problems" if (package / "problems").is_dir() else package.parents[1] / "problems"
 
 
 def examples() -> dict[str, str]:
-    """Their names and titles."""
+    """Return the title of each example, by its name."""
     files = sorted((problems_folder() / "examples").glob("*.toml"))
     return {file.stem: tomllib.loads(file.read_text(encoding="utf-8"))["title"] for file in files}
 
 
 def copy_example(name: str, folder: Path) -> list[Path]:
-    """The case and its data files, whose names begin with its own and a dot."""
+    """Copy an example's case file and data files into a folder, and return their new paths."""
     name = match(name.removesuffix(".toml"), examples(), "example")
     files = sorted((problems_folder() / "examples").glob(f"{name}.*"), key=lambda file: file.suffix != ".toml")
     for file in files:

@@ -1,4 +1,4 @@
-"""Units as this field writes them, converted to SI with their dimension checked."""
+"""The units that hydrogeologists and reservoir engineers write, converted to SI with their dimensions checked."""
 
 import functools
 import re
@@ -18,7 +18,7 @@ _SHAPE = re.compile(r"(?:1\s*/|/)?[\s(]*U(?:[\s)]*[\s*/.-][\s(]*U)*[\s)]*")
 _QUANTITY = re.compile(
     rf"\s*({NUMBER})\s*((?:(?<=\s)1\s*)?/\s*[^\W\d].*|(?![eEdD][-+]?\d)(?:[^\W\d]|[%°]).*)", re.DOTALL
 )
-_LONGEST = 100
+_MAX_UNIT_LENGTH = 100
 # In these, a capital may be a prefix of its own: mega, or the oil field's thousand, or the N of normal cubic metres.
 _AMBIGUOUS = {
     "Mm": "write mm, or for a million cubic metres hm3",
@@ -43,15 +43,17 @@ type StandardDensity = Callable[[], float]  # the kilograms in a standard cubic 
 
 @dataclass(frozen=True)
 class Scale:
-    """A unit: its size in SI, and where its zero lies."""
+    """The conversion of a unit to SI: the unit's size, and the SI value of its zero."""
 
     size: float = 1.0
     zero: float = 0.0
 
     def to_si(self, value: Any) -> Any:
+        """Convert a value in this unit to SI."""
         return value * self.size + self.zero
 
     def from_si(self, value: Any) -> Any:
+        """Convert a value in SI to this unit."""
         return (value - self.zero) / self.size
 
 
@@ -63,13 +65,13 @@ def _registry() -> Any:
 
 
 def split_quantity(text: str) -> tuple[float, str] | None:
-    """`"66 m/d"` as (66, "m/d"); None if the text has another shape."""
+    """Split a text such as "66 m/d" into (66, "m/d"), or return None if it is no number with a unit."""
     found = _QUANTITY.fullmatch(text)
     return (to_float(found[1]), found[2].strip()) if found else None
 
 
 def _name(word: str, power: int) -> str:
-    """The registry's name. Letter case is free wherever it can mean nothing."""
+    """Return the registry's name for a unit's symbol. Letter case is ignored wherever it cannot change the meaning."""
     registry = _registry()
     if word in _AMBIGUOUS and not (word == "MM" and power == 1):  # all in capitals, as in MM/DAY
         raise CaseError(f"the unit '{word}' is ambiguous; {_AMBIGUOUS[word]}")
@@ -80,10 +82,17 @@ def _name(word: str, power: int) -> str:
 
 
 def _parse(unit: str, days: bool = False) -> Any:
-    """A D is the darcy. But it is the day with `days`, and where it divides anything other than a viscosity."""
+    """Return a unit as a quantity in base units.
+
+    D means the darcy. It means the day if `days` is set, or where it divides anything other than a viscosity.
+    """
     text = unit.translate(_SYMBOLS).strip()
-    if len(text) > _LONGEST or not _SHAPE.fullmatch(_FACTOR.sub("U", text)) or text.count("(") != text.count(")"):
-        raise CaseError(f"cannot read the unit '{unit[:_LONGEST]}'; write it like m3/d, m^3/d or 1/psi")
+    if (
+        len(text) > _MAX_UNIT_LENGTH
+        or not _SHAPE.fullmatch(_FACTOR.sub("U", text))
+        or text.count("(") != text.count(")")
+    ):
+        raise CaseError(f"cannot read the unit '{unit[:_MAX_UNIT_LENGTH]}'; write it like m3/d, m^3/d or 1/psi")
 
     def spelt_out(found: re.Match[str]) -> str:
         power, before = int(found[2] or found[3] or 1), found.string[: found.start()]
@@ -99,7 +108,7 @@ def _parse(unit: str, days: bool = False) -> Any:
 
 @functools.cache
 def _size(unit: str, expected: str | None) -> tuple[float, int]:
-    """With the power of a standard volume in it, which stands for a mass."""
+    """Return a unit's size in SI, and the power of the standard volume in it, which stands for a mass of gas."""
     if unit.strip() in (expected, "") or (unit.strip() in ("1", "-") and not expected):
         return 1.0, 0
     wanted = _parse(expected).dimensionality if expected else {}
@@ -114,7 +123,10 @@ def _size(unit: str, expected: str | None) -> tuple[float, int]:
 
 
 def scale(unit: str, expected: str | None, gas: StandardDensity | None = None) -> Scale:
-    """`expected` is an SI unit, "" for a pure number, or None for any dimension."""
+    """Return the conversion of a unit to SI, after checking its dimension.
+
+    `expected` is an SI unit, "" for a pure number, or None for any dimension. `gas` is needed for standard volumes.
+    """
     unit = {"C": "degC", "F": "degF", "R": "degR"}.get(unit.strip(), unit) if expected == "K" else unit
     size, volumes = _size(unit, expected)
     if volumes and gas is None:
@@ -124,11 +136,11 @@ def scale(unit: str, expected: str | None, gas: StandardDensity | None = None) -
 
 
 def factor(unit: str, expected: str | None) -> float:
-    """The size of `unit` in SI."""
+    """Return the size of a unit in SI, after checking that it has the expected dimension."""
     return scale(unit, expected).size
 
 
 def si_unit(unit: str) -> str:
-    """The SI unit of the same dimension."""
+    """Return the SI unit that has the same dimension as this unit."""
     powers = _parse(unit).units._units if unit.strip() else {}
     return "*".join(f"kg^{power / 3:g}" if name == "Sm" else f"{name}^{power:g}" for name, power in powers.items())

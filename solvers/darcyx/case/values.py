@@ -17,14 +17,14 @@ from darcyx.formats.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Each value holds from its time until the next, or is joined to the next by a line."""
+    """A time series, in which each value holds until the next time, or is joined to the next value by a line."""
 
     times: np.ndarray
     values: np.ndarray
     linear: bool = False
 
     def before(self, time: float) -> float:
-        """The value on the step that ends at `time`."""
+        """Return the value for the time step that ends at `time`."""
         if self.linear:
             return float(np.interp(time, self.times, self.values))
         index = int(np.searchsorted(self.times, time - 1e-13 * abs(time))) - 1
@@ -32,12 +32,13 @@ class Series:
 
     @property
     def changes(self) -> np.ndarray:
+        """Return the times at which the value jumps, or at which the slope of a linear series may change."""
         return self.times if self.linear else self.times[1:][np.diff(self.values) != 0]
 
 
 @dataclass(frozen=True)
 class CellData:
-    """An array that the mesh file holds for its cells."""
+    """A reference to an array of cell values in the mesh file, with its unit."""
 
     name: str
     scale: Scale
@@ -45,6 +46,8 @@ class CellData:
 
 @dataclass(frozen=True)
 class PythonFunction:
+    """A user's Python function of the position, the time or both, with the names of its arguments."""
+
     function: Callable[..., Any]
     arguments: tuple[str, ...]
 
@@ -65,16 +68,21 @@ class OwnFunction:
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """The content of one key. A tuple is a vector or, of tuples, a tensor; None means "manufactured"."""
+    """The content of one key of a case, in SI units.
+
+    A tuple is a vector, and a tuple of tuples is a tensor. None means that the manufactured solution gives the value.
+    """
 
     key: str
     content: "Node | Series | Grid | CellData | PythonFunction | OwnFunction | tuple[Value, ...] | None"
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return () for a scalar, and the counts of the components for a vector or a tensor."""
         return (len(self.content), *self.content[0].shape) if isinstance(self.content, tuple) else ()
 
     def leaves(self) -> Iterator["Value"]:
+        """Yield the scalar components, or the value itself if it is a scalar."""
         if isinstance(self.content, tuple):
             for item in self.content:
                 yield from item.leaves()
@@ -83,11 +91,12 @@ class Value:
 
     @property
     def number(self) -> float | None:
+        """Return the value if it is one constant number, and otherwise None."""
         return self.content.number if isinstance(self.content, Node) and self.content.op == "number" else None
 
     @property
     def variables(self) -> frozenset[str]:
-        """Which of x, y, z and t it may depend on."""
+        """Return which of x, y, z and t the value may depend on."""
         match self.content:
             case tuple():
                 return frozenset().union(*(leaf.variables for leaf in self.leaves()))
@@ -103,11 +112,12 @@ class Value:
 
     @property
     def drives_in_time(self) -> bool:
-        """Whether it acts on the run and changes while it goes on; a start or an exact field does not."""
+        """Return whether the value acts on the run and changes during it, unlike an initial or an exact field."""
         return "t" in self.variables and not self.key.startswith(("initial.", "exact.", "manufactured."))
 
     @property
     def is_formula(self) -> bool:
+        """Return whether every component is a number or a formula."""
         return all(isinstance(leaf.content, Node) for leaf in self.leaves())
 
     def reciprocal(self) -> "Value":
@@ -122,13 +132,16 @@ class Value:
         return Value(self.key, replace(content, function=lambda *given: 1 / np.asarray(content.function(*given))))
 
     def check(self, bounds: Bounds) -> None:
-        """Check what can be checked without a mesh."""
+        """Raise a CaseError if a number or a series lies outside the bounds.
+
+        Values that vary in space need the mesh.
+        """
         for number in self.content.values if isinstance(self.content, Series) else [self.number]:
             if number is not None and not bounds.hold(number):
                 raise CaseError(f"must be {bounds.text}, not {number:g}", self.key)
 
     def at_time(self, time: float) -> float:
-        """The value of a scalar that does not vary in space."""
+        """Return a scalar that does not vary in space, at a given time."""
         if isinstance(self.content, Series):
             return self.content.before(time)
         if isinstance(self.content, PythonFunction):

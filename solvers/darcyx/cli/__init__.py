@@ -1,1 +1,4 @@
-"""The commands, their progress and their messages. Each imports what it needs when it runs, so `--help` is quick."""
+"""The commands, their progress and their messages.
+
+Each command imports what it needs only when it runs, so that `--help` is quick.
+"""

@@ -1,4 +1,6 @@
-"""`darcyx check`: builds all that a run would, so it finds the same mistakes, and shows what it built."""
+"""The command `darcyx check`. It builds all that a run would, and so finds the same mistakes, and shows
+what it built.
+"""
 
 from typing import Any
 
@@ -31,6 +33,7 @@ from darcyx.results.probes import Probes
 
 
 def check_case(case: Case) -> None:
+    """Build a case's mesh and model, and print its files, mesh, data, times, notes and warnings."""
     problem = problem_of(case)
     shown = Shown.for_problem(problem)
     with blame(file=case.path), watched_setup():
@@ -93,6 +96,7 @@ def _show_mesh(domain: Domain, is_even: bool) -> None:
 
 
 def _facet_sizes(domain: Domain, facets: np.ndarray) -> list[str]:
+    """Return the table cells that give the count and the total size of some facets."""
     return [
         f"{total(domain.comm, len(facets)):.0f} facets",
         f"{area(domain, facets):.6g} {'m' if domain.dimension == 2 else 'm^2'}",
@@ -100,6 +104,8 @@ def _facet_sizes(domain: Domain, facets: np.ndarray) -> list[str]:
 
 
 def _describe(model: Model, value: Value, where: np.ndarray, unit: str) -> str:
+    """Return the range of a value on some cells or facets, as text with its unit."""
+
     def leaf(value: Value) -> str:
         if value.shape:
             assert isinstance(value.content, tuple)
@@ -220,5 +226,6 @@ def _pipe_rows(model: Model) -> list[list[str]]:
 
 
 def _span(values: np.ndarray) -> str:
+    """Return the range of some numbers as text."""
     low, high = f"{values.min():.6g}", f"{values.max():.6g}"
     return low if low == high else f"{low} to {high}"

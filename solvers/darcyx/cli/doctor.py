@@ -1,4 +1,4 @@
-"""`darcyx doctor`: what this installation has, found by trying it."""
+"""The command `darcyx doctor`, which tries each part of the installation and reports what it finds."""
 
 import importlib
 import os
@@ -40,6 +40,7 @@ def _mpi() -> str:
 
 
 def _launcher() -> str:
+    """Return the path of mpirun, after checking that it starts ranks of the MPI library in use."""
     if (launcher := mpirun()) is None:
         raise FileNotFoundError("none beside this Python or on the PATH")
     if launched_rank() is None:
@@ -77,6 +78,7 @@ def _gmsh() -> str:
 
 
 def _solve() -> str:
+    """Solve a small column, and check its flow against Darcy's law."""
     import darcyx
 
     mesh, ends = {"box": [[0, 0], [2, 1]], "cells": [4, 4]}, {"xmin": {"head": 1}, "xmax": {"head": 0}}
@@ -87,6 +89,7 @@ def _solve() -> str:
 
 
 def examine() -> int:
+    """Run all checks, print their results as a table, and return the exit code."""
     checks: dict[str, Callable[[], str]] = {
         "darcyx": lambda: __version__,
         "Python": lambda: f"{platform.python_version()} at {sys.executable}",

@@ -1,4 +1,4 @@
-"""How a command ends badly: one message, the right exit code, and no rank left waiting."""
+"""The end of a command that fails: one message, the right exit code, and no rank left waiting."""
 
 import os
 import sys
@@ -6,7 +6,7 @@ import time
 import traceback
 from typing import Any, NoReturn
 
-from darcyx.cli.launch import is_first
+from darcyx.cli.launch import is_first_rank
 from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
 
@@ -15,6 +15,7 @@ _PATIENCE = 3.0  # seconds to wait for the other ranks to fail too
 
 
 def fail(error: BaseException) -> NoReturn:
+    """Print an error once, however many ranks met it, and end all ranks with the exit code for its kind."""
     code = BAD_INPUT if isinstance(error, CaseError) else FAILED
     if isinstance(error, KeyboardInterrupt):
         code, message = RESUMABLE, "interrupted"
@@ -32,7 +33,7 @@ def fail(error: BaseException) -> NoReturn:
         time.sleep(0.1)
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
         mpi.COMM_WORLD.Abort(code)
-    if is_first():
+    if is_first_rank():
         print(f"error: {message}", file=sys.stderr, flush=True)
     elif not mpi or mpi.COMM_WORLD.size == 1:
         time.sleep(0.5)  # a launcher may kill the first copy, which has the message, when another exits
@@ -40,7 +41,11 @@ def fail(error: BaseException) -> NoReturn:
 
 
 def _all_failed(comm: Any) -> bool:
-    """By messages with a tag of their own, which no unfinished collective call can be mistaken for."""
+    """Return whether all other ranks fail too within a few seconds.
+
+    The ranks tell each other by messages with a tag of their own, which cannot be mistaken for an unfinished collective
+    call.
+    """
     tag, deadline = 32000, time.monotonic() + _PATIENCE
     others = [rank for rank in range(comm.size) if rank != comm.rank] if comm.rank == 0 else [0]
     if comm.rank:

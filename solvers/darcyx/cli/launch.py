@@ -1,4 +1,4 @@
-"""Starting under MPI, and the signals that ask a run to stop."""
+"""The start of a command under MPI, and the signals that ask a run to stop."""
 
 import codecs
 import importlib
@@ -20,7 +20,9 @@ SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, *_HANG_UP)
 
 
 def write_out(stream: TextIO, text: str) -> None:
-    """A run goes on when no one reads it any more, as after `| head` or when its terminal has closed."""
+    """Write to a stream, and carry on if nobody reads it any more, as after `| head` or when the terminal
+    has closed.
+    """
     try:
         stream.write(text)
         stream.flush()
@@ -28,7 +30,8 @@ def write_out(stream: TextIO, text: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def is_first() -> bool:
+def is_first_rank() -> bool:
+    """Return whether this process is rank 0, which prints for all. It does not need MPI to be loaded."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi and (mpi.COMM_WORLD.size > 1 or os.environ.get("DARCYX_INDEPENDENT")):
         return bool(mpi.COMM_WORLD.rank == 0)
@@ -36,7 +39,10 @@ def is_first() -> bool:
 
 
 def mpirun() -> str | None:
-    """The one installed beside this Python comes first: it belongs to the MPI that DOLFINx was built with."""
+    """Return the path of mpirun, or None.
+
+    The one installed beside this Python is preferred, since it belongs to the MPI that DOLFINx was built with.
+    """
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     return shutil.which("mpirun", path=path) or shutil.which("mpiexec", path=path)
 
@@ -82,13 +88,17 @@ def relaunch(ranks: int) -> None:
 
 
 def _relay(source: IO[bytes], target: TextIO) -> None:
-    """mpirun would kill the ranks if its own output were closed."""
+    """Copy mpirun's output to a stream.
+
+    It is read through a pipe, since mpirun kills the ranks if its output closes.
+    """
     decoder = codecs.getincrementaldecoder(target.encoding)("backslashreplace")
     while chunk := os.read(source.fileno(), 65536):
         write_out(target, decoder.decode(chunk))
 
 
 def die_with_parent() -> None:
+    """Ask Linux to kill this process when its parent ends."""
     import ctypes
 
     if sys.platform == "linux":
@@ -96,7 +106,10 @@ def die_with_parent() -> None:
 
 
 class Interrupts:
-    """Notes the signals, so that the step under way can finish. A second Ctrl-C ends the process at once."""
+    """Records the signals that ask for a stop, so that the current step can finish. Calling it tells whether one came.
+
+    A second Ctrl-C ends the process at once.
+    """
 
     def __init__(self) -> None:
         self.received: list[int] = []

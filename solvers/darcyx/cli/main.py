@@ -1,4 +1,4 @@
-"""The command line."""
+"""The commands and options of the command line."""
 
 import atexit
 import gc
@@ -16,14 +16,14 @@ import click
 from darcyx._version import __version__
 from darcyx.case.case import problem_of
 from darcyx.cli.failures import fail
-from darcyx.cli.launch import is_first, relaunch
+from darcyx.cli.launch import is_first_rank, relaunch
 from darcyx.formats.errors import CaseError
 from darcyx.formats.launchers import launched_rank, leave_interactive_step
 
 if TYPE_CHECKING:
     from darcyx.case.case import Case
 
-_BEGAN = time.monotonic()
+_START_TIME = time.monotonic()
 _PATH = click.Path(path_type=Path)
 _CASE = click.argument("case", type=_PATH)
 _SET = click.option(
@@ -33,19 +33,23 @@ _RANKS = click.option(
     "-n", "--ranks", type=click.IntRange(min=1), default=1, help="Start the matching mpirun with this many ranks."
 )
 _OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace what the folder holds.")
-_TEAMS = click.option("--ranks-per-run", type=click.IntRange(min=1), default=1, help="Ranks that share each run.")
+_RANKS_PER_RUN = click.option(
+    "--ranks-per-run", type=click.IntRange(min=1), default=1, help="Ranks that share each run."
+)
 _WALLTIME = click.option(
     "--walltime", metavar="TIME", help='Checkpoint and exit 75 before this long: seconds, "2 h", H:MM:SS or D-H.'
 )
 
 
 def _output(default: str) -> Callable[[Any], Any]:
+    """Return the option -o, whose help names this default folder."""
     return click.option(
         "-o", "--output", type=_PATH, metavar="DIR", help=f"Folder for the results; {default} by default."
     )
 
 
 def _pairs(settings: tuple[str, ...], option: str) -> dict[str, str]:
+    """Return the texts of KEY=VALUE options, by key."""
     pairs: dict[str, str] = {}
     for setting in settings:
         key, equals, text = setting.partition("=")
@@ -56,7 +60,10 @@ def _pairs(settings: tuple[str, ...], option: str) -> dict[str, str]:
 
 
 def _load(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = True) -> "Case":
-    """Mistakes are told before MPI or DOLFINx is loaded."""
+    """Restart under mpirun if ranks are asked for, and load the case.
+
+    With `whole`, its data files are read too, so that mistakes are reported before MPI or DOLFINx is loaded.
+    """
     relaunch(ranks)
     from darcyx.case.case import load, parse_setting
     from darcyx.cli.setting_up import watched_setup
@@ -69,6 +76,7 @@ def _load(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = T
 
 
 def _deadline(walltime: str | None) -> float:
+    """Return the time of the monotonic clock at which a --walltime runs out."""
     from darcyx.case.numbers import NumberReader, Parameters
 
     if walltime is None:
@@ -77,8 +85,8 @@ def _deadline(walltime: str | None) -> float:
     if re.fullmatch(r"\d+-\d+(:\d+){0,2}|\d+(:\d+){1,2}", walltime):
         words = [int(word) for word in clock.split(":")]  # as Slurm reads them: M:S, H:M:S, D-H, D-H:M, D-H:M:S
         words = [*words, 0, 0] if days else [0, *words][-3:]
-        return _BEGAN + 86400 * int(days or 0) + 3600 * words[0] + 60 * words[1] + words[2]
-    return _BEGAN + (NumberReader(Path(), Parameters({})).positive(walltime, "--walltime", "s") or 0)
+        return _START_TIME + 86400 * int(days or 0) + 3600 * words[0] + 60 * words[1] + words[2]
+    return _START_TIME + (NumberReader(Path(), Parameters({})).positive(walltime, "--walltime", "s") or 0)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -133,7 +141,7 @@ def check(case: Path, settings: tuple[str, ...]) -> None:
 @_SET
 @_RANKS
 def converge(case: Path, output: Path | None, settings: tuple[str, ...], ranks: int) -> None:
-    """Errors and orders over finer cells and steps."""
+    """Show the errors and their orders on finer cells and steps."""
     loaded = _load(case, settings, ranks)
     from darcyx.cli.orders import converge_case
 
@@ -146,7 +154,7 @@ def converge(case: Path, output: Path | None, settings: tuple[str, ...], ranks: 
 @_output("verification")
 @_RANKS
 def verify(full: bool, only: str, output: Path | None, ranks: int) -> int:
-    """Every table of the four papers, beside the published values."""
+    """Compute every table of the four papers, and compare it with the published values."""
     relaunch(ranks)
     from darcyx.cli.orders import verify_tables
 
@@ -163,14 +171,14 @@ def verify(full: bool, only: str, output: Path | None, ranks: int) -> int:
 @click.option(
     "--method", type=click.Choice(["lhs", "sobol"]), default="lhs", help="Latin hypercube (default) or Sobol."
 )
-@click.option("--seed", type=click.IntRange(min=0), default=0, help="Of the samples.")
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="The seed of the random samples.")
 @click.option("--shard", metavar="I/N", default="0/1", help="Run every Nth member; I counts from 0 or from 1.")
 @click.option("--collect", is_flag=True, help="Run nothing; write sweep.csv from what the folder holds.")
 @click.option("--plot", multiple=True, metavar="COLUMN", help="An output to draw, such as inflow.xmin.")
 @_output("CASE.sweep")
 @_SET
 @_RANKS
-@_TEAMS
+@_RANKS_PER_RUN
 @_OVERWRITE
 @_WALLTIME
 def sweep(
@@ -204,7 +212,7 @@ def sweep(
 @_output("CASE.fit")
 @_SET
 @_RANKS
-@_TEAMS
+@_RANKS_PER_RUN
 @_OVERWRITE
 def fit(
     case: Path, output: Path | None, settings: tuple[str, ...], ranks: int, ranks_per_run: int, overwrite: bool
@@ -222,7 +230,7 @@ def report(folder: Path) -> None:
     """Write DIR/report.html for a run, a sweep or a fit."""
     from darcyx.report.pages import report
 
-    if is_first():
+    if is_first_rank():
         print(report(folder))
 
 
@@ -244,13 +252,14 @@ def new(example: str | None, folder: Path) -> None:
 
 @cli.command()
 def doctor() -> int:
-    """Versions, MPI, compiler and solvers found."""
+    """Check the installation: versions, MPI, the compiler and the solvers."""
     from darcyx.cli.doctor import examine
 
     return examine()
 
 
 def main() -> None:
+    """Run the command line, and exit with the command's code."""
     # Before NumPy loads: ranks, not threads, share the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Searching the libraries' objects for garbage, as they load and again at the exit, takes a fifth of a small run.
@@ -263,7 +272,7 @@ def main() -> None:
     try:
         code = cli.main(prog_name="darcyx", standalone_mode=False)
     except click.ClickException as error:
-        if is_first():
+        if is_first_rank():
             error.show()
         code = error.exit_code
     except click.Abort:

@@ -1,4 +1,4 @@
-"""What the commands print: from one rank, as a bar on a terminal and as plain lines in a log."""
+"""The output of the commands, which one rank prints. Progress is a bar on a terminal, and plain lines in a log."""
 
 import logging
 import os
@@ -8,18 +8,20 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from darcyx.cli.launch import is_first, write_out
+from darcyx.cli.launch import is_first_rank, write_out
 from darcyx.report.page import shown
 
 _LOG_INTERVAL = 30  # seconds
 
 
 def say(text: str = "") -> None:
-    if is_first():
+    """Print a line on the first rank."""
+    if is_first_rank():
         write_out(sys.stdout, f"{text}\n")
 
 
 def say_table(rows: Sequence[Sequence[Any]]) -> None:
+    """Print rows as a table with aligned columns, on the first rank."""
     cells = [[shown(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
@@ -34,6 +36,7 @@ class _Printer(logging.Handler):
 
 
 def print_notes() -> None:
+    """Send the notes and warnings of darcyx's logger to the standard error stream."""
     logger = logging.getLogger("darcyx")
     logger.handlers, logger.propagate = [_Printer()], False
     logger.setLevel(logging.INFO)
@@ -41,9 +44,9 @@ def print_notes() -> None:
 
 @contextmanager
 def progress() -> Iterator[Callable[[float, str], None]]:
-    """Gives a function of the fraction done and a few words."""
+    """Yield a function that shows progress, given the fraction done and a few words."""
     columns = int(os.environ.get("DARCYX_TERMINAL", 0))  # under mpirun the terminal is behind a pipe
-    if is_first() and (columns or sys.stderr.isatty()):
+    if is_first_rank() and (columns or sys.stderr.isatty()):
         from rich.console import Console
         from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 

@@ -1,4 +1,4 @@
-"""`darcyx converge` and `darcyx verify`."""
+"""The commands `darcyx converge` and `darcyx verify`, which show errors and orders of convergence."""
 
 from pathlib import Path
 from typing import Any
@@ -20,14 +20,17 @@ from darcyx.studies.verify import published_orders, verify
 
 
 def _size(level: Level) -> list[Any]:
+    """Return the table cells that give a level's numbers of cells and steps."""
     return ["x".join(map(str, level["cells"] or [level["cell_count"]])), level["steps"] or ""]
 
 
 def _pair(error: float | None, order: float | None) -> list[str]:
+    """Return the table cells that give an error and its order."""
     return ["" if error is None else f"{error:.4e}", "" if order is None else f"{order:.2f}"]
 
 
 def _save(stem: Path, title: str, levels: list[Level], names: list[str], published: dict[str, Any]) -> None:
+    """Write the errors and orders of all levels as a CSV file, and their plot as a PNG file."""
     stem.parent.mkdir(parents=True, exist_ok=True)
     header = ["cells", "steps", *(f"{name}{part}" for name in names for part in ("", ".order"))]
     rows = [
@@ -48,6 +51,7 @@ def _save(stem: Path, title: str, levels: list[Level], names: list[str], publish
 
 
 def converge_case(case: Case, output: Path | None) -> None:
+    """Solve a case on finer and finer levels, print their errors and orders, and save them if a folder is given."""
     print_notes()
     levels = converge(case)
     names = list(levels[0]["errors"])
@@ -81,6 +85,7 @@ def _say_values(levels: list[Level], names: list[str]) -> None:
 
 
 def verify_tables(full: bool, only: str, output: Path) -> int:
+    """Compute the papers' tables, print them beside the published values, and return the exit code."""
     tables = [table for table in TABLES if only.lower() in table.case]
     if not tables:
         raise CaseError(f"selects no table; {suggest(only, [table.case for table in TABLES])}", "--only")

@@ -1,4 +1,4 @@
-"""`darcyx run`."""
+"""The command `darcyx run`."""
 
 import time
 from collections.abc import Callable
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: float, estimate: bool) -> int:
+    """Run a case with a display of its progress, print its summary, and return the exit code."""
     interrupted = Interrupts()
     from darcyx.simulation import Simulation, parts_of
 
@@ -60,6 +61,7 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
 
 
 def _estimate(simulation: "Simulation", interrupted: Callable[[], bool]) -> bool:
+    """Estimate a finished run's errors and print them. Return False if the estimate was interrupted."""
     from darcyx.report.accuracy import accuracy_rows
     from darcyx.studies.estimate import add_estimate
 

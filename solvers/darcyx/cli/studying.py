@@ -1,4 +1,4 @@
-"""`darcyx sweep` and `darcyx fit`."""
+"""The commands `darcyx sweep` and `darcyx fit`."""
 
 import sys
 import time
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from darcyx.case.case import problem_of
 from darcyx.cli.failures import FAILED, RESUMABLE
-from darcyx.cli.launch import Interrupts, is_first, write_out
+from darcyx.cli.launch import Interrupts, is_first_rank, write_out
 from darcyx.cli.messages import print_notes, say, say_table
 from darcyx.cli.worker import Worker
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 def sweep_case(
     case: "Case", vary: dict[str, str], output: Path, shard: tuple[int, int], deadline: float, options: dict[str, Any]
 ) -> int:
+    """Run a sweep, print a line for each member, and return the exit code."""
     signalled = Interrupts()
     from darcyx.studies.sweep import sweep
 
@@ -50,14 +51,16 @@ def _say_totals(rows: list[dict[str, Any]], output: Path) -> None:
 
 
 def collect_sweep(folder: Path) -> int:
+    """Write a sweep's table and report from what its folder holds, and return the exit code."""
     from darcyx.studies.sweep import collect
 
-    rows = collect(folder) if is_first() else []
+    rows = collect(folder) if is_first_rank() else []
     _say_totals(rows, folder)
     return FAILED if any(row["status"] != "completed" for row in rows) else 0
 
 
 def fit_case(case: "Case", output: Path, ranks_per_run: int, overwrite: bool) -> None:
+    """Fit a case's parameters to its observations, and print the progress and the estimates."""
     from darcyx.report.shown import Shown
     from darcyx.studies.fit import fit
 

@@ -17,11 +17,11 @@ from darcyx.formats.launchers import environment_without_launcher
 if TYPE_CHECKING:
     from darcyx.case.case import Case
 
-_PATIENCE = 0.2  # seconds between looks at the signals
+_POLL_INTERVAL = 0.2  # seconds between looks at the signals
 
 
 class Worker:
-    """It is started when needed, and again after it has died."""
+    """A child process that runs members of a sweep. It is started when needed, and again after it has died."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
@@ -29,13 +29,13 @@ class Worker:
     def run(
         self, case: "Case", member: dict[str, Any], path: Path | None, interrupted: Callable[[], bool]
     ) -> dict[str, Any]:
-        """The member's summary."""
+        """Run one member in the child process and return its summary, which has the status "failed" after a crash."""
         process = self._process = self._process or _start()
         assert process.stdin and process.stdout
         try:
             pickle.dump((case, member, path), process.stdin)
             process.stdin.flush()
-            while not select.select([process.stdout], [], [], _PATIENCE)[0]:
+            while not select.select([process.stdout], [], [], _POLL_INTERVAL)[0]:
                 if interrupted():
                     process.send_signal(signal.SIGUSR1)
             return dict(pickle.load(process.stdout))
@@ -46,6 +46,7 @@ class Worker:
         return {"status": "failed", "error": _cause(process.returncode)}
 
     def close(self) -> None:
+        """Let the child process end, and wait for it."""
         if self._process:
             with suppress(BrokenPipeError):
                 self._process.communicate()
@@ -64,12 +65,14 @@ def _start() -> subprocess.Popen[bytes]:
 
 
 def _cause(code: int) -> str:
+    """Return the words for why a child process ended with this exit code."""
     if code == -signal.SIGKILL:
         return "its process was killed, as happens when memory runs out"
     return f"its process crashed with {signal.Signals(-code).name if code < 0 else f'exit code {code}'}"
 
 
 def _serve() -> None:
+    """Run the members that arrive on the standard input, and send their summaries back, until the input ends."""
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what PETSc prints must not mix with the answers
     interrupted = Interrupts()

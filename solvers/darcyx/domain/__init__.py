@@ -1,3 +1,3 @@
-"""The mesh with its regions, boundaries, wells and coefficient fields."""
+"""The mesh, and the places in it of a case's regions, boundaries, wells, rivers, pipes and coefficients."""
 
 import darcyx.assembly  # noqa: F401 (loads MPI in the right order)

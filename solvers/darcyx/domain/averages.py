@@ -1,4 +1,4 @@
-"""The means of a source over cells, where sampling it would gain or lose water."""
+"""The means of a source over cells, for use where sampling it at quadrature points would gain or lose water."""
 
 import itertools
 from collections.abc import Iterator
@@ -17,9 +17,10 @@ from darcyx.domain.simplices import sizes_of, split
 from darcyx.domain.subdivision import Integrand, Rule, adapted_rule
 from darcyx.formats.grid import Grid
 
-_KEEP_SHAPES = {"+", "-", "*", "/", "neg", "where", "and", "or", "not", "min", "max"}  # in which no edge can move
-_DOUBTFUL = 0.01  # the estimated error of a total, from which on the run warns
-_NOISE = 1e-9  # of a raster's largest value: a mean that is this near to the value at the midpoint is that value
+# These operations cannot make the edge of a feature move with time.
+_KEEP_SHAPES = {"+", "-", "*", "/", "neg", "where", "and", "or", "not", "min", "max"}
+_MAX_UNREPORTED_ERROR = 0.01  # the estimated relative error of a total above which the run warns
+_NOISE = 1e-9  # a mean within this share of the raster's largest value from the midpoint's value is replaced by that
 
 
 def _nodes(formula: Node) -> Iterator[Node]:
@@ -36,7 +37,7 @@ class Averages:
 
     def __init__(self, domain: Domain, value: Value, where: np.ndarray) -> None:
         self._domain, self._value, self._where = domain, value, where
-        self._cells = where[:, 0] if are_facets(where) else where
+        self._cells = domain.cells_of(where)
         content, is_timed = value.content, "t" in value.variables
         self.moves = is_timed and (
             not isinstance(content, Node)
@@ -74,14 +75,16 @@ def _without_repeats(rule: Rule, integrands: list[Integrand]) -> Rule:
     """Merge the points of a cell at which all terms in space agree, so that each later time costs little."""
     rows = np.column_stack([rule.owners, *(integrand.at(rule.points, rule.owners) for integrand in integrands)])
     order = np.lexsort(rows.T[::-1])
-    is_first = np.diff(rows[order], axis=0, prepend=np.nan).any(axis=1)
-    weights = np.bincount(np.cumsum(is_first) - 1, rule.weights[order])
-    return Rule(rule.owners[order[is_first]], rule.points[order[is_first]], weights, rule.error)
+    is_first_rank = np.diff(rows[order], axis=0, prepend=np.nan).any(axis=1)
+    weights = np.bincount(np.cumsum(is_first_rank) - 1, rule.weights[order])
+    return Rule(rule.owners[order[is_first_rank]], rule.points[order[is_first_rank]], weights, rule.error)
 
 
 def _means(domain: Domain, where: np.ndarray, rule: Rule, integrand: Integrand) -> np.ndarray:
-    """Return a rule's mean in each cell of the mesh, or NaN. That of facets is over all of a cell's in `where`."""
-    cells = where[:, 0] if are_facets(where) else where
+    """Return a rule's mean in each cell of the mesh, or NaN. For facets, the mean is over all of the cell's facets in
+    `where`.
+    """
+    cells = domain.cells_of(where)
     values = integrand.at(rule.points, rule.owners) if rule.owners.size else np.empty(0)
     is_known = np.isfinite(values)
     owners, weights, values = rule.owners[is_known], rule.weights[is_known], values[is_known]
@@ -95,12 +98,11 @@ def _means(domain: Domain, where: np.ndarray, rule: Rule, integrand: Integrand) 
 
 
 def _warn_if_doubtful(domain: Domain, value: Value, rule: Rule) -> None:
-    warning = (
-        f"{value.key} varies too finely to be integrated over these cells, so its total may be off by"
-        f" {rule.error:.0%}; refine the mesh, or smooth the data"
-    )
-    if rule.error > _DOUBTFUL and warning not in domain.warnings:
-        domain.warnings.append(warning)
+    if rule.error > _MAX_UNREPORTED_ERROR:
+        domain.warn(
+            f"{value.key} varies too finely to be integrated over these cells, so its total may be off by"
+            f" {rule.error:.0%}; refine the mesh, or smooth the data"
+        )
 
 
 def gridded_means(domain: Domain, value: Value, where: np.ndarray) -> np.ndarray:
@@ -110,7 +112,7 @@ def gridded_means(domain: Domain, value: Value, where: np.ndarray) -> np.ndarray
     at_midpoints = domain.sample(value, domain.midpoints, np.arange(domain.local_count), 0.0)
     if frame.is_by_cell(grid):
         return at_midpoints
-    cells, lines = where[:, 0] if are_facets(where) else where, frame.grid_lines(value.key, grid)
+    cells, lines = domain.cells_of(where), frame.grid_lines(value.key, grid)
     if list(lines) == [0, 1] and frame.axes[:2] == (0, 1) and domain.dimension - are_facets(where) == 2:
         shape = [along.size - 1 for along in lines.values()]
         means = raster_means(domain, list(lines.values()), grid.values.reshape(shape, order="F"), where)
@@ -125,11 +127,12 @@ def gridded_means(domain: Domain, value: Value, where: np.ndarray) -> np.ndarray
 def _gridded_integrand(
     domain: Domain, value: Value, cells: np.ndarray, lines: dict[int, np.ndarray], at_midpoints: np.ndarray
 ) -> Integrand:
+    """Return gridded data as an integrand, with bounds that show where the lines of the grid cross a box."""
     grid = value.content
     assert isinstance(grid, Grid)
 
     def at(points: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        inside = points + 1e-4 * (domain.midpoints[cells[owners]] - points)  # a facet may lie on the grid's rim
+        inside = points + 1e-4 * (domain.midpoints[cells[owners]] - points)  # a facet may lie on the edge of the grid
         values = domain.sample(value, inside, cells[owners], 0.0)
         return np.where(np.isnan(values), at_midpoints[cells[owners]], values)
 

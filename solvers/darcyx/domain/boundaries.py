@@ -1,4 +1,4 @@
-"""Which outer facets each boundary of a case has."""
+"""Finding the outer facets that belong to each boundary of a case."""
 
 import itertools
 
@@ -12,11 +12,11 @@ from darcyx.formats.errors import CaseError, match
 from darcyx.formats.meshes.mesh_data import reference_facets, rows_among
 
 _SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
-_NEARLY_FLUSH = 0.01  # of the mesh's extent, and as a slope
+_NEARLY_FLUSH = 0.01  # a facet is nearly on a side within this share of the mesh's extent, and within this slope
 
 
 def named_facets(domain: Domain) -> dict[str, np.ndarray]:
-    """The mesh's groups and the sides of its bounding box, as masks over the outer facets."""
+    """Return the mesh's groups of facets and the sides of its bounding box, as masks over the outer facets by name."""
     nodes = domain.facet_nodes(domain.outer_facets)
     named = {}
     for axis in () if domain.radial else domain.frame.axes:
@@ -32,7 +32,7 @@ def named_facets(domain: Domain) -> dict[str, np.ndarray]:
 
 
 def wall_facets(domain: Domain) -> np.ndarray:
-    """Of a radial mesh, those on the well's screen."""
+    """Return the facets of a radial mesh that lie on the well's screen."""
     assert domain.radial is not None
     nodes = domain.facet_nodes(domain.outer_facets)
     on_wall = rows_among(np.asarray(domain.mesh.geometry.input_global_indices)[nodes], domain.facet_groups[WALL])
@@ -41,7 +41,10 @@ def wall_facets(domain: Domain) -> np.ndarray:
 
 
 def inner_group(domain: Domain, boundary: Boundary) -> np.ndarray | None:
-    """If it names a group of the mesh that has facets inside: all its facets, the inner ones from both sides."""
+    """Return the facets of the mesh's group that a boundary names, if some lie inside the mesh, and None otherwise.
+
+    An inner facet is listed from both of its sides.
+    """
     name = boundary.name if boundary.name in domain.facet_groups else domain.boundary_numbers.get(boundary.name)
     alike = [group for group in domain.facet_groups if group.lower() == boundary.name.lower()]
     if (name := name or (alike[0] if len(alike) == 1 else None)) not in domain.facet_groups:
@@ -56,11 +59,15 @@ def inner_group(domain: Domain, boundary: Boundary) -> np.ndarray | None:
 
 
 def are_outer(domain: Domain, facets: np.ndarray) -> np.ndarray:
+    """Return a mask of those of these facets that lie on the outer boundary."""
     return np.isin(domain.facet_numbers(facets), domain.facet_numbers(domain.outer_facets))
 
 
 def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np.ndarray]:
-    """The facets of each boundary. One that lies wholly inside another is cut out of it."""
+    """Return the facets of each boundary by its name.
+
+    A boundary that lies wholly inside another is cut out of that one.
+    """
     named = named_facets(domain)
     midpoints = domain.nodes[domain.facet_nodes(domain.outer_facets)].mean(axis=1)
     masks: dict[str, np.ndarray] = {}
@@ -106,14 +113,16 @@ def _refuse_inner_facets(domain: Domain, group: str, boundary: Boundary) -> None
         raise CaseError(
             f"{sum(count for count, _ in found)} facet(s) of the group lie inside the mesh, the first at"
             f" {domain.frame.place(found[0][1][0])}, and"
-            " only a potential in a Raviart-Thomas model holds there. Cut the mesh open, or choose the rest with"
-            " `where`",
+            " only the Raviart-Thomas models can give a head or pressure there. Cut the mesh open, or choose"
+            " the rest with `where`",
             f"boundary.{boundary.name}",
         )
 
 
 def _check_side(domain: Domain, name: str, taken: np.ndarray) -> None:
-    """A side that was digitised, or that dips, is not quite that of the bounding box."""
+    """Warn if a side of the bounding box misses facets that nearly lie on it, as those of a digitised or dipping side
+    do.
+    """
     if domain.convex:
         return
     axis, inwards = "xyz".index(name[0]), 1 if name.endswith("min") else -1
@@ -123,7 +132,7 @@ def _check_side(domain: Domain, name: str, taken: np.ndarray) -> None:
     spans, distances = np.ptp(corners, axis=1), np.abs(corners[..., axis] - level).max(axis=1)
     parallel = spans[:, axis] <= _NEARLY_FLUSH * spans.max(axis=1)
     nearly = parallel & (distances < _NEARLY_FLUSH * (high - low)) & ~taken
-    sizes = np.sort(spans, axis=1)[:, 4 - domain.dimension :].prod(axis=1)  # roughly
+    sizes = np.sort(spans, axis=1)[:, 4 - domain.dimension :].prod(axis=1)  # these sizes are only rough
     size, missed = total(domain.comm, [sizes[taken].sum(), sizes[nearly].sum()])
     if size and missed > _NEARLY_FLUSH * size:
         reach = level + inwards * extremes(domain.comm, distances[nearly])[1]
@@ -136,7 +145,7 @@ def _check_side(domain: Domain, name: str, taken: np.ndarray) -> None:
 
 
 def facets_without(domain: Domain, taken: list[np.ndarray]) -> np.ndarray:
-    """The outer facets that are in none of the lists."""
+    """Return the outer facets that are in none of these lists."""
     used = np.zeros(domain.cell_facets.shape, dtype=bool)
     for facets in taken:
         used[facets[:, 0], facets[:, 1]] = True
@@ -144,7 +153,7 @@ def facets_without(domain: Domain, taken: list[np.ndarray]) -> np.ndarray:
 
 
 def interface_facets(domain: Domain, inside: np.ndarray) -> np.ndarray:
-    """The owned facets between the marked cells and the others: the marked side first, whatever the partition."""
+    """Return the owned facets between the cells in a mask and the others, each with the masked side first."""
     facets = domain.cell_facets
     owned = domain.mesh.topology.index_map(domain.dimension - 1).size_local
     sides = np.full((facets.max(initial=0) + 1, 2, 2), -1, dtype=np.int32)

@@ -1,4 +1,7 @@
-"""Box meshes, in a numbering that does not depend on the number of ranks. No rank ever holds the whole of one."""
+"""Box meshes, in a numbering that does not depend on the number of ranks. No rank ever holds a whole one.
+
+A box is divided into grid cells, which are rectangles or cuboids, and each of those may be split into simplices.
+"""
 
 import itertools
 import math
@@ -12,13 +15,13 @@ from mpi4py import MPI
 from darcyx.assembly.shares import even_share
 from darcyx.case.problem import Box
 
-# Corners of a brick are numbered with x as the lowest bit; 4 is the centre of a crossed rectangle.
+# The corners of a grid cell are numbered with x as the lowest bit. Number 4 is the centre of a crossed rectangle.
 _TRIANGLES = {
     "right": [[0, 1, 3], [0, 2, 3]],
     "left": [[0, 1, 2], [1, 2, 3]],
     "crossed": [[0, 1, 4], [0, 2, 4], [1, 3, 4], [2, 3, 4]],
 }
-_FLAT = 10  # times a cell's height, from which width on it counts as flat
+_FLAT = 10  # a cell counts as flat if it is this many times wider than high
 _TETRAHEDRA = [[0, a, a + b, 7] for a, b in itertools.permutations((1, 2, 4), 2)]
 
 
@@ -27,6 +30,7 @@ def cell_name(box: Box) -> str:
 
 
 def _pattern(box: Box) -> list[list[int]]:
+    """Return the corners of each mesh cell within one grid cell."""
     if not box.simplices:
         return [list(range(2 ** len(box.cells)))]
     return _TRIANGLES[box.diagonal] if len(box.cells) == 2 else _TETRAHEDRA
@@ -48,10 +52,11 @@ def _strides(counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
     return np.asarray(np.cumprod(counts, axis=-1) // np.maximum(counts, 1))
 
 
-def _corners(bricks: np.ndarray, counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
+def _corners(grid_cells: np.ndarray, counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
     strides, dimension = _strides(np.add(counts, 1)), len(counts)
     return np.asarray(
-        (_unravel(bricks, counts) @ strides)[:, None] + _unravel(np.arange(2**dimension), (2,) * dimension) @ strides
+        (_unravel(grid_cells, counts) @ strides)[:, None]
+        + _unravel(np.arange(2**dimension), (2,) * dimension) @ strides
     )
 
 
@@ -60,12 +65,14 @@ def _split(box: Box, corners: np.ndarray) -> np.ndarray:
 
 
 def cells(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:
-    bricks = _share(math.prod(box.cells), rank, ranks)
-    centres = math.prod(np.add(box.cells, 1)) + bricks
-    return _split(box, np.column_stack([_corners(bricks, box.cells), centres]))
+    """Return the vertices of the cells in one rank's share of a box."""
+    grid_cells = _share(math.prod(box.cells), rank, ranks)
+    centres = math.prod(np.add(box.cells, 1)) + grid_cells
+    return _split(box, np.column_stack([_corners(grid_cells, box.cells), centres]))
 
 
 def _coordinates(box: Box, lattice: np.ndarray) -> np.ndarray:
+    """Return the coordinates of points that are given in units of grid cells, measured from the lower corner."""
     if box.edges is None:
         return np.asarray(lattice / box.cells * np.subtract(box.upper, box.lower))
     # In a refined box there are several cells between two edges.
@@ -78,7 +85,7 @@ def _coordinates(box: Box, lattice: np.ndarray) -> np.ndarray:
 
 
 def points(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:
-    """Measured from the lower corner."""
+    """Return one rank's share of a box's vertices, measured from its lower corner."""
     nodes = np.add(box.cells, 1)
     corners = math.prod(nodes)
     numbers = _share(corners + (math.prod(box.cells) if box.diagonal == "crossed" else 0), rank, ranks)
@@ -87,7 +94,8 @@ def points(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:
 
 
 def _block_counts(box: Box, ranks: int) -> np.ndarray:
-    """Blocks that are as near to cubes of cells as the number of ranks allows.
+    """Return the number of the ranks' blocks along each axis, such that the blocks are as near to cubes of cells as
+    they can be.
 
     A stack of flat cells stays on one rank while others can be cut, since the solvers' smoothers work along it.
     """
@@ -101,11 +109,14 @@ def _block_counts(box: Box, ranks: int) -> np.ndarray:
 
 
 def block_mesh(box: Box, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
-    """Each rank makes its own block, without ghost cells. That spares DOLFINx's partitioning and reordering."""
+    """Return a box mesh of which each rank has made its own block, without ghost cells.
+
+    That avoids DOLFINx's partitioning and reordering.
+    """
     blocks, counts = _block_counts(box, comm.size), np.array(box.cells)
     places = _unravel(np.arange(comm.size), blocks)
     starts, stops = (-(-(places + shift) * counts // blocks) for shift in (0, 1))
-    # A vertex belongs to the block of the brick above it, or at the far side to that of the brick below.
+    # A vertex belongs to the block of the grid cell above it, or on the far side to that of the grid cell below.
     owned = (stops - starts + (stops == counts)) * (stops > starts)
     sizes, start = (stops - starts)[comm.rank], starts[comm.rank]
     lattice = start + _unravel(np.arange((sizes + 1).prod() if sizes.all() else 0), sizes + 1)
@@ -117,9 +128,11 @@ def block_mesh(box: Box, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
     ghosts = first[others] + ((lattice[mine:] - starts[others]) * _strides(owned)[others]).sum(axis=1)
     vertex_map = dolfinx.common.IndexMap(comm, mine, ghosts.astype(np.int64), others.astype(np.int32), 1202)
 
-    bricks, per_brick = np.arange(sizes.prod()), len(_pattern(box))
-    vertices = np.ascontiguousarray(_split(box, np.argsort(order).astype(np.int32)[_corners(bricks, sizes)]))
-    numbers = ((start + _unravel(bricks, sizes)) @ _strides(counts))[:, None] * per_brick + np.arange(per_brick)
+    grid_cells, per_grid_cell = np.arange(sizes.prod()), len(_pattern(box))
+    vertices = np.ascontiguousarray(_split(box, np.argsort(order).astype(np.int32)[_corners(grid_cells, sizes)]))
+    numbers = ((start + _unravel(grid_cells, sizes)) @ _strides(counts))[:, None] * per_grid_cell + np.arange(
+        per_grid_cell
+    )
     element = basix.ufl.element("Lagrange", cell_name(box), 1, shape=(counts.size,))
     topology = dolfinx.cpp.mesh.Topology(
         dolfinx.mesh.to_type(cell_name(box)), vertex_map, dolfinx.common.IndexMap(comm, len(vertices)),

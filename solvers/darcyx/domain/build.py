@@ -1,4 +1,4 @@
-"""From a problem's mesh section to a `Domain`."""
+"""Building the `Domain` of a problem from its [mesh] section."""
 
 from dataclasses import replace
 
@@ -18,11 +18,13 @@ from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.limits import check_cells
 from darcyx.formats.meshes.xdmf_layout import Irregular
 
-_LARGE_MESH = 1_000_000  # cells
+_LARGE_MESH = 1_000_000  # with more cells than this, the user is told if a single rank has read the whole mesh
 
 
 def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight: bool, ghosts: bool) -> Domain:
-    """The keywords are the model's needs; terms on interior facets need `ghosts`."""
+    """Return a problem's domain. The keywords say whether its model needs simplices, straight cells, and
+    ghost cells.
+    """
     shape = problem.mesh
     if isinstance(shape, Box):
         shape = replace(shape, cells=tuple(count * 2**problem.refinements for count in shape.cells))
@@ -48,7 +50,7 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
         and frame.axes[:2] == (0, 1)
         and looks_like_degrees(np.array([frame.lower, frame.upper]))
     ):
-        domain.warnings.append(
+        domain.warn(
             f"the mesh spans {frame.place(frame.lower)} to {frame.place(frame.upper)}, which looks like degrees of"
             ' longitude and latitude but is taken in metres. Project it, such as to UTM, or say mesh.unit = "m"'
         )
@@ -67,7 +69,10 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
 
 
 def as_first_released(problem: Problem) -> Problem | None:
-    """With the mesh that its case had before cells followed the rock or a deck; None if that is the same."""
+    """Return a problem with the mesh that the first release made of its case, or None if that mesh is the same.
+
+    That release fitted the cells neither to an anisotropic medium nor to the uneven cells of an Eclipse deck.
+    """
     shape = problem.mesh
     if isinstance(shape, Outline) and shape.elongation > 1:
         return replace(problem, mesh=replace(shape, elongation=1))
@@ -79,7 +84,7 @@ def as_first_released(problem: Problem) -> Problem | None:
 
 
 def _from_file(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:
-    """XDMF is read by all ranks together where it can be."""
+    """Return the domain of a mesh file. An XDMF file is read by all ranks together if it can be."""
     shape, reason = problem.mesh, "only XDMF can be read in parallel"
     assert isinstance(shape, MeshFile)
     if comm.size > 1 and shape.path.suffix.lower() in (".xdmf", ".xmf"):
@@ -94,7 +99,7 @@ def _from_file(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool
 
 
 def _from_whole_mesh(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:
-    """Rank 0 makes and checks it, and gives each rank its part."""
+    """Return the domain of a mesh that rank 0 makes and checks whole, and then distributes."""
     shape = problem.mesh
     given = own_mesh.gathered(shape, comm) if isinstance(shape, OwnMesh) else None
     with blame("mesh.file" if isinstance(shape, MeshFile) else "mesh"), together(comm):

@@ -1,4 +1,4 @@
-"""The values of a case as UFL expressions on a domain: checked where they are used, and kept at the current time."""
+"""The values of a case as UFL expressions on a domain, which are checked where they are used and follow the time."""
 
 import math
 from collections.abc import Callable
@@ -23,11 +23,13 @@ from darcyx.domain.signals import Signal
 from darcyx.formats.errors import CaseError
 from darcyx.formats.grid import Grid
 
-_CHUNK = 8192  # cells whose points fit in the processor's cache
+_CHUNK = 8192  # the number of cells whose points fit in the processor's cache
 _GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 
 
 class Coefficients:
+    """Turns the values of a case into UFL, and updates those that depend on time."""
+
     def __init__(self, problem: Problem, domain: Domain) -> None:
         self.problem, self.domain = problem, domain
         self.start = problem.timing.start if problem.timing else 0.0
@@ -38,7 +40,9 @@ class Coefficients:
         self.signals: list[Signal] = []
 
     def set_time(self, time: float, span: float = 0.0) -> None:
-        """`span` is the length of the step that ends at `time`, over which `step_mean` averages."""
+        """Set all values to a time. `span` is the length of the step that ends then, over which
+        `step_mean` averages.
+        """
         if self.problem.timing and self.problem.timing.jumps_at(time):
             time -= 2 * self.problem.timing.slack  # the step that ends on a jump has the data from before it
         self._now.value = time
@@ -55,22 +59,26 @@ class Coefficients:
         return float(self._now.value)
 
     def on_time_change(self, update: Callable[[float], None]) -> None:
-        """Call `update` at every change of time. It must not communicate."""
+        """Register a function to be called with the new time whenever the time is set. It must not communicate."""
         self._updates.append(update)
 
     def step_mean(self, expression: Expr) -> Expr:
+        """Return the mean of an expression over the present time step, by the two-point Gauss rule."""
         plain = expanded(expression)
         if self._now not in ufl.algorithms.analysis.extract_constants(plain):
             return expression
         return sum(ufl.replace(plain, {self._now: time}) for time in self._within_step) / 2
 
     def constant(self, number: float, timed: bool = False) -> Constant:
+        """Return a number as a UFL constant. With `timed`, it may change during the run."""
         return Constant(self.domain.mesh, number, timed)
 
     def scalar(
         self, value: Value, where: np.ndarray | None = None, bounds: Bounds = FINITE, initial: bool = False
     ) -> Expr:
-        """`where` lists the cells or facets on which it is used; by default all cells."""
+        """Return a scalar value as UFL, after checking it against `bounds` in the cells or facets `where`, or in all
+        cells.
+        """
         self._check(
             value, self.domain.cells if where is None else where, bounds, self.start if initial else self.first_step
         )
@@ -108,6 +116,7 @@ class Coefficients:
         return ufl.conditional(is_rough > 0, means, expression)
 
     def vector(self, value: Value, where: np.ndarray | None = None, initial: bool = False) -> Expr:
+        """Return a vector value as UFL, after checking it in the cells or facets `where`, or in all cells."""
         if isinstance(value.content, PythonFunction):
             self._watch(value, self.domain.cells if where is None else where)
             return self._interpolated(value, (self.domain.dimension,))
@@ -122,7 +131,10 @@ class Coefficients:
     def samples(
         self, value: Value, where: np.ndarray, time: float, corners: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A scalar's values inside the cells or facets, also at their `corners` if asked, and the points of those."""
+        """Return a scalar's values at some points in these cells or facets, and those points.
+
+        With `corners`, the vertices are among them.
+        """
         domain = self.domain
         cells = domain.cells_of(where)
         if isinstance(value.content, Grid | CellData):
@@ -138,6 +150,8 @@ class Coefficients:
         return domain.sample(value, points, cells, time), points
 
     def _check(self, value: Value, where: np.ndarray, bounds: Bounds, time: float) -> None:
+        """Raise an error if a value leaves its bounds in these places, now or at any later time that is set."""
+
         def check(time: float) -> None:
             for start in range(0, max(len(where), 1), _CHUNK):
                 values, points = self.samples(value, where[start : start + _CHUNK], time)
@@ -147,7 +161,7 @@ class Coefficients:
                     if isinstance(value.content, Grid) and np.isnan(found):
                         raise CaseError(
                             f"{value.content.source} has no data (or NaN) under the cell at {place}"
-                            f"{self.domain.frame.whereabouts(value)}; mend it, or leave such cells out with"
+                            f"{self.domain.frame.extent_of_data(value)}; mend it, or leave such cells out with"
                             " mesh.active",
                             value.key,
                         )
@@ -165,6 +179,7 @@ class Coefficients:
             self._watch(value, where)
 
     def _watch(self, value: Value, where: np.ndarray) -> None:
+        """Let the time loop follow a value that varies in time, so that no step passes over a feature of it."""
         timing = self.problem.timing
         # A user's function is called ahead of time only where the steps depend on it.
         if timing and value.drives_in_time and (timing.tolerance or value.is_formula):
@@ -187,6 +202,7 @@ class Coefficients:
         return self.domain.cell_function(np.nan_to_num(self._by_cell(value), nan=1.0))
 
     def _by_cell(self, value: Value) -> np.ndarray:
+        """Return a value at the midpoint of each cell."""
         domain, grid = self.domain, value.content
         if isinstance(grid, Grid) and domain.frame.is_coarser_than(grid):
             domain.note(
@@ -196,7 +212,9 @@ class Coefficients:
             return domain.sample(value, domain.midpoints, np.arange(domain.local_count), self.first_step)
 
     def _interpolated(self, value: Value, shape: tuple[int, ...]) -> fem.Function:
-        """Quadratic in each cell, from interior points, so that jumps on facets stay sharp."""
+        """Return a Python function as a quadratic in each cell, from interior points, so that jumps on facets stay
+        sharp.
+        """
         domain = self.domain
         variant = basix.LagrangeVariant.gl_centroid
         element = basix.ufl.element("DG", domain.cell_name, 2, lagrange_variant=variant, shape=shape or None)
@@ -221,7 +239,10 @@ class Coefficients:
         return function
 
     def material(self, name: str, needed: np.ndarray | None = None) -> Expr:
-        """A scalar or a matrix. `needed` marks the cells that must have a value; by default all."""
+        """Return a key of [material] as a UFL scalar or matrix.
+
+        The mask `needed` has the cells that must have a value, by default all.
+        """
         domain, pieces = self.domain, self.problem.materials[name]
         rule = self.problem.physics.materials[name]
         owner = np.full(domain.local_count, -1)
@@ -255,6 +276,7 @@ class Coefficients:
         return ufl.as_matrix([[upper.get((min(i, j), max(i, j)), 0) for j in size] for i in size])
 
     def _entry(self, value: Value, i: int, j: int) -> Value:
+        """Return one entry of a tensor that the case gives as a scalar, as its diagonal, or in full."""
         if len(value.shape) == 2:
             return self._components(self._components(value)[i])[j]
         if i != j:
@@ -262,6 +284,7 @@ class Coefficients:
         return self._components(value)[i] if value.shape else value
 
     def _piecewise(self, values: list[Value], owner: np.ndarray, bounds: Bounds) -> Expr:
+        """Return an expression that has, in each cell, the one of these values whose index `owner` gives."""
         domain = self.domain
         for index, value in enumerate(values):
             self._check(value, domain.cells[owner[domain.cells] == index], bounds, self.first_step)

@@ -1,4 +1,4 @@
-"""The distributed mesh in its place in the world, with its regions and groups."""
+"""The distributed mesh at its place in the world, with its regions and its groups of facets."""
 
 import functools
 import math
@@ -23,7 +23,7 @@ from darcyx.formats.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """What `MeshData` says under the same names, for one rank's cells."""
+    """The regions and groups of facets of one rank's cells. Each attribute means the same as in `MeshData`."""
 
     rows: np.ndarray
     regions: dict[str, np.ndarray] = field(default_factory=dict)
@@ -34,24 +34,28 @@ class Groups:
 
 
 class Domain(Cells):
-    """The DOLFINx mesh is measured from `origin`, so that map coordinates cost no digits; `x` is the true position."""
+    """The mesh of a case. Its DOLFINx mesh is measured from `origin`, so that map coordinates cost no digits, and `x`
+    is the true position.
+    """
 
     def __init__(
         self, comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, frame: Frame, origin: np.ndarray, groups: Groups | None
     ) -> None:
         super().__init__(comm, mesh)
         self.frame, self.origin, topology = frame, origin, mesh.topology
-        self.cell_ids: np.ndarray = np.array(topology.original_cell_index)  # the same on any number of ranks
-        self.convex = groups is None  # known only of a whole box
+        # The cells' numbers in the input mesh, on any number of ranks.
+        self.cell_ids: np.ndarray = np.array(topology.original_cell_index)
+        self.convex = groups is None  # convexity is known only of a whole box
         groups = groups or Groups(self.cell_ids)
         self.rows, self.regions, self.region_numbers = groups.rows, groups.regions, groups.region_numbers
         self.facet_groups, self.boundary_numbers = groups.facet_groups, groups.boundary_numbers
         self.inner_facets = groups.inner_facets
-        self.pieces: np.ndarray | None = None  # where the mesh falls apart, each cell's piece
+        self.pieces: np.ndarray | None = None  # if the mesh has separate pieces, the piece of each cell
         self.thickness = 1.0
         self.radial: Radial | None = None
-        self.functions: dict[Value, dolfinx.fem.Function] = {}  # the user's own, on these cells
-        self.gridded: dict[Grid, np.ndarray] = {}  # at these cells, the values of grids that one rank holds
+        # The user's own DOLFINx functions, copied to these cells.
+        self.functions: dict[Value, dolfinx.fem.Function] = {}
+        self.gridded: dict[Grid, np.ndarray] = {}  # the values at these cells of the grids that only one rank holds
         local, offset = ufl.SpatialCoordinate(mesh), Constant(mesh, origin)
         self.x = [
             local[frame.axes.index(axis)] + offset[axis] if axis in frame.axes else offset[axis] for axis in range(3)
@@ -59,6 +63,7 @@ class Domain(Cells):
         self.elevation = self.x[frame.axes[-1]]
 
     def set_pieces(self, pieces: np.ndarray) -> None:
+        """Record the connected piece of the mesh that each cell belongs to, if there are several."""
         if (count := int(largest(self.comm, pieces)) + 1) > 1:
             self.pieces = pieces
             self.note(f"the mesh falls into {count} pieces that share no facet, so nothing flows between them")
@@ -69,7 +74,7 @@ class Domain(Cells):
 
     @functools.cached_property
     def nodes(self) -> np.ndarray:
-        """The geometry nodes' three true coordinates."""
+        """Return the three true coordinates of each geometry node."""
         return self.true_points(self.mesh.geometry.x[:, : self.dimension])
 
     def true_points(self, points: np.ndarray) -> np.ndarray:
@@ -80,10 +85,11 @@ class Domain(Cells):
 
     @functools.cached_property
     def midpoints(self) -> np.ndarray:
+        """Return the three true coordinates of the midpoint of each cell."""
         return np.asarray(sum(self.nodes[column] for column in self.cell_nodes.T) / self.cell_nodes.shape[1])
 
     def points_in(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        """True coordinates of reference points, by cell and point."""
+        """Return the true coordinates of some reference points in each of these cells."""
         degree = 2 if self.curved else 1
         element = basix.create_element(basix.ElementFamily.P, self.cell_type, degree, basix.LagrangeVariant.equispaced)
         weights = element.tabulate(0, reference)[0, :, :, 0]
@@ -92,7 +98,9 @@ class Domain(Cells):
         return np.moveaxis(np.array([self.nodes[:, axis][nodes] @ weights.T for axis in range(3)]), 0, -1)
 
     def position(self, point: Point, key: str) -> np.ndarray:
-        """Three coordinates, from those of the mesh's own axes or from all three."""
+        """Return the three true coordinates of a case's point, which gives those of the mesh's own axes
+        or all three.
+        """
         if shape := self.radial:
             if len(point) not in (3, 3 - shape.is_plan):
                 raise CaseError(f"needs the coordinates x, y{'' if shape.is_plan else ', z'}", key)
@@ -106,7 +114,10 @@ class Domain(Cells):
         return position
 
     def sample(self, value: Value, points: np.ndarray, cells: np.ndarray, time: float) -> np.ndarray:
-        """A scalar value at points, each in one of these cells; NaN where there is no data."""
+        """Return a scalar value at some points, each of which lies in one of these cells.
+
+        It is NaN where there are no data.
+        """
         if isinstance(value.content, Grid) and value.content in self.gridded:
             return np.asarray(self.gridded[value.content][cells])
         if value not in self.functions:
@@ -115,5 +126,6 @@ class Domain(Cells):
         return np.ravel(self.functions[value].eval(local, cells))
 
     def region(self, name: str, key: str) -> np.ndarray:
+        """Return a mask of the cells in a region. `key` is blamed if there is no region of that name."""
         name = name if name in self.regions else self.region_numbers.get(name, name)
         return self.regions[match(name, self.regions, "region", key)]

@@ -15,7 +15,7 @@ from darcyx.formats.grid import Grid
 
 
 def problem_on_all_ranks(case: Case, comm: MPI.Comm) -> Problem:
-    """On the other ranks, its large grids have no values."""
+    """Return a case's problem on every rank. Only rank 0 has the values of its large grids."""
 
     def outlines() -> tuple[dict[str, Grid], list[str], list[str]]:
         problem = problem_of(case)
@@ -34,7 +34,10 @@ def problem_on_all_ranks(case: Case, comm: MPI.Comm) -> Problem:
 
 
 def at_own_cells(domain: Domain, problem: Problem) -> dict[Grid, np.ndarray]:
-    """Rank 0 answers the others in turn, so that it never has more than one's cells."""
+    """Return the values of each large grid at this rank's cells.
+
+    Rank 0 answers the ranks in turn, which bounds its memory.
+    """
     comm, grids = domain.comm, problem.large_grids
     if not grids or comm.size == 1:
         return {}

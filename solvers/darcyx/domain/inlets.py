@@ -15,17 +15,19 @@ from darcyx.formats.errors import CaseError
 def developed_profile(
     domain: Domain, space: fem.FunctionSpace, facets: np.ndarray, walls: np.ndarray, key: str
 ) -> np.ndarray:
-    """Coefficients of a velocity with unit inflow: -Δv = -n along the inlet, and zero on the entries `walls`.
+    """Return the coefficients of a velocity with unit inflow that solves -Δv = -n on an inlet, and is zero at the
+    entries `walls`.
 
     On a flat inlet this is Poiseuille flow, whatever the shape. An inlet is small, so every rank solves for all of it.
     """
     from scipy.sparse import coo_array
     from scipy.sparse.linalg import splu
 
-    scalar = domain.discontinuous(2)  # has the velocity's nodes in each cell
+    scalar = domain.discontinuous(2)  # this space has the velocity's nodes in each cell
     u, v, n = ufl.TrialFunction(scalar), ufl.TestFunction(scalar), ufl.FacetNormal(domain.mesh)
     ds, dimension = domain.ds(4, facets), domain.dimension
-    weak = Constant(domain.mesh, 1e-9 * area(domain, facets) ** (-2 / (dimension - 1)))  # for an inlet without a rim
+    # It keeps the problem regular on an inlet that touches no wall.
+    weak = Constant(domain.mesh, 1e-9 * area(domain, facets) ** (-2 / (dimension - 1)))
     along = ufl.dot(ufl.grad(u), ufl.grad(v)) - ufl.dot(ufl.grad(u), n) * ufl.dot(ufl.grad(v), n)
     stiffness = FormKernel(domain, (along + weak * u * v) * ds).rows()
     loads = FormKernel(domain, -ufl.dot(n, ufl.TestFunction(domain.discontinuous(2, (dimension,)))) * ds).rows()

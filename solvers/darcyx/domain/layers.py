@@ -1,4 +1,4 @@
-"""A layered 3D mesh, from a mesh in plan and the elevations of its surfaces."""
+"""Making a layered 3D mesh from a mesh in plan and the elevations of its surfaces."""
 
 from dataclasses import replace
 
@@ -11,11 +11,14 @@ from darcyx.formats.limits import check_cells
 from darcyx.formats.meshes.mesh_data import MeshData
 from darcyx.formats.meshes.splitting import as_tetrahedra, as_triangles, distinct
 
-_THINNEST = 1e-6  # of the whole height: less is a pinch-out, and the rounding of a raster in single precision
+_THINNEST = 1e-6  # a layer thinner than this share of the whole height has pinched out, but for a raster's rounding
 
 
 def layered(plan: MeshData, frame: Frame, layers: Layers) -> MeshData:
-    """Triangles give tetrahedra, and quadrilaterals hexahedra. Where a layer pinches out, its cells are dropped."""
+    """Return the layered mesh, of tetrahedra from triangles or hexahedra from quadrilaterals.
+
+    Cells are dropped where a layer pinches out.
+    """
     if frame.axes != (0, 1):
         raise CaseError("need a 2D mesh in x and y", "mesh.surfaces")
     total = sum(layers.counts)
@@ -24,11 +27,11 @@ def layered(plan: MeshData, frame: Frame, layers: Layers) -> MeshData:
     levels = _levels(plan, frame, layers)
     count = len(plan.points)
     nodes = np.arange(levels.size).reshape(levels.shape)
-    # A node on the one below it is that node.
+    # A node that coincides with the one below it is merged with that node.
     merged = np.maximum.accumulate(np.where(np.diff(levels, axis=0, prepend=np.nan) == 0, 0, nodes), axis=0).ravel()
     pinched = bool((merged != nodes.ravel())[np.isin(nodes % count, plan.cells).ravel()].any())
     if plan.cell == "quadrilateral" and (pinched or plan.invalid_cells().size):
-        plan = plan.as_triangles().noted("the layers are cut into tetrahedra, since some bricks would be degenerate")
+        plan = plan.as_triangles().noted("the layers are cut into tetrahedra, since some hexahedra would be degenerate")
 
     def stacked(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower = (rows + count * np.arange(total)[:, None, None]).reshape(-1, rows.shape[1])
@@ -68,14 +71,14 @@ def layered(plan: MeshData, frame: Frame, layers: Layers) -> MeshData:
 
 
 def _levels(plan: MeshData, frame: Frame, layers: Layers) -> np.ndarray:
-    """The elevations of the nodes, by level from the bottom and point of the plan."""
+    """Return the elevations of the nodes, by level from the bottom and by point of the plan."""
     used = np.unique(plan.cells)
     surfaces = np.zeros((len(layers.surfaces), len(plan.points)))
     for surface, value in zip(surfaces, layers.surfaces, strict=True):
         surface[used] = frame.smooth(value, plan.points[used])
         if not np.isfinite(surface).all():
             place = frame.place(plan.points[np.isfinite(surface).argmin()])
-            raise CaseError(f"has no value at {place}{frame.whereabouts(value)}", value.key)
+            raise CaseError(f"has no value at {place}{frame.extent_of_data(value)}", value.key)
     slack = _THINNEST * np.ptp(surfaces[:, used]) + 2e-7 * np.abs(surfaces).max()
     for below, above, value in zip(surfaces, surfaces[1:], layers.surfaces[1:], strict=False):
         if (above < below - slack).any():

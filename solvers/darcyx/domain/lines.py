@@ -1,4 +1,4 @@
-"""Rivers and drains in the mesh: the cells that they cross, or the facets that they lie on."""
+"""Placing rivers and drains in the mesh: the cells that they cross, or the facets that they lie on."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,40 +17,40 @@ from darcyx.formats.boxes import bounding_boxes, overlapping
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.mesh_data import reference_facets
 
-_CHUNK = 100_000  # pairs of a link and a cell
-_MOST_CHANGE = 0.1  # of a formula along one piece, as a fraction
-_SLACK = 1e-7  # of a cell, within which a line touches it
-_SHORTEST = 1e-5  # of a cell; a line that only touches a vertex has less in it
-_LOST = 1e-3  # of a line's length, from which on it is said to leave the mesh
+_CHUNK = 100_000  # how many pairs of a link and a cell are clipped at once
+_MAX_CHANGE = 0.1  # the largest relative change of a formula along one piece
+_SLACK = 1e-7  # a line touches a cell if it comes within this share of the cell's width
+_SHORTEST = 1e-5  # the shortest crossing, relative to the cell; a line that only touches a vertex has less
+_MAX_UNREPORTED_OUTSIDE = 1e-3  # the user is told if more than this share of a line lies outside the mesh
 
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
     """The straight parts of some crossings, along each of which the boundary's data vary little."""
 
-    crossings: np.ndarray  # that each belongs to
-    links: np.ndarray  # of the line as it was given
+    crossings: np.ndarray  # the crossing that each piece belongs to
+    links: np.ndarray  # the link of the given line that each piece comes from
     sizes: np.ndarray
     centres: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Crossings:
-    """Where one boundary passes through this rank's cells. Points are in the mesh's own coordinates."""
+    """The places where one river passes through this rank's cells. Points are in the mesh's own coordinates."""
 
     cells: np.ndarray
     facets: np.ndarray  # the facet of its cell that each lies on, or -1
-    sizes: np.ndarray  # lengths; of facets in 3D, areas
+    sizes: np.ndarray  # the lengths of the crossings, or the areas of facets in 3D
     centres: np.ndarray
-    normals: np.ndarray  # level, across the line
+    normals: np.ndarray  # the horizontal unit normals of the line
     pieces: Pieces
 
     def points(self, domain: Domain) -> np.ndarray:
-        """The centres' three true coordinates."""
+        """Return the three true coordinates of the centre of each crossing."""
         return domain.true_points(self.centres)
 
     def outlines(self, domain: Domain, is_line: bool) -> np.ndarray:
-        """For pictures: the ends of each piece of a line, or else the vertices of each facet."""
+        """Return the two ends of each crossing of a line, or else the vertices of each facet, for pictures."""
         if not is_line:
             return np.asarray(domain.nodes[domain.facet_nodes(np.column_stack([self.cells, self.facets]))])
         halves = np.zeros((self.cells.size, 1, 3))
@@ -59,7 +59,7 @@ class Crossings:
 
 
 def facet_planes(corners: np.ndarray, shape: str) -> tuple[np.ndarray, np.ndarray]:
-    """The midpoints and the outward normals of the facets of cells with these corners."""
+    """Return the midpoints and the outward unit normals of the facets of cells with these corners."""
     vertices = corners[:, reference_facets(shape)]
     midpoints = vertices.mean(axis=2)
     normals = np.linalg.svd(vertices - midpoints[:, :, None])[2][..., -1, :]
@@ -68,6 +68,7 @@ def facet_planes(corners: np.ndarray, shape: str) -> tuple[np.ndarray, np.ndarra
 
 
 def corners_of(domain: Domain, cells: np.ndarray) -> np.ndarray:
+    """Return the vertices of each of these cells, in the mesh's own coordinates."""
     return np.asarray(domain.mesh.geometry.x[domain.cell_nodes[cells], : domain.dimension])
 
 
@@ -88,7 +89,7 @@ def on_facets(domain: Domain, facets: np.ndarray, above_steps: np.ndarray | None
 
 
 def _clipped(
-    corners: np.ndarray, shape: str, ends: np.ndarray, slack: float, shunned: np.ndarray | None
+    corners: np.ndarray, shape: str, ends: np.ndarray, slack: float, excluded: np.ndarray | None
 ) -> tuple[np.ndarray, ...]:
     """Return each piece of a link within a convex cell: the link, the cell, and from where to where along the link.
 
@@ -109,9 +110,9 @@ def _clipped(
         first = np.where(rates < 0, crossed, 0).max(axis=1, initial=0).clip(max=1)
         last = np.where(rates >= 0, crossed, 1).min(axis=1, initial=1).clip(min=0)
         kept = (last - first) * np.linalg.norm(spans, axis=1) > _SHORTEST * widths[cells]
-        if shunned is not None:
+        if excluded is not None:
             furthest = room - np.minimum(first[:, None] * rates, last[:, None] * rates)
-            kept &= ~(shunned[cells] & (furthest <= 2 * margins[cells, None])).any(axis=1)
+            kept &= ~(excluded[cells] & (furthest <= 2 * margins[cells, None])).any(axis=1)
         return links[kept], cells[kept], first[kept], last[kept]
 
     found = [clip(*chunk) for chunk in np.array_split(pairs, 1 + pairs.shape[1] // _CHUNK, axis=1)]
@@ -123,7 +124,7 @@ def _cut_where_data_change(domain: Domain, ends: np.ndarray, formulas: Sequence[
     is_draped = ends.shape[2] < domain.dimension
     true_ends = domain.true_points(np.pad(ends, ((0, 0), (0, 0), (0, is_draped))))
     terms = dict.fromkeys(term for formula in formulas for term in terms_in_space(formula))
-    cuts = [breakpoints(term, true_ends, _MOST_CHANGE) for term in terms if not (is_draped and "z" in term.variables)]
+    cuts = [breakpoints(term, true_ends, _MAX_CHANGE) for term in terms if not (is_draped and "z" in term.variables)]
     links, starts = map(np.concatenate, zip((np.arange(len(ends)), np.zeros(len(ends))), *cuts, strict=True))
     order = np.lexsort((starts, links))
     links, starts = links[order], starts[order]
@@ -133,7 +134,9 @@ def _cut_where_data_change(domain: Domain, ends: np.ndarray, formulas: Sequence[
 
 
 def _own_shares(domain: Domain, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """The lengths of this rank's intervals, where those that overlap share evenly, as cells along an edge do."""
+    """Return the lengths of this rank's intervals, with overlapping parts shared evenly, as among the cells along an
+    edge.
+    """
     all_starts, all_stops = (np.sort(np.concatenate(domain.comm.allgather(item))) for item in (starts, stops))
     marks = np.union1d(all_starts, all_stops)
     counts = np.searchsorted(all_starts, marks, "right") - np.searchsorted(all_stops, marks, "right")
@@ -167,9 +170,12 @@ def along_line(
 
     centres = ends[links, 0] + (first + last)[:, None] / 2 * spans[links]
     if is_draped:
-        roofs = on_facets(domain, tops[cells])
-        rises = np.einsum("pi,pi->p", roofs.centres[:, :2] - centres, roofs.normals[:, :2]) / roofs.normals[:, 2]
-        cells, centres = roofs.cells, np.column_stack([centres, roofs.centres[:, 2] + rises])
+        top_crossings = on_facets(domain, tops[cells])
+        rises = (
+            np.einsum("pi,pi->p", top_crossings.centres[:, :2] - centres, top_crossings.normals[:, :2])
+            / top_crossings.normals[:, 2]
+        )
+        cells, centres = top_crossings.cells, np.column_stack([centres, top_crossings.centres[:, 2] + rises])
     if where is not None:
         chosen = domain.frame.select(where, domain.true_points(centres))
         links, cells, lengths, centres = links[chosen], cells[chosen], lengths[chosen], centres[chosen]
@@ -190,10 +196,10 @@ def along_line(
 
 
 def _check_length(domain: Domain, inside: float, whole: float, has_heights: bool, key: str) -> None:
+    """Refuse a line that misses the mesh, and tell the user if part of it lies outside."""
     frame, hint = domain.frame, "; with x and y alone, it would lie on the mesh's top" * has_heights
     if not inside:
         raise CaseError(f"lies outside the mesh, which spans {frame.span}{hint}", key)
-    if whole - inside > _LOST * whole:
+    if whole - inside > _MAX_UNREPORTED_OUTSIDE * whole:
         remark = f"{whole - inside:.4g} of the {whole:.4g} m of {key} lie outside the mesh, and are left out{hint}"
-        said = domain.warnings if has_heights else domain.notes
-        said += [remark] * (remark not in said)
+        (domain.warn if has_heights else domain.note)(remark)

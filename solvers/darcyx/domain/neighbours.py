@@ -1,4 +1,4 @@
-"""What a cell's neighbours have, on any rank."""
+"""Reading values from the neighbours of a cell, on whichever rank they are."""
 
 import dolfinx
 import numpy as np
@@ -8,7 +8,10 @@ from darcyx.domain.domain import Domain
 
 
 def across_facets(domain: Domain, values: np.ndarray) -> np.ndarray:
-    """From values by owned cell and facet, those of the cell on the other side; NaN on the outer boundary."""
+    """Return, for values by owned cell and facet, the value that the cell on the other side has.
+
+    It is NaN on outer facets.
+    """
     facets = domain.cell_facets[: domain.cells.size]
     vector = dolfinx.la.vector(domain.mesh.topology.index_map(domain.dimension - 1), 2)
     values = np.broadcast_to(values, facets.shape)

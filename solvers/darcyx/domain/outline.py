@@ -1,4 +1,4 @@
-"""Filling a polygon with triangles."""
+"""Filling a polygon with triangles, by Gmsh."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from darcyx.formats.libraries import load
 from darcyx.formats.limits import check_cells
 from darcyx.formats.meshes.gmsh_files import extract, gmsh_session
 
-_SHORT = 0.25  # of the largest cell: cells grow from sides that are shorter
+_SHORT = 0.25  # cells are graded from the sides that are shorter than this share of the largest cell
 _GROWTH_FROM_SIDES = 0.4
 
 
@@ -22,7 +22,10 @@ def _corners(outline: Outline) -> np.ndarray:
 
 @functools.lru_cache(maxsize=2)  # the members of a sweep or a fit share their mesh
 def mesh_outline(outline: Outline) -> Any:
-    """Long cells are regular ones on an outline that is squeezed along them, and keeps its area."""
+    """Return the triangles of an outline as a meshio mesh.
+
+    Elongated cells are made as regular cells on a squeezed outline of the same area.
+    """
     if outline.elongation == 1:
         return _regular_triangles(outline)
     corners = _corners(outline)
@@ -40,7 +43,9 @@ def mesh_outline(outline: Outline) -> Any:
 
 
 def _snap(points: np.ndarray, near: np.ndarray, exact: np.ndarray, slack: float) -> None:
-    """Sides must stay on their exact coordinates, by which users select them."""
+    """Move the coordinates that lie within `slack` of those in `near` to the `exact` ones, since users select sides by
+    their coordinates.
+    """
     for axis in range(2):
         order = np.argsort(near[:, axis], kind="stable")
         below = order[(np.searchsorted(near[order, axis], points[:, axis] + slack) - 1).clip(0)]
@@ -50,7 +55,10 @@ def _snap(points: np.ndarray, near: np.ndarray, exact: np.ndarray, slack: float)
 
 
 def _regular_triangles(outline: Outline) -> Any:
-    """Triangles graded towards the wells. Gmsh sees rounded, unit-free coordinates, so place and unit do not matter."""
+    """Return regular triangles that are graded towards the wells.
+
+    Gmsh gets rounded, unit-free coordinates, so place and unit do not matter.
+    """
     shapely, corners = load("shapely", "shapely", "an outline"), _corners(outline)
     origin, extent = corners.min(axis=0), float(np.ptp(corners, axis=0).max())
     exact = (np.vstack([corners, np.reshape(outline.wells, (-1, 2))]) - origin) / extent
@@ -94,7 +102,7 @@ def _add_ring(geo: Any, ring: np.ndarray) -> list[int]:
 
 
 def _short_sides(polygons: list[list[np.ndarray]], size: float) -> dict[tuple[float, float], list[int]]:
-    """The corners at which cells must be small, or a traced outline would get slivers; in classes of size."""
+    """Return the corners at which cells must be small to avoid slivers, grouped by the cell size and its growth."""
     lengths = [np.linalg.norm(ring - np.roll(ring, 1, axis=0), axis=1) for rings in polygons for ring in rings]
     shorter = np.concatenate([np.minimum(sides, np.roll(sides, -1)) for sides in lengths])
     classes = np.where(shorter < _SHORT * size, 2 ** np.ceil(np.log2(shorter) + 0.5), 0)
@@ -103,7 +111,9 @@ def _short_sides(polygons: list[list[np.ndarray]], size: float) -> dict[tuple[fl
 
 
 def _grade(fields: Any, seeds: dict[tuple[float, float], list[int]]) -> None:
-    """`seeds` has Gmsh's points, by the cell size at them and its growth with the distance."""
+    """Set Gmsh's field of cell sizes. `seeds` has Gmsh's points, by the cell size at them and its growth
+    with distance.
+    """
     graded = []
     for (fine, growth), points in sorted(seeds.items()):
         distance = fields.add("Distance")

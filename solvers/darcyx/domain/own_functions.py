@@ -1,4 +1,4 @@
-"""A user's DOLFINx functions, copied to the domain's cells."""
+"""Copying a user's DOLFINx functions to the domain's cells."""
 
 import basix
 import basix.ufl
@@ -11,11 +11,13 @@ from darcyx.domain.domain import Domain
 from darcyx.domain.own_mesh import check_ranks
 from darcyx.formats.errors import CaseError
 
-_ROUND_OFF = 1e-8  # of the extent: a point this near to another mesh's cell lies in it
+_ROUND_OFF = 1e-8  # a point lies in another mesh's cell if it is within this share of the extent from it
 
 
 def copied(domain: Domain, value: Value) -> fem.Function:
-    """Of the function's own degree in each cell, from interior points, so that jumps on facets stay sharp."""
+    """Return a user's function as a polynomial of its own degree in each cell, from interior points, so that jumps on
+    facets stay sharp.
+    """
     own = value.content
     assert isinstance(own, OwnFunction)
     space = own.function.function_space
@@ -43,7 +45,10 @@ def _at(own: OwnFunction, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def _on_another_mesh(own: OwnFunction, points: np.ndarray, slack: float) -> np.ndarray:
-    """NaN outside it, which is refused only where the value is used."""
+    """Return the values of a function on another mesh at some points.
+
+    They are NaN outside that mesh, which is an error only where they are used.
+    """
     mesh = own.function.function_space.mesh
     found = dolfinx.geometry.determine_point_ownership(mesh, points.astype(mesh.geometry.x.dtype), slack)
     asked, askers, owners = found.dest_points, np.asarray(found.dest_owner), np.asarray(found.src_owner)

@@ -1,4 +1,4 @@
-"""A user's DOLFINx mesh and its tags, as the arrays that a mesh from a file gives."""
+"""Turning a user's DOLFINx mesh and its tags into the arrays that a mesh file gives."""
 
 import basix
 import dolfinx
@@ -10,11 +10,14 @@ from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.mesh_data import MeshData, vertex_count
 
 _SHAPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
-_FAR_FROM_ORIGIN = 100  # times the mesh's extent; beyond it, the coordinates cost too many digits
+# Further from the origin than this many times its extent, a mesh's coordinates lose too many digits.
+_FAR_FROM_ORIGIN = 100
 
 
 def check_ranks(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, key: str) -> None:
-    """Ranks that run another case could not help to read it."""
+    """Refuse a mesh that is distributed over other ranks than those of the run, since those could not
+    help to read it.
+    """
     if mesh.comm.size > 1 and not _same_ranks(mesh, comm):
         raise CaseError("is spread over other ranks than this run; make it on the run's, or on MPI.COMM_SELF", key)
 
@@ -24,7 +27,9 @@ def _same_ranks(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> bool:
 
 
 def gathered(own: OwnMesh, comm: MPI.Comm) -> MeshData | None:
-    """On rank 0: cells and points in the order in which DOLFINx was given them, and a group for each tag's number."""
+    """Return the whole mesh on rank 0, in the order in which DOLFINx was given it and with a group for each tag, and
+    None elsewhere.
+    """
     mesh = own.mesh
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise CaseError(f"must be a dolfinx.mesh.Mesh, not {str(mesh)[:60]}", "mesh.dolfinx")
@@ -57,7 +62,7 @@ def gathered(own: OwnMesh, comm: MPI.Comm) -> MeshData | None:
 
 
 def _keeps_input_order(mesh: dolfinx.mesh.Mesh) -> bool:
-    """A submesh does not."""
+    """Return whether a mesh knows the original number of each cell, which a submesh does not."""
     numbering = mesh.topology.index_map(mesh.topology.dim)
     try:
         known = len(mesh.topology.original_cell_index) == numbering.size_local + numbering.num_ghosts
@@ -67,7 +72,7 @@ def _keeps_input_order(mesh: dolfinx.mesh.Mesh) -> bool:
 
 
 def _cell_numbers(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
-    """Of this rank's cells, ghosts included, in the whole mesh."""
+    """Return the global number of each of this rank's cells, including the ghosts."""
     if _keeps_input_order(mesh):
         return np.asarray(mesh.topology.original_cell_index)
     numbering = mesh.topology.index_map(mesh.topology.dim)
@@ -82,7 +87,7 @@ def _checked(tags: object, mesh: dolfinx.mesh.Mesh, dimension: int, key: str) ->
 
 
 def _facet_vertices(mesh: dolfinx.mesh.Mesh, facets: np.ndarray) -> np.ndarray:
-    """As geometry nodes, in an order that goes round the facet."""
+    """Return the geometry nodes of each of these facets, in an order that goes around the facet."""
     dimension = mesh.topology.dim - 1
     mesh.topology.create_connectivity(dimension, dimension + 1)
     mesh.topology.create_connectivity(dimension + 1, dimension)
@@ -92,7 +97,10 @@ def _facet_vertices(mesh: dolfinx.mesh.Mesh, facets: np.ndarray) -> np.ndarray:
 
 
 def obstacle(own: OwnMesh, given: MeshData | None, used: MeshData | None, comm: MPI.Comm, ghosts: bool) -> str | None:
-    """Why the run cannot be on the user's mesh itself. Rank 0 has it as `given`, and as it is `used`."""
+    """Return the reason why the run cannot use the user's mesh itself, or None.
+
+    Rank 0 passes the mesh as it was `given` and as it is `used`.
+    """
     mesh = own.mesh
     is_changed, is_far = comm.bcast(given and used and (_is_changed(given, used), _is_far(given)))
     if is_changed:

@@ -1,4 +1,4 @@
-"""The cells around a well, gathered from all ranks into a small mesh of their own."""
+"""The cells around a well or a pipe, gathered from all ranks into a small mesh of their own."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -14,17 +14,20 @@ from darcyx.formats.meshes.mesh_data import MeshData
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """The same on every rank, in the order of the cells' numbers in the input mesh. Curved cells are straight here."""
+    """Some cells that every rank knows, in the order of their numbers in the input mesh.
+
+    Curved cells are straight here.
+    """
 
     cell_name: str
     ids: np.ndarray
-    vertices: np.ndarray  # as numbers in the input mesh
+    vertices: np.ndarray  # the vertices' numbers in the input mesh
     corners: np.ndarray  # by cell, vertex and axis
-    marks: np.ndarray  # by cell and facet
+    marks: np.ndarray  # a number for each facet of each cell
 
     @classmethod
     def gather(cls, domain: Domain, cells: np.ndarray, marks: np.ndarray) -> Self:
-        """From these owned cells of each rank. `marks` has a number for each of their facets."""
+        """Return the patch of these owned cells of all ranks. `marks` has a number for each of their facets."""
         nodes, geometry = domain.cell_nodes[cells], domain.mesh.geometry
         mine = (domain.cell_ids[cells], np.asarray(geometry.input_global_indices)[nodes], geometry.x[nodes], marks)
         arrays = [np.concatenate(parts) for parts in zip(*domain.comm.allgather(mine), strict=True)]
@@ -40,12 +43,12 @@ class Patch:
         return MeshData(self.cell_name, points, cells.reshape(self.vertices.shape), np.arange(self.ids.size))
 
     def joined_to(self, ids: np.ndarray) -> Self:
-        """Without the cells that no path within the patch joins to these."""
+        """Return the patch without the cells that no path within it connects to the cells with these numbers."""
         pieces = self.mesh_data().pieces()
         return self[np.isin(pieces, pieces[np.isin(self.ids, ids)])]
 
     def domain(self) -> Domain:
-        """On this rank alone. Its `rows` say which of the patch's cells each cell is."""
+        """Return the patch as a domain on this rank alone, whose `rows` give the index in the patch of each cell."""
         data = self.mesh_data()
         axes = tuple(range(data.dimension))
         mesh = distribute(MPI.COMM_SELF, self.cell_name, 1, data.cells, data.points[:, axes], ghosts=False)

@@ -1,4 +1,6 @@
-"""Pipes in the mesh: cut to its cells' size, with the length that each link has in each cell."""
+"""Placing pipes in the mesh: cutting them to the size of its cells, and finding the length of each link
+in each cell.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,30 +17,34 @@ from darcyx.domain.well_taps import with_wells_joined
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.conformity import holds
 
-_PARTS = 2  # links in a cell's length, at least
-_MOST_CUTS = 8  # of a link at once, since the cells may be smaller at one of its ends
-_RINGS = 4  # of points round a link, which are counted by cell
-_ROUND_A_RING = (4, 32)  # points, at least and at most
-_NARROW = 6  # radii: a cell that is less wide counts as small
+_LINKS_PER_CELL = 2  # the least number of links in the length of a cell
+_MAX_CUTS = 8  # the most parts that a link is cut into at once, since the cells may be smaller at one of its ends
+_RINGS = 4  # the number of rings of points around a link, whose points are counted by cell
+_POINTS_PER_RING = (4, 32)  # the least and the most points in a ring
+_NARROW = 6  # a cell counts as small if it is narrower than this many radii of the pipe
 _FORWARDS = np.array([1, math.pi / 7, math.e / 9])  # no link is likely to be normal to this
-_ASIDE = 1e-3  # of a link's length in plan: how far its points lie to either side, so that an edge is shared
+# In plan, the points lie this share of a link's length to either side, so that two cells share a link on their edge.
+_ASIDE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Passages:
-    """Points on the pipes' walls, each in an owned cell. A plan view measures lengths in plan."""
+    """Points on the pipes' walls, each with the owned cell that it lies in.
+
+    In a plan view, lengths are measured in plan.
+    """
 
     cells: np.ndarray
     links: np.ndarray
-    along: np.ndarray  # from 0 to 1
-    lengths: np.ndarray  # of pipe, that each stands for
+    along: np.ndarray  # the place on the link, from 0 at its start to 1 at its end
+    lengths: np.ndarray  # the length of pipe that each point stands for
 
     def __getitem__(self, chosen: np.ndarray) -> "Passages":
         return Passages(self.cells[chosen], self.links[chosen], self.along[chosen], self.lengths[chosen])
 
 
 class Course:
-    """`points` are the network's, in the mesh's coordinates. Each link feeds the cells at the radius `rings`.
+    """A pipe network that has been cut to fit a mesh. Each link feeds the cells at the radius `rings` from its axis.
 
     `taps` has the pairs of a well and a node at which its screen passes through a conduit.
     """
@@ -51,8 +57,8 @@ class Course:
         self.network = network
         self._check_stations()
         self.network, self.taps = with_wells_joined(domain, network.cut_where_properties_change(), wells)
-        while (counts := np.ceil(_PARTS * (sizes := self._cell_sizes())[0] - 1e-6)).max() > 1:
-            self.network = self.network.cut(counts.clip(1, _MOST_CUTS).astype(int))
+        while (counts := np.ceil(_LINKS_PER_CELL * (sizes := self._cell_sizes())[0] - 1e-6)).max() > 1:
+            self.network = self.network.cut(counts.clip(1, _MAX_CUTS).astype(int))
         self.network.check()
         # A cell as small as the pipe would have a potential beyond the wall's, so there the pipe feeds a wider ring.
         self._widths, radii = sizes[1], self.network.values("diameter") / 2
@@ -60,14 +66,19 @@ class Course:
 
     @property
     def points(self) -> np.ndarray:
+        """Return the network's nodes in the mesh's own coordinates."""
         return np.asarray((self.network.points - self._domain.origin) * (np.arange(3) < self._domain.dimension))
 
     @property
     def spans(self) -> np.ndarray:
+        """Return the vector from the start to the end of each link, in the mesh's own coordinates."""
         return np.asarray(np.diff(self.points[self.network.links], axis=1)[:, 0])
 
     def _find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each pair of a point and an owned cell that touches it."""
+        """Return the pairs of a point and an owned cell that touches it.
+
+        Unlike `Locator`, it is fast for millions of points, and takes cells as straight.
+        """
         domain, d = self._domain, self._domain.dimension
         if not domain.cells.size:
             return np.arange(0), domain.cells
@@ -90,11 +101,11 @@ class Course:
             )
 
     def _on_axes(self, along: np.ndarray) -> np.ndarray:
-        """By link and place."""
+        """Return the points at these fractions of the length of each link."""
         return np.asarray(self.points[self.network.links[:, :1]] + along[:, None] * self.spans[:, None])
 
     def _cell_sizes(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each link: how many cells long it is, and the width of its cells across it."""
+        """Return how many cells long each link is, and the width of its cells across it."""
         domain, d, along = self._domain, self._domain.dimension, np.linspace(0.01, 0.99, 5)
         numbers, cells = self._find(self._on_axes(along).reshape(-1, 3))
         links, found = numbers // along.size, np.zeros((len(self.network.links), 2))
@@ -105,7 +116,7 @@ class Course:
         return crossed, widths
 
     def _to_the_wall(self, lengths: np.ndarray) -> np.ndarray:
-        """From the axis, by link, ring and point."""
+        """Return the vectors from the axis to the points of the rings, by link, ring and point."""
         axes = self.spans / np.maximum(lengths, 1e-300)[:, None]
         if self._domain.dimension == 2:
             aside = _ASIDE * np.cross(self.spans, [0, 0, 1])
@@ -116,16 +127,19 @@ class Course:
         first = np.cross(axes, np.eye(3)[np.abs(axes).argmin(axis=1)])
         first /= np.linalg.norm(first, axis=1, keepdims=True)
         cells_round = 2 * math.pi * self.rings[self._widths > 0] / self._widths[self._widths > 0]
-        count = np.clip(4 * math.ceil(cells_round.max(initial=0) / 4), *_ROUND_A_RING)
-        turns = (np.arange(count) + (np.arange(_RINGS)[:, None] % 2 + 0.5) / 2) * 2 * math.pi / count
-        rings = np.einsum("rp,li->lrpi", np.cos(turns), first) + np.einsum(
-            "rp,li->lrpi", np.sin(turns), np.cross(axes, first)
+        count = np.clip(4 * math.ceil(cells_round.max(initial=0) / 4), *_POINTS_PER_RING)
+        angles = (np.arange(count) + (np.arange(_RINGS)[:, None] % 2 + 0.5) / 2) * 2 * math.pi / count
+        rings = np.einsum("rp,li->lrpi", np.cos(angles), first) + np.einsum(
+            "rp,li->lrpi", np.sin(angles), np.cross(axes, first)
         )
         rings[is_backwards] = rings[is_backwards, ::-1]
         return np.asarray(rings * self.rings[:, None, None, None])
 
     def passages(self) -> Passages:
-        """A ring gives all its length to those of its points that lie in the mesh."""
+        """Return the points of all links with their cells.
+
+        A ring gives all its length to those of its points that lie in the mesh.
+        """
         along, lengths = (np.arange(_RINGS) + 0.5) / _RINGS, np.linalg.norm(self.spans, axis=1)
         points = self._on_axes(along)[:, :, None] + self._to_the_wall(lengths)
         numbers, cells = self._find(points.reshape(-1, 3))

@@ -10,8 +10,8 @@ from darcyx.domain.simplices import split
 from darcyx.formats.libraries import load
 from darcyx.formats.polygons import Polygon, as_region
 
-_CROSSINGS = 2_000_000  # of an edge and a line of the raster, in memory at once
-_FACES = [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]]  # of a tetrahedron, all with the same orientation
+_CROSSINGS = 2_000_000  # how many crossings of an edge and a raster's line are held in memory at once
+_FACES = [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]]  # the faces of a tetrahedron, all with the same orientation
 
 
 def _signed_areas(triangles: np.ndarray) -> np.ndarray:
@@ -22,12 +22,13 @@ def _by_cell(
     domain: Domain, where: np.ndarray, owners: np.ndarray, sums: np.ndarray, sizes: np.ndarray, elsewhere: float
 ) -> np.ndarray:
     """Return the ratio of the sums to the sizes in each cell, from those of the simplices of `where`."""
-    cells = (where[:, 0] if are_facets(where) else where)[owners]
+    cells = domain.cells_of(where)[owners]
     sums, sizes = (np.bincount(cells, item, domain.local_count) for item in (sums, sizes))
     return np.divide(sums, sizes, out=np.full(domain.local_count, elsewhere), where=sizes > 0)
 
 
 def area_of(polygons: Sequence[Polygon]) -> float:
+    """Return the area that some polygons cover together."""
     return float(as_region(polygons).area)
 
 

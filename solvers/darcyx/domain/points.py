@@ -1,4 +1,4 @@
-"""Which cells hold a point, and where."""
+"""Finding the cells that contain a point, and its reference coordinates in them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,15 +7,15 @@ import numpy as np
 
 from darcyx.domain.domain import Domain
 
-_SLACK = 1e-7  # of a cell
+_SLACK = 1e-7  # a point touches a cell if it lies within this share of the cell's size from it
 
 
 @dataclass(frozen=True, eq=False)
 class Hits:
-    """Points, and on this rank each pair of one of them and a cell that touches it."""
+    """Some points, and the pairs on this rank of one of those points and a cell that touches it."""
 
-    points: np.ndarray  # three coordinates each; the same on all ranks
-    numbers: np.ndarray  # of the point in each pair
+    points: np.ndarray  # three coordinates for each point, the same on all ranks
+    numbers: np.ndarray  # the index of the point in each pair
     cells: np.ndarray
 
     def __getitem__(self, chosen: np.ndarray) -> "Hits":
@@ -23,16 +23,20 @@ class Hits:
 
 
 class Locator:
+    """Finds points in a domain's owned cells, which may be curved."""
+
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
-        nodes = np.ascontiguousarray(domain.geometry_nodes[: domain.cells.size].T)  # long rows are far quicker
+        nodes = np.ascontiguousarray(domain.geometry_nodes[: domain.cells.size].T)  # NumPy reduces long rows far faster
         spans = [(along.min(axis=0), along.max(axis=0)) for along in (x.take(nodes) for x in domain.nodes.T.copy())]
         lower, upper = np.transpose(spans, (1, 2, 0))
         margin = (upper - lower) * (0.1 if domain.curved else 10 * _SLACK) + domain.frame.slack
         self._lower, self._upper = lower - margin, upper + margin
 
     def find(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Each owned cell that touches some of the points, with their indices and reference coordinates."""
+        """Yield each owned cell that touches some of the points, with the indices and the reference coordinates of
+        those points.
+        """
         domain, geometry = self._domain, self._domain.mesh.geometry
         near: set[int] = set()
         for stretch in np.array_split(points, 1 + len(points) // 128):  # neighbours in the list lie close together
@@ -60,7 +64,7 @@ class Locator:
 
 
 def on_facets(domain: Domain, hits: Hits, facets: np.ndarray) -> list[int]:
-    """The numbers of the points that lie on these flat facets, on any rank."""
+    """Return the indices of the points that lie on these flat facets, on any rank."""
     hit, facet = np.nonzero(hits.cells[:, None] == facets[:, 0])
     corners = domain.nodes[domain.facet_nodes(facets[facet])][..., domain.frame.axes]
     arms = hits.points[hits.numbers[hit]][:, domain.frame.axes] - corners[:, 0]

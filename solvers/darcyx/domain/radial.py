@@ -1,4 +1,4 @@
-"""The mesh of an axisymmetric case: a section along x from the wall of its well to the rim, graded from the bore."""
+"""The mesh of an axisymmetric case: a vertical section along x, from the wall of its well to its outer edge."""
 
 import itertools
 import math
@@ -8,20 +8,25 @@ import numpy as np
 
 from darcyx.case.problem import Radial
 from darcyx.formats.limits import check_cells
-from darcyx.formats.meshes.mesh_data import MeshData, bricks
+from darcyx.formats.meshes.mesh_data import MeshData, structured_mesh
 
-WALL = "\0wall"  # the group of the facets on the bore, which no case can name
-_AT_SCREEN_END = 0.25  # of the bore's radius: the height of the cells there, where the inflow is singular
-_VERTICAL_GROWTH = 2  # times that along the radius
+WALL = "\0wall"  # the group of the facets on the wellbore, under a name that no case can give
+_AT_SCREEN_END = 0.25  # the height of the cells at a screen's end, where the inflow is singular, in radii of the well
+_VERTICAL_GROWTH = 2  # the growth of the cells in height, relative to their growth along the radius
 
 
 def radial_mesh(shape: Radial) -> MeshData:
+    """Return the quadrilaterals of a radial mesh, which are graded from the wellbore and from the ends of
+    its screen.
+    """
     radii = shape.inner + _graded(shape.outer - shape.inner, shape.first, shape.growth, shape.size)
     heights = _heights(shape)
     counts = (radii.size - 1, heights.size - 1)
     check_cells(math.prod(counts), 1, "mesh")
     x, y = shape.centre
-    data = bricks(np.stack(np.broadcast_arrays(x + radii, y, heights[:, None]), axis=-1).reshape(-1, 3), counts)
+    data = structured_mesh(
+        np.stack(np.broadcast_arrays(x + radii, y, heights[:, None]), axis=-1).reshape(-1, 3), counts
+    )
     nodes = np.arange(len(data.points)).reshape(heights.size, radii.size)
     sides = {WALL: nodes[:, 0], "rim": nodes[:, -1]} | ({} if shape.is_plan else {"bottom": nodes[0], "top": nodes[-1]})
     layer = np.searchsorted(shape.surfaces, data.midpoints()[:, 2])
@@ -35,10 +40,10 @@ def radial_mesh(shape: Radial) -> MeshData:
 
 
 def _graded(length: float, first: float, growth: float, largest: float) -> np.ndarray:
-    """Edges from 0 to `length`, for cells of the size `first` + `growth` × the distance, up to `largest`."""
+    """Return edges from 0 to `length`, for cells whose size is `first` + `growth` × the distance, up to `largest`."""
     first = min(first, largest)
     bend = min((largest - first) / growth, length)
-    growing = math.log1p(growth * bend / first) / math.log1p(growth)  # cells before the bend
+    growing = math.log1p(growth * bend / first) / math.log1p(growth)  # the number of cells that still grow
     count = growing + (length - bend) / largest
     check_cells(count, 1, "mesh.size")
     cells = np.linspace(0, count, math.ceil(count - 1e-9) + 1)
@@ -47,7 +52,9 @@ def _graded(length: float, first: float, growth: float, largest: float) -> np.nd
 
 
 def _heights(shape: Radial) -> np.ndarray:
-    """Even cells in each layer, which get finer towards the ends of a screen that takes part of the thickness."""
+    """Return the elevations of the cells' edges: even in each layer, but finer towards the ends of a partially
+    penetrating screen.
+    """
     ends = [end for end in shape.screen if shape.surfaces[0] < end < shape.surfaces[-1]]
     first, growth = _AT_SCREEN_END * shape.inner, _VERTICAL_GROWTH * shape.growth
     edges = [np.array(shape.surfaces[:1])]

@@ -11,12 +11,15 @@ import numpy as np
 
 from darcyx.formats.meshes.mesh_data import MeshData, lagrange
 
-_WHOLE = 64  # a new node's weights on the old vertices are multiples of one over this
+_WEIGHT_DENOMINATOR = 64  # a new node's weights on the old vertices are multiples of one over this number
 _OPPOSITE = ((0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2))  # the three pairs of a tetrahedron's edges that do not meet
 
 
 def _children(cell: str, diagonal: int = 0) -> np.ndarray:
-    """The reference vertices of each child. A tetrahedron's four inner ones share one of three diagonals."""
+    """Return the reference vertices of each child of a cell.
+
+    A tetrahedron's four inner children share one of three diagonals.
+    """
     corners = basix.geometry(basix.CellType[cell])
     pairs = [[(own, other) for other in range(len(corners))] for own in range(len(corners))]
     if cell == "triangle":
@@ -29,19 +32,25 @@ def _children(cell: str, diagonal: int = 0) -> np.ndarray:
 
 
 def _child_nodes(cell: str, degree: int, diagonal: int = 0) -> np.ndarray:
-    """The reference coordinates of the children's nodes, one child after another."""
+    """Return the reference coordinates of the nodes of a cell's children, one child after another."""
     weights = lagrange(cell, 1).tabulate(0, lagrange(cell, degree).points)[0, :, :, 0]
     return np.concatenate(weights @ _children(cell, diagonal))
 
 
-def _names(cell: str, nodes: np.ndarray, lots: np.ndarray) -> np.ndarray:
-    """For each cell and new node, a number that all cells with that node agree on. `lots` are their vertices'."""
-    weights = (_WHOLE * lagrange(cell, 1).tabulate(0, nodes)[0, :, :, 0]).round().astype(np.uint64)
-    return np.asarray(lots @ weights.T)
+def _node_hashes(cell: str, nodes: np.ndarray, vertex_hashes: np.ndarray) -> np.ndarray:
+    """Return a hash for each new node of each cell, on which all cells with that node agree.
+
+    `lots` are random numbers for the vertices.
+    """
+    weights = (_WEIGHT_DENOMINATOR * lagrange(cell, 1).tabulate(0, nodes)[0, :, :, 0]).round().astype(np.uint64)
+    return np.asarray(vertex_hashes @ weights.T)
 
 
 def _shortest_diagonals(data: MeshData) -> np.ndarray:
-    """Cutting along those keeps the cells' shapes from getting worse."""
+    """Return the shortest inner diagonal of each tetrahedron.
+
+    Cutting along it keeps the cells' shapes from getting worse.
+    """
     if data.cell != "tetrahedron":
         return np.zeros(len(data.cells), dtype=int)
     x = data.points[data.vertices] - data.points[data.vertices[:, :1]]
@@ -50,14 +59,15 @@ def _shortest_diagonals(data: MeshData) -> np.ndarray:
 
 
 def refined(data: MeshData) -> MeshData:
+    """Return a mesh in which every edge has been halved."""
     degree, count, width = 1 + data.curved, 2**data.dimension, data.cells.shape[1]
-    lots = np.random.default_rng(0).integers(2**64, size=len(data.points), dtype=np.uint64)
+    vertex_hashes = np.random.default_rng(0).integers(2**64, size=len(data.points), dtype=np.uint64)
     names = np.empty((len(data.cells), count * width), dtype=np.uint64)
     points = np.empty((*names.shape, 3))
     diagonals = _shortest_diagonals(data)
     for diagonal in np.unique(diagonals):
         chosen, nodes = diagonals == diagonal, _child_nodes(data.cell, degree, diagonal)
-        names[chosen] = _names(data.cell, nodes, lots[data.vertices[chosen]])
+        names[chosen] = _node_hashes(data.cell, nodes, vertex_hashes[data.vertices[chosen]])
         parents = data.points[data.cells[chosen]]
         # From the first vertex, so that a coordinate that the whole cell shares stays exact.
         weights = lagrange(data.cell, degree).tabulate(0, nodes)[0, :, :, 0].round(12)
@@ -66,8 +76,11 @@ def refined(data: MeshData) -> MeshData:
 
     def refined_facets(facets: np.ndarray) -> np.ndarray:
         shape = {2: "interval", 3: "triangle", 4: "quadrilateral"}[facets.shape[1]]
-        order = [0, 1, 3, 2] if shape == "quadrilateral" else slice(None)  # groups go round them
-        found = _names(shape, _child_nodes(shape, 1), lots[facets[:, order]]).reshape(-1, facets.shape[1])[:, order]
+        # In a group, the vertices go around the facet.
+        order = [0, 1, 3, 2] if shape == "quadrilateral" else slice(None)
+        found = _node_hashes(shape, _child_nodes(shape, 1), vertex_hashes[facets[:, order]]).reshape(
+            -1, facets.shape[1]
+        )[:, order]
         return np.searchsorted(known, found[np.isin(found, known).all(axis=1)])
 
     return replace(

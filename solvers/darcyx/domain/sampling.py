@@ -1,4 +1,4 @@
-"""Values of a case at points, in NumPy: for data files, for selections and for checks."""
+"""Evaluating the values of a case at points with NumPy, for data files, for selections and for checks."""
 
 import functools
 import itertools
@@ -15,25 +15,27 @@ from darcyx.formats.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Where the mesh lies, as its file or box has it, before inactive cells are removed."""
+    """The position and the cell data of a mesh as its file or box gives it, before inactive cells are removed."""
 
     axes: tuple[int, ...]  # which of x, y and z it extends in
-    lower: np.ndarray  # three coordinates each
+    lower: np.ndarray  # the corners of the bounding box, with three coordinates each
     upper: np.ndarray
-    rows: int  # cells in the file
+    rows: int  # the number of cells in the file
     cell_data: dict[str, np.ndarray] = field(default_factory=dict)
-    refused_data: dict[str, str] = field(default_factory=dict)  # with the reasons
-    edges: tuple[tuple[float, ...], ...] = ()  # of an uneven box
-    structure: tuple[int, ...] | None = None  # the counts of a grid whose bricks the rows number
-    layered: bool = False  # if so, a map serves all depths
-    held_rows: np.ndarray | None = None  # in rising order, if `cell_data` has only this rank's
+    # The cell data that cannot be used, each with the reason.
+    refused_data: dict[str, str] = field(default_factory=dict)
+    edges: tuple[tuple[float, ...], ...] = ()  # the cells' edges along each axis of an uneven box
+    structure: tuple[int, ...] | None = None  # the counts of a structured grid whose cells the rows number
+    layered: bool = False  # whether the mesh was made of layers, so that a map holds at all depths
+    own_rows: np.ndarray | None = None  # this rank's rows in rising order, if `cell_data` has only those
 
     @property
     def slack(self) -> float:
-        """Coordinates closer than this are the same."""
+        """Return the distance within which two coordinates count as the same."""
         return float(1e-10 * (self.upper - self.lower).max() + 1e-15 * np.abs([self.lower, self.upper]).max())
 
     def place(self, point: np.ndarray) -> str:
+        """Return a point's coordinates along the mesh's axes as text, for messages."""
         return "(" + ", ".join(f"{point[axis]:.9g}" for axis in self.axes) + ")"
 
     def evaluate(self, node: formulas.Node, points: np.ndarray, time: float = 0.0, slack: float = 0.0) -> np.ndarray:
@@ -41,10 +43,14 @@ class Frame:
         return np.broadcast_to(formulas.evaluate(node, variables, slack), len(points))
 
     def select(self, condition: formulas.Node, points: np.ndarray) -> np.ndarray:
+        """Return a mask of the points at which a condition holds."""
         return np.asarray(self.evaluate(condition, points, slack=self.slack) != 0)
 
     def sample(self, value: Value, points: np.ndarray, rows: np.ndarray, time: float = 0.0) -> np.ndarray:
-        """A scalar value at points, each in the file's cell `rows`; NaN where there is no data."""
+        """Return a scalar value at some points, which lie in the file's cells `rows`.
+
+        It is NaN where there are no data.
+        """
         match content := value.content:
             case formulas.Node():
                 return self.evaluate(content, points, time)
@@ -66,9 +72,11 @@ class Frame:
         return self.on_grid(value.key, content, content.values, points, rows)
 
     def in_rows(self, name: str, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(self.cell_data[name][rows if self.held_rows is None else self.held_rows.searchsorted(rows)])
+        """Return the named cell data in these of the file's cells."""
+        return np.asarray(self.cell_data[name][rows if self.own_rows is None else self.own_rows.searchsorted(rows)])
 
     def call(self, value: Value, points: np.ndarray, time: float, shape: tuple[int, ...]) -> np.ndarray:
+        """Return the values of a user's Python function at some points, each of this shape."""
         assert isinstance(value.content, PythonFunction)
         try:
             result = value.content(points.T, time)
@@ -79,7 +87,9 @@ class Frame:
             ) from error
 
     def on_grid(self, key: str, grid: Grid, values: np.ndarray, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Each point takes the value of the grid's cell that it lies in, or of the nearest of its points."""
+        """Return, at each point, the value of the grid's cell that it lies in, or of the nearest of the grid's
+        scattered points.
+        """
         if grid.points is not None:
             return _nearest(grid.points, values, points[:, self._axes_of(key, grid)])
         if grid.counts is None:
@@ -98,6 +108,7 @@ class Frame:
         return np.where(inside, values[np.ravel_multi_index(tuple(index.T), counts, order="F", mode="clip")], np.nan)
 
     def _axes_of(self, key: str, grid: Grid) -> list[int]:
+        """Return the axes of the mesh along which a grid's own axes lie."""
         count = len(grid.counts or grid.axes or ())
         fits = count == len(self.axes) or (count < len(self.axes) and (grid.extent is not None or self.layered))
         if grid.axes is None and not fits:
@@ -108,12 +119,12 @@ class Frame:
             return list(self.axes[:count])
         if set(grid.axes) <= set(self.axes):
             return list(grid.axes)
-        if count == len(self.axes):  # a section, whose height one calls y and the other z
+        if count == len(self.axes):  # this is a vertical section, whose height one of the two calls y and the other z
             return list(self.axes)
         raise CaseError(f"the points of {grid.source} vary in more directions than the mesh does", key)
 
     def _in_cells(self, key: str, grid: Grid, points: np.ndarray) -> np.ndarray:
-        """The points' coordinates, counted in cells of the grid from its lower corner."""
+        """Return the coordinates of some points in units of a grid's cells, from its lower corner."""
         axes, counts = self._axes_of(key, grid), grid.counts or ()
         lower, upper = (self.lower[axes], self.upper[axes]) if grid.extent is None else grid.extent
         places = (points[:, axes] - lower) / (upper - lower) * counts
@@ -144,11 +155,14 @@ class Frame:
         """Return where the edges of a grid's cells lie along its axis `i`, from 0 to 1; None if they are even."""
         edges = grid.edges[i] if grid.edges else None
         if grid.extent is None and i < len(self.edges) and len(self.edges[i]) == (grid.counts or ())[i] + 1:
-            edges = np.array(self.edges[i])  # as many cells as an uneven box has are that box's own
+            edges = np.array(self.edges[i])  # a grid with as many cells as an uneven box has that box's cells
         return None if edges is None else (edges - edges[0]) / np.ptp(edges)
 
     def smooth(self, value: Value, points: np.ndarray) -> np.ndarray:
-        """As `sample`, but linear between the data's points, and for nodes, which may lie on the data's rim."""
+        """Return a value at some nodes, interpolated linearly between the points of gridded data.
+
+        The nodes may lie on the data's edge.
+        """
         grid = value.content
         if not isinstance(grid, Grid):
             return self.sample(value, points, np.zeros(len(points), dtype=int))
@@ -162,6 +176,7 @@ class Frame:
         )
 
     def is_coarser_than(self, grid: Grid) -> bool:
+        """Return whether the mesh has clearly fewer cells than a grid has over the same area."""
         if grid.extent is None or grid.counts is None or len(grid.counts) != len(self.axes):
             return grid.extent is None and grid.size > self.rows
         share = ((self.upper - self.lower)[list(self.axes)] / np.ptp(grid.extent, axis=0)).prod()
@@ -172,8 +187,10 @@ class Frame:
         """Return the two corners of the mesh's bounding box as text, for messages."""
         return f"{self.place(self.lower)} to {self.place(self.upper)} m"
 
-    def whereabouts(self, value: Value) -> str:
-        """The end of a message about a gap in data that have a place of their own."""
+    def extent_of_data(self, value: Value) -> str:
+        """Return the end of a message about a gap in gridded data, which gives their extent, or nothing if they have
+        none.
+        """
         grid = value.content
         if not isinstance(grid, Grid) or (corners := grid.corners) is None:
             return ""
@@ -182,7 +199,9 @@ class Frame:
 
 
 def _nearest(known: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """NaN further outside the known points than they lie apart."""
+    """Return the value of the nearest known point, or NaN for a point that is further outside them than
+    they lie apart.
+    """
     reach = np.array([np.diff(np.sort(along)).max() for along in known.T])
     reach = np.maximum(reach, np.ptp(known, axis=0) / len(known) ** (1 / known.shape[1]))
     near = ((points >= known.min(axis=0) - reach) & (points <= known.max(axis=0) + reach)).all(axis=1)
@@ -197,6 +216,7 @@ def _tree(points: bytes, dimension: int) -> Any:
 
 
 def _between_points(known: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return scattered data interpolated linearly, and the nearest value just outside their convex hull."""
     from scipy.interpolate import griddata
     from scipy.spatial import QhullError
 
@@ -210,7 +230,10 @@ def _between_points(known: np.ndarray, values: np.ndarray, points: np.ndarray) -
 
 
 def _between_centres(values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Bilinear, up to the grid's rim. Beside a gap, from those of the four cells that have a value."""
+    """Return a grid interpolated bilinearly, up to its edge.
+
+    Beside a gap, only those of the four cells that have a value count.
+    """
     counts = np.array(values.shape)
     first = np.clip(np.floor(places - 0.5).astype(np.int64), 0, np.maximum(counts - 2, 0))
     shares = np.where(counts > 1, places - 0.5 - first, 0)

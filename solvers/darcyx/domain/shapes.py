@@ -1,4 +1,4 @@
-"""The shapes of cells as the flow feels them: anisotropic rock stretches a cell just as its geometry does."""
+"""The shapes of cells as the flow sees them, since an anisotropic medium stretches a cell just as its geometry does."""
 
 import basix
 import numpy as np
@@ -9,14 +9,14 @@ from darcyx.domain.domain import Domain
 
 
 def reference_covariance(domain: Domain) -> np.ndarray:
-    """The mean of ξ ξᵀ over the reference cell, with ξ measured from its centre."""
+    """Return the mean of ξ ξᵀ over the reference cell, with ξ measured from its centre."""
     points, weights = domain.quadrature(2)
     offsets = points - domain.centre
     return np.asarray(offsets.T * weights @ offsets / weights.sum()).round(14)
 
 
 def reference_tensors(domain: Domain, resistivity: Expr) -> tuple[Expr, Expr]:
-    """The resistivity and the conductivity in the coordinates of the reference cell, but for a common scale."""
+    """Return the resistivity and the conductivity in the coordinates of the reference cell, up to a common factor."""
     jacobian, inverse = ufl.Jacobian(domain.mesh), ufl.JacobianInverse(domain.mesh)
     if not resistivity.ufl_shape:
         return jacobian.T * jacobian, inverse * inverse.T
@@ -24,10 +24,11 @@ def reference_tensors(domain: Domain, resistivity: Expr) -> tuple[Expr, Expr]:
 
 
 def skewness(domain: Domain, resistivity: Expr) -> Expr:
-    """1 for a cell with right angles, however flat. It grows as an angle nears 180°: 3 at 152° in a parallelogram.
+    """Return a cell's skewness: 1 with right angles, however flat the cell is, and 3 for a parallelogram with an angle
+    of 152°.
 
-    No element keeps its accuracy then. The measure is how nearly all the cell's edges lie in one line or plane:
-    about 1/√λ, where λ is the least eigenvalue of Σ e eᵀ over their unit vectors in the stretched medium.
+    It grows as an angle nears 180°, where no element keeps its accuracy. It is about 1/√λ, where λ is the least
+    eigenvalue of Σ e eᵀ over the unit vectors e of the cell's edges in the stretched medium.
     """
     d, (metric, inverse_metric) = domain.dimension, reference_tensors(domain, resistivity)
     corners = basix.geometry(domain.cell_type)

@@ -1,4 +1,6 @@
-"""The course of a case's formulas and functions over the whole run, so that no step passes over what they do."""
+"""Sampling a case's formulas and functions over the whole run, so that no time step passes over one of
+their features.
+"""
 
 from contextlib import suppress
 
@@ -13,12 +15,12 @@ from darcyx.case.values import Value
 from darcyx.domain.domain import Domain
 
 _FORMULA_SAMPLES = 2**14
-_FUNCTION_SAMPLES = 2**12  # each is a call of Python
-_PLACES = 8  # at which a value that also varies in space is watched
+_FUNCTION_SAMPLES = 2**12  # there are fewer of these, because each is a call of Python
+_PLACES = 8  # the number of places at which a value that also varies in space is sampled
 
 
 class Signal:
-    """One value, sampled in time at a few places, in units of its own range."""
+    """One value as a function of time, sampled at a few places and scaled by its own range."""
 
     def __init__(self, domain: Domain, timing: Timing, value: Value, where: np.ndarray) -> None:
         self.key, self._slack = value.key, timing.slack
@@ -37,11 +39,11 @@ class Signal:
 
     @property
     def furthest(self) -> float:
-        """The time at which it differs most from its start."""
+        """Return the time at which the value differs most from its initial value."""
         return float(self._times[np.abs(self._rows - self._rows[:, :1]).max(axis=0, initial=0).argmax()])
 
     def bend(self, start: float, end: float) -> float:
-        """How far it leaves a straight line between these times."""
+        """Return how far the value departs from a straight line between two times, as a share of its range."""
         first, last = np.searchsorted(self._times, [start + 2 * self._slack, end - 2 * self._slack])
         if last - first < 3:
             return 0.0
@@ -51,7 +53,9 @@ class Signal:
 
 
 def _times_for(formula: Node, timing: Timing) -> np.ndarray:
-    """Evenly spaced, and ever closer towards each place where a pulse may be."""
+    """Return the times at which to sample a formula: evenly spaced, and ever closer towards each time at which it may
+    have a pulse.
+    """
     span, centres = timing.end - timing.start, find_events(formula, timing.start, timing.end).centres
     offsets = span / _FORMULA_SAMPLES * 0.5 ** np.arange(1, 20)
     near = (centres[:, None] + np.concatenate([-offsets, [0], offsets])).ravel()
@@ -59,16 +63,19 @@ def _times_for(formula: Node, timing: Timing) -> np.ndarray:
 
 
 def _places(domain: Domain, where: np.ndarray) -> np.ndarray:
-    """Scattered over these cells or facets, in the same way on any number of ranks."""
-    cells = where[:, 0] if are_facets(where) else where
+    """Return a few points that are scattered over these cells or facets, in the same way on any number of ranks."""
+    cells = domain.cells_of(where)
     points = domain.nodes[domain.facet_nodes(where)].mean(axis=1) if are_facets(where) else domain.midpoints[where]
-    lots = np.column_stack([domain.cell_ids[cells] * (5**0.5 - 1) / 2 % 1, points])
-    drawn = np.vstack(domain.comm.allgather(lots[np.lexsort(lots.T[::-1])[:_PLACES]]))
+    candidates = np.column_stack([domain.cell_ids[cells] * (5**0.5 - 1) / 2 % 1, points])
+    drawn = np.vstack(domain.comm.allgather(candidates[np.lexsort(candidates.T[::-1])[:_PLACES]]))
     return np.asarray(drawn[np.lexsort(drawn.T[::-1])[:_PLACES], 1:])
 
 
 def _calls(value: Value, points: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """A row for each place and component. A function that fails at some time is reported when the run gets there."""
+    """Return a Python function's values in time, with a row for each place and component.
+
+    If it fails, the run reports that when it gets there.
+    """
     assert callable(value.content)
     rows = np.zeros((len(times), 3 * len(points)))
     with suppress(Exception):

@@ -7,7 +7,7 @@ import numpy as np
 from darcyx.assembly.cells import are_facets
 from darcyx.domain.domain import Domain
 
-# By the dimension of a quadrilateral or a hexahedron: its simplices, with the vertices in Basix's order.
+# The simplices of a quadrilateral and of a hexahedron, by dimension, with the vertices in Basix's order.
 _OF_BOXES = {
     2: [[0, 1, 3], [0, 3, 2]],
     3: [[0, 1, 3, 7], [0, 3, 2, 7], [0, 2, 6, 7], [0, 6, 4, 7], [0, 4, 5, 7], [0, 5, 1, 7]],
@@ -20,7 +20,10 @@ def vertices_of(domain: Domain, where: np.ndarray) -> np.ndarray:
 
 
 def sizes_of(domain: Domain, corners: np.ndarray) -> np.ndarray:
-    """Return the length, area or volume of each simplex; round an axis, times its distance from that."""
+    """Return the length, area or volume of each simplex.
+
+    In a radial mesh, it is multiplied by the distance from the axis.
+    """
     edges = corners[:, 1:] - corners[:, :1]
     sizes = np.sqrt(np.abs(np.linalg.det(edges @ edges.mT))) / math.factorial(edges.shape[1])
     return np.asarray(sizes * radii_of(domain, corners.mean(axis=1)))

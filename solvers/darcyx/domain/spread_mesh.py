@@ -1,4 +1,4 @@
-"""A mesh file that all ranks read and check together, so that none holds the whole of it.
+"""Reading and checking a mesh file on all ranks together, so that no rank holds the whole of it.
 
 Whatever needs a repair, a warning or a refusal raises `Irregular` on every rank, and is left to `whole_mesh`.
 """
@@ -24,6 +24,7 @@ from darcyx.formats.meshes.xdmf_layout import Irregular, Layout, Stored, Tags, r
 
 
 def spread_domain(problem: Problem, comm: MPI.Comm, simplices: bool, ghosts: bool) -> Domain:
+    """Return the domain of an XDMF file that each rank has read a share of."""
     shape = problem.mesh
     assert isinstance(shape, MeshFile)
     layout = read_layout(shape.path)
@@ -37,7 +38,7 @@ def spread_domain(problem: Problem, comm: MPI.Comm, simplices: bool, ghosts: boo
     share = even_share(frame.rows, comm.rank, comm.size)
     mine = Rows(comm, share.stop - share.start, np.sort(ids))
     cell_data = {name: mine.fetch(_share(comm, stored)) for name, stored in layout.cell_data.items()}
-    frame = replace(frame, cell_data=cell_data, held_rows=np.sort(ids))
+    frame = replace(frame, cell_data=cell_data, own_rows=np.sort(ids))
     domain = Domain(comm, mesh, frame, frame.lower, Groups(ids))
     _check_cells(domain)
     if layout.tag_data:
@@ -49,11 +50,13 @@ def spread_domain(problem: Problem, comm: MPI.Comm, simplices: bool, ghosts: boo
 
 
 def _require(comm: MPI.Comm, holds: bool | np.bool_, otherwise: str) -> None:
+    """Raise `Irregular` with this reason on all ranks, unless a condition holds on all of them."""
     if not comm.allreduce(bool(holds), MPI.LAND):
         raise Irregular(otherwise)
 
 
 def _share(comm: MPI.Comm, stored: Stored) -> np.ndarray:
+    """Return this rank's even share of the rows of an array in the file."""
     try:
         rows = stored.read(even_share(stored.shape[0], comm.rank, comm.size))
     except OSError:
@@ -92,14 +95,15 @@ def _check_cells(domain: Domain) -> None:
 
 
 def _lie_on_opposite_sides(domain: Domain) -> bool:
-    """Whether no facet has two cells on one side of it, on whichever ranks they are."""
+    """Return whether no facet has two cells on the same side of it, whichever ranks have them."""
     x, names = domain.mesh.geometry.x, np.asarray(domain.mesh.geometry.input_global_indices)
     vertices, facets = domain.cell_nodes[domain.cells], domain.cell_facets[domain.cells]
     centres = x[vertices].mean(axis=1)
     counts = dolfinx.la.vector(domain.mesh.topology.index_map(domain.dimension - 1), 2)
     for local, corners in enumerate(reference_facets(domain.cell_name)):
         nodes = vertices[:, corners]
-        points = x[np.take_along_axis(nodes, names[nodes].argsort(axis=1), axis=1)]  # in one order for both cells
+        # Both cells of a facet get its vertices in the same order.
+        points = x[np.take_along_axis(nodes, names[nodes].argsort(axis=1), axis=1)]
         across = points[:, 2] - points[:, 0] if domain.dimension == 3 else np.array([0, 0, 1])
         heights = (np.cross(points[:, 1] - points[:, 0], across) * (centres - points.mean(axis=1))).sum(axis=1)
         np.add.at(counts.array, 2 * facets[:, local] + (heights > 0), 1)
@@ -117,7 +121,8 @@ def _add_regions(domain: Domain, numbers: np.ndarray) -> None:
 def _add_tags(domain: Domain, tags: Tags, points: int) -> None:
     comm, mesh, dimension = domain.comm, domain.mesh, domain.dimension - tags.on_facets
     vertices, numbers = _share(comm, tags.vertices).astype(np.int64), _share(comm, tags.numbers).ravel()
-    count = mesh.geometry.index_map().size_global  # DOLFINx takes it for the file's, which may have unused points
+    # DOLFINx assumes that this is the file's count, but a file may have unused points.
+    count = mesh.geometry.index_map().size_global
     _require(comm, count == points and ((vertices >= 0) & (vertices < count)).all(), "it has points that no cell uses")
     entities, values = dolfinx.io.distribute_entity_data(mesh, dimension, vertices, numbers.astype(np.int32))
     mesh.topology.create_connectivity(dimension, 0)
@@ -150,6 +155,7 @@ def _add_facet_groups(domain: Domain, numbers: np.ndarray) -> None:
 
 
 def _pieces(domain: Domain) -> np.ndarray:
+    """Return the number of the connected piece of the mesh that each cell belongs to."""
     facets, numbering = domain.cell_facets, domain.mesh.topology.index_map(domain.dimension - 1)
     pairs = np.column_stack([np.repeat(facets[:, 0], facets.shape[1] - 1), facets[:, 1:].ravel()])
     count, labels = components(numbering.size_local + numbering.num_ghosts, pairs)

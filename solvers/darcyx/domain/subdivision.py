@@ -13,34 +13,40 @@ from darcyx.case.intervals import Range
 from darcyx.domain.domain import Domain
 from darcyx.domain.simplices import radii_of, sizes_of, split, vertices_of
 
-_TOLERANCE = 1e-4  # of the integral of the absolute value
-_MOST_POINTS = 1_000_000  # of the pieces that one round of halving may leave open, over all ranks
-_MOST_ROUNDS = 90
-_CHUNK = 16384  # pieces
-_INWARDS = 1e-5  # of the way to a piece's centre, so that a jump along its edge is read on its own side
-_SMOOTH = 0.2  # of the data's size: a continuous change that any cell's own quadrature follows
-_SEEN = 0.4  # of the bounds' width: samples that span less than this may have missed a peak
-_AT_JUMP = 0.03  # of the jump times a cut piece's size: about the error of its quadrature
-_ROUGH = 1e-3  # the error of a cell's own quadrature, from which on its mean is taken from the pieces
+_TOLERANCE = 1e-4  # the error that is accepted, as a share of the integral of the absolute value
+# The most quadrature points in the pieces that one round of halving leaves open, over all ranks.
+_MAX_POINTS = 1_000_000
+_MAX_ROUNDS = 90
+_CHUNK = 16384  # how many pieces are evaluated at once
+# Vertices move this share of the way to a piece's centre, so that a jump along its edge is read on its own side.
+_INWARDS = 1e-5
+_SMOOTH = 0.2  # a cell's own quadrature follows any continuous change below this share of the data's size
+_SEEN = 0.4  # samples that span less than this share of the bounds' width may have missed a peak
+# The quadrature error of a piece that a jump cuts is about this share of the jump times the piece's size.
+_AT_JUMP = 0.03
+_ROUGH = 1e-3  # if a cell's own quadrature has a larger relative error than this, its mean is taken from the pieces
 
 
 @dataclass(frozen=True, eq=False)
 class Integrand:
-    """Data in space. `bounds` takes the corners of boxes; without it, only samples show where the data change."""
+    """Data in space. `bounds` gives their range over boxes, from the boxes' corners.
 
-    at: Callable[[np.ndarray, np.ndarray], np.ndarray]  # of points, and of the index of the cell or facet of each
+    Without it, only samples show where they change.
+    """
+
+    at: Callable[[np.ndarray, np.ndarray], np.ndarray]  # it takes points, and the index of the cell or facet of each
     bounds: Callable[[np.ndarray, np.ndarray], Range] | None
-    axes: tuple[int, ...] = (0, 1, 2)  # along which it may vary
+    axes: tuple[int, ...] = (0, 1, 2)  # the axes along which the data may vary
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Points and weights in those cells or facets whose own quadrature would not do."""
+    """Quadrature points and weights for those cells or facets in which the usual rule would be too inaccurate."""
 
     owners: np.ndarray  # the index of the cell or facet of each point
     points: np.ndarray
     weights: np.ndarray
-    error: float  # an estimate, relative to the integral of the absolute value
+    error: float  # an estimate of the error, relative to the integral of the absolute value
 
 
 def adapted_rule(domain: Domain, where: np.ndarray, integrands: list[Integrand], comm: MPI.Comm) -> Rule:
@@ -53,6 +59,8 @@ def _shrunk(corners: np.ndarray) -> np.ndarray:
 
 
 class _Subdivision:
+    """Halves the simplices of some cells or facets until the integrals of all integrands have converged."""
+
     def __init__(self, domain: Domain, where: np.ndarray, integrands: list[Integrand], comm: MPI.Comm) -> None:
         self._domain, self._where, self._integrands, self._comm = domain, where, integrands, comm
         self._dimension = domain.dimension - (where.ndim == 2)
@@ -67,18 +75,22 @@ class _Subdivision:
         suspects, size = self._screen()
         corners, owners = split(self._domain, self._where[suspects])
         scales = self._varies / np.ptp(vertices_of(self._domain, self._where[suspects]), axis=1).clip(1e-300)
-        count, leaves, most_pieces = suspects.size, [], _MOST_POINTS // self._weights.size
+        count, leaves, most_pieces = suspects.size, [], _MAX_POINTS // self._weights.size
         plain, refined, sizes = np.zeros((3, count, len(self._integrands)))
         has_jump, error = np.zeros(count, dtype=bool), np.zeros(len(self._integrands))
-        for turn in range(_MOST_ROUNDS):
+        for round_number in range(_MAX_ROUNDS):
             integrals, absolute, errors, jumps = self._measure(corners, suspects[owners])
-            if not turn:
+            if not round_number:
                 np.add.at(plain, owners, integrals)
             whole = np.maximum(total(self._comm, size + sizes.sum(axis=0) + absolute.sum(axis=0)), 1e-300)
             shares = (errors / whole).max(axis=1)
             open_error, open_count = total(self._comm, [shares.sum(), shares.size])
             is_open = shares > 0.02 * _TOLERANCE / max(open_count, 1)
-            if open_error < _TOLERANCE or total(self._comm, is_open.sum()) > most_pieces or turn == _MOST_ROUNDS - 1:
+            if (
+                open_error < _TOLERANCE
+                or total(self._comm, is_open.sum()) > most_pieces
+                or round_number == _MAX_ROUNDS - 1
+            ):
                 is_open[:] = False
             done = ~is_open
             np.add.at(refined, owners[done], integrals[done])

@@ -1,4 +1,4 @@
-"""The top of the mesh: the outer facets that rain would fall on."""
+"""Finding the top of the mesh, which consists of the outer facets that rain would fall on."""
 
 import basix
 import numpy as np
@@ -8,12 +8,14 @@ from darcyx.assembly.integrals import areas
 from darcyx.assembly.kernels import FormKernel
 from darcyx.domain.domain import Domain
 
-_UPRIGHT = 1e-9  # of its area: a facet with less than this in plan is a wall
-_FINE = {2: 256, 3: 16}  # samples along each side of a facet that lies partly under an overhang
+_UPRIGHT = 1e-9  # a facet is vertical if its area in plan is less than this share of its true area
+_FINE = {2: 256, 3: 16}  # by dimension, the samples along each side of a facet that lies partly under an overhang
 
 
 def top_facets(domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Those with nothing above them along the last axis; the plan area of each, and how much of that is uncovered."""
+    """Return the upward outer facets that are not wholly covered, the area in plan of each, and how much of that is
+    uncovered.
+    """
     facets = domain.outer_facets
     ds, upwards = domain.ds(2, facets), ufl.FacetNormal(domain.mesh)[domain.dimension - 1]
     plan = FormKernel(domain, upwards * ds).rows()
@@ -24,7 +26,7 @@ def top_facets(domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _uncovered(domain: Domain, facets: np.ndarray) -> np.ndarray:
-    """The share of each facet that no other one covers."""
+    """Return the share of each of these facets that no other one lies above."""
     corners = domain.mesh.geometry.x[domain.facet_nodes(facets), : domain.dimension]
     pieces = 2 if corners.shape[1] == 4 else 1
     if pieces == 2:
@@ -41,7 +43,7 @@ def _uncovered(domain: Domain, facets: np.ndarray) -> np.ndarray:
 
 
 def _spread(dimension: int) -> np.ndarray:
-    """Barycentric coordinates of points that stand for equal parts of a segment or a triangle."""
+    """Return the barycentric coordinates of points that stand for equal parts of a segment or a triangle."""
     count = _FINE[dimension]
     if dimension == 2:
         points = (np.arange(count)[:, None] + 0.5) / count
@@ -53,7 +55,9 @@ def _spread(dimension: int) -> np.ndarray:
 
 
 def _open_to_the_sky(points: np.ndarray, roofs: np.ndarray, slack: float) -> np.ndarray:
-    """For points by facet and sample, whether none of the segments or triangles `roofs` lies above."""
+    """Return a mask of the points, given by facet and sample, above which none of the segments or triangles `roofs`
+    lies.
+    """
     from scipy.spatial import KDTree
 
     flat = points.reshape(-1, points.shape[-1])

@@ -1,4 +1,4 @@
-"""Where the screens of wells pass through conduits."""
+"""Finding the places where the screens of wells pass through pipes."""
 
 import numpy as np
 

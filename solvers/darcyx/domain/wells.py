@@ -1,4 +1,4 @@
-"""Wells in the mesh: the cells that each feeds."""
+"""Placing a well in the mesh, by finding the cells that its screen passes through."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from darcyx.domain.points import Locator
 from darcyx.formats.errors import CaseError
 
 _SAMPLES = {2: 720, 3: 8192}
-_GAP = 32  # samples in a row outside the mesh; a well on a wall or in a corner has fewer
+_GAP = 32  # this many samples in a row outside the mesh break a screen; a well on a side or in a corner has fewer
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
@@ -31,16 +31,17 @@ class Screen:
     """The part of a well's wall that lies in each of this rank's cells. A 2D well has length 1."""
 
     cells: np.ndarray
-    lengths: np.ndarray  # times the share of the circle
+    lengths: np.ndarray  # the length of screen in each cell, times the share of its circumference there
     extents: np.ndarray  # where along the screen each cell's part starts and ends
     sections: list[Section]
-    start: np.ndarray  # in the coordinates of the DOLFINx mesh, like the next two
+    start: np.ndarray  # this and the next two are in the coordinates of the DOLFINx mesh
     axis: np.ndarray
     across: np.ndarray  # two unit vectors normal to the axis
-    radius: float  # of the wall; a well that gives none has a small one
+    radius: float  # the radius of the wall; a well that gives none gets a small one
 
 
 def well_ends(domain: Domain, well: Well) -> tuple[np.ndarray, np.ndarray]:
+    """Return the true coordinates of the bottom and the top of a well's screen. In 2D, they are the same point."""
     if shape := domain.radial:
         bottom, top = (np.array([shape.centre[0] + shape.inner, shape.centre[1], z]) for z in shape.screen)
         return bottom, top
@@ -58,7 +59,10 @@ def well_ends(domain: Domain, well: Well) -> tuple[np.ndarray, np.ndarray]:
 
 
 def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray) -> Screen:
-    """Spread points over the well's wall and count them by cell, which also settles wells on vertices and edges."""
+    """Return a well's screen among the cells in the mask `allowed`.
+
+    Points are spread over its wall and counted by cell, which also settles wells that lie on vertices and edges.
+    """
     start, end = well_ends(domain, well)
     axes, count = list(domain.frame.axes), _SAMPLES[domain.dimension]
     for point in (start, end) if domain.dimension == 2 or well.top else ():

@@ -27,12 +27,14 @@ from darcyx.formats.meshes.mesh_files import read_mesh_file
 
 @dataclass(frozen=True, eq=False)
 class WholeMesh:
+    """A whole mesh on one rank, with its frame."""
+
     data: MeshData
     frame: Frame
-    pieces: np.ndarray  # of each cell
+    pieces: np.ndarray  # the connected piece that each cell belongs to
 
     def outline(self) -> "WholeMesh":
-        """Without the arrays over cells and points."""
+        """Return a copy without the arrays over cells and points, which is cheap to send to all ranks."""
         data, nothing = self.data, self.pieces[:0]
         regions, cell_data = (dict.fromkeys(names, nothing) for names in (data.regions, self.frame.cell_data))
         data = replace(data, points=data.points[:0], cells=data.cells[:0], rows=nothing, regions=regions)
@@ -41,7 +43,9 @@ class WholeMesh:
 
 
 def whole_mesh(problem: Problem, given: MeshData | None, simplices: bool, straight: bool) -> WholeMesh:
-    """`given` is the user's own mesh; the other arguments are the model's needs."""
+    """Return a problem's whole mesh. `given` is the user's own mesh, and the last two arguments are the
+    model's needs.
+    """
     shape = problem.mesh
     data = given or _from_source(problem)
     frame = _frame(data, problem, layered=False)
@@ -63,7 +67,7 @@ def whole_mesh(problem: Problem, given: MeshData | None, simplices: bool, straig
         data = refined(data)
     in_parts = problem.active or problem.layers or (isinstance(shape, Outline) and len(shape.polygons) > 1)
     pieces = data.pieces() if foreign or in_parts else np.zeros(len(data.cells), dtype=np.int8)
-    return WholeMesh(replace(data), frame, pieces)  # a copy, without the tables of facets
+    return WholeMesh(replace(data), frame, pieces)  # the copy drops the cached tables of facets
 
 
 def _from_source(problem: Problem) -> MeshData:
@@ -71,11 +75,11 @@ def _from_source(problem: Problem) -> MeshData:
     if isinstance(shape, Box):
         points = np.pad(box.points(shape) + shape.lower, ((0, 0), (0, 3 - len(shape.cells))))
         data = MeshData(box.cell_name(shape), points, box.cells(shape), np.arange(box.cell_count(shape)))
-        per_brick = len(data.cells) // math.prod(shape.cells)
-        return replace(data, rows=data.rows // per_brick, structure=shape.cells) if problem.layers else data
+        per_grid_cell = len(data.cells) // math.prod(shape.cells)
+        return replace(data, rows=data.rows // per_grid_cell, structure=shape.cells) if problem.layers else data
     if isinstance(shape, Outline):
         data = convert(mesh_outline(shape))
-        note = f"the outline's cells are {shape.elongation} times as long along the rock's easy axis as across it"
+        note = f"the outline's cells are {shape.elongation} times as long along the most conductive axis as across it"
         return data.noted(note) if shape.elongation > 1 else data
     if isinstance(shape, Radial):
         return radial_mesh(shape)
@@ -116,6 +120,7 @@ def _frame(data: MeshData, problem: Problem, layered: bool) -> Frame:
 
 
 def _as_the_model_needs(data: MeshData, model: str, simplices: bool, straight: bool) -> MeshData:
+    """Return a mesh whose cells have been split or straightened if the model needs that."""
     if data.cell == "quadrilateral" and (simplices or data.invalid_cells().size):
         reason = f"the model {model} needs triangles" if simplices else "some are not convex"
         data = data.as_triangles().noted(f"each quadrilateral is cut in two, since {reason}")
@@ -127,6 +132,7 @@ def _as_the_model_needs(data: MeshData, model: str, simplices: bool, straight: b
 
 
 def _active(problem: Problem, data: MeshData, frame: Frame) -> MeshData:
+    """Return a mesh without its inactive cells."""
     count = len(data.cells)
     for value in problem.active:
         midpoints, content = data.midpoints(), value.content
@@ -138,7 +144,7 @@ def _active(problem: Problem, data: MeshData, frame: Frame) -> MeshData:
         elif value.key == "mesh.active":
             kept &= np.nan_to_num(frame.sample(value, midpoints, data.rows)) != 0
         if not kept.any():
-            raise CaseError(f"leaves no active cell{frame.whereabouts(value)}", value.key)
+            raise CaseError(f"leaves no active cell{frame.extent_of_data(value)}", value.key)
         data = data.keep(kept)
     if len(data.cells) < count:
         return data.noted(f"{count - len(data.cells)} of {count} cells are inactive and left out")

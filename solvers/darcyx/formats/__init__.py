@@ -1,1 +1,4 @@
-"""Other people's files as arrays: tables, grids, decks and meshes. Nothing here knows a case."""
+"""The readers of users' files: tables, grids, Eclipse decks and meshes.
+
+They return arrays, and know nothing of cases.
+"""

@@ -1,4 +1,4 @@
-"""Arrays that say nothing of their place: tables, MODFLOW's text arrays and NumPy files."""
+"""The readers of arrays that have no coordinates: plain tables, MODFLOW's text arrays and NumPy files."""
 
 import math
 import re
@@ -29,6 +29,7 @@ _PLACE = re.compile(
 
 
 def read_numpy(path: Path, request: GridRequest, account: Account) -> Grid:
+    """Return the values of a .npy file, whose last index runs along x, as a grid."""
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
         if array.dtype.kind not in "fiub":
@@ -50,11 +51,11 @@ def read_numpy(path: Path, request: GridRequest, account: Account) -> Grid:
                 " x runs fastest, so it is the last index"
             )
     values = without_codes(np.array(array, dtype=float).ravel(), request.missing.codes, lambda _: path.name, account)
-    return Grid(path.name, _turned(values, counts, request.rows == "north-first", account), counts)
+    return Grid(path.name, _south_first(values, counts, request.rows == "north-first", account), counts)
 
 
 def table_array(table: Table, suffix: str, request: GridRequest, account: Account) -> Grid:
-    """One column, or all numbers in turn."""
+    """Return a table without coordinates as a grid: one chosen column, or else all its numbers row by row."""
     counts = request.grid or request.cells
     factor, is_modflow = _obey_heading(table, request, account)
     north_first = request.rows == "north-first" or (is_modflow and request.rows is None)
@@ -77,12 +78,12 @@ def table_array(table: Table, suffix: str, request: GridRequest, account: Accoun
             account.warnings.append(f'{doubt}, as MODFLOW has it. rows = "south-first" ends this warning')
         elif widths.max() > 1:
             account.notes.append(doubt)
-    values = _turned(values * factor, counts, north_first, account)
+    values = _south_first(values * factor, counts, north_first, account)
     return Grid(table.name, values, counts, hints=unit_hints(table, column))
 
 
-def _turned(values: np.ndarray, counts: Counts | None, north_first: bool, account: Account) -> np.ndarray:
-    """MODFLOW has its northern row first, and its top layer."""
+def _south_first(values: np.ndarray, counts: Counts | None, north_first: bool, account: Account) -> np.ndarray:
+    """Return the values with the southern row and the bottom layer first. MODFLOW has them the other way."""
     if counts is None:
         if north_first:
             raise CaseError("`rows` needs to know the length of a row; give grid = [nx, ny]")
@@ -94,7 +95,10 @@ def _turned(values: np.ndarray, counts: Counts | None, north_first: bool, accoun
 
 
 def _obey_heading(table: Table, request: GridRequest, account: Account) -> tuple[float, bool]:
-    """The factor in MODFLOW's control line, and whether there is one. Other factors and places are refused."""
+    """Return the factor in a MODFLOW control line above a table, and whether there is such a line.
+
+    A heading that names any other factor, or a position on the map, is refused.
+    """
     controls = []
     for line in [*table.above, " ".join(table.header), " ".join(table.units)]:
         if control := _CONTROL.match(line) or _FIXED_CONTROL.match(line):
@@ -112,7 +116,7 @@ def _obey_heading(table: Table, request: GridRequest, account: Account) -> tuple
 
 
 def _check_shape(table: Table, widths: np.ndarray, counts: Counts | None, account: Account) -> None:
-    """A table has a row of the grid in each line. Fortran may also wrap the values into lines of any length."""
+    """Check that each line of a table holds one row of the grid, or that its values are wrapped as Fortran does."""
     if counts is None or widths.max() == 1 or len(widths) == 1:
         return
     if widths.sum() != math.prod(counts):

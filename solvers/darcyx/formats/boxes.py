@@ -1,10 +1,10 @@
-"""Finding which of many boxes overlap, in a time that grows little faster than their number."""
+"""The search for overlaps among many bounding boxes, in a time that grows little faster than their number."""
 
 import numpy as np
 
 from darcyx.formats.libraries import load
 
-_CHUNK = 100_000  # boxes that are Shapely's objects at once
+_CHUNK = 100_000  # the number of boxes that are held as Shapely objects at once
 
 
 def bounding_boxes(corners: np.ndarray, margin: np.ndarray | float = 0.0) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The further files that belong to a data file: those that it names, and those that lie beside it."""
+"""The search for the files that belong to a data file: those that it names, and those that lie beside it."""
 
 import re
 from contextlib import suppress
@@ -21,14 +21,18 @@ _NAMED = {
 
 
 def companions(path: Path) -> list[Path]:
-    """Also theirs, in an order that does not depend on their folder. What is missing is left to its reader."""
+    """Return the files that belong to a data file, directly or through one another, in a fixed order.
+
+    A missing file is left out here, since its reader reports it.
+    """
     found = [path]
     for file in found:
-        found += [other for other in dict.fromkeys(_of_one(file)) if other not in found]
+        found += [other for other in dict.fromkeys(_direct_companions(file)) if other not in found]
     return found[1:]
 
 
-def _of_one(path: Path) -> list[Path]:
+def _direct_companions(path: Path) -> list[Path]:
+    """Return the files that one file names, or that lie beside it with the same stem."""
     found = list(filter(None, (sibling(path, name.format(stem=path.stem, name=path.name)) for name in _BESIDE)))
     suffix = path.suffix.lower()
     for name in re.findall(_NAMED[suffix], read_text(path)) if suffix in _NAMED else ():

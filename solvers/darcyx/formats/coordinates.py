@@ -1,4 +1,4 @@
-"""Coordinate systems of maps. Nothing is reprojected: they are only checked, and their unit of length is obeyed."""
+"""The coordinate systems of maps, which are checked and give the unit of length. Nothing is reprojected."""
 
 import re
 from dataclasses import dataclass
@@ -15,12 +15,14 @@ _WEB_MERCATOR = (3857, 3785, 900913, 102100)
 
 @dataclass(frozen=True)
 class System:
-    geographic: bool = False  # in degrees
-    code: int | None = None  # of EPSG
-    length: float | None = None  # metres in its unit
+    """The coordinate system of a map, as far as its file describes it."""
+
+    geographic: bool = False  # whether its coordinates are in degrees
+    code: int | None = None  # its EPSG code
+    length: float | None = None  # the size of its unit in metres
 
     def check(self, name: str, corners: np.ndarray, account: Account) -> None:
-        """`corners` are some of the file's points."""
+        """Refuse a map in degrees, and warn of one in Web Mercator. `corners` are some of the map's points."""
         if self.geographic and may_be_degrees(corners):
             raise in_degrees(name)
         if self.geographic:
@@ -33,6 +35,7 @@ class System:
 
 
 def in_degrees(name: str) -> CaseError:
+    """Return the error for a map whose coordinates are longitude and latitude."""
     return CaseError(
         f"{name} is in degrees of longitude and latitude; project it to metres first, such as to its UTM zone with"
         " QGIS, ogr2ogr or gdalwarp"
@@ -40,17 +43,21 @@ def in_degrees(name: str) -> CaseError:
 
 
 def may_be_degrees(points: np.ndarray) -> bool:
+    """Return whether all points lie within the range of longitude and latitude."""
     return bool((np.abs(points[:, :2]) <= (360, 90)).all())
 
 
 def looks_like_degrees(points: np.ndarray, widest: float = 5.0) -> bool:
-    """A small patch far from the origin. A laboratory model is as small, but is measured from its own corner."""
+    """Return whether points form a small patch far from the origin, as coordinates in degrees do.
+
+    A laboratory model is as small, but is measured from its own corner.
+    """
     size = np.ptp(points[:, :2], axis=0).max()
     return may_be_degrees(points) and size < widest and np.abs(points[:, :2]).min(axis=0).max() > max(2 * size, 1)
 
 
 def system_beside(path: Path) -> System | None:
-    """From the .prj file of the same name."""
+    """Return the coordinate system from the .prj file beside a map, or None if there is none."""
     if not (projection := sibling(path, f"{path.stem}.prj")):
         return None
     text = re.split(r"VERT_?CR?S", read_text(projection).upper())[0]

@@ -1,4 +1,4 @@
-"""Calendar dates and clock times. Python's `datetime` reads each distinct day once, which keeps long records quick."""
+"""The reading of calendar dates and clock times. Each distinct day is parsed once, which keeps long records quick."""
 
 import datetime as dt
 import re
@@ -30,17 +30,18 @@ _NAMED_ORDERS = ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y")
 _SPELLINGS = {"yyyy": "%Y", "yy": "%y", "mmm": "%b", "dd": "%d", "mm": "%m", "ss": "%S", "d": "%d", "m": "%m"}
 _SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
 
-type Place = Callable[[int], str]  # of a word, by its index
+type Place = Callable[[int], str]  # names where the word with this index stands in its file
 
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    """Dates as the file's clock shows them."""
+    """A column of dates and times, as the file's own clock shows them."""
 
     microseconds: np.ndarray  # since 1970; whole numbers, so that differences are exact
-    offsets: np.ndarray | None = None  # of that clock from UTC in seconds, where the file gives them
+    offsets: np.ndarray | None = None  # that clock's offset from UTC in seconds, if the file gives it
 
     def at(self, index: int) -> dt.datetime:
+        """Return one of the dates as a datetime, with its zone if that is known."""
         moment = EPOCH + dt.timedelta(microseconds=int(self.microseconds[index]))
         if self.offsets is None:
             return moment
@@ -48,11 +49,12 @@ class Stamps:
 
 
 def microseconds(moment: dt.datetime) -> int:
+    """Return the microseconds from 1970 to a date, on the date's own clock."""
     return (moment.replace(tzinfo=None) - EPOCH) // dt.timedelta(microseconds=1)
 
 
 def date_text(start: dt.datetime, seconds: float = 0.0) -> str:
-    """The date so many seconds after the start, to the millisecond."""
+    """Return the date that lies so many seconds after `start` as text, to the millisecond."""
     try:
         moment = start + dt.timedelta(milliseconds=round(1000 * seconds))
     except OverflowError:
@@ -61,7 +63,7 @@ def date_text(start: dt.datetime, seconds: float = 0.0) -> str:
 
 
 def zone_offset(text: str) -> float | None:
-    """Seconds east of Greenwich, for "Z", "CET" or "+01:00"."""
+    """Return the offset from UTC in seconds of a zone such as "Z", "CET" or "+01:00", or None if it is unknown."""
     if text.lower() in _ZONES:
         return 3600.0 * _ZONES[text.lower()]
     found = re.fullmatch(r"(?:utc|gmt)? ?([-+])([01]?\d):?([0-5]\d)?", text, re.IGNORECASE)
@@ -69,7 +71,7 @@ def zone_offset(text: str) -> float | None:
 
 
 def _clock(text: str) -> tuple[float, float]:
-    """Seconds since midnight, and the zone's offset or NaN. Raises ValueError."""
+    """Return a clock time's seconds since midnight, and its zone's offset or NaN. Raise ValueError if it is none."""
     if not text:
         return 0.0, np.nan
     found = _CLOCK_PARTS.fullmatch(text)
@@ -85,11 +87,13 @@ def _clock(text: str) -> tuple[float, float]:
 
 
 def _clocks(words: Sequence[str], place: Place, expected: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the seconds since midnight and the zone's offset for each clock time of a column."""
     found = _each_distinct(words, _clock, place, expected)
     return np.array([seconds for seconds, _ in found]), np.array([offset for _, offset in found])
 
 
 def _each_distinct[T](words: Sequence[str], read: Callable[[str], T], place: Place, expected: str) -> list[T]:
+    """Apply `read` to a column of words, once for each distinct word, and name the place of one that fails."""
     known = {}
     for word in dict.fromkeys(words):
         try:
@@ -100,7 +104,7 @@ def _each_distinct[T](words: Sequence[str], read: Callable[[str], T], place: Pla
 
 
 def _strptime_format(given: str) -> str:
-    """Also from a spreadsheet's spelling, such as dd/mm/yyyy hh:mm."""
+    """Return a date format for `strptime`, translating a spreadsheet's spelling such as dd/mm/yyyy hh:mm."""
     if "%" in given:
         return given
     clock = re.sub(r"(?i)hh?:(?:mm|nn)", "%H:%M", re.sub(r"(?i)(?<!:)mm:ss", "%M:%S", given))
@@ -108,13 +112,13 @@ def _strptime_format(given: str) -> str:
 
 
 def _days(words: Sequence[str], place: Place) -> list[int]:
-    """In the one order of day, month and year that suits them all."""
+    """Return a column of days in microseconds since 1970, in the only order of day, month and year that suits all."""
     parts = {
         word: " ".join(part[:3] if part.isalpha() else part for part in re.findall(r"\d+|[A-Za-z]+", word))
         for word in dict.fromkeys(words)
     }
     readings: dict[str, dict[str, int]] = {}
-    furthest = 0  # in any order, before a word does not suit it
+    furthest = 0  # the furthest row that any order reached before it failed
     for order in _NAMED_ORDERS if re.search("[A-Za-z]", words[0]) else _ORDERS:
         days: dict[str, int] = {}
         for word, text in parts.items():
@@ -127,7 +131,7 @@ def _days(words: Sequence[str], place: Place) -> list[int]:
             readings[order] = days
     if not readings:
         raise CaseError(
-            f"{place(furthest)}: '{words[furthest][:40]}' is not a date like those round it;"
+            f"{place(furthest)}: '{words[furthest][:40]}' is not a date like those around it;"
             ' mend it, or give a `date_format` such as "%d/%m/%Y"'
         )
     if len(readings) > 1:
@@ -141,6 +145,7 @@ def _days(words: Sequence[str], place: Place) -> list[int]:
 
 
 def _days_and_clocks(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Split each word of a column into its day and its clock time, which may be empty."""
     first = _DAY_AND_CLOCK.fullmatch(words[0])
     if first and first[2] and len(set(map(len, words))) == 1:  # a logger's fixed columns, which are quick to cut
         end, start = first.end(1), first.start(2)
@@ -151,7 +156,7 @@ def _days_and_clocks(words: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def read_stamps(words: Sequence[str], date_format: str | None, place: Place) -> Stamps:
-    """Dates, each with or without a clock time. `date_format` may describe the day alone."""
+    """Read a column of dates, each with or without a clock time. `date_format` may describe the day alone."""
     if date_format and date_format.lower() == "excel":
         serials = np.array(_each_distinct(words, lambda word: float(word.replace(",", ".")), place, "a day's number"))
         if not (np.abs(serials) < 2e6).all():
@@ -180,7 +185,7 @@ def read_stamps(words: Sequence[str], date_format: str | None, place: Place) -> 
 
 
 def read_clocks(words: Sequence[str], date_format: str | None, place: Place) -> np.ndarray:
-    """The seconds in times like 36:00:00, which have no date."""
+    """Return the seconds in a column of times like 36:00:00, which have no date."""
     pattern = _strptime_format(date_format or "")
     if pattern.startswith("%M:%S"):
         return np.array(_each_distinct(words, _minutes_and_seconds, place, "minutes and seconds"))

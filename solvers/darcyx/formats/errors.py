@@ -6,7 +6,13 @@ from contextlib import contextmanager
 
 
 class CaseError(ValueError):
-    """A mistake in a case or in a file that it names."""
+    """A mistake in a case, or in a file that it names. The message gives the file, the key and the cause.
+
+    Attributes:
+        cause: What is wrong, and often how to mend it.
+        key: The dotted path of the key, or "" if the mistake is not in one key.
+        file: The case file, or "" for a case that was made in Python.
+    """
 
     def __init__(self, cause: str, key: str = "", file: str = "") -> None:
         super().__init__(cause, key, file)
@@ -26,7 +32,7 @@ def blame(key: str = "", file: object = None) -> Iterator[None]:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """The end of a message: the nearest name, and those there are."""
+    """Return the end of a message about an unknown name: the nearest known name, and the list of all."""
     names = list(known)
     lowered = {other.lower(): other for other in names}
     nearest = difflib.get_close_matches(name.lower(), lowered, n=1)
@@ -35,7 +41,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def match(name: str, known: Iterable[str], what: str, key: str = "") -> str:
-    """The known name that `name` spells, in any letter case where that is unambiguous."""
+    """Return the known name that `name` spells, in any letter case if that is unambiguous, or raise a CaseError."""
     names = list(known)
     if name in names:
         return name

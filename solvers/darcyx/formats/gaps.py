@@ -1,4 +1,4 @@
-"""Numbers that stand for "no value", such as -9999."""
+"""The detection of numbers that stand for a missing value, such as -9999."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,22 +7,25 @@ import numpy as np
 from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError
 
-# Of loggers, well logs, rasters and MODFLOW. The first few are so usual that they are suspect even among their like.
+# These codes come from loggers, well logs, rasters and MODFLOW. The usual ones are suspect even among large values.
 _USUAL = (-9999, -999, -99999, -999999, -999.25, -999.9, -999.99, -9999.9, -9999.99, -32768)
 _OTHERS = (-99, -99.9, -99.99, -888, -8888, -7999, -6999, -32767, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999)
-_HUGE = 9e29  # and beyond: 1e30, or the largest number of single precision
-_APART = 5  # times the largest of the other values
+_HUGE = 9e29  # any larger value is a code, such as 1e30 or the largest number of single precision
+_APART = 5  # a value stands apart if it is this many times the largest of the others
 
 
 def equals_code(values: np.ndarray, code: float) -> np.ndarray:
-    """Allows for a code that was stored in single precision."""
+    """Mark the values that equal a code, allowing for one that was stored in single precision."""
     return np.asarray(np.abs(values - code) <= 2e-7 * abs(code))
 
 
 def without_codes(
     values: np.ndarray, declared: Sequence[float] | None, place: Callable[[int], str], account: Account
 ) -> np.ndarray:
-    """NaN in the place of the `declared` codes. Where the case declares nothing, the usual ones are looked for."""
+    """Return the values with NaN in the place of the `declared` codes for missing values.
+
+    If the case declares none, a value that looks like such a code gives an error or a warning.
+    """
     if declared is not None:
         for code in declared:
             values = np.where(equals_code(values, code), np.nan, values)

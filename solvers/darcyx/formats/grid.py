@@ -12,12 +12,12 @@ from darcyx.formats.tables.headings import UnitHints
 
 type Counts = tuple[int, ...]
 
-_LARGE = 100_000  # values; a smaller grid is read by every rank
+_LARGE = 100_000  # a grid with more values than this is read by one rank, and a smaller one by all
 
 
 @dataclass(frozen=True)
 class GridRequest:
-    """What the case says about a file."""
+    """The keys with which a case names gridded data, and what their reader needs to know about the mesh."""
 
     keyword: str | None = None
     column: int | str | None = None
@@ -27,28 +27,31 @@ class GridRequest:
     missing: Missing = field(default_factory=Missing)
     has_unit: bool = False
     has_scale: bool = False
-    cells: Counts | None = None  # of the mesh, if it is a box
+    cells: Counts | None = None  # the mesh's counts of cells, if it is a box
     is_mesh: bool = False  # whether the file is the mesh as well
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Values with x running fastest and the last axis upwards; NaN where there is no data."""
+    """Gridded or scattered values, with x running fastest and the last axis upwards, and NaN where there
+    are no data.
+    """
 
     source: str
     values: np.ndarray
     counts: Counts | None  # None: one value for each of the `points`, or else for each cell of the mesh file
     extent: np.ndarray | None = None  # lower and upper corner; None: the mesh's bounding box
     active: np.ndarray | None = None
-    edges: tuple[np.ndarray | None, ...] = ()  # of uneven cells along each axis, from 0; stretched to the extent
+    # The edges of uneven cells along each axis, from 0; they are stretched to the extent.
+    edges: tuple[np.ndarray | None, ...] = ()
     points: np.ndarray | None = None
     axes: tuple[int, ...] | None = None  # which of x, y and z it is placed in, where the file says so
     in_order: bool = False  # whether the file's rows would lie the same without their coordinates
-    length: float | None = None  # metres in the unit of its coordinates, where the file says so
+    length: float | None = None  # the size of its coordinates' unit in metres, if the file gives it
     system: System | None = None
-    usual_unit: str | None = None  # of its values, unless the case gives one
+    usual_unit: str | None = None  # the unit of its values if the case gives none
     hints: UnitHints = field(default_factory=UnitHints)
-    left_out: int = 0  # values that another rank holds
+    left_out: int = 0  # the number of values, if another rank holds them
 
     def __post_init__(self) -> None:
         if self.counts and self.size != math.prod(self.counts):
@@ -66,7 +69,7 @@ class Grid:
         return self.size > _LARGE
 
     def hollow(self) -> "Grid":
-        """All that is known of it but its values."""
+        """Return a copy without the values, to send to the ranks that do not need them."""
         active = None if self.active is None else self.active[:0]
         return replace(
             self,
@@ -78,17 +81,18 @@ class Grid:
 
     @property
     def corners(self) -> np.ndarray | None:
-        """Of the place that the file gives its values, if it gives one."""
+        """Return the lower and the upper corner of the data, or None if the file does not place them."""
         return self.extent if self.points is None else np.array([self.points.min(axis=0), self.points.max(axis=0)])
 
     def in_metres(self, usual_length: float) -> "Grid":
+        """Return the grid with its coordinates in metres. `usual_length` is their unit if the file names none."""
         length = self.length or usual_length
         extent, points = (None if part is None else part * length for part in (self.extent, self.points))
         edges = tuple(None if along is None else along * length for along in self.edges)
         return replace(self, extent=extent, points=points, edges=edges, length=1.0)
 
     def on_axes(self, dimension: int) -> "Grid":
-        """A grid of one row or one layer serves a mesh in two dimensions."""
+        """Return the grid without its axis of one cell, if it has more axes than a mesh of this dimension."""
         if self.counts is None or len(self.counts) <= dimension or 1 not in self.counts:
             return self
         single = 2 - self.counts[::-1].index(1)

@@ -1,4 +1,4 @@
-"""Gridded data from any kind of file."""
+"""The choice of a reader for gridded data, by the kind of file."""
 
 import math
 import re
@@ -18,6 +18,7 @@ from darcyx.formats.text import read_text
 
 
 def kind_of_file(path: Path, keyword: str | None = None) -> str:
+    """Return whether a file is a "NumPy array", a "deck", a "GeoTIFF", a text "raster" or a "table"."""
     if path.suffix.lower() == ".npy":
         return "NumPy array"
     if keyword or path.suffix.lower() in SUFFIXES:
@@ -29,7 +30,7 @@ def kind_of_file(path: Path, keyword: str | None = None) -> str:
     return "table"
 
 
-_TAKES = {  # of the keys that not every kind has a use for
+_TAKES = {  # the optional keys that each kind of file takes
     "NumPy array": {"column", "grid", "rows"},
     "deck": {"grid", "column"},
     "GeoTIFF": {"column"},
@@ -39,6 +40,7 @@ _TAKES = {  # of the keys that not every kind has a use for
 
 
 def read_grid(path: Path, request: GridRequest, account: Account) -> Grid:
+    """Read gridded data from a file of any supported kind."""
     check_values(math.prod(request.grid or ()), f"the grid {list(request.grid or ())}")
     kind = kind_of_file(path, request.keyword)
     for key in ("column", "grid", "rows", "sheet"):

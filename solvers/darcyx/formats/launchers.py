@@ -1,8 +1,8 @@
-"""What MPI launchers and Slurm tell a process through its environment. It is known before MPI is loaded."""
+"""The environment variables by which MPI launchers and Slurm describe a job. They can be read before MPI is loaded."""
 
 import os
 
-# The number of copies that were started, and which one this is.
+# For each launcher: the variable with the number of processes, and the variable with this process's rank.
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("PMI_SIZE", "PMI_RANK"),
@@ -12,19 +12,22 @@ _LAUNCHERS = (
 )
 
 
-def _told(name: str) -> int | None:
+def _integer_variable(name: str) -> int | None:
     return int(os.environ[name]) if os.environ.get(name, "").isdigit() else None
 
 
 def launched_rank() -> int | None:
-    """A batch script has SLURM_PROCID too, although no step has started it."""
-    ranks = (_told(rank) for size, rank in _LAUNCHERS if rank != "SLURM_PROCID" or size in os.environ)
+    """Return the rank that a launcher gave this process, or None if no launcher started it.
+
+    A Slurm batch script has SLURM_PROCID too, although no job step has started it.
+    """
+    ranks = (_integer_variable(rank) for size, rank in _LAUNCHERS if rank != "SLURM_PROCID" or size in os.environ)
     return next((rank for rank in ranks if rank is not None), None)
 
 
 def launched_copies() -> tuple[int, str]:
-    """With the variable that says so."""
-    return next(((count, size) for size, _ in _LAUNCHERS if (count := _told(size)) is not None), (1, ""))
+    """Return the number of processes that the launcher started, and the variable that says so."""
+    return next(((count, size) for size, _ in _LAUNCHERS if (count := _integer_variable(size)) is not None), (1, ""))
 
 
 def is_under_mpirun() -> bool:
@@ -32,18 +35,19 @@ def is_under_mpirun() -> bool:
 
 
 def environment_without_launcher() -> dict[str, str]:
-    """For a process that is to start an MPI of its own, alone."""
+    """Return the environment for a child process that is to start MPI by itself, as a single rank."""
     prefixes = ("OMPI_", "PMI_", "PMIX_", "PRTE_", "MV2_", "HYDRA_", "MPI_LOCAL", "SLURM_", "DARCYX_LAUNCHED")
     return {name: text for name, text in os.environ.items() if not name.startswith(prefixes)}
 
 
 def forget(*prefixes: str) -> None:
+    """Remove the environment variables that begin with these prefixes."""
     for name in [name for name in os.environ if name.startswith(prefixes)]:
         del os.environ[name]
 
 
 def leave_interactive_step() -> None:
-    """In `srun --pty bash`, the step's variables describe the shell, and not what is typed into it.
+    """Remove the job step's variables in a shell from `srun --pty bash`, since they describe the shell and not darcyx.
 
     The tasks of a further srun inherit SLURM_PTY_PORT, but not the terminal. An mpirun sets variables of its own.
     """

@@ -1,4 +1,4 @@
-"""Refuse at once what cannot fit in memory."""
+"""The limits on sizes, by which input that cannot fit in memory is refused at once."""
 
 import os
 import resource
@@ -12,9 +12,9 @@ MAX_VALUES = 200_000_000  # in one data array, repeats written out
 MAX_STEPS = 10_000_000
 BYTES_PER_CELL = 1000  # less than any model needs
 MAX_WORKBOOK_BYTES = 500_000_000  # unpacked
-MAX_WORKBOOK_CELLS = 30_000_000  # in the rectangle round a sheet's cells, which its reader fills
+MAX_WORKBOOK_CELLS = 30_000_000  # in the rectangle around a sheet's cells, all of which its reader fills
 MAX_GIS_BYTES = 200_000_000
-MAX_CORNERS = 200_000  # of an outline
+MAX_CORNERS = 200_000  # in one outline
 _MEMORY_PER_VALUE = 32  # bytes, with the copies that reading makes
 _MEMORY_PER_CHARACTER = 20
 
@@ -56,12 +56,13 @@ def fitting_in_memory(name: str) -> Iterator[None]:
 
 
 def check_values(count: float, what: str) -> None:
+    """Raise a CaseError if an array of this many values would not fit in memory."""
     if count > 1_000_000 and count > (limit := min(MAX_VALUES, int(available_memory() / _MEMORY_PER_VALUE))):
         raise CaseError(f"{what} has {count:.4g} values, more than the limit of {limit:,}; cut it or make it coarser")
 
 
 def check_bytes(name: str, size: int, limit: float | None = None) -> None:
-    """By default, the limit of a text file."""
+    """Raise a CaseError if a file is larger than the limit, by default that of a text file that fits in memory."""
     limit = limit or available_memory() / _MEMORY_PER_CHARACTER
     if size > limit:
         raise CaseError(
@@ -71,6 +72,7 @@ def check_bytes(name: str, size: int, limit: float | None = None) -> None:
 
 
 def check_cells(cells: float, nodes: int, key: str) -> None:
+    """Raise a CaseError if a mesh of this many cells cannot fit in the memory of so many compute nodes."""
     needed, memory = cells * BYTES_PER_CELL, nodes * available_memory()
     if needed > memory:
         raise CaseError(

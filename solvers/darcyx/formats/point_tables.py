@@ -1,4 +1,4 @@
-"""Tables of x, y and a value, which are placed by their coordinates."""
+"""The reading of tables of x, y and a value, whose coordinates place the values."""
 
 import math
 import re
@@ -21,18 +21,18 @@ _AXES = tuple(
 _DEGREES = re.compile(r"lon|long|lng|longitude|lat|latitude")
 _INDICES = ({"i", "col", "column"}, {"j", "row"}, {"layer", "lay"})
 _LENGTHS = {"m": 1.0, "ft": 0.3048, "feet": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001}
-_FEW = 20  # points, which may lie on a grid by chance
-_ALIGNED = 0.02  # of the spacing; exports round their coordinates
+_FEW = 20  # this many points or fewer may lie on a grid by chance
+_ALIGNED = 0.02  # points may miss a grid by this fraction of its spacing, since exports round their coordinates
 
 
 def names_places(table: Table) -> bool:
-    """Whether it has columns headed x and y, or their like, and one more."""
+    """Return whether a table has columns headed x and y, or their like, and at least one more."""
     words = [table.word(column) for column in range(len(table.kinds))]
     return len(words) > 2 and all(any(map(axis.fullmatch, words)) for axis in _AXES[:2])
 
 
 def _columns(table: Table, request: GridRequest, account: Account) -> tuple[dict[int, int], int] | None:
-    """The column of each axis, and that of the values."""
+    """Return the column of each axis and the column of the values, or None if the table has no coordinates."""
     value = None if request.column is None else table.find(request.column, account)
     numeric = [column for column, kind in enumerate(table.kinds) if kind == "number" and column != value]
     places = {axis: i for axis, name in enumerate(_AXES) for i in numeric[::-1] if name.fullmatch(table.word(i))}
@@ -54,7 +54,7 @@ def _columns(table: Table, request: GridRequest, account: Account) -> tuple[dict
 
 
 def placed_values(table: Table, request: GridRequest, account: Account) -> Grid | None:
-    """None if the table has no coordinates."""
+    """Return a table's values as a grid or as scattered points, or None if the table has no coordinates."""
     if (columns := _columns(table, request, account)) is None:
         return None
     places, value = columns
@@ -92,7 +92,7 @@ def placed_values(table: Table, request: GridRequest, account: Account) -> Grid 
 
 
 def _is_bare_lattice(table: Table, value: int | None, request: GridRequest) -> bool:
-    """Whether the first columns of a table without a header list each point of a grid once, as GDAL writes them."""
+    """Return whether the first columns of a table without a header list each point of a grid once, as GDAL's do."""
     counts, width = request.grid or request.cells, len(table.kinds)
     is_array = value is None and counts and len(table.rows) * width == math.prod(counts)
     if is_array or value not in (None, width - 1) or set(table.kinds) != {"number"}:
@@ -111,14 +111,17 @@ def _are_distinct(points: np.ndarray) -> bool:
 
 
 def _repeated(points: np.ndarray, values: np.ndarray) -> int | None:
-    """The first row whose point has another value in an earlier one."""
+    """Return the first row whose point has a different value in an earlier row, or None."""
     order = np.lexsort(points.T)
     clash = (np.diff(points[order], axis=0) == 0).all(axis=1) & (np.nan_to_num(np.diff(values[order])) != 0)
     return int(order[1:][clash].min()) if clash.any() else None
 
 
 def _on_lattice(points: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.ndarray] | None:
-    """The counts of an even grid that has the points at its centres, each point's cell, and the grid's corners."""
+    """Return the even grid whose cell centres are these points, or None if there is none.
+
+    The result holds the grid's counts of cells, each point's cell, and the grid's two corners.
+    """
     steps = []
     for along in points.T:
         gaps = np.diff(np.unique(along))
@@ -129,7 +132,7 @@ def _on_lattice(points: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.nda
     positions = (points - points.min(axis=0)) / steps
     index = positions.round().astype(np.int64)
     counts = tuple((index.max(axis=0) + 1).tolist())
-    # A catchment leaves out the cells round it, but a few boreholes are no grid.
+    # A catchment leaves out the cells around it, but a few boreholes are no grid.
     dense = math.prod(counts) == len(points) or (math.prod(counts) < 10 * len(points) and len(points) > max(counts) + 1)
     if np.abs(positions - index).max() > _ALIGNED or not dense:
         return None
@@ -138,6 +141,7 @@ def _on_lattice(points: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.nda
 
 
 def _length(table: Table, columns: list[int]) -> float | None:
+    """Return the size in metres of the unit that the headings give the coordinates, or None."""
     hints = [unit_hints(table, column) for column in columns]
     named = [
         next((text.lower() for text in hint.stated + hint.implied[:2] if text.lower() in _LENGTHS), None)
@@ -151,7 +155,7 @@ def _length(table: Table, columns: list[int]) -> float | None:
 
 
 def _check_indices(table: Table, value: int | None, account: Account) -> None:
-    """Columns of row and column numbers are not obeyed, so the rows must be in their order already."""
+    """Check that a table with columns of row and column numbers is sorted by them, since it is read in order."""
     columns = [i for names in _INDICES for i in range(len(table.kinds)) if table.word(i) in names and i != value]
     if len(columns) > 1 and value is not None:
         order = np.lexsort([table.numbers(column, account) for column in columns])

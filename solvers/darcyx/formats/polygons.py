@@ -18,7 +18,7 @@ from darcyx.formats.limits import MAX_CORNERS, MAX_GIS_BYTES, check_bytes
 from darcyx.formats.text import read_text, sibling
 
 _GEOGRAPHIC_CODES = range(4000, 5000)
-_TOUCHING = 1e-9  # of the outline's size
+_TOUCHING = 1e-9  # sides closer than this fraction of the outline's size touch
 
 type Ring = tuple[tuple[float, ...], ...]  # corners, of which the last is joined to the first
 type Polygon = tuple[Ring, ...]  # the outer ring, then the holes
@@ -26,11 +26,14 @@ type Polygon = tuple[Ring, ...]  # the outer ring, then the holes
 
 @dataclass(frozen=True)
 class Feature:
+    """One feature of a map, with its geometry and its attributes."""
+
     geometry: dict[str, Any]  # as GeoJSON has it
     properties: dict[str, Any]
 
 
 def read_features(path: Path) -> tuple[list[Feature], System | None]:
+    """Return the features of a GeoJSON file or a shapefile, and its coordinate system if it names one."""
     if path.suffix.lower() == ".shp":
         return _shapefile(path), system_beside(path)
     if path.suffix.lower() not in (".geojson", ".json"):
@@ -76,7 +79,10 @@ def _shapefile(path: Path) -> list[Feature]:
 def read_polygons(
     path: Path, choice: int | str | None, unit_is_given: bool, account: Account
 ) -> tuple[list[Polygon], System | None]:
-    """Of one feature, in the file's own unit. `choice` is its number from 1, or one of its properties' values."""
+    """Return the polygons of one feature of a map, in the file's own unit, and the map's coordinate system.
+
+    `choice` is the feature's number from 1, or the value of one of its properties.
+    """
     features, system = read_features(path)
     try:
         candidates = [number for number, feature in enumerate(features) if _has_rings(feature.geometry)]
@@ -98,6 +104,7 @@ def read_polygons(
 
 
 def check_system(name: str, system: System | None, points: np.ndarray, unit_is_given: bool, account: Account) -> None:
+    """Refuse a map whose coordinates are in degrees, or look so while neither the map nor the case names a unit."""
     if system and points.size:
         system.check(name, points, account)
     elif points.size and not unit_is_given and looks_like_degrees(points, widest=30):
@@ -119,6 +126,8 @@ def _geometry(shape: Any) -> dict[str, Any]:
 
 
 def _points(geometry: dict[str, Any]) -> np.ndarray:
+    """Return all points of a geometry, in plan."""
+
     def flat(item: Any) -> list[np.ndarray]:
         if isinstance(item, np.ndarray):
             return [item[:, :2]]
@@ -135,7 +144,7 @@ def _has_rings(geometry: dict[str, Any]) -> bool:
 
 
 def _rings(geometry: dict[str, Any]) -> list[Polygon]:
-    """Also of a line that ends where it began."""
+    """Return the polygons of a geometry. A line that ends where it began counts as one."""
     kind, coordinates = geometry.get("type"), geometry.get("coordinates", [])
     if kind == "GeometryCollection":
         return [polygon for part in geometry["geometries"] for polygon in _rings(part)]
@@ -154,6 +163,7 @@ def _rings(geometry: dict[str, Any]) -> list[Polygon]:
 
 
 def _choose(name: str, features: list[Feature], candidates: list[int], choice: int | str | None) -> int:
+    """Return the index of the one feature among the candidates that `choice` selects."""
     if not candidates:
         kinds = sorted({str(feature.geometry.get("type")) for feature in features})
         raise CaseError(f"{name} has no polygon, only: {', '.join(kinds) or 'nothing'}")
@@ -175,7 +185,10 @@ def _too_many(corners: int) -> CaseError:
 
 
 def checked(polygons: list[Polygon]) -> tuple[Polygon, ...]:
-    """Without repeated corners. Gmsh may never return from an outline that touches itself, so that is refused."""
+    """Return the polygons without repeated corners, after checking that they are valid.
+
+    An outline that touches itself is refused, because Gmsh may never return from it.
+    """
     corners = [corner for polygon in polygons for ring in polygon for corner in ring]
     if len(corners) > MAX_CORNERS:
         raise _too_many(len(corners))
@@ -202,6 +215,7 @@ def _without_repeats(ring: Ring, slack: float) -> Ring:
 
 
 def _check_sides(shapely: Any, rings: list[np.ndarray], slack: float) -> None:
+    """Raise a CaseError if the rings have a spike, or if their sides touch or cross."""
     starts = np.concatenate(rings)
     firsts = np.cumsum([0, *map(len, rings)])
     following = np.concatenate(

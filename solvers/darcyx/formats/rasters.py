@@ -1,4 +1,4 @@
-"""Rasters, which know their place on the map: GeoTIFF, and the ASCII grids of ESRI and GRASS."""
+"""The reading of georeferenced rasters: GeoTIFF, and the ASCII grids of ESRI and GRASS."""
 
 import logging
 import math
@@ -28,7 +28,10 @@ _GEOGRAPHIC, _USER_DEFINED, _PIXEL_IS_POINT = 2, 32767, 2  # GeoTIFF's codes
 def _placed(
     name: str, rows: np.ndarray, corner: np.ndarray, steps: np.ndarray, system: System | None, account: Account
 ) -> dict[str, Any]:
-    """The fields of a `Grid`. `corner` is the outer one of the first value; the steps along x and y have signs."""
+    """Return the arguments of the `Grid` for a raster's rows.
+
+    `corner` is the outer corner of the first pixel, and the `steps` along x and y have signs.
+    """
     if not (np.isfinite([corner, steps]).all() and steps.all()):
         raise CaseError(f"{name} needs cells of a positive size")
     counts = rows.shape[::-1]
@@ -45,12 +48,14 @@ def _placed(
 
 
 def _with_gaps(values: np.ndarray, code: float | None, name: str, request: GridRequest, account: Account) -> np.ndarray:
+    """Return the values with NaN for the raster's own no-data code and for those that the case names."""
     if code is not None:
         values = np.where(equals_code(values, code) | (values == code), np.nan, values)
     return without_codes(values, request.missing.codes, lambda _: name, account)
 
 
 def read_text_raster(path: Path, request: GridRequest, account: Account) -> Grid:
+    """Read an ESRI or GRASS ASCII grid."""
     name, text = path.name, read_text(path)
     header: dict[str, float] = {}
     rows, gap = [], "*"
@@ -93,7 +98,7 @@ def _row(words: list[str], gap: str) -> np.ndarray:
 
 
 def _raster_header(name: str, header: dict[str, float]) -> tuple[tuple[int, int], np.ndarray, np.ndarray]:
-    """The counts, the south-western corner and the size of a cell."""
+    """Return the counts of cells, the south-western corner and the cell size from an ASCII grid's header."""
     try:
         if "north:" in header:
             counts = (int(header["cols:"]), int(header["rows:"]))
@@ -121,6 +126,7 @@ def is_tiff(path: Path) -> bool:
 
 
 def read_geotiff(path: Path, request: GridRequest, account: Account) -> Grid:
+    """Read one band of a GeoTIFF, with its scale, offset and mask applied."""
     tifffile = load("tifffile", "tifffile", "a GeoTIFF")
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # what matters is raised
     try:
@@ -148,7 +154,7 @@ def read_geotiff(path: Path, request: GridRequest, account: Account) -> Grid:
 
 
 def _band(name: str, file: Any, column: int | str | None) -> tuple[int, np.ndarray]:
-    """Its index, and its values with NaN where the file masks them."""
+    """Return the index of the chosen band, and its values with NaN where the file masks them."""
     images = [page for page in file.pages if not page.is_reduced and not page.is_mask]
     masks = [page for page in file.pages if page.is_mask and not page.is_reduced]
     first = file.pages.first
@@ -167,7 +173,7 @@ def _band(name: str, file: Any, column: int | str | None) -> tuple[int, np.ndarr
 
 
 def _band_facts(path: Path, tags: dict[str, Any], band: int) -> dict[str, str]:
-    """Its nodata, scale, offset and unittype, as GDAL keeps them in the file or beside it."""
+    """Return a band's no-data code, scale, offset and unit, as GDAL keeps them in the file or beside it."""
     facts = {"nodata": str(tags["GDAL_NODATA"]).strip("\0 ")} if "GDAL_NODATA" in tags else {}
     for attributes, text in re.findall(r"<Item ([^>]*)>([^<]*)<", tags.get("GDAL_METADATA", "")):
         role = re.search(r'role="(scale|offset|unittype)"', attributes)
@@ -185,7 +191,7 @@ def _band_facts(path: Path, tags: dict[str, Any], band: int) -> dict[str, str]:
 
 
 def _georeference(path: Path, tags: dict[str, Any], keys: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The outer corner of the first pixel, and the steps to the next column and row."""
+    """Return the outer corner of the first pixel, and the steps to the next column and the next row."""
     at_centres = keys.get("GTRasterTypeGeoKey") == _PIXEL_IS_POINT
     world = next(filter(None, (sibling(path, path.stem + end) for end in (".tfw", ".tifw", ".wld"))), None)
     if "ModelTransformationTag" in tags:
@@ -204,6 +210,7 @@ def _georeference(path: Path, tags: dict[str, Any], keys: dict[str, Any]) -> tup
 
 
 def _system(name: str, keys: dict[str, Any]) -> System | None:
+    """Return the coordinate system that a GeoTIFF's keys describe, or None."""
     code, unit = (keys.get(key) and int(keys[key]) for key in ("ProjectedCSTypeGeoKey", "ProjLinearUnitsGeoKey"))
     if keys.get("GTModelTypeGeoKey") == _GEOGRAPHIC:
         return System(geographic=True)

@@ -1,4 +1,4 @@
-"""A record in time: which columns of a table are its times and its values, and what those hold."""
+"""The reading of a time series from a table: which columns hold its times and its values, and what they say."""
 
 import re
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ type Column = int | str
 
 @dataclass(frozen=True)
 class Missing:
-    """What the case says that a file writes where it has no value."""
+    """The numbers and words that, according to the case, mark a missing value in a file."""
 
     codes: tuple[float, ...] | None = None  # None: the case says nothing
     words: tuple[str, ...] = ()
@@ -31,16 +31,19 @@ class Missing:
 
 @dataclass(frozen=True, eq=False)
 class Record:
+    """The times and values of a table, with what its headings say about their units."""
+
     table: Table
     times: np.ndarray | dates.Stamps  # numbers in a unit still to be settled, or dates
     time_hints: UnitHints | None  # None for dates, and for clocks, which are in seconds
     since: dates.Stamps | None  # the date that a heading like "days since 2020-01-01" counts from
     values: np.ndarray  # NaN where there is none
     value_hints: UnitHints
-    heading: str  # of the values
+    heading: str  # the heading of the column of values
 
 
 def looks_like_record(table: Table) -> bool:
+    """Return whether a table has a column of dates, or a first column that is headed as a time."""
     return "date" in table.kinds or (len(table.kinds) > 1 and names_time(table, 0))
 
 
@@ -52,6 +55,7 @@ def read_record(
     missing: Missing,
     account: Account,
 ) -> Record:
+    """Return a table's times and values, from the columns that the case names or else from those that it suggests."""
     given = None if column is None else table.find(column, account)
     when = [table.find(which, account) for which in time_columns] or _time_columns(table, given, account)
     value = _value_column(table, when, account) if given is None else given
@@ -83,7 +87,7 @@ def read_record(
 
 
 def _is_index(table: Table, column: int) -> bool:
-    """Whether it merely counts the rows, as pandas, R and loggers add one."""
+    """Return whether a column merely counts the rows, like those that pandas, R and loggers add."""
     if not table.header or table.kinds[column] != "number" or not _INDEX.fullmatch(table.word(column)):
         return False
     words = table.sampled(column)
@@ -96,7 +100,7 @@ def _increases(table: Table, column: int) -> bool:
 
 
 def _time_columns(table: Table, value: int | None, account: Account) -> list[int]:
-    """The first column, as it has always been, unless the table shows that it is not."""
+    """Return the column or columns of times: the first, unless the table shows that others hold them."""
     filled = [i for i, kind in enumerate(table.kinds) if kind != "blank"]
     first, others = filled[0], [i for i in filled[1:] if i != value]
     days, clocks = ([i for i in filled if table.kinds[i] == kind] for kind in ("date", "clock"))
@@ -116,6 +120,7 @@ def _time_columns(table: Table, value: int | None, account: Account) -> list[int
 
 
 def _value_column(table: Table, when: list[int], account: Account) -> int:
+    """Return the column of values if the table has only one candidate, and otherwise raise a CaseError or warn."""
     numeric = [i for i, kind in enumerate(table.kinds) if kind == "number" and i not in when]
     numeric = [i for i in numeric if i > 0 or not _is_index(table, i)]
     second = [1] if when == [0] and len(table.kinds) > 1 else []
@@ -132,7 +137,7 @@ def _value_column(table: Table, when: list[int], account: Account) -> int:
 
 
 def _stamps(table: Table, when: list[int], date_format: str | None, account: Account) -> tuple[dates.Stamps, list[int]]:
-    """With the columns that they were read from."""
+    """Return the dates in these columns, and all the columns that were used, with any of clock times and zones."""
     if len(when) == 2 and table.kinds[when[0]] == "clock":
         when = when[::-1]
     if len(when) == 1 and table.kinds[when[0] + 1 :][:1] == ["clock"]:

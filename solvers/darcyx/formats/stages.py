@@ -1,4 +1,7 @@
-"""What a long set-up is doing. The commands show it now and then; in Python it goes to a logger, at the level DEBUG."""
+"""The announcement of the stages of a long set-up.
+
+The commands show the current stage now and then. In Python it goes to a logger, at the level DEBUG.
+"""
 
 import logging
 

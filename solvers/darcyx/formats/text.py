@@ -34,11 +34,12 @@ def find_file(name: str, folder: Path) -> Path:
 
 
 def sibling(path: Path, name: str) -> Path | None:
-    """The file of this name beside `path`, in any letter case."""
+    """Return the file of this name beside `path`, in any letter case, or None."""
     return next((other for other in sorted(path.parent.iterdir()) if other.name.lower() == name.lower()), None)
 
 
 def read_bytes(path: Path, limit: float | None = None) -> bytes:
+    """Return a file's content, after checking its size against the limit."""
     try:
         check_bytes(path.name, path.stat().st_size, limit)
         return path.read_bytes()
@@ -63,13 +64,14 @@ def read_text(path: Path, limit: float | None = None) -> str:
 
 
 def plain(text: str) -> str:
+    """Replace typeset characters, such as the minus sign and the no-break space, with their ASCII forms."""
     for typeset, ascii_ in _TYPOGRAPHY.items():
         text = text.replace(typeset, ascii_)
     return text
 
 
 def to_float(word: str) -> float:
-    """Read a number, also with Fortran's D exponent; raises ValueError."""
+    """Return the number in a word, which may have Fortran's D exponent, or raise ValueError."""
     if "_" in word:
         raise ValueError(word)
     try:

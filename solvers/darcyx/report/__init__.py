@@ -1,1 +1,1 @@
-"""Pages and Matplotlib figures, from run folders alone. Nothing here needs DOLFINx."""
+"""The HTML reports and Matplotlib figures, which are made from run folders alone and need no DOLFINx."""

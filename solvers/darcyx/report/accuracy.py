@@ -1,23 +1,23 @@
-"""A summary's error estimate as rows, for the screen and the report."""
+"""The table of a run's estimated errors, for the screen and the report."""
 
 import math
 from typing import Any
 
 from darcyx.report.shown import Shown
 
-_NEGLIGIBLE = 1e-8  # of a value; less is the solver's own tolerance
-_BOTH = 3  # times the other's part, from which one cause alone is named
+_NEGLIGIBLE = 1e-8  # an error below this fraction of its value is just the solver's tolerance
+_DOMINANT = 3  # cells or steps are named alone if their part of the error is this many times the other's
 
 
 def accuracy_rows(summary: dict[str, Any]) -> list[list[Any]]:
-    """With a header: each figure, its value, error and unit, the error in percent, and what is to blame."""
+    """Return a header, and for each output a row with its value, error, unit, relative error and main cause."""
     summary = Shown.of(summary).summary(summary)
     rows: list[list[Any]] = [["", "value", "error", "unit", "", "from"]]
     for key, error in summary["accuracy"].items():
         value, unit = _value_and_unit(summary, key)
         size = math.hypot(*value) if isinstance(value, list) else abs(value)
         cells, steps = (summary["accuracy_by_cause"][key].get(cause, 0.0) for cause in ("cells", "steps"))
-        blame = "cells" if cells > _BOTH * steps else "steps" if steps > _BOTH * cells else "cells and steps"
+        blame = "cells" if cells > _DOMINANT * steps else "steps" if steps > _DOMINANT * cells else "cells and steps"
         # A potential has no natural zero, so a percentage of it would mean nothing.
         relative = size > 0 and (isinstance(value, list) or not key.startswith(("probes.", "potential.")))
         share = f"{100 * error / size:.2g} %" if relative and error < size else ""
@@ -27,7 +27,7 @@ def accuracy_rows(summary: dict[str, Any]) -> list[list[Any]]:
 
 
 def _value_and_unit(summary: dict[str, Any], key: str) -> tuple[Any, str]:
-    """Users' names may hold dots themselves."""
+    """Return the value and the unit of the output at a dotted path, in which users' names may hold dots too."""
     units, budget = summary["units"], summary["budget"]
     kind, _, name = key.partition(".")
     if kind == "probes":

@@ -1,12 +1,13 @@
-"""The report that follows a run by itself."""
+"""The report that is drawn automatically after a run."""
 
 import logging
 from pathlib import Path
 
-LARGEST_PICTURE = 2_000_000  # cells; beyond it the report waits for `darcyx report`
+LARGEST_PICTURE = 2_000_000  # the report of a mesh with more cells is left for `darcyx report`
 
 
 def draw_report(folder: Path, cells: int) -> None:
+    """Write a run's report, unless its mesh is very large. A failure to write it is only a warning."""
     log = logging.getLogger("darcyx")
     if cells > LARGEST_PICTURE:
         log.info("the mesh is large, so the report is left for `darcyx report %s`", folder)

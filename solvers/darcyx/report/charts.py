@@ -22,6 +22,7 @@ type Row = dict[str, Any]
 
 
 def varies(rows: list[Row], column: str) -> bool:
+    """Return whether a column of a sweep's rows differs between members by more than the solver's tolerance."""
     values = [row[column] for row in rows if row.get(column) is not None]
     if values and all(isinstance(value, int | float) for value in values):
         return bool(np.ptp(values) > _SAME * np.abs(values).max())
@@ -29,7 +30,10 @@ def varies(rows: list[Row], column: str) -> bool:
 
 
 def sweep_figure(rows: list[Row], keys: list[str], outputs: list[str], shown: Shown, si: Row) -> Picture:
-    """Each output against each key; members that differ in that key alone are joined. `si` has the keys' SI units."""
+    """Return a chart of each output against each varied key, joining the members that differ in that key alone.
+
+    `si` holds the SI unit of each key.
+    """
     with style():
         picture, charts = chart_grid(len(outputs) * len(keys), len(keys) if len(keys) > 1 else 2, 4.8)
         for axes, (output, key) in zip(charts, itertools.product(outputs, keys), strict=True):
@@ -57,7 +61,7 @@ def sweep_figure(rows: list[Row], keys: list[str], outputs: list[str], shown: Sh
 
 
 def _in_one_unit(members: list[Row], key: str, si_unit: str) -> tuple[list[Any], str]:
-    """A key's values in the unit that the first member to name one has."""
+    """Return a key's values in one unit, which is the first that any member names, and that unit."""
     given = [row[key] for row in members]
     numbers: list[Any] = [row.get(f"si.{key}", row[key]) for row in members]
     if not all(isinstance(number, int | float) for number in numbers):
@@ -70,7 +74,7 @@ def _in_one_unit(members: list[Row], key: str, si_unit: str) -> tuple[list[Any],
 
 
 def _places(axes: Axes, axis: str, values: list[Any]) -> np.ndarray:
-    """Of the values on the x or y axis, which is set up for them. What is no number stands in the order given."""
+    """Return the positions of values on the x or y axis, and set that axis up. Texts stand in the order given."""
     if all(isinstance(value, int | float) for value in values):
         places = np.array(values, dtype=float)
         if places.size and places.min() > 0 and places.max() >= 30 * places.min():
@@ -84,6 +88,7 @@ def _places(axes: Axes, axis: str, values: list[Any]) -> np.ndarray:
 def convergence_figure(
     title: str, label: str, counts: Sequence[float], computed: Columns, published: Columns
 ) -> Picture:
+    """Return a log-log chart of computed and published errors against the counts of cells or steps."""
     with style():
         picture, (axes,) = chart_grid(1, 1, 6.4, 4.4)
         lines = {}

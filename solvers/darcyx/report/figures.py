@@ -1,4 +1,4 @@
-"""What all pictures share: their style, their labels and their files. No pyplot, so no display is needed."""
+"""The style, labels and files that all pictures share. They do not use pyplot, and so need no display."""
 
 import io
 import warnings
@@ -27,17 +27,19 @@ _MOST_IN_LEGEND = 12
 
 
 def style() -> AbstractContextManager[None]:
-    """The same pictures, whatever a user's matplotlibrc says."""
+    """Return a context in which pictures have darcyx's style, whatever the user's matplotlibrc says."""
     return matplotlib.style.context(_STYLE, after_reset=True)
 
 
 class Picture(Figure):
+    """A Matplotlib figure that can render itself as PNG without a display."""
+
     def __init__(self, width: float, height: float, layout: Any = "constrained") -> None:
         super().__init__((width, height), dpi=110, layout=layout)
         FigureCanvasAgg(self)
 
     def png(self, path: Path | None = None) -> bytes:
-        """Also written to `path`, if there is one."""
+        """Return the picture as PNG, and also write it to `path` if that is given."""
         buffer = io.BytesIO()
         with style(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
@@ -48,11 +50,12 @@ class Picture(Figure):
         return buffer.getvalue()
 
     def _repr_png_(self) -> bytes:
-        """For notebooks, which show other figures only once pyplot is loaded."""
+        """Return the PNG for a notebook, which would otherwise show figures only after pyplot is loaded."""
         return self.png()
 
 
 def chart_grid(count: int, columns: int, width: float = 5.2, height: float = 3.3) -> tuple[Picture, list[Axes]]:
+    """Return a picture with a grid of empty charts, and those charts."""
     columns = min(count, columns)
     rows = -(-count // columns)
     picture = Picture(columns * width, rows * height)
@@ -63,20 +66,22 @@ def chart_grid(count: int, columns: int, width: float = 5.2, height: float = 3.3
 
 
 def verbatim(text: str) -> str:
-    """Matplotlib would take a user's text between dollar signs for a formula."""
+    """Escape the dollar signs in a user's text, which Matplotlib would take for a formula."""
     return text.replace("$", r"\$")
 
 
 def short(name: str) -> str:
+    """Return a user's name cut to the length that fits a label."""
     return verbatim(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…")
 
 
 def with_unit(name: str, unit: str) -> str:
+    """Return an axis label such as "head [m]"."""
     return verbatim(f"{name} [{unit}]" if unit else name)
 
 
 def legend(axes: Axes, entries: dict[str, Any], title: str = "") -> None:
-    """Of these lines by their names."""
+    """Add a legend of these lines, keyed by their names, to a chart."""
     shown = dict(list(entries.items())[:_MOST_IN_LEGEND])
     if len(shown) < len(entries):
         title = f"{title} ({len(shown)} of {len(entries)})".strip()

@@ -14,7 +14,7 @@ from darcyx.results.files import Columns
 
 type Comparison = dict[str, np.ndarray]  # by column: rows of time, observed and simulated value
 
-_DECADES_SHOWN = 4  # of a pumping record, below its largest change; the cone's first trace is far smaller
+_DECADES_SHOWN = 4  # the decades below the largest drawdown that a pumping record shows
 
 
 def history_figure(
@@ -26,7 +26,10 @@ def history_figure(
     pumped: bool,
     pipe_ends: list[str],
 ) -> Picture:
-    """The tables are in the units that are shown, but for their times. `pumped` says that the run has wells."""
+    """Return the charts of a transient run: hydrographs, probes, drawdowns, the budget and the solver's work.
+
+    The tables are in the units to be shown, except for their times in seconds. `pumped` says that the run has wells.
+    """
     shown, potential = Shown.of(summary), next(iter(summary["units"]))
     heads = {f"{name}.{potential}": name for name in summary["probes"] if f"{name}.{potential}" in probes}
     groups: dict[str, dict[str, str]] = {}
@@ -57,7 +60,10 @@ def history_figure(
 
 
 def _time_axis(axes: Axes, shown: Shown, times: np.ndarray, pumped: bool = False) -> Callable[[np.ndarray], Any]:
-    """In logarithms for a pumping test, or if the times grow geometrically. Returns the places of times on it."""
+    """Set up a chart's time axis, and return the function that places times on it.
+
+    The axis is logarithmic for a pumping test, and for times that grow geometrically.
+    """
     name, size = shown.time_unit(np.abs(times).max(initial=0))
     later = np.unique(times[times > 0])
     geometric = later.size > 5 and later[-1] > 300 * later[0] and later[later.size // 2] < 0.1 * later[-1]
@@ -74,7 +80,7 @@ def _time_axis(axes: Axes, shown: Shown, times: np.ndarray, pumped: bool = False
 def _history(
     axes: Axes, shown: Shown, title: str, label: str, table: Columns, names: dict[str, str], observed: Comparison
 ) -> None:
-    """`names` are those of the columns in the legend."""
+    """Draw some columns of a table against time, with their observations. `names` gives each its name in the legend."""
     place, lines = _time_axis(axes, shown, table["time"]), {}
     for column, name in names.items():
         (lines[name],) = axes.plot(place(table["time"]), table[column], "--" if column == "storage" else "-")
@@ -86,14 +92,17 @@ def _history(
 
 
 def log_derivative(elapsed: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """d change / d ln t between each two times, with the times at which it holds. In radial flow it is level."""
+    """Return d(change)/d(ln t) between each two times, and the times at which it holds.
+
+    It is constant in radial flow.
+    """
     return np.sqrt(elapsed[1:] * elapsed[:-1]), np.diff(change) / np.diff(np.log(elapsed))
 
 
 def _pumping_record(
     axes: Axes, shown: Shown, label: str, probes: Columns, names: dict[str, str], observed: Comparison
 ) -> None:
-    """The diagnostic plot of well tests: the change and its derivative, in logarithms."""
+    """Draw the diagnostic plot of a well test: the drawdown and its derivative, on logarithmic axes."""
     start, lines = probes["time"][0], {}
     elapsed = probes["time"][1:] - start
     unit, size = shown.time_unit(elapsed[-1])
@@ -115,6 +124,7 @@ def _pumping_record(
 
 
 def _iterations(axes: Axes, shown: Shown, steps: Columns) -> None:
+    """Draw the nonlinear and linear iterations of each step."""
     times = _time_axis(axes, shown, steps["time"])(steps["time"])
     lines = {name: axes.step(times, np.diff(steps[name], prepend=0))[0] for name in ("nonlinear", "linear")}
     axes.set(title="solver", ylabel="iterations a step", ylim=(0, None))
@@ -123,7 +133,7 @@ def _iterations(axes: Axes, shown: Shown, steps: Columns) -> None:
 
 
 def fit_figure(observed: Comparison, shown: Shown, pumped: bool) -> Picture:
-    """A row for the observations in each unit."""
+    """Return charts of the fitted and observed values and of their residuals, with a row for each unit."""
     units = {column: shown.unit(shown.quantity(column)) for column in observed}
     kinds = list(dict.fromkeys(units.values()))
     with style():

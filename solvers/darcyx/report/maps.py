@@ -21,20 +21,20 @@ from darcyx.report.shown import Shown
 from darcyx.results.landmarks import Landmarks
 from darcyx.results.vtu import PIPES, Piece
 
-# A conduit is orders of magnitude faster than its rock, so each has a scale and colours of its own.
+# A conduit is orders of magnitude faster than the matrix, so each has a scale and colours of its own.
 _SPEED_COLOURS = (colormaps["GnBu"](np.linspace(0.05, 0.9)), colormaps["YlOrRd"](np.linspace(0.2, 1)))
 _REGIMES = {"pre-Darcy": "#4477aa", "Darcy": "#dddddd", "Forchheimer": "#ee6677"}
 _DRY = "#d9b778"
-_ROUND_OFF = 1e-10  # of the potential: differences below it are none
+_ROUND_OFF = 1e-10  # relative differences of the head or pressure below this are round-off
 _SLOWEST = 1e-18  # m/s, a nanometre in 30 years
-_STILL = 1e-4  # of the high speeds in the same part: no streamline is drawn below it
-_ACROSS = 0.2  # nor where a smaller share of the flow lies within a slice
+_STILL = 1e-4  # no streamline is drawn where the speed is below this fraction of the high speeds
+_ACROSS = 0.2  # none is drawn where less than this fraction of the velocity lies within a slice
 
 type Images = dict[str, np.ndarray]
 
 
 def field_figure(pieces: list[Piece], landmarks: Landmarks, summary: dict[str, Any]) -> Picture:
-    """Its arguments are in SI."""
+    """Return the maps of one frame's fields. The arguments are in SI units, and the maps in the user's."""
     shown = Shown.of(summary)
     pieces, landmarks = list(map(shown.piece, pieces)), shown.landmarks(landmarks)
     pipes = next((piece for piece in pieces if piece.part == PIPES), None)
@@ -53,30 +53,32 @@ def field_figure(pieces: list[Piece], landmarks: Landmarks, summary: dict[str, A
             images, panels = rasterize(pieces, plane), iter(row)
             if potential:
                 axes = next(panels)
-                _shade(axes, plane, images[potential], f"{potential} [{units[potential]}]", "viridis")
+                _colour_map(axes, plane, images[potential], f"{potential} [{units[potential]}]", "viridis")
                 if not at_rest:
-                    _contours(axes, plane, rasterize([_on_points(piece, potential) for piece in pieces], plane))
+                    _draw_contours(axes, plane, rasterize([_on_points(piece, potential) for piece in pieces], plane))
             if vectors:
                 axes = next(panels)
                 for name, colours in zip(vectors, _SPEED_COLOURS, strict=False):
-                    _speed(axes, plane, images[name], f"|{name}| [{units[name]}]", ListedColormap(colours))
+                    _draw_speed(axes, plane, images[name], f"|{name}| [{units[name]}]", ListedColormap(colours))
                     if not at_rest:
-                        _streamlines(axes, plane, images[name])
+                        _draw_streamlines(axes, plane, images[name])
             if "saturated_thickness" in names:
-                film = shown.value("saturated_thickness", summary["dry"]["below"])
-                _thickness(next(panels), plane, images["saturated_thickness"], film, units["saturated_thickness"])
+                dry_below = shown.value("saturated_thickness", summary["dry"]["below"])
+                _draw_thickness(
+                    next(panels), plane, images["saturated_thickness"], dry_below, units["saturated_thickness"]
+                )
             if "regime" in names:
-                _regimes(next(panels), plane, images["regime"])
+                _draw_regimes(next(panels), plane, images["regime"])
             for axes in row:
                 if pipes:
                     draw_pipes(axes, plane, pipes, f"flow in the pipes [{units['rate']}]" if axes is row[0] else None)
-                _frame(axes, plane, images["part"], summary)
+                _label_map(axes, plane, images["part"], summary)
                 mark(axes, plane, landmarks, named=axes is row[0])
     return picture
 
 
 def _layout(planes: list[Plane], count: int) -> tuple[Picture, list[list[Axes]]]:
-    """`count` maps of each plane: side by side, or for one wide plane above one another."""
+    """Return a picture with `count` empty maps for each plane: side by side, or stacked for a single wide plane."""
     shapes = [min(plane.y.size / plane.x.size, 1.5) for plane in planes]
     if len(planes) == 1 and shapes[0] < 0.55:
         picture = Picture(9.5, count * (7.4 * shapes[0] + 0.8), "compressed")
@@ -87,17 +89,21 @@ def _layout(planes: list[Plane], count: int) -> tuple[Picture, list[list[Axes]]]
 
 
 def _is_level(pieces: list[Piece], potential: str) -> bool:
+    """Return whether the head or pressure is the same everywhere, up to round-off."""
     values = np.concatenate([piece.values[potential] for piece in pieces if potential in piece.values])
     return bool(np.ptp(values) <= _ROUND_OFF * np.abs(values).max())
 
 
-def _shade(axes: Axes, plane: Plane, values: np.ndarray, label: str, colours: Any, scale: Any = None) -> Any:
+def _colour_map(axes: Axes, plane: Plane, values: np.ndarray, label: str, colours: Any, scale: Any = None) -> Any:
+    """Draw an image of values on a map, and return its colour bar."""
     image = axes.imshow(values, colours, scale, origin="lower", extent=plane.extent, interpolation="nearest")
     return axes.figure.colorbar(image, ax=axes, label=label, aspect=20 * min(1, 2 * plane.y.size / plane.x.size))
 
 
 def _on_points(piece: Piece, name: str) -> Piece:
-    """The field as "smooth", with values at the vertices: contours of values by cell would follow the facets."""
+    """Return a piece with one field at the vertices, named "smooth". Contours of cell values would follow
+    the facets.
+    """
     if name not in piece.values or piece.on_points:
         return replace(piece, values={"smooth": piece.values[name]} if name in piece.values else {})
     corners = piece.points[piece.cells]
@@ -109,7 +115,7 @@ def _on_points(piece: Piece, name: str) -> Piece:
     return replace(piece, values={"smooth": sums / np.where(totals > 0, totals, 1)}, on_points=True)
 
 
-def _contours(axes: Axes, plane: Plane, images: Images) -> None:
+def _draw_contours(axes: Axes, plane: Plane, images: Images) -> None:
     values = np.ma.masked_invalid(images["smooth"])
     if not values.count() or np.ptp(values.compressed()) <= _ROUND_OFF * np.abs(values).max():
         return
@@ -126,7 +132,7 @@ def _level_text(level: float) -> str:
     return (scientific if len(scientific) + 1 < len(plain) else plain).replace("-", "−")
 
 
-def _speed(axes: Axes, plane: Plane, flow: np.ndarray, label: str, colours: ListedColormap) -> None:
+def _draw_speed(axes: Axes, plane: Plane, flow: np.ndarray, label: str, colours: ListedColormap) -> None:
     speed = np.linalg.norm(flow, axis=2)
     known = speed[np.isfinite(speed)]
     if not known.size:  # a slice that misses this part
@@ -135,10 +141,10 @@ def _speed(axes: Axes, plane: Plane, flow: np.ndarray, label: str, colours: List
     lowest = max(np.quantile(known, 0.01), 1e-6 * highest)
     uneven = known.max() > max(30 * np.quantile(known, 0.2), _SLOWEST)
     scale = LogNorm(lowest, highest) if uneven else Normalize(0, highest)
-    _shade(axes, plane, np.maximum(speed, lowest), label, colours, scale)
+    _colour_map(axes, plane, np.maximum(speed, lowest), label, colours, scale)
 
 
-def _streamlines(axes: Axes, plane: Plane, flow: np.ndarray) -> None:
+def _draw_streamlines(axes: Axes, plane: Plane, flow: np.ndarray) -> None:
     speed, within = np.linalg.norm(flow, axis=2), np.linalg.norm(flow[..., plane.axes], axis=2)
     if np.isnan(speed).all():
         return
@@ -151,20 +157,21 @@ def _streamlines(axes: Axes, plane: Plane, flow: np.ndarray) -> None:
         axes.streamplot(x, y, u, v, tuple(density), color="#303840", linewidth=0.6, arrowsize=0.7, minlength=0.15)
 
 
-def _thickness(axes: Axes, plane: Plane, thickness: np.ndarray, film: float, unit: str) -> None:
+def _draw_thickness(axes: Axes, plane: Plane, thickness: np.ndarray, dry_below: float, unit: str) -> None:
     colours = ListedColormap(colormaps["Blues"](np.linspace(0.15, 1))).with_extremes(under=_DRY)
-    scale = Normalize(film, max(np.nanmax(thickness), 2 * film))
-    _shade(axes, plane, thickness, f"saturated thickness [{unit}]", colours, scale)
-    if (thickness < film).any():
+    scale = Normalize(dry_below, max(np.nanmax(thickness), 2 * dry_below))
+    _colour_map(axes, plane, thickness, f"saturated thickness [{unit}]", colours, scale)
+    if (thickness < dry_below).any():
         axes.legend([Patch(color=_DRY)], ["dry"], loc="lower right", fontsize=8)
 
 
-def _regimes(axes: Axes, plane: Plane, regimes: np.ndarray) -> None:
-    bar = _shade(axes, plane, regimes, "", ListedColormap(list(_REGIMES.values())), Normalize(-0.5, 2.5))
+def _draw_regimes(axes: Axes, plane: Plane, regimes: np.ndarray) -> None:
+    bar = _colour_map(axes, plane, regimes, "", ListedColormap(list(_REGIMES.values())), Normalize(-0.5, 2.5))
     bar.set_ticks(range(len(_REGIMES)), labels=list(_REGIMES))
 
 
 def _moment(summary: dict[str, Any]) -> str:
+    """Return the time of a frame as text for a title."""
     shown, time = Shown.of(summary), summary["time"]
     if shown.start:
         return shown.moment(time).removesuffix(" 00:00:00")
@@ -172,8 +179,8 @@ def _moment(summary: dict[str, Any]) -> str:
     return f"t = {time / size:.4g} {unit}" if summary["steps"] or time else "steady"
 
 
-def _frame(axes: Axes, plane: Plane, parts: np.ndarray, summary: dict[str, Any]) -> None:
-    """The axes, the title and the outline of a conduit."""
+def _label_map(axes: Axes, plane: Plane, parts: np.ndarray, summary: dict[str, Any]) -> None:
+    """Draw a map's axes and title, and the outline of a resolved conduit."""
     if np.unique(parts[np.isfinite(parts)]).size > 1:
         axes.contour(plane.x, plane.y, parts, [0.5], colors="#7a0177", linewidths=1)
     left, right, bottom, top = plane.extent

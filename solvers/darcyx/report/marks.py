@@ -1,4 +1,4 @@
-"""Wells, probes and named boundaries, drawn on a map."""
+"""The drawing of wells, probes and named boundaries on a map."""
 
 import itertools
 
@@ -13,11 +13,12 @@ from darcyx.results.landmarks import Landmarks
 
 HALO = [patheffects.withStroke(linewidth=2, foreground="white")]  # black text can then be read on any colour
 _BOUNDARY_COLOURS = ("#d62728", "#ff7f0e", "#e377c2", "#8c564b", "#17becf", "#7f7f7f")
-_MOST_NAMES = 12  # of one kind; more would hide the map
-_NEAR_SLICE = 0.05  # of the map's smaller side: what lies further from a slice is left out
+_MOST_NAMES = 12  # with more landmarks of one kind, their names would hide the map
+_NEAR_SLICE = 0.05  # a landmark further from a slice than this fraction of the map's smaller side is left out
 
 
 def mark(axes: Axes, plane: Plane, landmarks: Landmarks, named: bool) -> None:
+    """Draw the boundaries, wells, pipe ends and probes on a map, with their names if `named` is set."""
     named_boundaries = named and len(landmarks.boundaries) <= _MOST_NAMES
     for (name, facets), colour in zip(landmarks.boundaries.items(), itertools.cycle(_BOUNDARY_COLOURS)):
         segments = _cut(np.array(facets), plane)
@@ -40,7 +41,7 @@ def mark(axes: Axes, plane: Plane, landmarks: Landmarks, named: bool) -> None:
 
 
 def _cut(facets: np.ndarray, plane: Plane) -> np.ndarray:
-    """The segments that facets have in the plane."""
+    """Return the segments in which facets meet the plane."""
     if plane.normal is None or facets.shape[1] == 2:  # a line in 3D is shown from above
         return facets[: None if plane.normal in (None, 2) else 0][..., plane.axes]
     starts, ends = (facets[:, list(side)] for side in zip(*_edges(facets.shape[1]), strict=True))
@@ -52,7 +53,7 @@ def _cut(facets: np.ndarray, plane: Plane) -> np.ndarray:
 
 
 def _edges(vertices: int) -> list[tuple[int, int]]:
-    """Of a triangle or a quadrilateral, in Basix's order."""
+    """Return the edges of a triangle or a quadrilateral whose vertices are in Basix's order."""
     return [(0, 1), (1, 2), (2, 0)] if vertices == 3 else [(0, 1), (1, 3), (3, 2), (2, 0)]
 
 
@@ -68,7 +69,7 @@ def _is_near(points: np.ndarray, plane: Plane) -> bool:
 
 
 def _name(axes: Axes, name: str, point: np.ndarray, plane: Plane, colour: str, below: bool = False) -> None:
-    """Beside the point, on a side that lies within the map."""
+    """Write a name beside a point, on a side that lies within the map."""
     x, y = plane.fractions(point)
     left, below = x > 0.75, y > 0.85 or (below and y > 0.15)
     text = axes.annotate(

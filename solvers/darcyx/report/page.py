@@ -1,4 +1,4 @@
-"""One self-contained HTML page. All text passes through here, and is escaped."""
+"""A self-contained HTML page. All text of a report passes through this module, which escapes it."""
 
 import base64
 from collections.abc import Iterable, Sequence
@@ -22,12 +22,15 @@ pre { background: #f4f6f8; padding: .8rem; overflow-x: auto }
 
 
 def shown(item: Any) -> str:
+    """Return a table cell's value as text, with numbers to six digits."""
     if isinstance(item, list):
         return ", ".join(map(shown, item))
     return "" if item is None else f"{item:.6g}" if isinstance(item, float) else str(item)
 
 
 class Page:
+    """An HTML page that is built up from headings, text, images and tables."""
+
     def __init__(self, title: str) -> None:
         self._title = escape(title)
         self._body: list[str] = []
@@ -59,6 +62,7 @@ class Page:
         self._body.append("<div><table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>")
 
     def write(self, path: Path) -> Path:
+        """Write the page to a file, and return its path."""
         head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         head += f"<title>{self._title}</title><style>{_STYLE}</style>"
         write_text(

@@ -26,7 +26,17 @@ _MOST_PANELS = 4
 
 
 def report(folder: str | os.PathLike[str]) -> Path:
-    """Write report.html in the folder of a run, a sweep or a fit, and return its path."""
+    """Write the HTML report of a run, a sweep or a fit.
+
+    Args:
+        folder: The output folder. Nothing else is needed, not even the case's data files.
+
+    Returns:
+        The path of report.html in that folder.
+
+    Raises:
+        CaseError: If the folder holds no run, sweep or fit.
+    """
     folder = Path(folder)
     for marker, write in (("summary.json", report_run), ("sweep.json", report_sweep), ("fit.json", report_fit)):
         if (folder / marker).exists():
@@ -35,6 +45,7 @@ def report(folder: str | os.PathLike[str]) -> Path:
 
 
 def _page(folder: Path, kind: str) -> tuple[Page, str]:
+    """Return an empty page with the case's title, and the text of the case."""
     case = (folder / "case.toml").read_text(encoding="utf-8") if (folder / "case.toml").exists() else ""
     keys = tomllib.loads(case)
     return Page(keys.get("title") or f"{keys.get('model', 'darcyx')} {kind}: {folder.resolve().name}"), case
@@ -45,6 +56,7 @@ def _has_wells(case: str) -> bool:
 
 
 def _comparison(folder: Path, shown: Shown) -> Comparison:
+    """Return the times and the observed and simulated values of each observed column, in the user's units."""
     rows = read_rows(folder / "observations.csv")[1:] if (folder / "observations.csv").exists() else []
     found = {}
     for column in dict.fromkeys(row[0] for row in rows):
@@ -54,6 +66,7 @@ def _comparison(folder: Path, shown: Shown) -> Comparison:
 
 
 def report_run(folder: Path) -> Path:
+    """Write a run's report.html and fields.png, and return the report's path."""
     stored, (page, case) = read_json(folder / "summary.json", FORMAT), _page(folder, "run")
     shown = Shown.of(stored)
     summary = shown.summary(stored)
@@ -136,7 +149,7 @@ def report_run(folder: Path) -> Path:
 
 
 def _usual_outputs(names: list[str], done: list[dict[str, Any]], summary: dict[str, Any]) -> list[str]:
-    """Flows, errors and potentials, those first that the sweep changes: a pump's given rate tells nothing."""
+    """Return the flows, errors and heads to plot by default, preferring those that the sweep changes."""
     potential = next(iter(summary["units"]))
     probes = [name for name in names if name.startswith("probes.") and name.endswith(potential)]
     usual = probes + [name for name in names if name.startswith(("potential.", "inflow.", "errors."))]
@@ -146,7 +159,7 @@ def _usual_outputs(names: list[str], done: list[dict[str, Any]], summary: dict[s
 
 
 def _si_unit(key: str, summary: dict[str, Any]) -> str:
-    """Of a key that was varied in bare numbers; empty where it has none, or none is known."""
+    """Return the SI unit of a key that was varied in bare numbers, or "" if it has none or none is known."""
     section, *_, name = key.lower().split(".") if "." in key else ("", "")
     if section == "material":
         forms = [physics for physics in MODELS.get(summary["model"], ()) if physics.potential in summary["units"]]
@@ -157,6 +170,7 @@ def _si_unit(key: str, summary: dict[str, Any]) -> str:
 
 
 def report_sweep(folder: Path) -> Path:
+    """Write a sweep's report.html and sweep.png, and return the report's path."""
     plan, (page, case) = read_json(folder / "sweep.json", FORMAT), _page(folder, "sweep")
     names, *cells = read_rows(folder / "sweep.csv") if (folder / "sweep.csv").exists() else [[]]
     rows: list[dict[str, Any]] = [
@@ -194,6 +208,7 @@ def report_sweep(folder: Path) -> Path:
 
 
 def report_fit(folder: Path) -> Path:
+    """Write a fit's report.html and fit.png, and return the report's path."""
     fit, (page, case) = read_json(folder / "fit.json", FORMAT), _page(folder, "fit")
     if "parameters" not in fit:
         raise CaseError("the fit did not finish", file=str(folder))

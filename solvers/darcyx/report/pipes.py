@@ -1,4 +1,4 @@
-"""A network of pipes on a map, by its flow."""
+"""The drawing of a network of pipes on a map, coloured by its flow."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,12 +8,12 @@ from matplotlib.colors import LogNorm
 from darcyx.report.raster import Plane
 from darcyx.results.vtu import Piece
 
-_DECADES = 3  # of flow that the colours span
-_WIDTHS = (0.8, 4.0)  # points, for the least and the most flow
+_DECADES = 3  # the decades of flow that the colours span
+_WIDTHS = (0.8, 4.0)  # the line widths in points for the least and the most flow
 
 
 def draw_pipes(axes: Axes, plane: Plane, pipes: Piece, label: str | None) -> None:
-    """All of them, as seen along the plane's normal. With a `label`, they get a colour bar."""
+    """Draw all pipes as seen along the plane's normal, with a colour bar if a `label` is given."""
     flows = np.abs(pipes.values["rate"])
     most = flows.max() or 1.0
     least = float(np.clip(flows.min(), most / 10**_DECADES, most / 2))

@@ -1,4 +1,4 @@
-"""Which planes of a run's mesh its picture shows."""
+"""The choice of the planes in which a run's fields are pictured."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _PIXELS = 400  # along each side of a square
 def choose_planes(
     pieces: list[Piece], landmarks: Landmarks, potential: str | None, pipes: Piece | None = None
 ) -> list[Plane]:
-    """A 2D mesh's own plane, or three slices of a 3D one."""
+    """Return the plane of a 2D mesh, or three slices through a 3D one."""
     points = np.vstack([piece.points[np.unique(piece.cells)] for piece in pieces])
     lower, upper = points.min(axis=0), points.max(axis=0)
     axes = [axis for axis in range(3) if upper[axis] - lower[axis] > 1e-7 * (upper - lower).max()]
@@ -39,7 +39,7 @@ def choose_planes(
 
 
 def _point_of_interest(pieces: list[Piece], landmarks: Landmarks, centre: np.ndarray) -> np.ndarray:
-    """The middle of the conduit, or else of the first well."""
+    """Return the middle of the resolved conduit, or else of the first well, or else `centre`."""
     if conduit := [piece.points[piece.cells[:, :4]].mean(axis=1) for piece in pieces if piece.part == "conduit"]:
         middles = np.vstack(conduit)
         return np.asarray(middles[np.linalg.norm(middles - middles.mean(axis=0), axis=1).argmin()])
@@ -47,7 +47,7 @@ def _point_of_interest(pieces: list[Piece], landmarks: Landmarks, centre: np.nda
 
 
 def _busy_part(pieces: list[Piece], name: str, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Around a well in a wide aquifer, the window in which something happens."""
+    """Return the corners of the window in which the field varies, such as around a well in a wide aquifer."""
     points = np.vstack(
         [piece.points if piece.on_points else piece.points[piece.cells].mean(axis=1) for piece in pieces]
     )

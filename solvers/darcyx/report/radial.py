@@ -11,7 +11,7 @@ from darcyx.results.vtu import Piece
 
 
 def radial_figure(pieces: list[Piece], landmarks: Landmarks, name: str, shown: Shown, title: str) -> Picture:
-    """With layers, the section is shown too. The pieces and landmarks are in the user's units."""
+    """Return the profile of an axisymmetric run, and its section if it has layers. All data are in the user's units."""
     ((axis, *_),) = landmarks.axes.values()
     corners = np.vstack([piece.points[piece.cells[:, :4]][..., ::2] - [axis, 0] for piece in pieces])
     values = np.concatenate(

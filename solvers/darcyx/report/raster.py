@@ -1,4 +1,4 @@
-"""Fields sampled on a regular grid in a coordinate plane: a 2D mesh itself, or a slice of a 3D one."""
+"""The sampling of fields on a grid of pixels in a coordinate plane: that of a 2D mesh, or a slice of a 3D one."""
 
 from dataclasses import dataclass
 
@@ -16,6 +16,8 @@ _EDGES = np.array([[0, 1], [1, 2], [0, 2], [0, 3], [1, 3], [2, 3]])
 
 @dataclass(frozen=True, eq=False)
 class Plane:
+    """A grid of pixels in a coordinate plane."""
+
     axes: tuple[int, int]
     x: np.ndarray  # centres of the pixels
     y: np.ndarray
@@ -24,18 +26,18 @@ class Plane:
 
     @property
     def extent(self) -> tuple[float, float, float, float]:
-        """Left, right, bottom and top."""
+        """Return the left, right, bottom and top edges of the grid."""
         x, y = self.x, self.y
         return 1.5 * x[0] - 0.5 * x[1], 1.5 * x[-1] - 0.5 * x[-2], 1.5 * y[0] - 0.5 * y[1], 1.5 * y[-1] - 0.5 * y[-2]
 
     def fractions(self, points: np.ndarray) -> np.ndarray:
-        """Of the width and the height, for points in the plane's two coordinates."""
+        """Return the positions of points in the plane as fractions of its width and its height."""
         left, right, bottom, top = self.extent
         return np.asarray((points - [left, bottom]) / [right - left, top - bottom])
 
 
 def rasterize(pieces: list[Piece], plane: Plane) -> dict[str, np.ndarray]:
-    """Each field by row and column, NaN outside the mesh; "part" numbers the parts in order of their names."""
+    """Return an image of each field, with NaN outside the mesh. The image "part" numbers the parts by their names."""
     images: dict[str, np.ndarray] = {}
     parts = sorted({piece.part for piece in pieces})
     for piece in pieces:
@@ -52,7 +54,7 @@ def rasterize(pieces: list[Piece], plane: Plane) -> dict[str, np.ndarray]:
 
 
 def _spans(first: np.ndarray, last: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """All indices below `size` that lie in each of these intervals, after the number of their interval."""
+    """Return the interval and the index of every index below `size` that lies in one of these intervals."""
     first, last = np.ceil(np.clip(first - 1e-6, 0, size)).astype(int), np.floor(np.clip(last + 1e-6, -1, size - 1))
     counts = np.maximum(last.astype(int) - first + 1, 0)
     owners = np.repeat(np.arange(counts.size), counts)
@@ -60,7 +62,7 @@ def _spans(first: np.ndarray, last: np.ndarray, size: int) -> tuple[np.ndarray, 
 
 
 def _locate(piece: Piece, plane: Plane) -> tuple[np.ndarray, ...]:
-    """For each pixel inside the piece: its number and cell, and for values on points the nodes and weights there."""
+    """Return the pixels inside a piece and their cells, and for a field on points, their nodes and weights."""
     axes = [*plane.axes, *([] if plane.normal is None else [plane.normal])]
     count = len(axes) + 1
     pattern = _SIMPLICES.get(piece.cell_type, [list(range(piece.cells.shape[1]))])

@@ -1,4 +1,4 @@
-"""Results in the units of `[output] units`, for the screen and the report. The files stay in SI."""
+"""The conversion of results to the units of `[output] units`, for the screen and the report. Files stay in SI."""
 
 import copy
 import datetime as dt
@@ -19,6 +19,8 @@ _TIME_UNITS = (("yr", 365.25 * 86400), ("d", 86400), ("h", 3600), ("min", 60))
 
 @dataclass(frozen=True)
 class Shown:
+    """The units in which the user wants to see each quantity of a run, and the conversions to them."""
+
     si: dict[str, str]  # the unit of each field, and of the rate
     chosen: dict[str, Any]  # the user's unit, its size and its zero, for those and for "time" and "length"
     start: dt.datetime | None = None  # the date at t = 0
@@ -26,21 +28,24 @@ class Shown:
 
     @classmethod
     def of(cls, summary: dict[str, Any]) -> Self:
+        """Return the units that a run's summary records."""
         start = dt.datetime.fromisoformat(summary["start_date"]) if "start_date" in summary else None
         return cls(summary.get("units", {}), summary.get("shown_units", {}), start, tuple(summary.get("inflow", ())))
 
     @classmethod
     def for_problem(cls, problem: "Problem") -> Self:
+        """Return the units that a case asks for."""
         return cls(
             problem.physics.fields | {"rate": problem.physics.unit("rate")}, problem.output.units, problem.origin
         )
 
     def unit(self, quantity: str) -> str:
+        """Return the name of the unit in which a quantity is shown."""
         usual = {"length": "m", "time": "s"} | self.si
         return str(self.chosen[quantity][0]) if quantity in self.chosen else usual.get(quantity, "")
 
     def value(self, quantity: str, value: Any) -> Any:
-        """Of a number, an array or a list; None stays None."""
+        """Convert a number, an array or a list from SI to the shown unit. None stays None."""
         if isinstance(value, list | tuple):
             return [self.value(quantity, item) for item in value]
         if quantity not in self.chosen or value is None:
@@ -48,11 +53,11 @@ class Shown:
         return Scale(*self.chosen[quantity][1:]).from_si(value)
 
     def difference(self, quantity: str, value: Any) -> Any:
-        """Such as an error, which the zero of a gauge does not shift."""
+        """Convert a difference, such as an error, which the zero of a gauge pressure does not shift."""
         return self.value(quantity, value) - self.value(quantity, 0.0) if value is not None else None
 
     def quantity(self, column: str) -> str:
-        """Of a column of the tables, or of a dotted name from a summary; empty if it is none of ours."""
+        """Return the quantity in a column of the tables or at a dotted path of a summary, or "" if it is unknown."""
         words = column.split(".")
         if column in self.flows or words[0] == "inflow" or column == "budget.exchange":
             return "rate"
@@ -64,18 +69,22 @@ class Shown:
         return names[-1] if names and words[0] != "errors" else ""
 
     def time_unit(self, seconds: float) -> tuple[str, float]:
-        """The user's, or else one that suits this time; with its size."""
+        """Return the name and the size of the user's unit of time, or else of one that suits this duration."""
         suitable = next(((name, size) for name, size in _TIME_UNITS if seconds >= 3 * size), ("s", 1))
         name, size, *_ = self.chosen.get("time", suitable)
         return name, size
 
     def moment(self, seconds: float) -> str:
+        """Return a time as text: a date if the run has dates, and otherwise a number with its unit."""
         if self.start and "time" not in self.chosen:
             return date_text(self.start, seconds)
         return f"t = {self.value('time', seconds):.6g} {self.unit('time')}"
 
     def summary(self, summary: dict[str, Any]) -> dict[str, Any]:
-        """A copy with flows, probes, ranges and their errors converted. Times stay in seconds, and amounts in SI."""
+        """Return a copy of a summary with its flows, probes, ranges and errors converted.
+
+        Times and amounts stay in SI.
+        """
         shown = copy.deepcopy(summary)
         shown["units"] = {name: self.unit(name) for name in self.si} | {"amount": self.si["rate"].removesuffix("/s")}
         tables = [*shown["probes"].values(), shown.get("range", {})]
@@ -93,17 +102,19 @@ class Shown:
         return shown
 
     def columns(self, table: "Columns", quantity: str = "") -> "Columns":
-        """All of one `quantity`, if that is given. Times stay in seconds."""
+        """Return a table with its columns converted, all as one `quantity` if that is given. Times stay in seconds."""
         return {
             name: values if name == "time" else self.value(quantity or self.quantity(name), values)
             for name, values in table.items()
         }
 
     def piece(self, piece: "Piece") -> "Piece":
+        """Return a piece of a frame with its coordinates and fields converted."""
         values = {name: self.value(name, values) for name, values in piece.values.items()}
         return replace(piece, points=self.value("length", piece.points), values=values)
 
     def landmarks(self, landmarks: "Landmarks") -> "Landmarks":
+        """Return the landmarks with their coordinates converted."""
         kinds = vars(landmarks).items()
         return replace(
             landmarks, **{kind: {name: self.value("length", at) for name, at in items.items()} for kind, items in kinds}

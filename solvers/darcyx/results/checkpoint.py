@@ -121,10 +121,10 @@ class _Stored:
         missing = CaseError("the checkpoint is damaged: cells are missing", file=str(folder))
         if self._ends[-1] != domain.cell_count:
             raise missing
-        cells, held = self._rows("cells"), self._share.stop - self._share.start
+        cells, stored_count = self._rows("cells"), self._share.stop - self._share.start
         if domain.any((cells < 0) | (cells >= domain.cell_count)):
             raise missing
-        self._read, self._own = Rows(comm, held, cells), Rows(comm, held, domain.cell_ids)
+        self._read, self._own = Rows(comm, stored_count, cells), Rows(comm, stored_count, domain.cell_ids)
         if domain.any(self._read.deposit(np.ones_like(cells)) != 1):
             raise missing
 

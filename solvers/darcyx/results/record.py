@@ -191,7 +191,7 @@ class Record:
         if problem.gas:
             lowest, highest = self.bounds.seen.solution
             pressures = [*summary["range"]["pressure"], *summary["potential"].values()]
-            found += problem.gas.doubts(min(-lowest, *pressures), max(highest, *pressures))
+            found += problem.gas.range_warnings(min(-lowest, *pressures), max(highest, *pressures))
         for part in model.parts if not model.exact else ():  # a case with an exact solution is not physical
             kind = "conduit" if part.name == "conduit" else "pore"
             if part.reynolds_limit and self.reynolds.get(kind, 0) > part.reynolds_limit:

@@ -1,4 +1,4 @@
-/* What a kernel needs to work on several cells at once, each in one lane of the processor's vectors. */
+/* The types and functions that let a kernel work on several cells at once, each in one lane of the processor's vectors. */
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -48,7 +48,7 @@ INLINE lanes lanes_fmin(lanes x, lanes y) { return choose((x < y) | (y != y), x,
 INLINE lanes lanes_fmax(lanes x, lanes y) { return choose((x > y) | (y != y), x, y); }
 INLINE lanes lanes_square(lanes x) { return x * x; }
 
-/* The geometry or a coefficient. Without a dofmap, its values stand cell by cell. */
+/* The input of the geometry or of a coefficient. Without a dofmap, its values stand cell by cell. */
 typedef struct {
   const double *values;
   const int32_t *dofmap;

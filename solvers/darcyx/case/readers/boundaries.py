@@ -1,4 +1,4 @@
-"""The [boundary.NAME] sections: on facets, along lines, and at the nodes of pipes."""
+"""The reading of the [boundary.NAME] sections: on facets, along lines, and at the nodes of pipes."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from darcyx.case import formulas, schema
-from darcyx.case.numbers import only
+from darcyx.case.numbers import check_keys
 from darcyx.case.physics import FINITE, NOT_NEGATIVE, POSITIVE, POTENTIALS
 from darcyx.case.problem import Boundary, Line, Per, PipeEnd
 from darcyx.case.readers.conditions import Conditions, unit_of
@@ -23,10 +23,12 @@ _KEYS_ON_PIPES = {*POTENTIALS, "at", "rate", "observed", "outflow_only", "limit"
 
 
 def read_boundary(conditions: Conditions, name: str, section: schema.Boundary) -> Boundary:
+    """Return the boundary on facets or along a line that a section describes."""
     return _BoundaryReader(conditions, name, section).boundary()
 
 
 def read_pipe_end(conditions: Conditions, name: str, section: schema.Boundary, pipes: PipeReader | None) -> PipeEnd:
+    """Return the sinkhole, spring or pump that a section with `at` describes."""
     key, potential = f"boundary.{name}", conditions.physics.potential
     if pipes is None:
         raise CaseError("places a boundary on a [[pipe]], and there is none; facets are chosen by `where`", f"{key}.at")
@@ -79,6 +81,7 @@ class _BoundaryReader:
         return replace(boundary, volume=self._volume(boundary))
 
     def _read_survey(self) -> Survey | None:
+        """Return the line of a boundary with `path` or `file`, or None for one on facets."""
         section, key = self._section, self._key
         if section.path is None and section.file is None:
             return None
@@ -87,7 +90,7 @@ class _BoundaryReader:
         with blame(f"{key}.{'file' if section.path is None else 'path'}"):
             file = section.file
             if isinstance(section.path, Mapping):
-                only(table := self._values.table(section.path), "file")
+                check_keys(table := self._values.table(section.path), "file")
                 file = table.get("file", "")
             if file is None:
                 survey = self._lines.from_path(section.path, key)
@@ -101,7 +104,10 @@ class _BoundaryReader:
         return replace(survey, points=survey.points[:, :2]) if has_false_heights else survey
 
     def _data(self, name: str, kind: str) -> Value:
-        """Of the key `name`, which is a `kind` of quantity. For a column of the line's file, that is its mean."""
+        """Return the value of the key `name`, which is a quantity of this `kind`.
+
+        For a column of the line's file, return its mean, and keep the value of each link for the `Line`.
+        """
         raw, key, physics = getattr(self._section, name), f"{self._key}.{name}", self._physics
         if not (self._survey and names_a_column(raw)):
             return self._conditions.data(kind, raw, key)
@@ -116,7 +122,7 @@ class _BoundaryReader:
         return Value(key, formulas.number(float(values.mean())))
 
     def _conductance(self) -> tuple[Value, Per | None]:
-        """With what its unit says that it is for. A bare number says nothing."""
+        """Return the conductance, and whether its unit makes it per area or per length (None for a bare number)."""
         kinds: dict[Per, str] = {"area": "conductance", "length": "line_conductance"}
         usual: Per = "length" if self._survey else "area"
         fitting = [per for per, kind in kinds.items() if self._has_unit_of(kind)]
@@ -129,6 +135,7 @@ class _BoundaryReader:
         return conductance, per
 
     def _has_unit_of(self, kind: str) -> bool:
+        """Return whether the conductance can be read in the unit of this kind of quantity."""
         raw: Any = self._section.conductance
         with suppress(CaseError):
             if isinstance(raw, Mapping):
@@ -139,6 +146,7 @@ class _BoundaryReader:
         return False
 
     def _volume(self, boundary: Boundary) -> float | None:
+        """Return the volume of the closed vessel behind a boundary, if it has one."""
         key = f"{self._key}.volume"
         if volume := self._values.positive(self._section.volume, key, "m^3"):
             if boundary.kind not in POTENTIALS or boundary.value is None or boundary.value.number is None:

@@ -1,4 +1,4 @@
-"""Wells, sources and probes, what they share with boundaries, and what was observed at any of them."""
+"""The reading of wells and observations, and of the values that wells, boundaries and sources have in common."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -24,12 +24,17 @@ def unit_of(physics: Physics, kind: str) -> str:
 
 
 class Conditions:
+    """Reads wells and observations, and gives the other readers the case, its physics and its reader of values."""
+
     def __init__(self, document: schema.Document, physics: Physics, values: ValueReader, notes: list[str]) -> None:
         self.document, self.physics, self.values, self.notes = document, physics, values, notes
-        self._observed_later: list[tuple[Any, str, str, str | None]] = []  # when the date of the start is known
+        # Read at the end, when the date of the start is known.
+        self._observed_later: list[tuple[Any, str, str, str | None]] = []
 
     def given(self, section: schema.Section, key: str, others: tuple[str, ...]) -> tuple[str, Any] | None:
-        """Which one of a potential and the `others` the section gives."""
+        """Return the name and content of the one key that a section gives among the potentials and
+        `others`, or None.
+        """
         kinds = [kind for kind in (*POTENTIALS, *others) if getattr(section, kind, None) is not None]
         allowed = ", ".join((*self.physics.potentials, *others))
         if len(kinds) > 1:
@@ -39,6 +44,7 @@ class Conditions:
         return (kinds[0], getattr(section, kinds[0])) if kinds else None
 
     def data(self, kind: str, raw: Any, key: str, series_files: bool = True) -> Value:
+        """Return the value of a condition's key, in the unit of its `kind`, such as "head" or "rate"."""
         if isinstance(raw, str) and raw.lower() == "manufactured" and key.startswith("boundary") and kind != "rate":
             if not self.document.manufactured:
                 raise CaseError("needs a [manufactured] section", key)
@@ -54,6 +60,7 @@ class Conditions:
         return value
 
     def well(self, index: int, section: schema.Well) -> Well:
+        """Return the well that a [[well]] section describes."""
         name = section.name or f"well{index + 1}"
         key = f"well.{name}"
         given = self.given(section, key, ("rate",)) or (("rate", 0) if section.slug else None)
@@ -68,19 +75,20 @@ class Conditions:
         self.observed(section.observed, name, f"{key}.observed", None)
         kind, raw = given
         well = Well(name, key, at, top, bottom, radius, kind, self.data(kind, raw, f"{key}.{kind}"))
-        return self._with_bore(well, section)
+        return self._with_wellbore(well, section)
 
-    def _with_bore(self, well: Well, section: schema.Well) -> Well:
+    def _with_wellbore(self, well: Well, section: schema.Well) -> Well:
+        """Return the well with its skin, well loss, storage, limit and slug."""
         key, values, potential = well.key, self.values, self.physics.potential
         for name in ("skin", "quadratic_loss", "casing_radius", "volume", "limit", "slug"):
             if name in section.model_fields_set and well.radius is None:
                 raise CaseError(f"is missing; a well with `{name}` needs it", f"{key}.radius")
             if name in ("limit", "slug") and name in section.model_fields_set and well.kind != "rate":
-                raise CaseError(f"goes with a `rate`, and this well's {well.kind} is held", f"{key}.{name}")
+                raise CaseError(f"goes with a `rate`, and this well's {well.kind} is given", f"{key}.{name}")
         if section.casing_radius is not None and section.volume is not None:
             raise CaseError("give `casing_radius` or `volume`, not both", key)
         if section.casing_radius is not None and self.physics.amount == "kg":
-            raise CaseError("is for a free level of liquid; give the `volume` of the bore", f"{key}.casing_radius")
+            raise CaseError("is for a free level of liquid; give the `volume` of the wellbore", f"{key}.casing_radius")
         well = replace(
             well,
             skin=values.number(section.skin, f"{key}.skin", ""),
@@ -95,7 +103,7 @@ class Conditions:
         if well.quadratic_loss < 0:
             raise CaseError("must be zero or positive", f"{key}.quadratic_loss")
         if well.skin < _LEAST_SKIN:
-            raise CaseError(f"must be at least {_LEAST_SKIN}; it widens the bore by exp(-skin)", f"{key}.skin")
+            raise CaseError(f"must be at least {_LEAST_SKIN}; it widens the wellbore by exp(-skin)", f"{key}.skin")
         if well.slug and not (self.document.time and (well.casing_radius or well.volume)):
             raise CaseError("needs a [time] section, and `casing_radius` or `volume`", f"{key}.slug")
         return well
@@ -116,6 +124,7 @@ class Conditions:
         return tuple(levels)
 
     def observed(self, raw: Any, name: str, key: str, field: str | None) -> None:
+        """Remember an `observed` key, which `observations` reads later."""
         if raw is not None:
             self._observed_later.append((raw, name, key, field))
 
@@ -137,9 +146,11 @@ class Conditions:
         return Observation(name, column, quantity, unit, self._within_run(series, name))
 
     def observations(self) -> list[Observation]:
+        """Return all observations of the case. Call it after the series that may set the date of the start."""
         return [self._observation(*given) for given in self._observed_later]
 
     def _within_run(self, series: Series, name: str) -> Series:
+        """Return the observations that are not blank and lie within the run, and note how many are left out."""
         times, values, when = series.times, series.values, self.values.calendar.text
         given = ~np.isnan(values)
         start, end = self.values.span or (times[0], times[-1])
@@ -161,6 +172,7 @@ class Conditions:
         return Series(times[kept], values[kept])
 
     def point(self, raw: Any, key: str) -> Point | None:
+        """Return the coordinates of a point in metres, or None if the key is not given."""
         if raw is None:
             return None
         items = raw if isinstance(raw, list | tuple) else [raw]
@@ -168,6 +180,7 @@ class Conditions:
         return tuple(self.values.number(item, key, "m") for item in items)
 
     def note_bare_lengths(self, key: str, items: Iterable[Any]) -> None:
+        """Note that bare numbers are taken in metres here, if the mesh has another unit."""
         if self.values.length != 1 and any(isinstance(item, int | float) and item != 0 for item in items):
             unit = self.document.mesh.unit
             note = f'{key} is taken in metres although mesh.unit is {unit}; write a unit, like "5 {unit}"'

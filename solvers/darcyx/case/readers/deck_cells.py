@@ -1,4 +1,4 @@
-"""A box mesh under the arrays of a deck, whose cells may be uneven."""
+"""The fitting of a box mesh to the arrays of an Eclipse deck, whose cells may be uneven."""
 
 from dataclasses import replace
 
@@ -8,12 +8,15 @@ from darcyx.case.problem import Box
 from darcyx.case.readers.values import ValueReader
 from darcyx.formats.grid import Grid
 
-_SAME_EDGE = 1e-4  # of the box's side
+_SAME_EDGE = 1e-4  # edges closer than this fraction of the box's side coincide
 _SAME_SIZE = 0.01
 
 
 def with_cells_of_decks(box: Box, values: ValueReader) -> Box:
-    """Even cells take the deck's uneven sizes if their count allows it. Any other mismatch gets a warning."""
+    """Return the box with the uneven cell sizes of the decks that the case reads, where its cell counts allow that.
+
+    Any other mismatch between a deck and the box gives a warning.
+    """
     sides = zip(box.lower, box.upper, box.cells, strict=True)
     edges = [np.array(along) for along in box.edges or [np.linspace(low, high, n + 1) for low, high, n in sides]]
     changed = False

@@ -8,19 +8,21 @@ import numpy as np
 from darcyx.case import formulas
 from darcyx.case.formulas import Node
 
-_SAMPLES = 2**16  # of the run, between which changes of sign are sought
-_SMALL_TERM = 12  # operations; the zeros of larger sums are costly to find, and no pulse is written around them
-_MOST_CENTRES = 2000  # beyond that many the formula oscillates, and has no single pulses
+_SAMPLES = 2**16  # the number of intervals of the run in which changes of sign are sought
+_SMALL_TERM = 12  # in operations; the zeros of larger sums are costly to find, and do not mark pulses
+_MOST_CENTRES = 2000  # a formula with more zeros than this oscillates, and has no single pulses
 
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    switches: np.ndarray  # at which a condition on the time changes, so that the value may jump
-    centres: np.ndarray  # at which some term vanishes, as t - t₀ does in the middle of a pulse
+    """The times at which a formula may jump, or may have a pulse."""
+
+    switches: np.ndarray  # the times at which a condition on t changes, so that the value may jump
+    centres: np.ndarray  # the times at which a term vanishes, as t - t₀ does in the middle of a pulse
 
 
 def terms_in_time(node: Node) -> Iterator[Node]:
-    """The largest parts of a formula that depend on nothing but the time."""
+    """Yield the largest parts of a formula that depend on nothing but the time."""
     if node.variables == {"t"}:
         yield node
     else:
@@ -29,7 +31,10 @@ def terms_in_time(node: Node) -> Iterator[Node]:
 
 
 def find_events(formula: Node, start: float, end: float) -> Events:
-    """Inner terms come first, and their zeros join the samples. So `abs(t - t₀) < w` is found however small w is."""
+    """Return the times between `start` and `end` at which a formula switches or may have a pulse.
+
+    Inner terms are searched first, and their zeros join the samples. So `abs(t - t₀) < w` is found however small w is.
+    """
     times = np.linspace(start, end, _SAMPLES + 1)
     switches, centres = [np.empty(0)], [np.empty(0)]
     for node in dict.fromkeys(part for term in terms_in_time(formula) for part in _inside_out(term)):
@@ -45,6 +50,7 @@ def find_events(formula: Node, start: float, end: float) -> Events:
 
 
 def _inside_out(node: Node) -> Iterator[Node]:
+    """Yield the parts of a formula that are not constant, each after its own arguments."""
     if node.variables:
         for argument in node.args:
             yield from _inside_out(argument)
@@ -52,7 +58,7 @@ def _inside_out(node: Node) -> Iterator[Node]:
 
 
 def _zeros(node: Node, times: np.ndarray) -> np.ndarray:
-    """Where its sign changes between these times, to the last digit, or it is zero at one of them alone."""
+    """Return the times at which a formula changes sign, by bisection between these sample times."""
 
     def sign(at: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.sign(formulas.evaluate(node, {"t": at})))

@@ -1,4 +1,4 @@
-"""The gas of a case: its table, and the mass in a standard volume."""
+"""The reading of a case's gas: its table of properties, and the mass in a standard volume."""
 
 import functools
 from collections.abc import Mapping
@@ -19,11 +19,11 @@ from darcyx.formats.text import find_file
 
 _COLUMNS = {"pressure": ("Pa", "p"), "z": ("", "z"), "viscosity": ("Pa*s", "mu")}  # with their usual symbols
 _TABLE_KEYS = ("file", "sheet", *_COLUMNS, "pressure_unit", "viscosity_unit")
-_TOP = 2e8  # Pa: a named gas is tabulated up to this, or to twice the highest given pressure
+_HIGHEST_PRESSURE = 2e8  # a named gas is tabulated up to this pressure in Pa, or up to twice the highest given one
 
 
 class GasReader:
-    """`material` is that section, with its keys in lower case."""
+    """Reads the gas from the [material] section, which is passed with its keys in lower case."""
 
     def __init__(self, material: Mapping[str, Any], values: ValueReader) -> None:
         self._material, self._values = material, values
@@ -37,7 +37,7 @@ class GasReader:
         return number
 
     def standard_density(self) -> float:
-        """Of a cubic metre at 15 °C and 101.325 kPa; its reference conditions are stated in a note."""
+        """Return the gas's density at 15 °C and 101.325 kPa, and state these reference conditions in a note."""
         account = self._values.files.account("material", None)
         if "gas" in self._material:
             density = self._properties((0, 0)).standard_density
@@ -55,7 +55,10 @@ class GasReader:
         return density
 
     def table(self) -> GasTable:
-        """Return the gas's table. Call it when all pressures have been read; a `limit` may never be reached."""
+        """Return the table of the gas for the case's range of pressures. Call it after all pressures have been read.
+
+        The `limit` of a well does not count, since the run may never reach it.
+        """
         given = [
             value.content.values if isinstance(value.content, Series) else np.array([value.number])
             for value in self._values.read
@@ -69,7 +72,7 @@ class GasReader:
             raise CaseError(f"{end} at {gas.pressures[-1]:.4g} Pa, but the case has {span}", "material.gas")
         klinkenberg = self._values.number(self._material.get("klinkenberg", 0), "material.klinkenberg", "Pa")
         with blame("material.gas"):
-            return gases.tabulate(gas, klinkenberg, (low, high or _TOP / 10))
+            return gases.tabulate(gas, klinkenberg, (low, high or _HIGHEST_PRESSURE / 10))
 
     def _properties(self, given: tuple[float, float]) -> GasProperties:
         """Return the gas's properties. A named fluid is a liquid if the lowest `given` pressure is above boiling."""
@@ -79,7 +82,7 @@ class GasReader:
                 if "molar_mass" in self._material:
                     raise CaseError("has no meaning beside a gas by its name", "material.molar_mass")
                 is_liquid = given[0] > NamedGas(raw, temperature).vapour_pressure()
-                return _named(raw, temperature, max(_TOP, 2 * given[1]), is_liquid)
+                return _properties_of_named_gas(raw, temperature, max(_HIGHEST_PRESSURE, 2 * given[1]), is_liquid)
             if not isinstance(raw, Mapping):
                 raise CaseError('must be a name such as "methane", or a table of pressure, z and viscosity')
             pressures, z, viscosities = self._columns
@@ -102,6 +105,7 @@ class GasReader:
 
     @functools.cached_property
     def _columns(self) -> list[np.ndarray]:
+        """Return the pressures, the Z factors and the viscosities of the table in `material.gas`, in SI units."""
         table = {match(name, _TABLE_KEYS, "key"): item for name, item in self._material["gas"].items()}
         if "file" not in table:
             columns = [self._listed(table, name) for name in _COLUMNS]
@@ -129,6 +133,7 @@ class GasReader:
         return columns
 
     def _listed(self, table: Mapping[str, Any], name: str) -> np.ndarray:
+        """Return a column of the gas's table that the case gives as a list, in SI units."""
         if not isinstance(table.get(name), list):
             raise CaseError("needs a `file`, or the lists `pressure`, `z` and `viscosity`")
         unit = _COLUMNS[name][0]
@@ -137,5 +142,5 @@ class GasReader:
 
 
 @functools.lru_cache(maxsize=8)  # a fit reads its case again and again
-def _named(name: str, temperature: float, top: float, is_liquid: bool) -> GasProperties:
+def _properties_of_named_gas(name: str, temperature: float, top: float, is_liquid: bool) -> GasProperties:
     return NamedGas(name, temperature).properties(top, is_liquid)

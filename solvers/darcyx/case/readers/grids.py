@@ -1,4 +1,4 @@
-"""Gridded data as a case names it: in SI, and checked against a box mesh."""
+"""The reading of the gridded data that a case names, converted to SI units and checked against a box mesh."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from darcyx.case.numbers import NumberReader, column_of, only, sheet_of
+from darcyx.case.numbers import NumberReader, check_keys, column_of, sheet_of
 from darcyx.case.readers.file_units import settle_unit
 from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError, match
@@ -20,7 +20,7 @@ KEYS = ("file", "unit", "keyword", "column", "grid", "rows", "sheet", "scale", "
 
 
 def read_gridded(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | None) -> Grid:
-    """Unless another rank has read it already."""
+    """Return the grid that a key names. Its file is read only if this or another rank has not read it yet."""
     name, known = f"{key} = {table}", reader.files.grids
     if name not in known:
         with fitting_in_memory(Path(str(table["file"])).name):
@@ -29,7 +29,7 @@ def read_gridded(reader: NumberReader, table: Mapping[str, Any], key: str, unit:
 
 
 def _read(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | None) -> Grid:
-    only(table, *KEYS)
+    check_keys(table, *KEYS)
     counts = table.get("grid")
     if counts is not None and not (
         isinstance(counts, list | tuple) and 2 <= len(counts) <= 3 and all(type(n) is int and n > 0 for n in counts)
@@ -62,7 +62,11 @@ def _read(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | 
 
 
 def _stretched_if_elsewhere(grid: Grid, request: GridRequest, box: np.ndarray | None, account: Account) -> Grid:
-    """Earlier cases had a table's coordinates ignored, and may have been right, such as with those of another map."""
+    """Return the grid stretched over the mesh, with a warning, if its cell counts fit but its coordinates do not.
+
+    Released versions ignored the coordinates of such a table. That may have been right, since they can be those of
+    another map.
+    """
     counts = [count for count in request.grid or request.cells or () if count > 1]
     if not grid.in_order or grid.extent is None or counts != list(grid.counts or ()):
         return grid
@@ -81,6 +85,7 @@ def _stretched_if_elsewhere(grid: Grid, request: GridRequest, box: np.ndarray | 
 
 
 def _describe(grid: Grid, unit: str, account: Account) -> None:
+    """Add a grid's extent and its range of values to the account that `darcyx check` shows."""
     if (corners := grid.corners) is not None:
         account.facts.append(" to ".join(f"({', '.join(f'{x:.10g}' for x in corner)})" for corner in corners) + " m")
     if (known := grid.values[~np.isnan(grid.values)]).size:

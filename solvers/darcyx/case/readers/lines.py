@@ -1,4 +1,4 @@
-"""Lines as a case gives them, by their points or in a file, with the values that the file holds for them."""
+"""The reading of lines, given by their points or in a file, and of the values that such a file holds for them."""
 
 import re
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from darcyx.case.numbers import column_of, only
+from darcyx.case.numbers import check_keys, column_of
 from darcyx.case.readers.conditions import Conditions
 from darcyx.case.readers.file_units import settle_unit
 from darcyx.formats.account import listed
@@ -27,25 +27,30 @@ _HEADINGS = {
 
 
 def names_a_column(raw: Any) -> bool:
+    """Return whether a key holds a table such as `{ column = … }`, which takes its values from a line's file."""
     keys = {str(key).lower() for key in raw} if isinstance(raw, Mapping) else set()
     return bool(keys) and keys <= {"column", "unit", "scale"}
 
 
 class LineReader:
+    """Reads the polylines of rivers and pipes, and the columns of values in their files."""
+
     def __init__(self, conditions: Conditions) -> None:
         self._conditions, self._values = conditions, conditions.values
 
     def points(self, rows: Any, key: str) -> np.ndarray:
+        """Return a list of at least two points as an array, in metres."""
         is_table = isinstance(rows, list) and len(rows) > 1 and all(isinstance(row, list) for row in rows)
         if not is_table or set(map(len, rows)) not in ({2}, {3}):
             raise CaseError("must be a list of at least two points, all [x, y] or all [x, y, z]")
         return np.array([self._conditions.point(row, key) for row in rows])
 
     def from_path(self, rows: Any, key: str) -> Survey:
+        """Return the polyline through the points of a `path` key."""
         return Survey.of_lines([self.points(rows, f"{key}.path")], lambda _: "it")
 
     def from_file(self, path: Path, key: str) -> Survey:
-        """In metres."""
+        """Return the lines of a map or a Survex file, in metres."""
         values, account = self._values, self._values.files.account(f"{key}.file", path)
         has_unit = "unit" in self._conditions.document.mesh.model_fields_set
         survey = read_survex(path, account) if path.suffix.lower() == ".3d" else read_lines(path, has_unit, account)
@@ -55,11 +60,14 @@ class LineReader:
         return replace(survey, points=survey.points * ((survey.system and survey.system.length) or values.length))
 
     def column(self, raw: Any, key: str, unit: str, survey: Survey) -> np.ndarray | None:
-        """A value for each link. Without `raw`, from the column that has the key's name, if there is one."""
+        """Return a value for each link, in SI units, from the column of the lines' file that `raw` chooses.
+
+        If `raw` is None, take the column that is named like the key, and return None if there is none.
+        """
         with blame(key):
             table = self._values.table(raw or {})
-            only(table, "column", "unit", "scale")
-            if (column := _find(survey, column_of(table.get("column"), "column"), key, raw is not None)) is None:
+            check_keys(table, "column", "unit", "scale")
+            if (column := _find_column(survey, column_of(table.get("column"), "column"), key, raw is not None)) is None:
                 return None
             account = self._values.files.account(key, None)
             scale = settle_unit(table.get("unit"), "unit", unit, column.hints, "scale" in table, account)
@@ -70,7 +78,8 @@ class LineReader:
             return np.asarray(self._values.rescaled(scale.to_si(column.read()), table, key, unit, scale))
 
 
-def _find(survey: Survey, which: int | str | None, key: str, needed: bool) -> Column | None:
+def _find_column(survey: Survey, which: int | str | None, key: str, needed: bool) -> Column | None:
+    """Return the column that `which` names or numbers, or else the one whose heading fits the key."""
     if which is None:
         name = key.rpartition(".")[2]
         pattern = rf"({_HEADINGS.get(name, name)})([\W_].*)?"

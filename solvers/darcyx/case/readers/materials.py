@@ -1,4 +1,4 @@
-"""The [material] section."""
+"""The reading of the [material] section."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,7 +14,7 @@ _VALUE_TABLES = {"formula", "file", "field", "times"}
 
 
 def _entries(document: schema.Document) -> Iterable[tuple[str | None, str, str, Any]]:
-    """Region, key's name, its dotted path and its content."""
+    """Yield the region (None for everywhere), the name, the dotted path and the content of each material key."""
     keys = material_keys()
     for name, raw in document.material.items():
         is_value = not isinstance(raw, Mapping) or bool(_VALUE_TABLES & {key.lower() for key in raw})
@@ -26,10 +26,12 @@ def _entries(document: schema.Document) -> Iterable[tuple[str | None, str, str, 
 
 
 def read_physics(document: schema.Document) -> Physics:
+    """Return the formulation of the case's model that its material keys belong to."""
     return choose_physics(document.model, [(name, key) for _, name, key, _ in _entries(document)])
 
 
 def read_materials(document: schema.Document, physics: Physics, values: ValueReader) -> Materials:
+    """Return the checked values of all material keys, with the defaults of those that are not given."""
     entries = sorted(_entries(document), key=lambda entry: entry[0] is not None)
     materials: Materials = {}
     for name, rule in physics.materials.items():

@@ -1,4 +1,4 @@
-"""The [mesh] section."""
+"""The reading of the [mesh] section."""
 
 import math
 from collections.abc import Mapping
@@ -28,11 +28,11 @@ _KEYS = {
     "radius": {"size", "size_at_wells", "growth"} | _LAYERED,
     "dolfinx": {"cell_tags", "facet_tags"},
 }
-_MILD_ANISOTROPY = 10  # regular triangles serve up to this ratio
+_MILD_ANISOTROPY = 10  # equilateral triangles serve up to this ratio of conductivities
 
 
 def prepare_reader(section: schema.Mesh, values: ValueReader) -> None:
-    """Tell the reader of values what it needs to place gridded data."""
+    """Tell the reader of values the mesh's unit, box and file, which it needs to place gridded data."""
     given = section.model_fields_set
     kinds = given & set(_KEYS)
     if len(kinds) != 1:
@@ -51,6 +51,7 @@ def prepare_reader(section: schema.Mesh, values: ValueReader) -> None:
 
 
 def read_mesh(section: schema.Mesh, values: ValueReader, wells: list[Well]) -> Box | MeshFile | Outline | OwnMesh:
+    """Return the description of a box, a mesh file, an outline or a user's own DOLFINx mesh."""
     size = values.positive(section.size, "mesh.size", "m")
     if section.dolfinx is not None:
         if values.length != 1:
@@ -84,6 +85,7 @@ def _points(rows: Any, name: str, values: ValueReader) -> tuple[Point, ...]:
 
 
 def _outline_of_file(section: schema.Mesh, values: ValueReader) -> list[polygons.Polygon]:
+    """Return the polygons of an outline from a map, and take the map's unit as that of the mesh."""
     found, length = polygons_of_file(section.outline, "mesh.outline", section, values)
     if "unit" in section.model_fields_set and not math.isclose(length, values.length, rel_tol=1e-5):
         name = Path(str(next(item for key, item in section.outline.items() if key.strip().lower() == "file"))).name
@@ -108,6 +110,7 @@ def polygons_of_file(
 
 
 def _box(section: schema.Mesh, values: ValueReader) -> Box:
+    """Return the box that `box` and `cells`, or `edges`, describe."""
     edges = None
     if section.edges is not None:
         edges = _points(section.edges, "edges", values)
@@ -135,7 +138,7 @@ def _box(section: schema.Mesh, values: ValueReader) -> Box:
 
 
 def read_thickness(section: schema.Mesh, values: ValueReader) -> tuple[float | None, Value | None]:
-    """One number, or else a value that varies in space."""
+    """Return the thickness as a number if it is uniform, or else as a value that varies in space; the other is None."""
     if section.thickness is None:
         return None, None
     value = values.scalar(section.thickness, "mesh.thickness", "m")
@@ -146,6 +149,7 @@ def read_thickness(section: schema.Mesh, values: ValueReader) -> tuple[float | N
 
 
 def read_layers(section: schema.Mesh, values: ValueReader) -> Layers | None:
+    """Return the surfaces and the counts of cell layers of a layered mesh, or None if the mesh is not layered."""
     if section.surfaces is None:
         if "layers" in section.model_fields_set:
             raise CaseError("needs `surfaces` beside it", "mesh.layers")
@@ -161,6 +165,7 @@ def read_layers(section: schema.Mesh, values: ValueReader) -> Layers | None:
 
 
 def _surface(raw: Any, key: str, values: ValueReader) -> Value:
+    """Return one surface of a layered mesh, as an elevation in x and y."""
     if isinstance(raw, Mapping) and values.length != 1 and "unit" not in map(str.lower, raw):
         raise CaseError("needs its `unit`, since that of the map is not the metre", key)
     value = values.scalar(raw, key, "m")
@@ -175,8 +180,10 @@ def _surface(raw: Any, key: str, values: ValueReader) -> Value:
     return value
 
 
-def along_the_rock(outline: Outline, materials: Materials) -> Outline:
-    """In uniform, strongly anisotropic rock, cells that are regular as the flow feels them.
+def aligned_with_anisotropy(outline: Outline, materials: Materials) -> Outline:
+    """Return the outline with cells elongated along the most conductive axis of a uniform, strongly anisotropic medium.
+
+    Such cells are equilateral in the coordinates in which the medium is isotropic.
 
     Their shape changes in coarse steps, so that the nearby values of a fit or a sweep share one mesh.
     """

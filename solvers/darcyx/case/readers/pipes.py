@@ -1,4 +1,4 @@
-"""The [[pipe]] sections as one network, and the places of boundaries and probes on it."""
+"""The reading of the [[pipe]] sections as one network, and the placing of boundaries and probes on it."""
 
 import math
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ import numpy as np
 
 from darcyx.case import formulas, schema
 from darcyx.case.network import Network, Pipe
-from darcyx.case.numbers import only, sheet_of
+from darcyx.case.numbers import check_keys, sheet_of
 from darcyx.case.problem import Point
 from darcyx.case.readers.conditions import Conditions
 from darcyx.case.readers.file_units import settle_unit
@@ -23,12 +23,14 @@ from darcyx.formats.surveys.tables import read_links, read_tables
 from darcyx.formats.tables.layout import read_table
 from darcyx.formats.text import find_file
 
-_SAME_PLACE = 1e-3  # of a diameter
-_APART = 3  # diameters: two places that both fit an `at` are worth a warning beyond this distance
-_FAR = 0.05  # of the network's extent: a boundary or a probe this far from a pipe is likely a mistake
+_SAME_PLACE = 1e-3  # places closer than this fraction of a diameter coincide
+_APART = 3  # two places that both fit an `at` give a warning if they are more diameters apart than this
+_FAR = 0.05  # a boundary or a probe further from a pipe than this fraction of the network's extent gives a warning
 
 
 class PipeReader:
+    """Reads all pipes into one `network`, to which it adds nodes for the boundaries and probes on them."""
+
     def __init__(self, conditions: Conditions) -> None:
         self._conditions, self._values = conditions, conditions.values
         self._lines = LineReader(conditions)
@@ -37,13 +39,13 @@ class PipeReader:
         names = [section.name or f"pipe{number + 1}" for number, section in enumerate(sections)]
         surveys = [self._survey(section, f"pipe.{name}") for name, section in zip(names, sections, strict=True)]
         pipes = [self._pipe(*given) for given in zip(names, sections, surveys, strict=True)]
-        network = self._together(pipes, surveys)
+        network = self._merged_network(pipes, surveys)
         network.check()
         self.network = network.with_ends_joined(self._warnings)
         self._stations = len(self.network.points)
 
     def _survey(self, section: schema.Pipe, key: str) -> Survey:
-        """In metres."""
+        """Return the stations and links of one pipe, in metres."""
         given = [name for name in ("path", "file", "nodes", "links") if getattr(section, name) is not None]
         if given not in (["path"], ["file"], ["nodes", "links"]):
             raise CaseError("needs one of `path`, `file`, or `nodes` and `links`", key)
@@ -69,6 +71,7 @@ class PipeReader:
         return survey
 
     def _from_lists(self, section: schema.Pipe, key: str) -> Survey:
+        """Return the stations and links that the case gives as lists."""
         points, rows = self._lines.points(section.nodes, f"{key}.nodes"), section.links
         if not (rows and isinstance(rows, list) and all(isinstance(row, list) and len(row) == 2 for row in rows)):
             raise CaseError("beside a list of nodes, must be a list of pairs, such as [[1, 2], [2, 3]]", f"{key}.links")
@@ -79,12 +82,13 @@ class PipeReader:
         return Survey(points, np.array(rows) - first, np.zeros(len(rows), dtype=int), lambda _: "it")
 
     def _from_tables(self, section: schema.Pipe, key: str) -> Survey:
+        """Return the stations and links that the case gives as two files."""
         values, tables, accounts, unit = self._values, [], [], None
         for name, read in (("nodes", read_table), ("links", read_links)):
             with blame(f"{key}.{name}"):
                 raw = getattr(section, name)
                 table = values.table(raw if isinstance(raw, Mapping) else {"file": raw})
-                only(table, "file", "sheet", *["unit"] * (name == "nodes"))
+                check_keys(table, "file", "sheet", *["unit"] * (name == "nodes"))
                 path, unit = find_file(table.get("file", ""), values.folder), table.get("unit", unit)
                 tables.append(read(path, sheet_of(table)))
                 accounts.append(values.files.account(f"{key}.{name}", path))
@@ -112,7 +116,7 @@ class PipeReader:
         return Pipe(name, properties | {"tortuosity": self._tortuosity(section, f"pipe.{name}", survey)})
 
     def _tortuosity(self, section: schema.Pipe, key: str, survey: Survey) -> np.ndarray:
-        """A table of links may give their true lengths."""
+        """Return each link's true length over its straight length, which is 1 unless a table of links gives lengths."""
         lengths = self._property(None, f"{key}.length", "m", survey) if section.links else None
         if lengths is None:
             return np.ones(len(survey.links))
@@ -128,7 +132,7 @@ class PipeReader:
         return value.content
 
     def _property(self, raw: Any, key: str, unit: str, survey: Survey) -> Any:
-        """A formula, a value for each link, or None."""
+        """Return a property of a pipe as a formula or as a value for each link, or None if it is not given."""
         if isinstance(raw, list):
             if len(raw) != len(survey.links):
                 raise CaseError(f"has {len(raw)} values, but the pipe has {len(survey.links)} link(s)", key)
@@ -138,7 +142,8 @@ class PipeReader:
         with blame(key):
             return self._formula(raw, key, unit)
 
-    def _together(self, pipes: list[Pipe], surveys: list[Survey]) -> Network:
+    def _merged_network(self, pipes: list[Pipe], surveys: list[Survey]) -> Network:
+        """Return all pipes as one network, with coincident stations merged and repeated links left out."""
         widths = [survey.points.shape[1] for survey in surveys]
         if len(set(widths)) > 1:
             raise CaseError("has no heights, but another pipe has; give it an `elevation`", pipes[widths.index(2)].key)
@@ -218,6 +223,7 @@ def _best_fit(point: np.ndarray, places: np.ndarray, diameters: np.ndarray) -> t
 
 
 def _check_lengths(survey: Survey, key: str, some_may_be_zero: bool) -> None:
+    """Raise a CaseError for links of zero length. If `some_may_be_zero`, do so only if all links are."""
     starts, ends = survey.points[survey.links.T]
     is_zero = (starts == ends).all(axis=1)
     if is_zero.all() and some_may_be_zero:

@@ -1,4 +1,4 @@
-"""From a case's sections to a `Problem`: what the model needs, units, and the rules between keys."""
+"""The reading of a whole case into a `Problem`, with the checks that involve several sections."""
 
 import functools
 from collections.abc import Mapping
@@ -14,10 +14,10 @@ from darcyx.case.readers.conditions import Conditions
 from darcyx.case.readers.deck_cells import with_cells_of_decks
 from darcyx.case.readers.gas import GasReader
 from darcyx.case.readers.materials import read_materials, read_physics
-from darcyx.case.readers.mesh import along_the_rock, prepare_reader, read_layers, read_mesh, read_thickness
+from darcyx.case.readers.mesh import aligned_with_anisotropy, prepare_reader, read_layers, read_mesh, read_thickness
 from darcyx.case.readers.pipes import PipeReader
 from darcyx.case.readers.probes import read_probe
-from darcyx.case.readers.radial import about_the_axis, read_radial
+from darcyx.case.readers.radial import axisymmetric_materials, read_radial
 from darcyx.case.readers.sources import read_leakage, read_source_tables, read_sources, source_keys
 from darcyx.case.readers.timing import read_output, read_span, read_timing
 from darcyx.case.readers.values import ValueReader
@@ -26,9 +26,9 @@ from darcyx.case.values import OwnFunction, Value
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.grid import Grid
 
-# Columns of budget.csv.
-_RESERVED = {"time", "source", "recharge", "leakage", "storage", "exchange", "imbalance"}
-_SHAPING = ("mesh.active", "mesh.surfaces")  # used while the mesh is made, on one rank
+# A boundary or a well cannot take the name of one of these columns of budget.csv.
+_RESERVED_NAMES = {"time", "source", "recharge", "leakage", "storage", "exchange", "imbalance"}
+_MESHING_KEYS = ("mesh.active", "mesh.surfaces")  # the keys that are used while one rank makes the mesh
 
 
 def is_on_one_rank(key: str, grid: Grid) -> bool:
@@ -40,13 +40,15 @@ def is_on_one_rank(key: str, grid: Grid) -> bool:
 
 
 def read_problem(document: schema.Document, folder: Path, grids: Mapping[str, Grid] | None = None) -> Problem:
-    """`grids` are those of `Files.grids` that another rank has read."""
-    reader = _Reader(document, folder)
+    """Return the problem that a case describes. `grids` holds the gridded data that another rank has read already."""
+    reader = _ProblemReader(document, folder)
     reader.values.files.grids.update(grids or {})
     return reader.problem()
 
 
-class _Reader:
+class _ProblemReader:
+    """Reads the sections of a case in the order in which they depend on each other."""
+
     def __init__(self, document: schema.Document, folder: Path) -> None:
         self.document = document
         self.values = ValueReader(folder, Parameters(document.parameters))
@@ -75,7 +77,7 @@ class _Reader:
         if physics.has_water_table:
             check_water_table(document, materials, self.notes)
         if isinstance(mesh, Outline):
-            mesh = along_the_rock(mesh, materials)
+            mesh = aligned_with_anisotropy(mesh, materials)
         active = [
             value for value in values.read if isinstance(value.content, Grid) and value.content.active is not None
         ]
@@ -88,13 +90,13 @@ class _Reader:
         probes = [read_probe(conditions, i, section, wells, pipes) for i, section in enumerate(document.probe)]
         source = document.source or schema.Source()
         source_tables = read_source_tables(conditions, source)
-        _distinct([pipe.name for pipe in pipes.network.pipes] if pipes else [], "pipes", set())
-        _distinct(
+        _check_distinct([pipe.name for pipe in pipes.network.pipes] if pipes else [], "pipes", set())
+        _check_distinct(
             [*document.boundary] + [well.name for well in wells],
             "boundaries and wells",
-            _RESERVED | set(source_tables) | ({"date"} if values.calendar.origin else set()),
+            _RESERVED_NAMES | set(source_tables) | ({"date"} if values.calendar.origin else set()),
         )
-        _distinct([probe.name for probe in probes], "probes", set())
+        _check_distinct([probe.name for probe in probes], "probes", set())
         (sources, polygons), leakage = read_sources(conditions, source), read_leakage(conditions, source.leakage)
         interface = self._interface()
         initial, steady = self._initial()
@@ -105,7 +107,7 @@ class _Reader:
         if isinstance(mesh, Box) and not layers:
             mesh = with_cells_of_decks(mesh, values)
         if isinstance(mesh, Radial):
-            materials = about_the_axis(mesh, materials, values)
+            materials = axisymmetric_materials(mesh, materials, values)
         table = gas.table() if "gas" in physics.materials and physics.is_gas else None
         timing = read_timing(document.time, values, output, self.notes) if document.time else None
         if timing is None and (timed := [value.key for value in values.read if "t" in value.variables]):
@@ -158,7 +160,7 @@ class _Reader:
                 for value in values.read
                 if isinstance(value.content, Grid)
                 and is_on_one_rank(value.key, value.content)
-                and not value.key.startswith(_SHAPING)
+                and not value.key.startswith(_MESHING_KEYS)
             },
             own_functions=[value for value in values.read if isinstance(value.content, OwnFunction)],
         )
@@ -178,6 +180,7 @@ class _Reader:
         )
 
     def _fields(self, table: Mapping[str, Any], section: str) -> dict[str, Value]:
+        """Return the values that a section such as [initial] gives for the model's fields."""
         fields = {}
         for spelling, raw in table.items():
             key = f"{section}.{spelling}"
@@ -192,6 +195,7 @@ class _Reader:
         return fields
 
     def _initial(self) -> tuple[dict[str, Value], bool]:
+        """Return the initial fields, and whether the run starts from a steady state."""
         table = {name.lower(): raw for name, raw in self.document.initial.items()}
         steady = table.pop("steady", False)
         if not isinstance(steady, bool) or (steady and table):
@@ -240,13 +244,15 @@ class _Reader:
 
 
 def _check_ends(ends: list[PipeEnd]) -> None:
-    held: dict[int, str] = {}
+    """Raise a CaseError if two boundaries fix the head at the same node of the pipes."""
+    fixed_by: dict[int, str] = {}
     for end in ends:
-        if end.kind != "rate" and held.setdefault(end.node, end.name) != end.name:
-            raise CaseError(f"is at the same node as boundary.{held[end.node]}", f"boundary.{end.name}")
+        if end.kind != "rate" and fixed_by.setdefault(end.node, end.name) != end.name:
+            raise CaseError(f"is at the same node as boundary.{fixed_by[end.node]}", f"boundary.{end.name}")
 
 
-def _distinct(names: list[str], what: str, reserved: set[str]) -> None:
+def _check_distinct(names: list[str], what: str, reserved: set[str]) -> None:
+    """Raise a CaseError if a name is used twice or is reserved."""
     taken = set(reserved)
     for name in names:
         if name in taken:

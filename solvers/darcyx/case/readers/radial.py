@@ -1,4 +1,4 @@
-"""An axisymmetric mesh, and what the rest of its case must then be like."""
+"""The reading of an axisymmetric mesh, and the checks that the rest of its case is axisymmetric too."""
 
 import itertools
 
@@ -10,18 +10,19 @@ from darcyx.case.values import Value
 from darcyx.formats.errors import CaseError
 from darcyx.formats.grid import Grid
 
-_LINE = 1e-6  # of the mesh's radius: that of a well that gives none
+_LINE_SINK_RADIUS = 1e-6  # the radius of a well that gives none, as a fraction of the mesh's radius
 _CELLS_IN_A_LAYER = 4  # by default
 
 
 def read_radial(section: schema.Mesh, values: ValueReader, wells: list[Well], thickness: float | None) -> Radial:
+    """Return the description of the axisymmetric mesh around the case's only well."""
     if len(wells) != 1 or len(wells[0].at or ()) != 2:
         raise CaseError("needs exactly one [[well]], with `at = [x, y]`; that is its axis", "mesh.radius")
     (well,) = wells
     outer = values.number(section.radius, "mesh.radius", "m", units.Scale(values.length))
-    inner = well.effective_radius or _LINE * outer
+    inner = well.effective_radius or _LINE_SINK_RADIUS * outer
     if not outer > inner > 0:
-        raise CaseError(f"must exceed the radius of the bore, {inner:g} m with its skin", "mesh.radius")
+        raise CaseError(f"must exceed the radius of the wellbore, {inner:g} m with its skin", "mesh.radius")
     surfaces, counts = (0.0, thickness or 1.0), (1,)
     if layers := read_layers(section, values):
         if section.thickness is not None:
@@ -41,8 +42,11 @@ def read_radial(section: schema.Mesh, values: ValueReader, wells: list[Well], th
     return Radial(well.at or (), inner, outer, first, section.growth, size, surfaces, counts, screen, not layers)
 
 
-def about_the_axis(shape: Radial, materials: Materials, values: ValueReader) -> Materials:
-    """With tensors in the radial and the vertical direction. Warns of data that are likely not symmetric."""
+def axisymmetric_materials(shape: Radial, materials: Materials, values: ValueReader) -> Materials:
+    """Return the materials with their tensors in radial and vertical components.
+
+    Data that are probably not axisymmetric give a warning.
+    """
     for value in values.read:
         if isinstance(value.content, Grid) or (value.is_formula and value.variables & {"x", "y"} == {"y"}):
             values.files.account(value.key, None).warnings.append(
@@ -54,6 +58,7 @@ def about_the_axis(shape: Radial, materials: Materials, values: ValueReader) -> 
 
 
 def _in_section(shape: Radial, value: Value) -> Value:
+    """Return a value with its components in the radial and the vertical direction."""
     if not isinstance(value.content, tuple) or (value.shape == (2,) and not shape.is_plan):
         return value
     x, y, *vertical = value.content

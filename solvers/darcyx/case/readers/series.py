@@ -1,4 +1,4 @@
-"""Series in time, from lists in the case or from a file's record."""
+"""The reading of time series, from lists in the case or from a record in a file."""
 
 import re
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from darcyx.case import units
-from darcyx.case.numbers import NumberReader, column_of, only, sheet_of
+from darcyx.case.numbers import NumberReader, check_keys, column_of, sheet_of
 from darcyx.case.readers.file_units import settle_unit
 from darcyx.case.values import Series
 from darcyx.formats.account import Account
@@ -23,11 +23,13 @@ _COMMON = ("time_unit", "unit", "interpolation", "scale", "offset", "missing")
 LIST_KEYS = ("times", "values", *_COMMON)
 FILE_KEYS = ("file", "time_column", "column", "date_format", "sheet", *_COMMON)
 _DOWNWARDS = re.compile(r"(?i)drawdown|depth|absenkung|abstich|rabattement|\bdtw\b|\bb(?:g[sl]|toc)\b|\bbelow\b")
-_REGULAR = 0.8  # of a record's intervals must be alike for a longer one to count as a gap
+_REGULAR = 0.8  # a record is regular, and can have gaps, if this fraction of its intervals are alike
 
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
+    """The times and values of a series in SI units, with the means to name a row in a message."""
+
     source: str
     times: np.ndarray
     values: np.ndarray
@@ -36,11 +38,14 @@ class _Rows:
 
 
 def read_series(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str, drives: bool) -> Series:
-    """One that `drives` the run needs values throughout it. Observations may lack some, and repeat a time."""
+    """Return the time series that a key's table describes, in SI units.
+
+    A series that `drives` the run needs values throughout the run. Observations may lack values, and may repeat a time.
+    """
     path = find_file(str(table["file"]), reader.folder) if "file" in table else None
     account = reader.files.account(key, path)
     if path:
-        only(table, *FILE_KEYS)
+        check_keys(table, *FILE_KEYS)
         given = table.get("time_column", [])
         time_columns = [column_of(item, "time_column") for item in (given if isinstance(given, list) else [given])]
         record = read_record(
@@ -53,7 +58,7 @@ def read_series(reader: NumberReader, table: Mapping[str, Any], key: str, unit: 
         )
         rows = _from_record(reader, record, table, key, unit, drives, account)
     else:
-        only(table, *LIST_KEYS)
+        check_keys(table, *LIST_KEYS)
         rows = _from_lists(reader, table, key, unit, account)
     rows = _in_order(rows, account)
     linear = match(table.get("interpolation", "step"), ("step", "linear"), "interpolation") == "linear"
@@ -69,6 +74,7 @@ def read_series(reader: NumberReader, table: Mapping[str, Any], key: str, unit: 
 
 
 def _from_lists(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str, account: Account) -> _Rows:
+    """Return the rows of a series that the case gives as the lists `times` and `values`."""
     lists = [table.get("times"), table.get("values")]
     if not all(isinstance(items, list | tuple | np.ndarray) and len(items) for items in lists):
         raise CaseError("`times` and `values` must be lists of one length")
@@ -86,6 +92,7 @@ def _from_lists(reader: NumberReader, table: Mapping[str, Any], key: str, unit: 
 def _from_record(
     reader: NumberReader, record: Record, table: Mapping[str, Any], key: str, unit: str, drives: bool, account: Account
 ) -> _Rows:
+    """Return the rows of a series from a file's record, in SI units."""
     name, calendar = record.table.name, reader.calendar
     if isinstance(record.times, Stamps):
         times = calendar.seconds(record.times, name, drives, account)
@@ -109,6 +116,10 @@ def _from_record(
 
 
 def _in_order(rows: _Rows, account: Account) -> _Rows:
+    """Return the rows with increasing times.
+
+    A record that runs backwards is reversed, and any other disorder is an error.
+    """
     times, values, last = rows.times, rows.values, rows.times.size - 1
     if last and (np.diff(times) < 0).all():
         account.notes.append(f"{rows.source} has its latest time first, and is read backwards")
@@ -125,7 +136,11 @@ def _in_order(rows: _Rows, account: Account) -> _Rows:
 
 
 def _for_the_run(reader: NumberReader, rows: _Rows, linear: bool, bridge: bool, account: Account) -> Series:
-    """Flaws before and after the run cannot change it. With `bridge`, those within are passed over with a warning."""
+    """Return a series that drives the run, after checking it for gaps and repeated times within the run.
+
+    With `bridge`, missing values are passed over with a warning. Flaws outside the run cannot change it, and are
+    ignored.
+    """
     times, values, when = rows.times, rows.values, reader.calendar.text
     start, end = reader.span or (0.0, 0.0)
     first = max(int(np.searchsorted(times, start, "right")) - 1, 0)
@@ -152,7 +167,7 @@ def _for_the_run(reader: NumberReader, rows: _Rows, linear: bool, bridge: bool, 
 
 
 def _before_lost_rows(times: np.ndarray, end: float) -> np.ndarray:
-    """In a regular record, such as one of daily rain: the rows after which the next is overdue before the end."""
+    """Mark the rows of a regular record, such as daily rain, after which rows are missing before the run's end."""
     intervals = np.diff(np.append(times, np.inf))
     usual = np.median(intervals)
     if times.size < 10 or np.isclose(intervals, usual, rtol=0.11, atol=0).mean() < _REGULAR:  # months differ

@@ -1,4 +1,4 @@
-"""The [time] and [output] sections."""
+"""The reading of the [time] and [output] sections."""
 
 import math
 
@@ -15,11 +15,11 @@ from darcyx.case.values import Series
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.formats.limits import MAX_STEPS
 
-FIRST_ADAPTIVE_STEP = 1e-5  # of the whole span
+FIRST_ADAPTIVE_STEP = 1e-5  # as a fraction of the run's duration
 
 
 def read_span(section: schema.Time, values: ValueReader) -> None:
-    """Call it first: series need to know the run's dates and its span."""
+    """Tell the reader of values the run's start, end and calendar. Call it before any series is read."""
     with blame("time.start"):
         values.calendar = Calendar(section.start)
     start = 0.0 if values.calendar.origin else values.time(section.start, "time.start")
@@ -30,6 +30,7 @@ def read_span(section: schema.Time, values: ValueReader) -> None:
 
 
 def _shown_units(given: dict[str, str], physics: Physics, values: ValueReader) -> dict[str, ShownUnit]:
+    """Return the unit in which the screen and the report show each quantity, from `output.units`."""
     known = {"time": "s", "length": "m", "rate": physics.unit("rate")} | physics.fields
     shown = {}
     for spelling, unit in given.items():
@@ -41,6 +42,7 @@ def _shown_units(given: dict[str, str], physics: Physics, values: ValueReader) -
 
 
 def read_output(section: schema.Output, values: ValueReader, physics: Physics) -> Output:
+    """Return what the run writes and when, from the [output] section."""
     fields = tuple(physics.fields) if section.fields else ()
     if isinstance(section.fields, list):
         fields = tuple(match(name, physics.fields, "field", "output.fields") for name in section.fields)
@@ -64,7 +66,7 @@ def read_output(section: schema.Output, values: ValueReader, physics: Physics) -
 
 
 def read_timing(section: schema.Time, values: ValueReader, output: Output, notes: list[str]) -> Timing:
-    """Call it last: steps land on the changes of every series and formula read so far."""
+    """Return the plan of the time steps. Call it last, since steps land on the changes of all series and formulas."""
     assert values.span is not None
     start, end = values.span
     span, growth = end - start, section.growth

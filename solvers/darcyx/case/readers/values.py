@@ -1,4 +1,4 @@
-"""From what a key holds to a `Value` in SI: numbers, quantities, formulas, series, data files and callables."""
+"""The reading of any key as a `Value` in SI units: a number, a formula, a series, a data file or a function."""
 
 import inspect
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from darcyx.case import formulas, units
 from darcyx.case.formulas import Node
-from darcyx.case.numbers import NumberReader, is_quantity, only, read_scalar, sheet_of
+from darcyx.case.numbers import NumberReader, check_keys, is_quantity, read_scalar, sheet_of
 from darcyx.case.readers import grids as read_grids
 from darcyx.case.readers import series as read_series
 from darcyx.case.values import CellData, OwnFunction, PythonFunction, Value
@@ -28,10 +28,15 @@ _OF_SERIES_ALONE = _TABLE_KEYS - {*read_grids.KEYS, "formula", "field"}
 
 @dataclass
 class ValueReader(NumberReader):
+    """Reads keys as values of any kind, and lists in `read` all the scalar values that it has made."""
+
     read: list[Value] = field(default_factory=list)
 
     def value(self, raw: Any, key: str, unit: str | None, series_files: bool = False) -> Value:
-        """Read any kind of value. With `series_files`, a table is a time series unless it shows that it is a map."""
+        """Return a key's value of any kind and shape.
+
+        With `series_files`, a table in a file is taken as a time series unless it shows that it is a map.
+        """
         with blame(key):
             if isinstance(raw, list | tuple | np.ndarray):
                 items = tuple(self.value(item, f"{key}[{i}]", unit, series_files) for i, item in enumerate(raw))
@@ -52,7 +57,7 @@ class ValueReader(NumberReader):
         return value
 
     def _own_function(self, function: Any, key: str) -> Value:
-        """A vector or a tensor falls into its components."""
+        """Return a user's DOLFINx function as a value, with a vector or a tensor split into its components."""
         if not hasattr(function, "function_space") or not hasattr(function, "x"):
             raise CaseError("is a UFL expression; interpolate it into a dolfinx.fem.Function")
         shape = function.ufl_shape
@@ -68,18 +73,21 @@ class ValueReader(NumberReader):
         return part(key, np.arange(math.prod(shape)).reshape(shape))
 
     def scalar(self, raw: Any, key: str, unit: str | None, series_files: bool = False) -> Value:
+        """Return a key's value, which must be a scalar."""
         value = self.value(raw, key, unit, series_files)
         if value.shape:
             raise CaseError("must be one value, not a list", key)
         return value
 
     def vector(self, raw: Any, key: str, unit: str) -> Value:
+        """Return a key's value, which must be a vector."""
         value = self.value(raw, key, unit, series_files=key.startswith("boundary"))
         if len(value.shape) != 1 and not isinstance(value.content, PythonFunction):
             raise CaseError("must be a vector: a list with one value for each axis", key)
         return value
 
     def condition(self, text: str, key: str) -> Node:
+        """Return the formula of a condition in x, y and z."""
         with blame(key):
             node = formulas.parse(text, self.parameters)
         if "t" in node.variables or (node.variables and node.op not in formulas.CONDITIONS):
@@ -88,7 +96,7 @@ class ValueReader(NumberReader):
 
     @staticmethod
     def table(raw: Mapping[str, Any]) -> dict[str, Any]:
-        """With its keys in their usual spelling."""
+        """Return an inline table with its keys in their usual spelling, after checking those that must be text."""
         table = {match(name, sorted(_TABLE_KEYS), "key"): item for name, item in raw.items()}
         for name in ("file", "keyword", "field", "unit", "time_unit", "interpolation", "date_format", "rows"):
             if not isinstance(table.get(name, ""), str | Path):
@@ -96,14 +104,15 @@ class ValueReader(NumberReader):
         return table
 
     def _from_table(self, table: dict[str, Any], key: str, unit: str | None, series_files: bool) -> Any:
+        """Return the formula, the cell data, the series or the grid that an inline table describes."""
         scale = self.parameters.scale(table.get("unit", ""), unit)
         if "formula" in table:
-            only(table, "formula", "unit")
+            check_keys(table, "formula", "unit")
             if scale != units.Scale() and is_quantity(table["formula"], self.parameters):
                 raise CaseError("has two units; keep one")
             return formulas.scaled(read_scalar(table["formula"], unit, self.parameters), scale.size, scale.zero)
         if "field" in table:
-            only(table, "field", "file", "unit")
+            check_keys(table, "field", "file", "unit")
             if self.mesh_file is None or (
                 "file" in table and find_file(str(table["file"]), self.folder) != self.mesh_file
             ):
@@ -116,7 +125,7 @@ class ValueReader(NumberReader):
         return read_grids.read_gridded(self, table, key, unit)
 
     def _holds_record(self, table: Mapping[str, Any], key: str, series_files: bool) -> bool:
-        """A source's or a boundary's file may be a map, or a record such as one of rain."""
+        """Return whether the file of a source or a boundary holds a time series, such as rain, and not a map."""
         if not (series_files or key.startswith("source.")) or {"grid", "rows"} & set(table):
             return False
         path = find_file(str(table["file"]), self.folder)

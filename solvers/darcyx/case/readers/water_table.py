@@ -1,4 +1,4 @@
-"""What the rest of a case must be like beside a water table."""
+"""The checks that the rest of a case fits an aquifer with a water table."""
 
 from darcyx.case import schema
 from darcyx.case.problem import Materials
@@ -8,6 +8,7 @@ _VARIES = "and the saturated thickness changes"
 
 
 def check_water_table(document: schema.Document, materials: Materials, notes: list[str]) -> None:
+    """Raise a CaseError for a key that has no meaning where the saturated thickness changes."""
     if document.mesh.thickness is not None:
         raise CaseError("cannot stand beside `material.bottom`; give `material.top` for a roof", "mesh.thickness")
     if document.manufactured:

@@ -1,1 +1,1 @@
-"""Eclipse decks and keyword files, read as OPM Flow reads them."""
+"""The readers of Eclipse decks and keyword files, which follow OPM Flow's interpretation."""

@@ -1,4 +1,4 @@
-"""A deck's arrays, with the boxes and edits that bear on each."""
+"""The arrays of an Eclipse deck, with the boxes and edits that apply to each."""
 
 import functools
 import math
@@ -26,14 +26,18 @@ type Shape = tuple[int, ...]  # nx, ny, nz
 
 @dataclass(frozen=True, eq=False)
 class Deck:
+    """The keywords of a deck's main grid, from which arrays are evaluated on demand."""
+
     name: str
     keywords: list[Keyword]
 
     def last(self, *names: str) -> Keyword | None:
+        """Return the last keyword that has one of these names, or None."""
         return next((keyword for keyword in reversed(self.keywords) if keyword.name in names), None)
 
     @functools.cached_property
     def dimensions(self) -> Shape | None:
+        """Return the counts of cells from DIMENS or SPECGRID, or None if the deck has neither."""
         if not (keyword := self.last("DIMENS", "SPECGRID")):
             return None
         counts = keyword.records[0].items()[:3] if keyword.records else []
@@ -43,13 +47,13 @@ class Deck:
 
     @property
     def system(self) -> str | None:
-        """Of units. A whole deck is metric by default; a file of keywords has none of its own."""
+        """Return the name of the system of units. A whole deck is metric by default; a file of keywords has none."""
         keyword = self.last(*_UNITS)
         return keyword.name if keyword else "METRIC" if self.last("RUNSPEC") else None
 
     @property
     def length(self) -> float | None:
-        """The metres in its unit."""
+        """Return the size of the deck's unit of length in metres, or None if it names no unit."""
         if (keyword := self.last("GRIDUNIT")) and keyword.records:
             unit = keyword.records[0].items()[0].upper() or "METRES"
             if unit not in _GRID_UNITS:
@@ -63,7 +67,7 @@ class Deck:
 
     @functools.cached_property
     def arrays(self) -> list[str]:
-        """The names that may be arrays: those given with numbers, or made by an edit."""
+        """Return the names of the keywords that may be arrays: those given with numbers, or made by an edit."""
         names = []
         for keyword in self.keywords:
             if keyword.name in (*EDITS, *OTHER_EDITS):
@@ -73,7 +77,9 @@ class Deck:
         return list(dict.fromkeys(names))
 
     def array(self, name: str, shape: Shape) -> np.ndarray:
-        """By layer from the top, row and column; NaN where no value is given."""
+        """Return an array after all boxes and edits, indexed by layer from the top, row and column; NaN where not
+        given.
+        """
         check_values(math.prod(shape), f"the grid {list(shape)} of {self.name}")
         needed = {name}
         for keyword in reversed(self.keywords):
@@ -96,6 +102,7 @@ class Deck:
 
 
 def read_deck(path: Path) -> Deck:
+    """Read a deck with its included files, leaving out local grids and the SUMMARY section."""
     kept, local = [], False
     for keyword in read_keywords(path):
         # The arrays of a local grid are not the main grid's, and a summary only asks for output.
@@ -106,6 +113,7 @@ def read_deck(path: Path) -> Deck:
 
 
 def _target(edit: str, record: Record) -> str:
+    """Return the name of the array that a record of an edit changes."""
     items = record.items()
     if len(items) < 2:
         raise CaseError(f"{record.where}: a record of {edit} needs two items")
@@ -113,6 +121,7 @@ def _target(edit: str, record: Record) -> str:
 
 
 def _assign(array: np.ndarray, keyword: Keyword, box: list[int]) -> None:
+    """Write a keyword's values into the part of an array that the current box covers."""
     target, values = array[_slices(box)], keyword.records[0].numbers()
     if keyword.name in _FROM_ABOVE and 0 < values.size < target.size and values.size % target[0].size == 0:
         values = np.pad(values, (0, target.size - values.size), constant_values=np.nan)
@@ -129,6 +138,7 @@ def _assign(array: np.ndarray, keyword: Keyword, box: list[int]) -> None:
 
 
 def _edit(arrays: dict[str, np.ndarray], keyword: Keyword, box: list[int], shape: Shape) -> None:
+    """Apply the records of an edit such as COPY or MULTIPLY to the arrays."""
     for record in keyword.records:
         name, (source, operand, *_) = _target(keyword.name, record), record.items()
         box = _box(record, 2, box, shape)
@@ -146,7 +156,10 @@ def _edit(arrays: dict[str, np.ndarray], keyword: Keyword, box: list[int], shape
 
 
 def _box(record: Record, first: int, before: list[int], shape: Shape) -> list[int]:
-    """A record without bounds keeps those from before it; one with some has the whole grid for the others."""
+    """Return the box that a record gives from its item `first` on.
+
+    A record without bounds keeps the box from before it. One with some bounds takes the whole grid's for the others.
+    """
     given = record.items()[first:]
     if len(given) > 6 or not all(item.isdigit() for item in given if item):
         raise CaseError(f"{record.where}: a box is six whole numbers; is a slash missing?")

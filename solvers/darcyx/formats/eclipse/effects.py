@@ -1,4 +1,7 @@
-"""What a deck's other keywords do to the flow: each is obeyed, refused by name, or listed as harmless."""
+"""The effects of a deck's other keywords on the flow.
+
+Each keyword is obeyed, refused by name, or listed as harmless.
+"""
 
 import re
 
@@ -17,7 +20,8 @@ _CONNECTIONS = re.compile(
     r"|DUALPORO|DUALPERM|RADIAL|SPIDER|GDFILE|IMPORT|(?:ADD|EQL)ZCORN"
 )
 _PORE_VOLUMES = re.compile(r"MULTPV|MULTREGP|R?PORV")
-# These leave the rock's arrays true. A case that takes only those has boundaries and a mesh of its own.
+# These leave the arrays of permeability and porosity true. A case that takes only those has boundaries and a mesh of
+# its own.
 _ADDITIONS = re.compile(
     r"AQU(?:NUM|CON|ANCON|CT|FETP|FLUX|CHWAT)|THPRES(?:FT)?|BC(?:CON)?|CARFIN|RADFIN4?|REFINE|COARSEN|DEPTH"
     r"|PERM(?:XY|YZ|ZX|XZ|YX|ZY)|ROCKTABH?"
@@ -29,7 +33,10 @@ _OBEYED = re.compile(
 
 
 def refuse_unhonoured(deck: Deck, shape: Shape, use: str, account: Account) -> None:
-    """`use` is "mesh", or the name of the array that the case takes."""
+    """Raise a CaseError if the deck has keywords that would change the flow and that darcyx cannot honour.
+
+    `use` is "mesh", or the name of the array that the case takes from the deck.
+    """
     patterns = [_CONNECTIONS] * (use == "mesh" or use.startswith("PERM")) + [_PORE_VOLUMES] * (use in ("mesh", "PORO"))
     patterns += [_ADDITIONS] * (use == "mesh")
     names = list(dict.fromkeys([keyword.name for keyword in deck.keywords] + deck.arrays))
@@ -46,6 +53,7 @@ def refuse_unhonoured(deck: Deck, shape: Shape, use: str, account: Account) -> N
 
 
 def _has_effect(deck: Deck, shape: Shape, name: str) -> bool:
+    """Return whether a keyword changes anything, which a multiplier of 1 or an empty list does not."""
     given = [keyword for keyword in deck.keywords if keyword.name == name]
     if _MULTIPLIERS.fullmatch(name):
         # Outside GRID a multiplier acts on top of the earlier ones, and so cannot undo them.
@@ -58,7 +66,7 @@ def _has_effect(deck: Deck, shape: Shape, name: str) -> bool:
 
 
 def active_cells(deck: Deck, shape: Shape, geometry: Geometry) -> np.ndarray | None:
-    """As a simulator has them, less those that nothing can flow through. None if that is all of them."""
+    """Return the mask of cells that a simulator would keep and that fluid can flow through, or None if all are."""
     given = {name: deck.array(name, shape) for name in ("ACTNUM", "PORO", "NTG") if name in deck.arrays}
     active = np.ones(shape[::-1], dtype=bool)
     for array in given.values():

@@ -8,16 +8,16 @@ import numpy as np
 from darcyx.formats.eclipse.deck import Deck, Shape
 from darcyx.formats.errors import CaseError
 
-_SAME = 1e-4  # of a cell's size; decks are written with few digits
+_SAME = 1e-4  # sizes within this fraction are equal, since decks are written with few digits
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """In the deck's unit. What it leaves out is None."""
+    """The edges and depths of a deck's cells, in the deck's unit. A part that the deck does not give is None."""
 
     x: np.ndarray | None  # the edges of the columns
     y: np.ndarray | None
-    depths: np.ndarray | None  # of the cells' tops and of the last bottom, in the middle of each column
+    depths: np.ndarray | None  # the depths of the cells' tops and of the last bottom, in the middle of each column
     corner_depths: np.ndarray | None = None  # the same at the columns' corners, in a corner-point grid
 
     @property
@@ -31,6 +31,7 @@ class Geometry:
 
 
 def read_geometry(deck: Deck, shape: Shape) -> Geometry:
+    """Return the geometry of a Cartesian deck, or of a corner-point deck that is Cartesian in effect."""
     if deck.last("COORD", "ZCORN"):
         return _corner_point(deck, shape)
     dx, dy, dz = (_sizes(deck, shape, axis) for axis in range(3))
@@ -51,13 +52,14 @@ def read_geometry(deck: Deck, shape: Shape) -> Geometry:
 
 
 def _edges(deck: Deck, name: str, index: str, sizes: np.ndarray | None) -> np.ndarray | None:
-    """From sizes that vary along their last axis."""
+    """Return the cell edges from sizes that may vary along their last axis only."""
     if sizes is not None and not (np.allclose(sizes, sizes[0, 0], _SAME, 0) and sizes.min() > 0):
         raise CaseError(f"{name} in {deck.name} must be positive and vary with {index} alone, or cells do not meet")
     return None if sizes is None else np.cumsum([0, *sizes[0, 0]])
 
 
 def _sizes(deck: Deck, shape: Shape, axis: int) -> np.ndarray | None:
+    """Return each cell's size along an axis, from DXV or DX and their like, or None if the deck has neither."""
     name = "D" + "XYZ"[axis]
     if f"{name}V" in deck.arrays:
         along = _reshaped(deck, f"{name}V", tuple(count if i == axis else 1 for i, count in enumerate(shape))[::-1])
@@ -81,11 +83,12 @@ def _reshaped(deck: Deck, name: str, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def in_the_middle(corners: np.ndarray) -> np.ndarray:
+    """Return the depths in the middles of the columns, from those at their corners."""
     return np.asarray((corners[:, 1:, 1:] + corners[:, 1:, :-1] + corners[:, :-1, 1:] + corners[:, :-1, :-1]) / 4)
 
 
 def _corner_point(deck: Deck, shape: Shape) -> Geometry:
-    """Only one that is a Cartesian grid in another notation: upright pillars in rows, and no fault."""
+    """Return the geometry of a corner-point grid, which must have upright pillars in rows and no faults."""
     nx, ny, nz = shape
     pillars = _reshaped(deck, "COORD", (ny + 1, nx + 1, 2, 3))
     zcorn = _reshaped(deck, "ZCORN", (2 * nz, 2 * ny, 2 * nx))

@@ -11,13 +11,13 @@ from darcyx.formats.eclipse.effects import active_cells, refuse_unhonoured
 from darcyx.formats.eclipse.geometry import in_the_middle, read_geometry
 from darcyx.formats.errors import CaseError
 from darcyx.formats.limits import check_cells
-from darcyx.formats.meshes.mesh_data import MeshData, bricks
+from darcyx.formats.meshes.mesh_data import MeshData, structured_mesh
 
-_ROUGH = 0.05  # of a cell's thickness: moving its faces further than this gets a warning
+_ROUGH = 0.05  # moving a cell's faces by more than this fraction of its thickness gives a warning
 
 
 def read_deck_mesh(path: Path, account: Account) -> tuple[MeshData, float | None]:
-    """With the metres in the deck's unit, if it names one."""
+    """Return a deck's active cells as a mesh, and the size of its unit in metres if it names one."""
     deck = read_deck(path)
     if (shape := deck.dimensions) is None:
         raise CaseError(f"{deck.name} has no DIMENS or SPECGRID")
@@ -32,10 +32,10 @@ def read_deck_mesh(path: Path, account: Account) -> tuple[MeshData, float | None
     if corners is None:
         corners = _corner_depths(deck.name, x, y, depths, account)
     points = np.stack(np.broadcast_arrays(x, y[:, None], -corners[::-1]), axis=-1).reshape(-1, 3)
-    data = bricks(points, shape)
+    data = structured_mesh(points, shape)
     nodes = np.arange(len(points)).reshape(corners.shape)
     faces = {
-        name: bricks(points, shape[:2]).cells[:, [0, 1, 3, 2]] + nodes[k, 0, 0]
+        name: structured_mesh(points, shape[:2]).cells[:, [0, 1, 3, 2]] + nodes[k, 0, 0]
         for name, k in (("bottom", 0), ("top", -1))
     }
     layers = shape[2] - data.rows // (shape[0] * shape[1])
@@ -53,7 +53,10 @@ def read_deck_mesh(path: Path, account: Account) -> tuple[MeshData, float | None
 
 
 def _corner_depths(name: str, x: np.ndarray, y: np.ndarray, depths: np.ndarray, account: Account) -> np.ndarray:
-    """A simulator joins neighbours whatever their depths, so the steps between columns become slopes."""
+    """Return the depths at the columns' corners, from those in their middles.
+
+    A simulator joins neighbours whatever their depths, so the steps between columns become slopes.
+    """
     top = _at_edges(_at_edges(depths[:1], x).swapaxes(1, 2), y).swapaxes(1, 2)
     thickness = np.diff(depths, axis=0)
     at_corners = _at_edges(_at_edges(thickness, x, 0.5).swapaxes(1, 2), y, 0.5).swapaxes(1, 2)
@@ -72,7 +75,10 @@ def _corner_depths(name: str, x: np.ndarray, y: np.ndarray, depths: np.ndarray, 
 
 
 def _at_edges(values: np.ndarray, edges: np.ndarray, least: float | None = None) -> np.ndarray:
-    """Linear along the last axis, from the cells' middles. The ends keep at least this share of their cell's value."""
+    """Interpolate values along the last axis from the cells' middles to their edges.
+
+    The two outer edges keep at least the fraction `least` of their cell's value.
+    """
     from scipy.interpolate import make_interp_spline
 
     if values.shape[-1] == 1:

@@ -1,4 +1,4 @@
-"""One array of a deck, as gridded data."""
+"""The reading of one array of a deck as gridded data."""
 
 import re
 from pathlib import Path
@@ -13,11 +13,13 @@ from darcyx.formats.errors import CaseError, match
 from darcyx.formats.grid import Counts, Grid, GridRequest
 from darcyx.formats.tables.headings import UnitHints
 
-_NET = ("PERMX", "PERMY", "PORO")  # only the net thickness carries flow along the layers, and stores
+# These are multiplied by NTG, since only the net thickness stores and conducts along the layers.
+_NET = ("PERMX", "PERMY", "PORO")
 _LENGTH_NAMES = {1.0: "m", 0.3048: "ft", 0.01: "cm"}
 
 
 def read_property(path: Path, request: GridRequest, account: Account) -> Grid:
+    """Return the array that a case asks for, with the deck's active cells, cell sizes and unit."""
     deck = read_deck(path)
     if request.keyword is None and len(deck.arrays) != 1:
         raise CaseError(f"choose a `keyword` of {path.name}; there are: {listed(deck.arrays, 30) or 'none'}")
@@ -62,6 +64,7 @@ def read_property(path: Path, request: GridRequest, account: Account) -> Grid:
 
 
 def _geometry(deck: Deck, shape: Shape, request: GridRequest, account: Account) -> Geometry:
+    """Return the deck's geometry. If that is not supported and the case gives `grid`, warn and return an empty one."""
     try:
         return read_geometry(deck, shape)
     except CaseError as error:
@@ -74,7 +77,7 @@ def _geometry(deck: Deck, shape: Shape, request: GridRequest, account: Account) 
 
 
 def _edges(geometry: Geometry, shape: Shape, counts: Counts) -> tuple[np.ndarray | None, ...]:
-    """Along each of the axes that `counts` has, measured from the first cell, with the last axis upwards."""
+    """Return the cell edges along each axis of `counts`, measured from the first cell, with the last axis upwards."""
     heights = None if geometry.thickness is None else np.cumsum([0, *geometry.thickness.mean(axis=(1, 2))[::-1]])
     edges = [None if along is None else np.abs(along - along[0]) for along in (geometry.x, geometry.y, heights)]
     if len(counts) == 2:
@@ -85,6 +88,7 @@ def _edges(geometry: Geometry, shape: Shape, counts: Counts) -> tuple[np.ndarray
 
 
 def _unit(deck: Deck, name: str, account: Account, given: bool) -> str | None:
+    """Return the unit in which a deck gives an array, or None if it has none."""
     if name.startswith("PERM"):
         return "mD"
     if re.fullmatch(r"D[XYZ]|TOPS|DEPTH|PRESSURE|PBUB|PDEW", name):

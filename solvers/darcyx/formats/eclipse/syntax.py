@@ -1,4 +1,4 @@
-"""From the files of a deck to its keywords, each with its records. Nothing is evaluated here."""
+"""The parsing of a deck's files into keywords and their records. Nothing is evaluated here."""
 
 import math
 import re
@@ -15,7 +15,7 @@ from darcyx.formats.text import find_file, is_number, read_text, to_float
 SECTIONS = ("RUNSPEC", "GRID", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE")
 EDITS = ("COPY", "MULTIPLY", "ADD", "EQUALS", "MINVALUE", "MAXVALUE")
 OTHER_EDITS = ("COPYBOX", "COPYREG", "MULTIREG", "ADDREG", "EQUALREG", "OPERATE", "OPERATER")
-_LISTS = (*EDITS, *OTHER_EDITS, "FAULTS", "MULTFLT")  # of records, up to an empty one
+_LISTS = (*EDITS, *OTHER_EDITS, "FAULTS", "MULTFLT")  # keywords whose records go on up to an empty one
 _NAME = re.compile(r"(?!(?i:nan|inf)\b)[A-Za-z][A-Za-z0-9_]*-?(?=\s|$)")
 _REPORT = re.compile(r"RPT(?!ONLY|RUNSP|ISOL|NOSIM)\w*")  # one record, which names other keywords
 _WELL_KNOWN = re.compile(rf"PERM[XYZ]|PORO|NTG|ACTNUM|MULT[XYZ]-?|D[XYZ]V?|TOPS|BOX|ENDBOX|{'|'.join(_LISTS)}")
@@ -23,13 +23,15 @@ _CODE = re.compile(r"""(?:'[^']*'|"[^"]*"|-(?!-)|[^-#])*""")  # up to a comment
 _BEFORE_SLASH = re.compile(r"""(?:'[^']*'|"[^"]*"|[^/])*""")
 _ITEM = re.compile(r"""(?:'[^']*'|"[^"]*"|[^\s,'"])+""")
 _MOST_INCLUDES = 2000
-_MOST_ITEMS = 100  # in a record that is no array
+_MOST_ITEMS = 100  # the longest record, other than an array
 
 type Line = tuple[str, int, str]  # the file's name, the line's number, and its text without the comment
 
 
 @dataclass
 class Record:
+    """The lines of one record of a keyword, up to its closing slash."""
+
     lines: list[Line] = field(default_factory=list)
 
     @property
@@ -37,7 +39,7 @@ class Record:
         return f"{self.lines[0][0]}, line {self.lines[0][1]}"
 
     def items(self) -> list[str]:
-        """With repeats written out; a default is an empty text."""
+        """Return the record's items with repeats such as 3*1 written out. A defaulted item is an empty text."""
         items: list[str] = []
         for word in _ITEM.findall(" ".join(text for *_, text in self.lines))[:_MOST_ITEMS]:
             count, star, value = word.partition("*")
@@ -46,19 +48,20 @@ class Record:
         return items
 
     def numbers(self) -> np.ndarray:
-        """NaN where it takes the default."""
+        """Return the record as an array of numbers, with NaN for defaulted values."""
         text = " ".join(text for *_, text in self.lines)
         if "*" not in text and "_" not in text:
             try:
                 return np.array(text.split(), dtype=float)
             except ValueError:
                 pass  # Fortran's exponents, or a mistake whose line is found below
-        runs = [_run(word, line) for line in self.lines for word in line[2].split()]
+        runs = [_count_and_value(word, line) for line in self.lines for word in line[2].split()]
         check_values(sum(count for count, _ in runs), f"{self.where}: with its repeats, the array")
         return np.repeat(np.array([value for _, value in runs], dtype=float), [count for count, _ in runs])
 
 
-def _run(word: str, line: Line) -> tuple[int, float]:
+def _count_and_value(word: str, line: Line) -> tuple[int, float]:
+    """Return the count and the value of an item such as 20*0.3."""
     count, star, value = word.rstrip(",").rpartition("*")
     try:
         if star and (count or value) and not (count.isdigit() and int(count) > 0):
@@ -71,14 +74,16 @@ def _run(word: str, line: Line) -> tuple[int, float]:
 
 @dataclass
 class Keyword:
+    """One keyword of a deck, with its place and its records."""
+
     name: str
     section: str  # empty in a file without sections
     where: str
     records: list[Record] = field(default_factory=list)
 
 
-class _Files:
-    """The lines that count, through INCLUDE, PATHS, SKIP, ENDINC and END."""
+class _DeckFiles:
+    """Yields the lines of a deck that count, obeying INCLUDE, PATHS, SKIP, ENDINC and END."""
 
     def __init__(self, main: Path) -> None:
         self._main, self._ended = main, False
@@ -141,14 +146,15 @@ class _Files:
 
 
 def included_files(path: Path) -> list[Path]:
-    files = _Files(path)
+    """Return all files that a deck includes, directly or through one another."""
+    files = _DeckFiles(path)
     for _ in files.lines(path):
         pass
     return files.opened[1:]
 
 
 def _first_word(text: str) -> tuple[str, str]:
-    """The name that begins a line, in capitals, and the rest."""
+    """Split a line into the keyword that begins it, in capitals, and the rest."""
     found = _NAME.match(text) if text[:1].isalpha() else None
     return (found[0].upper(), text[found.end() :].strip()) if found else ("", text)
 
@@ -159,10 +165,11 @@ def _is_numbers(text: str) -> bool:
 
 
 def read_keywords(path: Path) -> list[Keyword]:
+    """Return all keywords of a deck and its included files, in order."""
     keywords: list[Keyword] = []
     section, record = "", Record()
-    waiting = False  # for records of the last keyword that may look like keywords themselves
-    for file, number, text in _Files(path).lines(path):
+    waiting = False  # whether records of the last keyword are due, which may look like keywords themselves
+    for file, number, text in _DeckFiles(path).lines(path):
         name, rest = _first_word(text)
         if name and not waiting:
             known = _WELL_KNOWN.fullmatch(name) or name in SECTIONS

@@ -1,1 +1,1 @@
-"""Meshes as arrays: their files, their repairs, and what must be refused."""
+"""The readers of mesh files, with the repairs and the checks that such meshes need."""

@@ -1,4 +1,4 @@
-"""Cells must meet facet to facet. Where they do not, the gap would be a wall that nobody asked for."""
+"""The check that cells meet facet to facet. Where they do not, the gap would act as an unintended no-flow barrier."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,22 +9,22 @@ import numpy as np
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.mesh_data import MeshData, lagrange, reference_facets, rows_among
 
-# How far beyond an outer facet another cell is looked for, over the facet's distance from its cell's middle.
+# Another cell is looked for at these distances beyond an outer facet, as fractions of the way from its cell's middle.
 _TOUCHING, _NEAR, _WITHIN = 1e-6, 2e-3, -0.05
 _CHUNK = 20_000  # cells whose neighbourhoods are searched at once
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """Some outer facets of a mesh."""
+    """Some outer facets of a mesh, each with its cell and its midpoint."""
 
     cells: np.ndarray
     middles: np.ndarray
-    outwards: np.ndarray  # from the middle of the cell
+    outwards: np.ndarray  # the vector from the middle of the cell to that of the facet
 
     @classmethod
     def of(cls, data: MeshData, points: np.ndarray, facets: np.ndarray) -> Self:
-        """`facets` count those of every cell, one cell after another."""
+        """Return the surface of these facets, which are numbered through all cells as in `MeshData.facets`."""
         corners = reference_facets(data.cell)
         cells, local = np.divmod(facets, len(corners))
         middles = points[data.cells[cells[:, None], corners[local]]].mean(axis=1)
@@ -32,19 +32,19 @@ class Surface:
 
     @classmethod
     def joined(cls, surfaces: list[Self], own: int) -> Self:
-        """Those of several parts of a mesh, as one of the parts sees them."""
+        """Return the surfaces of several parts of a mesh as one, with cell numbers for the part `own` only."""
         cells = [part.cells if i == own else np.full_like(part.cells, -1) for i, part in enumerate(surfaces)]
         middles, outwards = np.vstack([p.middles for p in surfaces]), np.vstack([p.outwards for p in surfaces])
         return cls(np.concatenate(cells), middles, outwards)
 
     def other_cells(self, data: MeshData, points: np.ndarray) -> np.ndarray:
-        """For each facet: whether another of these cells overlaps it, touches it, and is near it."""
+        """Return three masks of the facets: whether another cell overlaps each, touches it, or lies near it."""
         probes = np.concatenate([self.middles + share * self.outwards for share in (_WITHIN, _TOUCHING, _NEAR)])
         return _in_another_cell(data, points, probes, np.tile(self.cells, 3)).reshape(3, -1)
 
 
 def check_conformity(data: MeshData) -> MeshData:
-    """Refuses overlaps and hanging nodes. Returns the mesh with warnings about cuts that may be meant."""
+    """Refuse overlapping cells and hanging nodes, and return the mesh with a note or a warning about any cut."""
     from scipy.spatial import KDTree
 
     points = data.points[:, data.axes()] - data.points[data.cells[0, 0], data.axes()]
@@ -61,17 +61,17 @@ def check_conformity(data: MeshData) -> MeshData:
     if overlapping.any():
         raise CaseError(f"its cells overlap at {where(overlapping)}; in Gmsh, BooleanFragments joins the parts")
     gaps, partners = KDTree(middles).query(middles, k=[2])
-    twinned = gaps[:, 0] <= 1e-5 * np.linalg.norm(outwards, axis=1)
+    coincident = gaps[:, 0] <= 1e-5 * np.linalg.norm(outwards, axis=1)
     sizes = np.ptp(points[data.facets[outer]], axis=1)
-    twinned &= np.isclose(sizes, sizes[partners[:, 0]], 0, 1e-4 * sizes.max(axis=1, keepdims=True)).all(axis=1)
+    coincident &= np.isclose(sizes, sizes[partners[:, 0]], 0, 1e-4 * sizes.max(axis=1, keepdims=True)).all(axis=1)
     grouped = rows_among(data.facets[outer], np.vstack([data.facets[:0], *data.facet_groups.values()]))
-    if (hanging := touching & ~twinned & ~grouped).any():
+    if (hanging := touching & ~coincident & ~grouped).any():
         raise CaseError(
             f"it has hanging nodes: cells touch without matching at {where(hanging)}, so nothing would flow there."
             " Give neighbours the same nodes; in Gmsh, BooleanFragments does"
         )
-    meant = twinned & (grouped | grouped[partners[:, 0]])  # as the two sides of a crack are
-    if (cut := (touching | near | twinned) & ~meant).any():
+    meant = coincident & (grouped | grouped[partners[:, 0]])  # as the two sides of a crack are
+    if (cut := (touching | near | coincident) & ~meant).any():
         return data.warned(
             f"cells touch or nearly so, but share no nodes, at {where(cut)}. Nothing flows across there;"
             " if it should, merge the nodes"
@@ -80,7 +80,7 @@ def check_conformity(data: MeshData) -> MeshData:
 
 
 def _check_sides(data: MeshData, points: np.ndarray) -> None:
-    """The two cells of an inner facet must lie on its two sides."""
+    """Raise a CaseError unless the two cells of every inner facet lie on opposite sides of it."""
     order = np.argsort(data.facet_labels, kind="stable")
     paired = np.diff(data.facet_labels[order]) == 0
     one, other = order[:-1][paired], order[1:][paired]
@@ -101,6 +101,7 @@ def _check_sides(data: MeshData, points: np.ndarray) -> None:
 
 
 def _in_another_cell(data: MeshData, points: np.ndarray, probes: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """Mark the probe points that lie in a cell other than their owner."""
     from scipy.spatial import KDTree
 
     found = np.zeros(len(probes), dtype=bool)
@@ -119,7 +120,7 @@ def _in_another_cell(data: MeshData, points: np.ndarray, probes: np.ndarray, own
 
 
 def holds(cell: str, corners: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Whether each cell holds its point, by Newton's method for the point's reference coordinates."""
+    """Return whether each cell contains its point, by Newton's method for the point's reference coordinates."""
     element, simplex = lagrange(cell, 1), cell in ("triangle", "tetrahedron")
     corners, targets = corners - corners[:, :1], targets - corners[:, 0]
     reference = np.tile(basix.geometry(basix.CellType[cell]).mean(axis=0), (len(targets), 1))

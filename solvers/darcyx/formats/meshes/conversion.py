@@ -1,4 +1,4 @@
-"""From a meshio mesh, with its blocks of cells of any kind, to `MeshData`."""
+"""The conversion of a meshio mesh, with its blocks of cells of any kind, to `MeshData`."""
 
 import itertools
 import re
@@ -32,18 +32,18 @@ def _vertices(block: Any) -> np.ndarray:
 
 
 def tag_data(names: Collection[str]) -> str | None:
-    """Which of a mesh's cell data number the regions."""
+    """Return the name of the cell data that number a mesh's regions, or None."""
     return next((name for tag in _TAGS for name in names if name.lower() == tag), None)
 
 
 def _names(mesh: Any, dimension: int) -> dict[str, str]:
-    """Of the groups that have one, by their numbers."""
+    """Return the names of the physical groups of one dimension, by their numbers."""
     entries = ((name, entry) for name, entry in mesh.field_data.items() if np.shape(entry) == (2,))
     return {str(int(entry[0])): name.partition("\n")[0] for name, entry in entries if entry[1] == dimension}
 
 
 def _groups(mesh: Any, blocks: list[int], dimension: int) -> dict[str, np.ndarray]:
-    """For each group, by its name or else its number, which cells of these blocks it has."""
+    """Return a mask of the cells of these blocks for each group, keyed by its name or else its number."""
     groups, names = {}, _names(mesh, dimension)
     if source := tag_data(mesh.cell_data):
         tags = np.concatenate([np.ravel(mesh.cell_data[source][i]) for i in blocks]).astype(int)
@@ -58,7 +58,7 @@ def _groups(mesh: Any, blocks: list[int], dimension: int) -> dict[str, np.ndarra
 
 
 def convert(mesh: Any) -> MeshData:
-    """Take the cells of highest dimension, with their groups and those of their facets."""
+    """Return a meshio mesh's cells of highest dimension, with their groups and the groups of their facets."""
     dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
     if dimension < 2:
         raise CaseError(
@@ -92,7 +92,7 @@ def convert(mesh: Any) -> MeshData:
 
 
 def _cells(mesh: Any, blocks: list[int]) -> MeshData:
-    """All of one shape: where the file has several, simplices."""
+    """Return the cells of these blocks in one shape. If the file has several shapes, all are cut into simplices."""
     points = np.pad(np.asarray(mesh.points, dtype=float), ((0, 0), (0, 3 - mesh.points.shape[1])))
     kinds, shapes = {mesh.cells[i].type for i in blocks}, {_shape(mesh.cells[i]) for i in blocks}
     curved = len(kinds) == 1 and kinds <= set(_SECOND_ORDER)
@@ -121,13 +121,14 @@ def _cells(mesh: Any, blocks: list[int]) -> MeshData:
 
 
 def _as_facets(block: Any, data: MeshData) -> np.ndarray:
-    """By cell of the block: the one or two facets of the mesh that it would be."""
+    """Return, for each cell of a lower-dimensional block, the one or two facets of the mesh that it would be."""
     return (
         as_triangles(_vertices(block)) if data.cell == "tetrahedron" and block.dim == 2 else _vertices(block)[:, None]
     )
 
 
 def _facet_groups(mesh: Any, data: MeshData) -> dict[str, np.ndarray]:
+    """Return the vertices of the facets in each group."""
     sides = [i for i, block in enumerate(mesh.cells) if block.dim == data.dimension - 1 and len(block)]
     sides = [i for i in sides if data.cell != "hexahedron" or _shape(mesh.cells[i]) == "quad"]
     if not sides:
@@ -139,7 +140,7 @@ def _facet_groups(mesh: Any, data: MeshData) -> dict[str, np.ndarray]:
 
 
 def _account_for_inner_cells(mesh: Any, data: MeshData, dimension: int) -> MeshData:
-    """Lines or surfaces inside the mesh carry no flow. That is refused where the file shows that they should."""
+    """Note that lines or surfaces inside the mesh carry no flow, and refuse them if the file gives them materials."""
     blocks = [i for i, block in enumerate(mesh.cells) if block.dim == dimension and len(block)]
     if not blocks:
         return data

@@ -1,4 +1,4 @@
-"""Meshes and scripts through Gmsh, which is imported only here and only when needed."""
+"""The reading of meshes and .geo scripts through Gmsh, which is imported only here and only when needed."""
 
 import re
 import tempfile
@@ -27,6 +27,7 @@ _DEEPEST_INCLUDE = 10
 
 @contextmanager
 def gmsh_session() -> Iterator[Any]:
+    """Yield the Gmsh module with an empty model, and turn Gmsh's errors into CaseErrors."""
     try:
         import gmsh
     except (ImportError, OSError) as error:
@@ -50,7 +51,7 @@ def gmsh_session() -> Iterator[Any]:
 
 
 def extract(gmsh: Any, first: Sequence[tuple[int, int]] = ()) -> Any:
-    """The current model's mesh, physical groups and cell data, as a meshio mesh; these entities come `first`."""
+    """Return Gmsh's current mesh, groups and cell data as a meshio mesh, with the entities in `first` at its start."""
     import meshio
     from meshio.gmsh.common import _gmsh_to_meshio_order
 
@@ -58,7 +59,7 @@ def extract(gmsh: Any, first: Sequence[tuple[int, int]] = ()) -> Any:
     order = np.argsort(tags)
     blocks, entities, numbers = [], [], []
     for dimension, entity in dict.fromkeys([*first, *gmsh.model.getEntities()]):
-        # The seams between the parts of a partitioned mesh inherit the groups of the cells round them.
+        # The seams between the parts of a partitioned mesh inherit the groups of the cells around them.
         if gmsh.model.getParent(dimension, entity)[0] > dimension:
             continue
         for kind, elements, nodes in zip(*gmsh.model.mesh.getElements(dimension, entity), strict=True):
@@ -81,7 +82,9 @@ def extract(gmsh: Any, first: Sequence[tuple[int, int]] = ()) -> Any:
 
 
 def _cell_data(gmsh: Any, numbers: list[np.ndarray]) -> dict[str, list[np.ndarray]]:
-    """From the views that have a value for each cell, by the cells' `numbers` in each block; the last time's."""
+    """Return the last values of each view that has one for each cell, for the cells with these numbers in
+    each block.
+    """
     found = {}
     for view in gmsh.view.getTags():
         try:
@@ -100,13 +103,14 @@ def _cell_data(gmsh: Any, numbers: list[np.ndarray]) -> dict[str, list[np.ndarra
 
 
 def read_msh(path: Path, first: Sequence[tuple[int, int]]) -> Any:
+    """Return a .msh file as a meshio mesh, with the cells of the entities in `first` at its start."""
     with gmsh_session() as gmsh:
         gmsh.merge(str(path))
         return extract(gmsh, first)
 
 
 def mesh_script(path: Path, size: float | None) -> Any:
-    """The mesh that Gmsh would save from this script."""
+    """Return the mesh that Gmsh would save from a .geo script, with cells no larger than `size` if that is given."""
     text = _flattened(path)
     if re.search(r"\b(NonBlockingSystemCall|SystemCall|System|OnelabRun)\b", _TEXT.sub("", text)):
         raise CaseError(f"{path.name} starts other programs; mesh it with Gmsh yourself and give the .msh file")
@@ -137,7 +141,7 @@ def mesh_script(path: Path, size: float | None) -> Any:
 
 
 def _flattened(path: Path, depth: int = 0) -> str:
-    """One script that can run from any folder, writes no file, and stops where it would end the whole process."""
+    """Return a script with its includes written out, changed to run from any folder, write no file and never exit."""
     if depth > _DEEPEST_INCLUDE:
         raise CaseError(f"{path.name} includes itself")
 

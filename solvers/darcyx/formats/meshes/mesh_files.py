@@ -1,4 +1,4 @@
-"""A mesh from any kind of file."""
+"""The choice of a reader for a mesh, by the kind of file."""
 
 import contextlib
 import io
@@ -22,7 +22,7 @@ from darcyx.formats.text import read_text
 
 
 def read_mesh_file(path: Path, size: float | None = None) -> MeshData:
-    """`size` is the largest cell of a .geo file, in the unit that Gmsh would save it in."""
+    """Read a mesh file of any supported kind. `size` limits the cells of a .geo script, in the script's output unit."""
     suffix = path.suffix.lower()
     if suffix == ".geo":
         return convert(gmsh_files.mesh_script(path, size))
@@ -42,6 +42,7 @@ def _meshio_reader(kind: str) -> Callable[[Path], Any]:
 
 
 def _guarded(read: Callable[[Path], Any], path: Path) -> Any:
+    """Call a reader, and turn whatever it raises or complains of into a CaseError."""
     try:
         with contextlib.redirect_stderr(io.StringIO()) as printed:
             mesh = read(path)
@@ -55,7 +56,10 @@ def _guarded(read: Callable[[Path], Any], path: Path) -> Any:
 
 
 def _read_msh(path: Path) -> MeshData:
-    """Format 2 gives each cell its own group, which meshio keeps. Gmsh would give all of one entity the same."""
+    """Read a .msh file: format 2 with meshio, and otherwise with Gmsh.
+
+    Format 2 gives each cell its own group, which meshio keeps. Gmsh would give all cells of an entity the same group.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         clean = Path(scratch) / path.name  # Gmsh would also run a file of options beside the original
         content = _cleaned(path)
@@ -72,6 +76,7 @@ def _read_msh(path: Path) -> MeshData:
 
 
 def _cleaned(path: Path) -> bytes:
+    """Return a .msh file's content in plain UTF-8, without blank lines and leading comments."""
     with path.open("rb") as file:
         binary = re.match(rb"\$MeshFormat\s+\S+ 1 ", file.read(4096))
     lines = [] if binary else filter(None, map(str.strip, read_text(path).split("\n")))
@@ -83,14 +88,17 @@ def _cleaned(path: Path) -> bytes:
 
 
 def _data_follow_cells(content: bytes) -> bool:
-    """Whether any cell data come in the order of the cells, as meshio assumes without a look at their numbers."""
+    """Return whether all cell data come in the order of the cells, which meshio assumes without checking."""
     sections = re.findall(rb"(?s)\$Element(?:s|Data)\n(.*?)\n\$End", content) if b"$ElementData" in content else []
     numbers = [re.findall(rb"(?m)^(\d+) \S", section) for section in sections]
     return all(np.array_equal(numbers[0], other) for other in numbers[1:]) or bool(re.match(rb"\S+\s+\S+ 1 ", content))
 
 
 def _entities_in_order(content: bytes) -> list[tuple[int, int]]:
-    """As the cells of a text file in format 4.1 come; a list of values for them relies on it. Gmsh sorts them."""
+    """Return the entities in the order in which a text file of format 4.1 lists their cells.
+
+    A user's list of cell values relies on that order, but Gmsh sorts the entities.
+    """
     if not re.match(rb"\$MeshFormat\s+4\.1 0 ", content):
         return []
     lines = content.partition(b"$Elements\n")[2].partition(b"\n$EndElements")[0].split(b"\n")
@@ -102,6 +110,7 @@ def _entities_in_order(content: bytes) -> list[tuple[int, int]]:
 
 
 def _noting_empty_groups(data: MeshData) -> MeshData:
+    """Return the mesh with a warning if it names groups but no cell belongs to any."""
     named = [*data.region_numbers.values(), *data.boundary_numbers.values()]
     if named and not data.regions and not data.facet_groups:
         return replace(data, region_numbers={}, boundary_numbers={}).warned(

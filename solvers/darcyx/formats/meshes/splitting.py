@@ -1,7 +1,7 @@
-"""Cutting prisms, pyramids and hexahedra into tetrahedra that match across their faces.
+"""The cutting of prisms, pyramids and hexahedra into tetrahedra that match across their faces.
 
-Every quadrilateral is cut from its lowest-numbered vertex, so the two cells beside it agree. A cell's tetrahedra
-then join its own lowest vertex to the triangles that do not hold it.
+Every quadrilateral is cut from its lowest-numbered vertex, so the two cells beside it agree. A cell's tetrahedra then
+join its own lowest vertex to the triangles that do not hold it.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ _FACES = {  # by the number of vertices, which are in VTK's order
 
 
 def as_triangles(faces: np.ndarray) -> np.ndarray:
-    """By face and triangle. A face's three or four vertices go round it."""
+    """Return the one or two triangles of each face, whose three or four vertices are given in cyclic order."""
     if faces.shape[1] == 3:
         return faces[:, None]
     turned = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
@@ -22,12 +22,12 @@ def as_triangles(faces: np.ndarray) -> np.ndarray:
 
 
 def distinct(rows: np.ndarray) -> np.ndarray:
-    """Which rows name no vertex twice; the others have collapsed."""
+    """Mark the rows that name no vertex twice. The other rows are collapsed cells."""
     return np.asarray(np.diff(np.sort(rows, axis=-1), axis=-1).all(axis=-1))
 
 
 def as_tetrahedra(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With the cell that each comes from."""
+    """Return the tetrahedra that these cells are cut into, and the cell that each comes from."""
     triangles = np.concatenate([as_triangles(cells[:, face]) for face in _FACES[cells.shape[1]]], axis=1)
     apex = np.broadcast_to(cells.min(axis=1)[:, None, None], (*triangles.shape[:2], 1))
     tetrahedra = np.concatenate([apex, triangles], axis=2)

@@ -1,4 +1,4 @@
-"""VTK's unstructured grids with all their pieces: .vtu, .pvtu, .pvd and .vtkhdf. meshio decodes the arrays."""
+"""The reading of VTK's unstructured grids with all their pieces: .vtu, .pvtu, .pvd and .vtkhdf files."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,21 +23,23 @@ _BY_SIZE = {
 }
 _LATTICE_ORDER = {8: ("quad", [0, 1, 3, 2]), 11: ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}  # pixels and voxels
 _EMPTY, _POLY_VERTEX, _POLY_LINE = 0, 2, 4
-_NOT_OWNED = 1 | 32  # in vtkGhostType: another piece's, or hidden
+_NOT_OWNED = 1 | 32  # the flags in vtkGhostType of a cell that belongs to another piece, or is hidden
 
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
+    """One piece of an unstructured grid, in VTK's own arrays."""
+
     points: np.ndarray
     connectivity: np.ndarray
-    offsets: np.ndarray  # of each cell's first node, and of the end
+    offsets: np.ndarray  # the position of each cell's first node in `connectivity`, and of its end
     types: np.ndarray
     cell_data: dict[str, np.ndarray]
     point_ids: np.ndarray | None = None
 
 
 def read_vtk(path: Path) -> Any:
-    """As one meshio mesh."""
+    """Return all pieces of a VTK file as one meshio mesh."""
     import meshio
 
     pieces = [piece for piece in _pieces(path) if len(piece.types)]
@@ -60,7 +62,7 @@ def read_vtk(path: Path) -> Any:
 
 
 def _cell_type(code: int, size: int) -> tuple[str, list[int]]:
-    """meshio's name, and the order in which it has the nodes."""
+    """Return meshio's name for a VTK cell type with so many nodes, and the order in which meshio has the nodes."""
     from meshio._vtk_common import vtk_to_meshio_type
 
     if code in _LATTICE_ORDER:
@@ -74,7 +76,10 @@ def _cell_type(code: int, size: int) -> tuple[str, list[int]]:
 
 
 def _merged_points(pieces: list[_Piece]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each piece repeats the points on its rim. Points that one piece has twice lie on a cut, and stay apart."""
+    """Return the distinct points of all pieces, and the new numbers of each piece's points.
+
+    Pieces repeat the points on their rims. Points that one piece has twice lie on a cut, and stay apart.
+    """
     if len(pieces) == 1:
         return pieces[0].points, [np.arange(len(pieces[0].points))]
     keys = []
@@ -103,7 +108,10 @@ def _pieces(path: Path, depth: int = 0) -> list[_Piece]:
 
 
 def _xml_pieces(path: Path) -> list[_Piece]:
-    """meshio's own reader keeps only the last piece, skips cells that it does not know, and refuses DOLFINx's."""
+    """Return the pieces of a .vtu file, using meshio only to decode the arrays.
+
+    meshio's own reader keeps only the last piece, skips cells that it does not know, and refuses DOLFINx's files.
+    """
     from meshio.vtu import _vtu
 
     try:
@@ -137,7 +145,7 @@ def _xml_pieces(path: Path) -> list[_Piece]:
 
 
 def _hdf_pieces(path: Path) -> list[_Piece]:
-    """Of the first time, if there are several."""
+    """Return the pieces of a .vtkhdf file, at its first time if it has several."""
     import h5py
 
     with h5py.File(path, "r") as file:

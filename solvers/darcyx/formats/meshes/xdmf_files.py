@@ -1,4 +1,4 @@
-"""XDMF files, also as DOLFINx writes them: with tags and functions as further grids, which meshio refuses."""
+"""The reading of XDMF files, also with the extra grids of tags and functions that DOLFINx writes and meshio refuses."""
 
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from darcyx.formats.errors import CaseError
 
 
 def read_xdmf(path: Path) -> Any:
-    """As a meshio mesh. Of a function in time, the last values."""
+    """Return an XDMF file as a meshio mesh. A function of time gives its last values as cell data."""
     import meshio
     from meshio.xdmf.main import XdmfReader
 
@@ -45,7 +45,7 @@ def read_xdmf(path: Path) -> Any:
 
 
 def _check_tags(name: str, tags: list[tuple[str, np.ndarray]]) -> None:
-    """A group is known by its number alone."""
+    """Raise a CaseError if two sets of tags on one kind of cell share a number, which would then be ambiguous."""
     for i, (kind, values) in enumerate(tags):
         if any(other == kind and np.isin(values, earlier).any() for other, earlier in tags[:i]):
             raise CaseError(f"{name} has several sets of tags on its {kind} cells with the same numbers; keep one")

@@ -1,4 +1,4 @@
-"""Where the arrays of an XDMF mesh lie in its HDF5 files, so that each rank can read its own rows."""
+"""The layout of an XDMF mesh's arrays in its HDF5 files, from which each rank can read its own rows."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +14,13 @@ _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
 class Irregular(Exception):
-    """The mesh needs what only one rank can do for it. The argument says why."""
+    """Raised for a mesh that cannot be read in parallel, and must be read by one rank. Its argument says why."""
 
 
 @dataclass(frozen=True)
 class Stored:
+    """The place and the shape of one array in an HDF5 file."""
+
     file: Path
     name: str
     shape: tuple[int, ...]
@@ -41,6 +43,8 @@ class Tags:
 
 @dataclass(frozen=True)
 class Layout:
+    """The arrays that make up an XDMF mesh: its points, cells, cell data and tags."""
+
     cell: str
     points: Stored
     cells: Stored
@@ -53,7 +57,7 @@ class Layout:
 
 
 def read_layout(path: Path) -> Layout:
-    """Of a mesh of straight cells of one shape, as DOLFINx or meshio writes it."""
+    """Return the layout of a mesh of straight cells of one shape, as DOLFINx or meshio writes it."""
     try:
         return _layout(path, ElementTree.parse(path).getroot().findall("Domain/Grid"))
     except (ElementTree.ParseError, OSError, LookupError, AttributeError, ValueError):

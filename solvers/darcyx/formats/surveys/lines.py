@@ -1,4 +1,4 @@
-"""The lines of a GeoJSON file or a shapefile, with their properties."""
+"""The reading of the lines of a GeoJSON file or a shapefile, with their properties."""
 
 from dataclasses import replace
 from functools import partial
@@ -19,6 +19,7 @@ _OTHER_KINDS = ("none", "point", "multipoint", "polygon", "multipolygon")
 
 
 def read_lines(path: Path, unit_is_given: bool, account: Account) -> Survey:
+    """Return all lines of a map as stations and links, with each property of its features as a column."""
     features, system = read_features(path)
     try:
         found = [(number, line) for number, feature in enumerate(features) for line in _lines(feature.geometry)]

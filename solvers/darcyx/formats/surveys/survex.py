@@ -1,4 +1,4 @@
-"""The centre line of a cave from Survex's .3d file, format 8, which Therion and others write too."""
+"""The reading of a cave's centre line from Survex's .3d format 8, which Therion and other programs write too."""
 
 import io
 import re
@@ -28,6 +28,7 @@ type Position = tuple[int, ...]  # in centimetres
 
 
 def read_survex(path: Path, account: Account) -> Survey:
+    """Return the underground legs of a .3d file as stations and links, in metres."""
     file = io.BytesIO(read_bytes(path, MAX_GIS_BYTES))
     kind, version, metadata, _ = (file.readline().strip(b"\r\n") for _ in range(4))
     if kind != b"Survex 3D Image File":
@@ -56,13 +57,14 @@ def read_survex(path: Path, account: Account) -> Survey:
 
 
 def _take(file: io.BytesIO, count: int) -> bytes:
+    """Read exactly so many bytes, or raise EOFError."""
     if len(content := file.read(count)) < count:
         raise EOFError
     return content
 
 
 def _skip_label(file: io.BytesIO) -> None:
-    """It says how many letters to drop from the last one, and how many to add."""
+    """Read past a station's label, which is stored as the letters to drop from the last label and those to add."""
 
     def count() -> int:
         short = _take(file, 1)[0]
@@ -73,7 +75,7 @@ def _skip_label(file: io.BytesIO) -> None:
 
 
 def _legs(file: io.BytesIO) -> Iterator[tuple[int, Position, Position]]:
-    """Each with its flags."""
+    """Yield the flags, the start and the end of each leg in the file."""
     style, position = None, (0, 0, 0)
     while not (code := _take(file, 1)[0]) == style == _NORMAL_STYLE:
         if code <= _LAST_STYLE:

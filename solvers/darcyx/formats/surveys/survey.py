@@ -12,7 +12,7 @@ from darcyx.formats.tables.headings import UnitHints
 
 @dataclass(frozen=True)
 class Column:
-    """It is read when it is asked for, so that the others cannot block it."""
+    """A column of values for the links. It is read only on demand, so that a fault in an unused one does no harm."""
 
     word: str  # its heading in lower case, without a unit
     title: str
@@ -23,17 +23,19 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
+    """A network of stations and straight links, with the columns of values that its file holds."""
+
     points: np.ndarray  # two or three coordinates each
     links: np.ndarray
-    lines: np.ndarray  # of each link. The loose end of one line may be meant to meet another
-    place: Callable[[int], str]  # where a link stands, for messages
+    lines: np.ndarray  # the polyline that each link belongs to; the loose end of one may be meant to meet another
+    place: Callable[[int], str]  # names where a link stands in its file, for messages
     columns: list[Column] = field(default_factory=list)
-    hints: list[UnitHints] = field(default_factory=list)  # of each coordinate
+    hints: list[UnitHints] = field(default_factory=list)  # what the file says about the unit of each coordinate
     system: System | None = None
 
     @classmethod
     def of_lines(cls, lines: list[np.ndarray], place: Callable[[int], str]) -> Self:
-        """`place` names a line."""
+        """Return the survey of these polylines. `place` names a polyline by its index, for messages."""
         counts = np.array([len(line) for line in lines])
         starts = np.delete(np.arange(counts.sum()), np.cumsum(counts) - 1)
         numbers = np.repeat(np.arange(len(lines)), counts - 1)

@@ -1,4 +1,4 @@
-"""A table of stations, and one of the links between them."""
+"""The reading of a network from a table of stations and a table of the links between them."""
 
 import re
 from functools import partial
@@ -25,7 +25,7 @@ _ENDS = (
 
 
 def read_links(path: Path, sheet: str | int | None) -> Table:
-    """It may hold nothing but names."""
+    """Read a table of links, which unlike other tables may hold only names and no numbers."""
     try:
         return read_table(path, sheet)
     except CaseError:
@@ -39,7 +39,7 @@ def read_links(path: Path, sheet: str | int | None) -> Table:
 
 
 def _find(table: Table, pattern: str) -> int | None:
-    """The column whose heading begins with such a word."""
+    """Return the column whose heading begins with a word that matches the pattern, or None."""
     columns = range(len(table.kinds) if table.aligned else 0)
     found = [column for column in columns if re.fullmatch(rf"({pattern})([\W_].*|node|station)?", table.word(column))]
     if len(found) > 1:
@@ -52,7 +52,7 @@ def _counts_up(table: Table, column: int) -> bool:
 
 
 def _station_columns(table: Table) -> tuple[int | None, list[int]]:
-    """That of the names, and those of the coordinates."""
+    """Return the column of the stations' names, if any, and the columns of their coordinates."""
     x, y, z = (_find(table, pattern) for pattern in _AXES)
     if x is not None and y is not None:
         name, axes = _find(table, _NAME), [x, y] if z is None else [x, y, z]
@@ -66,6 +66,7 @@ def _station_columns(table: Table) -> tuple[int | None, list[int]]:
 
 
 def _link_columns(table: Table) -> list[int]:
+    """Return the columns of the two stations of each link."""
     start, end = (_find(table, pattern) for pattern in _ENDS)
     if start is not None and end is not None:
         return [start, end]
@@ -77,6 +78,7 @@ def _link_columns(table: Table) -> list[int]:
 
 
 def _rows_by_name(stations: Table, name: int | None, words: list[str], account: Account) -> dict[str | float, int]:
+    """Return the row of each station, keyed by its name or by its number."""
     if name is None:
         first = 0 if any(is_number(word) and to_float(word) == 0 for word in words) else 1
         account.facts.append(f"stations by their rows, counted from {first}")
@@ -90,7 +92,7 @@ def _rows_by_name(stations: Table, name: int | None, words: list[str], account: 
 
 
 def _check_no_link_is_lost(links: Table, names: set[str]) -> None:
-    """A row of two names and no number looks like a heading, or like a closing remark."""
+    """Raise a CaseError if a link was taken for a heading or a closing remark because its row has no number."""
     for line in (" ".join(links.header), " ".join(links.units), *links.above, *links.skipped):
         if (
             len(named := [word for word in re.split(r"""[\s,;"']+""", line) if word in names and not is_number(word)])
@@ -100,6 +102,7 @@ def _check_no_link_is_lost(links: Table, names: set[str]) -> None:
 
 
 def read_tables(stations: Table, links: Table, of_stations: Account, of_links: Account) -> Survey:
+    """Return the network that a table of stations and a table of links describe."""
     name, axes = _station_columns(stations)
     points = np.column_stack([stations.numbers(column, of_stations) for column in axes])
     if (blank := ~np.isfinite(points).all(axis=1)).any():

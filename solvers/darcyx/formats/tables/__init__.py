@@ -1,4 +1,4 @@
-"""Tables as spreadsheets, loggers and Fortran programs save them."""
+"""The readers of tables, as spreadsheets, loggers and Fortran programs save them."""
 
 from darcyx.formats.tables.layout import read_table
 

@@ -1,4 +1,4 @@
-"""What the text of a table's cell is, and the numbers in a column of them."""
+"""The classification of a table's cells, and the conversion of a column of them to numbers."""
 
 import math
 import re
@@ -22,10 +22,12 @@ _HUNDREDS = re.compile(r"[-+]?[1-9]\d\d")
 
 
 def tidy(cell: str) -> str:
+    """Return a cell's text without the blanks and quotes around it."""
     return cell.strip().strip("\"'").strip()
 
 
 def kind_of(word: str) -> Kind:
+    """Return whether a cell is blank, a number, a date, a clock time or text."""
     if word.lower() in BLANKS:
         return "blank"
     if is_number(word.replace(",", ".")) or SPACED_THOUSANDS.fullmatch(word) or _MARKED_THOUSANDS.fullmatch(word):
@@ -34,7 +36,7 @@ def kind_of(word: str) -> Kind:
 
 
 def decimal_marks(words: Iterable[str]) -> set[str]:
-    """The marks that stand for decimals, in numbers in which they could not stand for thousands."""
+    """Return the decimal marks that these numbers use, judged by those in which a mark cannot separate thousands."""
     marks: set[str] = set()
     for word in words:
         mark = "," if "," in word else "." if "." in word else ""
@@ -44,7 +46,10 @@ def decimal_marks(words: Iterable[str]) -> set[str]:
 
 
 def check_points(words: Sequence[str], place: Place, elsewhere: set[str], semicolons: bool) -> str | None:
-    """Where the comma is free to mark decimals, 1.200 may be twelve hundred. Returns a doubt that remains."""
+    """Check whether a point, as in 1.200, may separate thousands in a table whose decimal mark could be the comma.
+
+    Raise a CaseError if that is likely, return a warning if it is possible, and otherwise return None.
+    """
     index = next((i for i, word in enumerate(words) if "." in word), None)
     if index is None or not _EITHER.fullmatch(words[index]) or "." in decimal_marks(words) or elsewhere == {"."}:
         return None
@@ -56,7 +61,7 @@ def check_points(words: Sequence[str], place: Place, elsewhere: set[str], semico
 
 
 def to_numbers(words: Sequence[str], place: Place, elsewhere: set[str]) -> np.ndarray:
-    """NaN where a cell is blank. `elsewhere` are the decimal marks of the table's other numbers."""
+    """Return a column of cells as numbers, with NaN for blanks. `elsewhere` holds the other columns' decimal marks."""
     joined = "".join(words)
     if "," in joined:
         _check_commas(words, place, elsewhere)
@@ -70,6 +75,7 @@ def to_numbers(words: Sequence[str], place: Place, elsewhere: set[str]) -> np.nd
 
 
 def _check_commas(words: Sequence[str], place: Place, elsewhere: set[str]) -> None:
+    """Raise a CaseError unless the commas in a column of numbers surely mark decimals."""
     index = next(i for i, word in enumerate(words) if "," in word)
     word = words[index]
     if kind_of(word) != "number":

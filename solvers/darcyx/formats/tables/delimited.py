@@ -1,4 +1,4 @@
-"""From the text of a table to rows of cells: comments, the separator, and quotes."""
+"""The splitting of a text table into rows of cells, which finds its comments, its separator and its quotes."""
 
 import csv
 import re
@@ -16,7 +16,7 @@ _NOT_EMPTY = re.compile(r"""[^\s,;|"']""")
 _STAMP = re.compile(rf"(?<![\w.])(?:{DAY}(?:[T ]{CLOCK})?|{CLOCK})(?![\d.])", re.IGNORECASE)
 # Between blanks, but a name keeps its unit in brackets, and a clock its AM or PM.
 _WORD = re.compile(r""""[^"]*"|\S*\d [AaPp][Mm]\b|(?:\s*[(\[][^()\[\]]*[)\]]|\S)+""")
-_SAMPLE = 200  # last lines, by which a file is judged
+_SAMPLE = 200  # a file is judged by this many of its last lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +30,14 @@ class Sheet:
 
 
 def split_line(line: str, separator: str | None) -> Row:
+    """Split a line into its cells. A separator of None means white space."""
     if separator is None:
         return tuple(map(tidy, _WORD.findall(line)))
     return tuple(map(tidy, next(csv.reader([line], delimiter=separator, skipinitialspace=True), ())))
 
 
 def split_text(name: str, text: str) -> Sheet:
+    """Split a text into its comments and its rows of cells, with the separator that its data use."""
     every_line = text.split("\n")
     comments, dropped = {}, set()
     for number, line in [(i, line) for i, line in enumerate(every_line, 1) if not "0" <= line < ":"]:  # no digit first
@@ -70,7 +72,7 @@ def split_text(name: str, text: str) -> Sheet:
 
 
 def _without_late_comments(content: list[str], separator: str | None) -> list[str]:
-    """A hash with further cells behind it, as in "valve #2", begins none."""
+    """Return the lines without comments at their ends. A hash before further cells, as in "valve #2", begins none."""
     if separator is None:
         return [_LATE_COMMENT.sub("", line) for line in content]
     last = content[-_SAMPLE:]
@@ -80,19 +82,22 @@ def _without_late_comments(content: list[str], separator: str | None) -> list[st
     bare = (_LATE_COMMENT.sub("", line) if "#" in line else line for line in content)
     return [
         line
-        if short.count(separator) < usual or (line.count(separator) == usual and _is_text(short, separator))
+        if short.count(separator) < usual or (line.count(separator) == usual and _ends_in_text(short, separator))
         else short
         for line, short in zip(content, bare, strict=True)
     ]
 
 
-def _is_text(line: str, separator: str) -> bool:
-    """Whether its last cell is."""
+def _ends_in_text(line: str, separator: str) -> bool:
+    """Return whether the last cell of a line is text."""
     return kind_of(tidy(line.rpartition(separator)[2])) == "text"
 
 
 def _joined_remarks(content: list[str], lines: list[int], separator: str) -> tuple[list[str], list[int]]:
-    """A quoted remark may run over several lines, but a stray quote must not swallow the rows below it."""
+    """Return the lines and their numbers, with quoted remarks that run over several lines joined into one.
+
+    A stray quote does not swallow the rows below it.
+    """
     joined: list[str] = []
     numbers = []
     for line, number in zip(content, lines, strict=True):
@@ -110,7 +115,7 @@ def _is_value(word: str) -> bool:
 
 
 def _rows_of_data(lines: list[str]) -> list[str]:
-    """Some last lines that surely hold numbers: below the heading, and no title that happens to have one."""
+    """Return some of the last lines, chosen so that they surely hold data and no heading or title."""
     last = lines[-5 * _SAMPLE :]
     has_number = [bool(re.search(r"""(?:^|[\s,;|"'])[-+.]?\d""", line)) for line in last]
     end = max((i + 1 for i, has in enumerate(has_number) if has), default=len(last))
@@ -123,7 +128,7 @@ def _rows_of_data(lines: list[str]) -> list[str]:
 
 
 def _separator(name: str, lines: list[str]) -> str | None:
-    """None for white space."""
+    """Return the separator of a table's cells, or None for white space."""
     data = _rows_of_data(lines)
     bare = (_LATE_COMMENT.sub("", line) for line in data[-_SAMPLE:])
     sample = [_STAMP.sub("0", re.sub(r'"[^"]*"', "0", line)).strip(" ") for line in bare]
@@ -157,7 +162,10 @@ def _separator(name: str, lines: list[str]) -> str | None:
 
 
 def _has_blanks_between_numbers(sample: list[str], first_line: str) -> bool:
-    """Then tabs are mere white space, unless they match the heading's and the blanks group thousands."""
+    """Return whether blanks separate numbers within tab-separated cells, so that tabs are mere white space.
+
+    Blanks that group thousands do not count, if all lines have the same number of tabs.
+    """
     tabs = {line.count("\t") for line in (first_line, *sample)}
     return any(
         len(words := cell.split()) > 1

@@ -1,4 +1,4 @@
-"""What the headings of a table say about its columns: that one holds times, and in which units."""
+"""The interpretation of a table's headings: whether a column holds times, and which unit it has."""
 
 import re
 from dataclasses import dataclass, field
@@ -16,7 +16,10 @@ _NO_SUFFIX = {"in", "a", "y", "t", "g", "l", "D", "P", "N", "L", "H", "S", "A", 
 
 @dataclass(frozen=True)
 class UnitHints:
-    """Texts that may name the unit of some values, from the surest to the vaguest. The case knows which are units."""
+    """The texts that may name the unit of some values, from the surest to the vaguest.
+
+    Which of them are units is decided later, when the expected dimension is known.
+    """
 
     source: str = ""  # for messages
     stated: list[str] = field(default_factory=list)  # where a unit belongs, as in brackets
@@ -25,6 +28,7 @@ class UnitHints:
 
 
 def names_time(table: Table, column: int) -> bool:
+    """Return whether a column's heading says that it holds times."""
     first = re.split(r"[\W_]+", table.word(column))[0]
     # A capital T is a temperature or a transmissivity as often, and "min" may begin "min. level".
     return (
@@ -35,7 +39,7 @@ def names_time(table: Table, column: int) -> bool:
 
 
 def unit_hints(table: Table, column: int | None) -> UnitHints:
-    """Without a column, for a table that is one array."""
+    """Return what a table says about the unit of a column, or of the whole table if `column` is None."""
     lines = table.above if column is not None else [*table.above, " ".join(table.header)]
     labelled = re.findall(r"(?i)\bunits?\s*[:=]\s*\[?([^\s,;\]]+)", "\n".join(lines))
     mentioned = [text for line in lines for text in _BRACKETS.findall(line) + re.findall(r"\bin ([^\s,;]+)", line)]
@@ -50,11 +54,12 @@ def unit_hints(table: Table, column: int | None) -> UnitHints:
 
 
 def name_hints(source: str, name: str) -> UnitHints:
+    """Return what a name such as `head_cm` or `Q (L/s)` says about its unit."""
     return UnitHints(source, _BRACKETS.findall(name), list(filter(None, _endings(_BRACKETS.sub("", name).strip()))))
 
 
 def _endings(name: str) -> list[str]:
-    """The longest first: `rain_mm_d` gives mm/d, then d."""
+    """Return the endings of a name that may be its unit, longest first: `rain_mm_d` gives mm/d, and then d."""
     if since := re.match(r"(\w+) since ", name):
         return [since[1]]
     words = re.split(r"[_,\s]+", re.sub(r"^([^\W\d]\w*)\s*/\s*(?=\S+$)", r"\1 ", name) if name.count("/") > 1 else name)

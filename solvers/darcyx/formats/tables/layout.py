@@ -1,4 +1,4 @@
-"""Finding the table in a file: its rows of data, its header, and what stands round them."""
+"""The search for the table in a file: its rows of data, its header, and the titles and remarks around them."""
 
 import functools
 import re
@@ -15,17 +15,19 @@ from darcyx.formats.text import read_bytes, read_text
 
 _VALUES = ("number", "date", "clock")
 _SAMPLE = 400  # rows
-_MOST_ABOVE = 2000  # lines of titles and settings
+_MOST_ABOVE = 2000  # the most lines of titles and settings that may stand above the data
 _NO_NAME = re.compile(r"[(\[].*|-*|\d+[sdn]")  # a unit, a rule, or the width of a column of the USGS
 _UNIT = re.compile(r"s|sec|min|h|hrs?|hours|d|days|m|cm|mm|ft|bar|psi|[khM]?Pa|gpm|cfs|\w{1,4}/\w{1,4}", re.IGNORECASE)
 
 
 def holds_workbook(path: Path) -> bool:
+    """Return whether a file is a spreadsheet workbook, judged by its first bytes."""
     with path.open("rb") as file:
         return is_workbook(file.read(8))
 
 
 def read_table(path: Path, sheet: str | int | None = None) -> Table:
+    """Return the table in a text file or in a sheet of a workbook."""
     if holds_workbook(path):
         return _from_workbook(path.name, read_bytes(path), sheet)
     if sheet is not None:
@@ -50,12 +52,12 @@ def _kinds(row: Row) -> list[Kind]:
 
 
 def _filled(row: Row) -> int:
-    """Up to its last cell that is not empty."""
+    """Return the length of a row up to its last cell that is not empty."""
     return max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
 
 
 def _column_kinds(rows: list[Row]) -> list[Kind]:
-    """What most cells of each column are, of those that are not blank."""
+    """Return the most common kind of cell in each column, not counting blanks."""
     counts: list[Counter[Kind]] = [Counter() for _ in range(max(map(len, rows)))]
     for row in rows:
         for count, kind in zip(counts, _kinds(row), strict=False):
@@ -64,6 +66,7 @@ def _column_kinds(rows: list[Row]) -> list[Kind]:
 
 
 def _find_table(name: str, sheet: Sheet) -> Table:
+    """Return the table within a file's rows, separated from the titles above it and the remarks below it."""
     rows, lines = sheet.rows, sheet.lines
     end = len(rows)
     while end and not set(_kinds(rows[end - 1])) & set(_VALUES):
@@ -109,7 +112,11 @@ def _shown(row: Row, sheet: Sheet) -> str:
 
 
 def _first_row(rows: list[Row], kinds: list[Kind], least_width: int) -> int | None:
-    """The first that is whole, or the spoilt ones right above it: those must not pass for a heading."""
+    """Return the index of the first row of data, or None.
+
+    Damaged rows right above the first complete one count as data, so that they are reported and not taken for a
+    heading.
+    """
     valued = [column for column, kind in enumerate(kinds) if kind in _VALUES]
 
     def cells(row: Row) -> list[tuple[Kind, Kind]]:
@@ -137,7 +144,7 @@ def _first_row(rows: list[Row], kinds: list[Kind], least_width: int) -> int | No
 
 
 def _split_heading(text: str, sheet: Sheet, width: int) -> Row:
-    """Over columns between blanks, names may have blanks of their own."""
+    """Split a line into column names. Where blanks separate the columns, the names may contain blanks too."""
     if sheet.separator is not None:
         return split_line(text, sheet.separator) if sheet.separator else (text,)
     ways = [split_line(text, "," if "," in text else None)]
@@ -146,7 +153,10 @@ def _split_heading(text: str, sheet: Sheet, width: int) -> Row:
 
 
 def _with_heading(table: Table, sheet: Sheet, start: int, width: int) -> Table:
-    """The header is the nearest line above the data, comment or not, that has a name for each column."""
+    """Return the table with its header, which is the nearest line above the data that names each column.
+
+    That line may be a comment.
+    """
     texts = {line: text for line, text in sheet.comments.items() if line < table.lines[0]}
     candidates = {line: _split_heading(text, sheet, width) for line, text in texts.items()}
     for line, row in zip(sheet.lines[:start], sheet.rows, strict=False):
@@ -173,7 +183,7 @@ def _with_heading(table: Table, sheet: Sheet, start: int, width: int) -> Table:
 
 
 def _holds_units(lower: Row, upper: Row, surely: bool) -> bool:
-    """Whether the lower of two rows of text has the units, without brackets, of the names in the upper."""
+    """Return whether the lower of two rows of text holds the units, without brackets, of the names in the upper."""
     if surely:
         return True
     is_names = "number" not in _kinds(upper) and _filled(upper) >= _filled(lower) > 1
@@ -181,7 +191,10 @@ def _holds_units(lower: Row, upper: Row, surely: bool) -> bool:
 
 
 def _with_stamps_joined(table: Table, sheet: Sheet, start: int) -> Table:
-    """Between blanks, a date and its clock are two words; and R gives its row names no heading."""
+    """Return the table with a header that has one name fewer than there are columns, where that can be explained.
+
+    Between blanks, a date and its clock time are two columns with one name. R gives its row numbers no name.
+    """
     if table.header or not start:
         return table
     header = tuple(map(tidy, sheet.rows[start - 1]))

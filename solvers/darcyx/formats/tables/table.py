@@ -1,4 +1,4 @@
-"""A table whose cells are still text. A column is read when it is asked for, so the others cannot block it."""
+"""A table whose cells are still text. A column is converted only on demand, so faults in unused ones do no harm."""
 
 import functools
 import operator
@@ -12,41 +12,47 @@ from darcyx.formats.account import Account, listed
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.tables.cells import Kind, Row, check_points, decimal_marks, kind_of, tidy, to_numbers
 
-_SAMPLE = 300  # rows, spread over the table
+_SAMPLE = 300  # the number of rows, spread over the table, by which its columns are judged
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """The rows of data in a file, with their line numbers, their header and the text around them."""
+
     name: str
     rows: list[Row]
     lines: list[int]
     separator: str | None  # None for white space; "" in a workbook
-    kinds: list[Kind]  # of each column
+    kinds: list[Kind]  # the kind of each column
     header: Row  # empty if there is none
     units: Row  # the row below the header, where that holds units
     aligned: bool  # whether the header has as many words as the table has columns
     above: list[str]  # titles and comments
-    skipped: list[str]  # descriptions of what stands round the table
+    skipped: list[str]  # descriptions of the titles and remarks around the table
 
     def place(self, row: int) -> str:
+        """Return the file's name and the line of a row, for a message."""
         return f"{self.name}, {'row' if self.separator == '' else 'line'} {self.lines[row]}"
 
     def heading(self, column: int) -> str:
+        """Return a column's heading as it is written, or "" if it has none."""
         return self.header[column] if column < len(self.header) else ""
 
     def word(self, column: int) -> str:
-        """The heading in lower case, without its unit."""
+        """Return a column's heading in lower case, without its unit."""
         return without_unit(self.heading(column)).lower()
 
     def title(self, column: int) -> str:
+        """Return the words that name a column in a message, such as "column 2 'head'"."""
         return f"column {column + 1}" + (f" '{self.heading(column)}'" if self.heading(column) else "")
 
     @property
     def titles(self) -> str:
+        """Return the list of all columns for a message."""
         return listed([self.heading(column) or str(column + 1) for column in range(len(self.kinds))])
 
     def find(self, which: int | str, account: Account) -> int:
-        """The index of a column, from its heading or its number counted from 1."""
+        """Return the index of a column, given its heading or its number counted from 1."""
         if isinstance(which, int):
             if not 1 <= which <= len(self.kinds):
                 raise CaseError(
@@ -69,12 +75,13 @@ class Table:
 
     @functools.cached_property
     def _odd_rows(self) -> list[int]:
-        """Those with fewer or more cells than the table has columns."""
+        """Return the rows that have fewer or more cells than the table has columns."""
         width = len(self.kinds)
         other = np.flatnonzero(np.fromiter(map(len, self.rows), int) != width).tolist()
         return [i for i in other if len(self.rows[i]) < width or any(map(str.strip, self.rows[i][width:]))]
 
     def words(self, column: int) -> list[str]:
+        """Return the text of each cell of a column."""
         for index in self._odd_rows:
             if not self._is_in_place(column, index):
                 count = max(i + 1 for i, word in enumerate(self.rows[index]) if word)
@@ -84,7 +91,10 @@ class Table:
         return list(map(tidy, cells)) if '"' in joined or "'" in joined else cells
 
     def _is_in_place(self, column: int, index: int) -> bool:
-        """In an odd row: remarks may be missing or hold the separator, but no number may have slipped or been cut."""
+        """Return whether a column's cell can be trusted in a row with too few or too many cells.
+
+        A remark may be missing or may hold the separator, but no number may have slipped or been cut off.
+        """
         row = self.rows[index]
         if len(row) < len(self.kinds):
             may_have_slipped = self.separator is None or (index == len(self.rows) - 1 and column == len(row) - 1)
@@ -98,10 +108,11 @@ class Table:
         return [tuple(map(tidy, row)) for row in self.rows[:: -(-len(self.rows) // _SAMPLE)]]
 
     def sampled(self, column: int) -> list[str]:
+        """Return some cells of a column, spread over the whole table."""
         return [row[column] for row in self._sample if column < len(row)]
 
     def numbers(self, column: int, account: Account, blanks: Collection[str] = ()) -> np.ndarray:
-        """NaN where a cell is blank, or is one of these further `blanks`."""
+        """Return a column as numbers, with NaN where a cell is blank or holds one of the further `blanks`."""
         if self.kinds[column] in ("date", "clock"):
             raise CaseError(f"{self.title(column)} of {self.name} holds dates or times, not numbers")
         others = [i for i, kind in enumerate(self.kinds) if kind == "number" and i != column]
@@ -109,11 +120,12 @@ class Table:
         return self._read(self.words(column), self.lines, marks, account, blanks)
 
     def column(self, which: int | str) -> np.ndarray:
+        """Return the numbers of a column, given its heading or its number from 1, and drop any warnings."""
         account = Account()
         return self.numbers(self.find(which, account), account)
 
     def all_numbers(self, account: Account, blanks: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
-        """Row after row, with the count in each; rows may differ in length."""
+        """Return all numbers of the table row after row, and the count in each row, since rows may differ in length."""
         rows = [[word for word in map(tidy, row) if word] for row in self.rows]
         counts = np.array(list(map(len, rows)))
         words = [word for row in rows for word in row]
@@ -131,7 +143,7 @@ class Table:
         return to_numbers(words, place, marks)
 
     def describe(self, used: Mapping[str, Sequence[int]], account: Account) -> None:
-        """`used` has the columns by what they are taken for."""
+        """Record in an account which columns were used for what, their first and last cells, and what was skipped."""
         columns = [column for group in used.values() for column in group]
         account.facts += [f"{use}: {' and '.join(map(self.title, group))}" for use, group in used.items()]
         for end, index in (("first", 0), ("last", -1)):
@@ -142,4 +154,5 @@ class Table:
 
 
 def without_unit(heading: str) -> str:
+    """Return a heading without the part in brackets."""
     return re.sub(r"\s*[(\[].*", "", heading)

@@ -1,4 +1,4 @@
-"""A worksheet of an Excel or OpenDocument workbook, as rows of text like those of any other table."""
+"""The reading of a sheet of an Excel or OpenDocument workbook as rows of text, like those of any other table."""
 
 import datetime as dt
 import io
@@ -18,12 +18,15 @@ _ROW = re.compile(rb"""row [^>]*?\br=["'](\d+)""")
 
 
 def is_workbook(raw: bytes) -> bool:
-    """By its first bytes: loggers also save plain text as .xls."""
+    """Return whether a file's first bytes are a workbook's.
+
+    The suffix is no guide, as loggers save plain text as .xls.
+    """
     return raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
 def read_sheet(name: str, raw: bytes, sheet: str | int | None) -> tuple[str, Sheet]:
-    """The sheet's name and its rows."""
+    """Return the name and the rows of the chosen sheet, or of the only one that has data."""
     calamine = load("python_calamine", "python-calamine", "a workbook")
     try:
         if raw.startswith(b"PK"):
@@ -58,7 +61,9 @@ def _choose(name: str, book: Any, sheet: str | int | None) -> str:
 
 
 def _check_size(name: str, raw: bytes) -> None:
-    """A small file may unpack to gigabytes, or have one far cell, up to which its reader would fill the memory."""
+    """Refuse a workbook that unpacks to too many bytes, or has a cell so far away that reading would fill
+    the memory.
+    """
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         check_bytes(f"unpacked, {name}", sum(item.file_size for item in archive.infolist()), MAX_WORKBOOK_BYTES)
         for item in archive.infolist():
@@ -77,6 +82,7 @@ def _check_size(name: str, raw: bytes) -> None:
 
 
 def _text(cell: Any) -> str:
+    """Return a cell's value as the text that a CSV file would hold."""
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0")
     if isinstance(cell, dt.timedelta):

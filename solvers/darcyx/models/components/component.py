@@ -70,7 +70,7 @@ class Switch(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Contribution:
-    """What a component adds to a model.
+    """The unknowns, terms and data that a component adds to a model.
 
     Attributes:
         terms: Its terms of the residual. A term with a name is also an entry of the budget.

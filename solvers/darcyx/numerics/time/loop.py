@@ -37,7 +37,7 @@ class Clock:
 
 @dataclass(frozen=True)
 class Step:
-    """What the budget needs of a step.
+    """The record of one time step that the budget needs.
 
     The amount that the scheme conserves is flow / inverse_step + memory × (the last step's amount).
     """

@@ -46,7 +46,7 @@ class River:
         domain, boundary = self._context.domain, self.boundary
         assert boundary.line is not None
         if domain.radial:
-            raise CaseError("a line would be a ring round the axis of `mesh.radius`; take a plan view", self._key)
+            raise CaseError("a line would be a ring around the axis of `mesh.radius`; take a plan view", self._key)
         given = (value.content for value in (boundary.value, boundary.bed, boundary.conductance) if value)
         formulas = [content for content in given if isinstance(content, Node)]
         crossings = along_line(domain, boundary.line.ends, self._key, boundary.where, formulas, above_steps)
@@ -86,7 +86,7 @@ class River:
             place = domain.frame.place(points[wrong][0])
             found = values[wrong][0]
             cause = "has no value" if np.isnan(found) else f"must be {bounds.text}, but is {found:g}"
-            raise CaseError(f"{cause} at {place}{domain.frame.whereabouts(value)}", value.key)
+            raise CaseError(f"{cause} at {place}{domain.frame.extent_of_data(value)}", value.key)
         return values
 
     def at(self, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
