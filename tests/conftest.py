@@ -16,12 +16,20 @@ os.environ.update(MPIR_CVAR_CH4_PROGRESS_THROTTLE="1", MPIR_CVAR_CH4_PROGRESS_TH
 # Most tests spend longer compiling than solving. tests/assembly also runs the kernels as users get them.
 os.environ.setdefault("DARCYX_CFLAGS", "-Og")
 
+QUICK_FOLDERS = ("unit", "case", "formats")
+
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="also run the studies that tests/long.txt lists")
+    parser.addoption("--quick", action="store_true", help=f"run only the folders {', '.join(QUICK_FOLDERS)}")
+
+
+def pytest_configure(config):
+    if config.getoption("quick"):
+        config.args[:] = [str(Path(__file__).with_name(folder)) for folder in QUICK_FOLDERS]
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -32,7 +40,7 @@ def pytest_collection_modifyitems(config, items):
     long = [item for item in items if item.nodeid.startswith(beginnings)]
     for item in long:
         item.add_marker("long")
-    if config.args_source == config.ArgsSource.TESTPATHS:
+    if config.args_source == config.ArgsSource.TESTPATHS and not config.getoption("quick"):
         stale = [name for name in beginnings if not any(item.nodeid.startswith(name) for item in long)]
         assert not stale, f"tests/long.txt names no test with {stale}"
     if not (config.getoption("long") or any("::" in argument for argument in config.args)):

@@ -77,7 +77,7 @@ def test_the_launcher_of_open_mpi_is_refused_in_words():
     ],
 )
 def test_wall_times(text, seconds):
-    assert main._deadline(text) - main._BEGAN == pytest.approx(seconds)
+    assert main._deadline(text) - main._START_TIME == pytest.approx(seconds)
 
 
 def test_what_the_users_compiler_builds_serves_no_other(monkeypatch):

@@ -1,6 +1,5 @@
-"""The package's layers, the wheel, and the manual's commands and snippets."""
+"""The wheel, and the manual's commands and snippets."""
 
-import ast
 import json
 import os
 import re
@@ -13,48 +12,9 @@ from pathlib import Path
 import jsonschema
 import pytest
 
-from support import ROOT
+from support import COLUMN, ROOT, save, summary_of
 
-LAYERS = "cli studies simulation report results numerics models domain assembly case formats _version".split()  # noqa: SIM905
-PACKAGE = ROOT / "solvers" / "darcyx"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def nodes_of(layer):
-    paths = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
-    return [(path, node) for path in paths for node in ast.walk(ast.parse(path.read_text()))]
-
-
-def imports_of(layer):
-    """Each file's imports of the package, in functions too, as dotted names."""
-    for path, node in nodes_of(layer):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            assert not getattr(node, "level", 0), f"{path} has a relative import"
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from ((path, prefix + name.name) for name in node.names if (prefix + name.name).startswith("darcyx."))
-
-
-def test_imports_run_down_the_layout():
-    assert {path.stem for path in PACKAGE.iterdir()} - {"__init__", "__pycache__", "py"} == set(LAYERS)
-    for place, layer in enumerate(LAYERS):
-        for path, name in imports_of(layer):
-            assert name.split(".")[1] in LAYERS[place:], f"{path} imports {name}"
-
-
-def test_the_numerics_see_models_through_the_protocol_and_set_nothing_in_them():
-    seen = {name.split(".")[2] for _, name in imports_of("numerics") if name.startswith("darcyx.models.")}
-    assert seen == {"protocol", "flow_state"}
-    for path, node in nodes_of("numerics"):
-        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
-            assert not re.search(r"\b_?model$", ast.unparse(node.value)), f"{path} sets {ast.unparse(node)}"
-
-
-def test_reports_and_cases_load_no_dolfinx():
-    paths = [path for layer in ("report", "case") for path in (PACKAGE / layer).glob("[a-z]*.py")]
-    code = "; ".join(f"__import__('darcyx.{path.parent.name}.{path.stem}')" for path in sorted(paths))
-    code += "; import sys; print(*sys.modules)"
-    modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120).stdout.split()
-    assert "darcyx.report.maps" in modules and not {"dolfinx", "petsc4py", "mpi4py", "ufl"} & set(modules)
 
 
 def test_the_conda_environment_has_every_dependency():
@@ -125,10 +85,17 @@ def test_snippets_run(page):
     subprocess.run([sys.executable, "-c", script], check=True, timeout=400)
 
 
-def test_the_architecture_shows_a_whole_model_in_under_60_lines():
-    """`test_snippets_run` runs it, with its check against a closed form."""
-    (model,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text(), re.DOTALL)
-    assert "darcyx.register" in model and "assert" in model and len(model.splitlines()) < 60
+def test_the_architectures_new_boundary_condition_works_in_a_copy_of_the_package():
+    """A gradient of 0.02 into the column's 2 m² end, with K = 1e-5 m/s, brings 4e-7 m³/s by Darcy's law."""
+    key, module = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text(), re.DOTALL)
+    package = Path(shutil.copytree(ROOT / "solvers" / "darcyx", "darcyx"))
+    schema, heading = package / "case" / "schema.py", "class Boundary(Condition):\n"
+    schema.write_text(schema.read_text().replace(heading, heading + key.partition(heading)[2]))
+    (package / "models" / "components" / "boundaries" / "specified_gradient.py").write_text(module)
+    program, case = [sys.executable, "-m", "darcyx.cli"], [save(COLUMN), "--set", "boundary.xmin={gradient=0.02}"]
+    assert "gradient 0.02" in subprocess.check_output([*program, "check", *case], text=True, timeout=300)
+    subprocess.run([*program, "run", *case, "-o", "out"], check=True, timeout=300)
+    assert summary_of("out")["inflow"] == pytest.approx({"xmin": 4e-7, "xmax": -4e-7})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -173,7 +173,7 @@ def test_a_checkpoint_with_regular_cells_in_anisotropic_rock_resumes(monkeypatch
         "time": {"end": 1e6, "step": 2.5e5},
     }
     with monkeypatch.context() as earlier:
-        earlier.setattr("darcyx.case.readers.problem.along_the_rock", lambda outline, _: outline)
+        earlier.setattr("darcyx.case.readers.problem.aligned_with_anisotropy", lambda outline, _: outline)
         darcyx.run(make(PLAN, values | {"time.end": 5e5}), "out")
         whole = solve(PLAN, values)
     assert darcyx.run(make(PLAN, values), "out", resume=True).summary["inflow"] == approx(whole["inflow"], rel=1e-9)

@@ -121,7 +121,7 @@ def test_earlier_steps_spare_most_iterations():
 
 
 def test_levels_that_fill_in_are_given_up_aloud(monkeypatch, caplog):
-    monkeypatch.setattr(aggregation, "_MOST_ENTRIES", 1.01)
+    monkeypatch.setattr(aggregation, "_MAX_COMPLEXITY", 1.01)
     monkeypatch.setattr("darcyx.numerics.preconditioners.multigrid._HAS_HYPRE", False)
     case = aquifer("hexahedron", aspect=1000)
     with caplog.at_level(logging.INFO, "darcyx.progress"), pytest.raises(darcyx.SolverError, match="levels fill in"):

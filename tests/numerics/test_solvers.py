@@ -168,7 +168,7 @@ def test_a_factorisation_that_outgrows_its_workspace_is_repeated(monkeypatch):
 
     def cramped(solver, *arguments):
         make_solver(solver, *arguments)
-        solver._room = 5
+        solver._workspace = 5
 
     monkeypatch.setattr(LinearSolver, "__init__", cramped)
     monkeypatch.setattr(StokesDarcySystem, "changed", BlockSystem.changed)

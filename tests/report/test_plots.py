@@ -1,8 +1,10 @@
 """Figures must show the numbers that they are given: these tests read them back from what is drawn."""
 
+import base64
 import io
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -110,8 +112,15 @@ def test_a_sweep_shows_what_varies_in_the_units_given(monkeypatch):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_odd_runs_get_their_pictures(values):
     result = darcyx.run(make(TRANSIENT["darcy"], values | {"output.report": True}), "out")
-    assert len(Image.open("out/fields.png").getcolors(10**6)) > 100
-    assert {"head [m]", "|flux| [m/s]"} <= {axes.get_ylabel() for axes in result.plot().axes}
+    figure = result.plot()
+    assert {"head [m]", "|flux| [m/s]"} <= {axes.get_ylabel() for axes in figure.axes}
+    assert base64.b64encode(Path("out/fields.png").read_bytes()).decode() in Path("out/report.html").read_text()
+    # Every map is filled, with heads that span the run's own range.
+    maps = [axes.images[0] for axes in figure.axes if axes.images]
+    heads = np.concatenate([image.get_array().ravel() for image in maps if "head" in image.colorbar.ax.get_ylabel()])
+    lowest, highest = result.summary["range"]["head"]
+    assert lowest - 1e-9 <= heads.min() <= heads.max() <= highest + 1e-9
+    assert np.ptp(heads) >= 0.8 * (highest - lowest) - 1e-9
 
 
 def test_a_notebook_gets_the_picture_without_pyplot():

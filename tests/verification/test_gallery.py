@@ -11,6 +11,7 @@ import pytest
 import shapely
 
 import darcyx
+from darcyx.case.case import problem_of
 from darcyx.case.shipped import copy_example, examples
 from support import ROOT, command
 
@@ -23,9 +24,11 @@ def run(name, values=None):
     return result
 
 
-def test_every_example_has_a_test_here():
-    text, listed = Path(__file__).read_text(), command("new")
-    assert all(f'("{name}"' in text and name in listed for name in examples())
+def test_every_listed_example_can_be_copied_out_and_read_with_its_data():
+    listed = [line.split()[0] for line in command("new").splitlines()[:-1]]
+    assert listed == list(examples()) and "karst" in listed
+    for name in listed:
+        assert not problem_of(darcyx.load(copy_example(name, Path(name))[0])).warnings
 
 
 def test_karst():

@@ -1,6 +1,7 @@
 """Reductions over the MPI ranks, and ways for all ranks to fail together."""
 
 import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from darcyx.formats.errors import CaseError
 from darcyx.formats.launchers import launched_copies
 
 _IN_TURN = 1204  # the MPI tag of the messages that `in_turn` sends
+_BUSY_WAIT, _LONGEST_SLEEP = 0.002, 0.005  # seconds
 
 
 def world() -> MPI.Comm:
@@ -34,6 +36,18 @@ def library() -> str:
     return " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split())
 
 
+def _wait_for_all(comm: MPI.Comm) -> None:
+    """Wait until all ranks arrive, and sleep if that takes long, as it does while one rank compiles or draws.
+
+    MPI's own waits keep a core busy, which slows the working rank wherever cores are shared.
+    """
+    if comm.size > 1:
+        request, start = comm.Ibarrier(), time.monotonic()
+        while not request.Test():
+            if (waited := time.monotonic() - start) > _BUSY_WAIT:
+                time.sleep(min(waited / 20, _LONGEST_SLEEP))
+
+
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. The block must not communicate."""
@@ -42,6 +56,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except (CaseError, OSError) as error:
         failure = error
+    _wait_for_all(comm)
     failures = [error for error in comm.allgather(failure) if error is not None]
     if failures:
         raise failures[0]

@@ -75,9 +75,9 @@ def _without_repeats(rule: Rule, integrands: list[Integrand]) -> Rule:
     """Merge the points of a cell at which all terms in space agree, so that each later time costs little."""
     rows = np.column_stack([rule.owners, *(integrand.at(rule.points, rule.owners) for integrand in integrands)])
     order = np.lexsort(rows.T[::-1])
-    is_first_rank = np.diff(rows[order], axis=0, prepend=np.nan).any(axis=1)
-    weights = np.bincount(np.cumsum(is_first_rank) - 1, rule.weights[order])
-    return Rule(rule.owners[order[is_first_rank]], rule.points[order[is_first_rank]], weights, rule.error)
+    is_first = np.diff(rows[order], axis=0, prepend=np.nan).any(axis=1)
+    weights = np.bincount(np.cumsum(is_first) - 1, rule.weights[order])
+    return Rule(rule.owners[order[is_first]], rule.points[order[is_first]], weights, rule.error)
 
 
 def _means(domain: Domain, where: np.ndarray, rule: Rule, integrand: Integrand) -> np.ndarray:

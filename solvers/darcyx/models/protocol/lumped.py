@@ -97,5 +97,5 @@ class PipeEquations(Protocol):
     def misfits(self) -> np.ndarray:
         """Return each link's friction loss less the difference of the potentials at its ends."""
 
-    def conductances(self, is_first_rank: bool) -> np.ndarray:
+    def conductances(self, is_first: bool) -> np.ndarray:
         """Return the derivative of each link's flow by the fall of potential along it, for Newton's method."""

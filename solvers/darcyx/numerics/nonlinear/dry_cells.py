@@ -33,7 +33,7 @@ class DryCellDamping(StepStrategy):
             walls = np.append(walls, self._pipes.potentials_in(point))
         cells.limit_depths(x[: cells.size], point[: cells.size], walls)
 
-    def adjust(self, x: np.ndarray, residual: np.ndarray, step: np.ndarray, is_first_rank: bool) -> AdjustedStep:
+    def adjust(self, x: np.ndarray, residual: np.ndarray, step: np.ndarray, is_first: bool) -> AdjustedStep:
         self._limit(x, np.subtract(x, step, out=self._point))
         np.subtract(x, self._point, out=step)
         return AdjustedStep(float(self._system.relative_change(self._point, step).max()), is_modified=True)

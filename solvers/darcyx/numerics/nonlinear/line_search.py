@@ -23,7 +23,7 @@ class LineSearch(StepStrategy):
         self._system = system
         self._point, self._residual = np.empty(system.size), np.empty(system.size)
 
-    def adjust(self, x: np.ndarray, residual: np.ndarray, step: np.ndarray, is_first_rank: bool) -> AdjustedStep:
+    def adjust(self, x: np.ndarray, residual: np.ndarray, step: np.ndarray, is_first: bool) -> AdjustedStep:
         system = self._system
         first_slope = system.energy_slope(residual, step) or 1.0
 
@@ -35,12 +35,7 @@ class LineSearch(StepStrategy):
         length, slope = 1.0, slope_at(1.0)
         change = system.relative_change(self._point, step)
         # The negations make a slope or a change that is NaN count as too large.
-        if (
-            not is_first_rank
-            and first_slope > 0
-            and not slope > _OVERSHOOT_SLOPE
-            and not change[0] < _MIN_VISIBLE_CHANGE
-        ):
+        if not is_first and first_slope > 0 and not slope > _OVERSHOOT_SLOPE and not change[0] < _MIN_VISIBLE_CHANGE:
             length = step_length(slope_at, slope)
             step *= length
         return AdjustedStep(float(change.max()), length < 1, length < 1, self._residual)

@@ -180,9 +180,7 @@ class Newton:
 
     def _adjust_step(self, x: PETSc.Vec, update: PETSc.Vec) -> bool:
         """Let the strategy change a Newton step, and return whether it did."""
-        step = self.strategy.adjust(
-            x.array_r, self._f.array_r, update.array, is_first_rank=not self._convergence.changes
-        )
+        step = self.strategy.adjust(x.array_r, self._f.array_r, update.array, is_first=not self._convergence.changes)
         self._convergence.add_change(step.change, damped=step.is_shortened)
         self._next_residual = step.residual
         return step.is_modified

@@ -27,7 +27,7 @@ class StepStrategy(ABC):
     has_smooth_residual = True  # whether one Jacobian is still accurate for states that differ a little
 
     @abstractmethod
-    def adjust(self, x: np.ndarray, residual: np.ndarray, step: np.ndarray, is_first_rank: bool) -> AdjustedStep:
+    def adjust(self, x: np.ndarray, residual: np.ndarray, step: np.ndarray, is_first: bool) -> AdjustedStep:
         """Change, in place, the step that is about to be subtracted from the iterate x, which has this residual."""
 
     def prepare_guess(self, guess: np.ndarray) -> None:

@@ -63,10 +63,10 @@ class PipeCoupledSystem(AppendedSystem, MeshSystem):
     def set_diagonal_terms(self, diagonal_terms: np.ndarray) -> None:
         self._inner.set_diagonal_terms(diagonal_terms)
 
-    def linearize(self, is_first_rank: bool, change: float) -> None:
-        self._conductances = self._pipes.conductances(is_first_rank)
+    def linearize(self, is_first: bool, change: float) -> None:
+        self._conductances = self._pipes.conductances(is_first)
         self._inner.set_conductances(self._conductances)
-        self._inner.linearize(is_first_rank, change)
+        self._inner.linearize(is_first, change)
 
     def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
         self.solve_with_walls(residual, update, accuracy, np.empty(0))

@@ -80,7 +80,7 @@ class Regularization:
 
     evaluation = Evaluation()  # the most accurate way to evaluate the nonlinear terms at a solution
 
-    def rescale(self, is_first_rank: bool, change: float) -> bool:
+    def rescale(self, is_first: bool, change: float) -> bool:
         """Adapt the smoothing to the size of the present iterate, and return whether that changed the residual."""
         return False
 
@@ -116,8 +116,8 @@ class System(StateVector, StepMeasures, ABC):
         """Write the residual of the state x into `out`, and leave x in the model's unknowns."""
 
     @abstractmethod
-    def linearize(self, is_first_rank: bool, change: float) -> None:
-        """Update the Jacobian. `is_first_rank` marks a solve's first iteration, and `change` is the last relative
+    def linearize(self, is_first: bool, change: float) -> None:
+        """Update the Jacobian. `is_first` marks a solve's first iteration, and `change` is the last relative
         update.
         """
 

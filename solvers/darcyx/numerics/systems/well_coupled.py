@@ -56,12 +56,12 @@ class WellCoupledSystem(AppendedSystem):
         with np.errstate(divide="ignore"):
             return np.where(self._nodes.is_fixed, 1 / by_flow, storing / (by_state + by_flow * storing))
 
-    def linearize(self, is_first_rank: bool, change: float) -> None:
+    def linearize(self, is_first: bool, change: float) -> None:
         self._slopes = self._nodes.slopes()
         if self.model.linear:  # only a node with a given flow has a loss, and that flow does not change
             self._slopes = (self._slopes[0], 0 * self._slopes[1], self._slopes[2])
         self._inner.set_diagonal_terms(self._diagonal_terms())
-        self._inner.linearize(is_first_rank, change)
+        self._inner.linearize(is_first, change)
 
     def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
         (by_state, by_flow, storing), is_fixed = self._slopes, self._nodes.is_fixed

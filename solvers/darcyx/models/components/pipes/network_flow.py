@@ -168,12 +168,12 @@ class NetworkFlow:
     def misfits(self) -> np.ndarray:
         return self._losses(self.flows) - self._falls()
 
-    def conductances(self, is_first_rank: bool) -> np.ndarray:
+    def conductances(self, is_first: bool) -> np.ndarray:
         """Return each link's secant between its present flow and the flow that its present fall would drive."""
         falls, flows = self._falls(), self.flows
         driven = np.sign(falls) * self._friction.reynolds(np.abs(falls) / self._loss_per_drag) / self._reynolds_per_flow
         least = _MIN_SECANT_DISTANCE * np.maximum(np.abs(flows), 1 / self._reynolds_per_flow)
-        other = np.where((np.abs(driven - flows) > least) & (not is_first_rank), driven, flows + least)
+        other = np.where((np.abs(driven - flows) > least) & (not is_first), driven, flows + least)
         return np.asarray((other - flows) / (self._losses(other) - self._losses(flows)))
 
     def outflows(self, flows: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ class GeneralSystem(BlockSystem):
             out[block] = vector.array[: block.stop - block.start] - self.given[block]
         self.take_reactions(out)
 
-    def linearize(self, is_first_rank: bool, change: float) -> None:
+    def linearize(self, is_first: bool, change: float) -> None:
         self.jacobian.zeroEntries()
         petsc.assemble_matrix(self.jacobian, self._blocks)
         self.update.zeroEntries()

@@ -147,5 +147,5 @@ class LinearBlockSystem(BlockSystem):
         self._is_after_solve = True
         self.take_reactions(out)
 
-    def linearize(self, is_first_rank: bool, change: float) -> None:
+    def linearize(self, is_first: bool, change: float) -> None:
         """Do nothing, because the Jacobian depends only on the step size, and `begin` has updated it."""

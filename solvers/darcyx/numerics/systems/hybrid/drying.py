@@ -169,12 +169,12 @@ class DryingSystem(HybridSystem):
         self.residual(x, out)
         return self._links.into_medium(self._rows(x))
 
-    def linearize(self, is_first_rank: bool, change: float) -> None:
+    def linearize(self, is_first: bool, change: float) -> None:
         """Eliminate the cells. Their responses to the heads at the far ends take the place of the first columns of
         their inverses.
         """
         model, links = self.model, self.model.flux_count
-        self.regularization.update(is_first_rank, change)
+        self.regularization.update(is_first, change)
         self._can_solve_flows, self._rough = True, change > ROUGH_CHANGE
         jacobians = self._jacobian.write_to(np.empty((self._count, self._n, self._n)))
         by_heads = self._by_heads.write_to(np.empty((self._count, self._n, links)))
@@ -189,7 +189,7 @@ class DryingSystem(HybridSystem):
         conductances = np.minimum(conductances, conductances[:, : self._facets].max(axis=1, keepdims=True))
         if model.nonlinearities:
             self._raise_resting_conductances(conductances[:, : self._facets])
-        mobile, in_cells, at_facets = self._jacobian_damping(conductances, is_first_rank)
+        mobile, in_cells, at_facets = self._jacobian_damping(conductances, is_first)
         depth_slopes, own = model.aquifer.depth_slopes(model.states[:, 0]), np.arange(links)
         slopes[:, own, 0] += outflows[:, :links] * mobile * depth_slopes[:, None]
         slopes[:, own, 1 + own] -= outflows[:, :links] * mobile
@@ -214,9 +214,7 @@ class DryingSystem(HybridSystem):
         weighted, weight = total(self.comm, [(flows * conductances / darcy).sum(), flows.sum()])
         np.maximum(conductances, darcy * (weighted / weight if weight else 0), out=conductances)
 
-    def _jacobian_damping(
-        self, conductances: np.ndarray, is_first_rank: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _jacobian_damping(self, conductances: np.ndarray, is_first: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return what the Jacobian gains: a conductance in each link, and a diagonal term in each cell and at each
         facet.
         """
@@ -225,7 +223,7 @@ class DryingSystem(HybridSystem):
         at_traces = summed(scratch).copy()
         around = np.append(conductances.sum(axis=1), at_traces[: self._owned])
         depths, imbalances = self._depths(self.read()), np.concatenate(self._imbalances)
-        if is_first_rank:
+        if is_first:
             self._estimate_depth(conductances, depths, imbalances)
         damping = self.damping.damping(depths, imbalances, around)
         scratch.array[: self._owned] = damping[self._count :]

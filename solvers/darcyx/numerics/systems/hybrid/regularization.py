@@ -122,7 +122,7 @@ class LawRegularization(Regularization):
     def reset(self) -> None:
         self.strength = self._given
 
-    def rescale(self, is_first_rank: bool, change: float) -> bool:
+    def rescale(self, is_first: bool, change: float) -> bool:
         if not self._secants:
             return False
         flow, settling = self._largest_flow(), change < _SETTLING_CHANGE
@@ -130,7 +130,7 @@ class LawRegularization(Regularization):
             return False
         self._measured = flow
         for secant in self._secants.values():
-            secant.measure(is_first_rank)
+            secant.measure(is_first)
         if self._law is None:
             return False
         scale = self._secants[self._law].scale
@@ -149,14 +149,14 @@ class LawRegularization(Regularization):
         self._largest.value = scale
         return largest(self._domain.comm, self._softening(self._domain.cells)) > 1 / _SOFTENS
 
-    def update(self, is_first_rank: bool, change: float) -> None:
+    def update(self, is_first: bool, change: float) -> None:
         """Update the secant slopes. While the solution still changes wholly, fluid at rest gets the slope of a moving
         fluid.
         """
-        self._iteration = 0 if is_first_rank else self._iteration + 1
+        self._iteration = 0 if is_first else self._iteration + 1
         reach = _FIRST_REACH ** (self._iteration + 1) * change**_REACH_POWER
         for secant in self._secants.values():
-            secant.update(is_first_rank, reach)
+            secant.update(is_first, reach)
 
     def warnings(self) -> list[str]:
         if self.strength > self._given:

@@ -103,23 +103,23 @@ class Secant:
         self._start = PointKernel(domain, [value - first * x, first], points)
         self._sizes = PointKernel(domain, [dot(x, x), dot(other, other)], points)
 
-    def measure(self, is_first_rank: bool) -> None:
+    def measure(self, is_first: bool) -> None:
         """Set `scale` to the smaller of the two guesses' largest sizes, since both err on the large side where they are
         wrong.
         """
-        self._is_first.value = is_first_rank
+        self._is_first.value = is_first
         largest = self._sizes(self._cells).reshape(-1, 2).max(axis=0, initial=0)
         sizes = np.sqrt(total(self._domain.comm, largest, MPI.MAX))
         if sizes.max() > _SMALLEST:
             self.scale = float(max(sizes.min(), _MIN_GUESS_RATIO * sizes.max(), _SMALLEST))
 
-    def update(self, is_first_rank: bool, reach: float) -> None:
-        """Compute the slopes. With `is_first_rank`, the last ones are not from this solve.
+    def update(self, is_first: bool, reach: float) -> None:
+        """Compute the slopes. With `is_first`, the last ones are not from this solve.
 
         Fluxes below `reach` × `scale` count as at rest.
         """
-        self._is_first.value, self._reach.value = is_first_rank, max(reach * self.scale, _SMALLEST)
-        kernel = self._start if is_first_rank else self._update
+        self._is_first.value, self._reach.value = is_first, max(reach * self.scale, _SMALLEST)
+        kernel = self._start if is_first else self._update
         if self._cells is self._domain.cells:
             kernel(self._cells, self._stored)
         else:

@@ -205,12 +205,11 @@ class HybridSystem(MeshSystem):
     def watch(self, cells: np.ndarray) -> None:
         self.regularization.probed_cells = cells
 
-    def linearize(self, is_first_rank: bool, change: float) -> None:
+    def linearize(self, is_first: bool, change: float) -> None:
         model = self.model
         self._rough = change > ROUGH_CHANGE
         cells_are_current = (
-            not (model.nonlinearities or (is_first_rank and self._is_timed))
-            and self._assembled_for == self.inverse_step
+            not (model.nonlinearities or (is_first and self._is_timed)) and self._assembled_for == self.inverse_step
         )
         if cells_are_current and not model.pipes:
             return
@@ -218,7 +217,7 @@ class HybridSystem(MeshSystem):
             self._traces.assemble(self._inverses, sparse=not self._uses_two_point)
             self.solver.update_preconditioner()
             return
-        self.regularization.update(is_first_rank, change)
+        self.regularization.update(is_first, change)
         mirrored = model.flux_count if model.symmetric_law else 0
         jacobians = self._jacobian.write_to(self._inverses)
         self._two_point_conductances = TwoPointConductances(jacobians) if self._uses_two_point else None
