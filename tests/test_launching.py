@@ -82,11 +82,11 @@ def test_wall_times(text, seconds):
 
 def test_what_the_users_compiler_builds_serves_no_other(monkeypatch):
     monkeypatch.delenv("CC", raising=False)
-    usual = cache._entry("never built")
+    usual = cache._entry_path("never built")
     monkeypatch.setenv("CC", "gcc -march=native")
-    own = cache._entry("never built")
-    monkeypatch.setattr(cache, "_features", lambda: ["another processor"])
-    assert len({usual, own, cache._entry("never built")}) == 3
+    own = cache._entry_path("never built")
+    monkeypatch.setattr(cache, "_instruction_sets", lambda: ["another processor"])
+    assert len({usual, own, cache._entry_path("never built")}) == 3
 
 
 def test_one_task_of_an_array_is_submitted_again():

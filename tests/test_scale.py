@@ -11,8 +11,8 @@ import pytest
 import darcyx
 from darcyx.case.readers import grids as read_grids
 from darcyx.formats.boxes import bounding_boxes, overlapping
-from darcyx.formats.limits import group_limits
-from darcyx.results.grouping import grouped
+from darcyx.formats.limits import cgroup_memory_limits
+from darcyx.results.grouping import grouped_messages
 from support import COLUMN, DARCYX, make, save, solve
 
 
@@ -33,7 +33,7 @@ def test_like_warnings_are_one():
         "5 more like this, for " + ", ".join(f"well.w{i}" for i in range(1, 6)) + ")"
     )
     few = ["well.a is 1 m off", "the budget is off", "well.b is 2.5 m off"]
-    assert sorted(grouped(few)) == sorted(few)
+    assert sorted(grouped_messages(few)) == sorted(few)
 
 
 def test_overlapping_boxes_are_those_that_a_full_search_finds():
@@ -57,7 +57,7 @@ def test_the_limit_of_a_job_is_found_above_its_step(membership, file):
     (limit := Path("groups", file)).with_name("step_0").mkdir(parents=True)
     limit.write_text("4000000000\n")
     (limit.with_name("step_0") / limit.name).write_text("max\n")
-    assert list(group_limits(Path("cgroup"), Path("groups"))) == [4e9]
+    assert list(cgroup_memory_limits(Path("cgroup"), Path("groups"))) == [4e9]
 
 
 def test_a_raster_beyond_the_process_s_limit_is_refused_by_name():

@@ -10,7 +10,7 @@ from closed_forms import Draw, Problem
 from scipy.special import erfc, exp1
 
 import darcyx
-from darcyx.studies.refining import figures
+from darcyx.studies.refining import reported_figures
 
 FINENESS = {"coarse": 1, "fine": 3}
 FORMS = {}
@@ -185,7 +185,7 @@ def errors(name, fineness, folder):
     """Return the true error and the estimated one."""
     case, key, exact = FORMS[name](FINENESS[fineness], folder)
     summary = darcyx.run(darcyx.Case.from_dict(case), estimate=True).summary
-    return abs(figures(summary)[key] - exact), summary["accuracy"][key]
+    return abs(reported_figures(summary)[key] - exact), summary["accuracy"][key]
 
 
 def ratios_at_random_probes(folder, count=100):

@@ -26,7 +26,7 @@ __all__ = [
 ]  # fmt: skip
 
 # Loaded on first use, so that reading a case need not wait for DOLFINx.
-_MODULES = {
+_PUBLIC_NAMES_BY_MODULE = {
     "case.case": ("Case", "load"),
     "case.physics": ("Property",),
     "formats.errors": ("CaseError",),
@@ -48,7 +48,7 @@ del globals()["report"]
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _MODULES.items():
+    for module, names in _PUBLIC_NAMES_BY_MODULE.items():
         if name in names:
             return getattr(importlib.import_module(f"darcyx.{module}"), name)
     raise AttributeError(f"module 'darcyx' has no attribute '{name}'")

@@ -19,14 +19,14 @@ from mpi4py import MPI
 
 from darcyx.assembly import garbage
 from darcyx.assembly.parallel import together, total, world
-from darcyx.case.case import Case, portable
+from darcyx.case.case import Case, portable_data
 from darcyx.case.problem import Problem
-from darcyx.domain.build import as_first_released, build_domain
+from darcyx.domain.build import build_domain, with_first_release_mesh
 from darcyx.domain.domain import Domain
 from darcyx.domain.gridded import problem_on_all_ranks
-from darcyx.formats.account import listed
+from darcyx.formats.account import comma_list
 from darcyx.formats.errors import CaseError, blame
-from darcyx.formats.stages import announce
+from darcyx.formats.stages import announce_stage
 from darcyx.models.catalogue import build_model, mesh_needs
 from darcyx.models.discretisations.model import Model
 from darcyx.models.outputs import Forms
@@ -37,7 +37,7 @@ from darcyx.report.automatic import draw_report
 from darcyx.results.archive import Archive, holds_another_mesh, run_folder
 from darcyx.results.cadence import Cadence
 from darcyx.results.fields import Functions
-from darcyx.results.grouping import grouped
+from darcyx.results.grouping import grouped_messages
 from darcyx.results.landmarks import Landmarks
 from darcyx.results.moments import Fields, Moment
 from darcyx.results.places import find_landmarks
@@ -169,28 +169,28 @@ class Simulation:
             with blame(file=case.path):
                 self._set_up(resume)
         except BaseException:
-            self._release()
+            self._release_resources()
             raise
         self._setup_seconds = time.monotonic() - self._began
-        for note in grouped(self._problem.notes + self._model.domain.notes) if self._comm.rank == 0 else ():
+        for note in grouped_messages(self._problem.notes + self._model.domain.notes) if self._comm.rank == 0 else ():
             log.info(note)
 
     def _set_up(self, resume: bool) -> None:
         garbage.collect_if_due()
-        announce("making the mesh")
+        announce_stage("making the mesh")
         domain = self._build_domain(resume)
-        announce("placing the materials, boundaries and sources")
+        announce_stage("placing the materials, boundaries and sources")
         problem = self._problem
         garbage.count_run(domain.cell_count)
         self._model = model = build_model(problem, domain, transient=problem.timing is not None)
-        announce("compiling the forms and preparing the solver")
+        announce_stage("compiling the forms and preparing the solver")
         self._functions = Functions(model)
         self._newton = newton = newton_for(model)
         self._loop = loop = TimeLoop(newton)
         self._cadence = Cadence(problem.timing, problem.output) if problem.timing else None
         self._record = Record(model, loop)
         self._archive = Archive(self._path, self._folder, model, loop, self._record) if self._path else None
-        written = portable(self._case) if self._archive else {}
+        written = portable_data(self._case) if self._archive else {}
         self._started = resumed = bool(resume and self._archive and self._archive.resume(written))
         if not resumed:
             # Data that are wrong from the first step on are found before the folder is touched.
@@ -207,7 +207,7 @@ class Simulation:
         that mesh.
         """
         needs = mesh_needs(self._problem)
-        domain, earlier = build_domain(self._problem, self._comm, **needs), as_first_released(self._problem)
+        domain, earlier = build_domain(self._problem, self._comm, **needs), with_first_release_mesh(self._problem)
         if not (resume and self._path and earlier and holds_another_mesh(self._path, domain)):
             return domain
         self._problem = earlier
@@ -220,11 +220,11 @@ class Simulation:
         The heads in wellbores, vessels and pipes are numbers in them. The result's `frozen` lists those, and the first
         call logs a warning if there are any.
         """
-        forms = replace(self._model.forms(), frozen=self._model.frozen())
+        forms = replace(self._model.forms(), frozen=self._model.frozen_coefficients())
         if forms.frozen and not self._has_told_frozen and self._comm.rank == 0:
             log.warning(
-                f"the forms hold unknowns of {listed(list(forms.frozen), 5)} at their present values, so their Jacobian"
-                " is not that of the whole problem; see `forms.frozen`"
+                f"the forms hold unknowns of {comma_list(list(forms.frozen), 5)} at their present values,"
+                " so their Jacobian is not that of the whole problem; see `forms.frozen`"
             )
         self._has_told_frozen |= bool(forms.frozen)
         return forms
@@ -252,8 +252,8 @@ class Simulation:
                     self._started = True
                     if self._problem.timing:
                         self._record.probes.record(self._loop.time)
-                        self._survey(frame=True)
-                if self._finished or self._between_steps():
+                        self._check_and_write_fields(frame=True)
+                if self._finished or self._checkpoint_and_check_stop():
                     self._finish("completed" if self._finished else "stopped")
                     return
                 self._step()
@@ -262,7 +262,7 @@ class Simulation:
                 self._loop.time, self._loop.clock.steps, self._fields(), record.probes.latest(), record.budget.rates()
             )
 
-    def _between_steps(self) -> bool:
+    def _checkpoint_and_check_stop(self) -> bool:
         """Write a checkpoint if one is due, and return whether the run is to stop."""
         archive, cadence, steps = self._archive, self._cadence, self._loop.clock.steps
         stopping, due = total(self._comm, [self._stopping, bool(cadence and cadence.is_checkpoint(steps))]) > 0
@@ -286,11 +286,11 @@ class Simulation:
         if cadence is None:
             return
         if self._finished or cadence.is_frame(before, loop.time, loop.clock.steps):
-            self._survey(frame=True)
+            self._check_and_write_fields(frame=True)
         elif cadence.is_regular(before, loop.time) and not self._problem.manufactured:
-            self._survey(frame=False)
+            self._check_and_write_fields(frame=False)
 
-    def _survey(self, frame: bool) -> None:
+    def _check_and_write_fields(self, frame: bool) -> None:
         """Check the present fields, and write them as a frame if `frame` is true."""
         pieces = self._record.survey(self._problem.output.fields if frame and self._archive else ())
         self._surveyed = self._loop.clock.steps
@@ -307,7 +307,7 @@ class Simulation:
             with suppress(OSError, CaseError):
                 Moment(self._model, self._loop).restore()
                 self._finish("failed", error)
-            self._release()
+            self._release_resources()
             raise
 
     def _finish(self, status: str, error: Exception | None = None) -> None:
@@ -323,7 +323,7 @@ class Simulation:
             archive.save()
         if self._surveyed != self._loop.clock.steps:
             self._loop.newton.system.solver.release_memory()  # the fields need its memory
-            self._survey(frame=status == "completed" and not self._problem.timing)
+            self._check_and_write_fields(frame=status == "completed" and not self._problem.timing)
         summary = record.summary(status) | ({"error": str(error)} if error else {})
         elapsed = time.monotonic() - self._began
         summary["seconds"] = {"total": elapsed, "setup": self._setup_seconds, "solve": self._solve_seconds}
@@ -337,7 +337,7 @@ class Simulation:
                 log.warning(warning)
             if archive and archive.fields.frames and status == "completed" and self._problem.output.report:
                 draw_report(archive.path, summary["cells"])
-        self._release()
+        self._release_resources()
 
     def _picture(self, moment: Moment) -> tuple[list[Piece], Landmarks]:
         with moment.revisited():
@@ -358,7 +358,7 @@ class Simulation:
         assert self._result is not None
         return self._result
 
-    def _release(self) -> None:
+    def _release_resources(self) -> None:
         if self._newton:
             self._newton.close()
             self._newton = None

@@ -38,9 +38,9 @@ def test_a_saddle_point_needs_no_pivoting(conductivity, end, turns):
     assert summary["inflow"] == pytest.approx(expected["inflow"], rel=0, abs=1e-8 * largest)
 
 
-@pytest.mark.parametrize(("case", "weak"), [(karst(1e-5, 1e3), 0), (karst(1e-12, 1e12), cached_lu._WEAK)])
+@pytest.mark.parametrize(("case", "weak"), [(karst(1e-5, 1e3), 0), (karst(1e-12, 1e12), cached_lu._WEAK_PIVOT_SHARE)])
 def test_factors_with_a_zero_pivot_or_a_large_error_are_replaced(case, weak, turns, monkeypatch):
-    monkeypatch.setattr(cached_lu, "_WEAK", weak)
+    monkeypatch.setattr(cached_lu, "_WEAK_PIVOT_SHARE", weak)
     summary = solve(case)
     assert (summary["factorizations"], turns) == (2, [1])
     assert summary["inflow"] == pytest.approx(solve(case, MUMPS)["inflow"], rel=1e-12, abs=0)

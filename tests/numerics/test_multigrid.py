@@ -126,7 +126,7 @@ def test_levels_that_fill_in_are_given_up_aloud(monkeypatch, caplog):
     case = aquifer("hexahedron", aspect=1000)
     with caplog.at_level(logging.INFO, "darcyx.progress"), pytest.raises(darcyx.SolverError, match="levels fill in"):
         solve(case)
-    monkeypatch.setattr("darcyx.numerics.systems.hybrid.system._LIMITS", {3: (0, 0)})
+    monkeypatch.setattr("darcyx.numerics.systems.hybrid.system._DIRECT_SOLVER_LIMITS", {3: (0, 0)})
     with caplog.at_level(logging.INFO, "darcyx.progress"):
         summary = solve(case, {"solver.linear": "auto"})
     assert summary["linear_solver"] == "direct" and summary["inflow"]["xmin"] == approx(0.5e-5, rel=0.01)
@@ -134,7 +134,7 @@ def test_levels_that_fill_in_are_given_up_aloud(monkeypatch, caplog):
 
 
 def test_a_long_solve_shows_its_progress(monkeypatch, caplog):
-    monkeypatch.setattr(progress, "_PAUSE", 0)
+    monkeypatch.setattr(progress, "_REPORT_INTERVAL", 0)
     with caplog.at_level(logging.INFO, "darcyx.progress"):
         solve(aquifer("hexahedron"), {"model": "forchheimer"} | LAWS["forchheimer"])
     assert "linear iteration 2, residual" in caplog.text and "Newton iteration 2" in caplog.text

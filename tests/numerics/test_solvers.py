@@ -171,7 +171,7 @@ def test_a_factorisation_that_outgrows_its_workspace_is_repeated(monkeypatch):
         solver._workspace = 5
 
     monkeypatch.setattr(LinearSolver, "__init__", cramped)
-    monkeypatch.setattr(StokesDarcySystem, "changed", BlockSystem.changed)
+    monkeypatch.setattr(StokesDarcySystem, "jacobian_changed", BlockSystem.jacobian_changed)
     summary = solve(karst(8, 1e-2))
     assert summary["factorizations"] > 1
     assert summary["inflow"] == pytest.approx(expected, rel=1e-6, abs=0)

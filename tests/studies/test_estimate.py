@@ -10,7 +10,7 @@ from closed_forms import Draw, Problem
 from pytest import approx
 
 import darcyx
-from darcyx.case.case import varied
+from darcyx.case.case import with_problem
 from support import COLUMN, TRANSIENT, command, make, save, summary_of
 
 
@@ -68,7 +68,7 @@ def test_refined_meshes_keep_their_groups_and_data(cell):
         "probe": None,
     }
     case = make(COLUMN, values)
-    coarse, fine = (darcyx.run(varied(case, replace(case._problem, refinements=n))).summary for n in (0, 2))
+    coarse, fine = (darcyx.run(with_problem(case, replace(case._problem, refinements=n))).summary for n in (0, 2))
     assert fine["cells"] == coarse["cells"] * (64 if solid else 16)
     assert fine["inflow"]["inlet"] == approx(1 / (1 / 1e-5 + 1 / 3e-5), rel=1e-7)
 

@@ -5,7 +5,7 @@ import pytest
 
 import darcyx
 from darcyx.case.physics import BUILT_IN
-from darcyx.studies.sensitivities import misses, run_with_sensitivities
+from darcyx.studies.sensitivities import observation_residuals, run_with_sensitivities
 from support import EVERY_MODEL, make
 
 WELL = {"name": "w", "at": [7, 1.2], "radius": 0.01, "rate": -2e-6, "casing_radius": 0.005, "quadratic_loss": 1e10}
@@ -55,7 +55,7 @@ def test_against_central_differences(name):
 
     def whole_run(key, share):
         result = darcyx.run(other := shifted(key, share))
-        return misses(other._problem, result.probes, result.budget)
+        return observation_residuals(other._problem, result.probes, result.budget)
 
     changes = run_with_sensitivities(darcyx.Simulation(case), [shifted(key, 1e-4) for key in keys])
     for key, change in zip(keys, changes, strict=True):

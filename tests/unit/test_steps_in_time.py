@@ -5,14 +5,14 @@ import pytest
 
 from darcyx.case.case import problem_of
 from darcyx.numerics.time.history import History
-from darcyx.numerics.time.schedule import planned, towards
+from darcyx.numerics.time.schedule import next_planned_time, step_end_towards
 from support import COLUMN, make
 
 
 def planned_times(values):
     timing, times = problem_of(make(COLUMN, values)).timing, [0.0]
     while times[-1] < timing.end:
-        times.append(planned(timing, times[-1]))
+        times.append(next_planned_time(timing, times[-1]))
     return times[1:]
 
 
@@ -26,7 +26,7 @@ def test_growing_steps_start_again_when_the_data_jump():
 
 
 def test_a_step_leaves_no_sliver_before_its_goal():
-    assert [towards(0, 1, goal) for goal in (0.5, 1.1, 3)] == [0.5, 0.55, 1]
+    assert [step_end_towards(0, 1, goal) for goal in (0.5, 1.1, 3)] == [0.5, 0.55, 1]
 
 
 def test_extrapolation_from_uneven_steps_is_exact_for_a_parabola():
@@ -34,4 +34,4 @@ def test_extrapolation_from_uneven_steps_is_exact_for_a_parabola():
     for time in (0.5, 1.0, 3.0):
         history.add(time, np.array([time**2, -time]))
     assert history.extrapolated(7.0, order=2) == pytest.approx([49, -7])
-    assert history.miss(np.array([49.0, -7]), 7.0, order=1) == pytest.approx([-(7 - 3) * (7 - 1), 0])
+    assert history.extrapolation_error(np.array([49.0, -7]), 7.0, order=1) == pytest.approx([-(7 - 3) * (7 - 1), 0])

@@ -20,7 +20,7 @@ launchers.leave_interactive_step()
 # The DOLFINx wheel must load MPI before anything else does; other installations have no such module.
 if importlib.util.find_spec("dolfinx_solver"):
     # Its MPICH aborts on these variables; without them, `parallel.world` can give a clear error.
-    launchers.forget("PMIX_")
+    launchers.remove_variables("PMIX_")
     importlib.import_module("dolfinx_solver")
 
 # As it loads, PETSc makes a hang-up or a closed pipe crash the process, even under nohup. This undoes that.

@@ -26,7 +26,7 @@ from mpi4py import MPI
 from darcyx.assembly.choice import BuildError
 from darcyx.assembly.parallel import together
 
-_ABANDONED_AFTER = 86400  # a build folder that is older than this many seconds was left by a killed job
+_ABANDONED_BUILD_AGE = 86400  # a build folder that is older than this many seconds was left by a killed job
 _loaded: dict[Path, ctypes.CDLL] = {}
 
 type Flags = Callable[[str], Sequence[str]]  # it returns further compiler flags for a piece of code
@@ -58,27 +58,27 @@ def compiler_flags(further: Sequence[str] = ()) -> list[str]:
     lacks.
     """
     flags = ["-std=c17", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"]
-    if {"avx2", "fma"} <= set(_features()):
+    if {"avx2", "fma"} <= set(_instruction_sets()):
         flags += ["-mavx2", "-mfma", "-ffp-contract=fast"]
-    if {"avx512f", "avx512dq"} <= set(_features()):
+    if {"avx512f", "avx512dq"} <= set(_instruction_sets()):
         flags += ["-mavx512f", "-mavx512dq"]
     return [*flags, *further, *shlex.split(os.environ.get("DARCYX_CFLAGS", ""))]
 
 
 @functools.cache
-def _features() -> list[str]:
+def _instruction_sets() -> list[str]:
     """Return the names of this processor's instruction sets."""
     with suppress(OSError), open("/proc/cpuinfo") as cpu:
         return next((line.split() for line in cpu if line.startswith(("flags", "Features"))), [])
     return []
 
 
-def compiled(comm: MPI.Comm, key: str, source: Callable[[], str], flags: Flags = lambda _: ()) -> ctypes.CDLL:
+def compiled_library(comm: MPI.Comm, key: str, source: Callable[[], str], flags: Flags = lambda _: ()) -> ctypes.CDLL:
     """Return the shared library of some C code.
 
     `key` identifies the code, and `source` is called for it only if it is not cached.
     """
-    entry = _entry(key)
+    entry = _entry_path(key)
     # Rank 0 builds; the others build only if they see another folder or have another processor.
     for turn in (comm.rank == 0, comm.rank != 0):
         with together(comm):
@@ -91,7 +91,7 @@ def compiled(comm: MPI.Comm, key: str, source: Callable[[], str], flags: Flags =
     return _loaded[entry]
 
 
-def _entry(key: str) -> Path:
+def _entry_path(key: str) -> Path:
     """Return the path of a cache entry.
 
     A user's own CC may build for this processor alone, so its entries serve no other processor.
@@ -99,7 +99,7 @@ def _entry(key: str) -> Path:
     text = f"{key}{compiler_flags()} {platform.machine()} {platform.libc_ver()}"
     usual, own = (
         cache_folder() / f"{hashlib.sha256(name.encode()).hexdigest()[:32]}.so"
-        for name in (text, f"{text} {compiler()} {_features()}")
+        for name in (text, f"{text} {compiler()} {_instruction_sets()}")
     )
     return own if os.environ.get("CC") and not usual.exists() else usual
 
@@ -111,7 +111,7 @@ def _build(entry: Path, source: Callable[[], str], flags: Flags) -> None:
     entry.parent.mkdir(parents=True, exist_ok=True)
     for leftover in entry.parent.glob("building-*"):
         with suppress(OSError):
-            if time.time() - leftover.stat().st_mtime > _ABANDONED_AFTER:
+            if time.time() - leftover.stat().st_mtime > _ABANDONED_BUILD_AGE:
                 shutil.rmtree(leftover)
     with tempfile.TemporaryDirectory(prefix="building-", dir=entry.parent) as private:
         code, library = Path(private, "code.c"), Path(private, "code.so")
@@ -131,7 +131,7 @@ def _build(entry: Path, source: Callable[[], str], flags: Flags) -> None:
 
 def c_library(comm: MPI.Comm, path: Path) -> ctypes.CDLL:
     """Return the shared library of one of the package's own C files."""
-    return compiled(comm, path.read_text(), path.read_text)
+    return compiled_library(comm, path.read_text(), path.read_text)
 
 
 def call_c(function: Any, *arguments: np.ndarray | int) -> None:

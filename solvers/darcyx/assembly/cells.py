@@ -213,7 +213,7 @@ class Cells:
         """Return a mask of the entries of a space's array that lie on these facets, whichever rank has the facet."""
         marks = dolfinx.la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
         marks.array.reshape(-1, space.dofmap.index_map_bs)[self.facet_dofs(space, facets)] = 1
-        return np.asarray(summed(marks) > 0)
+        return np.asarray(summed_over_ranks(marks) > 0)
 
     def any(self, local: np.ndarray | Sequence[bool]) -> bool:
         """Return whether any of these values is true on any rank. All ranks must call it."""
@@ -226,7 +226,7 @@ def are_facets(where: np.ndarray | None) -> TypeGuard[np.ndarray]:
     return where is not None and where.ndim == 2
 
 
-def summed(vector: dolfinx.la.Vector) -> np.ndarray:
+def summed_over_ranks(vector: dolfinx.la.Vector) -> np.ndarray:
     """Add up all ranks' contributions to a vector, and return its array with the sums in owned and ghost
     entries alike.
     """

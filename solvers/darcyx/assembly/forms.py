@@ -32,7 +32,7 @@ def is_timed(form: ufl.Form) -> bool:
     return any(getattr(item, "timed", False) for item in (*form.constants(), *form.coefficients()))
 
 
-def numbered(form: ufl.Form) -> ufl.Form:
+def with_numbered_measures(form: ufl.Form) -> ufl.Form:
     """Return a form with numbers for the sets of cells or facets that its measures carry, as DOLFINx needs them."""
     sets: dict[str, list[tuple[int, np.ndarray]]] = {}
     numbers: dict[int, int] = {}

@@ -12,7 +12,7 @@ _MIN_CELLS_PER_RUN = 4000  # even the smallest run counts for this many cells
 _CELLS_PER_COLLECTION = 20_000
 
 
-class _SinceCollection:
+class _CellsSinceCollection:
     """The number of cells in the runs that have been set up since the last collection."""
 
     cells = 0
@@ -20,14 +20,14 @@ class _SinceCollection:
 
 def collect_if_due() -> None:
     """Collect Python's garbage if enough runs have finished. Call it before a run is set up."""
-    if _SinceCollection.cells >= _CELLS_PER_COLLECTION:
-        _SinceCollection.cells = 0
+    if _CellsSinceCollection.cells >= _CELLS_PER_COLLECTION:
+        _CellsSinceCollection.cells = 0
         gc.collect()
 
 
 def count_run(cells: int) -> None:
     """Count a run of this many cells towards the next collection."""
-    _SinceCollection.cells += max(cells, _MIN_CELLS_PER_RUN)
+    _CellsSinceCollection.cells += max(cells, _MIN_CELLS_PER_RUN)
 
 
 def return_freed_memory() -> None:

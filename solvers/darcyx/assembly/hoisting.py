@@ -16,11 +16,11 @@ from ufl.corealg.traversal import unique_post_traversal
 from darcyx.assembly.cells import Cells
 from darcyx.assembly.forms import Constant
 from darcyx.assembly.kernels import FormKernel, PointKernel
-from darcyx.assembly.symbolic import expanded
+from darcyx.assembly.symbolic import with_derivatives_expanded
 
 _MAX_TIME_FACTORS = 6
-_LARGE = 2.0**200  # a factor this large drowns the round-off of the terms without it
-_LINEAR = (classes.Sum, classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.ListTensor)
+_DOMINANT_FACTOR = 2.0**200  # a factor this large drowns the round-off of the terms without it
+_LINEAR_OPERATORS = (classes.Sum, classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.ListTensor)
 
 
 def point_function(domain: Cells, degree: int, size: int) -> tuple[fem.Function, np.ndarray]:
@@ -93,7 +93,7 @@ def _time_factors(integrand: Expr) -> list[Expr] | None:
         if isinstance(node, classes.Product):
             degree[node] = sum(inner)
         elif (
-            isinstance(node, _LINEAR)
+            isinstance(node, _LINEAR_OPERATORS)
             or (isinstance(node, classes.Division) and not inner[1])
             or (isinstance(node, classes.Conditional) and not inner[0])
         ):
@@ -113,7 +113,7 @@ def timed_rows(domain: Cells, form: ufl.Form) -> Callable[[], np.ndarray]:
     Data such as g(t) f(x) are integrated once, and then scaled.
     """
     integrals = expand_derivatives(form).integrals()
-    measure, integrand = integrals[0], expanded(sum(integral.integrand() for integral in integrals))
+    measure, integrand = integrals[0], with_derivatives_expanded(sum(integral.integrand() for integral in integrals))
     factors = _time_factors(integrand)
     if factors is None:
         if measure.integral_type() == "cell":
@@ -123,8 +123,8 @@ def timed_rows(domain: Cells, form: ufl.Form) -> Callable[[], np.ndarray]:
     kernel = FormKernel(domain, ufl.Form([measure.reconstruct(integrand=ufl.replace(integrand, switches))]))
     shapes = [kernel.rows()]
     for switch in switches.values():
-        switch.value = _LARGE
-        shapes.append((kernel.rows() - shapes[0]) / _LARGE)
+        switch.value = _DOMINANT_FACTOR
+        shapes.append((kernel.rows() - shapes[0]) / _DOMINANT_FACTOR)
         switch.value = 0
     stacked, shape = np.array([rows.ravel() for rows in shapes]), shapes[0].shape
     sizes = PointKernel(domain, [1.0, *factors], domain.centre)

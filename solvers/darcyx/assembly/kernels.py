@@ -12,10 +12,10 @@ from ufl.core.expr import Expr
 from darcyx.assembly import plain
 from darcyx.assembly.cells import Cells
 from darcyx.assembly.choice import FAST, PLAIN, BuildError
-from darcyx.assembly.forms import Constant, numbered
+from darcyx.assembly.forms import Constant, with_numbered_measures
 
 
-def _built(name: str, domain: Cells, *arguments: Any) -> Any:
+def _build_with_fallback(name: str, domain: Cells, *arguments: Any) -> Any:
     """Return the back end's object of this name.
 
     If the fast back end cannot build it, all ranks switch to the plain one.
@@ -36,8 +36,8 @@ def _built(name: str, domain: Cells, *arguments: Any) -> Any:
 
 def compile_form(domain: Cells, form: ufl.Form) -> fem.Form | None:
     """Return a form compiled for DOLFINx's assemblers, or None if it is zero."""
-    form = numbered(form)
-    return None if form.empty() else _built("compile_form", domain, form)
+    form = with_numbered_measures(form)
+    return None if form.empty() else _build_with_fallback("compile_form", domain, form)
 
 
 class FormKernel:
@@ -47,7 +47,7 @@ class FormKernel:
 
     def __init__(self, domain: Cells, form: ufl.Form) -> None:
         shape = tuple(argument.ufl_element().dim for argument in form.arguments())
-        self._rows: plain.FormRows = _built("FormRows", domain, numbered(form), shape)
+        self._rows: plain.FormRows = _build_with_fallback("FormRows", domain, with_numbered_measures(form), shape)
 
     def add_to(self, rows: np.ndarray) -> np.ndarray:
         """Add each integral to the row of its cell, and return the rows."""
@@ -78,7 +78,7 @@ class PointKernel:
         components = [zero + c if isinstance(c, ufl.classes.ConstantValue) else c for part in parts for c in part]
         self.shape = (len(points), len(components))
         vector, points = ufl.as_vector(components), np.ascontiguousarray(points)
-        self._values: plain.PointValues = _built("PointValues", domain, vector, points)
+        self._values: plain.PointValues = _build_with_fallback("PointValues", domain, vector, points)
 
     def __call__(self, cells: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Return the values by cell, point and component.

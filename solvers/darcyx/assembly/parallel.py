@@ -10,9 +10,9 @@ import numpy as np
 from mpi4py import MPI
 
 from darcyx.formats.errors import CaseError
-from darcyx.formats.launchers import launched_copies
+from darcyx.formats.launchers import launched_process_count
 
-_IN_TURN = 1204  # the MPI tag of the messages that `in_turn` sends
+_IN_TURN_TAG = 1204  # the MPI tag of the messages that `gathered_in_turn` sends
 _BUSY_WAIT, _LONGEST_SLEEP = 0.002, 0.005  # seconds
 
 
@@ -21,17 +21,17 @@ def world() -> MPI.Comm:
 
     It raises an error in one of several copies that the wrong launcher has started alone.
     """
-    copies, variable = launched_copies()
+    copies, variable = launched_process_count()
     if MPI.COMM_WORLD.size == 1 and copies > 1 and not os.environ.get("DARCYX_INDEPENDENT"):
         raise CaseError(
             f"{copies} copies were started ({variable}), but each is alone: the launcher is not that of this"
-            f" installation's MPI ({library()}). Use `darcyx run -n {copies}`, or the mpirun that"
+            f" installation's MPI ({mpi_library_name()}). Use `darcyx run -n {copies}`, or the mpirun that"
             " `darcyx doctor` names. If the copies are meant to be separate runs, set DARCYX_INDEPENDENT=1"
         )
     return MPI.COMM_WORLD
 
 
-def library() -> str:
+def mpi_library_name() -> str:
     """Return the name and version of the MPI library."""
     return " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split())
 
@@ -71,7 +71,7 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 
 @contextmanager
-def in_turn[T](comm: MPI.Comm, mine: T) -> Iterator[Iterator[T]]:
+def gathered_in_turn[T](comm: MPI.Comm, mine: T) -> Iterator[Iterator[T]]:
     """Give rank 0 an iterator over the objects of all ranks, so that it never holds them all at once.
 
     The other ranks get an empty one.
@@ -80,10 +80,10 @@ def in_turn[T](comm: MPI.Comm, mine: T) -> Iterator[Iterator[T]]:
     def arriving() -> Iterator[T]:
         if comm.rank == 0:
             yield mine
-            yield from (comm.recv(source=rank, tag=_IN_TURN) for rank in range(1, comm.size))
+            yield from (comm.recv(source=rank, tag=_IN_TURN_TAG) for rank in range(1, comm.size))
 
     if comm.rank:
-        comm.ssend(mine, 0, _IN_TURN)
+        comm.ssend(mine, 0, _IN_TURN_TAG)
     items = arriving()
     try:
         yield items

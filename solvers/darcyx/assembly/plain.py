@@ -13,17 +13,17 @@ from darcyx.assembly.cells import Cells
 from darcyx.assembly.forms import EXACT_TABLES, entities_of
 
 
-def _options() -> dict[str, Any]:
+def _compiler_options() -> dict[str, Any]:
     jit = {"cache_dir": cache_folder() / "dolfinx", "timeout": 600, "cffi_extra_compile_args": ["-O1", "-g0"]}
     return {"form_compiler_options": dict(EXACT_TABLES), "jit_options": jit}
 
 
 def compile_form(domain: Cells, form: ufl.Form) -> fem.Form:
     """Return a form whose measures have been numbered, compiled by DOLFINx."""
-    return fem.form(form, entity_maps=domain.entity_maps, **_options())
+    return fem.form(form, entity_maps=domain.entity_maps, **_compiler_options())
 
 
-def _broken(domain: Cells, element: Any, may_block: bool) -> fem.FunctionSpace:
+def _broken_space(domain: Cells, element: Any, may_block: bool) -> fem.FunctionSpace:
     """Return a space with an element's functions on each cell, but with nothing shared between cells."""
     if element.block_size > 1 and not may_block:
         assert element.degree == 0, "at a higher degree, the unknowns would change their order"
@@ -53,7 +53,7 @@ class FormRows:
         # DOLFINx assembles a matrix in square blocks only.
         may_block = len({argument.ufl_element().block_size for argument in form.arguments()}) == 1
         broken = {
-            argument: ufl.Argument(_broken(domain, argument.ufl_element(), may_block), argument.number())
+            argument: ufl.Argument(_broken_space(domain, argument.ufl_element(), may_block), argument.number())
             for argument in form.arguments()
         }
         weight = 1 if broken else ufl.TestFunction(domain.discontinuous(0))
@@ -99,7 +99,9 @@ class PointValues:
 
     def __init__(self, domain: Cells, vector: Expr, points: np.ndarray) -> None:
         self._mesh = domain.mesh
-        self._expression = fem.Expression(vector, points, domain.comm, entity_maps=domain.entity_maps, **_options())
+        self._expression = fem.Expression(
+            vector, points, domain.comm, entity_maps=domain.entity_maps, **_compiler_options()
+        )
 
     def write(self, cells: np.ndarray, out: np.ndarray) -> None:
         out[:] = self._expression.eval(self._mesh, np.ascontiguousarray(cells, dtype=np.int32)).reshape(out.shape)

@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from darcyx.formats.meshes.mesh_data import components
+from darcyx.formats.meshes.mesh_data import connected_components
 
 
 def even_share(count: int, rank: int, ranks: int) -> slice:
@@ -14,7 +14,7 @@ def even_share(count: int, rank: int, ranks: int) -> slice:
     return slice(count * rank // ranks, count * (rank + 1) // ranks)
 
 
-class Rows:
+class RowExchange:
     """Exchanges the rows of an array between ranks.
 
     This rank stores the next `stored_count` rows of the array, and needs the rows `wanted`, wherever they are.
@@ -35,19 +35,19 @@ class Rows:
 
         A rank that stores none must give an empty array of the same type and width.
         """
-        vector, table = self._table(share)
+        vector, table = self._exchange_table(share)
         table[: self._stored_count] = share
         vector.scatter_forward()
         return np.asarray(table[self._places], dtype=share.dtype)
 
-    def deposit(self, rows: np.ndarray) -> np.ndarray:
+    def return_to_owners(self, rows: np.ndarray) -> np.ndarray:
         """Return this rank's block, given each rank's values for its wanted rows. Values for the same row add up."""
-        vector, table = self._table(rows)
+        vector, table = self._exchange_table(rows)
         np.add.at(table, self._places, rows)
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return np.array(table[: self._stored_count], dtype=rows.dtype)
 
-    def _table(self, like: np.ndarray) -> tuple[dolfinx.la.Vector, np.ndarray]:
+    def _exchange_table(self, like: np.ndarray) -> tuple[dolfinx.la.Vector, np.ndarray]:
         kind = np.float64 if like.dtype.kind == "f" else np.int64
         vector = dolfinx.la.vector(self._numbering, int(np.prod(like.shape[1:])), kind)
         return vector, vector.array.reshape(-1, *like.shape[1:])
@@ -60,7 +60,7 @@ def from_root(comm: MPI.Comm, whole: np.ndarray | None, wanted: np.ndarray | Non
         return whole if wanted is None else np.asarray(whole[wanted])
     count, empty = comm.bcast(None if whole is None else (len(whole), whole[:0]))
     share, even = empty if whole is None else whole, even_share(count, comm.rank, comm.size)
-    return Rows(comm, len(share), np.arange(even.start, even.stop) if wanted is None else wanted).fetch(share)
+    return RowExchange(comm, len(share), np.arange(even.start, even.stop) if wanted is None else wanted).fetch(share)
 
 
 def joined_labels(comm: MPI.Comm, count: int, numbering: dolfinx.common.IndexMap, labels: np.ndarray) -> np.ndarray:
@@ -75,4 +75,4 @@ def joined_labels(comm: MPI.Comm, count: int, numbering: dolfinx.common.IndexMap
     owners.scatter_forward()
     ghosts = slice(numbering.size_local, None)
     same = np.unique(np.column_stack([labels[ghosts] + first, owners.array[ghosts]]), axis=0)
-    return components(sum(counts), np.vstack(comm.allgather(same)))[1][first : first + count]
+    return connected_components(sum(counts), np.vstack(comm.allgather(same)))[1][first : first + count]

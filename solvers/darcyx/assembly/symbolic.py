@@ -77,7 +77,7 @@ class _VariableRemover(MultiFunction):
         return content
 
 
-def expanded(expression: Expr) -> Expr:
+def with_derivatives_expanded(expression: Expr) -> Expr:
     """Return an expression with its derivatives worked out and its variables unwrapped.
 
     UFL's `strip_variables` takes exponential time.

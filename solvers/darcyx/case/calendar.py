@@ -8,14 +8,14 @@ import numpy as np
 from darcyx.formats import dates
 from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError
-from darcyx.formats.text import plain
+from darcyx.formats.text import without_typography
 
 _HOUR = 3600
 
 
-def as_date(raw: Any) -> dates.Stamps | None:
+def as_date(raw: Any) -> dates.Timestamps | None:
     """Return the date that a key's text spells, or None if the key holds anything else."""
-    text = plain(raw).strip() if isinstance(raw, str) else ""
+    text = without_typography(raw).strip() if isinstance(raw, str) else ""
     if not dates.IS_DATE.fullmatch(text) or (text.count("/") == 2 and not any(len(p) > 3 for p in text.split("/"))):
         return None  # 10/2/25 is a division
     try:
@@ -40,7 +40,7 @@ class Calendar:
         self._steady, self._is_free = start is None, start == 0
         self._taken_from = ""  # the series whose first date is the origin, if the case names none
 
-    def seconds(self, stamps: dates.Stamps, source: str, drives: bool, account: Account) -> np.ndarray:
+    def seconds(self, stamps: dates.Timestamps, source: str, drives: bool, account: Account) -> np.ndarray:
         """Return dates as seconds from the start of the run.
 
         A series that `drives` the run needs a value at the start. If the case names no date, such a series sets it.

@@ -30,7 +30,7 @@ class Case:
 
     def __init__(self, data: Mapping[str, Any], folder: Path, path: Path | None = None) -> None:
         self.path = path
-        self._data, self._folder = _copy(data), folder
+        self._data, self._folder = _plain_copy(data), folder
         with blame(file=path):
             self._document = schema.validate(self._data)
 
@@ -52,7 +52,7 @@ class Case:
         """Return a copy of the case's sections and keys as nested dictionaries, with the values as they
         were written.
         """
-        return dict(_copy(self._data))
+        return dict(_plain_copy(self._data))
 
     def with_values(self, values: Mapping[str, Any]) -> "Case":
         """Return a copy of the case with some keys changed.
@@ -62,7 +62,7 @@ class Case:
                 key.
         """
         with blame(file=self.path):
-            return Case(_overridden(self._data, values), self._folder, self.path)
+            return Case(_with_overrides(self._data, values), self._folder, self.path)
 
     @functools.cached_property
     def _problem(self) -> "Problem":
@@ -96,7 +96,7 @@ def problem_with_grids(case: Case, grids: Mapping[str, "Grid"]) -> "Problem":
         return read_problem(case._document, case._folder, grids)
 
 
-def varied(case: Case, problem: "Problem") -> Case:
+def with_problem(case: Case, problem: "Problem") -> Case:
     """Return the case with a problem that no keys could give, such as one on a refined mesh."""
     changed = copy.copy(case)
     changed._problem = problem
@@ -123,7 +123,7 @@ def load(path: str | os.PathLike[str], values: Mapping[str, Any] | None = None) 
             data = tomllib.loads(text)
         except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
             data = _forgiving_toml(text, error)
-        return Case(_overridden(data, values or {}), path.resolve().parent, path)
+        return Case(_with_overrides(data, values or {}), path.resolve().parent, path)
 
 
 def _forgiving_toml(text: str, error: Exception) -> dict[str, Any]:
@@ -156,17 +156,17 @@ def _forgiving_toml(text: str, error: Exception) -> dict[str, Any]:
 def parse_setting(text: str) -> Any:
     """Return a value from the command line, parsed as TOML if possible and otherwise kept as text."""
     try:
-        return _copy(tomllib.loads(f"value = {text}")["value"])
+        return _plain_copy(tomllib.loads(f"value = {text}")["value"])
     except (tomllib.TOMLDecodeError, RecursionError, ValueError):
         return text.strip()
 
 
-def _copy(item: Any) -> Any:
+def _plain_copy(item: Any) -> Any:
     """Return a deep copy made of plain dicts, lists, numbers and text. Dates become text, and functions are kept."""
     if isinstance(item, Mapping):
-        return {str(key): _copy(inner) for key, inner in item.items() if inner is not None}
+        return {str(key): _plain_copy(inner) for key, inner in item.items() if inner is not None}
     if isinstance(item, list | tuple):
-        return [_copy(inner) for inner in item]
+        return [_plain_copy(inner) for inner in item]
     if isinstance(item, Path):
         return str(item)
     if isinstance(item, dt.date | dt.time):
@@ -174,11 +174,11 @@ def _copy(item: Any) -> Any:
     if isinstance(item, dt.timedelta):
         return f"{item.total_seconds()!r} s"
     if getattr(getattr(item, "dtype", None), "kind", "") == "M":  # NumPy's dates; nanoseconds would become integers
-        return _copy(item.astype("datetime64[us]").tolist())
+        return _plain_copy(item.astype("datetime64[us]").tolist())
     return item.tolist() if hasattr(item, "tolist") else item
 
 
-def _steps(path: str) -> list[str]:
+def _split_path(path: str) -> list[str]:
     """Split a dotted path into its keys."""
     parts = re.findall(r"""\"([^"]*)"|'([^']*)'|([^.\[\]]+)""", path.strip())
     if not parts:
@@ -186,7 +186,7 @@ def _steps(path: str) -> list[str]:
     return ["".join(part) for part in parts]
 
 
-def _slot(container: Any, step: str, path: str) -> Any:
+def _key_or_index(container: Any, step: str, path: str) -> Any:
     """Return the key or index that one step of a path names. Wells, pipes and probes go by name, or by index from 0."""
     if isinstance(container, dict):
         alike = [key for key in container if key.lower() == step.lower()]
@@ -203,8 +203,8 @@ def _slot(container: Any, step: str, path: str) -> Any:
 
 def lookup(data: Any, path: str) -> Any:
     """Return the content of the key at a dotted path, as it was written."""
-    for step in _steps(path):
-        slot = _slot(data, step, path)
+    for step in _split_path(path):
+        slot = _key_or_index(data, step, path)
         if isinstance(data, dict) and slot not in data:
             raise CaseError(f"is not in the case; {suggest(step, data)}", path)
         data = data[slot]
@@ -212,33 +212,33 @@ def lookup(data: Any, path: str) -> Any:
 
 
 # Setting one of these takes the place of the other.
-_ALTERNATIVES = {"time": {"step", "steps"}, "output": {"every", "times"}}
+_EXCLUSIVE_KEYS = {"time": {"step", "steps"}, "output": {"every", "times"}}
 
 
-def _overridden(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+def _with_overrides(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
     """Return a copy of a case's data with these values set by dotted path."""
-    result = _copy(data)
+    result = _plain_copy(data)
     for path, value in values.items():
-        *tables, last = _steps(path)
+        *tables, last = _split_path(path)
         container = result
         for step in tables:
-            slot = _slot(container, step, path)
+            slot = _key_or_index(container, step, path)
             container = container.setdefault(slot, {}) if isinstance(container, dict) else container[slot]
-        slot = _slot(container, last, path)
+        slot = _key_or_index(container, last, path)
         if (
             tables == ["parameters"]
             and slot not in container
             and not re.search(rf"\b{re.escape(last)}\b", f"{data}{list(values.values())}")
         ):
             raise CaseError(f"no formula uses this parameter; {suggest(last, container)}", path)
-        if value is not None and last in (rivals := _ALTERNATIVES.get(".".join(tables), set())):
+        if value is not None and last in (rivals := _EXCLUSIVE_KEYS.get(".".join(tables), set())):
             for rival in rivals - {last}:
-                container.pop(_slot(container, rival, path), None)
-        container[slot] = _copy(value)
-    return dict(_copy(result))
+                container.pop(_key_or_index(container, rival, path), None)
+        container[slot] = _plain_copy(value)
+    return dict(_plain_copy(result))
 
 
-def portable(case: Case) -> dict[str, Any]:
+def portable_data(case: Case) -> dict[str, Any]:
     """Return a case's data with absolute paths, and with Python objects replaced by their names, for
     saving anywhere.
     """

@@ -4,10 +4,10 @@ import itertools
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from darcyx.formats.account import Account, listed
-from darcyx.formats.coordinates import System
+from darcyx.formats.account import Account, comma_list
+from darcyx.formats.coordinates import CoordinateSystem
 from darcyx.formats.grid import Grid
-from darcyx.formats.stages import announce
+from darcyx.formats.stages import announce_stage
 
 
 @dataclass
@@ -16,13 +16,14 @@ class Files:
 
     # Each key, its file (None for data in the case itself), and how it was read.
     uses: list[tuple[str, Path | None, Account]] = field(default_factory=list)
-    systems: dict[str, System] = field(default_factory=dict)  # the coordinate system of each map, by its file's name
+    # The coordinate system of each map, by its file's name.
+    systems: dict[str, CoordinateSystem] = field(default_factory=dict)
     grids: dict[str, Grid] = field(default_factory=dict)  # the grids read so far, by their key and its content
 
     def account(self, key: str, path: Path | None) -> Account:
         """Record that a key uses a file, and return the account in which its reader notes what it understood."""
         if path:
-            announce(f"reading {path.name}")
+            announce_stage(f"reading {path.name}")
         self.uses.append((key, path, Account()))
         return self.uses[-1][2]
 
@@ -32,7 +33,7 @@ class Files:
         for path in dict.fromkeys(path for _, path, _ in self.uses if path):
             first, *others = (account.skipped for _, used, account in self.uses if used == path)
             if skipped := [part for part in first if all(part in other for other in others)]:
-                notes.append(f"not used in {path.name}: {listed(skipped, 40)}")
+                notes.append(f"not used in {path.name}: {comma_list(skipped, 40)}")
         return list(dict.fromkeys(notes))
 
     def warnings(self) -> list[str]:

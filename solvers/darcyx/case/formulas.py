@@ -60,7 +60,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "max": (2, np.maximum),
     "where": (3, np.where),
 }
-_ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
+_FUNCTION_ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
@@ -81,7 +81,7 @@ _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "!=": lambda gap, slack: abs(gap) > slack,
 }
 CONDITIONS = {*_COMPARISONS, "and", "or", "not"}
-_SYNTAX = {
+_OPERATORS_BY_AST_NODE = {
     ast.Add: "+",
     ast.Sub: "-",
     ast.Mult: "*",
@@ -128,7 +128,7 @@ def _operation(op: str, *args: Node, exponent: float = 0.0) -> Node:
     return node if node.variables else number(evaluate(node, {}))
 
 
-def _syntax(text: str) -> ast.expr:
+def _syntax_tree(text: str) -> ast.expr:
     """Return Python's syntax tree of a formula, after translating spellings such as ^, && and 1d-3."""
     if len(text) > MAX_LENGTH:
         raise CaseError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
@@ -171,7 +171,7 @@ def parse(text: str, parameters: Mapping[str, Node]) -> Node:
         raise CaseError(f"unknown name '{word}' in a formula; {suggest(word, [*VARIABLES, *CONSTANTS, *parameters])}")
 
     def call(word: str, args: list[Node]) -> Node:
-        word = _ALIASES.get(word.lower(), word.lower())
+        word = _FUNCTION_ALIASES.get(word.lower(), word.lower())
         if word not in FUNCTIONS:
             raise CaseError(f"unknown function '{word}'; {suggest(word, FUNCTIONS)}")
         if word in ("min", "max") and len(args) > 2:
@@ -191,17 +191,21 @@ def parse(text: str, parameters: Mapping[str, Node]) -> Node:
                 return name(word)
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return inner(operand)
-            case ast.UnaryOp(op=op, operand=operand) if type(op) in _SYNTAX:
-                return _operation(_SYNTAX[type(op)], inner(operand))
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS_BY_AST_NODE:
+                return _operation(_OPERATORS_BY_AST_NODE[type(op)], inner(operand))
             case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int() as power)) if 1 <= power <= 8:
                 return _operation("integer_power", inner(left), exponent=power)
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _SYNTAX:
-                return _operation(_SYNTAX[type(op)], inner(left), inner(right))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS_BY_AST_NODE:
+                return _operation(_OPERATORS_BY_AST_NODE[type(op)], inner(left), inner(right))
             case ast.BoolOp(op=op, values=values):
-                return functools.reduce(functools.partial(_operation, _SYNTAX[type(op)]), map(inner, values))
-            case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in _SYNTAX for op in ops):
+                return functools.reduce(
+                    functools.partial(_operation, _OPERATORS_BY_AST_NODE[type(op)]), map(inner, values)
+                )
+            case ast.Compare(left=left, ops=ops, comparators=others) if all(
+                type(op) in _OPERATORS_BY_AST_NODE for op in ops
+            ):
                 terms = [inner(term) for term in (left, *others)]
-                links = [_operation(_SYNTAX[type(op)], *terms[i : i + 2]) for i, op in enumerate(ops)]
+                links = [_operation(_OPERATORS_BY_AST_NODE[type(op)], *terms[i : i + 2]) for i, op in enumerate(ops)]
                 return functools.reduce(functools.partial(_operation, "and"), links)
             case ast.Call(func=ast.Name(id=word), args=args, keywords=[]):
                 return call(word, [inner(arg) for arg in args])
@@ -209,7 +213,7 @@ def parse(text: str, parameters: Mapping[str, Node]) -> Node:
                 raise CaseError(f"'{text[:80]}' has a stray comma; write decimals with a point, and vectors as lists")
         raise CaseError(f"the formula '{text[:80]}' may hold only numbers, names, operators and the listed functions")
 
-    tree = visit(_syntax(text), 0)
+    tree = visit(_syntax_tree(text), 0)
     if tree.op == "number" and not math.isfinite(tree.number):
         raise CaseError(f"the formula '{text[:80]}' has no finite value")
     return tree

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from darcyx.formats.errors import CaseError, match
-from darcyx.formats.libraries import load
+from darcyx.formats.libraries import load_library
 
 GAS_CONSTANT = 8.314462618  # J/(mol K)
 STANDARD_PRESSURE, STANDARD_TEMPERATURE = 101325.0, 288.15  # of a standard cubic metre
 _PIECE_COUNT = 63  # of a gas's table; the same count for every gas lets all share their compiled kernels
 _SAMPLE_COUNT = 4000  # the number of pressures at which the pseudo-pressure is integrated
-_OFF_SATURATION = 1e-3  # the margin that a table keeps from the vapour pressure, as a fraction of it
+_SATURATION_MARGIN = 1e-3  # the margin that a table keeps from the vapour pressure, as a fraction of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ def piece_coefficients(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.nda
     return at_middle - bends * to_middle, bends
 
 
-def tabulate(gas: GasProperties, klinkenberg: float, given: tuple[float, float]) -> GasTable:
+def tabulate_gas(gas: GasProperties, klinkenberg: float, given: tuple[float, float]) -> GasTable:
     """Return the table of a gas. `given` are the case's lowest and highest pressure, which set only its usual sizes."""
     from scipy.integrate import cumulative_trapezoid
 
@@ -153,14 +153,14 @@ class NamedGas:
     """A pure fluid or a pseudo-pure one, such as air, as CoolProp knows it."""
 
     def __init__(self, name: str, temperature: float) -> None:
-        self._library = library = load("CoolProp.CoolProp", "CoolProp", "a gas by its name")
+        self._library = library = load_library("CoolProp.CoolProp", "CoolProp", "a gas by its name")
         fluids = library.get_global_param_string("FluidsList").split(",")
         aliases = {alias.lower(): fluid for fluid in fluids for alias in (fluid, *library.get_aliases(fluid))}
         key = name.strip().lower().replace(" ", "")
         self.name = aliases.get(key) or match(name, fluids, "gas")
         self._state, self.temperature = library.AbstractState("HEOS", self.name), temperature
 
-    def _update(self, inputs: int, value: float, temperature: float) -> Any:
+    def _set_state(self, inputs: int, value: float, temperature: float) -> Any:
         """Set CoolProp's state from a pair of inputs, and return it."""
         try:
             self._state.update(inputs, value, temperature)
@@ -170,14 +170,14 @@ class NamedGas:
         return self._state
 
     def _density(self, pressure: float) -> float:
-        return float(self._update(self._library.PT_INPUTS, pressure, self.temperature).rhomass())
+        return float(self._set_state(self._library.PT_INPUTS, pressure, self.temperature).rhomass())
 
     def vapour_pressure(self) -> float:
         """Return the pressure at which the gas condenses, or infinity above its critical temperature."""
         if self.temperature >= self._state.T_critical():
             return math.inf
         self._density(1.0)
-        return float(self._update(self._library.QT_INPUTS, 1, self.temperature).p())
+        return float(self._set_state(self._library.QT_INPUTS, 1, self.temperature).p())
 
     def _highest_pressure(self, top: float) -> float:
         """Return `top`, or a lower pressure if the equation of state ends or the fluid freezes before that."""
@@ -195,14 +195,14 @@ class NamedGas:
         saturation, top = self.vapour_pressure(), self._highest_pressure(top)
         lowest = 0.0
         if is_liquid:  # a mixture such as air boils at a higher pressure than it condenses at
-            boiling = self._update(self._library.QT_INPUTS, 0, self.temperature).p()
-            lowest = self._density((1 + _OFF_SATURATION) * boiling)
-        highest = self._density(top if is_liquid else min(top, (1 - _OFF_SATURATION) * saturation))
+            boiling = self._set_state(self._library.QT_INPUTS, 0, self.temperature).p()
+            lowest = self._density((1 + _SATURATION_MARGIN) * boiling)
+        highest = self._density(top if is_liquid else min(top, (1 - _SATURATION_MARGIN) * saturation))
         # Even steps of the density are short steps of the pressure just where the gas is most compressible.
         densities = lowest + (highest - lowest) * np.linspace(0, 1, _SAMPLE_COUNT + 1)[1:] ** 1.5
-        states = (self._update(self._library.DmassT_INPUTS, density, self.temperature) for density in densities)
+        states = (self._set_state(self._library.DmassT_INPUTS, density, self.temperature) for density in densities)
         pressures, z, viscosities = np.array([(s.p(), s.compressibility_factor(), s.viscosity()) for s in states]).T
-        standard_z = self._update(
+        standard_z = self._set_state(
             self._library.PT_INPUTS, STANDARD_PRESSURE, STANDARD_TEMPERATURE
         ).compressibility_factor()
         # A vapour that is liquid at standard conditions, such as steam, is given the standard volume of an ideal gas.

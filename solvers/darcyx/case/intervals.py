@@ -12,11 +12,11 @@ import numpy as np
 
 from darcyx.case.formulas import FUNCTIONS, VARIABLES, Node, evaluate
 
-_MONOTONE = {"sinh", "tanh", "exp", "log", "log10", "sqrt", "asin", "acos", "atan", "erf", "erfc"}
-_DOMAINS = {"log": (0, np.inf), "log10": (0, np.inf), "sqrt": (0, np.inf), "asin": (-1, 1), "acos": (-1, 1)}
-_SHORTEST = 1e-8  # the accuracy to which a jump is located, as a fraction of its segment
-_MOST_PIECES = 500_000  # the largest number of pieces that are halved at once
-_NEAR_ZERO = 1e-3  # below this fraction of a formula's size, its changes count absolutely and not relatively
+_MONOTONE_FUNCTIONS = {"sinh", "tanh", "exp", "log", "log10", "sqrt", "asin", "acos", "atan", "erf", "erfc"}
+_FUNCTION_DOMAINS = {"log": (0, np.inf), "log10": (0, np.inf), "sqrt": (0, np.inf), "asin": (-1, 1), "acos": (-1, 1)}
+_JUMP_RESOLUTION = 1e-8  # the accuracy to which a jump is located, as a fraction of its segment
+_MAX_PIECES = 500_000  # the largest number of pieces that are halved at once
+_NEAR_ZERO_SHARE = 1e-3  # below this fraction of a formula's size, its changes count absolutely and not relatively
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,35 +28,35 @@ class Range:
     jumps: Any = False
 
 
-def enclose(node: Node, variables: Mapping[str, Range]) -> Range:
+def formula_bounds(node: Node, variables: Mapping[str, Range]) -> Range:
     """Return bounds of a formula, given bounds of each variable."""
     if node.op == "number":
         return Range(np.float64(node.number), np.float64(node.number))
     if node.op in VARIABLES:
         return variables[node.op]
-    arguments = [enclose(argument, variables) for argument in node.args]
+    arguments = [formula_bounds(argument, variables) for argument in node.args]
     with np.errstate(all="ignore"):
-        found = _where(*arguments) if node.op == "where" else _apply(node, arguments)
+        found = _conditional_bounds(*arguments) if node.op == "where" else _operation_bounds(node, arguments)
     low, high = np.where(np.isnan(found.low), -np.inf, found.low), np.where(np.isnan(found.high), np.inf, found.high)
     return Range(low, high, found.jumps & (low < high))
 
 
-def _apply(node: Node, arguments: list[Range]) -> Range:
+def _operation_bounds(node: Node, arguments: list[Range]) -> Range:
     """Return bounds of an operation's result, given bounds of its arguments."""
-    if (truth := _condition(node.op, arguments)) is not None:
+    if (truth := _condition_masks(node.op, arguments)) is not None:
         return Range(1.0 * truth[0], 1.0 * truth[1], True)
     if node.op == "sign":
         return Range(np.sign(arguments[0].low), np.sign(arguments[0].high), True)
-    low, high = _binary(node.op, *arguments) if len(arguments) == 2 else _unary(node, arguments[0])
+    low, high = _binary_bounds(node.op, *arguments) if len(arguments) == 2 else _unary_bounds(node, arguments[0])
     return Range(low, high, arguments[0].jumps | arguments[-1].jumps)
 
 
-def _truth(value: Range) -> tuple[Any, Any]:
+def _nonzero_masks(value: Range) -> tuple[Any, Any]:
     """Return where a value is surely not zero, and where it may be not zero."""
     return (value.low > 0) | (value.high < 0), (value.low != 0) | (value.high != 0)
 
 
-def _condition(op: str, arguments: list[Range]) -> tuple[Any, Any] | None:
+def _condition_masks(op: str, arguments: list[Range]) -> tuple[Any, Any] | None:
     """Return where a condition surely holds and where it may hold; None if the operation is no condition."""
     a, b = arguments[0], arguments[-1]
     match op:
@@ -65,22 +65,22 @@ def _condition(op: str, arguments: list[Range]) -> tuple[Any, Any] | None:
         case "<=":
             return a.high <= b.low, a.low <= b.high
         case ">" | ">=":
-            return _condition(op.replace(">", "<"), [b, a])
+            return _condition_masks(op.replace(">", "<"), [b, a])
         case "!=":
-            return _truth(Range(*_binary("-", a, b)))
+            return _nonzero_masks(Range(*_binary_bounds("-", a, b)))
         case "==" | "not":
-            surely, maybe = _truth(a if op == "not" else Range(*_binary("-", a, b)))
+            surely, maybe = _nonzero_masks(a if op == "not" else Range(*_binary_bounds("-", a, b)))
             return ~maybe, ~surely
         case "and":
-            return _truth(a)[0] & _truth(b)[0], _truth(a)[1] & _truth(b)[1]
+            return _nonzero_masks(a)[0] & _nonzero_masks(b)[0], _nonzero_masks(a)[1] & _nonzero_masks(b)[1]
         case "or":
-            return _truth(a)[0] | _truth(b)[0], _truth(a)[1] | _truth(b)[1]
+            return _nonzero_masks(a)[0] | _nonzero_masks(b)[0], _nonzero_masks(a)[1] | _nonzero_masks(b)[1]
     return None
 
 
-def _where(condition: Range, first: Range, second: Range) -> Range:
+def _conditional_bounds(condition: Range, first: Range, second: Range) -> Range:
     """Return bounds of `where(condition, first, second)`."""
-    surely, maybe = _truth(condition)
+    surely, maybe = _nonzero_masks(condition)
 
     def chosen(own: Any, other: Any, either: Any) -> Any:
         return np.where(surely, own, np.where(maybe, either, other))
@@ -97,24 +97,26 @@ def _extremes(*values: Any) -> tuple[Any, Any]:
     return stacked.min(axis=0), stacked.max(axis=0)
 
 
-def _magnitude(value: Range) -> tuple[Any, Any]:
+def _magnitude_bounds(value: Range) -> tuple[Any, Any]:
     """Return the lowest and the highest absolute value."""
     return np.maximum(np.maximum(value.low, -value.high), 0), np.maximum(-value.low, value.high)
 
 
-def _unary(node: Node, value: Range) -> tuple[Any, Any]:
+def _unary_bounds(node: Node, value: Range) -> tuple[Any, Any]:
     """Return the lowest and the highest result of a function of one argument."""
     op, low, high = node.op, value.low, value.high
     if op == "neg":
         return -high, -low
     if op == "integer_power":
-        low, high = (low, high) if node.number % 2 else _magnitude(value)
+        low, high = (low, high) if node.number % 2 else _magnitude_bounds(value)
         return low ** int(node.number), high ** int(node.number)
     function = FUNCTIONS[op][1]
     if op in ("abs", "cosh"):
-        return _extremes(*map(function, _magnitude(value)))
-    if op in _MONOTONE:
-        return _extremes(*(function(np.clip(end, *_DOMAINS.get(op, (-np.inf, np.inf)))) for end in (low, high)))
+        return _extremes(*map(function, _magnitude_bounds(value)))
+    if op in _MONOTONE_FUNCTIONS:
+        return _extremes(
+            *(function(np.clip(end, *_FUNCTION_DOMAINS.get(op, (-np.inf, np.inf)))) for end in (low, high))
+        )
 
     def passes(first: float, period: float) -> Any:
         return np.floor((high - first) / period) > np.floor((low - first) / period)
@@ -130,7 +132,7 @@ def _unary(node: Node, value: Range) -> tuple[Any, Any]:
     )
 
 
-def _binary(op: str, a: Range, b: Range) -> tuple[Any, Any]:
+def _binary_bounds(op: str, a: Range, b: Range) -> tuple[Any, Any]:
     """Return the lowest and the highest result of an operation on two arguments."""
     pairs = [(x, y) for x in (a.low, a.high) for y in (b.low, b.high)]
     match op:
@@ -143,7 +145,7 @@ def _binary(op: str, a: Range, b: Range) -> tuple[Any, Any]:
         case "*":
             return _extremes(*(np.where((x == 0) | (y == 0), 0, x * y) for x, y in pairs))
         case "/":
-            return _extremes(*(np.where(_truth(b)[0], x / y, np.nan) for x, y in pairs))
+            return _extremes(*(np.where(_nonzero_masks(b)[0], x / y, np.nan) for x, y in pairs))
         case "^":
             at_zero = np.where((a.low < 0) & (a.high > 0), np.power(0.0, b.low), np.power(a.high, b.low))
             return _extremes(at_zero, *(np.power(x, y) for x, y in pairs))
@@ -156,7 +158,7 @@ def _binary(op: str, a: Range, b: Range) -> tuple[Any, Any]:
 def over_boxes(formula: Node, lower: np.ndarray, upper: np.ndarray, times: tuple[float, float] = (0, 0)) -> Range:
     """Return bounds of a formula in boxes with these corners in x, y and z, at any time between the two."""
     variables = {name: Range(lower[:, axis], upper[:, axis]) for axis, name in enumerate("xyz")}
-    found = enclose(formula, variables | {"t": Range(*map(np.float64, times))})
+    found = formula_bounds(formula, variables | {"t": Range(*map(np.float64, times))})
     return Range(*(np.broadcast_to(item, len(lower)) for item in (found.low, found.high, found.jumps)))
 
 
@@ -180,7 +182,7 @@ def breakpoints(formula: Node, ends: np.ndarray, change: float) -> tuple[np.ndar
     segments, starts, length = np.arange(len(ends)), np.zeros(len(ends)), 1.0
     whole = bounds(segments, starts, length)
     sizes = (np.abs(np.nan_to_num(item, posinf=0, neginf=0)) for item in (at(segments, starts + 0.5), whole.high))
-    near_zero = _NEAR_ZERO * next((size.max() for size in sizes if size.any()), 1.0)
+    near_zero = _NEAR_ZERO_SHARE * next((size.max() for size in sizes if size.any()), 1.0)
 
     def grade(values: np.ndarray) -> np.ndarray:
         return np.asarray(np.arcsinh(np.nan_to_num(values, posinf=1e100, neginf=-1e100) / near_zero) / change)
@@ -189,7 +191,7 @@ def breakpoints(formula: Node, ends: np.ndarray, change: float) -> tuple[np.ndar
     while True:
         found = bounds(segments, starts, length)
         varies = (grade(found.high) - grade(found.low) > 1) | found.jumps
-        varies &= length > _SHORTEST and np.count_nonzero(varies) < _MOST_PIECES
+        varies &= length > _JUMP_RESOLUTION and np.count_nonzero(varies) < _MAX_PIECES
         kept = segments[~varies], starts[~varies]
         leaves.append(np.column_stack([*kept, grade(at(kept[0], kept[1] + length / 2)).round()]))
         if not varies.any():

@@ -10,12 +10,12 @@ from darcyx.case import formulas
 from darcyx.case.intervals import breakpoints
 from darcyx.formats.boxes import bounding_boxes, closest_on_segments, overlapping
 from darcyx.formats.errors import CaseError
-from darcyx.formats.meshes.mesh_data import components
+from darcyx.formats.meshes.mesh_data import connected_components
 
-_SAME = 1e-7  # stations closer than this fraction of the network's extent are merged
+_MERGE_TOLERANCE = 1e-7  # stations closer than this fraction of the network's extent are merged
 _FRICTION_POWER = -5  # the head loss of a turbulent flow goes with this power of the diameter
-_MOST_CHANGE = 0.2  # the largest relative change of a property along one link
-_NEAR_MISS = 3  # a loose end within this many diameters of another line may have been meant to meet it
+_MAX_CHANGE_PER_LINK = 0.2  # the largest relative change of a property along one link
+_NEAR_MISS_DIAMETERS = 3  # a loose end within this many diameters of another line may have been meant to meet it
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Network:
         return np.split(order, np.searchsorted(self.owners[order, 0], np.arange(1, len(self.pipes))))
 
     @cached_property
-    def _formulas(self) -> dict[tuple[str, formulas.Node], np.ndarray]:
+    def _links_by_formula(self) -> dict[tuple[str, formulas.Node], np.ndarray]:
         """Return the links that each formula applies to, keyed by the property's name and the formula."""
         found: dict[tuple[str, formulas.Node], list[np.ndarray]] = {}
         for pipe, links in zip(self.pipes, self._links_of_pipes, strict=True):
@@ -87,7 +87,7 @@ class Network:
         for pipe, links in zip(self.pipes, self._links_of_pipes, strict=True):
             if isinstance(given := pipe.properties[name], np.ndarray):
                 found[links] = given[self.owners[links, 1]]
-        for (own, formula), links in self._formulas.items():
+        for (own, formula), links in self._links_by_formula.items():
             if own == name:
                 found[links] = _mean_along(formula, self.points[self.links[links]], power)
         return found
@@ -109,7 +109,7 @@ class Network:
 
     def bodies(self) -> np.ndarray:
         """Return, for each node, the number of the connected part of the network that it lies in."""
-        return components(len(self.points), self.links)[1]
+        return connected_components(len(self.points), self.links)[1]
 
     def merged(self, pairs: np.ndarray | None = None) -> Self:
         """Return the network with one node for each of these pairs, by default for stations in one place.
@@ -119,12 +119,12 @@ class Network:
         from scipy.spatial import KDTree
 
         if pairs is None:
-            reach = _SAME * np.ptp(self.points, axis=0).max()
+            reach = _MERGE_TOLERANCE * np.ptp(self.points, axis=0).max()
             pairs = KDTree(self.points).query_pairs(reach, output_type="ndarray")
-        labels = components(len(self.points), pairs)[1]
+        labels = connected_components(len(self.points), pairs)[1]
         links = labels[self.links]
         kept = np.sort(
-            np.unique(np.column_stack([np.sort(links, axis=1), self._kinds()]), axis=0, return_index=True)[1]
+            np.unique(np.column_stack([np.sort(links, axis=1), self._link_signatures()]), axis=0, return_index=True)[1]
         )
         kept = kept[links[kept, 0] != links[kept, 1]]
         used, links = np.unique(links[kept], return_inverse=True)
@@ -133,14 +133,14 @@ class Network:
         np.add.at(shifts, labels, (self.points - points[labels]) / np.bincount(labels)[labels, None])
         return replace(self, points=(points + shifts)[used], links=links.reshape(-1, 2), owners=self.owners[kept])
 
-    def _kinds(self) -> np.ndarray:
+    def _link_signatures(self) -> np.ndarray:
         """Return a row of numbers for each link.
 
         Two links in one place have equal rows only if their properties agree.
         """
         names = list(self.pipes[0].properties)
         kinds = np.nan_to_num(np.column_stack([self.values(name) for name in names]), posinf=-1).astype(np.float32)
-        for number, ((name, formula), links) in enumerate(self._formulas.items()):
+        for number, ((name, formula), links) in enumerate(self._links_by_formula.items()):
             if formula.variables:
                 kinds[links, names.index(name)] = -2 - number
         return kinds
@@ -159,12 +159,12 @@ class Network:
     def cut_where_properties_change(self) -> Self:
         """Return the network with nodes at the jumps of its formulas, and wherever one of them has changed much."""
         cuts = [(np.arange(0), np.empty(0))]
-        for (_, formula), links in self._formulas.items():
+        for (_, formula), links in self._links_by_formula.items():
             if formula.variables:
-                own, along = breakpoints(formula, self.points[self.links[links]], _MOST_CHANGE)
+                own, along = breakpoints(formula, self.points[self.links[links]], _MAX_CHANGE_PER_LINK)
                 cuts.append((links[own], along))
         links, along = map(np.concatenate, zip(*cuts, strict=True))
-        return self.with_nodes(links, along, 10 * _SAME * np.ptp(self.points, axis=0).max())[0]
+        return self.with_nodes(links, along, 10 * _MERGE_TOLERANCE * np.ptp(self.points, axis=0).max())[0]
 
     def with_nodes(self, links: np.ndarray, along: np.ndarray, reach: np.ndarray | float) -> tuple[Self, np.ndarray]:
         """Return the network with a node at each of these places on links, and the numbers of those nodes.
@@ -195,8 +195,8 @@ class Network:
         """Return the network in which each loose end that lies within another line's wall joins that line."""
         (nodes, own), diameters = self.loose_ends, self.values("diameter")
         ends, links = overlapping(
-            bounding_boxes(self.points[nodes, None], _NEAR_MISS * diameters[own]),
-            bounding_boxes(self.points[self.links], _NEAR_MISS * diameters),
+            bounding_boxes(self.points[nodes, None], _NEAR_MISS_DIAMETERS * diameters[own]),
+            bounding_boxes(self.points[self.links], _NEAR_MISS_DIAMETERS * diameters),
         )
         are_neighbours = (self.links[links, :, None] == self.links[own[ends], None]).any(axis=(1, 2))
         is_other = (self.owners[links, 2] != self.owners[own[ends], 2]) & ~are_neighbours
@@ -205,7 +205,9 @@ class Network:
         joins = distances <= diameters[links] / 2
         order = np.lexsort((distances, ~joins, ends))
         best = order[np.diff(ends[order], prepend=-1) > 0]
-        is_near = distances[best] <= _NEAR_MISS * np.maximum(diameters[links[best]], diameters[own[ends[best]]])
+        is_near = distances[best] <= _NEAR_MISS_DIAMETERS * np.maximum(
+            diameters[links[best]], diameters[own[ends[best]]]
+        )
         if (misses := best[is_near & ~joins[best]]).size:
             first = f"{distances[misses[0]]:.3g} m from it, at {self.place(self.points[nodes[ends[misses[0]]]])}"
             warnings.append(f"{misses.size} pipe(s) end near another but do not join it, the first {first}")

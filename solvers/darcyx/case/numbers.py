@@ -15,8 +15,8 @@ from darcyx.case.files import Files
 from darcyx.case.formulas import Node
 from darcyx.case.units import Scale
 from darcyx.formats.errors import CaseError, blame
-from darcyx.formats.records import Missing
-from darcyx.formats.text import is_number, plain, to_float
+from darcyx.formats.records import MissingMarks
+from darcyx.formats.text import is_number, to_float, without_typography
 
 
 class Parameters(Mapping[str, Node]):
@@ -80,7 +80,7 @@ def read_scalar(raw: Any, unit: str | None, parameters: Parameters) -> Node:
         return formulas.number(float(raw))
     if not isinstance(raw, str):
         raise CaseError(f"must be a number, a number with a unit or a formula, not {str(raw)[:60]}")
-    text = plain(raw)
+    text = without_typography(raw)
     if is_number(text):
         return read_scalar(to_float(text), unit, parameters)
     if is_quantity(text, parameters) and (quantity := units.split_quantity(text)):
@@ -90,7 +90,7 @@ def read_scalar(raw: Any, unit: str | None, parameters: Parameters) -> Node:
 
 def is_quantity(raw: Any, parameters: Mapping[str, Node]) -> bool:
     """Return whether a text is a number with a unit, such as "2 m" or "1e-5 /psi", and no formula like "2*m"."""
-    quantity = units.split_quantity(plain(raw)) if isinstance(raw, str) and len(raw) < 200 else None
+    quantity = units.split_quantity(without_typography(raw)) if isinstance(raw, str) and len(raw) < 200 else None
     if quantity is None or re.match(r"(and|or)\b", quantity[1]):
         return False
     first = re.match(r"/\s*(\w+)\s*(\(?)", quantity[1])
@@ -162,15 +162,15 @@ class NumberReader:
         return np.asarray(scale * (values - own.zero) + own.zero + offset)
 
     @staticmethod
-    def missing(table: Mapping[str, Any]) -> Missing:
+    def missing(table: Mapping[str, Any]) -> MissingMarks:
         """Return the numbers and words that, by a table's `missing` key, mark a missing value."""
         if "missing" not in table:
-            return Missing()
+            return MissingMarks()
         marks = table["missing"] if isinstance(table["missing"], list) else [table["missing"]]
         if not all(isinstance(mark, str | int | float) for mark in marks):
             raise CaseError("`missing` must be a number, a word, or a list of them")
         words = [str(mark).strip() for mark in marks]
-        return Missing(tuple(to_float(word) for word in words if is_number(word)), tuple(words))
+        return MissingMarks(tuple(to_float(word) for word in words if is_number(word)), tuple(words))
 
 
 def check_keys(table: Mapping[str, Any], *allowed: str) -> None:

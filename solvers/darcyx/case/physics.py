@@ -17,7 +17,7 @@ class Bounds:
     highest: float = math.inf
     closed: tuple[bool, bool] = (False, False)
 
-    def hold(self, x: Any) -> Any:
+    def contains(self, x: Any) -> Any:
         """Return whether each value lies within the bounds."""
         above = x >= self.lowest if self.closed[0] else x > self.lowest
         return above & (x <= self.highest if self.closed[1] else x < self.highest)
@@ -115,18 +115,18 @@ _STORAGE = Property("1/m", need="transient", bounds=NOT_NEGATIVE)
 _GRAVITY = Property("m/s^2", need="optional", bounds=NOT_NEGATIVE, uniform=True)
 _EXPONENT = Property("", bounds=Bounds("at least 0 and below 1", 0, 1, (True, False)), timed=True)
 _IZBASH_EXPONENT = replace(_EXPONENT, bounds=Bounds("at least -1 and below 1", -1, 1, (True, False)))
-_QUADRATIC = Property("s^2/m^2", bounds=NOT_NEGATIVE)
-_FORCHHEIMER = Property("", bounds=NOT_NEGATIVE)
+_QUADRATIC_RESISTANCE = Property("s^2/m^2", bounds=NOT_NEGATIVE)
+_FORCHHEIMER_CONSTANT = Property("", bounds=NOT_NEGATIVE)
 _PRESSURE_UNITS = {"force": "Pa/m", "conductance": "m/Pa/s", "resistance": "Pa*s/m"}
 
-_HEAD = Physics(
+_HEAD_FORM = Physics(
     "head",
     {"conductivity": _CONDUCTIVITY, "storage": _STORAGE, "kinematic_viscosity": Property("m^2/s", 1e-6)},
     {"head": "m", "flux": "m/s"},
     ("head",),
     units={"force": "", "conductance": "1/s", "resistance": "s", "quadratic_loss": "s^2/m^5"},
 )
-_PRESSURE = Physics(
+_PRESSURE_FORM = Physics(
     "pressure",
     {
         "permeability": _PERMEABILITY,
@@ -153,14 +153,14 @@ _DENSITY_FORM = Physics(
     amount="kg",
     units={"force": "kg/m^4", "conductance": "m/s", "resistance": "s/m"},
 )
-_OF_ANY_GAS = {
-    "forchheimer_constant": replace(_FORCHHEIMER, need="optional"),
+_COMMON_GAS_KEYS = {
+    "forchheimer_constant": replace(_FORCHHEIMER_CONSTANT, need="optional"),
     "klinkenberg": Property("Pa", need="optional", bounds=NOT_NEGATIVE, uniform=True),
     "molar_mass": Property(
         "kg/mol", need="optional", bounds=Bounds('below 0.5 kg/mol, as "16 g/mol" is', 0, 0.5), uniform=True
     ),
 }
-_GAS = Physics(
+_GAS_FORM = Physics(
     "gas",
     {
         "permeability": _PERMEABILITY,
@@ -169,7 +169,7 @@ _GAS = Physics(
         "gamma": Property("", bounds=Bounds("at least 1", 1, closed=(True, False)), uniform=True),
         "reference_pressure": Property("Pa", uniform=True),
         "reference_density": Property("kg/m^3", uniform=True),
-        **_OF_ANY_GAS,
+        **_COMMON_GAS_KEYS,
     },
     {"pressure": "Pa", "density": "kg/m^3", "pseudo_pressure": "Pa*kg/m^3", "flux": "kg/m^2/s"},
     ("pressure", "density", "pseudo_pressure"),
@@ -177,19 +177,19 @@ _GAS = Physics(
     units=_PRESSURE_UNITS | {"force": "Pa*kg/m^4"},
 )
 _REAL_GAS = replace(
-    _GAS,
+    _GAS_FORM,
     form="real gas",
     materials={
         "permeability": _PERMEABILITY,
         "porosity": _POROSITY,
         "gas": Property(""),  # a name or a table
         "temperature": Property("K", uniform=True),
-        **_OF_ANY_GAS,
+        **_COMMON_GAS_KEYS,
     },
-    fields=_GAS.fields | {"pseudo_pressure": "Pa/s"},
+    fields=_GAS_FORM.fields | {"pseudo_pressure": "Pa/s"},
     units={"force": "Pa/s/m", "conductance": "kg/m^2/Pa", "resistance": "Pa*m^2/kg"},
 )
-_DRAG = Physics(
+_DRAG_FORM = Physics(
     "drag",
     {"drag": Property("Pa*s/m^2", tensor=True), "inertia": Property("kg/m^3", 1)},
     {"pressure": "Pa", "velocity": "m/s"},
@@ -197,8 +197,8 @@ _DRAG = Physics(
     degrees=(1, 0, 2),
     units=_PRESSURE_UNITS,
 )
-_INERTIAL = replace(
-    _DRAG,
+_INERTIAL_FORM = replace(
+    _DRAG_FORM,
     form="pressure",
     materials={
         "permeability": replace(_PERMEABILITY, timed=False),
@@ -219,28 +219,28 @@ _STOKES_DARCY = Physics(
     {"head": "m", "flux": "m/s", "velocity": "m/s", "kinematic_pressure": "m^2/s^2"},
     ("head", "kinematic_pressure"),
     degrees=(2,),
-    units=_HEAD.units | {"force": "m/s^2"},
+    units=_HEAD_FORM.units | {"force": "m/s^2"},
 )
-_IZBASH = {"exponent": _IZBASH_EXPONENT, "reference_flux": Property("m/s", 1)}
-_TRANSITION = {"exponent": _EXPONENT, "transition_flux": Property("m/s")}
-_HEAD_FORCHHEIMER = _HEAD.extended(quadratic_resistance=_QUADRATIC)
-_PRESSURE_FORCHHEIMER = _PRESSURE.extended(density=_DENSITY, forchheimer_constant=_FORCHHEIMER)
+_IZBASH_KEYS = {"exponent": _IZBASH_EXPONENT, "reference_flux": Property("m/s", 1)}
+_TRANSITION_KEYS = {"exponent": _EXPONENT, "transition_flux": Property("m/s")}
+_HEAD_FORCHHEIMER = _HEAD_FORM.extended(quadratic_resistance=_QUADRATIC_RESISTANCE)
+_PRESSURE_FORCHHEIMER = _PRESSURE_FORM.extended(density=_DENSITY, forchheimer_constant=_FORCHHEIMER_CONSTANT)
 
 MODELS: dict[str, tuple[Physics, ...]] = {
-    "darcy": (_HEAD, _PRESSURE),
-    "pre-darcy": (_HEAD.extended(**_IZBASH), _PRESSURE.extended(**_IZBASH), _DENSITY_FORM),
+    "darcy": (_HEAD_FORM, _PRESSURE_FORM),
+    "pre-darcy": (_HEAD_FORM.extended(**_IZBASH_KEYS), _PRESSURE_FORM.extended(**_IZBASH_KEYS), _DENSITY_FORM),
     "forchheimer": (_HEAD_FORCHHEIMER, _PRESSURE_FORCHHEIMER),
     "mixed-regime": tuple(
-        replace(physics.extended(**_TRANSITION), fields=physics.fields | {"regime": ""})
+        replace(physics.extended(**_TRANSITION_KEYS), fields=physics.fields | {"regime": ""})
         for physics in (_HEAD_FORCHHEIMER, _PRESSURE_FORCHHEIMER)
     ),
     "threshold-gradient": (
-        _HEAD.extended(threshold=Property("", bounds=NOT_NEGATIVE)),
-        _PRESSURE.extended(threshold=Property("Pa/m", bounds=NOT_NEGATIVE)),
+        _HEAD_FORM.extended(threshold=Property("", bounds=NOT_NEGATIVE)),
+        _PRESSURE_FORM.extended(threshold=Property("Pa/m", bounds=NOT_NEGATIVE)),
     ),
-    "isentropic-gas": (_GAS,),
+    "isentropic-gas": (_GAS_FORM,),
     "real-gas": (_REAL_GAS,),
-    "unsteady-darcy": (_DRAG, _INERTIAL),
+    "unsteady-darcy": (_DRAG_FORM, _INERTIAL_FORM),
     "stokes-darcy": (_STOKES_DARCY,),
     "navier-stokes-darcy": (_STOKES_DARCY,),
 }

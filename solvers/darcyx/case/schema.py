@@ -47,7 +47,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _spelling(cls, data: Any) -> Any:
+    def _normalize_spelling(cls, data: Any) -> Any:
         """Accept keys and choices in any letter case, and name the nearest to one that is unknown."""
         if not isinstance(data, Mapping):
             return data

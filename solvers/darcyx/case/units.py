@@ -8,19 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from darcyx.formats.errors import CaseError
-from darcyx.formats.text import NUMBER, to_float
+from darcyx.formats.text import NUMBER_PATTERN, to_float
 
-_SYMBOLS = str.maketrans(
+_SYMBOL_SPELLINGS = str.maketrans(
     {"µ": "u", "μ": "u", "·": "*", "⋅": "*", "%": "percent", "⁻": "-", "¹": "1", "²": "2", "³": "3", "°": "deg"}
 )
-_FACTOR = re.compile(r"([A-Za-z_]+)(?:(?:\^|\*\*)?(-?\d)|(?:\^|\*\*)\((-?\d)\))?(?![\d^])")
-_SHAPE = re.compile(r"(?:1\s*/|/)?[\s(]*U(?:[\s)]*[\s*/.-][\s(]*U)*[\s)]*")
-_QUANTITY = re.compile(
-    rf"\s*({NUMBER})\s*((?:(?<=\s)1\s*)?/\s*[^\W\d].*|(?![eEdD][-+]?\d)(?:[^\W\d]|[%°]).*)", re.DOTALL
+_UNIT_FACTOR_PATTERN = re.compile(r"([A-Za-z_]+)(?:(?:\^|\*\*)?(-?\d)|(?:\^|\*\*)\((-?\d)\))?(?![\d^])")
+_UNIT_SYNTAX_PATTERN = re.compile(r"(?:1\s*/|/)?[\s(]*U(?:[\s)]*[\s*/.-][\s(]*U)*[\s)]*")
+_QUANTITY_PATTERN = re.compile(
+    rf"\s*({NUMBER_PATTERN})\s*((?:(?<=\s)1\s*)?/\s*[^\W\d].*|(?![eEdD][-+]?\d)(?:[^\W\d]|[%°]).*)", re.DOTALL
 )
 _MAX_UNIT_LENGTH = 100
 # In these, a capital may be a prefix of its own: mega, or the oil field's thousand, or the N of normal cubic metres.
-_AMBIGUOUS = {
+_AMBIGUOUS_UNITS = {
     "Mm": "write mm, or for a million cubic metres hm3",
     "MM": "write mm, or for a million cubic metres hm3",
     "Mg": "write mg, or t for a megagram",
@@ -34,9 +34,12 @@ _AMBIGUOUS = {
     "mpa": "write MPa or mPa",
 }
 _WITH_CAPITALS = {name.lower(): name for name in ("Pa", "hPa", "kPa", "GPa", "cP", "cSt", "kPag", "degC", "degF")}
-_VISCOSITY = re.compile(r"(?i)\b(?:c?p|(?:centi)?poise|[mu]?pa\W+s)\b")
+_VISCOSITY_PATTERN = re.compile(r"(?i)\b(?:c?p|(?:centi)?poise|[mu]?pa\W+s)\b")
 _ATMOSPHERE = 101325.0  # Pa, from which gauge pressures count
-_ZEROS = dict.fromkeys(("barg", "mbarg", "kpag", "mpag", "psig"), _ATMOSPHERE) | {"degc": 273.15, "degf": 459.67 / 1.8}
+_UNIT_OFFSETS = dict.fromkeys(("barg", "mbarg", "kpag", "mpag", "psig"), _ATMOSPHERE) | {
+    "degc": 273.15,
+    "degf": 459.67 / 1.8,
+}
 
 type StandardDensity = Callable[[], float]  # the kilograms in a standard cubic metre of the case's gas
 
@@ -66,40 +69,40 @@ def _registry() -> Any:
 
 def split_quantity(text: str) -> tuple[float, str] | None:
     """Split a text such as "66 m/d" into (66, "m/d"), or return None if it is no number with a unit."""
-    found = _QUANTITY.fullmatch(text)
+    found = _QUANTITY_PATTERN.fullmatch(text)
     return (to_float(found[1]), found[2].strip()) if found else None
 
 
-def _name(word: str, power: int) -> str:
+def _registry_name(word: str, power: int) -> str:
     """Return the registry's name for a unit's symbol. Letter case is ignored wherever it cannot change the meaning."""
     registry = _registry()
-    if word in _AMBIGUOUS and not (word == "MM" and power == 1):  # all in capitals, as in MM/DAY
-        raise CaseError(f"the unit '{word}' is ambiguous; {_AMBIGUOUS[word]}")
+    if word in _AMBIGUOUS_UNITS and not (word == "MM" and power == 1):  # all in capitals, as in MM/DAY
+        raise CaseError(f"the unit '{word}' is ambiguous; {_AMBIGUOUS_UNITS[word]}")
     for spelling in (word, word.lower(), _WITH_CAPITALS.get(word.lower(), word)):
         if re.fullmatch(r"[A-Za-z]\w*", spelling) and registry.parse_unit_name(spelling):
             return str(registry.get_name(spelling))
     raise CaseError(f"unknown unit '{word}'; the case reference lists the units")
 
 
-def _parse(unit: str, days: bool = False) -> Any:
+def _parse_unit(unit: str, days: bool = False) -> Any:
     """Return a unit as a quantity in base units.
 
     D means the darcy. It means the day if `days` is set, or where it divides anything other than a viscosity.
     """
-    text = unit.translate(_SYMBOLS).strip()
+    text = unit.translate(_SYMBOL_SPELLINGS).strip()
     if (
         len(text) > _MAX_UNIT_LENGTH
-        or not _SHAPE.fullmatch(_FACTOR.sub("U", text))
+        or not _UNIT_SYNTAX_PATTERN.fullmatch(_UNIT_FACTOR_PATTERN.sub("U", text))
         or text.count("(") != text.count(")")
     ):
         raise CaseError(f"cannot read the unit '{unit[:_MAX_UNIT_LENGTH]}'; write it like m3/d, m^3/d or 1/psi")
 
     def spelt_out(found: re.Match[str]) -> str:
         power, before = int(found[2] or found[3] or 1), found.string[: found.start()]
-        divides = (power < 0 or "/" in before) and not _VISCOSITY.search(before.partition("/")[0])
-        return f"({_name('d' if found[1] == 'D' and (days or divides) else found[1], power)}**({power}))"
+        divides = (power < 0 or "/" in before) and not _VISCOSITY_PATTERN.search(before.partition("/")[0])
+        return f"({_registry_name('d' if found[1] == 'D' and (days or divides) else found[1], power)}**({power}))"
 
-    text = re.sub(r"\)\s*[\s.-]\s*\(", ")*(", _FACTOR.sub(spelt_out, text))
+    text = re.sub(r"\)\s*[\s.-]\s*\(", ")*(", _UNIT_FACTOR_PATTERN.sub(spelt_out, text))
     try:
         return _registry().parse_expression("1" + text if text.startswith("/") else text).to_root_units()
     except Exception:  # pint's parser raises whatever its tokenizer meets
@@ -107,19 +110,19 @@ def _parse(unit: str, days: bool = False) -> Any:
 
 
 @functools.cache
-def _size(unit: str, expected: str | None) -> tuple[float, int]:
+def _size_in_si(unit: str, expected: str | None) -> tuple[float, int]:
     """Return a unit's size in SI, and the power of the standard volume in it, which stands for a mass of gas."""
     if unit.strip() in (expected, "") or (unit.strip() in ("1", "-") and not expected):
         return 1.0, 0
-    wanted = _parse(expected).dimensionality if expected else {}
+    wanted = _parse_unit(expected).dimensionality if expected else {}
     for days in (False, True):
-        quantity = _parse(unit, days)
+        quantity = _parse_unit(unit, days)
         volumes = round(quantity.dimensionality.get("[standard]", 0) / 3)
-        dimension = (quantity * _parse("kg/Sm3") ** volumes).dimensionality
+        dimension = (quantity * _parse_unit("kg/Sm3") ** volumes).dimensionality
         if dimension == wanted or (expected is None and "[standard]" not in dimension):
             return float(quantity.magnitude), volumes
     needed = f"a unit like {expected}" if expected else "a pure number"
-    raise CaseError(f"'{unit}' has the dimension {_parse(unit).dimensionality}, but this key needs {needed}")
+    raise CaseError(f"'{unit}' has the dimension {_parse_unit(unit).dimensionality}, but this key needs {needed}")
 
 
 def scale(unit: str, expected: str | None, gas: StandardDensity | None = None) -> Scale:
@@ -128,10 +131,10 @@ def scale(unit: str, expected: str | None, gas: StandardDensity | None = None) -
     `expected` is an SI unit, "" for a pure number, or None for any dimension. `gas` is needed for standard volumes.
     """
     unit = {"C": "degC", "F": "degF", "R": "degR"}.get(unit.strip(), unit) if expected == "K" else unit
-    size, volumes = _size(unit, expected)
+    size, volumes = _size_in_si(unit, expected)
     if volumes and gas is None:
         raise CaseError(f"'{unit}' is a standard volume, which only the models of a gas can turn into a mass")
-    zero = _ZEROS.get(unit.translate(_SYMBOLS).strip().lower(), 0.0)
+    zero = _UNIT_OFFSETS.get(unit.translate(_SYMBOL_SPELLINGS).strip().lower(), 0.0)
     return Scale(size * gas() ** volumes if volumes and gas else size, zero)
 
 
@@ -142,5 +145,5 @@ def factor(unit: str, expected: str | None) -> float:
 
 def si_unit(unit: str) -> str:
     """Return the SI unit that has the same dimension as this unit."""
-    powers = _parse(unit).units._units if unit.strip() else {}
+    powers = _parse_unit(unit).units._units if unit.strip() else {}
     return "*".join(f"kg^{power / 3:g}" if name == "Sm" else f"{name}^{power:g}" for name, power in powers.items())

@@ -137,7 +137,7 @@ class Value:
         Values that vary in space need the mesh.
         """
         for number in self.content.values if isinstance(self.content, Series) else [self.number]:
-            if number is not None and not bounds.hold(number):
+            if number is not None and not bounds.contains(number):
                 raise CaseError(f"must be {bounds.text}, not {number:g}", self.key)
 
     def at_time(self, time: float) -> float:

@@ -28,14 +28,14 @@ from darcyx.formats.errors import CaseError, blame
 from darcyx.models.catalogue import build_model, mesh_needs
 from darcyx.models.discretisations.model import Model
 from darcyx.models.protocol.nonlinearity import Evaluation
-from darcyx.report.shown import Shown
+from darcyx.report.shown import DisplayUnits
 from darcyx.results.probes import Probes
 
 
 def check_case(case: Case) -> None:
     """Build a case's mesh and model, and print its files, mesh, data, times, notes and warnings."""
     problem = problem_of(case)
-    shown = Shown.for_problem(problem)
+    shown = DisplayUnits.for_problem(problem)
     with blame(file=case.path), watched_setup():
         _show_files(problem)
         domain = build_domain(problem, world(), **mesh_needs(problem))
@@ -103,7 +103,7 @@ def _facet_sizes(domain: Domain, facets: np.ndarray) -> list[str]:
     ]
 
 
-def _describe(model: Model, value: Value, where: np.ndarray, unit: str) -> str:
+def _describe_value(model: Model, value: Value, where: np.ndarray, unit: str) -> str:
     """Return the range of a value on some cells or facets, as text with its unit."""
 
     def leaf(value: Value) -> str:
@@ -113,7 +113,7 @@ def _describe(model: Model, value: Value, where: np.ndarray, unit: str) -> str:
         if value.content is None:
             return "manufactured"
         if isinstance(series := value.content, Series):
-            return f"{series.times.size} values in time, {_span(series.values)}"
+            return f"{series.times.size} values in time, {_range_text(series.values)}"
         try:
             samples = (
                 model.values.samples(value, where, model.values.start)[0]
@@ -123,7 +123,7 @@ def _describe(model: Model, value: Value, where: np.ndarray, unit: str) -> str:
         except CaseError:
             return "a Python function"
         ends = np.array(extremes(model.domain.comm, samples[np.isfinite(samples)]))
-        return _span(ends) + " at the start" * ("t" in value.variables)
+        return _range_text(ends) + " at the start" * ("t" in value.variables)
 
     return f"{leaf(value)} {unit}"
 
@@ -136,13 +136,15 @@ def _show_data(model: Model) -> None:
     for name, pieces in problem.materials.items():
         for region, value in pieces:
             cells = domain.cells if region is None else domain.cells[domain.region(region, value.key)[domain.cells]]
-            rows.append([value.key, _describe(model, value, cells, physics.materials[name].unit)])
+            rows.append([value.key, _describe_value(model, value, cells, physics.materials[name].unit)])
     for placed in model.boundaries.on_facets:
         boundary, facets, given = placed.boundary, placed.facets, placed.boundary.kind
         if boundary.value and given != "manufactured":
-            given += f" {_describe(model, boundary.value, facets, unit(boundary.kind))}"
+            given += f" {_describe_value(model, boundary.value, facets, unit(boundary.kind))}"
         if boundary.conductance:
-            given += f", conductance {_describe(model, boundary.conductance, facets, physics.unit('conductance'))}"
+            given += (
+                f", conductance {_describe_value(model, boundary.conductance, facets, physics.unit('conductance'))}"
+            )
         given += f" at the start, in a vessel of {boundary.volume:g} m^3" if boundary.volume else ""
         rows.append([f"boundary.{boundary.name}", f"{given}, on {', '.join(_facet_sizes(domain, facets))}"])
     rows += _river_rows(model)
@@ -152,7 +154,10 @@ def _show_data(model: Model) -> None:
             f", radius {well.radius:g}" if well.radius else ""
         )
         rows.append(
-            [well.key, f"{well.kind} {_describe(model, well.value, domain.cells[:1], unit(well.kind))}, at {place} m"]
+            [
+                well.key,
+                f"{well.kind} {_describe_value(model, well.value, domain.cells[:1], unit(well.kind))}, at {place} m",
+            ]
         )
     rows += _pipe_rows(model)
     others = [
@@ -166,18 +171,19 @@ def _show_data(model: Model) -> None:
     others += [(value, name) for name, value in problem.initial.items()]
     in_tables = [value for table in problem.source_tables.values() for value in table.values()]
     rows += [
-        [value.key, _describe(model, value, domain.cells, problem.key_units.get(value.key, ""))] for value in in_tables
+        [value.key, _describe_value(model, value, domain.cells, problem.key_units.get(value.key, ""))]
+        for value in in_tables
     ]
-    rows += [[value.key, _describe(model, value, domain.cells, unit(kind))] for value, kind in others]
+    rows += [[value.key, _describe_value(model, value, domain.cells, unit(kind))] for value, kind in others]
     rows += [[f"source.{name}.polygon", f"{area_of(parts):.6g} m^2"] for name, parts in problem.source_polygons.items()]
     if interface := problem.interface:
-        rows.append(["interface", f"{interface.law}, slip {_describe(model, interface.slip, domain.cells, '')}"])
+        rows.append(["interface", f"{interface.law}, slip {_describe_value(model, interface.slip, domain.cells, '')}"])
     rows += [[probe.key, f"in {probe.well}" if probe.well else f"at {probe.at} m"] for probe in problem.probes]
     rows += [
         [
             f"observed {item.column}",
-            f"{item.series.times.size} values, {_span(item.series.values)} {item.unit},"
-            f" t = {_span(item.series.times)} s",
+            f"{item.series.times.size} values, {_range_text(item.series.values)} {item.unit},"
+            f" t = {_range_text(item.series.times)} s",
         ]
         for item in problem.observations
         if item.series.times.size
@@ -198,7 +204,9 @@ def _river_rows(model: Model) -> list[list[str]]:
             ("bed", boundary.bed, unit),
         ):
             if value:
-                span = _span(np.concatenate(comm.allgather(river.in_pieces(value, model.values.first_step))))
+                span = _range_text(
+                    np.concatenate(comm.allgather(river.values_in_crossings(value, model.values.first_step)))
+                )
                 words.append(f"{name} {span} {own_unit}" + " in the first step" * ("t" in value.variables))
         size, count = total(comm, [crossings.sizes.sum(), crossings.cells.size])
         measure = "m" if boundary.line or model.domain.dimension == 2 else "m^2"
@@ -213,11 +221,11 @@ def _pipe_rows(model: Model) -> list[list[str]]:
         return []
     for number, pipe in enumerate(network.pipes):
         own = network.owners[:, 0] == number
-        sizes = ", ".join(f"{name} {_span(network.values(name)[own])} m" for name in ("diameter", "roughness"))
+        sizes = ", ".join(f"{name} {_range_text(network.values(name)[own])} m" for name in ("diameter", "roughness"))
         rows.append([pipe.key, f"{own.sum():,} links, {network.lengths[own].sum():.6g} m long, {sizes}"])
     for end in problem.pipe_ends:
         unit = problem.physics.fields.get(end.kind) or problem.physics.unit("rate")
-        given = _describe(model, end.value, model.domain.cells[:1], unit)
+        given = _describe_value(model, end.value, model.domain.cells[:1], unit)
         given += ", outflow only" * end.outflow_only
         rows.append(
             [f"boundary.{end.name}", f"{end.kind} {given}, in a pipe at {network.place(network.points[end.node])} m"]
@@ -225,7 +233,7 @@ def _pipe_rows(model: Model) -> list[list[str]]:
     return rows
 
 
-def _span(values: np.ndarray) -> str:
+def _range_text(values: np.ndarray) -> str:
     """Return the range of some numbers as text."""
     low, high = f"{values.min():.6g}", f"{values.max():.6g}"
     return low if low == high else f"{low} to {high}"

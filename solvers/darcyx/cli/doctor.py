@@ -15,7 +15,7 @@ from darcyx.cli.messages import say_table
 from darcyx.formats.launchers import launched_rank
 
 
-def _dolfinx() -> str:
+def _check_dolfinx() -> str:
     importlib.import_module("darcyx.assembly")
     version = importlib.import_module("dolfinx").__version__
     if not version.startswith("0.11"):
@@ -23,7 +23,7 @@ def _dolfinx() -> str:
     return str(version)
 
 
-def _petsc() -> str:
+def _check_petsc() -> str:
     from petsc4py import PETSc
 
     found = [name for name in ("mumps", "superlu_dist", "hypre", "metis") if PETSc.Sys.hasExternalPackage(name)]
@@ -33,13 +33,13 @@ def _petsc() -> str:
     return f"{'.'.join(map(str, PETSc.Sys.getVersion()))} with {', '.join(found)}; multigrid by {multigrid}"
 
 
-def _mpi() -> str:
-    from darcyx.assembly.parallel import library, world
+def _check_mpi() -> str:
+    from darcyx.assembly.parallel import mpi_library_name, world
 
-    return f"{library()}; {world().size} rank(s) now"
+    return f"{mpi_library_name()}; {world().size} rank(s) now"
 
 
-def _launcher() -> str:
+def _check_launcher() -> str:
     """Return the path of mpirun, after checking that it starts ranks of the MPI library in use."""
     if (launcher := mpirun()) is None:
         raise FileNotFoundError("none beside this Python or on the PATH")
@@ -55,7 +55,7 @@ def _launcher() -> str:
     )
 
 
-def _compiler() -> str:
+def _check_compiler() -> str:
     from darcyx.assembly.cache import compiler, compiler_flags
 
     version = subprocess.run(
@@ -64,20 +64,20 @@ def _compiler() -> str:
     return f"{version}; {' '.join(compiler_flags())}"
 
 
-def _cache() -> str:
+def _check_cache() -> str:
     from darcyx.assembly.cache import cache_folder
 
     return f"{cache_folder()} (DARCYX_CACHE moves it)"
 
 
-def _gmsh() -> str:
+def _check_gmsh() -> str:
     from darcyx.formats.meshes.gmsh_files import gmsh_session
 
     with gmsh_session() as gmsh:
         return str(gmsh.__version__)
 
 
-def _solve() -> str:
+def _check_small_solve() -> str:
     """Solve a small column, and check its flow against Darcy's law."""
     import darcyx
 
@@ -88,19 +88,19 @@ def _solve() -> str:
     return "a column gives Darcy's flow"
 
 
-def examine() -> int:
+def examine_installation() -> int:
     """Run all checks, print their results as a table, and return the exit code."""
     checks: dict[str, Callable[[], str]] = {
         "darcyx": lambda: __version__,
         "Python": lambda: f"{platform.python_version()} at {sys.executable}",
-        "DOLFINx": _dolfinx,
-        "PETSc": _petsc,
-        "MPI": _mpi,
-        "mpirun": _launcher,
-        "compiler": _compiler,
-        "form cache": _cache,
-        "Gmsh": _gmsh,
-        "test solve": _solve,
+        "DOLFINx": _check_dolfinx,
+        "PETSc": _check_petsc,
+        "MPI": _check_mpi,
+        "mpirun": _check_launcher,
+        "compiler": _check_compiler,
+        "form cache": _check_cache,
+        "Gmsh": _check_gmsh,
+        "test solve": _check_small_solve,
     }
     rows, code = [], 0
     for name, check in checks.items():

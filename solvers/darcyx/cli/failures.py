@@ -11,7 +11,7 @@ from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
 
 FAILED, BAD_INPUT, RESUMABLE = 1, 2, 75
-_PATIENCE = 3.0  # seconds to wait for the other ranks to fail too
+_WAIT_FOR_OTHER_RANKS = 3.0  # seconds to wait for the other ranks to fail too
 
 
 def fail(error: BaseException) -> NoReturn:
@@ -46,7 +46,7 @@ def _all_failed(comm: Any) -> bool:
     The ranks tell each other by messages with a tag of their own, which cannot be mistaken for an unfinished collective
     call.
     """
-    tag, deadline = 32000, time.monotonic() + _PATIENCE
+    tag, deadline = 32000, time.monotonic() + _WAIT_FOR_OTHER_RANKS
     others = [rank for rank in range(comm.size) if rank != comm.rank] if comm.rank == 0 else [0]
     if comm.rank:
         comm.isend(None, 0, tag)

@@ -70,7 +70,7 @@ def relaunch(ranks: int) -> None:
         preexec_fn=die_with_parent,
     )
     pipes = ((child.stdout, sys.stdout), (child.stderr, sys.stderr))
-    relays = [threading.Thread(target=_relay, args=pair, daemon=True) for pair in pipes]
+    relays = [threading.Thread(target=_relay_output, args=pair, daemon=True) for pair in pipes]
     for relay in relays:
         relay.start()
     interrupts = []
@@ -87,7 +87,7 @@ def relaunch(ranks: int) -> None:
     sys.exit(code if code in (0, 1, 2, 75) else 75 if interrupts else 1)
 
 
-def _relay(source: IO[bytes], target: TextIO) -> None:
+def _relay_output(source: IO[bytes], target: TextIO) -> None:
     """Copy mpirun's output to a stream.
 
     It is read through a pipe, since mpirun kills the ranks if its output closes.
@@ -115,16 +115,16 @@ class Interrupts:
         self.received: list[int] = []
         # PETSc takes the signals over as it loads.
         signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
-        self._listen()
+        self._install_handlers()
         importlib.import_module("darcyx.simulation")
-        self._listen()
+        self._install_handlers()
         signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
 
-    def _listen(self) -> None:
+    def _install_handlers(self) -> None:
         for number in SIGNALS:
-            signal.signal(number, self._note)
+            signal.signal(number, self._record_signal)
 
-    def _note(self, number: int, _: object) -> None:
+    def _record_signal(self, number: int, _: object) -> None:
         self.received.append(number)
         if self.received.count(signal.SIGINT) > 1:
             os._exit(75)

@@ -24,31 +24,31 @@ if TYPE_CHECKING:
     from darcyx.case.case import Case
 
 _START_TIME = time.monotonic()
-_PATH = click.Path(path_type=Path)
-_CASE = click.argument("case", type=_PATH)
-_SET = click.option(
+_PATH_TYPE = click.Path(path_type=Path)
+_CASE_ARGUMENT = click.argument("case", type=_PATH_TYPE)
+_SET_OPTION = click.option(
     "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Override a key, such as time.steps=40."
 )
-_RANKS = click.option(
+_RANKS_OPTION = click.option(
     "-n", "--ranks", type=click.IntRange(min=1), default=1, help="Start the matching mpirun with this many ranks."
 )
-_OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace what the folder holds.")
-_RANKS_PER_RUN = click.option(
+_OVERWRITE_OPTION = click.option("--overwrite", is_flag=True, help="Replace what the folder holds.")
+_RANKS_PER_RUN_OPTION = click.option(
     "--ranks-per-run", type=click.IntRange(min=1), default=1, help="Ranks that share each run."
 )
-_WALLTIME = click.option(
+_WALLTIME_OPTION = click.option(
     "--walltime", metavar="TIME", help='Checkpoint and exit 75 before this long: seconds, "2 h", H:MM:SS or D-H.'
 )
 
 
-def _output(default: str) -> Callable[[Any], Any]:
+def _output_option(default: str) -> Callable[[Any], Any]:
     """Return the option -o, whose help names this default folder."""
     return click.option(
-        "-o", "--output", type=_PATH, metavar="DIR", help=f"Folder for the results; {default} by default."
+        "-o", "--output", type=_PATH_TYPE, metavar="DIR", help=f"Folder for the results; {default} by default."
     )
 
 
-def _pairs(settings: tuple[str, ...], option: str) -> dict[str, str]:
+def _key_value_pairs(settings: tuple[str, ...], option: str) -> dict[str, str]:
     """Return the texts of KEY=VALUE options, by key."""
     pairs: dict[str, str] = {}
     for setting in settings:
@@ -59,7 +59,7 @@ def _pairs(settings: tuple[str, ...], option: str) -> dict[str, str]:
     return pairs
 
 
-def _load(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = True) -> "Case":
+def _load_case(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = True) -> "Case":
     """Restart under mpirun if ranks are asked for, and load the case.
 
     With `whole`, its data files are read too, so that mistakes are reported before MPI or DOLFINx is loaded.
@@ -68,7 +68,7 @@ def _load(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: bool = T
     from darcyx.case.case import load, parse_setting
     from darcyx.cli.setting_up import watched_setup
 
-    case = load(path, {key: parse_setting(text) for key, text in _pairs(settings, "--set").items()})
+    case = load(path, {key: parse_setting(text) for key, text in _key_value_pairs(settings, "--set").items()})
     if whole and launched_rank() is None:  # under MPI, rank 0 reads large files for all
         with watched_setup():
             problem_of(case)
@@ -99,13 +99,13 @@ def cli() -> None:
 
 
 @cli.command()
-@_CASE
-@_output("CASE.out")
-@_SET
-@_RANKS
+@_CASE_ARGUMENT
+@_output_option("CASE.out")
+@_SET_OPTION
+@_RANKS_OPTION
 @click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint, or start if it has none.")
-@_OVERWRITE
-@_WALLTIME
+@_OVERWRITE_OPTION
+@_WALLTIME_OPTION
 @click.option("--estimate", is_flag=True, help="Solve again more finely, and give each flow and probe an error bar.")
 def run(
     case: Path,
@@ -118,31 +118,31 @@ def run(
     estimate: bool,
 ) -> int:
     """Solve a case."""
-    loaded = _load(case, settings, ranks)
+    loaded = _load_case(case, settings, ranks)
     from darcyx.cli.running import run_case
 
     return run_case(loaded, output or Path(f"{case.stem}.out"), resume, overwrite, _deadline(walltime), estimate)
 
 
 @cli.command()
-@_CASE
-@_SET
+@_CASE_ARGUMENT
+@_SET_OPTION
 def check(case: Path, settings: tuple[str, ...]) -> None:
     """Show what was understood, in SI; solve nothing."""
-    loaded = _load(case, settings)
+    loaded = _load_case(case, settings)
     from darcyx.cli.checking import check_case
 
     check_case(loaded)
 
 
 @cli.command()
-@_CASE
-@_output("none")
-@_SET
-@_RANKS
+@_CASE_ARGUMENT
+@_output_option("none")
+@_SET_OPTION
+@_RANKS_OPTION
 def converge(case: Path, output: Path | None, settings: tuple[str, ...], ranks: int) -> None:
     """Show the errors and their orders on finer cells and steps."""
-    loaded = _load(case, settings, ranks)
+    loaded = _load_case(case, settings, ranks)
     from darcyx.cli.orders import converge_case
 
     converge_case(loaded, output)
@@ -151,8 +151,8 @@ def converge(case: Path, output: Path | None, settings: tuple[str, ...], ranks: 
 @cli.command()
 @click.option("--full", is_flag=True, help="Also the papers' finest levels, which take eight times as long.")
 @click.option("--only", metavar="TEXT", default="", help="Only the tables whose case's name holds this, such as cao.")
-@_output("verification")
-@_RANKS
+@_output_option("verification")
+@_RANKS_OPTION
 def verify(full: bool, only: str, output: Path | None, ranks: int) -> int:
     """Compute every table of the four papers, and compare it with the published values."""
     relaunch(ranks)
@@ -162,11 +162,13 @@ def verify(full: bool, only: str, output: Path | None, ranks: int) -> int:
 
 
 @cli.command()
-@click.argument("case", type=_PATH, required=False)
+@click.argument("case", type=_PATH_TYPE, required=False)
 @click.option(
     "--vary", multiple=True, metavar="KEY=VALUES", help="A,B,C or LOW:HIGH:COUNT[:log]; with --samples, LOW:HIGH[:log]."
 )
-@click.option("--rows", type=_PATH, metavar="CSV", help="A table with a member in each row, and keys as its header.")
+@click.option(
+    "--rows", type=_PATH_TYPE, metavar="CSV", help="A table with a member in each row, and keys as its header."
+)
 @click.option("--samples", type=click.IntRange(min=1), help="Draw this many members from the ranges.")
 @click.option(
     "--method", type=click.Choice(["lhs", "sobol"]), default="lhs", help="Latin hypercube (default) or Sobol."
@@ -175,12 +177,12 @@ def verify(full: bool, only: str, output: Path | None, ranks: int) -> int:
 @click.option("--shard", metavar="I/N", default="0/1", help="Run every Nth member; I counts from 0 or from 1.")
 @click.option("--collect", is_flag=True, help="Run nothing; write sweep.csv from what the folder holds.")
 @click.option("--plot", multiple=True, metavar="COLUMN", help="An output to draw, such as inflow.xmin.")
-@_output("CASE.sweep")
-@_SET
-@_RANKS
-@_RANKS_PER_RUN
-@_OVERWRITE
-@_WALLTIME
+@_output_option("CASE.sweep")
+@_SET_OPTION
+@_RANKS_OPTION
+@_RANKS_PER_RUN_OPTION
+@_OVERWRITE_OPTION
+@_WALLTIME_OPTION
 def sweep(
     case: Path | None, vary: tuple[str, ...], shard: str, collect: bool, output: Path | None,
     settings: tuple[str, ...], ranks: int, walltime: str | None, **options: Any,
@@ -196,9 +198,9 @@ def sweep(
     index, _, count = shard.partition("/")
     if not (index.isdigit() and count.isdigit()):
         raise CaseError(f"must be I/N, such as 3/10, not '{shard}'", "--shard")
-    varied = _pairs(vary, "--vary")
+    varied = _key_value_pairs(vary, "--vary")
     return sweep_case(
-        _load(case, settings, ranks, whole=False),
+        _load_case(case, settings, ranks, whole=False),
         varied,
         output,
         (int(index), int(count)),
@@ -208,24 +210,24 @@ def sweep(
 
 
 @cli.command()
-@_CASE
-@_output("CASE.fit")
-@_SET
-@_RANKS
-@_RANKS_PER_RUN
-@_OVERWRITE
+@_CASE_ARGUMENT
+@_output_option("CASE.fit")
+@_SET_OPTION
+@_RANKS_OPTION
+@_RANKS_PER_RUN_OPTION
+@_OVERWRITE_OPTION
 def fit(
     case: Path, output: Path | None, settings: tuple[str, ...], ranks: int, ranks_per_run: int, overwrite: bool
 ) -> None:
     """Estimate the keys of [fit] from the observations; writes DIR/fit.json."""
-    loaded = _load(case, settings, ranks)
+    loaded = _load_case(case, settings, ranks)
     from darcyx.cli.studying import fit_case
 
     fit_case(loaded, output or Path(f"{case.stem}.fit"), ranks_per_run, overwrite)
 
 
 @cli.command()
-@click.argument("folder", type=_PATH, metavar="DIR")
+@click.argument("folder", type=_PATH_TYPE, metavar="DIR")
 def report(folder: Path) -> None:
     """Write DIR/report.html for a run, a sweep or a fit."""
     from darcyx.report.pages import report
@@ -236,7 +238,7 @@ def report(folder: Path) -> None:
 
 @cli.command()
 @click.argument("example", required=False)
-@click.argument("folder", type=_PATH, default=".", metavar="[DIR]")
+@click.argument("folder", type=_PATH_TYPE, default=".", metavar="[DIR]")
 def new(example: str | None, folder: Path) -> None:
     """List the examples, or copy one out."""
     from darcyx.case.shipped import copy_example, examples
@@ -253,9 +255,9 @@ def new(example: str | None, folder: Path) -> None:
 @cli.command()
 def doctor() -> int:
     """Check the installation: versions, MPI, the compiler and the solvers."""
-    from darcyx.cli.doctor import examine
+    from darcyx.cli.doctor import examine_installation
 
-    return examine()
+    return examine_installation()
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from darcyx.cli.launch import is_first_rank, write_out
-from darcyx.report.page import shown
+from darcyx.report.page import cell_text
 
 _LOG_INTERVAL = 30  # seconds
 
@@ -22,13 +22,13 @@ def say(text: str = "") -> None:
 
 def say_table(rows: Sequence[Sequence[Any]]) -> None:
     """Print rows as a table with aligned columns, on the first rank."""
-    cells = [[shown(cell) for cell in row] for row in rows]
+    cells = [[cell_text(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         say(("  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))).rstrip())
 
 
-class _Printer(logging.Handler):
+class _LogPrinter(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         kind = "note" if record.levelno < logging.WARNING else "warning"
         label = "solving" if record.name == "darcyx.progress" else kind
@@ -38,7 +38,7 @@ class _Printer(logging.Handler):
 def print_notes() -> None:
     """Send the notes and warnings of darcyx's logger to the standard error stream."""
     logger = logging.getLogger("darcyx")
-    logger.handlers, logger.propagate = [_Printer()], False
+    logger.handlers, logger.propagate = [_LogPrinter()], False
     logger.setLevel(logging.INFO)
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
 
 # isort: split
+from functools import partial
+
 import numpy as np
 
 from darcyx.assembly.parallel import on_root, world
@@ -19,22 +21,25 @@ from darcyx.studies.published import TABLES
 from darcyx.studies.verify import published_orders, verify
 
 
-def _size(level: Level) -> list[Any]:
+def _level_size_cells(level: Level) -> list[Any]:
     """Return the table cells that give a level's numbers of cells and steps."""
     return ["x".join(map(str, level["cells"] or [level["cell_count"]])), level["steps"] or ""]
 
 
-def _pair(error: float | None, order: float | None) -> list[str]:
+def _error_and_order_cells(error: float | None, order: float | None) -> list[str]:
     """Return the table cells that give an error and its order."""
     return ["" if error is None else f"{error:.4e}", "" if order is None else f"{order:.2f}"]
 
 
-def _save(stem: Path, title: str, levels: list[Level], names: list[str], published: dict[str, Any]) -> None:
+def _save_table_and_plot(
+    stem: Path, title: str, levels: list[Level], names: list[str], published: dict[str, Any]
+) -> None:
     """Write the errors and orders of all levels as a CSV file, and their plot as a PNG file."""
     stem.parent.mkdir(parents=True, exist_ok=True)
     header = ["cells", "steps", *(f"{name}{part}" for name in names for part in ("", ".order"))]
     rows = [
-        [*_size(level), *(level[part].get(name) for name in names for part in ("errors", "orders"))] for level in levels
+        [*_level_size_cells(level), *(level[part].get(name) for name in names for part in ("errors", "orders"))]
+        for level in levels
     ]
     write_text(Path(f"{stem}.csv"), csv_text([header, *rows]))
     axis, counts = "time steps", [level["steps"] for level in levels]
@@ -62,13 +67,22 @@ def converge_case(case: Case, output: Path | None) -> None:
     if output:
         on_root(
             world(),
-            lambda: _save(output / "convergence", document_of(case).title or problem_of(case).model, levels, names, {}),
+            lambda: _save_table_and_plot(
+                output / "convergence", document_of(case).title or problem_of(case).model, levels, names, {}
+            ),
         )
 
 
 def _say_errors(levels: list[Level], names: list[str]) -> None:
     rows = [
-        [*_size(level), *(cell for name in names for cell in _pair(level["errors"][name], level["orders"].get(name)))]
+        [
+            *_level_size_cells(level),
+            *(
+                cell
+                for name in names
+                for cell in _error_and_order_cells(level["errors"][name], level["orders"].get(name))
+            ),
+        ]
         for level in levels
     ]
     say_table([["cells", "steps", *(word for name in names for word in (name, "order"))], *rows])
@@ -80,7 +94,15 @@ def _say_values(levels: list[Level], names: list[str]) -> None:
         for level in levels:
             error, order = level["errors"][name], level["orders"].get(name)
             label = name if level is levels[0] else ""
-            rows.append([label, *_size(level), level["values"][name], f"{error:.1e}", _pair(None, order)[1]])
+            rows.append(
+                [
+                    label,
+                    *_level_size_cells(level),
+                    level["values"][name],
+                    f"{error:.1e}",
+                    _error_and_order_cells(None, order)[1],
+                ]
+            )
     say_table(rows)
 
 
@@ -99,9 +121,15 @@ def verify_tables(full: bool, only: str, output: Path) -> int:
                 (None, None)
             ] * len(outcome.levels)
             for level, pair in zip(outcome.levels, printed, strict=False):
-                computed = _pair(level["errors"][column.error], level["orders"].get(column.error))
+                computed = _error_and_order_cells(level["errors"][column.error], level["orders"].get(column.error))
                 rows.append(
-                    [column.error if level is outcome.levels[0] else "", *_size(level), *computed, *_pair(*pair), ""]
+                    [
+                        column.error if level is outcome.levels[0] else "",
+                        *_level_size_cells(level),
+                        *computed,
+                        *_error_and_order_cells(*pair),
+                        "",
+                    ]
                 )
             rows[-1][-1] = "MISS" if outcome.misses(column) else "ok"
             misses += [f"{table.title}: {miss}" for miss in outcome.misses(column)]
@@ -110,6 +138,8 @@ def verify_tables(full: bool, only: str, output: Path) -> int:
             column.error: column.published[: len(outcome.levels)] for column in table.columns if column.published
         }
         names = [column.error for column in table.columns]
-        on_root(world(), lambda: _save(output / table.case, table.title, outcome.levels, names, published))  # noqa: B023
+        on_root(
+            world(), partial(_save_table_and_plot, output / table.case, table.title, outcome.levels, names, published)
+        )
     say("\n" + "\n".join(misses or [f"All {len(tables)} table(s) are met."]) + f"\nThe plots are in {output}")
     return FAILED if misses else 0

@@ -10,7 +10,7 @@ from darcyx.cli.failures import RESUMABLE
 from darcyx.cli.launch import Interrupts
 from darcyx.cli.messages import print_notes, progress, say, say_table
 from darcyx.cli.setting_up import watched_setup
-from darcyx.report.shown import Shown
+from darcyx.report.shown import DisplayUnits
 
 if TYPE_CHECKING:
     from darcyx.simulation import Simulation
@@ -25,7 +25,7 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
     with watched_setup(interrupted):
         simulation = Simulation(case, output, resume=resume, overwrite=overwrite)
     run = parts_of(simulation)
-    model, timing, shown = run.model, run.problem.timing, Shown.for_problem(run.problem)
+    model, timing, shown = run.model, run.problem.timing, DisplayUnits.for_problem(run.problem)
     say(
         f"{model.problem.model}: {model.domain.cell_count:,} cells, {model.unknown_count():,} unknowns,"
         f" {model.domain.comm.size} rank(s)"
@@ -50,8 +50,8 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
     if summary["status"] != "completed":
         say(f"stopped at {shown.moment(summary['time'])} with a checkpoint in {output}; add --resume to go on")
         return RESUMABLE
-    _print_summary(Shown.of(summary).summary(summary))
-    if estimate and not _estimate(simulation, lambda: interrupted() or time.monotonic() > deadline):
+    _print_summary(DisplayUnits.of(summary).summary(summary))
+    if estimate and not _estimate_errors(simulation, lambda: interrupted() or time.monotonic() > deadline):
         say(f"the run in {output} is complete, but its error estimate was stopped; add --resume to make it")
         return RESUMABLE
     report = f"; open {output / 'report.html'}" if (output / "report.html").exists() else ""
@@ -60,7 +60,7 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
     return 0
 
 
-def _estimate(simulation: "Simulation", interrupted: Callable[[], bool]) -> bool:
+def _estimate_errors(simulation: "Simulation", interrupted: Callable[[], bool]) -> bool:
     """Estimate a finished run's errors and print them. Return False if the estimate was interrupted."""
     from darcyx.report.accuracy import accuracy_rows
     from darcyx.studies.estimate import add_estimate

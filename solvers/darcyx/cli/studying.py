@@ -61,10 +61,10 @@ def collect_sweep(folder: Path) -> int:
 
 def fit_case(case: "Case", output: Path, ranks_per_run: int, overwrite: bool) -> None:
     """Fit a case's parameters to its observations, and print the progress and the estimates."""
-    from darcyx.report.shown import Shown
+    from darcyx.report.shown import DisplayUnits
     from darcyx.studies.fit import fit
 
-    shown = Shown.for_problem(problem_of(case))
+    shown = DisplayUnits.for_problem(problem_of(case))
     quantity = next((item.quantity for item in problem_of(case).observations[::-1] if item.series.times.size), "")
 
     def show(values: dict[str, Any], rmse: float) -> None:

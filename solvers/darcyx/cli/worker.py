@@ -30,7 +30,7 @@ class Worker:
         self, case: "Case", member: dict[str, Any], path: Path | None, interrupted: Callable[[], bool]
     ) -> dict[str, Any]:
         """Run one member in the child process and return its summary, which has the status "failed" after a crash."""
-        process = self._process = self._process or _start()
+        process = self._process = self._process or _start_process()
         assert process.stdin and process.stdout
         try:
             pickle.dump((case, member, path), process.stdin)
@@ -43,7 +43,7 @@ class Worker:
             self.close()
         if interrupted():  # it had not begun to listen
             return {"status": "pending"}
-        return {"status": "failed", "error": _cause(process.returncode)}
+        return {"status": "failed", "error": _crash_cause(process.returncode)}
 
     def close(self) -> None:
         """Let the child process end, and wait for it."""
@@ -53,7 +53,7 @@ class Worker:
             self._process = None
 
 
-def _start() -> subprocess.Popen[bytes]:
+def _start_process() -> subprocess.Popen[bytes]:
     return subprocess.Popen(
         [sys.executable, "-P", "-m", "darcyx.cli.worker"],
         env=environment_without_launcher(),
@@ -64,14 +64,14 @@ def _start() -> subprocess.Popen[bytes]:
     )
 
 
-def _cause(code: int) -> str:
+def _crash_cause(code: int) -> str:
     """Return the words for why a child process ended with this exit code."""
     if code == -signal.SIGKILL:
         return "its process was killed, as happens when memory runs out"
     return f"its process crashed with {signal.Signals(-code).name if code < 0 else f'exit code {code}'}"
 
 
-def _serve() -> None:
+def _serve_members() -> None:
     """Run the members that arrive on the standard input, and send their summaries back, until the input ends."""
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what PETSc prints must not mix with the answers
@@ -90,4 +90,4 @@ def _serve() -> None:
 
 
 if __name__ == "__main__":
-    _serve()
+    _serve_members()

@@ -18,15 +18,16 @@ from darcyx.domain.subdivision import Integrand, Rule, adapted_rule
 from darcyx.formats.grid import Grid
 
 # These operations cannot make the edge of a feature move with time.
-_KEEP_SHAPES = {"+", "-", "*", "/", "neg", "where", "and", "or", "not", "min", "max"}
+_SHAPE_PRESERVING_OPERATIONS = {"+", "-", "*", "/", "neg", "where", "and", "or", "not", "min", "max"}
 _MAX_UNREPORTED_ERROR = 0.01  # the estimated relative error of a total above which the run warns
-_NOISE = 1e-9  # a mean within this share of the raster's largest value from the midpoint's value is replaced by that
+# A mean within this share of the raster's largest value from the midpoint's value is replaced by that.
+_ROUND_OFF_SHARE = 1e-9
 
 
-def _nodes(formula: Node) -> Iterator[Node]:
+def _formula_nodes(formula: Node) -> Iterator[Node]:
     yield formula
     for argument in formula.args:
-        yield from _nodes(argument)
+        yield from _formula_nodes(argument)
 
 
 class Averages:
@@ -41,7 +42,10 @@ class Averages:
         content, is_timed = value.content, "t" in value.variables
         self.moves = is_timed and (
             not isinstance(content, Node)
-            or any(node.op not in _KEEP_SHAPES and node.variables > {"t"} for node in _nodes(content))
+            or any(
+                node.op not in _SHAPE_PRESERVING_OPERATIONS and node.variables > {"t"}
+                for node in _formula_nodes(content)
+            )
         )
         self.is_needed = self.moves
         if not self.moves:
@@ -68,7 +72,7 @@ class Averages:
         integrand = self._integrand(self._value, time)
         if self.moves:
             self._rule = adapted_rule(self._domain, self._where, [integrand], MPI.COMM_SELF)
-        return _means(self._domain, self._where, self._rule, integrand)
+        return _rule_means(self._domain, self._where, self._rule, integrand)
 
 
 def _without_repeats(rule: Rule, integrands: list[Integrand]) -> Rule:
@@ -80,7 +84,7 @@ def _without_repeats(rule: Rule, integrands: list[Integrand]) -> Rule:
     return Rule(rule.owners[order[is_first]], rule.points[order[is_first]], weights, rule.error)
 
 
-def _means(domain: Domain, where: np.ndarray, rule: Rule, integrand: Integrand) -> np.ndarray:
+def _rule_means(domain: Domain, where: np.ndarray, rule: Rule, integrand: Integrand) -> np.ndarray:
     """Return a rule's mean in each cell of the mesh, or NaN. For facets, the mean is over all of the cell's facets in
     `where`.
     """
@@ -120,8 +124,10 @@ def gridded_means(domain: Domain, value: Value, where: np.ndarray) -> np.ndarray
         integrand = _gridded_integrand(domain, value, cells, lines, at_midpoints)
         rule = adapted_rule(domain, where, [integrand], domain.comm)
         _warn_if_doubtful(domain, value, rule)
-        means = _means(domain, where, rule, integrand)
-    return np.where(np.abs(means - at_midpoints) > _NOISE * np.nanmax(np.abs(grid.values)), means, at_midpoints)
+        means = _rule_means(domain, where, rule, integrand)
+    return np.where(
+        np.abs(means - at_midpoints) > _ROUND_OFF_SHARE * np.nanmax(np.abs(grid.values)), means, at_midpoints
+    )
 
 
 def _gridded_integrand(

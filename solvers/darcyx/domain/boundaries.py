@@ -11,8 +11,8 @@ from darcyx.domain.radial import WALL
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.meshes.mesh_data import reference_facets, rows_among
 
-_SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
-_NEARLY_FLUSH = 0.01  # a facet is nearly on a side within this share of the mesh's extent, and within this slope
+_BOX_SIDE_NAMES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+_NEAR_SIDE_TOLERANCE = 0.01  # a facet is nearly on a side within this share of the mesh's extent, and within this slope
 
 
 def named_facets(domain: Domain) -> dict[str, np.ndarray]:
@@ -80,7 +80,7 @@ def place_boundaries(domain: Domain, boundaries: list[Boundary]) -> dict[str, np
         if boundary.where is None or name.lower() in map(str.lower, known):
             name = match(name, known, "boundary (one of your own needs `where`)", key)
         _refuse_inner_facets(domain, name, boundary)
-        if name in _SIDES and name not in domain.facet_groups and boundary.where is None:
+        if name in _BOX_SIDE_NAMES and name not in domain.facet_groups and boundary.where is None:
             _check_side(domain, name, named[name])
         mask = named.get(name, everywhere)
         masks[boundary.name] = mask if boundary.where is None else mask & domain.frame.select(boundary.where, midpoints)
@@ -130,11 +130,11 @@ def _check_side(domain: Domain, name: str, taken: np.ndarray) -> None:
     low, high = extremes(domain.comm, corners[..., axis])
     level = low if inwards > 0 else high
     spans, distances = np.ptp(corners, axis=1), np.abs(corners[..., axis] - level).max(axis=1)
-    parallel = spans[:, axis] <= _NEARLY_FLUSH * spans.max(axis=1)
-    nearly = parallel & (distances < _NEARLY_FLUSH * (high - low)) & ~taken
+    parallel = spans[:, axis] <= _NEAR_SIDE_TOLERANCE * spans.max(axis=1)
+    nearly = parallel & (distances < _NEAR_SIDE_TOLERANCE * (high - low)) & ~taken
     sizes = np.sort(spans, axis=1)[:, 4 - domain.dimension :].prod(axis=1)  # these sizes are only rough
     size, missed = total(domain.comm, [sizes[taken].sum(), sizes[nearly].sum()])
-    if size and missed > _NEARLY_FLUSH * size:
+    if size and missed > _NEAR_SIDE_TOLERANCE * size:
         reach = level + inwards * extremes(domain.comm, distances[nearly])[1]
         warning = (
             f"boundary.{name} covers only {size / (size + missed):.0%} of that side, since the rest is not quite flush"
@@ -144,7 +144,7 @@ def _check_side(domain: Domain, name: str, taken: np.ndarray) -> None:
         domain.warn(warning)
 
 
-def facets_without(domain: Domain, taken: list[np.ndarray]) -> np.ndarray:
+def remaining_outer_facets(domain: Domain, taken: list[np.ndarray]) -> np.ndarray:
     """Return the outer facets that are in none of these lists."""
     used = np.zeros(domain.cell_facets.shape, dtype=bool)
     for facets in taken:

@@ -16,35 +16,35 @@ from darcyx.assembly.shares import even_share
 from darcyx.case.problem import Box
 
 # The corners of a grid cell are numbered with x as the lowest bit. Number 4 is the centre of a crossed rectangle.
-_TRIANGLES = {
+_TRIANGLE_CORNERS = {
     "right": [[0, 1, 3], [0, 2, 3]],
     "left": [[0, 1, 2], [1, 2, 3]],
     "crossed": [[0, 1, 4], [0, 2, 4], [1, 3, 4], [2, 3, 4]],
 }
-_FLAT = 10  # a cell counts as flat if it is this many times wider than high
-_TETRAHEDRA = [[0, a, a + b, 7] for a, b in itertools.permutations((1, 2, 4), 2)]
+_FLAT_ASPECT_RATIO = 10  # a cell counts as flat if it is this many times wider than high
+_TETRAHEDRON_CORNERS = [[0, a, a + b, 7] for a, b in itertools.permutations((1, 2, 4), 2)]
 
 
 def cell_name(box: Box) -> str:
     return (("quadrilateral", "triangle"), ("hexahedron", "tetrahedron"))[len(box.cells) - 2][box.simplices]
 
 
-def _pattern(box: Box) -> list[list[int]]:
+def _corner_pattern(box: Box) -> list[list[int]]:
     """Return the corners of each mesh cell within one grid cell."""
     if not box.simplices:
         return [list(range(2 ** len(box.cells)))]
-    return _TRIANGLES[box.diagonal] if len(box.cells) == 2 else _TETRAHEDRA
+    return _TRIANGLE_CORNERS[box.diagonal] if len(box.cells) == 2 else _TETRAHEDRON_CORNERS
 
 
 def cell_count(box: Box) -> int:
-    return math.prod(box.cells) * len(_pattern(box))
+    return math.prod(box.cells) * len(_corner_pattern(box))
 
 
-def _share(count: int, rank: int, ranks: int) -> np.ndarray:
+def _share_of_rank(count: int, rank: int, ranks: int) -> np.ndarray:
     return np.r_[even_share(count, rank, ranks)]
 
 
-def _unravel(numbers: np.ndarray, counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
+def _grid_indices(numbers: np.ndarray, counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
     return np.column_stack(np.unravel_index(numbers, tuple(np.maximum(counts, 1)), order="F"))
 
 
@@ -52,23 +52,23 @@ def _strides(counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
     return np.asarray(np.cumprod(counts, axis=-1) // np.maximum(counts, 1))
 
 
-def _corners(grid_cells: np.ndarray, counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
+def _corner_numbers(grid_cells: np.ndarray, counts: np.ndarray | tuple[int, ...]) -> np.ndarray:
     strides, dimension = _strides(np.add(counts, 1)), len(counts)
     return np.asarray(
-        (_unravel(grid_cells, counts) @ strides)[:, None]
-        + _unravel(np.arange(2**dimension), (2,) * dimension) @ strides
+        (_grid_indices(grid_cells, counts) @ strides)[:, None]
+        + _grid_indices(np.arange(2**dimension), (2,) * dimension) @ strides
     )
 
 
-def _split(box: Box, corners: np.ndarray) -> np.ndarray:
-    return corners[:, _pattern(box)].reshape(-1, len(_pattern(box)[0]))
+def _split_into_mesh_cells(box: Box, corners: np.ndarray) -> np.ndarray:
+    return corners[:, _corner_pattern(box)].reshape(-1, len(_corner_pattern(box)[0]))
 
 
 def cells(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:
     """Return the vertices of the cells in one rank's share of a box."""
-    grid_cells = _share(math.prod(box.cells), rank, ranks)
+    grid_cells = _share_of_rank(math.prod(box.cells), rank, ranks)
     centres = math.prod(np.add(box.cells, 1)) + grid_cells
-    return _split(box, np.column_stack([_corners(grid_cells, box.cells), centres]))
+    return _split_into_mesh_cells(box, np.column_stack([_corner_numbers(grid_cells, box.cells), centres]))
 
 
 def _coordinates(box: Box, lattice: np.ndarray) -> np.ndarray:
@@ -88,9 +88,9 @@ def points(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:
     """Return one rank's share of a box's vertices, measured from its lower corner."""
     nodes = np.add(box.cells, 1)
     corners = math.prod(nodes)
-    numbers = _share(corners + (math.prod(box.cells) if box.diagonal == "crossed" else 0), rank, ranks)
-    centres = _unravel(numbers[numbers >= corners] - corners, box.cells) + 0.5
-    return _coordinates(box, np.vstack([_unravel(numbers[numbers < corners], nodes), centres]))
+    numbers = _share_of_rank(corners + (math.prod(box.cells) if box.diagonal == "crossed" else 0), rank, ranks)
+    centres = _grid_indices(numbers[numbers >= corners] - corners, box.cells) + 0.5
+    return _coordinates(box, np.vstack([_grid_indices(numbers[numbers < corners], nodes), centres]))
 
 
 def _block_counts(box: Box, ranks: int) -> np.ndarray:
@@ -100,7 +100,7 @@ def _block_counts(box: Box, ranks: int) -> np.ndarray:
     A stack of flat cells stays on one rank while others can be cut, since the solvers' smoothers work along it.
     """
     blocks, widths = np.ones(len(box.cells), dtype=int), np.subtract(box.upper, box.lower) / box.cells
-    preference = np.where(widths < widths.max() / _FLAT, 1 / _FLAT, 1)
+    preference = np.where(widths < widths.max() / _FLAT_ASPECT_RATIO, 1 / _FLAT_ASPECT_RATIO, 1)
     while ranks > 1:
         prime = next(n for n in range(2, ranks + 1) if ranks % n == 0)
         blocks[blocks.size - 1 - np.argmax((preference * box.cells / blocks)[::-1])] *= prime
@@ -114,12 +114,12 @@ def block_mesh(box: Box, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
     That avoids DOLFINx's partitioning and reordering.
     """
     blocks, counts = _block_counts(box, comm.size), np.array(box.cells)
-    places = _unravel(np.arange(comm.size), blocks)
+    places = _grid_indices(np.arange(comm.size), blocks)
     starts, stops = (-(-(places + shift) * counts // blocks) for shift in (0, 1))
     # A vertex belongs to the block of the grid cell above it, or on the far side to that of the grid cell below.
     owned = (stops - starts + (stops == counts)) * (stops > starts)
     sizes, start = (stops - starts)[comm.rank], starts[comm.rank]
-    lattice = start + _unravel(np.arange((sizes + 1).prod() if sizes.all() else 0), sizes + 1)
+    lattice = start + _grid_indices(np.arange((sizes + 1).prod() if sizes.all() else 0), sizes + 1)
     owners = (np.minimum(lattice, counts - 1) * blocks // counts) @ _strides(blocks)
     order = np.argsort(owners != comm.rank, kind="stable")
     lattice, owners, mine = lattice[order], owners[order], int(owned[comm.rank].prod())
@@ -128,9 +128,11 @@ def block_mesh(box: Box, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
     ghosts = first[others] + ((lattice[mine:] - starts[others]) * _strides(owned)[others]).sum(axis=1)
     vertex_map = dolfinx.common.IndexMap(comm, mine, ghosts.astype(np.int64), others.astype(np.int32), 1202)
 
-    grid_cells, per_grid_cell = np.arange(sizes.prod()), len(_pattern(box))
-    vertices = np.ascontiguousarray(_split(box, np.argsort(order).astype(np.int32)[_corners(grid_cells, sizes)]))
-    numbers = ((start + _unravel(grid_cells, sizes)) @ _strides(counts))[:, None] * per_grid_cell + np.arange(
+    grid_cells, per_grid_cell = np.arange(sizes.prod()), len(_corner_pattern(box))
+    vertices = np.ascontiguousarray(
+        _split_into_mesh_cells(box, np.argsort(order).astype(np.int32)[_corner_numbers(grid_cells, sizes)])
+    )
+    numbers = ((start + _grid_indices(grid_cells, sizes)) @ _strides(counts))[:, None] * per_grid_cell + np.arange(
         per_grid_cell
     )
     element = basix.ufl.element("Lagrange", cell_name(box), 1, shape=(counts.size,))

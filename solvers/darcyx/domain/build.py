@@ -16,7 +16,7 @@ from darcyx.domain.whole_mesh import whole_mesh
 from darcyx.formats.coordinates import looks_like_degrees
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.limits import check_cells
-from darcyx.formats.meshes.xdmf_layout import Irregular
+from darcyx.formats.meshes.xdmf_layout import NeedsSerialReading
 
 _LARGE_MESH = 1_000_000  # with more cells than this, the user is told if a single rank has read the whole mesh
 
@@ -40,10 +40,10 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
             mesh = box.block_mesh(shape, comm)
         domain = Domain(comm, mesh, frame, frame.lower, None)
     else:
-        build = _from_file if isinstance(shape, MeshFile) else _from_whole_mesh
+        build = _domain_from_file if isinstance(shape, MeshFile) else _domain_from_whole_mesh
         domain = build(problem, comm, simplices, straight, ghosts)
     domain.gridded = gridded.at_own_cells(domain, problem)
-    domain.functions = {value: own_functions.copied(domain, value) for value in problem.own_functions}
+    domain.functions = {value: own_functions.copy_to_domain(domain, value) for value in problem.own_functions}
     frame = domain.frame
     if (
         not problem.unit_is_given
@@ -68,7 +68,7 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
     return domain
 
 
-def as_first_released(problem: Problem) -> Problem | None:
+def with_first_release_mesh(problem: Problem) -> Problem | None:
     """Return a problem with the mesh that the first release made of its case, or None if that mesh is the same.
 
     That release fitted the cells neither to an anisotropic medium nor to the uneven cells of an Eclipse deck.
@@ -83,33 +83,33 @@ def as_first_released(problem: Problem) -> Problem | None:
     return None
 
 
-def _from_file(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:
+def _domain_from_file(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:
     """Return the domain of a mesh file. An XDMF file is read by all ranks together if it can be."""
     shape, reason = problem.mesh, "only XDMF can be read in parallel"
     assert isinstance(shape, MeshFile)
     if comm.size > 1 and shape.path.suffix.lower() in (".xdmf", ".xmf"):
         try:
             return spread_domain(problem, comm, simplices, ghosts)
-        except Irregular as irregular:
+        except NeedsSerialReading as irregular:
             reason = str(irregular)
-    domain = _from_whole_mesh(problem, comm, simplices, straight, ghosts)
+    domain = _domain_from_whole_mesh(problem, comm, simplices, straight, ghosts)
     if comm.size > 1 and domain.cell_count > _LARGE_MESH:
         domain.note(f"one rank has read the whole of {shape.path.name}, since {reason}")
     return domain
 
 
-def _from_whole_mesh(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:
+def _domain_from_whole_mesh(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:
     """Return the domain of a mesh that rank 0 makes and checks whole, and then distributes."""
     shape = problem.mesh
-    given = own_mesh.gathered(shape, comm) if isinstance(shape, OwnMesh) else None
+    given = own_mesh.gathered_mesh(shape, comm) if isinstance(shape, OwnMesh) else None
     with blame("mesh.file" if isinstance(shape, MeshFile) else "mesh"), together(comm):
         whole = whole_mesh(problem, given, simplices, straight) if comm.rank == 0 else None
     parts = Parts(comm, whole)
     data, frame = parts.outline.data, parts.outline.frame
     mesh, origin = None, frame.lower
     if isinstance(shape, OwnMesh):
-        if reason := own_mesh.obstacle(shape, given, whole.data if whole else None, comm, ghosts):
-            data = data.noted(f"the results are on a copy of mesh.dolfinx, since {reason}")
+        if reason := own_mesh.reason_to_rebuild(shape, given, whole.data if whole else None, comm, ghosts):
+            data = data.with_notes(f"the results are on a copy of mesh.dolfinx, since {reason}")
         else:
             mesh, origin = shape.mesh, np.zeros(3)
     if mesh is None:

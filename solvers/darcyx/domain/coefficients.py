@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from darcyx.assembly.forms import Constant
 from darcyx.assembly.parallel import together
-from darcyx.assembly.symbolic import expanded, to_ufl
+from darcyx.assembly.symbolic import to_ufl, with_derivatives_expanded
 from darcyx.case.formulas import Node
 from darcyx.case.physics import FINITE, Bounds
 from darcyx.case.problem import Problem
@@ -23,8 +23,8 @@ from darcyx.domain.signals import Signal
 from darcyx.formats.errors import CaseError
 from darcyx.formats.grid import Grid
 
-_CHUNK = 8192  # the number of cells whose points fit in the processor's cache
-_GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
+_CELLS_PER_CHUNK = 8192  # the number of cells whose points fit in the processor's cache
+_GAUSS_POINTS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 
 
 class Coefficients:
@@ -46,7 +46,7 @@ class Coefficients:
         if self.problem.timing and self.problem.timing.jumps_at(time):
             time -= 2 * self.problem.timing.slack  # the step that ends on a jump has the data from before it
         self._now.value = time
-        for constant, fraction in zip(self._within_step, _GAUSS, strict=True):
+        for constant, fraction in zip(self._within_step, _GAUSS_POINTS, strict=True):
             constant.value = time - fraction * span
         self.domain.moment += 1
         if self._updates:
@@ -55,7 +55,7 @@ class Coefficients:
                     update(time)
 
     @property
-    def now(self) -> float:
+    def present_time(self) -> float:
         return float(self._now.value)
 
     def on_time_change(self, update: Callable[[float], None]) -> None:
@@ -64,7 +64,7 @@ class Coefficients:
 
     def step_mean(self, expression: Expr) -> Expr:
         """Return the mean of an expression over the present time step, by the two-point Gauss rule."""
-        plain = expanded(expression)
+        plain = with_derivatives_expanded(expression)
         if self._now not in ufl.algorithms.analysis.extract_constants(plain):
             return expression
         return sum(ufl.replace(plain, {self._now: time}) for time in self._within_step) / 2
@@ -79,7 +79,7 @@ class Coefficients:
         """Return a scalar value as UFL, after checking it against `bounds` in the cells or facets `where`, or in all
         cells.
         """
-        self._check(
+        self._check_bounds(
             value, self.domain.cells if where is None else where, bounds, self.start if initial else self.first_step
         )
         return self._expression(value)
@@ -93,7 +93,7 @@ class Coefficients:
         """
         domain, content = self.domain, value.content
         where = domain.cells if where is None else where
-        self._check(value, where, bounds, self.first_step)
+        self._check_bounds(value, where, bounds, self.first_step)
         if not (isinstance(content, Node | Grid | PythonFunction) and value.variables - {"t"}):
             return 1 / self._expression(value) if reciprocal else self._expression(value)
         value = value.reciprocal() if reciprocal else value
@@ -118,8 +118,8 @@ class Coefficients:
     def vector(self, value: Value, where: np.ndarray | None = None, initial: bool = False) -> Expr:
         """Return a vector value as UFL, after checking it in the cells or facets `where`, or in all cells."""
         if isinstance(value.content, PythonFunction):
-            self._watch(value, self.domain.cells if where is None else where)
-            return self._interpolated(value, (self.domain.dimension,))
+            self._watch_in_time(value, self.domain.cells if where is None else where)
+            return self._interpolate_function(value, (self.domain.dimension,))
         return ufl.as_vector([self.scalar(item, where, initial=initial) for item in self._components(value)])
 
     def _components(self, value: Value) -> tuple[Value, ...]:
@@ -149,13 +149,13 @@ class Coefficients:
         cells, points = np.repeat(cells, points.shape[1]), points.reshape(-1, 3)
         return domain.sample(value, points, cells, time), points
 
-    def _check(self, value: Value, where: np.ndarray, bounds: Bounds, time: float) -> None:
+    def _check_bounds(self, value: Value, where: np.ndarray, bounds: Bounds, time: float) -> None:
         """Raise an error if a value leaves its bounds in these places, now or at any later time that is set."""
 
         def check(time: float) -> None:
-            for start in range(0, max(len(where), 1), _CHUNK):
-                values, points = self.samples(value, where[start : start + _CHUNK], time)
-                if (wrong := ~bounds.hold(values)).any():
+            for start in range(0, max(len(where), 1), _CELLS_PER_CHUNK):
+                values, points = self.samples(value, where[start : start + _CELLS_PER_CHUNK], time)
+                if (wrong := ~bounds.contains(values)).any():
                     found, place = values[wrong][0], self.domain.frame.place(points[wrong][0])
                     place += f" at t = {time:g} s" if "t" in value.variables else ""
                     if isinstance(value.content, Grid) and np.isnan(found):
@@ -176,9 +176,9 @@ class Coefficients:
                 check(time)
             if "t" in value.variables and bounds is not FINITE:
                 self.on_time_change(check)
-            self._watch(value, where)
+            self._watch_in_time(value, where)
 
-    def _watch(self, value: Value, where: np.ndarray) -> None:
+    def _watch_in_time(self, value: Value, where: np.ndarray) -> None:
         """Let the time loop follow a value that varies in time, so that no step passes over a feature of it."""
         timing = self.problem.timing
         # A user's function is called ahead of time only where the steps depend on it.
@@ -194,14 +194,14 @@ class Coefficients:
             self.on_time_change(lambda time: setattr(constant, "value", value.at_time(time)))
             return constant
         if isinstance(content, PythonFunction):
-            return self._interpolated(value, ())
+            return self._interpolate_function(value, ())
         if isinstance(content, OwnFunction):
             function = self.domain.functions[value].copy()
             np.nan_to_num(function.x.array, copy=False, nan=1.0)  # where it is not used
             return function
-        return self.domain.cell_function(np.nan_to_num(self._by_cell(value), nan=1.0))
+        return self.domain.cell_function(np.nan_to_num(self._midpoint_values(value), nan=1.0))
 
-    def _by_cell(self, value: Value) -> np.ndarray:
+    def _midpoint_values(self, value: Value) -> np.ndarray:
         """Return a value at the midpoint of each cell."""
         domain, grid = self.domain, value.content
         if isinstance(grid, Grid) and domain.frame.is_coarser_than(grid):
@@ -211,7 +211,7 @@ class Coefficients:
         with together(domain.comm):
             return domain.sample(value, domain.midpoints, np.arange(domain.local_count), self.first_step)
 
-    def _interpolated(self, value: Value, shape: tuple[int, ...]) -> fem.Function:
+    def _interpolate_function(self, value: Value, shape: tuple[int, ...]) -> fem.Function:
         """Return a Python function as a quadratic in each cell, from interior points, so that jumps on facets stay
         sharp.
         """
@@ -262,20 +262,20 @@ class Coefficients:
         values = [value for _, value in pieces]
         rank = max(len(value.shape) for value in values)
         if rank == 0:
-            return self._piecewise(values, owner, rule.bounds)
+            return self._piecewise_by_region(values, owner, rule.bounds)
         size = range(domain.dimension)
-        entries = [[[self._entry(value, i, j) for value in values] for j in size] for i in size]
+        entries = [[[self._tensor_entry(value, i, j) for value in values] for j in size] for i in size]
         if rank == 2:
             self._check_definite(values, entries, owner)
         upper = {
-            (i, j): self._piecewise(entries[i][j], owner, rule.bounds if i == j else FINITE)
+            (i, j): self._piecewise_by_region(entries[i][j], owner, rule.bounds if i == j else FINITE)
             for i in size
             for j in size
             if i == j or (rank == 2 and i < j)
         }
         return ufl.as_matrix([[upper.get((min(i, j), max(i, j)), 0) for j in size] for i in size])
 
-    def _entry(self, value: Value, i: int, j: int) -> Value:
+    def _tensor_entry(self, value: Value, i: int, j: int) -> Value:
         """Return one entry of a tensor that the case gives as a scalar, as its diagonal, or in full."""
         if len(value.shape) == 2:
             return self._components(self._components(value)[i])[j]
@@ -283,17 +283,17 @@ class Coefficients:
             return Value(value.key, Node("number"))
         return self._components(value)[i] if value.shape else value
 
-    def _piecewise(self, values: list[Value], owner: np.ndarray, bounds: Bounds) -> Expr:
+    def _piecewise_by_region(self, values: list[Value], owner: np.ndarray, bounds: Bounds) -> Expr:
         """Return an expression that has, in each cell, the one of these values whose index `owner` gives."""
         domain = self.domain
         for index, value in enumerate(values):
-            self._check(value, domain.cells[owner[domain.cells] == index], bounds, self.first_step)
+            self._check_bounds(value, domain.cells[owner[domain.cells] == index], bounds, self.first_step)
         cellwise = [value.number is not None or isinstance(value.content, Grid | CellData) for value in values]
         if len(values) == 1 and not isinstance(values[0].content, Grid | CellData):
             return self._expression(values[0])
         table = np.ones(owner.size)
         for index in np.flatnonzero(cellwise).tolist():
-            table[owner == index] = self._by_cell(values[index])[owner == index]
+            table[owner == index] = self._midpoint_values(values[index])[owner == index]
         result, owners = domain.cell_function(table), None if all(cellwise) else domain.cell_function(owner)
         for index in np.flatnonzero(np.logical_not(cellwise)).tolist():
             result = ufl.conditional(ufl.eq(owners, index), self._expression(values[index]), result)
@@ -301,7 +301,9 @@ class Coefficients:
 
     def _check_definite(self, values: list[Value], entries: list[list[list[Value]]], owner: np.ndarray) -> None:
         for index, value in enumerate(values):
-            tensors = np.array([[self._by_cell(entry[index])[owner == index] for entry in row] for row in entries]).T
+            tensors = np.array(
+                [[self._midpoint_values(entry[index])[owner == index] for entry in row] for row in entries]
+            ).T
             tensors = np.nan_to_num(tensors)
             skew = np.abs(tensors - tensors.transpose(0, 2, 1)).max(axis=(1, 2)) > 1e-9 * np.abs(tensors).max(
                 axis=(1, 2)

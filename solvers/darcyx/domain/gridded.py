@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from darcyx.assembly.parallel import in_turn, on_root, together
+from darcyx.assembly.parallel import gathered_in_turn, on_root, together
 from darcyx.case.case import Case, problem_of, problem_with_grids
 from darcyx.case.problem import Problem
 from darcyx.case.readers.problem import is_on_one_rank
@@ -19,7 +19,9 @@ def problem_on_all_ranks(case: Case, comm: MPI.Comm) -> Problem:
 
     def outlines() -> tuple[dict[str, Grid], list[str], list[str]]:
         problem = problem_of(case)
-        grids = {name: grid.hollow() for name, grid in problem.files.grids.items() if is_on_one_rank(name, grid)}
+        grids = {
+            name: grid.without_values() for name, grid in problem.files.grids.items() if is_on_one_rank(name, grid)
+        }
         return grids, problem.notes, problem.warnings
 
     if comm.size == 1:
@@ -48,7 +50,7 @@ def at_own_cells(domain: Domain, problem: Problem) -> dict[Grid, np.ndarray]:
         except CaseError as error:
             return error
 
-    with in_turn(comm, (domain.midpoints, domain.rows)) as questions:
+    with gathered_in_turn(comm, (domain.midpoints, domain.rows)) as questions:
         for rank, question in enumerate(questions):
             if rank:
                 comm.send(answer(*question), rank)

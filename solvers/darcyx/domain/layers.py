@@ -9,12 +9,13 @@ from darcyx.domain.sampling import Frame
 from darcyx.formats.errors import CaseError
 from darcyx.formats.limits import check_cells
 from darcyx.formats.meshes.mesh_data import MeshData
-from darcyx.formats.meshes.splitting import as_tetrahedra, as_triangles, distinct
+from darcyx.formats.meshes.splitting import as_tetrahedra, as_triangles, has_distinct_vertices
 
-_THINNEST = 1e-6  # a layer thinner than this share of the whole height has pinched out, but for a raster's rounding
+# A layer thinner than this share of the whole height has pinched out, but for a raster's rounding.
+_PINCH_OUT_SHARE = 1e-6
 
 
-def layered(plan: MeshData, frame: Frame, layers: Layers) -> MeshData:
+def layered_mesh(plan: MeshData, frame: Frame, layers: Layers) -> MeshData:
     """Return the layered mesh, of tetrahedra from triangles or hexahedra from quadrilaterals.
 
     Cells are dropped where a layer pinches out.
@@ -24,14 +25,16 @@ def layered(plan: MeshData, frame: Frame, layers: Layers) -> MeshData:
     total = sum(layers.counts)
     check_cells(3 * len(plan.cells) * total, 1, "mesh.layers")
     plan = plan.straightened()
-    levels = _levels(plan, frame, layers)
+    levels = _node_elevations(plan, frame, layers)
     count = len(plan.points)
     nodes = np.arange(levels.size).reshape(levels.shape)
     # A node that coincides with the one below it is merged with that node.
     merged = np.maximum.accumulate(np.where(np.diff(levels, axis=0, prepend=np.nan) == 0, 0, nodes), axis=0).ravel()
     pinched = bool((merged != nodes.ravel())[np.isin(nodes % count, plan.cells).ravel()].any())
     if plan.cell == "quadrilateral" and (pinched or plan.invalid_cells().size):
-        plan = plan.as_triangles().noted("the layers are cut into tetrahedra, since some hexahedra would be degenerate")
+        plan = plan.as_triangles().with_notes(
+            "the layers are cut into tetrahedra, since some hexahedra would be degenerate"
+        )
 
     def stacked(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower = (rows + count * np.arange(total)[:, None, None]).reshape(-1, rows.shape[1])
@@ -39,7 +42,7 @@ def layered(plan: MeshData, frame: Frame, layers: Layers) -> MeshData:
 
     def as_facets(faces: np.ndarray) -> np.ndarray:
         facets = merged[as_triangles(faces).reshape(-1, 3) if plan.cell == "triangle" else faces]
-        return np.asarray(facets[distinct(facets)])
+        return np.asarray(facets[has_distinct_vertices(facets)])
 
     def walls(edges: np.ndarray) -> np.ndarray:
         lower, upper = stacked(edges)
@@ -49,7 +52,7 @@ def layered(plan: MeshData, frame: Frame, layers: Layers) -> MeshData:
     floor = plan.cells if plan.cell == "triangle" else plan.cells[:, [0, 1, 3, 2]]
     if plan.cell == "triangle":
         cells, parents = as_tetrahedra(cells)
-    kept = distinct(merged[cells])
+    kept = has_distinct_vertices(merged[cells])
     if not kept.any():
         raise CaseError("enclose nothing: the top lies on the bottom", "mesh.surfaces")
     level, column = np.divmod(parents[kept], len(plan.cells))
@@ -70,7 +73,7 @@ def layered(plan: MeshData, frame: Frame, layers: Layers) -> MeshData:
     )
 
 
-def _levels(plan: MeshData, frame: Frame, layers: Layers) -> np.ndarray:
+def _node_elevations(plan: MeshData, frame: Frame, layers: Layers) -> np.ndarray:
     """Return the elevations of the nodes, by level from the bottom and by point of the plan."""
     used = np.unique(plan.cells)
     surfaces = np.zeros((len(layers.surfaces), len(plan.points)))
@@ -79,7 +82,7 @@ def _levels(plan: MeshData, frame: Frame, layers: Layers) -> np.ndarray:
         if not np.isfinite(surface).all():
             place = frame.place(plan.points[np.isfinite(surface).argmin()])
             raise CaseError(f"has no value at {place}{frame.extent_of_data(value)}", value.key)
-    slack = _THINNEST * np.ptp(surfaces[:, used]) + 2e-7 * np.abs(surfaces).max()
+    slack = _PINCH_OUT_SHARE * np.ptp(surfaces[:, used]) + 2e-7 * np.abs(surfaces).max()
     for below, above, value in zip(surfaces, surfaces[1:], layers.surfaces[1:], strict=False):
         if (above < below - slack).any():
             worst = (above - below).argmin()

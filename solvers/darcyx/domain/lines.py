@@ -17,10 +17,10 @@ from darcyx.formats.boxes import bounding_boxes, overlapping
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.mesh_data import reference_facets
 
-_CHUNK = 100_000  # how many pairs of a link and a cell are clipped at once
+_PAIRS_PER_CHUNK = 100_000  # how many pairs of a link and a cell are clipped at once
 _MAX_CHANGE = 0.1  # the largest relative change of a formula along one piece
-_SLACK = 1e-7  # a line touches a cell if it comes within this share of the cell's width
-_SHORTEST = 1e-5  # the shortest crossing, relative to the cell; a line that only touches a vertex has less
+_TOUCH_TOLERANCE = 1e-7  # a line touches a cell if it comes within this share of the cell's width
+_MIN_CROSSING_SHARE = 1e-5  # the shortest crossing, relative to the cell; a line that only touches a vertex has less
 _MAX_UNREPORTED_OUTSIDE = 1e-3  # the user is told if more than this share of a line lies outside the mesh
 
 
@@ -88,7 +88,7 @@ def on_facets(domain: Domain, facets: np.ndarray, above_steps: np.ndarray | None
     return Crossings(cells, own, sizes, midpoints, normals, Pieces(rows, rows, sizes, midpoints))
 
 
-def _clipped(
+def _clip_to_cells(
     corners: np.ndarray, shape: str, ends: np.ndarray, slack: float, excluded: np.ndarray | None
 ) -> tuple[np.ndarray, ...]:
     """Return each piece of a link within a convex cell: the link, the cell, and from where to where along the link.
@@ -96,7 +96,7 @@ def _clipped(
     Pieces that lie on the `shunned` facets are left out.
     """
     widths = np.ptp(corners, axis=1).max(axis=1)
-    margins = _SLACK * widths + slack
+    margins = _TOUCH_TOLERANCE * widths + slack
     pairs = np.array(overlapping(bounding_boxes(ends), bounding_boxes(corners, margins)))
 
     def clip(links: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -109,13 +109,13 @@ def _clipped(
             crossed = room / np.where(rates == 0, 1e-300, rates)
         first = np.where(rates < 0, crossed, 0).max(axis=1, initial=0).clip(max=1)
         last = np.where(rates >= 0, crossed, 1).min(axis=1, initial=1).clip(min=0)
-        kept = (last - first) * np.linalg.norm(spans, axis=1) > _SHORTEST * widths[cells]
+        kept = (last - first) * np.linalg.norm(spans, axis=1) > _MIN_CROSSING_SHARE * widths[cells]
         if excluded is not None:
             furthest = room - np.minimum(first[:, None] * rates, last[:, None] * rates)
             kept &= ~(excluded[cells] & (furthest <= 2 * margins[cells, None])).any(axis=1)
         return links[kept], cells[kept], first[kept], last[kept]
 
-    found = [clip(*chunk) for chunk in np.array_split(pairs, 1 + pairs.shape[1] // _CHUNK, axis=1)]
+    found = [clip(*chunk) for chunk in np.array_split(pairs, 1 + pairs.shape[1] // _PAIRS_PER_CHUNK, axis=1)]
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -162,7 +162,7 @@ def along_line(
         shape = "triangle" if domain.simplices else "quadrilateral"
     else:
         corners, shape = corners_of(domain, domain.cells), domain.cell_name
-    links, cells, first, last = _clipped(corners, shape, ends, domain.frame.slack, above_steps)
+    links, cells, first, last = _clip_to_cells(corners, shape, ends, domain.frame.slack, above_steps)
     spans = ends[:, 1] - ends[:, 0]
     whole = np.linalg.norm(spans, axis=1)
     lengths = whole[links] * _own_shares(domain, links + first, links + last)

@@ -3,7 +3,7 @@
 import dolfinx
 import numpy as np
 
-from darcyx.assembly.cells import summed
+from darcyx.assembly.cells import summed_over_ranks
 from darcyx.domain.domain import Domain
 
 
@@ -16,5 +16,5 @@ def across_facets(domain: Domain, values: np.ndarray) -> np.ndarray:
     vector = dolfinx.la.vector(domain.mesh.topology.index_map(domain.dimension - 1), 2)
     values = np.broadcast_to(values, facets.shape)
     np.add.at(vector.array.reshape(-1, 2), facets, np.stack([values, np.ones(facets.shape)], axis=2))
-    sums, counts = np.moveaxis(summed(vector).reshape(-1, 2)[facets], 2, 0)
+    sums, counts = np.moveaxis(summed_over_ranks(vector).reshape(-1, 2)[facets], 2, 0)
     return np.where(counts > 1, sums - values, np.nan)

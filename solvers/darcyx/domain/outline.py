@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from darcyx.case.problem import Outline
-from darcyx.formats.libraries import load
+from darcyx.formats.libraries import load_library
 from darcyx.formats.limits import check_cells
-from darcyx.formats.meshes.gmsh_files import extract, gmsh_session
+from darcyx.formats.meshes.gmsh_files import current_mesh, gmsh_session
 
-_SHORT = 0.25  # cells are graded from the sides that are shorter than this share of the largest cell
+_SHORT_SIDE_SHARE = 0.25  # cells are graded from the sides that are shorter than this share of the largest cell
 _GROWTH_FROM_SIDES = 0.4
 
 
@@ -38,11 +38,11 @@ def mesh_outline(outline: Outline) -> Any:
     polygons = tuple(tuple(map(squeezed, polygon)) for polygon in outline.polygons)
     mesh = _regular_triangles(replace(outline, polygons=polygons, wells=squeezed(outline.wells)))
     mesh.points[:, :2] = mesh.points[:, :2] @ np.linalg.inv(squeeze) + origin
-    _snap(mesh.points, corners, corners, 1e-8 * np.ptp(corners, axis=0).max())
+    _snap_coordinates(mesh.points, corners, corners, 1e-8 * np.ptp(corners, axis=0).max())
     return mesh
 
 
-def _snap(points: np.ndarray, near: np.ndarray, exact: np.ndarray, slack: float) -> None:
+def _snap_coordinates(points: np.ndarray, near: np.ndarray, exact: np.ndarray, slack: float) -> None:
     """Move the coordinates that lie within `slack` of those in `near` to the `exact` ones, since users select sides by
     their coordinates.
     """
@@ -59,7 +59,7 @@ def _regular_triangles(outline: Outline) -> Any:
 
     Gmsh gets rounded, unit-free coordinates, so place and unit do not matter.
     """
-    shapely, corners = load("shapely", "shapely", "an outline"), _corners(outline)
+    shapely, corners = load_library("shapely", "shapely", "an outline"), _corners(outline)
     origin, extent = corners.min(axis=0), float(np.ptp(corners, axis=0).max())
     exact = (np.vstack([corners, np.reshape(outline.wells, (-1, 2))]) - origin) / extent
     wells = exact[len(corners) :].round(10)
@@ -85,13 +85,13 @@ def _regular_triangles(outline: Outline) -> Any:
             for number, lines in enumerate(holes, 1):
                 gmsh.model.addPhysicalGroup(1, lines, name=f"hole{number}")
         seeds = {(fine, outline.growth): list(marks)} if marks else {}
-        _grade(gmsh.model.mesh.field, seeds | (_short_sides(polygons, size) if outline.graded else {}))
+        _set_cell_sizes(gmsh.model.mesh.field, seeds | (_short_sides(polygons, size) if outline.graded else {}))
         for option, setting in (("Max", size), ("FromPoints", 0), ("ExtendFromBoundary", 0)):
             gmsh.option.setNumber(f"Mesh.MeshSize{option}", setting)
         gmsh.model.mesh.generate(2)
-        mesh = extract(gmsh)
+        mesh = current_mesh(gmsh)
     mesh.field_data = {}  # the groups' numbers are Gmsh's, and mean nothing to the user
-    _snap(mesh.points, exact.round(10), exact, 1e-14)
+    _snap_coordinates(mesh.points, exact.round(10), exact, 1e-14)
     mesh.points[:, :2] = mesh.points[:, :2] * extent + origin
     return mesh
 
@@ -105,12 +105,12 @@ def _short_sides(polygons: list[list[np.ndarray]], size: float) -> dict[tuple[fl
     """Return the corners at which cells must be small to avoid slivers, grouped by the cell size and its growth."""
     lengths = [np.linalg.norm(ring - np.roll(ring, 1, axis=0), axis=1) for rings in polygons for ring in rings]
     shorter = np.concatenate([np.minimum(sides, np.roll(sides, -1)) for sides in lengths])
-    classes = np.where(shorter < _SHORT * size, 2 ** np.ceil(np.log2(shorter) + 0.5), 0)
+    classes = np.where(shorter < _SHORT_SIDE_SHARE * size, 2 ** np.ceil(np.log2(shorter) + 0.5), 0)
     # Gmsh numbers the corners from 1, in the order in which they were added.
     return {(fine, _GROWTH_FROM_SIDES): (1 + np.flatnonzero(classes == fine)).tolist() for fine in set(classes) - {0}}
 
 
-def _grade(fields: Any, seeds: dict[tuple[float, float], list[int]]) -> None:
+def _set_cell_sizes(fields: Any, seeds: dict[tuple[float, float], list[int]]) -> None:
     """Set Gmsh's field of cell sizes. `seeds` has Gmsh's points, by the cell size at them and its growth
     with distance.
     """

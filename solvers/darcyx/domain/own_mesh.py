@@ -9,7 +9,7 @@ from darcyx.case.problem import OwnMesh
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.mesh_data import MeshData, vertex_count
 
-_SHAPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+_CELL_SHAPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 # Further from the origin than this many times its extent, a mesh's coordinates lose too many digits.
 _FAR_FROM_ORIGIN = 100
 
@@ -26,7 +26,7 @@ def _same_ranks(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm) -> bool:
     return mesh.comm.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)
 
 
-def gathered(own: OwnMesh, comm: MPI.Comm) -> MeshData | None:
+def gathered_mesh(own: OwnMesh, comm: MPI.Comm) -> MeshData | None:
     """Return the whole mesh on rank 0, in the order in which DOLFINx was given it and with a group for each tag, and
     None elsewhere.
     """
@@ -35,8 +35,8 @@ def gathered(own: OwnMesh, comm: MPI.Comm) -> MeshData | None:
         raise CaseError(f"must be a dolfinx.mesh.Mesh, not {str(mesh)[:60]}", "mesh.dolfinx")
     check_ranks(mesh, comm, "mesh.dolfinx")
     topology, geometry = mesh.topology, mesh.geometry
-    if topology.cell_name() not in _SHAPES or geometry.cmaps[0].degree > 2:
-        raise CaseError(f"needs cells of first or second order, of one of: {', '.join(_SHAPES)}", "mesh.dolfinx")
+    if topology.cell_name() not in _CELL_SHAPES or geometry.cmaps[0].degree > 2:
+        raise CaseError(f"needs cells of first or second order, of one of: {', '.join(_CELL_SHAPES)}", "mesh.dolfinx")
 
     def joined(local: np.ndarray) -> np.ndarray:
         return np.concatenate(mesh.comm.gather(local) or [local[:0]])
@@ -50,11 +50,11 @@ def gathered(own: OwnMesh, comm: MPI.Comm) -> MeshData | None:
     cells = cells[joined(places[:owned]).argsort()]
     regions, groups = {}, {}
     if own.cell_tags is not None:
-        tags = _checked(own.cell_tags, mesh, topology.dim, "mesh.cell_tags")
+        tags = _checked_tags(own.cell_tags, mesh, topology.dim, "mesh.cell_tags")
         tagged, values = joined(places[tags.indices]), joined(tags.values)
         regions = {str(tag): np.isin(np.arange(len(cells)), tagged[values == tag]) for tag in np.unique(values)}
     if own.facet_tags is not None:
-        tags = _checked(own.facet_tags, mesh, topology.dim - 1, "mesh.facet_tags")
+        tags = _checked_tags(own.facet_tags, mesh, topology.dim - 1, "mesh.facet_tags")
         facets, values = joined(names[_facet_vertices(mesh, tags.indices)]), joined(tags.values)
         groups = {str(tag): facets[values == tag] for tag in np.unique(values)}
     data = MeshData(topology.cell_name(), points, cells, np.arange(len(cells)), regions, facet_groups=groups)
@@ -79,7 +79,7 @@ def _cell_numbers(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     return np.concatenate([np.arange(*numbering.local_range), numbering.ghosts])
 
 
-def _checked(tags: object, mesh: dolfinx.mesh.Mesh, dimension: int, key: str) -> dolfinx.mesh.MeshTags:
+def _checked_tags(tags: object, mesh: dolfinx.mesh.Mesh, dimension: int, key: str) -> dolfinx.mesh.MeshTags:
     ours = isinstance(tags, dolfinx.mesh.MeshTags) and tags._cpp_object.topology is mesh.topology._cpp_object
     if not ours or getattr(tags, "dim", None) != dimension:
         raise CaseError(f"must be MeshTags of dimension {dimension} on the mesh in mesh.dolfinx", key)
@@ -96,13 +96,15 @@ def _facet_vertices(mesh: dolfinx.mesh.Mesh, facets: np.ndarray) -> np.ndarray:
     return np.asarray(dolfinx.mesh.entities_to_geometry(mesh, dimension, facets))[:, order]
 
 
-def obstacle(own: OwnMesh, given: MeshData | None, used: MeshData | None, comm: MPI.Comm, ghosts: bool) -> str | None:
+def reason_to_rebuild(
+    own: OwnMesh, given: MeshData | None, used: MeshData | None, comm: MPI.Comm, ghosts: bool
+) -> str | None:
     """Return the reason why the run cannot use the user's mesh itself, or None.
 
     Rank 0 passes the mesh as it was `given` and as it is `used`.
     """
     mesh = own.mesh
-    is_changed, is_far = comm.bcast(given and used and (_is_changed(given, used), _is_far(given)))
+    is_changed, is_far = comm.bcast(given and used and (_is_changed(given, used), _is_far_from_origin(given)))
     if is_changed:
         return "its cells had to be changed"
     if not _same_ranks(mesh, comm):
@@ -120,6 +122,6 @@ def _is_changed(given: MeshData, used: MeshData) -> bool:
     return not (np.array_equal(given.cells, used.cells) and np.array_equal(given.points, used.points))
 
 
-def _is_far(data: MeshData) -> bool:
+def _is_far_from_origin(data: MeshData) -> bool:
     points = data.points[np.unique(data.cells)]
     return bool(np.abs(points).max() > _FAR_FROM_ORIGIN * np.ptp(points, axis=0).max())

@@ -7,18 +7,19 @@ import numpy as np
 from darcyx.assembly.cells import are_facets
 from darcyx.domain.domain import Domain
 from darcyx.domain.simplices import split
-from darcyx.formats.libraries import load
+from darcyx.formats.libraries import load_library
 from darcyx.formats.polygons import Polygon, as_region
 
-_CROSSINGS = 2_000_000  # how many crossings of an edge and a raster's line are held in memory at once
-_FACES = [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]]  # the faces of a tetrahedron, all with the same orientation
+_CROSSINGS_PER_CHUNK = 2_000_000  # how many crossings of an edge and a raster's line are held in memory at once
+# The faces of a tetrahedron, all with the same orientation.
+_TETRAHEDRON_FACES = [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]]
 
 
 def _signed_areas(triangles: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.det(triangles[:, 1:, :2] - triangles[:, :1, :2]) / 2)
 
 
-def _by_cell(
+def _cell_means(
     domain: Domain, where: np.ndarray, owners: np.ndarray, sums: np.ndarray, sizes: np.ndarray, elsewhere: float
 ) -> np.ndarray:
     """Return the ratio of the sums to the sizes in each cell, from those of the simplices of `where`."""
@@ -34,7 +35,7 @@ def area_of(polygons: Sequence[Polygon]) -> float:
 
 def covered_shares(domain: Domain, polygons: Sequence[Polygon], where: np.ndarray) -> np.ndarray:
     """Return, for each cell of the mesh, the share of it or of its facets in `where` that lies within the polygons."""
-    shapely = load("shapely", "shapely", "a polygon")
+    shapely = load_library("shapely", "shapely", "a polygon")
     region = as_region(polygons)
     shapely.prepare(region)
     triangles, owners = split(domain, where)
@@ -42,7 +43,7 @@ def covered_shares(domain: Domain, polygons: Sequence[Polygon], where: np.ndarra
         # A solid's volume is that under its upper faces less that under its lower ones.
         tetrahedra = triangles - triangles[:, :1] * [0, 0, 1]
         turned = np.sign(np.linalg.det(tetrahedra[:, 1:] - tetrahedra[:, :1])).repeat(4)
-        triangles, owners = tetrahedra[:, _FACES].reshape(-1, 3, 3), owners.repeat(4)
+        triangles, owners = tetrahedra[:, _TETRAHEDRON_FACES].reshape(-1, 3, 3), owners.repeat(4)
     areas = _signed_areas(triangles)
     signs, heights = (turned * np.sign(areas), triangles[..., 2]) if is_solid else (1.0, np.ones((areas.size, 3)))
     whole = signs * np.abs(areas) * heights.mean(axis=1)
@@ -62,7 +63,7 @@ def covered_shares(domain: Domain, polygons: Sequence[Polygon], where: np.ndarra
     )
     at_centroids = heights[cut, 0] + (slopes[..., 0] * arms).sum(axis=1)
     covered[cut] = np.broadcast_to(signs, areas.size)[cut] * shapely.area(parts) * at_centroids
-    return _by_cell(domain, where, owners, covered, whole, 0.0)
+    return _cell_means(domain, where, owners, covered, whole, 0.0)
 
 
 def raster_means(domain: Domain, lines: Sequence[np.ndarray], values: np.ndarray, where: np.ndarray) -> np.ndarray:
@@ -73,14 +74,14 @@ def raster_means(domain: Domain, lines: Sequence[np.ndarray], values: np.ndarray
     triangles, owners = split(domain, where)
     areas = _signed_areas(triangles)
     sums, sizes = (
-        _integrals(triangles[..., :2], lines, table) * np.sign(areas)
+        _triangle_integrals(triangles[..., :2], lines, table) * np.sign(areas)
         for table in (np.nan_to_num(values), ~np.isnan(values))
     )
     is_covered = sizes > 1e-6 * np.abs(areas)
-    return _by_cell(domain, where, owners, sums * is_covered, sizes * is_covered, np.nan)
+    return _cell_means(domain, where, owners, sums * is_covered, sizes * is_covered, np.nan)
 
 
-def _integrals(triangles: np.ndarray, lines: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
+def _triangle_integrals(triangles: np.ndarray, lines: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
     """Return the integral of a raster over each triangle, with the sign of its orientation.
 
     By Green's theorem that is ∮ F dy, where F is the integral along x. F is linear between the raster's lines.
@@ -92,7 +93,7 @@ def _integrals(triangles: np.ndarray, lines: Sequence[np.ndarray], values: np.nd
     last = np.column_stack([np.searchsorted(lines[axis], high[:, axis], "left") for axis in range(2)])
     counts = np.maximum(last - first, 0)
     along_edges = np.zeros(len(starts))
-    for edges in np.array_split(np.arange(len(starts)), 1 + (counts.sum() + len(starts)) // _CROSSINGS):
+    for edges in np.array_split(np.arange(len(starts)), 1 + (counts.sum() + len(starts)) // _CROSSINGS_PER_CHUNK):
         owners, places = [edges, edges], [np.zeros(edges.size), np.ones(edges.size)]
         for axis in range(2):
             own, number = edges.repeat(counts[edges, axis]), counts[edges, axis]

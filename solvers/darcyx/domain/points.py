@@ -7,7 +7,7 @@ import numpy as np
 
 from darcyx.domain.domain import Domain
 
-_SLACK = 1e-7  # a point touches a cell if it lies within this share of the cell's size from it
+_TOUCH_TOLERANCE = 1e-7  # a point touches a cell if it lies within this share of the cell's size from it
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Locator:
         nodes = np.ascontiguousarray(domain.geometry_nodes[: domain.cells.size].T)  # NumPy reduces long rows far faster
         spans = [(along.min(axis=0), along.max(axis=0)) for along in (x.take(nodes) for x in domain.nodes.T.copy())]
         lower, upper = np.transpose(spans, (1, 2, 0))
-        margin = (upper - lower) * (0.1 if domain.curved else 10 * _SLACK) + domain.frame.slack
+        margin = (upper - lower) * (0.1 if domain.curved else 10 * _TOUCH_TOLERANCE) + domain.frame.slack
         self._lower, self._upper = lower - margin, upper + margin
 
     def find(self, points: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -49,7 +49,7 @@ class Locator:
             size = np.ptp(nodes, axis=0)
             reference = self._pull_back((local[chosen] - nodes[0]) / size, (nodes - nodes[0]) / size)
             far_side = reference.sum(axis=1) if domain.simplices else reference.max(axis=1)
-            slack = _SLACK + 1e-15 * np.abs(points).max() / size.min()
+            slack = _TOUCH_TOLERANCE + 1e-15 * np.abs(points).max() / size.min()
             inside = (reference.min(axis=1) >= -slack) & (far_side <= 1 + slack)
             if inside.any():
                 yield cell, chosen[inside], reference[inside]
@@ -70,5 +70,7 @@ def on_facets(domain: Domain, hits: Hits, facets: np.ndarray) -> list[int]:
     arms = hits.points[hits.numbers[hit]][:, domain.frame.axes] - corners[:, 0]
     normals = np.linalg.svd(corners[:, 1:] - corners[:, :1])[2][:, -1]
     depths = np.einsum("fi,fi->f", domain.midpoints[facets[facet, 0]][:, domain.frame.axes] - corners[:, 0], normals)
-    touching = np.abs(np.einsum("fi,fi->f", arms, normals)) <= 10 * _SLACK * np.abs(depths) + domain.frame.slack
+    touching = (
+        np.abs(np.einsum("fi,fi->f", arms, normals)) <= 10 * _TOUCH_TOLERANCE * np.abs(depths) + domain.frame.slack
+    )
     return sorted(set(np.concatenate(domain.comm.allgather(hits.numbers[hit[touching]])).tolist()))

@@ -11,7 +11,8 @@ from darcyx.formats.limits import check_cells
 from darcyx.formats.meshes.mesh_data import MeshData, structured_mesh
 
 WALL = "\0wall"  # the group of the facets on the wellbore, under a name that no case can give
-_AT_SCREEN_END = 0.25  # the height of the cells at a screen's end, where the inflow is singular, in radii of the well
+# The height of the cells at a screen's end, where the inflow is singular, in radii of the well.
+_CELL_HEIGHT_AT_SCREEN_END = 0.25
 _VERTICAL_GROWTH = 2  # the growth of the cells in height, relative to their growth along the radius
 
 
@@ -19,8 +20,8 @@ def radial_mesh(shape: Radial) -> MeshData:
     """Return the quadrilaterals of a radial mesh, which are graded from the wellbore and from the ends of
     its screen.
     """
-    radii = shape.inner + _graded(shape.outer - shape.inner, shape.first, shape.growth, shape.size)
-    heights = _heights(shape)
+    radii = shape.inner + _graded_edges(shape.outer - shape.inner, shape.first, shape.growth, shape.size)
+    heights = _edge_elevations(shape)
     counts = (radii.size - 1, heights.size - 1)
     check_cells(math.prod(counts), 1, "mesh")
     x, y = shape.centre
@@ -36,10 +37,10 @@ def radial_mesh(shape: Radial) -> MeshData:
         f"the case is axisymmetric about ({x:.9g}, {y:.9g}): whatever it gives along x from there holds in all"
         " directions, and vectors have a radial and a vertical part"
     )
-    return replace(data, regions=regions, facet_groups=groups, structure=None).noted(note)
+    return replace(data, regions=regions, facet_groups=groups, structure=None).with_notes(note)
 
 
-def _graded(length: float, first: float, growth: float, largest: float) -> np.ndarray:
+def _graded_edges(length: float, first: float, growth: float, largest: float) -> np.ndarray:
     """Return edges from 0 to `length`, for cells whose size is `first` + `growth` × the distance, up to `largest`."""
     first = min(first, largest)
     bend = min((largest - first) / growth, length)
@@ -51,12 +52,12 @@ def _graded(length: float, first: float, growth: float, largest: float) -> np.nd
     return np.append((edges + np.maximum(cells - growing, 0) * largest)[:-1], length)
 
 
-def _heights(shape: Radial) -> np.ndarray:
+def _edge_elevations(shape: Radial) -> np.ndarray:
     """Return the elevations of the cells' edges: even in each layer, but finer towards the ends of a partially
     penetrating screen.
     """
     ends = [end for end in shape.screen if shape.surfaces[0] < end < shape.surfaces[-1]]
-    first, growth = _AT_SCREEN_END * shape.inner, _VERTICAL_GROWTH * shape.growth
+    first, growth = _CELL_HEIGHT_AT_SCREEN_END * shape.inner, _VERTICAL_GROWTH * shape.growth
     edges = [np.array(shape.surfaces[:1])]
     for (bottom, top), count in zip(itertools.pairwise(shape.surfaces), shape.layers, strict=True):
         for low, high in itertools.pairwise([bottom, *(end for end in ends if bottom < end < top), top]):
@@ -65,6 +66,6 @@ def _heights(shape: Radial) -> np.ndarray:
                 edges.append(np.linspace(low, high, count + 1)[1:])
                 continue
             sizes = [first + growth * min(abs(side - end) for end in ends) for side in (low, high)]
-            upwards, downwards = (_graded((high - low) / 2, size, growth, largest) for size in sizes)
+            upwards, downwards = (_graded_edges((high - low) / 2, size, growth, largest) for size in sizes)
             edges += [low + upwards[1:], high - downwards[-2::-1]]
     return np.concatenate(edges)

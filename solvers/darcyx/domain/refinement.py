@@ -12,10 +12,11 @@ import numpy as np
 from darcyx.formats.meshes.mesh_data import MeshData, lagrange
 
 _WEIGHT_DENOMINATOR = 64  # a new node's weights on the old vertices are multiples of one over this number
-_OPPOSITE = ((0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2))  # the three pairs of a tetrahedron's edges that do not meet
+# The three pairs of a tetrahedron's edges that do not meet.
+_OPPOSITE_EDGES = ((0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2))
 
 
-def _children(cell: str, diagonal: int = 0) -> np.ndarray:
+def _child_vertices(cell: str, diagonal: int = 0) -> np.ndarray:
     """Return the reference vertices of each child of a cell.
 
     A tetrahedron's four inner children share one of three diagonals.
@@ -25,7 +26,7 @@ def _children(cell: str, diagonal: int = 0) -> np.ndarray:
     if cell == "triangle":
         pairs.append([(1, 2), (0, 2), (0, 1)])
     elif cell == "tetrahedron":
-        a, b, c, d = _OPPOSITE[diagonal]
+        a, b, c, d = _OPPOSITE_EDGES[diagonal]
         ring = itertools.pairwise([(a, c), (a, d), (b, d), (b, c), (a, c)])
         pairs += [[(a, b), (c, d), first, second] for first, second in ring]
     return np.asarray(corners[np.array(pairs)].mean(axis=2))
@@ -34,7 +35,7 @@ def _children(cell: str, diagonal: int = 0) -> np.ndarray:
 def _child_nodes(cell: str, degree: int, diagonal: int = 0) -> np.ndarray:
     """Return the reference coordinates of the nodes of a cell's children, one child after another."""
     weights = lagrange(cell, 1).tabulate(0, lagrange(cell, degree).points)[0, :, :, 0]
-    return np.concatenate(weights @ _children(cell, diagonal))
+    return np.concatenate(weights @ _child_vertices(cell, diagonal))
 
 
 def _node_hashes(cell: str, nodes: np.ndarray, vertex_hashes: np.ndarray) -> np.ndarray:
@@ -54,11 +55,13 @@ def _shortest_diagonals(data: MeshData) -> np.ndarray:
     if data.cell != "tetrahedron":
         return np.zeros(len(data.cells), dtype=int)
     x = data.points[data.vertices] - data.points[data.vertices[:, :1]]
-    lengths = np.array([np.linalg.norm(x[:, a] + x[:, b] - x[:, c] - x[:, d], axis=1) for a, b, c, d in _OPPOSITE])
+    lengths = np.array(
+        [np.linalg.norm(x[:, a] + x[:, b] - x[:, c] - x[:, d], axis=1) for a, b, c, d in _OPPOSITE_EDGES]
+    )
     return np.asarray((lengths <= lengths.min(axis=0) * (1 + 1e-9)).argmax(axis=0))
 
 
-def refined(data: MeshData) -> MeshData:
+def refined_mesh(data: MeshData) -> MeshData:
     """Return a mesh in which every edge has been halved."""
     degree, count, width = 1 + data.curved, 2**data.dimension, data.cells.shape[1]
     vertex_hashes = np.random.default_rng(0).integers(2**64, size=len(data.points), dtype=np.uint64)

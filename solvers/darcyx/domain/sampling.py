@@ -91,7 +91,7 @@ class Frame:
         scattered points.
         """
         if grid.points is not None:
-            return _nearest(grid.points, values, points[:, self._axes_of(key, grid)])
+            return _nearest_values(grid.points, values, points[:, self._axes_of(key, grid)])
         if grid.counts is None:
             if values.size != self.rows:
                 raise CaseError(
@@ -103,7 +103,7 @@ class Frame:
         grid = grid.on_axes(len(self.axes))
         counts = list(grid.counts or ())
         # The offset settles points on a grid line in the same way in all units.
-        index = np.floor(self._in_cells(key, grid, points) + 1e-6).astype(np.int64)
+        index = np.floor(self._in_grid_units(key, grid, points) + 1e-6).astype(np.int64)
         inside = ((index >= 0) & (index < counts)).all(axis=1)
         return np.where(inside, values[np.ravel_multi_index(tuple(index.T), counts, order="F", mode="clip")], np.nan)
 
@@ -123,7 +123,7 @@ class Frame:
             return list(self.axes)
         raise CaseError(f"the points of {grid.source} vary in more directions than the mesh does", key)
 
-    def _in_cells(self, key: str, grid: Grid, points: np.ndarray) -> np.ndarray:
+    def _in_grid_units(self, key: str, grid: Grid, points: np.ndarray) -> np.ndarray:
         """Return the coordinates of some points in units of a grid's cells, from its lower corner."""
         axes, counts = self._axes_of(key, grid), grid.counts or ()
         lower, upper = (self.lower[axes], self.upper[axes]) if grid.extent is None else grid.extent
@@ -167,12 +167,12 @@ class Frame:
         if not isinstance(grid, Grid):
             return self.sample(value, points, np.zeros(len(points), dtype=int))
         if grid.points is not None:
-            return _between_points(grid.points, grid.values, points[:, self._axes_of(value.key, grid)])
+            return _interpolate_scattered(grid.points, grid.values, points[:, self._axes_of(value.key, grid)])
         if grid.counts is None:
             raise CaseError(f"{grid.source} needs `grid` to say how its values lie", value.key)
         grid = grid.on_axes(2)
-        return _between_centres(
-            grid.values.reshape(grid.counts or (), order="F"), self._in_cells(value.key, grid, points)
+        return _interpolate_grid(
+            grid.values.reshape(grid.counts or (), order="F"), self._in_grid_units(value.key, grid, points)
         )
 
     def is_coarser_than(self, grid: Grid) -> bool:
@@ -198,30 +198,30 @@ class Frame:
         return f"; {grid.source} spans ({low}) to ({high}) m"
 
 
-def _nearest(known: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _nearest_values(known: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the value of the nearest known point, or NaN for a point that is further outside them than
     they lie apart.
     """
     reach = np.array([np.diff(np.sort(along)).max() for along in known.T])
     reach = np.maximum(reach, np.ptp(known, axis=0) / len(known) ** (1 / known.shape[1]))
     near = ((points >= known.min(axis=0) - reach) & (points <= known.max(axis=0) + reach)).all(axis=1)
-    return np.where(near, values[_tree(known.tobytes(), known.shape[1]).query(points)[1]], np.nan)
+    return np.where(near, values[_search_tree(known.tobytes(), known.shape[1]).query(points)[1]], np.nan)
 
 
 @functools.lru_cache(maxsize=4)  # cells are sampled a few thousand at a time
-def _tree(points: bytes, dimension: int) -> Any:
+def _search_tree(points: bytes, dimension: int) -> Any:
     from scipy.spatial import KDTree
 
     return KDTree(np.frombuffer(points).reshape(-1, dimension))
 
 
-def _between_points(known: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _interpolate_scattered(known: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return scattered data interpolated linearly, and the nearest value just outside their convex hull."""
     from scipy.interpolate import griddata
     from scipy.spatial import QhullError
 
     known, values = known[~np.isnan(values)], values[~np.isnan(values)]
-    outside = _nearest(known, values, points)
+    outside = _nearest_values(known, values, points)
     try:
         inside = np.ravel(griddata(known - known[0], values, points - known[0]))
     except QhullError:  # the points lie on one line
@@ -229,7 +229,7 @@ def _between_points(known: np.ndarray, values: np.ndarray, points: np.ndarray) -
     return np.where(np.isnan(inside), outside, inside)
 
 
-def _between_centres(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _interpolate_grid(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Return a grid interpolated bilinearly, up to its edge.
 
     Beside a gap, only those of the four cells that have a value count.

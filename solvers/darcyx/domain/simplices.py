@@ -8,7 +8,7 @@ from darcyx.assembly.cells import are_facets
 from darcyx.domain.domain import Domain
 
 # The simplices of a quadrilateral and of a hexahedron, by dimension, with the vertices in Basix's order.
-_OF_BOXES = {
+_SIMPLICES_OF_BOXES = {
     2: [[0, 1, 3], [0, 3, 2]],
     3: [[0, 1, 3, 7], [0, 3, 2, 7], [0, 2, 6, 7], [0, 6, 4, 7], [0, 4, 5, 7], [0, 5, 1, 7]],
 }
@@ -39,5 +39,5 @@ def split(domain: Domain, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     vertices, dimension = vertices_of(domain, where), domain.dimension - are_facets(where)
     if vertices.shape[1] == dimension + 1:
         return vertices, np.arange(len(where))
-    pattern = _OF_BOXES[dimension]
+    pattern = _SIMPLICES_OF_BOXES[dimension]
     return vertices[:, pattern].reshape(-1, dimension + 1, 3), np.arange(len(where)).repeat(len(pattern))

@@ -1,6 +1,6 @@
 """Reading and checking a mesh file on all ranks together, so that no rank holds the whole of it.
 
-Whatever needs a repair, a warning or a refusal raises `Irregular` on every rank, and is left to `whole_mesh`.
+Whatever needs a repair, a warning or a refusal raises `NeedsSerialReading` on every rank, and is left to `whole_mesh`.
 """
 
 from dataclasses import replace
@@ -9,18 +9,18 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from darcyx.assembly.cells import summed
+from darcyx.assembly.cells import summed_over_ranks
 from darcyx.assembly.parallel import count_nodes, extremes, total
-from darcyx.assembly.shares import Rows, even_share, joined_labels
+from darcyx.assembly.shares import RowExchange, even_share, joined_labels
 from darcyx.case.problem import MeshFile, Problem
 from darcyx.domain.domain import Domain, Groups
 from darcyx.domain.partition import distribute
 from darcyx.domain.sampling import Frame
-from darcyx.formats.account import listed
+from darcyx.formats.account import comma_list
 from darcyx.formats.limits import check_cells
 from darcyx.formats.meshes.conformity import Surface
-from darcyx.formats.meshes.mesh_data import MeshData, components, plane_axes, reference_facets
-from darcyx.formats.meshes.xdmf_layout import Irregular, Layout, Stored, Tags, read_layout
+from darcyx.formats.meshes.mesh_data import MeshData, connected_components, plane_axes, reference_facets
+from darcyx.formats.meshes.xdmf_layout import Layout, NeedsSerialReading, StoredArray, Tags, read_layout
 
 
 def spread_domain(problem: Problem, comm: MPI.Comm, simplices: bool, ghosts: bool) -> Domain:
@@ -29,15 +29,15 @@ def spread_domain(problem: Problem, comm: MPI.Comm, simplices: bool, ghosts: boo
     assert isinstance(shape, MeshFile)
     layout = read_layout(shape.path)
     if problem.active or problem.layers or problem.refinements:
-        raise Irregular("cells are added to it or left out")
+        raise NeedsSerialReading("cells are added to it or left out")
     if simplices and layout.cell not in ("triangle", "tetrahedron"):
-        raise Irregular("its cells must be cut")
+        raise NeedsSerialReading("its cells must be cut")
     check_cells(layout.cells.shape[0], count_nodes(comm), "mesh.file")
-    mesh, frame = _distributed(comm, layout, shape.length or 1.0, ghosts)
+    mesh, frame = _distributed_mesh(comm, layout, shape.length or 1.0, ghosts)
     ids = np.array(mesh.topology.original_cell_index)
     share = even_share(frame.rows, comm.rank, comm.size)
-    mine = Rows(comm, share.stop - share.start, np.sort(ids))
-    cell_data = {name: mine.fetch(_share(comm, stored)) for name, stored in layout.cell_data.items()}
+    mine = RowExchange(comm, share.stop - share.start, np.sort(ids))
+    cell_data = {name: mine.fetch(_read_own_rows(comm, stored)) for name, stored in layout.cell_data.items()}
     frame = replace(frame, cell_data=cell_data, own_rows=np.sort(ids))
     domain = Domain(comm, mesh, frame, frame.lower, Groups(ids))
     _check_cells(domain)
@@ -45,17 +45,17 @@ def spread_domain(problem: Problem, comm: MPI.Comm, simplices: bool, ghosts: boo
         _add_regions(domain, frame.in_rows(layout.tag_data, ids).ravel().astype(int))
     for tags in layout.tags:
         _add_tags(domain, tags, layout.points.shape[0])
-    domain.set_pieces(_pieces(domain))
+    domain.set_pieces(_connected_pieces(domain))
     return domain
 
 
 def _require(comm: MPI.Comm, holds: bool | np.bool_, otherwise: str) -> None:
-    """Raise `Irregular` with this reason on all ranks, unless a condition holds on all of them."""
+    """Raise `NeedsSerialReading` with this reason on all ranks, unless a condition holds on all of them."""
     if not comm.allreduce(bool(holds), MPI.LAND):
-        raise Irregular(otherwise)
+        raise NeedsSerialReading(otherwise)
 
 
-def _share(comm: MPI.Comm, stored: Stored) -> np.ndarray:
+def _read_own_rows(comm: MPI.Comm, stored: StoredArray) -> np.ndarray:
     """Return this rank's even share of the rows of an array in the file."""
     try:
         rows = stored.read(even_share(stored.shape[0], comm.rank, comm.size))
@@ -65,13 +65,16 @@ def _share(comm: MPI.Comm, stored: Stored) -> np.ndarray:
     return np.asarray(rows)
 
 
-def _distributed(comm: MPI.Comm, layout: Layout, length: float, ghosts: bool) -> tuple[dolfinx.mesh.Mesh, Frame]:
-    cells, points = _share(comm, layout.cells).astype(np.int64), _share(comm, layout.points).astype(float) * length
+def _distributed_mesh(comm: MPI.Comm, layout: Layout, length: float, ghosts: bool) -> tuple[dolfinx.mesh.Mesh, Frame]:
+    cells, points = (
+        _read_own_rows(comm, layout.cells).astype(np.int64),
+        _read_own_rows(comm, layout.points).astype(float) * length,
+    )
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     known = ((cells >= 0) & (cells < layout.points.shape[0])).all() and np.diff(np.sort(cells, axis=1)).all()
     _require(comm, known and np.isfinite(points).all(), "its cells name nodes that are missing or repeated")
     _require(comm, cells.size > 0, "it has fewer cells than there are ranks")
-    used = Rows(comm, len(points), np.unique(cells)).fetch(points)
+    used = RowExchange(comm, len(points), np.unique(cells)).fetch(points)
     lower, upper = np.array([extremes(comm, along) for along in used.T]).T
     axes = tuple(range(3))
     if layout.cell in ("triangle", "quadrilateral"):
@@ -107,7 +110,7 @@ def _lie_on_opposite_sides(domain: Domain) -> bool:
         across = points[:, 2] - points[:, 0] if domain.dimension == 3 else np.array([0, 0, 1])
         heights = (np.cross(points[:, 1] - points[:, 0], across) * (centres - points.mean(axis=1))).sum(axis=1)
         np.add.at(counts.array, 2 * facets[:, local] + (heights > 0), 1)
-    return bool(summed(counts).max() <= 1)
+    return bool(summed_over_ranks(counts).max() <= 1)
 
 
 def _numbers_in_use(comm: MPI.Comm, numbers: np.ndarray) -> list[int]:
@@ -120,7 +123,7 @@ def _add_regions(domain: Domain, numbers: np.ndarray) -> None:
 
 def _add_tags(domain: Domain, tags: Tags, points: int) -> None:
     comm, mesh, dimension = domain.comm, domain.mesh, domain.dimension - tags.on_facets
-    vertices, numbers = _share(comm, tags.vertices).astype(np.int64), _share(comm, tags.numbers).ravel()
+    vertices, numbers = _read_own_rows(comm, tags.vertices).astype(np.int64), _read_own_rows(comm, tags.numbers).ravel()
     # DOLFINx assumes that this is the file's count, but a file may have unused points.
     count = mesh.geometry.index_map().size_global
     _require(comm, count == points and ((vertices >= 0) & (vertices < count)).all(), "it has points that no cell uses")
@@ -150,13 +153,13 @@ def _add_facet_groups(domain: Domain, numbers: np.ndarray) -> None:
         if domain.any([inner.size > 0]):
             domain.inner_facets[str(number)] = midpoints
     if domain.inner_facets:
-        names = listed(list(domain.inner_facets))
+        names = comma_list(list(domain.inner_facets))
         domain.note(f"the facets inside the mesh, in the group(s) {names}, neither carry nor block any flow")
 
 
-def _pieces(domain: Domain) -> np.ndarray:
+def _connected_pieces(domain: Domain) -> np.ndarray:
     """Return the number of the connected piece of the mesh that each cell belongs to."""
     facets, numbering = domain.cell_facets, domain.mesh.topology.index_map(domain.dimension - 1)
     pairs = np.column_stack([np.repeat(facets[:, 0], facets.shape[1] - 1), facets[:, 1:].ravel()])
-    count, labels = components(numbering.size_local + numbering.num_ghosts, pairs)
+    count, labels = connected_components(numbering.size_local + numbering.num_ghosts, pairs)
     return np.asarray(joined_labels(domain.comm, count, numbering, labels)[labels[facets[:, 0]]])

@@ -8,8 +8,9 @@ from darcyx.assembly.integrals import areas
 from darcyx.assembly.kernels import FormKernel
 from darcyx.domain.domain import Domain
 
-_UPRIGHT = 1e-9  # a facet is vertical if its area in plan is less than this share of its true area
-_FINE = {2: 256, 3: 16}  # by dimension, the samples along each side of a facet that lies partly under an overhang
+_VERTICAL_TOLERANCE = 1e-9  # a facet is vertical if its area in plan is less than this share of its true area
+# By dimension, the samples along each side of a facet that lies partly under an overhang.
+_SAMPLES_PER_SIDE = {2: 256, 3: 16}
 
 
 def top_facets(domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -19,13 +20,13 @@ def top_facets(domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     facets = domain.outer_facets
     ds, upwards = domain.ds(2, facets), ufl.FacetNormal(domain.mesh)[domain.dimension - 1]
     plan = FormKernel(domain, upwards * ds).rows()
-    chosen = plan > _UPRIGHT * areas(domain, facets)
+    chosen = plan > _VERTICAL_TOLERANCE * areas(domain, facets)
     facets, plan = facets[chosen], plan[chosen]
-    uncovered = plan if domain.convex else plan * _uncovered(domain, facets)
+    uncovered = plan if domain.convex else plan * _uncovered_shares(domain, facets)
     return facets[uncovered > 0], plan[uncovered > 0], uncovered[uncovered > 0]
 
 
-def _uncovered(domain: Domain, facets: np.ndarray) -> np.ndarray:
+def _uncovered_shares(domain: Domain, facets: np.ndarray) -> np.ndarray:
     """Return the share of each of these facets that no other one lies above."""
     corners = domain.mesh.geometry.x[domain.facet_nodes(facets), : domain.dimension]
     pieces = 2 if corners.shape[1] == 4 else 1
@@ -36,15 +37,15 @@ def _uncovered(domain: Domain, facets: np.ndarray) -> np.ndarray:
     near_corners = np.vstack([0.999 * np.eye(count) + 0.001 / count, np.full(count, 1 / count)])
     shares = _open_to_the_sky(near_corners @ corners, roofs, domain.frame.slack).mean(axis=1)
     partly = (shares > 0) & (shares < 1)
-    shares[partly] = _open_to_the_sky(_spread(domain.dimension) @ corners[partly], roofs, domain.frame.slack).mean(
-        axis=1
-    )
+    shares[partly] = _open_to_the_sky(
+        _evenly_spread_points(domain.dimension) @ corners[partly], roofs, domain.frame.slack
+    ).mean(axis=1)
     return np.asarray(shares.reshape(-1, pieces).mean(axis=1))
 
 
-def _spread(dimension: int) -> np.ndarray:
+def _evenly_spread_points(dimension: int) -> np.ndarray:
     """Return the barycentric coordinates of points that stand for equal parts of a segment or a triangle."""
-    count = _FINE[dimension]
+    count = _SAMPLES_PER_SIDE[dimension]
     if dimension == 2:
         points = (np.arange(count)[:, None] + 0.5) / count
     else:

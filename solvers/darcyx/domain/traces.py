@@ -42,14 +42,14 @@ class Traces:
         # The cell's node of the potential at each node of each facet.
         self._cell_nodes = np.zeros((len(self.facet_vertices), 1), dtype=int)
         if degree:
-            facets = facets[:, :, None] * self.per_facet + self._places(domain)
+            facets = facets[:, :, None] * self.per_facet + self._facet_node_numbers(domain)
             points = self.node_weights @ basix.geometry(domain.cell_type)[self.facet_vertices]
             own = domain.discontinuous(degree).element.interpolation_points
             self._cell_nodes = np.linalg.norm(points[:, :, None] - own, axis=3).argmin(axis=2)
         width = len(self.facet_vertices) * self.per_facet
         self.entries = np.ascontiguousarray(facets.reshape(domain.cells.size, width), dtype=np.int32)
 
-    def _places(self, domain: Domain) -> np.ndarray:
+    def _facet_node_numbers(self, domain: Domain) -> np.ndarray:
         """Return a number for each node of each facet of each cell, on which both neighbours agree on any rank."""
         names = np.asarray(domain.mesh.geometry.input_global_indices)[domain.cell_nodes[domain.cells]]
         ranks = names[:, self.facet_vertices].argsort(axis=2).argsort(axis=2)

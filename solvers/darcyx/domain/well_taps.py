@@ -23,7 +23,7 @@ def with_wells_joined(domain: Domain, network: Network, wells: list[Well]) -> tu
     along, distances = _closest_approach(screens[owners], axes[links])
     cuts = distances <= radii[links] + well_radii[owners]
     network, nodes = network.with_nodes(links[cuts], along[cuts], radii[links[cuts]] / 100)
-    return network, _one_for_each_passage(
+    return network, _one_tap_per_passage(
         network, np.column_stack([owners[cuts], nodes]), distances[cuts], radii[links[cuts]]
     )
 
@@ -45,7 +45,7 @@ def _closest_approach(screens: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray
     return (low + high) / 2, distance((low + high) / 2)
 
 
-def _one_for_each_passage(network: Network, pairs: np.ndarray, distances: np.ndarray, radii: np.ndarray) -> np.ndarray:
+def _one_tap_per_passage(network: Network, pairs: np.ndarray, distances: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """Drop the pairs whose node is the neighbour of a closer one for the same well, since they are one opening."""
     kept: dict[int, list[int]] = {}
     for index in np.argsort(distances, kind="stable"):

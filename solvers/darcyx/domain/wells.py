@@ -12,8 +12,9 @@ from darcyx.domain.domain import Domain
 from darcyx.domain.points import Locator
 from darcyx.formats.errors import CaseError
 
-_SAMPLES = {2: 720, 3: 8192}
-_GAP = 32  # this many samples in a row outside the mesh break a screen; a well on a side or in a corner has fewer
+_SAMPLES_PER_SCREEN = {2: 720, 3: 8192}
+# This many samples in a row outside the mesh break a screen; a well on a side or in a corner has fewer.
+_MAX_SAMPLES_OUTSIDE = 32
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
@@ -64,7 +65,7 @@ def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray
     Points are spread over its wall and counted by cell, which also settles wells that lie on vertices and edges.
     """
     start, end = well_ends(domain, well)
-    axes, count = list(domain.frame.axes), _SAMPLES[domain.dimension]
+    axes, count = list(domain.frame.axes), _SAMPLES_PER_SCREEN[domain.dimension]
     for point in (start, end) if domain.dimension == 2 or well.top else ():
         if not domain.any([allowed[cell] for cell, _, _ in locator.find(point[None])]):
             raise CaseError(f"{domain.frame.place(point)} m lies outside the mesh's porous cells", well.key)
@@ -103,8 +104,8 @@ def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray
             return not domain.any([allowed[cell] for cell, _, _ in locator.find((start + distance * axis)[None])])
 
         inside, spacing = along[shared > 0], length / count
-        runs = np.split(inside, 1 + np.flatnonzero(np.diff(inside) > _GAP * spacing))
-        beyond = radius + _GAP * spacing
+        runs = np.split(inside, 1 + np.flatnonzero(np.diff(inside) > _MAX_SAMPLES_OUTSIDE * spacing))
+        beyond = radius + _MAX_SAMPLES_OUTSIDE * spacing
         sections = [
             Section(low, high, (is_outside(low - beyond), is_outside(high + beyond)))
             for low, high in ((run[0] - spacing / 2, run[-1] + spacing / 2) for run in runs)

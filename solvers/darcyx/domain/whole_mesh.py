@@ -8,19 +8,19 @@ import numpy as np
 from darcyx.case.formulas import Node
 from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem, Radial
 from darcyx.domain import box
-from darcyx.domain.layers import layered
+from darcyx.domain.layers import layered_mesh
 from darcyx.domain.outline import mesh_outline
 from darcyx.domain.radial import radial_mesh
-from darcyx.domain.refinement import refined
+from darcyx.domain.refinement import refined_mesh
 from darcyx.domain.sampling import Frame
-from darcyx.formats.account import Account, listed
+from darcyx.formats.account import Account, comma_list
 from darcyx.formats.eclipse.deck import SUFFIXES as DECK_SUFFIXES
 from darcyx.formats.eclipse.mesh import read_deck_mesh
 from darcyx.formats.errors import CaseError
 from darcyx.formats.grid import Grid
 from darcyx.formats.limits import check_cells
 from darcyx.formats.meshes.conformity import check_conformity
-from darcyx.formats.meshes.conversion import convert
+from darcyx.formats.meshes.conversion import from_meshio
 from darcyx.formats.meshes.mesh_data import MeshData
 from darcyx.formats.meshes.mesh_files import read_mesh_file
 
@@ -47,13 +47,13 @@ def whole_mesh(problem: Problem, given: MeshData | None, simplices: bool, straig
     model's needs.
     """
     shape = problem.mesh
-    data = given or _from_source(problem)
-    frame = _frame(data, problem, layered=False)
+    data = given or _mesh_from_source(problem)
+    frame = _frame_of(data, problem, layered=False)
     if problem.layers:
-        data = layered(data, frame, problem.layers)
-        frame = _frame(data, problem, layered=True)
-    data = _active(problem, data, frame)
-    data = _as_the_model_needs(data, problem.model, simplices, straight)
+        data = layered_mesh(data, frame, problem.layers)
+        frame = _frame_of(data, problem, layered=True)
+    data = _without_inactive_cells(problem, data, frame)
+    data = _adapt_cells_to_model(data, problem.model, simplices, straight)
     if (invalid := data.invalid_cells()).size:
         raise CaseError(
             f"{invalid.size} cell(s) are flat or folded, the first at {frame.place(data.midpoints()[invalid[0]])}"
@@ -64,13 +64,13 @@ def whole_mesh(problem: Problem, given: MeshData | None, simplices: bool, straig
     data = data.untangled() if data.curved else data
     for _ in range(problem.refinements):
         check_cells(len(data.cells) * 2**data.dimension, 1, "mesh")
-        data = refined(data)
+        data = refined_mesh(data)
     in_parts = problem.active or problem.layers or (isinstance(shape, Outline) and len(shape.polygons) > 1)
     pieces = data.pieces() if foreign or in_parts else np.zeros(len(data.cells), dtype=np.int8)
     return WholeMesh(replace(data), frame, pieces)  # the copy drops the cached tables of facets
 
 
-def _from_source(problem: Problem) -> MeshData:
+def _mesh_from_source(problem: Problem) -> MeshData:
     shape = problem.mesh
     if isinstance(shape, Box):
         points = np.pad(box.points(shape) + shape.lower, ((0, 0), (0, 3 - len(shape.cells))))
@@ -78,20 +78,20 @@ def _from_source(problem: Problem) -> MeshData:
         per_grid_cell = len(data.cells) // math.prod(shape.cells)
         return replace(data, rows=data.rows // per_grid_cell, structure=shape.cells) if problem.layers else data
     if isinstance(shape, Outline):
-        data = convert(mesh_outline(shape))
+        data = from_meshio(mesh_outline(shape))
         note = f"the outline's cells are {shape.elongation} times as long along the most conductive axis as across it"
-        return data.noted(note) if shape.elongation > 1 else data
+        return data.with_notes(note) if shape.elongation > 1 else data
     if isinstance(shape, Radial):
         return radial_mesh(shape)
     assert isinstance(shape, MeshFile)
     if shape.path.suffix.lower() in DECK_SUFFIXES:
-        return _from_deck(shape, problem)
+        return _mesh_from_deck(shape, problem)
     length = shape.length or 1.0
     data = read_mesh_file(shape.path, shape.size and shape.size / length)
     return replace(data, points=data.points * length)
 
 
-def _from_deck(shape: MeshFile, problem: Problem) -> MeshData:
+def _mesh_from_deck(shape: MeshFile, problem: Problem) -> MeshData:
     account = Account()
     data, length = read_deck_mesh(shape.path, account)
     if length and shape.length and not math.isclose(length, shape.length, rel_tol=1e-5):
@@ -99,12 +99,16 @@ def _from_deck(shape: MeshFile, problem: Problem) -> MeshData:
     if not (length or shape.length):
         raise CaseError(f"is needed, since {shape.path.name} names no system of units", "mesh.unit")
     if account.skipped and not any(path == shape.path for _, path, _ in problem.files.uses):
-        account.notes.append(f"not used in {shape.path.name}: {listed(account.skipped, 40)}")
-    data = replace(data, points=data.points * (length or shape.length)).noted(*account.notes).warned(*account.warnings)
+        account.notes.append(f"not used in {shape.path.name}: {comma_list(account.skipped, 40)}")
+    data = (
+        replace(data, points=data.points * (length or shape.length))
+        .with_notes(*account.notes)
+        .with_warnings(*account.warnings)
+    )
     return data.as_tetrahedra() if shape.tetrahedra else data
 
 
-def _frame(data: MeshData, problem: Problem, layered: bool) -> Frame:
+def _frame_of(data: MeshData, problem: Problem, layered: bool) -> Frame:
     used = data.points if data.structure else data.points[np.unique(data.cells)]
     return Frame(
         data.axes(),
@@ -119,19 +123,19 @@ def _frame(data: MeshData, problem: Problem, layered: bool) -> Frame:
     )
 
 
-def _as_the_model_needs(data: MeshData, model: str, simplices: bool, straight: bool) -> MeshData:
+def _adapt_cells_to_model(data: MeshData, model: str, simplices: bool, straight: bool) -> MeshData:
     """Return a mesh whose cells have been split or straightened if the model needs that."""
     if data.cell == "quadrilateral" and (simplices or data.invalid_cells().size):
         reason = f"the model {model} needs triangles" if simplices else "some are not convex"
-        data = data.as_triangles().noted(f"each quadrilateral is cut in two, since {reason}")
+        data = data.as_triangles().with_notes(f"each quadrilateral is cut in two, since {reason}")
     if simplices and data.cell == "hexahedron":
-        data = data.as_tetrahedra().noted(f"each hexahedron is cut into tetrahedra, which the model {model} needs")
+        data = data.as_tetrahedra().with_notes(f"each hexahedron is cut into tetrahedra, which the model {model} needs")
     if straight and data.curved:
-        data = data.straightened().noted(f"the model {model} takes curved cells as straight")
+        data = data.straightened().with_notes(f"the model {model} takes curved cells as straight")
     return data
 
 
-def _active(problem: Problem, data: MeshData, frame: Frame) -> MeshData:
+def _without_inactive_cells(problem: Problem, data: MeshData, frame: Frame) -> MeshData:
     """Return a mesh without its inactive cells."""
     count = len(data.cells)
     for value in problem.active:
@@ -147,5 +151,5 @@ def _active(problem: Problem, data: MeshData, frame: Frame) -> MeshData:
             raise CaseError(f"leaves no active cell{frame.extent_of_data(value)}", value.key)
         data = data.keep(kept)
     if len(data.cells) < count:
-        return data.noted(f"{count - len(data.cells)} of {count} cells are inactive and left out")
+        return data.with_notes(f"{count - len(data.cells)} of {count} cells are inactive and left out")
     return data

@@ -16,6 +16,6 @@ class Account:
     warnings: list[str] = field(default_factory=list)  # guesses that may be wrong, but that existing cases may rely on
 
 
-def listed(names: list[str], most: int = 12) -> str:
+def comma_list(names: list[str], most: int = 12) -> str:
     """Join names with commas for a message, and only count those beyond the first `most`."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -13,18 +13,18 @@ from darcyx.formats.grid import Counts, Grid, GridRequest
 from darcyx.formats.limits import check_values
 from darcyx.formats.tables.headings import unit_hints
 from darcyx.formats.tables.table import Table
-from darcyx.formats.text import NUMBER, to_float
+from darcyx.formats.text import NUMBER_PATTERN, to_float
 
 _MODFLOW_SUFFIXES = (".ref", ".arr")
-_CONTROL = re.compile(rf"(?i)\s*INTERNAL\b(?:\s+({NUMBER})|.*\bFACTOR\s+({NUMBER}))?")
-_FIXED_CONTROL = re.compile(rf"(?i)\s*\d+\s+({NUMBER})\s*\((?:FREE|\d*[IFEG]\d+(?:\.\d+)?)\)")
-_FACTOR = re.compile(
+_MODFLOW_CONTROL_LINE = re.compile(rf"(?i)\s*INTERNAL\b(?:\s+({NUMBER_PATTERN})|.*\bFACTOR\s+({NUMBER_PATTERN}))?")
+_FIXED_CONTROL = re.compile(rf"(?i)\s*\d+\s+({NUMBER_PATTERN})\s*\((?:FREE|\d*[IFEG]\d+(?:\.\d+)?)\)")
+_FACTOR_IN_HEADING = re.compile(
     rf"(?i)(?:\b(?:\w*factor|multipl\w+|mult|scale|scaling|cnstnt|times|divide\w*|units of)\b\D{{0,12}}?"
-    rf"|(?:^|[\s(\[])[x×*] ?(?=1))({NUMBER})(?![\d:.]| ?x)"
+    rf"|(?:^|[\s(\[])[x×*] ?(?=1))({NUMBER_PATTERN})(?![\d:.]| ?x)"
 )
-_PLACE = re.compile(
+_POSITION_IN_HEADING = re.compile(
     rf"(?i)\b(?:[xy]_?(?:ll|ul)\w*|[xy]_?(?:0|min|origin|orig|off)|origin|offset|extent|corner|north|south|east|west"
-    rf"|rotation|angrot)\b[\s:=(\[]+((?:{NUMBER}[\s,;]*)+)"
+    rf"|rotation|angrot)\b[\s:=(\[]+((?:{NUMBER_PATTERN}[\s,;]*)+)"
 )
 
 
@@ -101,11 +101,13 @@ def _obey_heading(table: Table, request: GridRequest, account: Account) -> tuple
     """
     controls = []
     for line in [*table.above, " ".join(table.header), " ".join(table.units)]:
-        if control := _CONTROL.match(line) or _FIXED_CONTROL.match(line):
+        if control := _MODFLOW_CONTROL_LINE.match(line) or _FIXED_CONTROL.match(line):
             controls.append(to_float(next(filter(None, control.groups()), "1")) or 1.0)  # zero means none
-        elif (found := _FACTOR.search(line)) and to_float(found[1]) != 1 and not request.has_scale:
+        elif (found := _FACTOR_IN_HEADING.search(line)) and to_float(found[1]) != 1 and not request.has_scale:
             raise CaseError(f"the line '{line.strip()[:60]}' of {table.name} names a factor; give it as `scale`")
-        elif line.strip() == "DSAA" or any(map(to_float, re.findall(NUMBER, " ".join(_PLACE.findall(line))))):
+        elif line.strip() == "DSAA" or any(
+            map(to_float, re.findall(NUMBER_PATTERN, " ".join(_POSITION_IN_HEADING.findall(line))))
+        ):
             raise CaseError(
                 f"the line '{line.strip()[:60]}' of {table.name} places its values, but a plain table covers the whole"
                 " mesh; save it as an ESRI grid, a GeoTIFF or an x, y, value table, or delete the line"

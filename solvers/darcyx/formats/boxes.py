@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from darcyx.formats.libraries import load
+from darcyx.formats.libraries import load_library
 
-_CHUNK = 100_000  # the number of boxes that are held as Shapely objects at once
+_BOXES_PER_CHUNK = 100_000  # the number of boxes that are held as Shapely objects at once
 
 
 def bounding_boxes(corners: np.ndarray, margin: np.ndarray | float = 0.0) -> np.ndarray:
@@ -15,14 +15,14 @@ def bounding_boxes(corners: np.ndarray, margin: np.ndarray | float = 0.0) -> np.
 
 def overlapping(boxes: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the indices of all pairs of a box and another box that touch, in rising order. They may be 2D or 3D."""
-    shapely = load("shapely", "shapely", "a line or a network")
+    shapely = load_library("shapely", "shapely", "a line or a network")
 
     def in_plan(some: np.ndarray) -> np.ndarray:
         return np.asarray(shapely.box(*some[:, 0, :2].T, *some[:, 1, :2].T))
 
-    tree, starts = shapely.STRtree(in_plan(others)), range(0, max(len(boxes), 1), _CHUNK)
+    tree, starts = shapely.STRtree(in_plan(others)), range(0, max(len(boxes), 1), _BOXES_PER_CHUNK)
     own, other = np.hstack(
-        [tree.query(in_plan(boxes[start : start + _CHUNK])) + np.array([[start], [0]]) for start in starts]
+        [tree.query(in_plan(boxes[start : start + _BOXES_PER_CHUNK])) + np.array([[start], [0]]) for start in starts]
     )
     meet = ((boxes[own, 0] <= others[other, 1]) & (boxes[own, 1] >= others[other, 0])).all(axis=1)
     order = np.lexsort((other[meet], own[meet]))

@@ -9,14 +9,14 @@ from darcyx.formats.eclipse.syntax import included_files
 from darcyx.formats.errors import CaseError
 from darcyx.formats.text import find_file, read_text, sibling
 
-_BESIDE = ("{stem}.dbf", "{stem}.prj", "{stem}.tfw", "{stem}.tifw", "{stem}.wld", "{name}.aux.xml")
-_IN_XDMF = r">\s*([^<>:]+?):/"
-_NAMED = {
+_SIDECAR_NAMES = ("{stem}.dbf", "{stem}.prj", "{stem}.tfw", "{stem}.tifw", "{stem}.wld", "{name}.aux.xml")
+_XDMF_FILE_REFERENCE = r">\s*([^<>:]+?):/"
+_FILE_REFERENCE_PATTERNS = {
     ".geo": r'(?:Include|Merge|ShapeFromFile)[\s(]*"([^"]+)"',
     ".pvd": r'file="([^"]+)"',
     ".pvtu": r'Source="([^"]+)"',
-    ".xdmf": _IN_XDMF,
-    ".xmf": _IN_XDMF,
+    ".xdmf": _XDMF_FILE_REFERENCE,
+    ".xmf": _XDMF_FILE_REFERENCE,
 }
 
 
@@ -33,9 +33,11 @@ def companions(path: Path) -> list[Path]:
 
 def _direct_companions(path: Path) -> list[Path]:
     """Return the files that one file names, or that lie beside it with the same stem."""
-    found = list(filter(None, (sibling(path, name.format(stem=path.stem, name=path.name)) for name in _BESIDE)))
+    found = list(filter(None, (sibling(path, name.format(stem=path.stem, name=path.name)) for name in _SIDECAR_NAMES)))
     suffix = path.suffix.lower()
-    for name in re.findall(_NAMED[suffix], read_text(path)) if suffix in _NAMED else ():
+    for name in (
+        re.findall(_FILE_REFERENCE_PATTERNS[suffix], read_text(path)) if suffix in _FILE_REFERENCE_PATTERNS else ()
+    ):
         with suppress(CaseError):
             found.append(find_file(name, path.parent))
     with suppress(CaseError):

@@ -14,7 +14,7 @@ _WEB_MERCATOR = (3857, 3785, 900913, 102100)
 
 
 @dataclass(frozen=True)
-class System:
+class CoordinateSystem:
     """The coordinate system of a map, as far as its file describes it."""
 
     geographic: bool = False  # whether its coordinates are in degrees
@@ -56,14 +56,16 @@ def looks_like_degrees(points: np.ndarray, widest: float = 5.0) -> bool:
     return may_be_degrees(points) and size < widest and np.abs(points[:, :2]).min(axis=0).max() > max(2 * size, 1)
 
 
-def system_beside(path: Path) -> System | None:
+def system_beside(path: Path) -> CoordinateSystem | None:
     """Return the coordinate system from the .prj file beside a map, or None if there is none."""
     if not (projection := sibling(path, f"{path.stem}.prj")):
         return None
     text = re.split(r"VERT_?CR?S", read_text(projection).upper())[0]
     if not re.search(r"PROJCR?S|LOCAL_CS|ENGCRS", text):
-        return System(geographic=bool(re.search(r"GEO[GD]CR?S|GEOGRAPHIC", text)))
+        return CoordinateSystem(geographic=bool(re.search(r"GEO[GD]CR?S|GEOGRAPHIC", text)))
     units = re.findall(r'(?<!ANGLE)(?<!SCALE)UNIT\["[^"]*",\s*([\d.]+)', text)
     code = re.search(r'(?:AUTHORITY|ID)\["EPSG",\s*"?(\d+)"?\]\s*\]\s*,?\s*$', text)
     mercator = "AUXILIARY_SPHERE" in text or "PSEUDO-MERCATOR" in text
-    return System(False, _WEB_MERCATOR[0] if mercator else code and int(code[1]), float(units[-1]) if units else None)
+    return CoordinateSystem(
+        False, _WEB_MERCATOR[0] if mercator else code and int(code[1]), float(units[-1]) if units else None
+    )

@@ -8,10 +8,10 @@ from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError
 
 # These codes come from loggers, well logs, rasters and MODFLOW. The usual ones are suspect even among large values.
-_USUAL = (-9999, -999, -99999, -999999, -999.25, -999.9, -999.99, -9999.9, -9999.99, -32768)
-_OTHERS = (-99, -99.9, -99.99, -888, -8888, -7999, -6999, -32767, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999)
-_HUGE = 9e29  # any larger value is a code, such as 1e30 or the largest number of single precision
-_APART = 5  # a value stands apart if it is this many times the largest of the others
+_USUAL_CODES = (-9999, -999, -99999, -999999, -999.25, -999.9, -999.99, -9999.9, -9999.99, -32768)
+_RARER_CODES = (-99, -99.9, -99.99, -888, -8888, -7999, -6999, -32767, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999)
+_ALWAYS_CODE_ABOVE = 9e29  # any larger value is a code, such as 1e30 or the largest number of single precision
+_OUTLIER_RATIO = 5  # a value stands apart if it is this many times the largest of the others
 
 
 def equals_code(values: np.ndarray, code: float) -> np.ndarray:
@@ -32,8 +32,10 @@ def without_codes(
         return values
     flat = values.ravel()
     large = np.flatnonzero(np.isfinite(flat) & (np.abs(flat) >= 99))
-    codes = np.array([*_USUAL, *_OTHERS])
-    is_code = np.isin(flat[large].astype(np.float32), codes.astype(np.float32)) | (np.abs(flat[large]) > _HUGE)
+    codes = np.array([*_USUAL_CODES, *_RARER_CODES])
+    is_code = np.isin(flat[large].astype(np.float32), codes.astype(np.float32)) | (
+        np.abs(flat[large]) > _ALWAYS_CODE_ABOVE
+    )
     suspects = large[is_code]
     if not suspects.size:
         return values
@@ -42,8 +44,8 @@ def without_codes(
     index = int(suspects[np.abs(flat[suspects]).argmax()])
     code = float(flat[index])
     advice = f"if so, say missing = {code:.8g}, and if not, missing = []"
-    apart, usual = abs(code) > _APART * largest, equals_code(np.array(_USUAL), code).any()
-    if abs(code) > _HUGE or (apart and largest > 0 and (usual or abs(code) > 1000)):
+    apart, usual = abs(code) > _OUTLIER_RATIO * largest, equals_code(np.array(_USUAL_CODES), code).any()
+    if abs(code) > _ALWAYS_CODE_ABOVE or (apart and largest > 0 and (usual or abs(code) > 1000)):
         raise CaseError(f"{place(index)}: {code:.8g} looks like a code for a missing value; {advice}")
     if apart or (usual and abs(code) > largest):
         account.warnings.append(f"{place(index)}: {code:.8g} is taken as a value, but may mark a missing one; {advice}")

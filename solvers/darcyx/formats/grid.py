@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from darcyx.formats.coordinates import System
+from darcyx.formats.coordinates import CoordinateSystem
 from darcyx.formats.errors import CaseError
-from darcyx.formats.records import Missing
+from darcyx.formats.records import MissingMarks
 from darcyx.formats.tables.headings import UnitHints
 
 type Counts = tuple[int, ...]
 
-_LARGE = 100_000  # a grid with more values than this is read by one rank, and a smaller one by all
+_LARGE_GRID_VALUES = 100_000  # a grid with more values than this is read by one rank, and a smaller one by all
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class GridRequest:
     grid: Counts | None = None
     rows: str | None = None  # "north-first" or "south-first"
     sheet: str | int | None = None
-    missing: Missing = field(default_factory=Missing)
+    missing: MissingMarks = field(default_factory=MissingMarks)
     has_unit: bool = False
     has_scale: bool = False
     cells: Counts | None = None  # the mesh's counts of cells, if it is a box
@@ -48,7 +48,7 @@ class Grid:
     axes: tuple[int, ...] | None = None  # which of x, y and z it is placed in, where the file says so
     in_order: bool = False  # whether the file's rows would lie the same without their coordinates
     length: float | None = None  # the size of its coordinates' unit in metres, if the file gives it
-    system: System | None = None
+    system: CoordinateSystem | None = None
     usual_unit: str | None = None  # the unit of its values if the case gives none
     hints: UnitHints = field(default_factory=UnitHints)
     left_out: int = 0  # the number of values, if another rank holds them
@@ -66,9 +66,9 @@ class Grid:
 
     @property
     def is_large(self) -> bool:
-        return self.size > _LARGE
+        return self.size > _LARGE_GRID_VALUES
 
-    def hollow(self) -> "Grid":
+    def without_values(self) -> "Grid":
         """Return a copy without the values, to send to the ranks that do not need them."""
         active = None if self.active is None else self.active[:0]
         return replace(

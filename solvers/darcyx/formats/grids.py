@@ -30,7 +30,7 @@ def kind_of_file(path: Path, keyword: str | None = None) -> str:
     return "table"
 
 
-_TAKES = {  # the optional keys that each kind of file takes
+_KEYS_BY_FILE_KIND = {  # the optional keys that each kind of file takes
     "NumPy array": {"column", "grid", "rows"},
     "deck": {"grid", "column"},
     "GeoTIFF": {"column"},
@@ -44,7 +44,7 @@ def read_grid(path: Path, request: GridRequest, account: Account) -> Grid:
     check_values(math.prod(request.grid or ()), f"the grid {list(request.grid or ())}")
     kind = kind_of_file(path, request.keyword)
     for key in ("column", "grid", "rows", "sheet"):
-        if getattr(request, key) is not None and key not in _TAKES[kind]:
+        if getattr(request, key) is not None and key not in _KEYS_BY_FILE_KIND[kind]:
             raise CaseError(f"`{key}` has no meaning for {path.name}, which is a {kind}")
     if kind == "table":
         table = read_table(path, request.sheet)

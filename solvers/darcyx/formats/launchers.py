@@ -3,7 +3,7 @@
 import os
 
 # For each launcher: the variable with the number of processes, and the variable with this process's rank.
-_LAUNCHERS = (
+_LAUNCHER_VARIABLES = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("PMI_SIZE", "PMI_RANK"),
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
@@ -21,17 +21,21 @@ def launched_rank() -> int | None:
 
     A Slurm batch script has SLURM_PROCID too, although no job step has started it.
     """
-    ranks = (_integer_variable(rank) for size, rank in _LAUNCHERS if rank != "SLURM_PROCID" or size in os.environ)
+    ranks = (
+        _integer_variable(rank) for size, rank in _LAUNCHER_VARIABLES if rank != "SLURM_PROCID" or size in os.environ
+    )
     return next((rank for rank in ranks if rank is not None), None)
 
 
-def launched_copies() -> tuple[int, str]:
+def launched_process_count() -> tuple[int, str]:
     """Return the number of processes that the launcher started, and the variable that says so."""
-    return next(((count, size) for size, _ in _LAUNCHERS if (count := _integer_variable(size)) is not None), (1, ""))
+    return next(
+        ((count, size) for size, _ in _LAUNCHER_VARIABLES if (count := _integer_variable(size)) is not None), (1, "")
+    )
 
 
 def is_under_mpirun() -> bool:
-    return any(rank in os.environ for _, rank in _LAUNCHERS[:-1])
+    return any(rank in os.environ for _, rank in _LAUNCHER_VARIABLES[:-1])
 
 
 def environment_without_launcher() -> dict[str, str]:
@@ -40,7 +44,7 @@ def environment_without_launcher() -> dict[str, str]:
     return {name: text for name, text in os.environ.items() if not name.startswith(prefixes)}
 
 
-def forget(*prefixes: str) -> None:
+def remove_variables(*prefixes: str) -> None:
     """Remove the environment variables that begin with these prefixes."""
     for name in [name for name in os.environ if name.startswith(prefixes)]:
         del os.environ[name]
@@ -57,7 +61,7 @@ def leave_interactive_step() -> None:
         os.close(os.open("/dev/tty", os.O_RDONLY))
     except OSError:
         return
-    forget("PMI_", "PMIX_", "SLURM_STEP_NUM_TASKS")
+    remove_variables("PMI_", "PMIX_", "SLURM_STEP_NUM_TASKS")
     # MPICH would start its ranks by srun, which waits for ever for the processors that the shell's step holds.
     os.environ.setdefault("HYDRA_LAUNCHER", "fork")
     os.environ.setdefault("HYDRA_RMK", "user")

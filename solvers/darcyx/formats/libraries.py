@@ -4,7 +4,7 @@ import importlib
 from typing import Any
 
 
-def load(module: str, package: str, purpose: str) -> Any:
+def load_library(module: str, package: str, purpose: str) -> Any:
     """Import a module, or raise an OSError that names the package to install and what it is needed for."""
     try:
         return importlib.import_module(module)

@@ -23,10 +23,10 @@ def available_memory() -> float:
     """Return the bytes that this process may use: the least of the machine's, its job's and its own limit."""
     machine = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     own = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min([machine, *(limit for limit in own if limit != resource.RLIM_INFINITY), *group_limits()])
+    return min([machine, *(limit for limit in own if limit != resource.RLIM_INFINITY), *cgroup_memory_limits()])
 
 
-def group_limits(
+def cgroup_memory_limits(
     membership: Path = Path("/proc/self/cgroup"), groups: Path = Path("/sys/fs/cgroup")
 ) -> Iterator[float]:
     """Yield the memory limits of this process's control groups and of all above them, as Slurm nests them."""
@@ -44,7 +44,7 @@ def group_limits(
 
 
 @contextmanager
-def fitting_in_memory(name: str) -> Iterator[None]:
+def blaming_file_for_memory(name: str) -> Iterator[None]:
     """Blame a file, and not the mesh, if memory runs out while it is read."""
     try:
         yield

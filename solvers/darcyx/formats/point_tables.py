@@ -13,30 +13,35 @@ from darcyx.formats.grid import Grid, GridRequest
 from darcyx.formats.tables.headings import unit_hints
 from darcyx.formats.tables.table import Table
 
-_SUFFIX = r"(?:[ _-]?(?:coord\w*|cent\w*|c|utm|m|ft|km))?"
-_AXES = tuple(
-    re.compile(rf"(?:point_|utm_?|coord_?)?(?:{names}){_SUFFIX}")
+_COORDINATE_SUFFIX = r"(?:[ _-]?(?:coord\w*|cent\w*|c|utm|m|ft|km))?"
+_AXIS_HEADINGS = tuple(
+    re.compile(rf"(?:point_|utm_?|coord_?)?(?:{names}){_COORDINATE_SUFFIX}")
     for names in ("x|east|easting|rechtswert", "y|north|northing|hochwert", "z|elev|elevation")
 )
-_DEGREES = re.compile(r"lon|long|lng|longitude|lat|latitude")
-_INDICES = ({"i", "col", "column"}, {"j", "row"}, {"layer", "lay"})
-_LENGTHS = {"m": 1.0, "ft": 0.3048, "feet": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001}
-_FEW = 20  # this many points or fewer may lie on a grid by chance
-_ALIGNED = 0.02  # points may miss a grid by this fraction of its spacing, since exports round their coordinates
+_DEGREE_HEADINGS = re.compile(r"lon|long|lng|longitude|lat|latitude")
+_INDEX_HEADINGS = ({"i", "col", "column"}, {"j", "row"}, {"layer", "lay"})
+_LENGTH_UNITS = {"m": 1.0, "ft": 0.3048, "feet": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001}
+_FEW_POINTS = 20  # this many points or fewer may lie on a grid by chance
+# Points may miss a grid by this fraction of its spacing, since exports round their coordinates.
+_LATTICE_TOLERANCE = 0.02
 
 
 def names_places(table: Table) -> bool:
     """Return whether a table has columns headed x and y, or their like, and at least one more."""
     words = [table.word(column) for column in range(len(table.kinds))]
-    return len(words) > 2 and all(any(map(axis.fullmatch, words)) for axis in _AXES[:2])
+    return len(words) > 2 and all(any(map(axis.fullmatch, words)) for axis in _AXIS_HEADINGS[:2])
 
 
-def _columns(table: Table, request: GridRequest, account: Account) -> tuple[dict[int, int], int] | None:
+def _coordinate_and_value_columns(
+    table: Table, request: GridRequest, account: Account
+) -> tuple[dict[int, int], int] | None:
     """Return the column of each axis and the column of the values, or None if the table has no coordinates."""
     value = None if request.column is None else table.find(request.column, account)
     numeric = [column for column, kind in enumerate(table.kinds) if kind == "number" and column != value]
-    places = {axis: i for axis, name in enumerate(_AXES) for i in numeric[::-1] if name.fullmatch(table.word(i))}
-    if len(places) < 2 and sum(bool(_DEGREES.fullmatch(table.word(column))) for column in numeric) > 1:
+    places = {
+        axis: i for axis, name in enumerate(_AXIS_HEADINGS) for i in numeric[::-1] if name.fullmatch(table.word(i))
+    }
+    if len(places) < 2 and sum(bool(_DEGREE_HEADINGS.fullmatch(table.word(column))) for column in numeric) > 1:
         raise in_degrees(table.name)
     if not table.header and len(table.kinds) in (3, 4) and _is_bare_lattice(table, value, request):
         return {axis: axis for axis in range(len(table.kinds) - 1)}, len(table.kinds) - 1
@@ -55,7 +60,7 @@ def _columns(table: Table, request: GridRequest, account: Account) -> tuple[dict
 
 def placed_values(table: Table, request: GridRequest, account: Account) -> Grid | None:
     """Return a table's values as a grid or as scattered points, or None if the table has no coordinates."""
-    if (columns := _columns(table, request, account)) is None:
+    if (columns := _coordinate_and_value_columns(table, request, account)) is None:
         return None
     places, value = columns
     if request.rows:
@@ -67,18 +72,18 @@ def placed_values(table: Table, request: GridRequest, account: Account) -> Grid 
         table.numbers(value, account, request.missing.words), request.missing.codes, table.place, account
     )
     table.describe({"coordinates": list(places.values()), "values": [value]}, account)
-    length = _length(table, list(places.values()))
+    length = _coordinate_unit(table, list(places.values()))
     varying = np.ptp(points, axis=0) > 0
-    if len(places) == 3 and _are_distinct(points[:, :2]) and varying.all() and _on_lattice(points[:, :2]):
+    if len(places) == 3 and _are_distinct(points[:, :2]) and varying.all() and _fit_lattice(points[:, :2]):
         varying[2] = False  # a map, whose z is the height of the ground
     if not varying.any():
         raise CaseError(f"the points of {table.name} all lie in one place")
     axes, points = tuple(np.array(list(places))[varying].tolist()), points[:, varying]
-    if (twice := _repeated(points, values)) is not None:
+    if (twice := _first_conflicting_row(points, values)) is not None:
         raise CaseError(f"{table.place(twice)}: this point has another value above; keep one layer or one time")
     common = {"axes": axes, "length": length, "hints": unit_hints(table, value)}
     names = ", ".join("xyz"[axis] for axis in axes)
-    if (lattice := _on_lattice(points)) is None:
+    if (lattice := _fit_lattice(points)) is None:
         account.notes.append(
             f"the points of {table.name} are no even grid in {names}; each cell takes the nearest one's value"
         )
@@ -102,22 +107,22 @@ def _is_bare_lattice(table: Table, value: int | None, request: GridRequest) -> b
     except CaseError:
         return False
     distinct = [np.unique(along).size for along in points.T]
-    on_grid = math.prod(distinct) == len(points) or (len(points) > _FEW and _on_lattice(points) is not None)
+    on_grid = math.prod(distinct) == len(points) or (len(points) > _FEW_POINTS and _fit_lattice(points) is not None)
     return min(distinct[:2]) > 1 and on_grid and _are_distinct(points)
 
 
 def _are_distinct(points: np.ndarray) -> bool:
-    return _repeated(points, np.arange(len(points))) is None
+    return _first_conflicting_row(points, np.arange(len(points))) is None
 
 
-def _repeated(points: np.ndarray, values: np.ndarray) -> int | None:
+def _first_conflicting_row(points: np.ndarray, values: np.ndarray) -> int | None:
     """Return the first row whose point has a different value in an earlier row, or None."""
     order = np.lexsort(points.T)
     clash = (np.diff(points[order], axis=0) == 0).all(axis=1) & (np.nan_to_num(np.diff(values[order])) != 0)
     return int(order[1:][clash].min()) if clash.any() else None
 
 
-def _on_lattice(points: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.ndarray] | None:
+def _fit_lattice(points: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.ndarray] | None:
     """Return the even grid whose cell centres are these points, or None if there is none.
 
     The result holds the grid's counts of cells, each point's cell, and the grid's two corners.
@@ -126,7 +131,11 @@ def _on_lattice(points: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.nda
     for along in points.T:
         gaps = np.diff(np.unique(along))
         gaps = gaps[gaps > 1e-6 * gaps.sum()] if gaps.size else gaps
-        if not gaps.size or not np.isfinite(along).all() or np.mean(gaps < (1 + 2 * _ALIGNED) * gaps.min()) < 0.8:
+        if (
+            not gaps.size
+            or not np.isfinite(along).all()
+            or np.mean(gaps < (1 + 2 * _LATTICE_TOLERANCE) * gaps.min()) < 0.8
+        ):
             return None
         steps.append(np.ptp(along) / np.round(gaps / gaps.min()).sum())
     positions = (points - points.min(axis=0)) / steps
@@ -134,29 +143,29 @@ def _on_lattice(points: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.nda
     counts = tuple((index.max(axis=0) + 1).tolist())
     # A catchment leaves out the cells around it, but a few boreholes are no grid.
     dense = math.prod(counts) == len(points) or (math.prod(counts) < 10 * len(points) and len(points) > max(counts) + 1)
-    if np.abs(positions - index).max() > _ALIGNED or not dense:
+    if np.abs(positions - index).max() > _LATTICE_TOLERANCE or not dense:
         return None
     extent = np.array([points.min(axis=0) - np.divide(steps, 2), points.max(axis=0) + np.divide(steps, 2)])
     return counts, np.ravel_multi_index(tuple(index.T), counts, order="F"), extent
 
 
-def _length(table: Table, columns: list[int]) -> float | None:
+def _coordinate_unit(table: Table, columns: list[int]) -> float | None:
     """Return the size in metres of the unit that the headings give the coordinates, or None."""
     hints = [unit_hints(table, column) for column in columns]
     named = [
-        next((text.lower() for text in hint.stated + hint.implied[:2] if text.lower() in _LENGTHS), None)
+        next((text.lower() for text in hint.stated + hint.implied[:2] if text.lower() in _LENGTH_UNITS), None)
         for hint in hints
     ]
     if any(text.lower().startswith(("deg", "°")) for hint in hints for text in hint.stated):
         raise in_degrees(table.name)
-    if len(lengths := {_LENGTHS[text] for text in named if text}) > 1:
+    if len(lengths := {_LENGTH_UNITS[text] for text in named if text}) > 1:
         raise CaseError(f"the coordinates of {table.name} are in different units; give them all in one")
     return lengths.pop() if lengths else None
 
 
 def _check_indices(table: Table, value: int | None, account: Account) -> None:
     """Check that a table with columns of row and column numbers is sorted by them, since it is read in order."""
-    columns = [i for names in _INDICES for i in range(len(table.kinds)) if table.word(i) in names and i != value]
+    columns = [i for names in _INDEX_HEADINGS for i in range(len(table.kinds)) if table.word(i) in names and i != value]
     if len(columns) > 1 and value is not None:
         order = np.lexsort([table.numbers(column, account) for column in columns])
         if (np.diff(order) < 0).any():

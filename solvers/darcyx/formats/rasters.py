@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from darcyx.formats.account import Account
-from darcyx.formats.coordinates import System, system_beside
+from darcyx.formats.coordinates import CoordinateSystem, system_beside
 from darcyx.formats.errors import CaseError
 from darcyx.formats.gaps import equals_code, without_codes
 from darcyx.formats.grid import Grid, GridRequest
-from darcyx.formats.libraries import load
+from darcyx.formats.libraries import load_library
 from darcyx.formats.limits import check_values
 from darcyx.formats.tables.headings import UnitHints
 from darcyx.formats.text import is_number, read_text, sibling, to_float
@@ -25,8 +25,13 @@ _LINEAR_UNITS = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937, 9036: 1000.0}  # by
 _GEOGRAPHIC, _USER_DEFINED, _PIXEL_IS_POINT = 2, 32767, 2  # GeoTIFF's codes
 
 
-def _placed(
-    name: str, rows: np.ndarray, corner: np.ndarray, steps: np.ndarray, system: System | None, account: Account
+def _grid_arguments(
+    name: str,
+    rows: np.ndarray,
+    corner: np.ndarray,
+    steps: np.ndarray,
+    system: CoordinateSystem | None,
+    account: Account,
 ) -> dict[str, Any]:
     """Return the arguments of the `Grid` for a raster's rows.
 
@@ -47,7 +52,9 @@ def _placed(
     return {"source": name, "values": values, "counts": counts, "extent": extent, "system": system, "length": length}
 
 
-def _with_gaps(values: np.ndarray, code: float | None, name: str, request: GridRequest, account: Account) -> np.ndarray:
+def _mask_missing_values(
+    values: np.ndarray, code: float | None, name: str, request: GridRequest, account: Account
+) -> np.ndarray:
     """Return the values with NaN for the raster's own no-data code and for those that the case names."""
     if code is not None:
         values = np.where(equals_code(values, code) | (values == code), np.nan, values)
@@ -70,7 +77,7 @@ def read_text_raster(path: Path, request: GridRequest, account: Account) -> Grid
             elif key in (*_ESRI_KEYS, *_GRASS_KEYS):
                 header[key] = to_float(words[1])
             elif header and key != "type:":
-                rows.append(_row(words, gap))
+                rows.append(_parse_row(words, gap))
             elif words and not header:
                 account.skipped.append(f"the line '{line[:40]}'")
         except ValueError:
@@ -82,15 +89,15 @@ def read_text_raster(path: Path, request: GridRequest, account: Account) -> Grid
     widths = {row.size for row in rows if row.size}
     if counts[0] != counts[1] > 1 < counts[0] and widths == {counts[1]} and counts[0] % counts[1]:
         raise CaseError(f"{name} has rows of {counts[1]} values, but its header says {counts[0]}; is it transposed?")
-    values = _with_gaps(
+    values = _mask_missing_values(
         values, to_float(gap) if is_number(gap) else -9999 if gap == "*" else None, name, request, account
     )
     values = values.reshape(counts[::-1]) * header.get("multiplier:", 1)
     north_west = corner + steps * (0, counts[1])
-    return Grid(**_placed(name, values, north_west, steps * (1, -1), system_beside(path), account))
+    return Grid(**_grid_arguments(name, values, north_west, steps * (1, -1), system_beside(path), account))
 
 
-def _row(words: list[str], gap: str) -> np.ndarray:
+def _parse_row(words: list[str], gap: str) -> np.ndarray:
     try:
         return np.array(words, dtype=float)
     except ValueError:
@@ -127,13 +134,13 @@ def is_tiff(path: Path) -> bool:
 
 def read_geotiff(path: Path, request: GridRequest, account: Account) -> Grid:
     """Read one band of a GeoTIFF, with its scale, offset and mask applied."""
-    tifffile = load("tifffile", "tifffile", "a GeoTIFF")
+    tifffile = load_library("tifffile", "tifffile", "a GeoTIFF")
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # what matters is raised
     try:
         with tifffile.TiffFile(path) as file:
             page = file.pages.first
             check_values(math.prod(page.shaped), path.name)
-            band, image = _band(path.name, file, request.column)
+            band, image = _read_band(path.name, file, request.column)
             tags = {tag.name: tag.value for tag in page.tags.values()}
             keys = page.geotiff_tags or {}
     except (CaseError, MemoryError):
@@ -144,16 +151,16 @@ def read_geotiff(path: Path, request: GridRequest, account: Account) -> Grid:
         raise CaseError(f"{path.name} is stored turned or mirrored; save it again with gdalwarp")
     facts = _band_facts(path, tags, band)
     gap = to_float(facts["nodata"]) if is_number(facts.get("nodata", "")) else None
-    values = _with_gaps(image, gap, path.name, request, account)
+    values = _mask_missing_values(image, gap, path.name, request, account)
     scale, offset = to_float(facts.get("scale", "1")), to_float(facts.get("offset", "0"))
     account.facts += [f"its own scale {scale:g} and offset {offset:g}"] if (scale, offset) != (1, 0) else []
     corner, steps = _georeference(path, tags, keys)
     hints = UnitHints(f"the band of {path.name}", [facts["unittype"]] if "unittype" in facts else [])
-    system = _system(path.name, keys) or system_beside(path)
-    return Grid(**_placed(path.name, values * scale + offset, corner, steps, system, account), hints=hints)
+    system = _coordinate_system(path.name, keys) or system_beside(path)
+    return Grid(**_grid_arguments(path.name, values * scale + offset, corner, steps, system, account), hints=hints)
 
 
-def _band(name: str, file: Any, column: int | str | None) -> tuple[int, np.ndarray]:
+def _read_band(name: str, file: Any, column: int | str | None) -> tuple[int, np.ndarray]:
     """Return the index of the chosen band, and its values with NaN where the file masks them."""
     images = [page for page in file.pages if not page.is_reduced and not page.is_mask]
     masks = [page for page in file.pages if page.is_mask and not page.is_reduced]
@@ -209,12 +216,12 @@ def _georeference(path: Path, tags: dict[str, Any], keys: dict[str, Any]) -> tup
     return matrix[:, 2] - at_centres * steps / 2, steps
 
 
-def _system(name: str, keys: dict[str, Any]) -> System | None:
+def _coordinate_system(name: str, keys: dict[str, Any]) -> CoordinateSystem | None:
     """Return the coordinate system that a GeoTIFF's keys describe, or None."""
     code, unit = (keys.get(key) and int(keys[key]) for key in ("ProjectedCSTypeGeoKey", "ProjLinearUnitsGeoKey"))
     if keys.get("GTModelTypeGeoKey") == _GEOGRAPHIC:
-        return System(geographic=True)
+        return CoordinateSystem(geographic=True)
     length = _LINEAR_UNITS.get(unit or 0) or keys.get("ProjLinearUnitSizeGeoKey")
     if unit and not length:
         raise CaseError(f"{name} has its coordinates in EPSG's unit {unit}; project it to metres")
-    return System(False, None if code == _USER_DEFINED else code, length) if code or length else None
+    return CoordinateSystem(False, None if code == _USER_DEFINED else code, length) if code or length else None

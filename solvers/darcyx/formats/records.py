@@ -15,14 +15,14 @@ from darcyx.formats.tables.headings import UnitHints, names_time, unit_hints
 from darcyx.formats.tables.table import Table
 from darcyx.formats.text import is_number, to_float
 
-_INDEX = re.compile(r"|#|index|idx|id|no\.?|nr\.?|n|row|rec|record|scan|sample|unnamed: 0|\.\.\.1")
-_SERIAL_DATES = 15000  # a spreadsheet's number for a day of 1941
+_ROW_COUNTER_HEADING = re.compile(r"|#|index|idx|id|no\.?|nr\.?|n|row|rec|record|scan|sample|unnamed: 0|\.\.\.1")
+_EARLIEST_SERIAL_DATE = 15000  # a spreadsheet's number for a day of 1941
 
 type Column = int | str
 
 
 @dataclass(frozen=True)
-class Missing:
+class MissingMarks:
     """The numbers and words that, according to the case, mark a missing value in a file."""
 
     codes: tuple[float, ...] | None = None  # None: the case says nothing
@@ -34,9 +34,9 @@ class Record:
     """The times and values of a table, with what its headings say about their units."""
 
     table: Table
-    times: np.ndarray | dates.Stamps  # numbers in a unit still to be settled, or dates
+    times: np.ndarray | dates.Timestamps  # numbers in a unit still to be settled, or dates
     time_hints: UnitHints | None  # None for dates, and for clocks, which are in seconds
-    since: dates.Stamps | None  # the date that a heading like "days since 2020-01-01" counts from
+    since: dates.Timestamps | None  # the date that a heading like "days since 2020-01-01" counts from
     values: np.ndarray  # NaN where there is none
     value_hints: UnitHints
     heading: str  # the heading of the column of values
@@ -52,7 +52,7 @@ def read_record(
     time_columns: Sequence[Column],
     column: Column | None,
     date_format: str | None,
-    missing: Missing,
+    missing: MissingMarks,
     account: Account,
 ) -> Record:
     """Return a table's times and values, from the columns that the case names or else from those that it suggests."""
@@ -63,11 +63,11 @@ def read_record(
         raise CaseError(f"{table.title(value)} of {table.name} cannot hold both times and values; give `time_column`")
     values = without_codes(table.numbers(value, account, missing.words), missing.codes, table.place, account)
     hints, since = None, None
-    times: np.ndarray | dates.Stamps
+    times: np.ndarray | dates.Timestamps
     if table.kinds[when[0]] == "clock" and len(when) == 1:
         times = dates.read_clocks(table.words(when[0]), date_format, table.place)
     elif date_format or len(when) > 1 or table.kinds[when[0]] == "date":
-        times, when = _stamps(table, when, date_format, account)
+        times, when = _read_dates(table, when, date_format, account)
     elif table.kinds[when[0]] == "text":
         raise CaseError(
             f"{table.place(0)}: '{table.words(when[0])[0][:40]}' is neither a number nor a date of a usual form;"
@@ -77,7 +77,7 @@ def read_record(
         times, hints = table.numbers(when[0], account), unit_hints(table, when[0])
         if found := re.search(rf"(?i)\bsince ({dates.IS_DATE.pattern})", table.heading(when[0])):
             since = dates.read_stamps([found[1]], None, lambda _: f"the heading of {table.name}")
-        elif re.match("dat[eu]", table.word(when[0])) and np.nanmin(times) > _SERIAL_DATES:
+        elif re.match("dat[eu]", table.word(when[0])) and np.nanmin(times) > _EARLIEST_SERIAL_DATE:
             account.warnings.append(
                 f"{table.title(when[0])} of {table.name} is taken as elapsed time, but looks like dates; if so, give"
                 ' date_format = "excel" for a spreadsheet\'s days, or one like "%Y%m%d"'
@@ -86,9 +86,9 @@ def read_record(
     return Record(table, times, hints, since, values, unit_hints(table, value), table.heading(value))
 
 
-def _is_index(table: Table, column: int) -> bool:
+def _is_row_counter(table: Table, column: int) -> bool:
     """Return whether a column merely counts the rows, like those that pandas, R and loggers add."""
-    if not table.header or table.kinds[column] != "number" or not _INDEX.fullmatch(table.word(column)):
+    if not table.header or table.kinds[column] != "number" or not _ROW_COUNTER_HEADING.fullmatch(table.word(column)):
         return False
     words = table.sampled(column)
     return all(map(str.isdigit, words)) and len(set(words)) == len(words) and _increases(table, column)
@@ -105,16 +105,16 @@ def _time_columns(table: Table, value: int | None, account: Account) -> list[int
     first, others = filled[0], [i for i in filled[1:] if i != value]
     days, clocks = ([i for i in filled if table.kinds[i] == kind] for kind in ("date", "clock"))
     advice = f"give `time_column`; the columns are: {table.titles}"
-    if table.kinds[first] != "number" or (days and (_is_index(table, first) or table.kinds[filled[1]] == "date")):
+    if table.kinds[first] != "number" or (days and (_is_row_counter(table, first) or table.kinds[filled[1]] == "date")):
         if len(days) > 1 or len(clocks) > 1 or (not days and not clocks and first + 1 < len(filled) > 2):
             raise CaseError(f"{table.name} has no single column of times; {advice}")
         return days + clocks or [first]
     rivals = [i for i in others if table.kinds[i] in ("date", "clock") or names_time(table, i)]
-    if _is_index(table, first) and len(filled) > 2 and (rivals or value is None):
+    if _is_row_counter(table, first) and len(filled) > 2 and (rivals or value is None):
         raise CaseError(f"the first column of {table.name} only counts the rows; {advice}")
     if len(rivals) == 1 and not names_time(table, first) and not _increases(table, first):
         return rivals
-    if _is_index(table, first) or (rivals and not names_time(table, first)):
+    if _is_row_counter(table, first) or (rivals and not names_time(table, first)):
         account.warnings.append(f"{table.title(first)} of {table.name} is only guessed to hold the times; {advice}")
     return [first]
 
@@ -122,7 +122,7 @@ def _time_columns(table: Table, value: int | None, account: Account) -> list[int
 def _value_column(table: Table, when: list[int], account: Account) -> int:
     """Return the column of values if the table has only one candidate, and otherwise raise a CaseError or warn."""
     numeric = [i for i, kind in enumerate(table.kinds) if kind == "number" and i not in when]
-    numeric = [i for i in numeric if i > 0 or not _is_index(table, i)]
+    numeric = [i for i in numeric if i > 0 or not _is_row_counter(table, i)]
     second = [1] if when == [0] and len(table.kinds) > 1 else []
     if len(numeric) == 1 and (len(table.kinds) == 2 or not names_time(table, numeric[0])):
         return numeric[0]
@@ -136,7 +136,9 @@ def _value_column(table: Table, when: list[int], account: Account) -> int:
     raise CaseError(f"{table.name} has {'several columns' if numeric else 'no column'} of values; {advice}")
 
 
-def _stamps(table: Table, when: list[int], date_format: str | None, account: Account) -> tuple[dates.Stamps, list[int]]:
+def _read_dates(
+    table: Table, when: list[int], date_format: str | None, account: Account
+) -> tuple[dates.Timestamps, list[int]]:
     """Return the dates in these columns, and all the columns that were used, with any of clock times and zones."""
     if len(when) == 2 and table.kinds[when[0]] == "clock":
         when = when[::-1]
@@ -161,5 +163,5 @@ def _stamps(table: Table, when: list[int], date_format: str | None, account: Acc
     stamps = dates.read_stamps(words, date_format, table.place)
     zone = re.search(r"\b(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?)?", " ".join(map(table.heading, when)))
     if zone and stamps.offsets is None and (offset := dates.zone_offset(zone[0])) is not None:
-        stamps = dates.Stamps(stamps.microseconds, np.full(len(words), offset))
+        stamps = dates.Timestamps(stamps.microseconds, np.full(len(words), offset))
     return stamps, when

@@ -8,6 +8,6 @@ import logging
 stage_log = logging.getLogger("darcyx.setup")
 
 
-def announce(stage: str) -> None:
+def announce_stage(stage: str) -> None:
     """Record the stage that the set-up has reached, in words such as "placing well 20 of 300"."""
     stage_log.debug(stage)

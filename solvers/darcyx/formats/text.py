@@ -7,8 +7,8 @@ from pathlib import Path
 from darcyx.formats.errors import CaseError
 from darcyx.formats.limits import check_bytes
 
-NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
-_MARKS = (
+NUMBER_PATTERN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -16,8 +16,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # What word processors put in the place of ASCII: minus, no-break spaces, invisible marks, DOS end of file.
-_TYPOGRAPHY = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": "", "\x1a": ""}
-_TYPOGRAPHY |= dict(zip("（）［］", "()[]", strict=True))  # of East Asian keyboards
+_TYPESET_TO_ASCII = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": "", "\x1a": ""}
+_TYPESET_TO_ASCII |= dict(zip("（）［］", "()[]", strict=True))  # of East Asian keyboards
 
 
 def find_file(name: str, folder: Path) -> Path:
@@ -50,7 +50,7 @@ def read_bytes(path: Path, limit: float | None = None) -> bytes:
 def read_text(path: Path, limit: float | None = None) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows Latin-1, with any line ending."""
     raw = read_bytes(path, limit)
-    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
+    encodings = [encoding for mark, encoding in _BYTE_ORDER_MARKS if raw.startswith(mark)][:1]
     if not encodings and raw[:2000].count(0) > len(raw[:2000]) // 4:
         encodings = ["utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"]
     for encoding in encodings or ("utf-8", "cp1252", "latin-1"):
@@ -59,13 +59,13 @@ def read_text(path: Path, limit: float | None = None) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text.rstrip("\0"):
-            return plain(re.sub(r"\r+\n?", "\n", text.rstrip("\0")) if "\r" in text else text.rstrip("\0"))
+            return without_typography(re.sub(r"\r+\n?", "\n", text.rstrip("\0")) if "\r" in text else text.rstrip("\0"))
     raise CaseError(f"{path.name} is not a text file; save it as plain text or CSV")
 
 
-def plain(text: str) -> str:
+def without_typography(text: str) -> str:
     """Replace typeset characters, such as the minus sign and the no-break space, with their ASCII forms."""
-    for typeset, ascii_ in _TYPOGRAPHY.items():
+    for typeset, ascii_ in _TYPESET_TO_ASCII.items():
         text = text.replace(typeset, ascii_)
     return text
 

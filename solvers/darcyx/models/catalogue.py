@@ -21,7 +21,7 @@ type ModelClass = type[MixedFlow] | type[FormModel]
 _registered: dict[str, Any] = {}
 
 
-def _named(name: str) -> Any:
+def _model_class(name: str) -> Any:
     """Return the class of a model. That of "pre-darcy" is `PreDarcy` in pre_darcy.py, and so on."""
     if name in _registered:
         return _registered[name]
@@ -29,9 +29,9 @@ def _named(name: str) -> Any:
     return getattr(module, name.title().replace("-", ""))
 
 
-def _discretisation(problem: Problem) -> Any:
+def _discretisation_class(problem: Problem) -> Any:
     """Return the subclass of `Model` for a problem. A mere flow law gets the mixed method that suits its fluid."""
-    if not issubclass(named := _named(problem.model), MixedFlow):
+    if not issubclass(named := _model_class(problem.model), MixedFlow):
         return named
     if problem.physics.has_water_table:
         return UnconfinedModel
@@ -40,13 +40,13 @@ def _discretisation(problem: Problem) -> Any:
 
 def mesh_needs(problem: Problem) -> dict[str, bool]:
     """Return whether a problem's method needs simplices, straight cells and ghost cells, as `build_domain` asks."""
-    return dict(_discretisation(problem).needs)
+    return dict(_discretisation_class(problem).needs)
 
 
 def build_model(problem: Problem, domain: Domain, transient: bool) -> Model:
     """Return the discretised model of a problem. Without `transient`, it is the model of the steady state."""
-    physics = _named(problem.model)(problem, domain, transient)
-    model: Model = _discretisation(problem)(physics) if isinstance(physics, MixedFlow) else physics
+    physics = _model_class(problem.model)(problem, domain, transient)
+    model: Model = _discretisation_class(problem)(physics) if isinstance(physics, MixedFlow) else physics
     return model
 
 

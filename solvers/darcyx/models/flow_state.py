@@ -10,7 +10,7 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 
-from darcyx.assembly.cells import are_facets, summed
+from darcyx.assembly.cells import are_facets, summed_over_ranks
 from darcyx.assembly.integrals import Load
 from darcyx.assembly.parallel import total
 from darcyx.domain.domain import Domain
@@ -118,17 +118,17 @@ class FlowState:
         """Return, for each component's name, its flow into each owned cell, inside the cell or through outer facets."""
         flows = [flow for flow in self._ledger.flows if flow.where is not None]
         names = dict.fromkeys(flow.name for flow in flows)
-        return {name: self._by_cell([flow for flow in flows if flow.name == name]) for name in names}
+        return {name: self._sum_by_cell([flow for flow in flows if flow.name == name]) for name in names}
 
     def cell_imbalances(self) -> np.ndarray:
         """Return what flows into each owned cell less what it stores, which is zero for a conservative method."""
         inside = [flow for flow in self._ledger.flows if flow.where is not None and not are_facets(flow.where)]
-        return np.asarray(self.facet_inflows.sum(axis=1) + self._by_cell(inside) - self.storage_rates)
+        return np.asarray(self.facet_inflows.sum(axis=1) + self._sum_by_cell(inside) - self.storage_rates)
 
-    def _by_cell(self, flows: list[Flow]) -> np.ndarray:
+    def _sum_by_cell(self, flows: list[Flow]) -> np.ndarray:
         """Return the sum of some flows in each owned cell, including what other ranks have found for it."""
         domain = self._domain
         sums = dolfinx.la.vector(domain.mesh.topology.index_map(domain.dimension))
         for flow in flows:
             np.add.at(sums.array, domain.cells_of(flow.where), self._rates_of(flow))
-        return summed(sums)[: domain.cells.size].copy()
+        return summed_over_ranks(sums)[: domain.cells.size].copy()

@@ -77,6 +77,6 @@ class RealGasModel(GasModel):
         assert self.problem.gas is not None
         return self.problem.gas.viscosities(self.fluid.convert(potentials, "pseudo_pressure", "pressure"))
 
-    def frozen(self) -> dict[str, str]:
+    def frozen_coefficients(self) -> dict[str, str]:
         inertia = {"material.gas": "the viscosity in Forchheimer's term, at the present pressures"}
-        return super().frozen() | ({} if self.law.is_darcian else inertia)
+        return super().frozen_coefficients() | ({} if self.law.is_darcian else inertia)

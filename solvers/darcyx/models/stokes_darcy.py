@@ -25,7 +25,7 @@ from darcyx.assembly.integrals import Functional, Load, NodalValues, area
 from darcyx.assembly.symbolic import norm
 from darcyx.case.physics import NOT_NEGATIVE
 from darcyx.case.problem import Problem
-from darcyx.domain.boundaries import facets_without, interface_facets
+from darcyx.domain.boundaries import interface_facets, remaining_outer_facets
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError
 from darcyx.models.algebra import mean
@@ -46,7 +46,7 @@ from darcyx.models.outputs import Part
 from darcyx.models.protocol.blocks import OpenEnd
 from darcyx.models.protocol.equations import Structure
 
-_DEGREE = 4
+_QUADRATURE_DEGREE = 4
 _DATA_DEGREE = 6
 
 
@@ -87,10 +87,10 @@ class StokesDarcy(LinearModel):
 
         mixed = ufl.MixedFunctionSpace(*self.spaces)
         self._trial, self._test = (v, h, phi), (w, r, psi) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
-        conduit, matrix = domain.dx(_DEGREE, self.conduit), domain.dx(_DEGREE, self._matrix)
-        dS, n = domain.dS(_DEGREE, self.interface), self.n("+")
+        conduit, matrix = domain.dx(_QUADRATURE_DEGREE, self.conduit), domain.dx(_QUADRATURE_DEGREE, self._matrix)
+        dS, n = domain.dS(_QUADRATURE_DEGREE, self.interface), self.n("+")
         # The conduit is the "+" side of every facet of this measure.
-        slip = self._slip(v("+"), (-K * grad(phi))("-"), n, self._friction()("-"))
+        slip = self._slip_stress(v("+"), (-K * grad(phi))("-"), n, self._interface_friction()("-"))
         self.steady = (
             (2 * nu / g * inner(sym(grad(v)), sym(grad(w))) - h * div(w) + r * div(v)) * conduit
             + dot(K * grad(phi), grad(psi)) * matrix
@@ -124,7 +124,7 @@ class StokesDarcy(LinearModel):
             fem.functionspace(matrix, basix.ufl.element("P", domain.cell_name, 2)),
         )
 
-    def _friction(self) -> Expr:
+    def _interface_friction(self) -> Expr:
         """Return the Beavers-Joseph coefficient of friction on the interface, divided by g."""
         assert self.problem.interface is not None
         d = self.domain.dimension
@@ -132,7 +132,7 @@ class StokesDarcy(LinearModel):
         trace = d * mean(self._K) * self._nu / self._g
         return alpha * self._nu * math.sqrt(d) / ufl.sqrt(trace) / self._g
 
-    def _slip(self, v: Expr, q: Expr, n: Expr, friction: Expr) -> Expr:
+    def _slip_stress(self, v: Expr, q: Expr, n: Expr, friction: Expr) -> Expr:
         """Return the tangential stress on the interface, by the law of Beavers and Joseph or by Saffman's
         simplification of it.
         """
@@ -198,7 +198,7 @@ class StokesDarcy(LinearModel):
                 case _:
                     self.refuse_term(term)
             openings.append(facets)
-        walls = facets_without(domain, openings)
+        walls = remaining_outer_facets(domain, openings)
         walls = walls[self._in_conduit[walls[:, 0]]]
         self.wetted = np.vstack([walls, self.interface[:, :2]])
         self._velocities = GivenVelocities(domain, self.spaces[0], walls, self.interface[:, :2], inlets)
@@ -225,7 +225,7 @@ class StokesDarcy(LinearModel):
         self._end_loads.append(self.load(self.unknowns[0], dot(traction, ufl.TestFunction(self.spaces[0])) * ds))
         self.open_ends.append(OpenEnd(term.facets, gauge, has_conductance=term.conductance is not None))
 
-    def measure_ends_from(self, levels: np.ndarray) -> None:
+    def set_datum_of_open_ends(self, levels: np.ndarray) -> None:
         self._end_level.x.array[:] = levels
         for load in filter(None, self._end_loads):
             load.expire()
@@ -233,7 +233,7 @@ class StokesDarcy(LinearModel):
     def _add_exchange(self) -> None:
         """Record the flow across the interface, and let it pass in tight media where a wall fixes the velocity."""
         domain, (_, h, phi), (_, r, psi), inside = self.domain, self._trial, self._test, self.interface[:, :2]
-        gauge = Load(domain, dot(ufl.TestFunction(self.spaces[0]), self.n) * domain.ds(_DEGREE, inside))
+        gauge = Load(domain, dot(ufl.TestFunction(self.spaces[0]), self.n) * domain.ds(_QUADRATURE_DEGREE, inside))
         self.ledger.add(
             Flow(EXCHANGE, self.interface[:, 2:], partial(gauge.of, self.velocity.x.array), is_internal=True)
         )
@@ -263,7 +263,9 @@ class StokesDarcy(LinearModel):
                 "source", self.load(head, dot(v - q, n) * psi * domain.ds(_DATA_DEGREE, self.interface[:, 2:]))
             )
             traction = (
-                self._exact_stress() * n + self.fluid.potential("head", phi) * n + self._slip(v, q, n, self._friction())
+                self._exact_stress() * n
+                + self.fluid.potential("head", phi) * n
+                + self._slip_stress(v, q, n, self._interface_friction())
             )
             self.load(velocity, dot(traction, w) * domain.ds(_DATA_DEGREE, self.interface[:, :2]))
             self.load(velocity, dot(self.exact_rate(v) / self._g - div(self._exact_stress()), w) * conduit)

@@ -23,7 +23,7 @@ from darcyx.assembly.facets import facet_size
 from darcyx.assembly.integrals import Load, at_centres, cell_projection
 from darcyx.assembly.parallel import largest
 from darcyx.case.problem import Problem
-from darcyx.domain.boundaries import facets_without
+from darcyx.domain.boundaries import remaining_outer_facets
 from darcyx.domain.domain import Domain
 from darcyx.domain.neighbours import across_facets
 from darcyx.models.algebra import mean
@@ -42,7 +42,7 @@ from darcyx.models.protocol.blocks import DirichletValues
 from darcyx.models.protocol.equations import Structure
 from darcyx.models.protocol.nonlinearity import Evaluation
 
-_WELL_SHAPED = 2.5  # the ratio of a facet's size to its cell's height up to which the penalty is not raised
+_MAX_WELL_SHAPED_RATIO = 2.5  # the ratio of a facet's size to its cell's height up to which the penalty is not raised
 
 
 def penalties(domain: Domain, degree: int, stabilization: str) -> list[tuple[int, Expr]]:
@@ -53,7 +53,7 @@ def penalties(domain: Domain, degree: int, stabilization: str) -> list[tuple[int
         # The long facets of a flat cell would hardly be held together. The triangles of a square have a ratio of 2.
         volume = ufl.min_value(ufl.CellVolume(domain.mesh)("+"), ufl.CellVolume(domain.mesh)("-"))
         height = domain.dimension * volume / ufl.FacetArea(domain.mesh)("+")
-        flatness = ufl.max_value(facet_size(domain) / (_WELL_SHAPED * height), 1)
+        flatness = ufl.max_value(facet_size(domain) / (_MAX_WELL_SHAPED_RATIO * height), 1)
         return [(degree, flatness**2 / facet_size(domain))]
     # On a simplex the lifting's norm is diagonal in the facet's orthogonal polynomials, with these eigenvalues.
     d = domain.dimension
@@ -198,7 +198,7 @@ class UnsteadyDarcy(LinearModel):
         test = ufl.TestFunction(self.spaces[unknown])
         return test[0] if test.ufl_shape else test
 
-    def _by_place(self, where: np.ndarray | None, values: Callable[[], np.ndarray]) -> Callable[[], np.ndarray]:
+    def _rates_by_place(self, where: np.ndarray | None, values: Callable[[], np.ndarray]) -> Callable[[], np.ndarray]:
         """Return a function for the rates in these cells or facets, from one for the values of a load on them."""
         if not are_facets(where):
             return values
@@ -210,7 +210,7 @@ class UnsteadyDarcy(LinearModel):
         form = term.rate * self._balance_test(index) * self.domain.over(self._data_degree, term.where)
         if load := self.load(self.unknowns[index], form):
             self.ledger.given.append(load)
-            self.ledger.add(Flow(term.name, load.places, self._by_place(term.where, load.amounts)))
+            self.ledger.add(Flow(term.name, load.places, self._rates_by_place(term.where, load.amounts)))
 
     def _add_given_pressure(self, term: GivenPotential, u: Expr, v: Expr) -> None:
         ds, n = self.domain.ds(self._data_degree, term.facets), self.n
@@ -228,7 +228,7 @@ class UnsteadyDarcy(LinearModel):
         given = self.load(self.unknowns[index], term.conductance * term.outer * self._balance_test(index) * measure)
         assert given is not None
         gauge = Load(self.domain, term.conductance * self._balance_test(index) * measure)
-        rates = self._by_place(term.where, lambda: given.amounts() - gauge.of(self.unknowns[index].vector.array))
+        rates = self._rates_by_place(term.where, lambda: given.amounts() - gauge.of(self.unknowns[index].vector.array))
         self.ledger.add(Flow(term.name, given.places, rates))
 
     def _add_wellbores(self, term: WellboreLinks, trials: tuple[Expr, Expr], tests: tuple[Expr, Expr]) -> None:
@@ -245,7 +245,7 @@ class UnsteadyDarcy(LinearModel):
     def _constrain_normal_velocity(self, u: Expr, v: Expr, mu: Expr, nu: Expr) -> None:
         """Make μ the multiplier that sets the normal velocity on the outer facets where no pressure is given."""
         domain, n = self.domain, self.n
-        facets = facets_without(domain, [facets for facets, _ in self._given_pressures])
+        facets = remaining_outer_facets(domain, [facets for facets, _ in self._given_pressures])
         self.steady += (mu * dot(v, n) - nu * dot(u, n)) * domain.ds(2 * self.problem.degree + 2, facets)
         unused = domain.on_facets(self.spaces[2], domain.outer_facets)
         unused[domain.facet_dofs(self.spaces[2], facets)[:, : len(self._facet_nodes)]] = False

@@ -5,7 +5,7 @@ import time
 
 from mpi4py import MPI
 
-_PAUSE = 5.0  # the seconds of silence after which a message is due
+_REPORT_INTERVAL = 5.0  # the seconds of silence after which a message is due
 
 
 class ProgressLogger:
@@ -27,5 +27,5 @@ class ProgressLogger:
 
     def report_if_due(self, text: str) -> None:
         """Log a message if none has been logged for a while."""
-        if time.monotonic() - self._last > _PAUSE:
+        if time.monotonic() - self._last > _REPORT_INTERVAL:
             self.report(text)

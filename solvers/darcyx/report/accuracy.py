@@ -3,25 +3,31 @@
 import math
 from typing import Any
 
-from darcyx.report.shown import Shown
+from darcyx.report.shown import DisplayUnits
 
-_NEGLIGIBLE = 1e-8  # an error below this fraction of its value is just the solver's tolerance
-_DOMINANT = 3  # cells or steps are named alone if their part of the error is this many times the other's
+_NEGLIGIBLE_ERROR = 1e-8  # an error below this fraction of its value is just the solver's tolerance
+_DOMINANT_CAUSE_RATIO = 3  # cells or steps are named alone if their part of the error is this many times the other's
 
 
 def accuracy_rows(summary: dict[str, Any]) -> list[list[Any]]:
     """Return a header, and for each output a row with its value, error, unit, relative error and main cause."""
-    summary = Shown.of(summary).summary(summary)
+    summary = DisplayUnits.of(summary).summary(summary)
     rows: list[list[Any]] = [["", "value", "error", "unit", "", "from"]]
     for key, error in summary["accuracy"].items():
         value, unit = _value_and_unit(summary, key)
         size = math.hypot(*value) if isinstance(value, list) else abs(value)
         cells, steps = (summary["accuracy_by_cause"][key].get(cause, 0.0) for cause in ("cells", "steps"))
-        blame = "cells" if cells > _DOMINANT * steps else "steps" if steps > _DOMINANT * cells else "cells and steps"
+        blame = (
+            "cells"
+            if cells > _DOMINANT_CAUSE_RATIO * steps
+            else "steps"
+            if steps > _DOMINANT_CAUSE_RATIO * cells
+            else "cells and steps"
+        )
         # A potential has no natural zero, so a percentage of it would mean nothing.
         relative = size > 0 and (isinstance(value, list) or not key.startswith(("probes.", "potential.")))
         share = f"{100 * error / size:.2g} %" if relative and error < size else ""
-        negligible = error <= _NEGLIGIBLE * size
+        negligible = error <= _NEGLIGIBLE_ERROR * size
         rows.append([key, value, f"± {error:.2g}", unit, *(("", "") if negligible else (share, blame))])
     return rows
 

@@ -11,12 +11,12 @@ from matplotlib.ticker import NullLocator
 
 from darcyx.case import units
 from darcyx.formats.errors import CaseError
-from darcyx.report.figures import Picture, chart_grid, legend, short, style, verbatim, with_unit
-from darcyx.report.shown import Shown
+from darcyx.report.figures import Picture, chart_grid, legend, short_label, style, verbatim, with_unit
+from darcyx.report.shown import DisplayUnits
 from darcyx.results.files import Columns
 
-_MOST_CURVES = 12
-_SAME = 1e-8  # outputs that differ by less, relative to their size, differ by the solver's tolerance
+_MAX_CURVES = 12
+_SOLVER_NOISE = 1e-8  # outputs that differ by less, relative to their size, differ by the solver's tolerance
 
 type Row = dict[str, Any]
 
@@ -25,11 +25,11 @@ def varies(rows: list[Row], column: str) -> bool:
     """Return whether a column of a sweep's rows differs between members by more than the solver's tolerance."""
     values = [row[column] for row in rows if row.get(column) is not None]
     if values and all(isinstance(value, int | float) for value in values):
-        return bool(np.ptp(values) > _SAME * np.abs(values).max())
+        return bool(np.ptp(values) > _SOLVER_NOISE * np.abs(values).max())
     return len(set(map(str, values))) > 1
 
 
-def sweep_figure(rows: list[Row], keys: list[str], outputs: list[str], shown: Shown, si: Row) -> Picture:
+def sweep_figure(rows: list[Row], keys: list[str], outputs: list[str], shown: DisplayUnits, si: Row) -> Picture:
     """Return a chart of each output against each varied key, joining the members that differ in that key alone.
 
     `si` holds the SI unit of each key.
@@ -40,8 +40,8 @@ def sweep_figure(rows: list[Row], keys: list[str], outputs: list[str], shown: Sh
             members = [row for row in rows if row.get(output) is not None]
             (values, unit), quantity = _in_one_unit(members, key, si.get(key, "")), shown.quantity(output)
             x, y = (
-                _places(axes, "x", values),
-                _places(axes, "y", shown.value(quantity, [row[output] for row in members])),
+                _axis_positions(axes, "x", values),
+                _axis_positions(axes, "y", shown.value(quantity, [row[output] for row in members])),
             )
             axes.set(
                 xlabel=with_unit(key, unit),
@@ -51,7 +51,7 @@ def sweep_figure(rows: list[Row], keys: list[str], outputs: list[str], shown: Sh
             groups: dict[str, list[int]] = {}
             for index in np.argsort(x, kind="stable"):
                 groups.setdefault(", ".join(str(members[index][other]) for other in others), []).append(index)
-            if len(groups) > _MOST_CURVES or len(groups) == len(members):
+            if len(groups) > _MAX_CURVES or len(groups) == len(members):
                 axes.plot(x, y, "o")
                 continue
             lines = {name: axes.plot(x[group], y[group], "o-")[0] for name, group in groups.items()}
@@ -73,7 +73,7 @@ def _in_one_unit(members: list[Row], key: str, si_unit: str) -> tuple[list[Any],
     return numbers, si_unit
 
 
-def _places(axes: Axes, axis: str, values: list[Any]) -> np.ndarray:
+def _axis_positions(axes: Axes, axis: str, values: list[Any]) -> np.ndarray:
     """Return the positions of values on the x or y axis, and set that axis up. Texts stand in the order given."""
     if all(isinstance(value, int | float) for value in values):
         places = np.array(values, dtype=float)
@@ -81,7 +81,7 @@ def _places(axes: Axes, axis: str, values: list[Any]) -> np.ndarray:
             axes.set(**{f"{axis}scale": "log"})
         return places
     names = list(dict.fromkeys(map(str, values)))
-    getattr(axes, f"{axis}axis").set_ticks(range(len(names)), [short(name) for name in names])
+    getattr(axes, f"{axis}axis").set_ticks(range(len(names)), [short_label(name) for name in names])
     return np.array([names.index(str(value)) for value in values])
 
 

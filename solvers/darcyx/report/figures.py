@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from darcyx.results.files import replacing
 
-_STYLE = {
+_MATPLOTLIB_STYLE = {
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.formatter.useoffset": False,
@@ -23,12 +23,12 @@ _STYLE = {
     "grid.color": "#e4e7eb",
 }
 _LONGEST_NAME = 28
-_MOST_IN_LEGEND = 12
+_MAX_LEGEND_ENTRIES = 12
 
 
 def style() -> AbstractContextManager[None]:
     """Return a context in which pictures have darcyx's style, whatever the user's matplotlibrc says."""
-    return matplotlib.style.context(_STYLE, after_reset=True)
+    return matplotlib.style.context(_MATPLOTLIB_STYLE, after_reset=True)
 
 
 class Picture(Figure):
@@ -70,7 +70,7 @@ def verbatim(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def short(name: str) -> str:
+def short_label(name: str) -> str:
     """Return a user's name cut to the length that fits a label."""
     return verbatim(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…")
 
@@ -82,8 +82,8 @@ def with_unit(name: str, unit: str) -> str:
 
 def legend(axes: Axes, entries: dict[str, Any], title: str = "") -> None:
     """Add a legend of these lines, keyed by their names, to a chart."""
-    shown = dict(list(entries.items())[:_MOST_IN_LEGEND])
+    shown = dict(list(entries.items())[:_MAX_LEGEND_ENTRIES])
     if len(shown) < len(entries):
         title = f"{title} ({len(shown)} of {len(entries)})".strip()
     # Without the space, a name that starts with an underscore would be left out.
-    axes.legend(shown.values(), [f" {short(name)}" for name in shown], title=verbatim(title), title_fontsize=8)
+    axes.legend(shown.values(), [f" {short_label(name)}" for name in shown], title=verbatim(title), title_fontsize=8)

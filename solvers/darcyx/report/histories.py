@@ -9,7 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from darcyx.report.figures import Picture, chart_grid, legend, style, with_unit
-from darcyx.report.shown import Shown
+from darcyx.report.shown import DisplayUnits
 from darcyx.results.files import Columns
 
 type Comparison = dict[str, np.ndarray]  # by column: rows of time, observed and simulated value
@@ -30,7 +30,7 @@ def history_figure(
 
     The tables are in the units to be shown, except for their times in seconds. `pumped` says that the run has wells.
     """
-    shown, potential = Shown.of(summary), next(iter(summary["units"]))
+    shown, potential = DisplayUnits.of(summary), next(iter(summary["units"]))
     heads = {f"{name}.{potential}": name for name in summary["probes"] if f"{name}.{potential}" in probes}
     groups: dict[str, dict[str, str]] = {}
     for column in [*heads, *observed]:
@@ -44,22 +44,22 @@ def history_figure(
         if springs:
             outflows = {"time": budget["time"]} | {name: -budget[name] for name in springs}
             seen = {name: rows * [1, -1, -1] for name, rows in observed.items() if name in springs}
-            _history(
+            _draw_history(
                 charts[0], shown, "hydrograph", with_unit("discharge", shown.unit("rate")), outflows, springs, seen
             )
         for axes, (label, names) in zip(charts[bool(springs) :], groups.items(), strict=False):
-            _history(axes, shown, "probes", label, probes, names, observed)
+            _draw_history(axes, shown, "probes", label, probes, names, observed)
         if moved:
             label = with_unit(f"|change of {potential}|", shown.unit(potential))
-            _pumping_record(charts[-3], shown, label, probes, moved, observed)
+            _draw_diagnostic_plot(charts[-3], shown, label, probes, moved, observed)
         flows = {name: name for name in budget if name not in ("time", "imbalance")}
         rate = with_unit("rate", shown.unit("rate"))
-        _history(charts[-2], shown, "budget: inflows, and the gain in storage", rate, budget, flows, observed)
-        _iterations(charts[-1], shown, steps)
+        _draw_history(charts[-2], shown, "budget: inflows, and the gain in storage", rate, budget, flows, observed)
+        _draw_iterations(charts[-1], shown, steps)
     return picture
 
 
-def _time_axis(axes: Axes, shown: Shown, times: np.ndarray, pumped: bool = False) -> Callable[[np.ndarray], Any]:
+def _time_axis(axes: Axes, shown: DisplayUnits, times: np.ndarray, pumped: bool = False) -> Callable[[np.ndarray], Any]:
     """Set up a chart's time axis, and return the function that places times on it.
 
     The axis is logarithmic for a pumping test, and for times that grow geometrically.
@@ -77,8 +77,8 @@ def _time_axis(axes: Axes, shown: Shown, times: np.ndarray, pumped: bool = False
     return lambda seconds: seconds / size
 
 
-def _history(
-    axes: Axes, shown: Shown, title: str, label: str, table: Columns, names: dict[str, str], observed: Comparison
+def _draw_history(
+    axes: Axes, shown: DisplayUnits, title: str, label: str, table: Columns, names: dict[str, str], observed: Comparison
 ) -> None:
     """Draw some columns of a table against time, with their observations. `names` gives each its name in the legend."""
     place, lines = _time_axis(axes, shown, table["time"]), {}
@@ -99,8 +99,8 @@ def log_derivative(elapsed: np.ndarray, change: np.ndarray) -> tuple[np.ndarray,
     return np.sqrt(elapsed[1:] * elapsed[:-1]), np.diff(change) / np.diff(np.log(elapsed))
 
 
-def _pumping_record(
-    axes: Axes, shown: Shown, label: str, probes: Columns, names: dict[str, str], observed: Comparison
+def _draw_diagnostic_plot(
+    axes: Axes, shown: DisplayUnits, label: str, probes: Columns, names: dict[str, str], observed: Comparison
 ) -> None:
     """Draw the diagnostic plot of a well test: the drawdown and its derivative, on logarithmic axes."""
     start, lines = probes["time"][0], {}
@@ -123,7 +123,7 @@ def _pumping_record(
     legend(axes, lines)
 
 
-def _iterations(axes: Axes, shown: Shown, steps: Columns) -> None:
+def _draw_iterations(axes: Axes, shown: DisplayUnits, steps: Columns) -> None:
     """Draw the nonlinear and linear iterations of each step."""
     times = _time_axis(axes, shown, steps["time"])(steps["time"])
     lines = {name: axes.step(times, np.diff(steps[name], prepend=0))[0] for name in ("nonlinear", "linear")}
@@ -132,7 +132,7 @@ def _iterations(axes: Axes, shown: Shown, steps: Columns) -> None:
     legend(axes, lines)
 
 
-def fit_figure(observed: Comparison, shown: Shown, pumped: bool) -> Picture:
+def fit_figure(observed: Comparison, shown: DisplayUnits, pumped: bool) -> Picture:
     """Return charts of the fitted and observed values and of their residuals, with a row for each unit."""
     units = {column: shown.unit(shown.quantity(column)) for column in observed}
     kinds = list(dict.fromkeys(units.values()))

@@ -12,50 +12,52 @@ from matplotlib.ticker import MaxNLocator
 
 from darcyx.case.physics import DERIVED_FIELDS
 from darcyx.report.figures import Picture, style
-from darcyx.report.marks import HALO, mark
+from darcyx.report.marks import HALO, draw_landmarks
 from darcyx.report.pipes import draw_pipes
-from darcyx.report.planes import LONGEST, choose_planes
+from darcyx.report.planes import MAX_ASPECT_RATIO, choose_planes
 from darcyx.report.radial import radial_figure
 from darcyx.report.raster import Plane, rasterize
-from darcyx.report.shown import Shown
+from darcyx.report.shown import DisplayUnits
 from darcyx.results.landmarks import Landmarks
-from darcyx.results.vtu import PIPES, Piece
+from darcyx.results.vtu import PIPES_PART, Piece
 
 # A conduit is orders of magnitude faster than the matrix, so each has a scale and colours of its own.
 _SPEED_COLOURS = (colormaps["GnBu"](np.linspace(0.05, 0.9)), colormaps["YlOrRd"](np.linspace(0.2, 1)))
-_REGIMES = {"pre-Darcy": "#4477aa", "Darcy": "#dddddd", "Forchheimer": "#ee6677"}
-_DRY = "#d9b778"
+_REGIME_COLOURS = {"pre-Darcy": "#4477aa", "Darcy": "#dddddd", "Forchheimer": "#ee6677"}
+_DRY_COLOUR = "#d9b778"
 _ROUND_OFF = 1e-10  # relative differences of the head or pressure below this are round-off
-_SLOWEST = 1e-18  # m/s, a nanometre in 30 years
-_STILL = 1e-4  # no streamline is drawn where the speed is below this fraction of the high speeds
-_ACROSS = 0.2  # none is drawn where less than this fraction of the velocity lies within a slice
+_MIN_SPEED = 1e-18  # m/s, a nanometre in 30 years
+_STAGNANT_SHARE = 1e-4  # no streamline is drawn where the speed is below this fraction of the high speeds
+_MIN_IN_PLANE_SHARE = 0.2  # none is drawn where less than this fraction of the velocity lies within a slice
 
 type Images = dict[str, np.ndarray]
 
 
 def field_figure(pieces: list[Piece], landmarks: Landmarks, summary: dict[str, Any]) -> Picture:
     """Return the maps of one frame's fields. The arguments are in SI units, and the maps in the user's."""
-    shown = Shown.of(summary)
+    shown = DisplayUnits.of(summary)
     pieces, landmarks = list(map(shown.piece, pieces)), shown.landmarks(landmarks)
-    pipes = next((piece for piece in pieces if piece.part == PIPES), None)
+    pipes = next((piece for piece in pieces if piece.part == PIPES_PART), None)
     pieces = [piece for piece in pieces if piece is not pipes]
     units = {name: shown.unit(name) for name in shown.si}
     names = {name for piece in pieces for name in piece.values}
     potential = next((name for name in units if name in names - {"flux", "velocity", *DERIVED_FIELDS}), None)
     if landmarks.axes and potential:
-        return radial_figure(pieces, landmarks, potential, shown, _moment(summary))
+        return radial_figure(pieces, landmarks, potential, shown, _time_text(summary))
     vectors = [name for name in ("flux", "velocity") if name in names]
     planes = choose_planes(pieces, landmarks, potential, pipes)
-    at_rest = potential is not None and _is_level(pieces, potential)
+    at_rest = potential is not None and _is_uniform(pieces, potential)
     with style():
-        picture, rows = _layout(planes, bool(potential) + bool(vectors) + len(names & set(DERIVED_FIELDS)))
+        picture, rows = _empty_maps(planes, bool(potential) + bool(vectors) + len(names & set(DERIVED_FIELDS)))
         for plane, row in zip(planes, rows, strict=True):
             images, panels = rasterize(pieces, plane), iter(row)
             if potential:
                 axes = next(panels)
                 _colour_map(axes, plane, images[potential], f"{potential} [{units[potential]}]", "viridis")
                 if not at_rest:
-                    _draw_contours(axes, plane, rasterize([_on_points(piece, potential) for piece in pieces], plane))
+                    _draw_contours(
+                        axes, plane, rasterize([_smoothed_to_vertices(piece, potential) for piece in pieces], plane)
+                    )
             if vectors:
                 axes = next(panels)
                 for name, colours in zip(vectors, _SPEED_COLOURS, strict=False):
@@ -73,11 +75,11 @@ def field_figure(pieces: list[Piece], landmarks: Landmarks, summary: dict[str, A
                 if pipes:
                     draw_pipes(axes, plane, pipes, f"flow in the pipes [{units['rate']}]" if axes is row[0] else None)
                 _label_map(axes, plane, images["part"], summary)
-                mark(axes, plane, landmarks, named=axes is row[0])
+                draw_landmarks(axes, plane, landmarks, named=axes is row[0])
     return picture
 
 
-def _layout(planes: list[Plane], count: int) -> tuple[Picture, list[list[Axes]]]:
+def _empty_maps(planes: list[Plane], count: int) -> tuple[Picture, list[list[Axes]]]:
     """Return a picture with `count` empty maps for each plane: side by side, or stacked for a single wide plane."""
     shapes = [min(plane.y.size / plane.x.size, 1.5) for plane in planes]
     if len(planes) == 1 and shapes[0] < 0.55:
@@ -88,7 +90,7 @@ def _layout(planes: list[Plane], count: int) -> tuple[Picture, list[list[Axes]]]
     return picture, [list(row) for row in picture.subplots(len(planes), count, squeeze=False, height_ratios=shapes)]
 
 
-def _is_level(pieces: list[Piece], potential: str) -> bool:
+def _is_uniform(pieces: list[Piece], potential: str) -> bool:
     """Return whether the head or pressure is the same everywhere, up to round-off."""
     values = np.concatenate([piece.values[potential] for piece in pieces if potential in piece.values])
     return bool(np.ptp(values) <= _ROUND_OFF * np.abs(values).max())
@@ -100,7 +102,7 @@ def _colour_map(axes: Axes, plane: Plane, values: np.ndarray, label: str, colour
     return axes.figure.colorbar(image, ax=axes, label=label, aspect=20 * min(1, 2 * plane.y.size / plane.x.size))
 
 
-def _on_points(piece: Piece, name: str) -> Piece:
+def _smoothed_to_vertices(piece: Piece, name: str) -> Piece:
     """Return a piece with one field at the vertices, named "smooth". Contours of cell values would follow
     the facets.
     """
@@ -137,9 +139,9 @@ def _draw_speed(axes: Axes, plane: Plane, flow: np.ndarray, label: str, colours:
     known = speed[np.isfinite(speed)]
     if not known.size:  # a slice that misses this part
         return
-    highest = max(known.max(), _SLOWEST)
+    highest = max(known.max(), _MIN_SPEED)
     lowest = max(np.quantile(known, 0.01), 1e-6 * highest)
-    uneven = known.max() > max(30 * np.quantile(known, 0.2), _SLOWEST)
+    uneven = known.max() > max(30 * np.quantile(known, 0.2), _MIN_SPEED)
     scale = LogNorm(lowest, highest) if uneven else Normalize(0, highest)
     _colour_map(axes, plane, np.maximum(speed, lowest), label, colours, scale)
 
@@ -148,7 +150,9 @@ def _draw_streamlines(axes: Axes, plane: Plane, flow: np.ndarray) -> None:
     speed, within = np.linalg.norm(flow, axis=2), np.linalg.norm(flow[..., plane.axes], axis=2)
     if np.isnan(speed).all():
         return
-    moving = (speed > max(_STILL * np.nanquantile(speed, 0.99), _SLOWEST)) & (within > _ACROSS * speed)
+    moving = (speed > max(_STAGNANT_SHARE * np.nanquantile(speed, 0.99), _MIN_SPEED)) & (
+        within > _MIN_IN_PLANE_SHARE * speed
+    )
     if moving.any():
         u, v = (np.ma.masked_where(~moving, flow[..., axis] / np.where(moving, within, 1)) for axis in plane.axes)
         # Far from the origin, the centres of the pixels are not as evenly spaced as Matplotlib demands.
@@ -158,21 +162,21 @@ def _draw_streamlines(axes: Axes, plane: Plane, flow: np.ndarray) -> None:
 
 
 def _draw_thickness(axes: Axes, plane: Plane, thickness: np.ndarray, dry_below: float, unit: str) -> None:
-    colours = ListedColormap(colormaps["Blues"](np.linspace(0.15, 1))).with_extremes(under=_DRY)
+    colours = ListedColormap(colormaps["Blues"](np.linspace(0.15, 1))).with_extremes(under=_DRY_COLOUR)
     scale = Normalize(dry_below, max(np.nanmax(thickness), 2 * dry_below))
     _colour_map(axes, plane, thickness, f"saturated thickness [{unit}]", colours, scale)
     if (thickness < dry_below).any():
-        axes.legend([Patch(color=_DRY)], ["dry"], loc="lower right", fontsize=8)
+        axes.legend([Patch(color=_DRY_COLOUR)], ["dry"], loc="lower right", fontsize=8)
 
 
 def _draw_regimes(axes: Axes, plane: Plane, regimes: np.ndarray) -> None:
-    bar = _colour_map(axes, plane, regimes, "", ListedColormap(list(_REGIMES.values())), Normalize(-0.5, 2.5))
-    bar.set_ticks(range(len(_REGIMES)), labels=list(_REGIMES))
+    bar = _colour_map(axes, plane, regimes, "", ListedColormap(list(_REGIME_COLOURS.values())), Normalize(-0.5, 2.5))
+    bar.set_ticks(range(len(_REGIME_COLOURS)), labels=list(_REGIME_COLOURS))
 
 
-def _moment(summary: dict[str, Any]) -> str:
+def _time_text(summary: dict[str, Any]) -> str:
     """Return the time of a frame as text for a title."""
-    shown, time = Shown.of(summary), summary["time"]
+    shown, time = DisplayUnits.of(summary), summary["time"]
     if shown.start:
         return shown.moment(time).removesuffix(" 00:00:00")
     unit, size = shown.time_unit(abs(time))
@@ -184,11 +188,11 @@ def _label_map(axes: Axes, plane: Plane, parts: np.ndarray, summary: dict[str, A
     if np.unique(parts[np.isfinite(parts)]).size > 1:
         axes.contour(plane.x, plane.y, parts, [0.5], colors="#7a0177", linewidths=1)
     left, right, bottom, top = plane.extent
-    title, length = _moment(summary), Shown.of(summary).unit("length")
+    title, length = _time_text(summary), DisplayUnits.of(summary).unit("length")
     if plane.normal is not None:
         title = f"{'xyz'[plane.normal]} = {plane.level:{'.4g' if abs(plane.level) < 1e4 else '.0f'}} {length}, {title}"
     stretch = (plane.y.size / plane.x.size) / ((top - bottom) / (right - left))
-    if 1 / LONGEST <= (top - bottom) / (right - left) <= LONGEST:
+    if 1 / MAX_ASPECT_RATIO <= (top - bottom) / (right - left) <= MAX_ASPECT_RATIO:
         stretch = 1
     xlabel, ylabel = (f"{'xyz'[axis]} [{length}]" for axis in plane.axes)
     axes.set(xlim=(left, right), ylim=(bottom, top), xlabel=xlabel, ylabel=ylabel, aspect=stretch)

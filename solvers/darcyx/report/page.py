@@ -8,7 +8,7 @@ from typing import Any
 
 from darcyx.results.files import write_text
 
-_STYLE = """
+_STYLE_SHEET = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
   max-width: 75rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #d5dae1 }
@@ -21,10 +21,10 @@ pre { background: #f4f6f8; padding: .8rem; overflow-x: auto }
 """
 
 
-def shown(item: Any) -> str:
+def cell_text(item: Any) -> str:
     """Return a table cell's value as text, with numbers to six digits."""
     if isinstance(item, list):
-        return ", ".join(map(shown, item))
+        return ", ".join(map(cell_text, item))
     return "" if item is None else f"{item:.6g}" if isinstance(item, float) else str(item)
 
 
@@ -35,21 +35,21 @@ class Page:
         self._title = escape(title)
         self._body: list[str] = []
 
-    def _add(self, tag: str, text: str, attributes: str = "") -> None:
+    def _add_element(self, tag: str, text: str, attributes: str = "") -> None:
         self._body.append(f"<{tag}{attributes}>{escape(text)}</{tag}>")
 
     def heading(self, text: str) -> None:
-        self._add("h2", text)
+        self._add_element("h2", text)
 
     def text(self, text: str) -> None:
-        self._add("p", text)
+        self._add_element("p", text)
 
     def warnings(self, texts: Iterable[str]) -> None:
         for text in texts:
-            self._add("p", text, ' class="warning"')
+            self._add_element("p", text, ' class="warning"')
 
     def code(self, text: str) -> None:
-        self._add("pre", text)
+        self._add_element("pre", text)
 
     def image(self, png: bytes, description: str) -> None:
         self._body.append(
@@ -58,13 +58,13 @@ class Page:
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         lines = ["".join(f"<th>{escape(name)}</th>" for name in header)]
-        lines += ["".join(f"<td>{escape(shown(cell))}</td>" for cell in row) for row in rows]
+        lines += ["".join(f"<td>{escape(cell_text(cell))}</td>" for cell in row) for row in rows]
         self._body.append("<div><table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>")
 
     def write(self, path: Path) -> Path:
         """Write the page to a file, and return its path."""
         head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        head += f"<title>{self._title}</title><style>{_STYLE}</style>"
+        head += f"<title>{self._title}</title><style>{_STYLE_SHEET}</style>"
         write_text(
             path,
             "\n".join(

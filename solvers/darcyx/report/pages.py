@@ -15,14 +15,14 @@ from darcyx.report.charts import sweep_figure, varies
 from darcyx.report.histories import Comparison, fit_figure, history_figure
 from darcyx.report.maps import field_figure
 from darcyx.report.page import Page
-from darcyx.report.shown import Shown
+from darcyx.report.shown import DisplayUnits
 from darcyx.results import frames
 from darcyx.results.files import read_columns, read_json, read_rows
 from darcyx.results.folder import FORMAT
 from darcyx.results.landmarks import Landmarks
 
-_MOST_ROWS = 300
-_MOST_PANELS = 4
+_MAX_TABLE_ROWS = 300
+_MAX_PANELS = 4
 
 
 def report(folder: str | os.PathLike[str]) -> Path:
@@ -44,7 +44,7 @@ def report(folder: str | os.PathLike[str]) -> Path:
     raise CaseError("holds no run, sweep or fit", file=str(folder))
 
 
-def _page(folder: Path, kind: str) -> tuple[Page, str]:
+def _page_and_case_text(folder: Path, kind: str) -> tuple[Page, str]:
     """Return an empty page with the case's title, and the text of the case."""
     case = (folder / "case.toml").read_text(encoding="utf-8") if (folder / "case.toml").exists() else ""
     keys = tomllib.loads(case)
@@ -55,7 +55,7 @@ def _has_wells(case: str) -> bool:
     return any(key.lower() == "well" and wells for key, wells in tomllib.loads(case).items())
 
 
-def _comparison(folder: Path, shown: Shown) -> Comparison:
+def _read_observations(folder: Path, shown: DisplayUnits) -> Comparison:
     """Return the times and the observed and simulated values of each observed column, in the user's units."""
     rows = read_rows(folder / "observations.csv")[1:] if (folder / "observations.csv").exists() else []
     found = {}
@@ -67,8 +67,8 @@ def _comparison(folder: Path, shown: Shown) -> Comparison:
 
 def report_run(folder: Path) -> Path:
     """Write a run's report.html and fields.png, and return the report's path."""
-    stored, (page, case) = read_json(folder / "summary.json", FORMAT), _page(folder, "run")
-    shown = Shown.of(stored)
+    stored, (page, case) = read_json(folder / "summary.json", FORMAT), _page_and_case_text(folder, "run")
+    shown = DisplayUnits.of(stored)
     summary = shown.summary(stored)
     units, seconds = summary["units"], summary.get("seconds", {}).get("total")
     page.text(
@@ -83,7 +83,7 @@ def report_run(folder: Path) -> Path:
         picture = field_figure(frames.read_frame(folder, series[-1]), landmarks, stored | {"time": series[-1].time})
         page.image(picture.png(folder / "fields.png"), "The fields at the last output time")
     probes, budget, steps = (read_columns(folder / f"{name}.csv") for name in ("probes", "budget", "steps"))
-    probes, budget, observed = shown.columns(probes), shown.columns(budget, "rate"), _comparison(folder, shown)
+    probes, budget, observed = shown.columns(probes), shown.columns(budget, "rate"), _read_observations(folder, shown)
     if steps["time"].size > 1:
         page.heading("Probes, budget and solver history")
         ends = list(landmarks.pipe_ends)
@@ -155,7 +155,7 @@ def _usual_outputs(names: list[str], done: list[dict[str, Any]], summary: dict[s
     usual = probes + [name for name in names if name.startswith(("potential.", "inflow.", "errors."))]
     ranges = [name for name in names if name.startswith("range.")]
     varying = [name for name in usual if varies(done, name)] or [name for name in ranges if varies(done, name)]
-    return (varying or usual or ranges)[:_MOST_PANELS]
+    return (varying or usual or ranges)[:_MAX_PANELS]
 
 
 def _si_unit(key: str, summary: dict[str, Any]) -> str:
@@ -171,7 +171,7 @@ def _si_unit(key: str, summary: dict[str, Any]) -> str:
 
 def report_sweep(folder: Path) -> Path:
     """Write a sweep's report.html and sweep.png, and return the report's path."""
-    plan, (page, case) = read_json(folder / "sweep.json", FORMAT), _page(folder, "sweep")
+    plan, (page, case) = read_json(folder / "sweep.json", FORMAT), _page_and_case_text(folder, "sweep")
     names, *cells = read_rows(folder / "sweep.csv") if (folder / "sweep.csv").exists() else [[]]
     rows: list[dict[str, Any]] = [
         {
@@ -192,15 +192,19 @@ def report_sweep(folder: Path) -> Path:
     outputs = [name for name in plan["plot"] if name in names] or _usual_outputs(names, done, summary)
     page.warnings(f"there is no output {name} to plot" for name in plan["plot"] if done and name not in names)
     if done and outputs:
-        keys = ([key for key in plan["keys"] if varies(done, key)] or plan["keys"])[: 2 * _MOST_PANELS]
-        picture = sweep_figure(done, keys, outputs, Shown.of(summary), {key: _si_unit(key, summary) for key in keys})
+        keys = ([key for key in plan["keys"] if varies(done, key)] or plan["keys"])[: 2 * _MAX_PANELS]
+        picture = sweep_figure(
+            done, keys, outputs, DisplayUnits.of(summary), {key: _si_unit(key, summary) for key in keys}
+        )
         page.image(picture.png(folder / "sweep.png"), "Outputs against the varied keys")
-    page.heading("Members" if len(rows) <= _MOST_ROWS else f"The first {_MOST_ROWS} members; sweep.csv has all")
-    columns, shown = [*plan["keys"], "status", *outputs, "run"], Shown.of(summary)
+    page.heading(
+        "Members" if len(rows) <= _MAX_TABLE_ROWS else f"The first {_MAX_TABLE_ROWS} members; sweep.csv has all"
+    )
+    columns, shown = [*plan["keys"], "status", *outputs, "run"], DisplayUnits.of(summary)
     quantities = {name: shown.quantity(name) if name in outputs else "" for name in columns}
     page.table(
         [f"{name} [{shown.unit(kind)}]" if kind in shown.chosen else name for name, kind in quantities.items()],
-        [[shown.value(kind, row.get(name)) for name, kind in quantities.items()] for row in rows[:_MOST_ROWS]],
+        [[shown.value(kind, row.get(name)) for name, kind in quantities.items()] for row in rows[:_MAX_TABLE_ROWS]],
     )
     page.heading("The case")
     page.code(case)
@@ -209,10 +213,10 @@ def report_sweep(folder: Path) -> Path:
 
 def report_fit(folder: Path) -> Path:
     """Write a fit's report.html and fit.png, and return the report's path."""
-    fit, (page, case) = read_json(folder / "fit.json", FORMAT), _page(folder, "fit")
+    fit, (page, case) = read_json(folder / "fit.json", FORMAT), _page_and_case_text(folder, "fit")
     if "parameters" not in fit:
         raise CaseError("the fit did not finish", file=str(folder))
-    keys, shown = list(fit["parameters"]), Shown.of(read_json(folder / "best" / "summary.json", FORMAT))
+    keys, shown = list(fit["parameters"]), DisplayUnits.of(read_json(folder / "best" / "summary.json", FORMAT))
     quantity = shown.quantity(list(fit["units"])[-1])
     page.text(
         f"{fit['observations']} observations,"
@@ -228,7 +232,7 @@ def report_fit(folder: Path) -> Path:
     ]
     page.table(["parameter", "estimate", "in SI", "standard error (SI)", "start (SI)"], rows)
     page.image(
-        fit_figure(_comparison(folder / "best", shown), shown, _has_wells(case)).png(folder / "fit.png"),
+        fit_figure(_read_observations(folder / "best", shown), shown, _has_wells(case)).png(folder / "fit.png"),
         "Fit and residuals",
     )
     page.heading("Correlations")

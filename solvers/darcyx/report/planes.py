@@ -6,8 +6,8 @@ from darcyx.report.raster import Plane
 from darcyx.results.landmarks import Landmarks
 from darcyx.results.vtu import Piece
 
-LONGEST = 5  # the ratio of the sides beyond which a picture is stretched
-_PIXELS = 400  # along each side of a square
+MAX_ASPECT_RATIO = 5  # the ratio of the sides beyond which a picture is stretched
+_PIXELS_PER_SIDE = 400  # along each side of a square
 
 
 def choose_planes(
@@ -18,11 +18,11 @@ def choose_planes(
     lower, upper = points.min(axis=0), points.max(axis=0)
     axes = [axis for axis in range(3) if upper[axis] - lower[axis] > 1e-7 * (upper - lower).max()]
     if len(axes) == 2 and potential and len({piece.part for piece in pieces}) == 1 and not pipes:
-        lower, upper = _busy_part(pieces, potential, lower, upper)
+        lower, upper = _window_of_variation(pieces, potential, lower, upper)
 
     def plane(first: int, second: int, normal: int | None = None, level: float = 0.0) -> Plane:
-        ratio = float(np.clip((upper - lower)[second] / (upper - lower)[first], 1 / LONGEST, LONGEST))
-        counts = np.round(_PIXELS * np.array([ratio**-0.5, ratio**0.5])).astype(int)
+        ratio = float(np.clip((upper - lower)[second] / (upper - lower)[first], 1 / MAX_ASPECT_RATIO, MAX_ASPECT_RATIO))
+        counts = np.round(_PIXELS_PER_SIDE * np.array([ratio**-0.5, ratio**0.5])).astype(int)
         x, y = (
             lower[axis] + (np.arange(n) + 0.5) / n * (upper - lower)[axis]
             for axis, n in zip((first, second), counts, strict=True)
@@ -46,7 +46,9 @@ def _point_of_interest(pieces: list[Piece], landmarks: Landmarks, centre: np.nda
     return next((np.mean(ends, axis=0) for ends in landmarks.wells.values()), centre)
 
 
-def _busy_part(pieces: list[Piece], name: str, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _window_of_variation(
+    pieces: list[Piece], name: str, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the corners of the window in which the field varies, such as around a well in a wide aquifer."""
     points = np.vstack(
         [piece.points if piece.on_points else piece.points[piece.cells].mean(axis=1) for piece in pieces]

@@ -3,14 +3,14 @@
 import numpy as np
 from matplotlib.collections import PolyCollection
 
-from darcyx.report.figures import Picture, chart_grid, short, style, with_unit
+from darcyx.report.figures import Picture, chart_grid, short_label, style, with_unit
 from darcyx.report.marks import HALO
-from darcyx.report.shown import Shown
+from darcyx.report.shown import DisplayUnits
 from darcyx.results.landmarks import Landmarks
 from darcyx.results.vtu import Piece
 
 
-def radial_figure(pieces: list[Piece], landmarks: Landmarks, name: str, shown: Shown, title: str) -> Picture:
+def radial_figure(pieces: list[Piece], landmarks: Landmarks, name: str, shown: DisplayUnits, title: str) -> Picture:
     """Return the profile of an axisymmetric run, and its section if it has layers. All data are in the user's units."""
     ((axis, *_),) = landmarks.axes.values()
     corners = np.vstack([piece.points[piece.cells[:, :4]][..., ::2] - [axis, 0] for piece in pieces])
@@ -40,5 +40,5 @@ def radial_figure(pieces: list[Piece], landmarks: Landmarks, name: str, shown: S
         for probe, (x, _, z) in landmarks.probes.items():
             place = (x - axis, z if charts[1:] else np.interp(np.log(x - axis), np.log(radii), lowest))
             charts[-1].plot(*place, "^", color="black", mec="white", markersize=7)
-            charts[-1].annotate(short(probe), place, (5, 4), textcoords="offset points", path_effects=HALO)
+            charts[-1].annotate(short_label(probe), place, (5, 4), textcoords="offset points", path_effects=HALO)
     return picture

@@ -7,11 +7,11 @@ import numpy as np
 from darcyx.results.vtu import Piece
 
 # In VTK's numbering.
-_SIMPLICES = {
+_SIMPLICES_OF_CELLS = {
     "quad": [[0, 1, 2], [0, 2, 3]],
     "hexahedron": [[0, 1, 2, 6], [0, 2, 3, 6], [0, 3, 7, 6], [0, 7, 4, 6], [0, 4, 5, 6], [0, 5, 1, 6]],
 }
-_EDGES = np.array([[0, 1], [1, 2], [0, 2], [0, 3], [1, 3], [2, 3]])
+_SIMPLEX_EDGES = np.array([[0, 1], [1, 2], [0, 2], [0, 3], [1, 3], [2, 3]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ def rasterize(pieces: list[Piece], plane: Plane) -> dict[str, np.ndarray]:
     images: dict[str, np.ndarray] = {}
     parts = sorted({piece.part for piece in pieces})
     for piece in pieces:
-        pixels, cells, nodes, weights = _locate(piece, plane)
+        pixels, cells, nodes, weights = _locate_pixels(piece, plane)
         samples = {"part": np.full(pixels.size, parts.index(piece.part))}
         for name, values in piece.values.items():
             samples[name] = (
@@ -53,7 +53,7 @@ def rasterize(pieces: list[Piece], plane: Plane) -> dict[str, np.ndarray]:
     return images
 
 
-def _spans(first: np.ndarray, last: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _indices_in_intervals(first: np.ndarray, last: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the interval and the index of every index below `size` that lies in one of these intervals."""
     first, last = np.ceil(np.clip(first - 1e-6, 0, size)).astype(int), np.floor(np.clip(last + 1e-6, -1, size - 1))
     counts = np.maximum(last.astype(int) - first + 1, 0)
@@ -61,11 +61,11 @@ def _spans(first: np.ndarray, last: np.ndarray, size: int) -> tuple[np.ndarray, 
     return owners, np.arange(owners.size) + np.repeat(first - np.cumsum(counts) + counts, counts)
 
 
-def _locate(piece: Piece, plane: Plane) -> tuple[np.ndarray, ...]:
+def _locate_pixels(piece: Piece, plane: Plane) -> tuple[np.ndarray, ...]:
     """Return the pixels inside a piece and their cells, and for a field on points, their nodes and weights."""
     axes = [*plane.axes, *([] if plane.normal is None else [plane.normal])]
     count = len(axes) + 1
-    pattern = _SIMPLICES.get(piece.cell_type, [list(range(piece.cells.shape[1]))])
+    pattern = _SIMPLICES_OF_CELLS.get(piece.cell_type, [list(range(piece.cells.shape[1]))])
     spacing = [plane.x[1] - plane.x[0], plane.y[1] - plane.y[0], 1.0][: len(axes)]
     points = (piece.points[:, axes] - [plane.x[0], plane.y[0], plane.level][: len(axes)]) / spacing
     cells = np.arange(len(piece.cells))
@@ -75,7 +75,7 @@ def _locate(piece: Piece, plane: Plane) -> tuple[np.ndarray, ...]:
     nodes, cells = piece.cells[cells][:, pattern].reshape(-1, len(pattern[0])), np.repeat(cells, len(pattern))
     corners = points[nodes[:, :count]]
     sides = corners[:, 1:] - corners[:, :1]
-    simplex, rows = _spans(corners[..., 1].min(axis=1), corners[..., 1].max(axis=1), plane.y.size)
+    simplex, rows = _indices_in_intervals(corners[..., 1].min(axis=1), corners[..., 1].max(axis=1), plane.y.size)
     solid = np.linalg.det(sides) != 0
     sides[~solid] = np.eye(len(axes))
     simplex, rows = simplex[solid[simplex]], rows[solid[simplex]]
@@ -87,13 +87,13 @@ def _locate(piece: Piece, plane: Plane) -> tuple[np.ndarray, ...]:
     with np.errstate(all="ignore"):
         zeros = -(starts + 1e-9) / slopes
     first = np.where(slopes > 0, zeros, np.where((slopes == 0) & (starts < -1e-9), np.inf, -np.inf)).max(axis=1)
-    run, columns = _spans(first, np.where(slopes < 0, zeros, np.inf).min(axis=1), plane.x.size)
+    run, columns = _indices_in_intervals(first, np.where(slopes < 0, zeros, np.inf).min(axis=1), plane.x.size)
     pixels, simplex = rows[run] * plane.x.size + columns, simplex[run]
     if not piece.on_points:
         return pixels, cells[simplex], np.empty(0), np.empty(0)
     weights = starts[run] + columns[:, None] * slopes[run]
     if nodes.shape[1] > count:
         weights = np.hstack(
-            [weights * (2 * weights - 1), 4 * weights[:, _EDGES[: nodes.shape[1] - count]].prod(axis=2)]
+            [weights * (2 * weights - 1), 4 * weights[:, _SIMPLEX_EDGES[: nodes.shape[1] - count]].prod(axis=2)]
         )
     return pixels, cells[simplex], nodes[simplex], weights

@@ -18,7 +18,7 @@ _TIME_UNITS = (("yr", 365.25 * 86400), ("d", 86400), ("h", 3600), ("min", 60))
 
 
 @dataclass(frozen=True)
-class Shown:
+class DisplayUnits:
     """The units in which the user wants to see each quantity of a run, and the conversions to them."""
 
     si: dict[str, str]  # the unit of each field, and of the rate

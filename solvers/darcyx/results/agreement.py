@@ -4,10 +4,11 @@ import numpy as np
 
 from darcyx.case.problem import Observation
 from darcyx.results.files import Columns
-from darcyx.results.probes import simulated
+from darcyx.results.probes import simulated_values
 
-_OPPOSED = -0.7  # the observed and the simulated changes count as opposite if the cosine between them is below this
-_CLEAR = 3  # the observations must have changed by this many times their scatter
+# The observed and the simulated changes count as opposite if the cosine between them is below this.
+_OPPOSITE_COSINE = -0.7
+_MIN_SIGNAL_TO_NOISE = 3  # the observations must have changed by this many times their scatter
 
 
 def opposed_observations(observations: list[Observation], probes: Columns, budget: Columns) -> list[str]:
@@ -19,11 +20,15 @@ def opposed_observations(observations: list[Observation], probes: Columns, budge
     for item in observations:
         is_flow, is_transient = item.column == item.name, probes["time"].size > 1
         rest = probes[item.column][0] if is_transient and not is_flow else 0.0
-        observed, computed = item.series.values - rest, simulated(item, probes, budget) - rest
+        observed, computed = item.series.values - rest, simulated_values(item, probes, budget) - rest
         observed, computed = observed[np.isfinite(computed)], computed[np.isfinite(computed)]
         size = np.linalg.norm(observed) * np.linalg.norm(computed)
         scatter = np.median(np.abs(np.diff(observed))) if observed.size > 10 else 0.0
-        if size > 0 and observed @ computed < _OPPOSED * size and np.abs(observed).max() > _CLEAR * scatter:
+        if (
+            size > 0
+            and observed @ computed < _OPPOSITE_COSINE * size
+            and np.abs(observed).max() > _MIN_SIGNAL_TO_NOISE * scatter
+        ):
             cause = "flows are positive into the domain" if is_flow else "a drawdown is a fall of the level"
             found.append(
                 f"the observations of {item.name} have the opposite sign to the simulated values"

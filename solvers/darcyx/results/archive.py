@@ -16,7 +16,7 @@ from darcyx.numerics.time.loop import Clock, TimeLoop
 from darcyx.results import checkpoint, frames, vtu
 from darcyx.results.bounds import Extremes
 from darcyx.results.budget import Totals
-from darcyx.results.files import csv_text, dated, read_columns, sync, write_json, write_text
+from darcyx.results.files import csv_text, read_columns, sync, with_date_column, write_json, write_text
 from darcyx.results.folder import RUN_FILES, Folder
 from darcyx.results.frame_writer import FrameWriter
 from darcyx.results.identity import changed_keys, identity, may_have_other_pipes, mesh_identity
@@ -101,7 +101,7 @@ class Archive:
         self.fields.frames = [frames.Frame(**frame) for frame in manifest["frames"]]
         on_root(self._comm, lambda: self.fields.check_fields(self._model.problem.output.fields))
         for name, log in record.logs.items():
-            log.rows = on_root(self._comm, lambda name=name: self._rows(name, manifest["rows"][name]))  # type: ignore[misc]
+            log.rows = on_root(self._comm, lambda name=name: self._checkpointed_rows(name, manifest["rows"][name]))  # type: ignore[misc]
         self._system.write(loop.state)
         self._model.values.set_time(loop.time)
         if "bounds" in manifest:
@@ -110,7 +110,7 @@ class Archive:
             record.bounds.resume_without_history(record.potentials())
         return True
 
-    def _rows(self, name: str, count: int) -> list[list[float]]:
+    def _checkpointed_rows(self, name: str, count: int) -> list[list[float]]:
         """Return the first rows of one of the folder's tables, as many as the checkpoint counts."""
         try:
             rows = [list(map(float, row)) for row in zip(*read_columns(self.path / name).values(), strict=True)]
@@ -180,6 +180,8 @@ class Archive:
         with together(self._comm):
             if self._folder:
                 if rows := self._record.comparisons():
-                    table = dated([["column", "time", "observed", "simulated"], *rows], self._model.problem.origin)
+                    table = with_date_column(
+                        [["column", "time", "observed", "simulated"], *rows], self._model.problem.origin
+                    )
                     write_text(self.path / "observations.csv", csv_text(table))
                 write_json(self.path / "summary.json", summary)

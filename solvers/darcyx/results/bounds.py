@@ -16,13 +16,13 @@ from darcyx.assembly.parallel import total
 from darcyx.models.components.component import GivenLevel
 from darcyx.models.discretisations.model import Model
 
-_ALLOWED = 0.01  # an overshoot below this share of the solution's span gets no warning
-_NOISE = 1e-7  # an overshoot below this share of the potential's size is within the solver's default tolerance
-_ABSOLUTE = 9e4  # in Pa; if no given pressure is lower than this, the pressures are taken to be absolute
+_ALLOWED_OVERSHOOT = 0.01  # an overshoot below this share of the solution's span gets no warning
+_SOLVER_NOISE = 1e-7  # an overshoot below this share of the potential's size is within the solver's default tolerance
+_MIN_ABSOLUTE_PRESSURE = 9e4  # in Pa; if no given pressure is lower than this, the pressures are taken to be absolute
 # The elements overshoot once a cell's diffusion time h²/D exceeds a few steps: 6 on rectangles, and 2 on triangles of
 # degree 1.
 _STEPS_ACROSS_A_CELL = 1.5
-_CHUNK = 8192  # how many cells are sampled at once
+_CELLS_PER_CHUNK = 8192  # how many cells are sampled at once
 
 
 @dataclass
@@ -78,11 +78,11 @@ class BoundsWatch:
                 if name in problem.physics.potentials
             ]
             at_zero = self._model.fluid.level(self._name, np.zeros(2), self._extent_in_height())
-            self._widen(np.concatenate([self._levels(level, time) for level in given] or [at_zero]), [])
+            self._widen_range(np.concatenate([self._level_ranges(level, time) for level in given] or [at_zero]), [])
 
     def resume_without_history(self, readings: Readings) -> None:
         """Take the present state as the initial one, because an older checkpoint does not hold the range so far."""
-        self._widen(self._model.fluid.level(self._name, readings.values, readings.heights), [])
+        self._widen_range(self._model.fluid.level(self._name, readings.values, readings.heights), [])
 
     def _extent_in_height(self) -> np.ndarray:
         frame = self._domain.frame
@@ -92,23 +92,28 @@ class BoundsWatch:
         """Widen the allowed range by the data of the step that has just been solved."""
         model = self._model
         changing = [level for level in model.contribution.given_levels if self._first or "t" in level.value.variables]
-        levels = [model.bounding_levels(), *(self._levels(level, model.values.now) for level in changing)]
+        levels = [
+            model.bounding_levels(),
+            *(self._level_ranges(level, model.values.present_time) for level in changing),
+        ]
         timed = self._first or _has_timed_flows(model)
-        self._widen(np.concatenate(levels), model.given_flows() if timed else [])
+        self._widen_range(np.concatenate(levels), model.given_flows() if timed else [])
         self._first = False
 
-    def _levels(self, level: GivenLevel, time: float) -> np.ndarray:
+    def _level_ranges(self, level: GivenLevel, time: float) -> np.ndarray:
         """Return the lowest and the highest level of a given value in each chunk of its cells or facets."""
         model, found = self._model, [np.empty(0)]
         uniform = not (level.value.variables - {"t"} or model.fluid.weight or level.kind == "kinematic_pressure")
-        for start in range(0, min(len(level.where), 1) if uniform else len(level.where), _CHUNK):
-            values, points = model.values.samples(level.value, level.where[start : start + _CHUNK], time, corners=True)
+        for start in range(0, min(len(level.where), 1) if uniform else len(level.where), _CELLS_PER_CHUNK):
+            values, points = model.values.samples(
+                level.value, level.where[start : start + _CELLS_PER_CHUNK], time, corners=True
+            )
             levels = model.fluid.level(level.kind, values, points[:, self._domain.frame.axes[-1]])
             if (levels := levels[np.isfinite(levels)]).size:
                 found.append(np.array([levels.min(), levels.max()]))
         return np.concatenate(found)
 
-    def _widen(self, levels: np.ndarray, flows: list[np.ndarray]) -> None:
+    def _widen_range(self, levels: np.ndarray, flows: list[np.ndarray]) -> None:
         """Widen the allowed range by some levels, and remove the bounds that these given flows can break."""
         seen, every_flow = self.seen, np.concatenate([[0.0], *flows])
         mine = [*np.maximum(seen.data, _span(levels)), -every_flow.min(), every_flow.max()]
@@ -128,17 +133,17 @@ class BoundsWatch:
         if -deepest < seen.lowest:
             seen.lowest = -deepest
             if self._is_absolute():
-                place, cure = self._describe(readings, -readings.values, time, step)
+                place, cure = self._describe_worst(readings, -readings.values, time, step)
                 drawn = "More is drawn than can flow there" if seen.open_sides[0] else cure
                 seen.negative = f"the absolute pressure falls to {-deepest:.3g} Pa {place}. {drawn}"
         for side, (sign, word) in enumerate(((-1, "below the lowest"), (1, "above the highest"))):
             excess = span[side] - seen.data[side]
             bounded = self._model.is_bounded and not seen.open_sides[side] and math.isfinite(excess)
-            if not bounded or excess <= max(seen.excess, self._allowed()):
+            if not bounded or excess <= max(seen.excess, self._allowed_overshoot()):
                 continue
             if side == 0 and -deepest < 0 and self._is_absolute():  # the warning about a negative pressure covers this
                 continue
-            place, cure = self._describe(readings, sign * levels, time, step)
+            place, cure = self._describe_worst(readings, sign * levels, time, step)
             seen.excess = excess
             seen.overshoot = (
                 f"the {self._name} {place} is {excess:.3g} {self._unit} {word} that the data allow"
@@ -152,18 +157,20 @@ class BoundsWatch:
         That of a gas always is, while that of a liquid may be a gauge pressure.
         """
         physics = self._model.problem.physics
-        return physics.is_gas or (physics.potential == "pressure" and math.inf > -self.seen.data[0] > _ABSOLUTE)
+        return physics.is_gas or (
+            physics.potential == "pressure" and math.inf > -self.seen.data[0] > _MIN_ABSOLUTE_PRESSURE
+        )
 
-    def _allowed(self) -> float:
+    def _allowed_overshoot(self) -> float:
         """Return the overshoot that needs no warning.
 
         Where a given flow has removed a bound, the solution's own extreme ends the span.
         """
         seen = self.seen
         ends = np.where(seen.open_sides, np.maximum(seen.data, seen.solution), seen.data)
-        return float(_ALLOWED * ends.sum() + _NOISE * np.abs(ends).max())
+        return float(_ALLOWED_OVERSHOOT * ends.sum() + _SOLVER_NOISE * np.abs(ends).max())
 
-    def _describe(self, readings: Readings, badness: np.ndarray, time: float, step: float) -> tuple[str, str]:
+    def _describe_worst(self, readings: Readings, badness: np.ndarray, time: float, step: float) -> tuple[str, str]:
         """Return the words for where and when the worst of some readings is, and a sentence on what would cure it."""
         model, domain = self._model, self._domain
         worst = np.argsort(badness)[-1:]
@@ -176,11 +183,11 @@ class BoundsWatch:
             place = (place or f"at {domain.frame.place(domain.midpoints[cell])}") + f" at t = {time:g} s" * bool(step)
             corners, speed = domain.mesh.geometry.x[domain.cell_nodes[cell], : domain.dimension], np.linalg.norm(flux)
             size = np.ptp(corners @ flux) / speed if 0 < speed < math.inf else np.ptp(corners, axis=0).max()
-            mine = (badness[index], place, self._cure(float(size), float(diffusivity), step))
+            mine = (badness[index], place, self._overshoot_advice(float(size), float(diffusivity), step))
         _, place, cure = max(domain.comm.allgather(mine))
         return place, cure
 
-    def _cure(self, size: float, diffusivity: float, step: float) -> str:
+    def _overshoot_advice(self, size: float, diffusivity: float, step: float) -> str:
         """Return advice against an overshoot in a cell of this size, after a step of this length."""
         timing, reach = self._model.problem.timing, _STEPS_ACROSS_A_CELL * diffusivity * step
         cells = f"The cells there are {size:.3g} m long in the direction of flow"
@@ -195,7 +202,7 @@ class BoundsWatch:
 
     def warnings(self) -> list[str]:
         seen = self.seen
-        overshoot = seen.overshoot if seen.overshoot and seen.excess > self._allowed() else ""
+        overshoot = seen.overshoot if seen.overshoot and seen.excess > self._allowed_overshoot() else ""
         return [text for text in (overshoot, seen.negative) if text]
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from darcyx.assembly.parallel import on_root, together
-from darcyx.assembly.shares import Rows, even_share
+from darcyx.assembly.shares import RowExchange, even_share
 from darcyx.domain.domain import Domain
 from darcyx.formats.errors import CaseError
 from darcyx.models.protocol.equations import Equations
@@ -42,7 +42,7 @@ def write_checkpoint(folder: Path, system: StateVector, states: list[np.ndarray]
     files = [f"{stem}_{rank}.h5" for rank in range(comm.size)] if states else []
     try:
         if states:
-            image = _image(system, states)
+            image = _file_in_memory(system, states)
             with together(comm), replacing(place / files[comm.rank], durable=True) as unfinished:
                 unfinished.write_bytes(image)
 
@@ -63,7 +63,7 @@ def write_checkpoint(folder: Path, system: StateVector, states: list[np.ndarray]
                     path.unlink(missing_ok=True)
 
 
-def _image(system: StateVector, states: list[np.ndarray]) -> bytes:
+def _file_in_memory(system: StateVector, states: list[np.ndarray]) -> bytes:
     """Return this rank's HDF5 file as bytes. It is built in memory, because HDF5 does not survive a full disk."""
     import h5py
 
@@ -88,7 +88,7 @@ def _image(system: StateVector, states: list[np.ndarray]) -> bytes:
 def read_states(folder: Path, system: StateVector, manifest: dict[str, Any]) -> list[np.ndarray]:
     """Return the states of a checkpoint as state vectors of this rank, with the newest first."""
     model, comm = system.model, system.comm
-    stored = _Stored(folder, manifest["files"], model.domain)
+    stored = _CheckpointFiles(folder, manifest["files"], model.domain)
     states = []
     for age in range(manifest["states"]):
         parts, is_whole = [], True
@@ -108,7 +108,7 @@ def read_states(folder: Path, system: StateVector, manifest: dict[str, Any]) -> 
     return states
 
 
-class _Stored:
+class _CheckpointFiles:
     """The files of a checkpoint. Each rank reads an even share of their rows, and passes them to the ranks that now
     have those cells.
     """
@@ -116,20 +116,20 @@ class _Stored:
     def __init__(self, folder: Path, names: list[str], domain: Domain) -> None:
         self._folder, self._names, self._comm = folder, names, domain.comm
         comm = domain.comm
-        self._ends = np.cumsum(on_root(comm, lambda: [self._count(name) for name in names]))
+        self._ends = np.cumsum(on_root(comm, lambda: [self._row_count(name) for name in names]))
         self._share = even_share(domain.cell_count, comm.rank, comm.size)
         missing = CaseError("the checkpoint is damaged: cells are missing", file=str(folder))
         if self._ends[-1] != domain.cell_count:
             raise missing
-        cells, stored_count = self._rows("cells"), self._share.stop - self._share.start
+        cells, stored_count = self._read_rows("cells"), self._share.stop - self._share.start
         if domain.any((cells < 0) | (cells >= domain.cell_count)):
             raise missing
-        self._read, self._own = Rows(comm, stored_count, cells), Rows(comm, stored_count, domain.cell_ids)
-        if domain.any(self._read.deposit(np.ones_like(cells)) != 1):
+        self._read, self._own = RowExchange(comm, stored_count, cells), RowExchange(comm, stored_count, domain.cell_ids)
+        if domain.any(self._read.return_to_owners(np.ones_like(cells)) != 1):
             raise missing
 
     @contextmanager
-    def _opened(self, name: str) -> Iterator[Any]:
+    def _open_file(self, name: str) -> Iterator[Any]:
         import h5py
 
         try:
@@ -138,22 +138,22 @@ class _Stored:
         except (OSError, KeyError, ValueError, RuntimeError) as error:
             raise CaseError(f"the checkpoint is damaged: {error}", file=str(self._folder)) from None
 
-    def _count(self, name: str) -> int:
-        with self._opened(name) as file:
+    def _row_count(self, name: str) -> int:
+        with self._open_file(name) as file:
             return len(file["cells"])
 
-    def _rows(self, dataset: str) -> np.ndarray:
+    def _read_rows(self, dataset: str) -> np.ndarray:
         share, parts = self._share, []
         with together(self._comm):
             for name, start, end in zip(self._names, [0, *self._ends], self._ends, strict=False):
                 if start <= share.stop and share.start <= end:  # an empty part still tells the rows' width
-                    with self._opened(name) as file:
+                    with self._open_file(name) as file:
                         parts.append(file[dataset][max(share.start - start, 0) : share.stop - start])
         return np.concatenate(parts)
 
     def at_own_cells(self, dataset: str) -> np.ndarray:
         """Return the rows of a dataset that belong to this rank's cells."""
-        return self._own.fetch(self._read.deposit(self._rows(dataset)))
+        return self._own.fetch(self._read.return_to_owners(self._read_rows(dataset)))
 
     def appended(self, age: int, model: Equations) -> np.ndarray:
         """Return the values of the pipes and of the lumped nodes.
@@ -162,7 +162,7 @@ class _Stored:
         had other ones, or none, they start from zero.
         """
         nodes, pipes = np.zeros_like(model.nodes.values), np.zeros(model.pipes.values.size if model.pipes else 0)
-        with self._opened(self._names[0]) as file:
+        with self._open_file(self._names[0]) as file:
             of_nodes = file[f"state{age}/nodes"][:] if "state0/nodes" in file else nodes
             of_pipes = np.array(file.get(f"state{age}/pipes", []))
         if of_nodes.shape[1] not in (nodes.shape[1], sum(bool(junction.gauge) for junction in model.junctions)):

@@ -23,7 +23,7 @@ _CELL_TYPES = {
 }
 # For each cell type, in VTK's order: the ends of the edges from the first node that are right-handed, and the nodes of
 # the mirror image.
-_ORIENTATIONS = {
+_CELL_ORIENTATIONS = {
     "triangle": ([1, 2], [0, 2, 1]),
     "triangle6": ([1, 2], [0, 2, 1, 5, 4, 3]),
     "quad": ([1, 3], [0, 3, 2, 1]),
@@ -85,7 +85,7 @@ class PartSampler:
         order = np.argsort(dolfinx.cpp.io.perm_vtk(domain.mesh.topology.cell_type, nodes.shape[1]))
         nodes = np.ascontiguousarray(nodes[:, order], dtype=np.int32)
         # DOLFINx does not mind a cell that is inside out, but VTK gives it a negative volume.
-        edges, mirrored = _ORIENTATIONS[self._cell_type]
+        edges, mirrored = _CELL_ORIENTATIONS[self._cell_type]
         corners = points[:, domain.frame.axes][nodes[:, [0, *edges]]]
         inside_out = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
         nodes[inside_out] = nodes[inside_out][:, mirrored]

@@ -20,7 +20,7 @@ from darcyx.formats.errors import CaseError
 
 type Columns = dict[str, np.ndarray]
 
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_SPREADSHEET_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
 @contextmanager
@@ -54,18 +54,18 @@ def write_text(path: Path, text: str, durable: bool = False) -> None:
         partial.write_text(text, encoding="utf-8", newline="")
 
 
-def plain(item: Any) -> Any:
+def json_ready(item: Any) -> Any:
     """Return nested data in Python's own types, with None for the numbers that JSON cannot hold."""
     if isinstance(item, dict):
-        return {key: plain(inner) for key, inner in item.items()}
+        return {key: json_ready(inner) for key, inner in item.items()}
     if isinstance(item, list | tuple | np.ndarray):
-        return [plain(inner) for inner in item]
+        return [json_ready(inner) for inner in item]
     item = item.item() if isinstance(item, np.generic) else item
     return None if isinstance(item, float) and not math.isfinite(item) else item
 
 
 def write_json(path: Path, content: Any, durable: bool = False) -> None:
-    write_text(path, json.dumps(plain(content), indent=1) + "\n", durable)
+    write_text(path, json.dumps(json_ready(content), indent=1) + "\n", durable)
 
 
 def read_json(path: Path, newest_format: int) -> dict[str, Any]:
@@ -88,13 +88,14 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     """Return rows as CSV text. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
     text = io.StringIO()
     guarded = (
-        [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in plain(row)] for row in rows
+        [f"'{cell}" if isinstance(cell, str) and _SPREADSHEET_FORMULA.match(cell) else cell for cell in json_ready(row)]
+        for row in rows
     )
     csv.writer(text, lineterminator="\n").writerows(guarded)
     return text.getvalue()
 
 
-def dated(table: list[list[Any]], origin: dt.datetime | None) -> list[list[Any]]:
+def with_date_column(table: list[list[Any]], origin: dt.datetime | None) -> list[list[Any]]:
     """Return a table, whose first row is its header, with a last column of dates if the date `origin` of t = 0 is
     known.
     """
@@ -108,7 +109,9 @@ def read_rows(path: Path) -> list[list[str]]:
     """Return the complete lines of a file that `csv_text` made, as rows of text."""
     text = path.read_text(encoding="utf-8-sig")
     rows = csv.reader(io.StringIO(text[: text.rfind("\n") + 1]))
-    return [[cell[1:] if cell[:1] == "'" and _FORMULA.match(cell[1:]) else cell for cell in row] for row in rows]
+    return [
+        [cell[1:] if cell[:1] == "'" and _SPREADSHEET_FORMULA.match(cell[1:]) else cell for cell in row] for row in rows
+    ]
 
 
 def read_columns(path: Path) -> Columns:
@@ -136,7 +139,7 @@ class Log:
         If `origin` gives the date at t = 0, each row ends with its date.
         """
         self._path, self._written, self._origin = path, len(self.rows), origin
-        write_text(path, csv_text(dated([self.names, *self.rows], origin)))
+        write_text(path, csv_text(with_date_column([self.names, *self.rows], origin)))
 
     def append(self, row: Sequence[float]) -> None:
         self.rows.append([float(value) for value in row])
@@ -145,7 +148,7 @@ class Log:
         """Append the new rows to the file. After an error, none of them is in it."""
         if self._path is None or self._written == len(self.rows):
             return
-        text = csv_text(dated([self.names, *self.rows[self._written :]], self._origin)[1:]).encode()
+        text = csv_text(with_date_column([self.names, *self.rows[self._written :]], self._origin)[1:]).encode()
         with self._path.open("ab", buffering=0) as file:
             size = file.tell()
             try:

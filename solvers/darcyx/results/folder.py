@@ -37,25 +37,25 @@ class Folder:
         if (path / ".lock").exists():
             self.lock()
         try:
-            self._check()
+            self._check_contents()
         except CaseError:
             self.release()
             raise
 
     @property
-    def taken(self) -> bool:
+    def has_output(self) -> bool:
         """Return whether the folder already holds output of this kind."""
         return (self.path / self._names[0]).exists()
 
-    def _check(self) -> None:
-        if self.taken and not (self._keep or self._overwrite):
+    def _check_contents(self) -> None:
+        if self.has_output and not (self._keep or self._overwrite):
             resume = ", --resume to go on with it" if self._holds == "run" else ""
             raise CaseError(
                 f"holds a {self._holds} already; use --overwrite to replace it{resume}, or another -o",
                 file=str(self.path),
             )
         others = [name for name in self._names if (self.path / name).exists()]
-        if others and not self.taken:
+        if others and not self.has_output:
             raise CaseError(
                 f"holds {others[0]}, which is not from a {self._holds}; choose another -o", file=str(self.path)
             )
@@ -82,7 +82,7 @@ class Folder:
         Call it only when the input is known to be valid.
         """
         self.lock()
-        self._check()
+        self._check_contents()
         if self._overwrite:
             self.clear()
 

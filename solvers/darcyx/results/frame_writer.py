@@ -4,7 +4,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from darcyx.assembly.parallel import in_turn, together
+from darcyx.assembly.parallel import gathered_in_turn, together
 from darcyx.formats.errors import CaseError
 from darcyx.results import frames, vtkhdf, vtu
 from darcyx.results.guarded import with_journal
@@ -20,7 +20,9 @@ class FrameWriter:
 
     def check_fields(self, names: tuple[str, ...]) -> None:
         """Refuse to resume with other fields than a VTKHDF file has, because all its frames must have the same."""
-        stored = {name for path in self._series_files() if path.stem != vtu.PIPES for name in vtkhdf.field_names(path)}
+        stored = {
+            name for path in self._series_files() if path.stem != vtu.PIPES_PART for name in vtkhdf.field_names(path)
+        }
         if self._one_file and stored and names and stored != set(names):
             message = f"cannot resume with other fields than the file has: {', '.join(sorted(stored))}"
             raise CaseError(message, "output.fields")
@@ -46,21 +48,24 @@ class FrameWriter:
     def write(self, time: float, step: int, pieces: list[vtu.Piece]) -> None:
         with together(self._comm):
             (self._folder / "fields").mkdir(exist_ok=True)
-        names = [self._append(time, piece) if self._one_file else self._write(step, piece) for piece in pieces]
+        names = [
+            self._append_to_vtkhdf(time, piece) if self._one_file else self._write_vtu_files(step, piece)
+            for piece in pieces
+        ]
         self._has_cells = True
         self.frames.append(frames.Frame(time, [f"fields/{name}" for name in names]))
         with together(self._comm):
             if self._comm.rank == 0:
                 frames.write_series(self._folder, self.frames)
 
-    def _append(self, time: float, piece: vtu.Piece) -> str:
-        name, mine = piece.part + vtkhdf.SUFFIX, vtkhdf.values_alone(piece) if self._has_cells else piece
-        with together(self._comm), in_turn(self._comm, mine if len(piece.cells) else None) as pieces:
+    def _append_to_vtkhdf(self, time: float, piece: vtu.Piece) -> str:
+        name, mine = piece.part + vtkhdf.SUFFIX, vtkhdf.without_geometry(piece) if self._has_cells else piece
+        with together(self._comm), gathered_in_turn(self._comm, mine if len(piece.cells) else None) as pieces:
             if self._comm.rank == 0:
                 vtkhdf.append_frame(self._folder / "fields" / name, time, filter(None, pieces), not self._has_cells)
         return name
 
-    def _write(self, step: int, piece: vtu.Piece) -> str:
+    def _write_vtu_files(self, step: int, piece: vtu.Piece) -> str:
         comm, place = self._comm, self._folder / "fields"
         own = frames.piece_name(piece.part, step, comm.rank if comm.size > 1 else None)
         with together(comm):

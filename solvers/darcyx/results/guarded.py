@@ -11,9 +11,9 @@ from typing import Any
 from darcyx.results.files import replacing
 
 # The head of an entry in the journal: the place and the length of a write, whose bytes follow.
-_ENTRY = struct.Struct("<QQ")
+_JOURNAL_ENTRY_HEADER = struct.Struct("<QQ")
 # How a superblock of version 0 begins, and where it has the file's size.
-_FIRST_SUPERBLOCK, _SIZE_AT = b"\x89HDF\r\n\x1a\n\x00", 40
+_FIRST_SUPERBLOCK, _FILE_SIZE_OFFSET = b"\x89HDF\r\n\x1a\n\x00", 40
 
 
 class _JournalledFile(io.RawIOBase):
@@ -53,7 +53,7 @@ class _JournalledFile(io.RawIOBase):
         early = data[: max(self._old_size - start, 0)]
         self._waiting.append((start, early))
         try:
-            self._store(start + len(early), data[len(early) :])
+            self._write_fully(start + len(early), data[len(early) :])
         except OSError as error:  # HDF5 is not told of the error, and can still read the data back
             self._failure = error
             self._waiting.append((start, data))
@@ -61,7 +61,7 @@ class _JournalledFile(io.RawIOBase):
         self._size = max(self._size, self._position)
         return len(data)
 
-    def _store(self, place: int, data: bytes) -> None:
+    def _write_fully(self, place: int, data: bytes) -> None:
         while data:
             done = os.pwrite(self._descriptor, data, place)
             place, data = place + done, data[done:]
@@ -75,17 +75,19 @@ class _JournalledFile(io.RawIOBase):
             raise self._failure
         os.ftruncate(self._descriptor, max(self._size, self._old_size))
         # The superblock goes first: with the new size in it, the file stays readable whichever write is the last.
-        writes = sorted((write for write in self._waiting if write[1]), key=lambda write: write[0] > _SIZE_AT)
+        writes = sorted((write for write in self._waiting if write[1]), key=lambda write: write[0] > _FILE_SIZE_OFFSET)
         if writes:
             self._write_journal(writes)
         for place, data in writes:
-            self._store(place, data)
+            self._write_fully(place, data)
         self._journal.unlink(missing_ok=True)
 
     def _write_journal(self, writes: list[tuple[int, bytes]]) -> None:
         try:
             with replacing(self._journal) as unfinished:
-                unfinished.write_bytes(b"".join(_ENTRY.pack(place, len(data)) + data for place, data in writes))
+                unfinished.write_bytes(
+                    b"".join(_JOURNAL_ENTRY_HEADER.pack(place, len(data)) + data for place, data in writes)
+                )
         except OSError:
             os.ftruncate(self._descriptor, self._old_size)
             raise
@@ -97,15 +99,18 @@ class _JournalledFile(io.RawIOBase):
         with suppress(FileNotFoundError):
             journal, position = self._journal.read_bytes(), 0
             while position < len(journal):
-                place, size = _ENTRY.unpack_from(journal, position)
-                position += _ENTRY.size + size
+                place, size = _JOURNAL_ENTRY_HEADER.unpack_from(journal, position)
+                position += _JOURNAL_ENTRY_HEADER.size + size
                 self._waiting.append((place, journal[position - size : position]))
         # Earlier releases had no journal, and wrote the superblock's size last.
         self.seek(0)
-        superblock = self.read(_SIZE_AT + 8) or b""
+        superblock = self.read(_FILE_SIZE_OFFSET + 8) or b""
         self.seek(0)
-        if superblock.startswith(_FIRST_SUPERBLOCK) and int.from_bytes(superblock[_SIZE_AT:], "little") < self._size:
-            self._waiting.append((_SIZE_AT, self._size.to_bytes(8, "little")))
+        if (
+            superblock.startswith(_FIRST_SUPERBLOCK)
+            and int.from_bytes(superblock[_FILE_SIZE_OFFSET:], "little") < self._size
+        ):
+            self._waiting.append((_FILE_SIZE_OFFSET, self._size.to_bytes(8, "little")))
 
 
 def _journal_of(path: Path) -> Path:
@@ -118,7 +123,7 @@ def with_journal(path: Path) -> list[Path]:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
+def open_journalled(path: Path) -> Iterator[Any]:
     """Open an HDF5 file for reading, as it will be once its last commit is complete. Nothing is written."""
     import h5py
 
@@ -130,7 +135,7 @@ def opened(path: Path) -> Iterator[Any]:
 
 
 @contextmanager
-def extended(path: Path) -> Iterator[Any]:
+def extend_safely(path: Path) -> Iterator[Any]:
     """Open an HDF5 file for appending, and create it if need be.
 
     The changes take effect together at the end, or not at all.

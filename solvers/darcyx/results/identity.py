@@ -11,25 +11,25 @@ from darcyx.domain.domain import Domain
 from darcyx.models.discretisations.model import Model
 
 # These sections can change without changing the problem.
-_FREE = ("format", "title", "output", "solver", "fit", "convergence", "time")
-_OF_PIPES = ("diameter", "roughness", "wall_conductance", "tortuosity")
-_REVISED = "pipes keep parallel links"  # a mark that the checkpoints of 13ee3ba and before lack
-_OPEN = 1e30  # stands for the infinite conductance of an open wall
+_FREELY_CHANGED_SECTIONS = ("format", "title", "output", "solver", "fit", "convergence", "time")
+_PIPE_PROPERTIES = ("diameter", "roughness", "wall_conductance", "tortuosity")
+_PIPE_REVISION_MARK = "pipes keep parallel links"  # a mark that the checkpoints of 13ee3ba and before lack
+_OPEN_WALL_CONDUCTANCE = 1e30  # stands for the infinite conductance of an open wall
 
 
-def _describe(item: Any) -> Any:
+def _canonical_text(item: Any) -> Any:
     """Return a value as nested text, with numbers to twelve digits so that other units give the same.
 
     Checkpoints hold a hash of this text, so it must never change.
     """
     if isinstance(item, Node):
-        return [item.op, f"{item.number:.11e}", *map(_describe, item.args)]
+        return [item.op, f"{item.number:.11e}", *map(_canonical_text, item.args)]
     if isinstance(item, np.ndarray):
         return hashlib.sha256(np.nan_to_num(item).astype(np.float32).tobytes()).hexdigest()
     if isinstance(item, list | tuple):
-        return [_describe(inner) for inner in item]
+        return [_canonical_text(inner) for inner in item]
     if dataclasses.is_dataclass(item):
-        return [_describe(getattr(item, name, None)) for name in ("content", "values", "times", "counts", "name")]
+        return [_canonical_text(getattr(item, name, None)) for name in ("content", "values", "times", "counts", "name")]
     return item if isinstance(item, str | int | None) else "function"
 
 
@@ -53,19 +53,24 @@ def identity(model: Model, columns: list[str]) -> dict[str, str]:
     """Return the parts of a model that a resumed run must share with its checkpoint, each as a text or a hash."""
     problem, domain = model.problem, model.domain
     regions = np.array([np.ones(domain.local_count), *domain.regions.values()]).T[domain.cells]
-    materials = sorted((name, _describe(pieces)) for name, pieces in problem.materials.items())
+    materials = sorted((name, _canonical_text(pieces)) for name, pieces in problem.materials.items())
     pipes = model.pipes and model.pipes.network
     extras = {
         "thickness": problem.varying_thickness,
-        "pipes": pipes and [pipes.points, pipes.links, *(pipes.values(name).clip(max=_OPEN) for name in _OF_PIPES)],
+        "pipes": pipes
+        and [
+            pipes.points,
+            pipes.links,
+            *(pipes.values(name).clip(max=_OPEN_WALL_CONDUCTANCE) for name in _PIPE_PROPERTIES),
+        ],
         "gas": problem.gas and problem.gas.stiffness and f"{problem.gas.stiffness:.11e}",
     }
-    materials += [(name, _describe(item)) for name, item in extras.items() if item]
-    interface = problem.interface and _describe(
+    materials += [(name, _canonical_text(item)) for name, item in extras.items() if item]
+    interface = problem.interface and _canonical_text(
         [problem.interface.conduit, problem.interface.law, problem.interface.slip]
     )
     return {
-        _REVISED: "",
+        _PIPE_REVISION_MARK: "",
         "model": f"{problem.model} in {problem.physics.form}",
         "mesh": mesh_identity(domain),
         "regions": _cell_hash(domain, regions),
@@ -79,12 +84,16 @@ def identity(model: Model, columns: list[str]) -> dict[str, str]:
 def may_have_other_pipes(model: Model, stored: dict[str, str], changed: list[str]) -> bool:
     """Return whether a checkpoint's hash of the materials may differ only since its release made another network."""
     of_materials = ("material", "pipe", "parameters", "mesh.thickness")
-    return bool(model.pipes) and _REVISED not in stored and not any(key.startswith(of_materials) for key in changed)
+    return (
+        bool(model.pipes)
+        and _PIPE_REVISION_MARK not in stored
+        and not any(key.startswith(of_materials) for key in changed)
+    )
 
 
 def changed_keys(before: Any, after: Any, path: str = "") -> list[str]:
     """Return the dotted keys that differ between two cases and can change the answer."""
-    if before == after or path in _FREE or path.endswith(".file"):
+    if before == after or path in _FREELY_CHANGED_SECTIONS or path.endswith(".file"):
         return []
     if isinstance(before, list) and isinstance(after, list) and all(isinstance(item, dict) for item in before + after):
         before, after = ({item.get("name", i): item for i, item in enumerate(side)} for side in (before, after))

@@ -47,13 +47,15 @@ def error_norms(model: Model) -> dict[str, dict[str, float]]:
             if "Ls" in sums:
                 norms["Ls"] = float(sums["Ls"] ** (1 / (2 - sums["exponent"] / sums["volume"])))
             if "DG" in model.norms.get(name, ()) and "div" in sums:
-                norms["DG"] = float(np.sqrt(sums["L2"] + sums["div"] + _jumps(model.domain, part.fields[name], degree)))
+                norms["DG"] = float(
+                    np.sqrt(sums["L2"] + sums["div"] + _normal_jump_sum(model.domain, part.fields[name], degree))
+                )
             if sums["exact"] > 0:
                 norms["relative_L2"] = float(np.sqrt(sums["L2"] / sums["exact"]))
     return errors
 
 
-def _jumps(domain: Domain, velocity: Expr, degree: int) -> float:
+def _normal_jump_sum(domain: Domain, velocity: Expr, degree: int) -> float:
     """Return the sum over the inner facets of ∫ [u·n]² / h, which is part of the DG norm."""
     form = ufl.jump(velocity, ufl.FacetNormal(domain.mesh)) ** 2 / facet_size(domain) * domain.dS(degree)
     return float(total(domain.comm, fem.assemble_scalar(compile_form(domain, form))))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from darcyx.models.discretisations.model import Model
-from darcyx.results.vtu import PIPES, Piece
+from darcyx.results.vtu import PIPES_PART, Piece
 
 
 def pipe_piece(model: Model) -> Piece:
@@ -24,7 +24,7 @@ def pipe_piece(model: Model) -> Piece:
     points, own = network.points.copy(), slice(None if domain.comm.rank == 0 else 0)
     points[:, domain.dimension :] = domain.origin[domain.dimension :]  # in the plane of a plan view
     values = {name: array[own] for name, array in values.items()}
-    return Piece(PIPES, "line", points, pipes.links[own].astype(np.int32), values, on_points=False)
+    return Piece(PIPES_PART, "line", points, pipes.links[own].astype(np.int32), values, on_points=False)
 
 
 def unfilled_pipes(model: Model, time: float) -> str | None:

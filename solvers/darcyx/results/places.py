@@ -6,7 +6,7 @@ from darcyx.domain.wells import well_ends
 from darcyx.models.discretisations.model import Model
 from darcyx.results.landmarks import Landmarks, Points
 
-_MOST_FACETS = 20_000  # the most facets of one boundary that are kept, since a picture cannot show more
+_MAX_KEPT_FACETS = 20_000  # the most facets of one boundary that are kept, since a picture cannot show more
 
 
 def find_landmarks(model: Model) -> Landmarks:
@@ -17,7 +17,7 @@ def find_landmarks(model: Model) -> Landmarks:
     problem, domain = model.problem, model.domain
 
     def gathered(corners: np.ndarray) -> list[Points]:
-        stride = 1 + domain.comm.allreduce(len(corners)) // _MOST_FACETS
+        stride = 1 + domain.comm.allreduce(len(corners)) // _MAX_KEPT_FACETS
         return list(np.concatenate(domain.comm.allgather(corners[::stride])).tolist())
 
     boundaries = {}

@@ -39,13 +39,13 @@ class WaterTableLevels(ConfinedLevels):
     def __init__(self, model: Model, aquifer: Aquifer, hits: Hits, evaluation: Evaluation) -> None:
         domain, self._comm, self._hits = model.domain, model.domain.comm, hits
         found = aquifer.at_points(hits.cells, (hits.points - domain.origin)[hits.numbers][:, domain.frame.axes])
-        self._bases, self._thicknesses = self._means(*found)
+        self._bases, self._thicknesses = self._means_at_probes(*found)
         potential = model.cell_potential(evaluation)
         assert potential is not None
         self._sheets = PointKernel(domain, [potential.follows_base, potential.value + model.datum], domain.centre)
         self._cell_bases = aquifer.base[hits.cells]
 
-    def _means(self, *values: np.ndarray) -> np.ndarray:
+    def _means_at_probes(self, *values: np.ndarray) -> np.ndarray:
         """Return the mean of each array over the cells that touch each probe."""
         hits = self._hits
         sums = total(self._comm, [np.bincount(hits.numbers, item, len(hits.points)) for item in (*values, None)])
@@ -54,7 +54,7 @@ class WaterTableLevels(ConfinedLevels):
     def reconstructed(self, levels: np.ndarray) -> np.ndarray:
         """Return the heads, taken as base plus depth where the water is a sheet whose slope is poorly known."""
         shares, in_cells = self._sheets(self._hits.cells)[:, 0].T
-        shares, depths = self._means(shares, shares * (in_cells - self._cell_bases))
+        shares, depths = self._means_at_probes(shares, shares * (in_cells - self._cell_bases))
         return np.asarray((1 - shares) * levels + shares * self._bases + depths)
 
     def thicknesses(self, levels: np.ndarray) -> np.ndarray:

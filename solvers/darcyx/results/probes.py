@@ -27,7 +27,7 @@ type HitGroups = Callable[[], Iterable[np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
-class _Reader:
+class _ProbeReader:
     """Evaluates the fields of one part at its probes, by interpolation from a lattice of points in each cell."""
 
     kernel: PointKernel
@@ -45,14 +45,14 @@ class Probes:
     def __init__(self, model: Model, evaluation: Evaluation) -> None:
         """Locate the probes. `evaluation` says how the flow law is evaluated for the slope of a cell's potential."""
         self._model, self._evaluation = model, evaluation
-        self._readers: list[_Reader] = []
+        self._readers: list[_ProbeReader] = []
         self.porous = Hits(np.empty((0, 3)), *np.empty((2, 0), dtype=np.int32))
         self.keys: list[tuple[str, str, str]] = []  # the probe, the field and the axis of each value
         self._corrections: list[NearWellCorrection] = []
         self._levels = ConfinedLevels(model)
         self._on_walls: dict[int, int] = {}  # the lumped node of each probe that lies on the wall of one
         if model.problem.probes:
-            self._place()
+            self._place_probes()
         names = [f"{probe}.{field}{axis and '_'}{axis}" for probe, field, axis in self.keys]
         self._observed = [item for item in model.problem.observations if item.column != item.name]
         for item in self._observed:
@@ -62,7 +62,7 @@ class Probes:
                 )
         self.log = Log(["time", *names, *(f"{item.name}.observed" for item in self._observed)])
 
-    def _place(self) -> None:
+    def _place_probes(self) -> None:
         model, domain = self._model, self._model.domain
         probes, locator = model.problem.probes, Locator(domain)
         # Fields are evaluated on a fixed lattice and interpolated from it, so moving a probe compiles nothing.
@@ -124,7 +124,7 @@ class Probes:
                 fields, groups = self._best_fields(part, hits[mask])
                 kernel = PointKernel(domain, list(fields.values()), lattice.points)
                 shares = weights[mask] / count[numbers[mask], None]
-                self._readers.append(_Reader(kernel, groups, cells[mask], shares, table[numbers[mask]]))
+                self._readers.append(_ProbeReader(kernel, groups, cells[mask], shares, table[numbers[mask]]))
 
     def near_wells(self, hits: Hits) -> np.ndarray:
         """Return a mask of those of these hits that get a correction for a well nearby."""
@@ -187,7 +187,7 @@ class Probes:
                 write(number, fields)
 
     @property
-    def wells_seen(self) -> dict[str, list[str]]:
+    def probes_by_well(self) -> dict[str, list[str]]:
         """Return, by the name of each well, the names of the probes in it or near it."""
         probes, comm = self._model.problem.probes, self._model.domain.comm
         seen = {
@@ -215,7 +215,7 @@ class Probes:
         return found
 
 
-def simulated(observation: Observation, probes: Columns, budget: Columns) -> np.ndarray:
+def simulated_values(observation: Observation, probes: Columns, budget: Columns) -> np.ndarray:
     """Return the run's values at the times of an observed series, with NaN for the times that the run has
     not reached.
     """

@@ -11,10 +11,11 @@ from darcyx.models.discretisations.model import Model
 
 # The limit on the skewness, by whether the potential's degree is above 0. Beyond it, errors against closed forms exceed
 # 3 %.
-_SKEWED = {False: 3.0, True: 8.0}
-_MANY = 0.02  # more than this share of the cells must be skewed; a good mesh of tetrahedra has a few harmless slivers
+_MAX_SKEWNESS = {False: 3.0, True: 8.0}
+# More than this share of the cells must be skewed; a good mesh of tetrahedra has a few harmless slivers.
+_MIN_SKEWED_SHARE = 0.02
 # Above this value of Theis's u at a cell's equivalent radius, the level in the well is off by more than 1 %.
-_EARLY = 0.25
+_EARLY_THEIS_U = 0.25
 
 
 def skewed_cells(model: Model, probed: np.ndarray) -> list[str]:
@@ -23,10 +24,10 @@ def skewed_cells(model: Model, probed: np.ndarray) -> list[str]:
     """
     domain, cells, higher = model.domain, model.parts[0].cells, model.problem.degree > 0
     skews = at_centres(domain, skewness(domain, model.medium.resistivity), cells)
-    skewed = skews > _SKEWED[higher]
+    skewed = skews > _MAX_SKEWNESS[higher]
     at_probes = skewed & np.isin(cells, probed)
     count, everywhere, count_at_probes = total(domain.comm, [skewed.sum(), cells.size, at_probes.sum()])
-    many = count > _MANY * everywhere
+    many = count > _MIN_SKEWED_SHARE * everywhere
     if not (many or count_at_probes):
         return []
     candidates = np.flatnonzero(skewed if many else at_probes)
@@ -65,7 +66,8 @@ def early_wells(model: Model, seen: dict[str, list[str]], end: float) -> list[st
         radii, first = wellbore.inner * np.exp(wellbore.radial), elapsed[elapsed > 0].min()
         with np.errstate(all="ignore"):
             lags = np.nan_to_num(
-                radii**2 / (4 * _EARLY * np.abs(at_centres(domain, model.diffusivity, wellbore.cells))), posinf=0
+                radii**2 / (4 * _EARLY_THEIS_U * np.abs(at_centres(domain, model.diffusivity, wellbore.cells))),
+                posinf=0,
             )
         lag, conductance = total(domain.comm, [wellbore.conductances @ lags, wellbore.conductances.sum()])
         if lag / conductance > first:

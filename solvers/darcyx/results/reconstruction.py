@@ -30,7 +30,7 @@ class Reconstruction:
         self._boundary = [(facets, facet_means(domain, given, facets)) for facets, given in potential.given]
         self._boundary += potential.solved
         self.rise = domain.cell_function(0.0)  # the difference between the point's value and its cell's
-        self._owners, self._cells = _surroundings(domain, hits)
+        self._owners, self._cells = _cells_around_points(domain, hits)
         points, self._weights = domain.quadrature(potential.degree)
         self._kernel = PointKernel(domain, [potential.value, potential.slope, potential.curvature], points)
 
@@ -43,7 +43,7 @@ class Reconstruction:
 
         pairs = {pair: index for index, pair in enumerate(zip(self._owners, self._cells, strict=True))}
         self._own = np.array([pairs[pair] for pair in zip(hits.numbers, hits.cells, strict=True)], dtype=int)
-        self._reaches = self._span(self._owners, np.abs(self._arms))[1]
+        self._reaches = self._range_by_point(self._owners, np.abs(self._arms))[1]
         self._alone = total(domain.comm, np.bincount(self._owners, minlength=len(hits.points))) < 2
         self._near_facets = [self._facets_around(facets) for facets, _ in self._boundary]
         # `rise` has one value in each cell, so points that share a cell are put in different groups.
@@ -56,7 +56,7 @@ class Reconstruction:
         pair, facet = np.nonzero(self._cells[:, None] == facets[near, 0])
         return self._owners[pair], near[facet]
 
-    def _span(self, owners: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _range_by_point(self, owners: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return, for each point, the lowest and the highest of its values on any rank."""
         found = np.full((2, len(self._hits.points), *values.shape[1:]), -np.inf)
         np.maximum.at(found[0], owners, -values)
@@ -74,8 +74,8 @@ class Reconstruction:
         for (_, on_facets), (points, facets) in zip(self._boundary, self._near_facets, strict=True):
             owners.append(points)
             known.append(on_facets()[facets])
-        lowest, highest = self._span(np.concatenate(owners), np.concatenate(known))
-        least, most = self._span(self._owners, np.column_stack([extended, means[:, 1:]]))
+        lowest, highest = self._range_by_point(np.concatenate(owners), np.concatenate(known))
+        least, most = self._range_by_point(self._owners, np.column_stack([extended, means[:, 1:]]))
         own, numbers = extended[self._own], self._hits.numbers
         spread = (most - least)[numbers]
         disagreement = np.where(
@@ -89,7 +89,7 @@ class Reconstruction:
             yield group
 
 
-def _surroundings(domain: Domain, hits: Hits) -> tuple[np.ndarray, np.ndarray]:
+def _cells_around_points(domain: Domain, hits: Hits) -> tuple[np.ndarray, np.ndarray]:
     """Return the pairs of a point and an owned cell that shares a vertex with one of that point's cells on any rank."""
     vertices = np.asarray(domain.mesh.geometry.input_global_indices)[domain.cell_nodes[domain.cells]]
     numbers, corners = (np.concatenate(domain.comm.allgather(part)) for part in (hits.numbers, vertices[hits.cells]))

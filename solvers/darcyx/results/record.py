@@ -14,19 +14,19 @@ from darcyx.results.agreement import opposed_observations
 from darcyx.results.bounds import BoundsWatch, Readings
 from darcyx.results.budget import Budget
 from darcyx.results.fields import PartSampler
-from darcyx.results.files import Log, plain
+from darcyx.results.files import Log, json_ready
 from darcyx.results.folder import FORMAT
-from darcyx.results.grouping import grouped
+from darcyx.results.grouping import grouped_messages
 from darcyx.results.norms import error_norms
 from darcyx.results.pipes import pipe_piece, unfilled_pipes
-from darcyx.results.probes import Probes, simulated
+from darcyx.results.probes import Probes, simulated_values
 from darcyx.results.quality import early_wells, skewed_cells
 from darcyx.results.shortfalls import describe_shortfall, shortfall_opening
 from darcyx.results.vtu import Piece
 from darcyx.results.water_table import dry_area, ponding_on_stairs
 
 BUDGET_LIMIT = 1e-8
-_COUNTS = ("nonlinear", "linear", "factorizations", "assemblies")
+_SOLVER_COUNT_NAMES = ("nonlinear", "linear", "factorizations", "assemblies")
 
 
 def versions() -> dict[str, str]:
@@ -44,13 +44,13 @@ class Record:
         if model.problem.degree == 0:
             hits = self.probes.porous  # in a well's own cell, the flux comes to rest on the axis
             self._system.watch(hits.cells[~self.probes.near_wells(hits)])
-        self.steps = Log(["time", "step", *_COUNTS])  # the counts are cumulative
+        self.steps = Log(["time", "step", *_SOLVER_COUNT_NAMES])  # the counts are cumulative
         self.samplers = [PartSampler(self._model, part) for part in self._model.parts]
         self.ranges: dict[str, tuple[float, float]] = {}
         self.reynolds: dict[str, float] = {}
         self.warnings: list[str] = []
         self.bounds = BoundsWatch(self._model)
-        self._counted = np.zeros(len(_COUNTS))
+        self._counted = np.zeros(len(_SOLVER_COUNT_NAMES))
 
     @property
     def logs(self) -> dict[str, Log]:
@@ -61,7 +61,11 @@ class Record:
         """Record the step that has just been solved, and check it."""
         loop, solver = self._loop, self._loop.newton.system.solver
         counts = np.array([loop.newton.iterations, solver.iterations, solver.factorizations, solver.assemblies])
-        before = self.steps.rows[-1] if self.steps.rows else [self._model.values.start, 0, *np.zeros(len(_COUNTS))]
+        before = (
+            self.steps.rows[-1]
+            if self.steps.rows
+            else [self._model.values.start, 0, *np.zeros(len(_SOLVER_COUNT_NAMES))]
+        )
         self.steps.append([loop.time, loop.time - before[0], *(counts - self._counted + before[2:])])
         self._counted = counts
         self.budget.record(loop.time, step)
@@ -124,14 +128,20 @@ class Record:
         return [
             [item.column, *values]
             for item in self._model.problem.observations
-            for values in zip(item.series.times, item.series.values, simulated(item, probes, budget), strict=True)
+            for values in zip(
+                item.series.times, item.series.values, simulated_values(item, probes, budget), strict=True
+            )
         ]
 
     def summary(self, status: str, whole: bool = True) -> dict[str, Any]:
         """Return the content of summary.json. With `whole`, all ranks must call it, and only after a `survey`."""
         model, loop, problem = self._model, self._loop, self._model.problem
         counts = dict(
-            zip(_COUNTS, map(int, self.steps.rows[-1][2:] if self.steps.rows else [0] * len(_COUNTS)), strict=True)
+            zip(
+                _SOLVER_COUNT_NAMES,
+                map(int, self.steps.rows[-1][2:] if self.steps.rows else [0] * len(_SOLVER_COUNT_NAMES)),
+                strict=True,
+            )
         )
         summary: dict[str, Any] = {
             "format": FORMAT,
@@ -143,12 +153,12 @@ class Record:
             "time": loop.time,
             "steps": loop.clock.steps,
             "rejected_steps": loop.clock.rejected,
-            "iterations": {name: counts.pop(name) for name in _COUNTS[:2]},
+            "iterations": {name: counts.pop(name) for name in _SOLVER_COUNT_NAMES[:2]},
             **counts,
             "linear_solver": "direct" if loop.newton.system.solver.direct else "iterative",
             "assembly": model.domain.back_end,
             "inflow": self.budget.rates(),
-            "potential": self._in_nodes(),
+            "potential": self._potentials_in_nodes(),
             "probes": self.probes.latest(),
             "units": problem.physics.fields | {"rate": problem.physics.unit("rate")},
         }
@@ -165,10 +175,14 @@ class Record:
                 summary["rmse"] = np.sqrt(np.nanmean(gaps**2))
                 quantities = {item.quantity for item in problem.observations}
                 summary |= {"rmse_of": quantities.pop()} if len(quantities) == 1 else {}
-            summary["warnings"] = grouped(self.warnings + self._warnings(summary))
-        return dict(plain(summary | {"notes": grouped(problem.notes + model.domain.notes), "versions": versions()}))
+            summary["warnings"] = grouped_messages(self.warnings + self._warnings(summary))
+        return dict(
+            json_ready(
+                summary | {"notes": grouped_messages(problem.notes + model.domain.notes), "versions": versions()}
+            )
+        )
 
-    def _in_nodes(self) -> dict[str, float]:
+    def _potentials_in_nodes(self) -> dict[str, float]:
         """Return the head or pressure in each vessel, each well with a radius, and each boundary on a pipe, by their
         names.
         """
@@ -187,7 +201,7 @@ class Record:
             problem.warnings + model.domain.warnings + self._system.regularization.warnings() + self.bounds.warnings()
         )
         found += skewed_cells(model, self.probes.porous.cells)
-        found += early_wells(model, self.probes.wells_seen, self._loop.time)
+        found += early_wells(model, self.probes.probes_by_well, self._loop.time)
         if problem.gas:
             lowest, highest = self.bounds.seen.solution
             pressures = [*summary["range"]["pressure"], *summary["potential"].values()]

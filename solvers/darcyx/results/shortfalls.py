@@ -11,7 +11,9 @@ def shortfall_opening(shortfall: Shortfall) -> str:
 
 def describe_shortfall(model: Model, shortfall: Shortfall) -> str:
     """Return the warning for a rate that gives way for the first time."""
-    when, then = (f" at t = {model.values.now:g} s for the first time", " then") if model.transient else ("", "")
+    when, then = (
+        (f" at t = {model.values.present_time:g} s for the first time", " then") if model.transient else ("", "")
+    )
     side = "floor" if shortfall.asked < 0 else "ceiling"
     asked, delivered = (abs(flow) * model.domain.thickness for flow in (shortfall.asked, shortfall.delivered))
     if not shortfall.at_limit:

@@ -8,7 +8,7 @@ from darcyx.numerics.systems.system import StateVector
 
 # The weights of the changes in lumped nodes, pipes and cells. A well that drags its cell along is the more likely
 # cause.
-_PRECEDENCE = (4, 2, 1)
+_PLACE_WEIGHTS = (4, 2, 1)
 
 
 def describe_trouble(model: Model, system: StateVector, state: np.ndarray, other_state: np.ndarray) -> str:
@@ -24,8 +24,8 @@ def describe_trouble(model: Model, system: StateVector, state: np.ndarray, other
         changes = [np.nan_to_num(np.abs(other - own), nan=np.inf) for other, own in zip(others, heads, strict=True)]
     candidates = [
         (
-            _PRECEDENCE[kind] * float(change.max()),
-            _place(model, kind, int(change.argmax())),
+            _PLACE_WEIGHTS[kind] * float(change.max()),
+            _place_name(model, kind, int(change.argmax())),
             float(own[change.argmax()]),
         )
         for kind, (change, own) in enumerate(zip(changes, heads, strict=True))
@@ -46,7 +46,7 @@ def _heads(model: Model) -> list[np.ndarray]:
     ]
 
 
-def _place(model: Model, kind: int, index: int) -> str:
+def _place_name(model: Model, kind: int, index: int) -> str:
     """Name an entry of one of the arrays that `_heads` returns."""
     if kind == 0:
         node = model.nodes.members[index]

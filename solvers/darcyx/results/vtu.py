@@ -12,7 +12,7 @@ from darcyx.formats.errors import CaseError
 from darcyx.results.files import replacing, write_text
 
 # VTK's number for each type of cell, and the count of its nodes.
-CELLS = {
+VTK_CELL_TYPES = {
     "line": (3, 2),
     "triangle": (5, 3),
     "quad": (9, 4),
@@ -21,8 +21,8 @@ CELLS = {
     "triangle6": (22, 6),
     "tetra10": (24, 10),
 }
-PIPES = "pipes"  # the name of the part that the pipes form in the field files
-_TYPES = {"Float64": "<f8", "Int32": "<i4", "Int64": "<i8", "UInt8": "u1"}
+PIPES_PART = "pipes"  # the name of the part that the pipes form in the field files
+_NUMPY_TYPES = {"Float64": "<f8", "Int32": "<i4", "Int64": "<i8", "UInt8": "u1"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ def _attributes(name: str, values: np.ndarray, kind: str = "Float64") -> str:
 
 def write_piece(path: Path, piece: Piece) -> None:
     """Write one piece as a VTU file with binary data."""
-    (number, nodes), count = CELLS[piece.cell_type], len(piece.cells)
+    (number, nodes), count = VTK_CELL_TYPES[piece.cell_type], len(piece.cells)
     sections = {
         "Points": [("Points", piece.points, "Float64")],
         "Cells": [
@@ -66,7 +66,7 @@ def write_piece(path: Path, piece: Piece) -> None:
         for tag, arrays in sections.items():
             file.write(f"<{tag}>\n")
             for name, values, kind in arrays:
-                content = values.astype(_TYPES[kind], copy=False).tobytes()
+                content = values.astype(_NUMPY_TYPES[kind], copy=False).tobytes()
                 file.write(f'<DataArray {_attributes(name, values, kind)} format="binary">')
                 file.write(base64.b64encode(len(content).to_bytes(8, "little") + content).decode())
                 file.write("</DataArray>\n")
@@ -90,7 +90,7 @@ def write_joined(path: Path, piece: Piece, sources: list[str]) -> None:
 def _arrays(root: ElementTree.Element, tag: str) -> dict[str, np.ndarray]:
     arrays = {}
     for entry in root.iterfind(f".//{tag}/DataArray"):
-        values = np.frombuffer(base64.b64decode(entry.text or ""), _TYPES[entry.attrib["type"]], offset=8)
+        values = np.frombuffer(base64.b64decode(entry.text or ""), _NUMPY_TYPES[entry.attrib["type"]], offset=8)
         components = int(entry.get("NumberOfComponents", 1))
         arrays[entry.attrib["Name"]] = values.reshape(-1, components) if components > 1 else values
     return arrays
@@ -101,7 +101,9 @@ def read_piece(path: Path, part: str) -> Piece:
     try:
         root = ElementTree.parse(path).getroot()
         cells, on_points = _arrays(root, "Cells"), _arrays(root, "PointData")
-        ((name, nodes),) = ((name, nodes) for name, (number, nodes) in CELLS.items() if number == cells["types"][0])
+        ((name, nodes),) = (
+            (name, nodes) for name, (number, nodes) in VTK_CELL_TYPES.items() if number == cells["types"][0]
+        )
         points, values = _arrays(root, "Points")["Points"], on_points or _arrays(root, "CellData")
         return Piece(part, name, points, cells["connectivity"].reshape(-1, nodes), values, bool(on_points))
     except (ElementTree.ParseError, LookupError, ValueError):

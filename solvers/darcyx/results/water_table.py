@@ -6,7 +6,7 @@ import ufl
 from darcyx.assembly.integrals import Functional, at_centres
 from darcyx.models.discretisations.model import Model
 
-_STAIRS = 3  # fewer levels than this are a cliff or a terrace, which the user may well mean
+_MIN_STAIR_LEVELS = 3  # fewer levels than this are a cliff or a terrace, which the user may well mean
 
 
 def dry_area(model: Model) -> dict[str, float]:
@@ -31,7 +31,7 @@ def ponding_on_stairs(model: Model) -> str | None:
     cells = np.flatnonzero((depths > aquifer.min_thickness) & (depths < aquifer.step_heights))
     mine = np.column_stack([aquifer.step_heights[cells], aquifer.base[cells], domain.midpoints[cells]])
     found = np.vstack(domain.comm.allgather(mine))
-    if np.unique(found[:, 1]).size < _STAIRS:
+    if np.unique(found[:, 1]).size < _MIN_STAIR_LEVELS:
         return None
     step, _, *place = max(found.tolist())
     return (

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from darcyx.case.case import Case, document_of, problem_of, varied
+from darcyx.case.case import Case, document_of, problem_of, with_problem
 from darcyx.case.problem import Box
 from darcyx.formats.errors import CaseError, blame
 from darcyx.simulation import Result, Simulation
-from darcyx.studies.refining import figures, on_times, step_ends
+from darcyx.studies.refining import reported_figures, step_ends, with_step_times
 
 type Level = dict[str, Any]
 
-_LEVELS = 3  # the fewest that show an order without an exact solution
-_ORDERS = (0.5, 4.0)  # an order outside this range is taken as chance, and is clipped for the extrapolation
-_SETTLED = 1e-9  # changes below this share of a value are the solver's own error
+_DEFAULT_LEVEL_COUNT = 3  # the fewest that show an order without an exact solution
+_PLAUSIBLE_ORDERS = (0.5, 4.0)  # an order outside this range is taken as chance, and is clipped for the extrapolation
+_SOLVER_NOISE = 1e-9  # changes below this share of a value are the solver's own error
 
 
 def listed_levels(case: Case) -> list[Case]:
@@ -70,18 +70,18 @@ def measure(
         "cell_count": result.summary["cells"],
         "halvings": problem_of(case).refinements,
         "steps": result.summary["steps"],
-        "values": figures(result.summary),
+        "values": reported_figures(result.summary),
         "errors": errors_of(result.summary) | extra,
         "orders": {},
     }
-    if previous and (ratio := _refinement(previous, level)) != 1:
+    if previous and (ratio := _refinement_ratio(previous, level)) != 1:
         for name, error in level["errors"].items():
             if error and previous["errors"][name]:
                 level["orders"][name] = math.log(previous["errors"][name] / error) / math.log(ratio)
     return level, result
 
 
-def _refinement(coarse: Level, fine: Level) -> float:
+def _refinement_ratio(coarse: Level, fine: Level) -> float:
     """Return the refinement ratio between two levels: that of the cell size if it changes, and else that of the time
     step.
     """
@@ -96,23 +96,23 @@ def _halved_levels(case: Case, comm: MPI.Comm | None) -> Iterator[Level]:
     problem, ends = problem_of(case), step_ends(result)
     del result
     yield level
-    for halvings in range(1, _LEVELS):
-        timing = problem.timing and on_times(problem.timing, ends, 2**halvings)
-        level = measure(varied(case, replace(problem, refinements=halvings, timing=timing)), level, comm)[0]
+    for halvings in range(1, _DEFAULT_LEVEL_COUNT):
+        timing = problem.timing and with_step_times(problem.timing, ends, 2**halvings)
+        level = measure(with_problem(case, replace(problem, refinements=halvings, timing=timing)), level, comm)[0]
         yield level
 
 
 def _extrapolate(levels: list[Level]) -> None:
     """Set the errors and orders of all levels against the Richardson extrapolation of the last ones."""
-    ratio = _refinement(*levels[-2:])
+    ratio = _refinement_ratio(*levels[-2:])
     for key in [key for key in levels[0]["values"] if all(key in level["values"] for level in levels)]:
         values = np.array([level["values"][key] for level in levels]).reshape(len(levels), -1)
         changes, order = np.linalg.norm(np.diff(values, axis=0), axis=1), 1.0
         for index in range(2, len(levels)):
-            step = _refinement(*levels[index - 1 : index + 1])
-            if changes[index - 2 : index].min() > _SETTLED * np.abs(values).max() and step != 1:
+            step = _refinement_ratio(*levels[index - 1 : index + 1])
+            if changes[index - 2 : index].min() > _SOLVER_NOISE * np.abs(values).max() and step != 1:
                 order = levels[index]["orders"][key] = math.log(changes[index - 2] / changes[index - 1], step)
-        beyond = 1 / (ratio ** np.clip(order, *_ORDERS) - 1) if ratio != 1 else 0
+        beyond = 1 / (ratio ** np.clip(order, *_PLAUSIBLE_ORDERS) - 1) if ratio != 1 else 0
         limit = values[-1] + beyond * (values[-1] - values[-2])
         for level, value in zip(levels, values, strict=True):
             level["errors"][key] = float(np.linalg.norm(value - limit))

@@ -60,12 +60,12 @@ def in_si(value: Any) -> float | None:
         return None
 
 
-def _value(text: str) -> Any:
+def _number_or_text(text: str) -> Any:
     value = parse_setting(text)
     return to_float(value) if isinstance(value, str) and is_number(value) and math.isfinite(to_float(value)) else value
 
 
-def _listed(text: str) -> list[Any]:
+def _split_list(text: str) -> list[Any]:
     """Return the values in a text, which is split at the commas outside brackets and quotes."""
     items, depth = [""], 0
     for token in re.findall(r"""\"[^"]*"|'[^']*'|.""", text, re.DOTALL):
@@ -76,10 +76,10 @@ def _listed(text: str) -> list[Any]:
             items[-1] += token
     if not all(item.strip() for item in items):
         raise CaseError(f"'{text}' has an empty value")
-    return [_value(item) for item in items]
+    return [_number_or_text(item) for item in items]
 
 
-def _range(text: str) -> Range | None:
+def _parse_range(text: str) -> Range | None:
     """Return the range that a text such as "1:10:5:log" describes, or None if it is not one."""
     words = [word.strip().strip("\"'") for word in text.split(":")]
     logarithmic = words[-1].lower() == "log"
@@ -98,7 +98,7 @@ def _range(text: str) -> Range | None:
     return Range(first[0], high, unit, int(words[2]) if words[2:] else None, logarithmic)
 
 
-def _sampled(ranges: dict[str, Range], count: int, method: str, seed: int) -> list[Member]:
+def _sample_members(ranges: dict[str, Range], count: int, method: str, seed: int) -> list[Member]:
     """Return members that are spread over some ranges by Latin hypercube sampling or by a Sobol sequence."""
     from scipy.stats import qmc
 
@@ -145,7 +145,7 @@ def read_members(path: Path) -> list[Member]:
                     f"the comma in '{cell}' may mark decimals or thousands; use decimal points", file=str(path)
                 )
             cell = re.sub(r"^([-+]?\d+),(\d)", r"\1.\2", cell)
-            member[key] = f"{cell} {unit[0][:-1]}" if unit and is_number(cell) else _value(cell)
+            member[key] = f"{cell} {unit[0][:-1]}" if unit and is_number(cell) else _number_or_text(cell)
         members.append(member)
     return members
 
@@ -158,11 +158,11 @@ def design(
     ranges: dict[str, Range] = {}
     for key, given in vary.items():
         with blame(key):
-            span = _range(given) if isinstance(given, str) else None
+            span = _parse_range(given) if isinstance(given, str) else None
             if span and span.count is None:
                 ranges[key] = span
                 continue
-            values = _listed(given) if isinstance(given, str) and not span else given
+            values = _split_list(given) if isinstance(given, str) and not span else given
             if span and span.count:
                 values = [span.at(float(fraction)) for fraction in np.linspace(0, 1, span.count)]
             factors.append([{key: value.tolist() if hasattr(value, "tolist") else value} for value in values])
@@ -177,5 +177,5 @@ def design(
     if twice := set(vary) & set(rows[0] if rows else ()):
         raise CaseError("is varied twice", twice.pop())
     if samples:
-        factors.insert(0, _sampled(ranges, samples, method, seed))
+        factors.insert(0, _sample_members(ranges, samples, method, seed))
     return [{key: value for part in parts for key, value in part.items()} for parts in itertools.product(*factors)]

@@ -12,14 +12,14 @@ import numpy as np
 from mpi4py import MPI
 
 from darcyx.assembly.parallel import on_root, total
-from darcyx.case.case import Case, problem_of, varied
+from darcyx.case.case import Case, problem_of, with_problem
 from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
 from darcyx.report.automatic import draw_report
 from darcyx.results.files import write_json
 from darcyx.simulation import Result, Simulation, parts_of
-from darcyx.studies.refining import figures, on_times, step_ends
-from darcyx.studies.teams import quiet
+from darcyx.studies.refining import reported_figures, step_ends, with_step_times
+from darcyx.studies.teams import silenced_logger
 
 # An error of order p is 1 / (1 - 2⁻ᵖ) times the change that halving brings. In space that is 1.33 for a smooth
 # solution, and 2 or more at corners and jumps of the conductivity; this lies between them.
@@ -78,23 +78,25 @@ def add_estimate(
     """
     run, result = parts_of(simulation), simulation.result()
     case, problem, comm = run.case, run.problem, run.comm
-    began, timing = time.monotonic(), problem.timing and on_times(problem.timing, step_ends(result))
+    began, timing = time.monotonic(), problem.timing and with_step_times(problem.timing, step_ends(result))
     finer = {"cells": replace(problem, refinements=problem.refinements + 1, timing=timing)}
     factors = {"cells": _CELL_FACTOR}
     if problem.timing:
-        finer["steps"] = replace(problem, timing=on_times(problem.timing, step_ends(result), parts=2))
+        finer["steps"] = replace(problem, timing=with_step_times(problem.timing, step_ends(result), parts=2))
         factors["steps"] = _STEP_FACTORS[problem.timing.scheme]
-    given = figures(result.summary)
+    given = reported_figures(result.summary)
     parts: dict[str, dict[str, np.ndarray]] = {key: {} for key in given}
     for cause, refined in finer.items():
-        summary = _solve(varied(case, refined), cause, comm, progress, interrupted)
+        summary = _solve_refined(with_problem(case, refined), cause, comm, progress, interrupted)
         if summary is None:
             return False
-        better = figures(summary)
+        better = reported_figures(summary)
         for key, value in given.items():
             # A probe on the edge of a region may lose a field when the region is drawn more finely.
             parts[key][cause] = factors[cause] * np.subtract(value, better.get(key, np.nan))
-    result.summary.update(_accuracy({key: part for key, part in parts.items() if np.isfinite(part["cells"]).all()}))
+    result.summary.update(
+        _accuracy_entries({key: part for key, part in parts.items() if np.isfinite(part["cells"]).all()})
+    )
     result.summary["seconds"]["estimate"] = time.monotonic() - began
     if (folder := result.folder) is not None:
         on_root(comm, lambda: write_json(folder / "summary.json", result.summary))
@@ -103,7 +105,7 @@ def add_estimate(
     return True
 
 
-def _solve(
+def _solve_refined(
     case: Case, cause: str, comm: MPI.Comm, progress: Progress, interrupted: Callable[[], bool]
 ) -> dict[str, Any] | None:
     """Return the summary of a case whose cells or steps, as `cause` says, have been halved, or None if it was
@@ -111,7 +113,7 @@ def _solve(
     """
     timing, (begun, share) = problem_of(case).timing, _SHARES_OF_WORK[cause]
     try:
-        with quiet():
+        with silenced_logger():
             simulation = Simulation(case, comm=comm)
             if total(comm, interrupted()):
                 simulation.stop()
@@ -130,7 +132,7 @@ def _solve(
     return summary if summary["status"] == "completed" else None
 
 
-def _accuracy(parts: dict[str, dict[str, np.ndarray]]) -> dict[str, Any]:
+def _accuracy_entries(parts: dict[str, dict[str, np.ndarray]]) -> dict[str, Any]:
     """Return the summary's entries for the errors, from each figure's signed errors by cause.
 
     That of a vector is a length.

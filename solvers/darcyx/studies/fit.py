@@ -13,20 +13,22 @@ from mpi4py import MPI
 from scipy.optimize import least_squares
 
 from darcyx.assembly.parallel import on_root, together, world
-from darcyx.case.case import Case, document_of, portable, problem_of
+from darcyx.case.case import Case, document_of, portable_data, problem_of
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.numerics.errors import SolverError
-from darcyx.results.files import plain, write_json, write_text
+from darcyx.results.files import json_ready, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
 from darcyx.simulation import Simulation, parts_of
 from darcyx.studies.estimate import run
 from darcyx.studies.parameters import Parameter, read_parameters
-from darcyx.studies.sensitivities import misses, run_with_sensitivities
-from darcyx.studies.teams import Team, quiet, team_of
+from darcyx.studies.sensitivities import observation_residuals, run_with_sensitivities
+from darcyx.studies.teams import Team, silenced_logger, team_of
 
-_FILES = ("fit.json", "case.toml", "fit.png", "report.html", "best")
-_STEP = 1e-4  # the step of a finite difference, which is far above round-off and sets the error of the derivative
-_NEAR = 0.01  # derivatives are reused within this distance, which moves an estimate by far less than its standard error
+_OUTPUT_FILES = ("fit.json", "case.toml", "fit.png", "report.html", "best")
+# The step of a finite difference, which is far above round-off and sets the error of the derivative.
+_DIFFERENCE_STEP = 1e-4
+# Derivatives are reused within this distance, which moves an estimate by far less than its standard error.
+_DERIVATIVE_REUSE_DISTANCE = 0.01
 
 
 class _Misfit:
@@ -47,7 +49,7 @@ class _Misfit:
             )
         self.observed = np.concatenate([item.series.values for item in self.observations])
         self.units = np.concatenate([[item.unit] * item.series.times.size for item in self.observations])
-        self.weights = self._weights()
+        self.weights = self._observation_weights()
         self.lower, self.upper = (
             np.array([p.position(getattr(p, end)) for p in parameters]) for end in ("low", "high")
         )
@@ -57,7 +59,7 @@ class _Misfit:
         self._derivatives: list[tuple[np.ndarray, np.ndarray]] = []
         self.runs, self.warnings = 0, dict[bytes, list[str]]()  # these count only this team's runs
 
-    def _weights(self) -> np.ndarray:
+    def _observation_weights(self) -> np.ndarray:
         """Return the weight of each observation.
 
         Heads and flows are each divided by their own spread, so that neither dominates.
@@ -81,28 +83,32 @@ class _Misfit:
             {p.key: p.written(float(position)) for p, position in zip(self._parameters, x, strict=True)}
         )
 
-    def _run(self, x: np.ndarray, keys: list[int]) -> tuple[np.ndarray | Exception, dict[int, np.ndarray]]:
+    def _run_case(self, x: np.ndarray, keys: list[int]) -> tuple[np.ndarray | Exception, dict[int, np.ndarray]]:
         """Run the case, and return its simulated less observed values and their derivatives by those of these
         parameters that have any.
         """
-        steps = np.where((self.lower < x + _STEP) & (x + _STEP < self.upper), _STEP, -_STEP)
+        steps = np.where(
+            (self.lower < x + _DIFFERENCE_STEP) & (x + _DIFFERENCE_STEP < self.upper),
+            _DIFFERENCE_STEP,
+            -_DIFFERENCE_STEP,
+        )
         neighbours = x + np.diag(steps)
         self.runs += 1
         try:
-            with quiet():
+            with silenced_logger():
                 simulation = Simulation(self.case_at(x), comm=self._team.comm)
                 changes = run_with_sensitivities(simulation, [self.case_at(neighbours[key]) for key in keys])
                 result = simulation.result()
         except (CaseError, SolverError) as error:
             return error.with_traceback(None), {}
-        found = misses(parts_of(simulation).problem, result.probes, result.budget)
+        found = observation_residuals(parts_of(simulation).problem, result.probes, result.budget)
         if found.size != self.observed.size:
             return CaseError("moves observations into or out of the run", "fit.parameters"), {}
         self.warnings[x.tobytes()] = result.summary["warnings"]
         slopes: dict[int, np.ndarray] = {}
         for key, change in zip(keys, changes, strict=True):
             for sign in (1, -1) if change is None else ():  # a key that changes the mesh or the steps
-                other = self._run(x + sign * (neighbours[key] - x), [])[0]
+                other = self._run_case(x + sign * (neighbours[key] - x), [])[0]
                 if not isinstance(other, Exception):
                     change = sign * (other - found)
                     break
@@ -116,7 +122,7 @@ class _Misfit:
         if x.tobytes() not in self.known:
             near = self._derivatives_near(x)
             keys = list(range(self._team.number, x.size, self._team.count)) if near is None else []
-            mine = self._run(x, keys) if keys or self._team.number == 0 else None
+            mine = self._run_case(x, keys) if keys or self._team.number == 0 else None
             parts = [part for part in self._comm.allgather(mine) if part]
             self.known[x.tobytes()] = parts[0][0]
             if near is None and not isinstance(parts[0][0], Exception):
@@ -135,7 +141,10 @@ class _Misfit:
         return np.asarray(self.weights[:, None] * self._derivatives_near(x))
 
     def _derivatives_near(self, x: np.ndarray) -> np.ndarray | None:
-        return next((found for at, found in reversed(self._derivatives) if np.abs(x - at).max() < _NEAR), None)
+        return next(
+            (found for at, found in reversed(self._derivatives) if np.abs(x - at).max() < _DERIVATIVE_REUSE_DISTANCE),
+            None,
+        )
 
 
 def fit(
@@ -171,7 +180,7 @@ def fit(
                 parameters = read_parameters(case)
                 misfit = _Misfit(case, parameters, comm, team)
                 if path and comm.rank == 0:
-                    folder = Folder(path, _FILES, "fit", False, overwrite)
+                    folder = Folder(path, _OUTPUT_FILES, "fit", False, overwrite)
             for note in problem_of(case).notes if comm.rank == 0 else ():
                 logging.getLogger("darcyx").info(note)
             x, found = _optimize(case, parameters, misfit, progress if comm.rank == 0 else None)
@@ -180,14 +189,14 @@ def fit(
                 if folder:
                     folder.claim()
                     write_json(folder.path / "fit.json", found)
-                    write_text(folder.path / "case.toml", tomli_w.dumps(portable(best)))
-            with together(comm), quiet():
+                    write_text(folder.path / "case.toml", tomli_w.dumps(portable_data(best)))
+            with together(comm), silenced_logger():
                 warnings = misfit.warnings.get(x.tobytes(), [])
                 if path and team.number == 0:
                     warnings = run(best, path / "best", comm=team.comm).summary["warnings"]
         found["warnings"][:0] = comm.bcast(warnings)  # a fault in the data is the cause of the others
         if path:
-            on_root(comm, lambda: _write(path, found))
+            on_root(comm, lambda: _write_results(path, found))
     finally:
         if folder:
             folder.release()
@@ -196,7 +205,7 @@ def fit(
     return found
 
 
-def _write(path: Path, found: dict[str, Any]) -> None:
+def _write_results(path: Path, found: dict[str, Any]) -> None:
     from darcyx.report.pages import report_fit
 
     write_json(path / "fit.json", found)
@@ -243,7 +252,7 @@ def _optimize(
     )
     if not solution.success:
         warnings.insert(0, f"the fit did not converge in {runs} runs; raise fit.max_runs, or start from these values")
-    near = np.minimum(x - misfit.lower, misfit.upper - x) < _STEP
+    near = np.minimum(x - misfit.lower, misfit.upper - x) < _DIFFERENCE_STEP
     warnings += [
         f"{p.key} ended at a bound, so its standard error means little"
         for p, is_at_bound in zip(parameters, near, strict=True)
@@ -275,7 +284,7 @@ def _optimize(
         "warnings": warnings,
         "notes": problem_of(case).notes,
     }
-    return x, dict(plain(found))
+    return x, dict(json_ready(found))
 
 
 def _uncertainty(

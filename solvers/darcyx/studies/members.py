@@ -14,7 +14,7 @@ from darcyx.results.files import read_json, write_text
 from darcyx.results.folder import FORMAT
 from darcyx.simulation import Simulation
 from darcyx.studies.designs import Member
-from darcyx.studies.teams import quiet
+from darcyx.studies.teams import silenced_logger
 
 type Summary = dict[str, Any]
 
@@ -34,7 +34,7 @@ def run_member(
     # Alone, a member can fail in any way and leave the others unharmed; a team must fail together.
     survivable = Exception if comm.size == 1 else (CaseError, SolverError, OSError)
     try:
-        with quiet():
+        with silenced_logger():
             with while_setting_up or nullcontext():
                 simulation = Simulation(case.with_values(member), path, resume=path is not None, comm=comm)
             for _ in simulation:
@@ -67,7 +67,7 @@ def cut_short_at(run: Path) -> float:
     return 0
 
 
-def stored(run: Path) -> Summary:
+def stored_summary(run: Path) -> Summary:
     """Return the summary that a member's folder holds, or one that says it has failed or is pending."""
     with suppress(OSError):
         return {"status": "failed", "error": run.with_suffix(".error").read_text(encoding="utf-8")}

@@ -50,7 +50,7 @@ class Parameter:
         return f"{number!r} {self.unit}" if self.unit else number
 
 
-def _number(raw: Any, case: Case, unit: str | None = None) -> float:
+def _number_in_si(raw: Any, case: Case, unit: str | None = None) -> float:
     node = read_scalar(raw, unit, problem_of(case).parameters)
     if node.variables:
         raise CaseError("must be one number to be fitted; fit a name from [parameters] that the formula uses")
@@ -68,7 +68,7 @@ def read_parameters(case: Case) -> list[Parameter]:
         match(key, section.parameters, "fitted key", "fit.bounds"): pair
         for key, pair in flattened(section.bounds).items()  # TOML makes tables of the dots in unquoted keys
     }
-    return [_parameter(case, key, bounds.get(key)) for key in section.parameters]
+    return [_read_parameter(case, key, bounds.get(key)) for key in section.parameters]
 
 
 def _si_unit(case: Case, key: str) -> str | None:
@@ -77,12 +77,12 @@ def _si_unit(case: Case, key: str) -> str | None:
     return known.get(key.lower())
 
 
-def _parameter(case: Case, key: str, given: Any) -> Parameter:
+def _read_parameter(case: Case, key: str, given: Any) -> Parameter:
     words = key.lower().split(".")
     expected = _si_unit(case, key)
     with blame(key):
         raw = lookup(case.to_dict(), key)
-        start = _number(raw, case, expected)
+        start = _number_in_si(raw, case, expected)
         parameters = problem_of(case).parameters
         quantity = split_number(raw) if isinstance(raw, str) and parameters.has_unit(raw) else None
         unit = quantity[1] if quantity else ""
@@ -102,7 +102,8 @@ def _parameter(case: Case, key: str, given: Any) -> Parameter:
             if not isinstance(given, list) or len(given) != 2:
                 raise CaseError("must be [lowest, highest]")
             low, high = (
-                end if isinstance(end, float) and math.isinf(end) else _number(end, case, expected) for end in given
+                end if isinstance(end, float) and math.isinf(end) else _number_in_si(end, case, expected)
+                for end in given
             )
     if not (low <= start <= high and low < high):
         raise CaseError(f"starts at {start:g}, outside its bounds {low:g} to {high:g} (SI)", key)

@@ -31,22 +31,22 @@ class Table:
 
 ORDER_SLACK = 0.1
 DIGITS, ALIKE, AT_MOST = (0.99, 1.01), (0.5, 2.0), (0.0, 1.0)
-_QIAN = ("velocity.DG", "velocity.div", "pressure.L2")
-_CAO = ("velocity.L2", "velocity.H1", "kinematic_pressure.L2", "head.L2", "head.H1")
+_QIAN_ERRORS = ("velocity.DG", "velocity.div", "pressure.L2")
+_CAO_ERRORS = ("velocity.L2", "velocity.H1", "kinematic_pressure.L2", "head.L2", "head.H1")
 
 
 def _qian_in_time(*published: tuple[float, ...]) -> tuple[Column, ...]:
     return (
         Column("velocity.L2", order=1),
-        *(Column(name, values, ratio=AT_MOST) for name, values in zip(_QIAN, published, strict=True)),
+        *(Column(name, values, ratio=AT_MOST) for name, values in zip(_QIAN_ERRORS, published, strict=True)),
     )
 
 
-def _cao(orders: tuple[int, ...], *published: tuple[float, ...]) -> tuple[Column, ...]:
-    return tuple(Column(*column, ALIKE) for column in zip(_CAO, published, orders, strict=True))
+def _cao_columns(orders: tuple[int, ...], *published: tuple[float, ...]) -> tuple[Column, ...]:
+    return tuple(Column(*column, ALIKE) for column in zip(_CAO_ERRORS, published, orders, strict=True))
 
 
-def _biswas(*published: float) -> tuple[Column, ...]:
+def _biswas_columns(*published: float) -> tuple[Column, ...]:
     return (
         Column("(4.32)", published, order=1.2),
         Column("pseudo_pressure.L2", order=1.2),
@@ -58,7 +58,7 @@ def _biswas(*published: float) -> tuple[Column, ...]:
 TABLES = (
     *(
         Table(f"Qian et al., Figure 1: P{degree + 1}-P{degree}", f"qian-figure1-degree{degree}", 4,
-              tuple(Column(name, order=degree + 1) for name in _QIAN))
+              tuple(Column(name, order=degree + 1) for name in _QIAN_ERRORS))
         for degree in range(3)
     ),
     Table("Qian et al., Table 1", "qian-table1", 4, (
@@ -82,12 +82,12 @@ TABLES = (
         (8.19958e-2, 3.96573e-2, 1.94753e-2, 9.64719e-3),
     )),
     Table("Biswas et al., Table 5.1", "biswas-table5.1", 5,
-          _biswas(2.20203e-3, 6.44806e-4, 3.15522e-4, 1.22953e-4, 5.32935e-5, 2.28386e-5, 9.78833e-6),
+          _biswas_columns(2.20203e-3, 6.44806e-4, 3.15522e-4, 1.22953e-4, 5.32935e-5, 2.28386e-5, 9.78833e-6),
           functionals.biswas),
     Table("Biswas et al., Table 5.2", "biswas-table5.2", 5,
-          _biswas(3.45737e-4, 1.53201e-4, 6.68915e-5, 2.58357e-5, 8.38373e-6, 2.55572e-6, 8.37665e-7),
+          _biswas_columns(3.45737e-4, 1.53201e-4, 6.68915e-5, 2.58357e-5, 8.38373e-6, 2.55572e-6, 8.37665e-7),
           functionals.biswas),
-    Table("Cao et al., Table 1", "cao-table1", 4, _cao(
+    Table("Cao et al., Table 1", "cao-table1", 4, _cao_columns(
         (3, 2, 2, 3, 2),
         (2.827e-4, 3.628e-5, 4.606e-6, 5.800e-7),
         (1.081e-2, 2.667e-3, 6.640e-4, 1.658e-4),
@@ -95,7 +95,7 @@ TABLES = (
         (5.482e-4, 5.993e-5, 7.085e-6, 8.683e-7),
         (3.117e-2, 7.782e-3, 1.944e-3, 4.859e-4),
     )),
-    Table("Cao et al., Table 2", "cao-table2", 3, _cao(
+    Table("Cao et al., Table 2", "cao-table2", 3, _cao_columns(
         (2, 2, 2, 2, 2),
         (1.114e-3, 2.774e-4, 6.949e-5, 1.741e-5),
         (1.458e-2, 3.741e-3, 9.449e-4, 2.372e-4),
@@ -103,7 +103,7 @@ TABLES = (
         (3.677e-3, 9.053e-4, 2.255e-4, 5.632e-5),
         (4.314e-2, 1.090e-2, 2.733e-3, 6.837e-4),
     )),
-    Table("Cao et al., Table 3", "cao-table3", 3, _cao(
+    Table("Cao et al., Table 3", "cao-table3", 3, _cao_columns(
         (3, 2, 2, 3, 2),
         (1.114e-3, 1.426e-4, 1.797e-5, 2.254e-6),
         (1.458e-2, 3.008e-3, 6.921e-4, 1.682e-4),

@@ -14,14 +14,14 @@ def step_ends(result: Result) -> np.ndarray:
     return result.budget["time"]
 
 
-def on_times(timing: Timing, ends: np.ndarray, parts: int = 1) -> Timing:
+def with_step_times(timing: Timing, ends: np.ndarray, parts: int = 1) -> Timing:
     """Return a timing whose steps end at these times, with each step cut into equal parts."""
     starts = np.append(timing.start, ends[:-1])
     landings = (ends[:, None] - np.outer(ends - starts, np.arange(parts)[::-1]) / parts).ravel()
     return replace(timing, step=timing.step / parts, tolerance=None, landings=landings, planned=False)
 
 
-def figures(summary: dict[str, Any]) -> dict[str, Any]:
+def reported_figures(summary: dict[str, Any]) -> dict[str, Any]:
     """Return the flows, amounts and probe values of a summary, by their dotted paths in it."""
     budget = summary["budget"]
     found = {f"inflow.{name}": flow for name, flow in summary["inflow"].items()}

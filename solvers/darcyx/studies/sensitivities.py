@@ -16,7 +16,7 @@ from darcyx.models.discretisations.model import Model
 from darcyx.models.protocol.nonlinearity import Evaluation
 from darcyx.numerics.choice import system_and_strategy
 from darcyx.results.files import Columns, Log
-from darcyx.results.probes import Probes, simulated
+from darcyx.results.probes import Probes, simulated_values
 from darcyx.simulation import RunParts, Simulation, parts_of, start_model
 
 _SOLVE_ACCURACY = 1e-4  # the linear solve gives only a small correction to the guess, so it can be rough
@@ -26,9 +26,11 @@ class _NeedsOwnRun(Exception):
     """A changed case has another mesh or other time steps than the run, and so cannot share its Jacobian."""
 
 
-def misses(problem: Problem, probes: Columns, budget: Columns) -> np.ndarray:
+def observation_residuals(problem: Problem, probes: Columns, budget: Columns) -> np.ndarray:
     """Return the simulated less the observed values, for all of a problem's observations."""
-    return np.concatenate([simulated(item, probes, budget) - item.series.values for item in problem.observations])
+    return np.concatenate(
+        [simulated_values(item, probes, budget) - item.series.values for item in problem.observations]
+    )
 
 
 class _Readings:
@@ -45,8 +47,8 @@ class _Readings:
             inflows = self._model.flow_state().inflows.values()
             self._flows.append([time, *(inflow * self._model.domain.thickness for inflow in inflows)])
 
-    def misses(self) -> np.ndarray:
-        return misses(self._model.problem, self._probes.log.columns, self._flows.columns)
+    def observation_residuals(self) -> np.ndarray:
+        return observation_residuals(self._model.problem, self._probes.log.columns, self._flows.columns)
 
 
 def _same_steps(one: Timing | None, other: Timing | None) -> bool:
@@ -109,7 +111,8 @@ class _TangentLinearModel:
 
 
 def run_with_sensitivities(simulation: Simulation, cases: list[Case]) -> list[np.ndarray | None]:
-    """Run a simulation to its end, and return how much each slightly changed case would change its `misses`.
+    """Run a simulation to its end, and return how much each slightly changed case would change its
+    `observation_residuals`.
 
     The entry is None for a case that needs a run of its own.
     """
@@ -130,8 +133,12 @@ def run_with_sensitivities(simulation: Simulation, cases: list[Case]) -> list[np
             for tangent in filter(None, tangents):
                 tangent.step()
         result = simulation.result()
-        own = readings.misses() if readings else misses(run.problem, result.probes, result.budget)
-        return [tangent.readings.misses() - own if tangent else None for tangent in tangents]
+        own = (
+            readings.observation_residuals()
+            if readings
+            else observation_residuals(run.problem, result.probes, result.budget)
+        )
+        return [tangent.readings.observation_residuals() - own if tangent else None for tangent in tangents]
     finally:
         for tangent in filter(None, tangents):
             tangent.close()

@@ -14,18 +14,18 @@ import tomli_w
 from mpi4py import MPI
 
 from darcyx.assembly.parallel import on_root, together, world
-from darcyx.case.case import Case, document_of, portable, problem_of
+from darcyx.case.case import Case, document_of, portable_data, problem_of
 from darcyx.case.nesting import flattened
 from darcyx.formats.companions import companions
 from darcyx.formats.errors import CaseError
 from darcyx.results.files import csv_text, read_json, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
 from darcyx.studies.designs import Member, design, in_si, read_members
-from darcyx.studies.members import Summary, cut_short_at, mark_begun, mark_ended, run_member, stored
+from darcyx.studies.members import Summary, cut_short_at, mark_begun, mark_ended, run_member, stored_summary
 from darcyx.studies.teams import Team, claimed_in_turn, team_of
 
-_FILES = ("sweep.json", "case.toml", "sweep.csv", "sweep.png", "report.html", "runs")
-_LEFT_OUT = ("format", "units", "versions", "notes")
+_OUTPUT_FILES = ("sweep.json", "case.toml", "sweep.csv", "sweep.png", "report.html", "runs")
+_OMITTED_SUMMARY_KEYS = ("format", "units", "versions", "notes")
 
 type Row = dict[str, Any]
 
@@ -85,17 +85,17 @@ def sweep(
     if not (written and {"fields", "every", "times"} & written.model_fields_set):
         case = case.with_values({"output.fields": False})
     case = case.with_values({"output.report": False})
-    names = [_name(member) for member in members]
+    names = [_member_folder_name(member) for member in members]
     mine = dict(list(dict(zip(names, members, strict=True)).items())[shard[0] % shard[1] :: shard[1]])
     folder, done = None, {}
     try:
         with team_of(comm, ranks_per_run) as team:
             with together(comm):
                 if path and comm.rank == 0:
-                    folder = Folder(path, _FILES, "sweep", not overwrite, overwrite, shared=shard[1] > 1)
+                    folder = Folder(path, _OUTPUT_FILES, "sweep", not overwrite, overwrite, shared=shard[1] > 1)
                     _record_plan(folder, case, members, list(plot))
             run = _run_alone if _run_alone and team.comm.size == 1 else partial(run_member, comm=team.comm)
-            for name in _due(list(mine), path, comm, team):
+            for name in _members_to_run(list(mine), path, comm, team):
                 if team.comm.allreduce(interrupted(), MPI.LOR):
                     continue
                 place = path / "runs" / name if path else None
@@ -106,12 +106,12 @@ def sweep(
                     mark_ended(place, summary)
                 done[name] = {} if path else summary
                 if progress and team.comm.rank == 0:
-                    progress(_row(mine[name], name, summary))
+                    progress(_member_row(mine[name], name, summary))
         summaries = {name: summary for part in comm.allgather(done) for name, summary in part.items()}
         if path:
             return on_root(comm, lambda: collect(path))
         return [
-            _row(member, None, summaries.get(name, {"status": "pending"}))
+            _member_row(member, None, summaries.get(name, {"status": "pending"}))
             for name, member in zip(names, members, strict=True)
         ]
     finally:
@@ -119,7 +119,7 @@ def sweep(
             folder.release()
 
 
-def _due(names: list[str], path: Path | None, comm: MPI.Comm, team: Team) -> Iterator[str]:
+def _members_to_run(names: list[str], path: Path | None, comm: MPI.Comm, team: Team) -> Iterator[str]:
     """Yield the members that this team should run.
 
     Any that may have crashed an earlier attempt come last, after the table is written.
@@ -128,7 +128,7 @@ def _due(names: list[str], path: Path | None, comm: MPI.Comm, team: Team) -> Ite
         yield from names[team.number :: team.count]
         return
     runs = path / "runs"
-    missing = on_root(comm, lambda: [name for name in names if stored(runs / name)["status"] != "completed"])
+    missing = on_root(comm, lambda: [name for name in names if stored_summary(runs / name)["status"] != "completed"])
     suspects = on_root(comm, lambda: {name for name in missing if cut_short_at(runs / name)})
     yield from claimed_in_turn([name for name in missing if name not in suspects], comm, team, runs)
     if suspects:
@@ -154,7 +154,7 @@ def _check_any_is_valid(case: Case, members: list[Member]) -> None:
     raise errors[0]
 
 
-def _name(member: Member) -> str:
+def _member_folder_name(member: Member) -> str:
     """Return the name of a member's folder, which is a hash of its values."""
     try:
         return hashlib.sha256(json.dumps(member, sort_keys=True).encode()).hexdigest()[:12]
@@ -168,7 +168,7 @@ def _files_in(item: Any) -> Iterator[str]:
         yield from [inner] if key == "file" and isinstance(inner, str) else _files_in(inner)
 
 
-def _digest(path: Path) -> str:
+def _file_digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -179,32 +179,36 @@ def _fingerprint(written: dict[str, Any]) -> str:
         {key: item for key, item in written.items() if key not in ("title", "format")}, sort_keys=True, default=str
     )
     for name in set(_files_in(written)):
-        text = text.replace(json.dumps(name), _digest(Path(name)))
+        text = text.replace(json.dumps(name), _file_digest(Path(name)))
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _record_plan(folder: Folder, case: Case, members: list[Member], plot: list[str]) -> None:
     """Write the sweep's case and members to its folder, and refuse a folder that holds a different sweep."""
-    written = portable(case)
+    written = portable_data(case)
     plan = {"format": FORMAT, "case": _fingerprint(written), "keys": list(members[0]), "plot": plot, "members": members}
-    plan["companions"] = sorted({_digest(file) for name in set(_files_in(written)) for file in companions(Path(name))})
+    plan["companions"] = sorted(
+        {_file_digest(file) for name in set(_files_in(written)) for file in companions(Path(name))}
+    )
     folder.claim()
-    if folder.taken:
-        stored = read_json(folder.path / "sweep.json", FORMAT)
+    if folder.has_output:
+        stored_plan = read_json(folder.path / "sweep.json", FORMAT)
         # The plans of the first release do not list the files that go with a data file.
-        is_other = any(stored.get(part, plan[part]) != plan[part] for part in ("case", "companions"))
-        if is_other or not set(map(_name, stored["members"])) <= set(map(_name, members)):
+        is_other = any(stored_plan.get(part, plan[part]) != plan[part] for part in ("case", "companions"))
+        if is_other or not set(map(_member_folder_name, stored_plan["members"])) <= set(
+            map(_member_folder_name, members)
+        ):
             what = "another case, or of other data" if is_other else "members that this one lacks"
             raise CaseError(
                 f"holds a sweep of {what}; use --overwrite to replace it, or another -o", file=str(folder.path)
             )
-        plan["plot"] = plot or stored["plot"]
+        plan["plot"] = plot or stored_plan["plot"]
     write_json(folder.path / "sweep.json", plan)
     write_text(folder.path / "case.toml", tomli_w.dumps(written))
     (folder.path / "runs").mkdir(exist_ok=True)
 
 
-def _cells(path: str, item: Any) -> Row:
+def _table_cells(path: str, item: Any) -> Row:
     """Return one value of a summary as cells of a table. A vector or a range takes several."""
     if path == "warnings":
         return {path: "; ".join(item)}
@@ -214,14 +218,14 @@ def _cells(path: str, item: Any) -> Row:
     return {f"{path}.{name}": value for name, value in zip(names, item, strict=False)}
 
 
-def _row(member: Member, name: str | None, summary: dict[str, Any]) -> Row:
+def _member_row(member: Member, name: str | None, summary: dict[str, Any]) -> Row:
     """Return a member's row of sweep.csv."""
     row = member | {"status": summary["status"]}
     # Only a finished member has values; those of a stopped one would pass for final.
     for key, item in summary.items():
-        if key == "error" or (summary["status"] == "completed" and key not in _LEFT_OUT):
+        if key == "error" or (summary["status"] == "completed" and key not in _OMITTED_SUMMARY_KEYS):
             for path, inner in flattened({key: item}).items():
-                row |= {column: value for column, value in _cells(path, inner).items() if column not in row}
+                row |= {column: value for column, value in _table_cells(path, inner).items() if column not in row}
     row |= {
         f"si.{key}": number
         for key, value in member.items()
@@ -238,7 +242,12 @@ def collect(folder: Path) -> list[Row]:
     with (folder / ".collect").open("a") as turn:
         with suppress(OSError):
             fcntl.flock(turn, fcntl.LOCK_EX)  # so that the last shard to write has seen all the others' members
-        rows = [_row(member, _name(member), stored(folder / "runs" / _name(member))) for member in plan["members"]]
+        rows = [
+            _member_row(
+                member, _member_folder_name(member), stored_summary(folder / "runs" / _member_folder_name(member))
+            )
+            for member in plan["members"]
+        ]
         columns = list(dict.fromkeys([*plan["keys"], "status", *(column for row in rows for column in row)]))
         cells = (
             [json.dumps(cell) if isinstance(cell := row.get(column), list | dict) else cell for column in columns]

@@ -62,7 +62,7 @@ def claimed_in_turn(names: list[str], everyone: MPI.Comm, team: Team, folder: Pa
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
+def silenced_logger() -> Iterator[None]:
     """Silence the logger `darcyx` within a block.
 
     The runs of a study keep their notes and warnings in their summaries.

@@ -8,7 +8,7 @@ from darcyx.case.case import load
 from darcyx.case.shipped import problems_folder
 from darcyx.studies.converge import Level, listed_levels, measure
 from darcyx.studies.published import ORDER_SLACK, Column, Table
-from darcyx.studies.teams import quiet
+from darcyx.studies.teams import silenced_logger
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def published_orders(column: Column) -> list[float | None]:
 def verify(table: Table, full: bool) -> Outcome:
     """Run the levels of a published table: all of them if `full`, and else only the quick ones."""
     levels: list[Level] = []
-    with quiet():
+    with silenced_logger():
         for case in listed_levels(load(problems_folder() / "papers" / f"{table.case}.toml"))[
             : None if full else table.quick_levels
         ]:

@@ -12,12 +12,12 @@ from dolfinx import fem
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from darcyx.assembly.cache import compiled
+from darcyx.assembly.cache import compiled_library
 from darcyx.assembly.cells import Cells
 from darcyx.assembly.forms import EXACT_TABLES
 
 FFCX_OPTIONS = ffcx.get_options({"scalar_type": np.float64, **EXACT_TABLES})
-_EXPORTS = """
+_EXPORTED_C_SYMBOLS = """
 const ufcx_form *address = &FORM;
 int count(void) { return FORM.num_coefficients; }
 int position(int i) { return FORM.original_coefficient_positions[i]; }
@@ -37,15 +37,15 @@ def _ufcx_form(comm: MPI.Comm, form: ufl.Form) -> tuple[int, list[int]]:
 
     FFCx's C goes straight to gcc: DOLFINx would wrap it in a Python extension, which takes longer than the rest.
     """
-    key = signature(form, _EXPORTS)
+    key = signature(form, _EXPORTED_C_SYMBOLS)
 
     def code() -> str:
         from ffcx.compiler import compile_ufl_objects
 
         (header, body), _ = compile_ufl_objects([form], options=FFCX_OPTIONS, namespace=key)
-        return str(body + _EXPORTS.replace("FORM", re.findall(r"extern ufcx_form (\w+);", header)[0]))
+        return str(body + _EXPORTED_C_SYMBOLS.replace("FORM", re.findall(r"extern ufcx_form (\w+);", header)[0]))
 
-    library = compiled(comm, key, code, lambda _: ["-I", ffcx.codegeneration.get_include_path()])
+    library = compiled_library(comm, key, code, lambda _: ["-I", ffcx.codegeneration.get_include_path()])
     return ctypes.c_int64.in_dll(library, "address").value, [library.position(i) for i in range(library.count())]
 
 

@@ -17,14 +17,15 @@ import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.core.expr import Expr
 
-from darcyx.assembly.cache import call_c, compiled
+from darcyx.assembly.cache import call_c, compiled_library
 from darcyx.assembly.cells import Cells
 from darcyx.assembly.fast.compiler import FFCX_OPTIONS, compile_form, signature
 from darcyx.assembly.forms import entities_of
 
 __all__ = ["FormRows", "PointValues", "compile_form"]
 
-_LONG, _BRANCHY = 50_000, 30  # code counts as long and branchy above these numbers of characters and of branches
+# Code counts as long and branchy above these numbers of characters and of branches.
+_LONG_CODE_CHARACTERS, _MANY_BRANCHES = 50_000, 30
 
 
 @functools.cache
@@ -32,11 +33,11 @@ def _generator_text() -> str:
     return "".join(Path(__file__).with_name(name).read_text() for name in ("lanes.h", "lanes.py"))
 
 
-def _optimisation(code: str) -> list[str]:
+def _optimisation_flags(code: str) -> list[str]:
     """Return a lower optimisation level for long code with many branches, whose full optimisation takes long and gains
     little.
     """
-    return ["-O1"] if len(code) > _LONG and code.count("choose(") > _BRANCHY else []
+    return ["-O1"] if len(code) > _LONG_CODE_CHARACTERS and code.count("choose(") > _MANY_BRANCHES else []
 
 
 class _Kernel:
@@ -54,7 +55,7 @@ class _Kernel:
         # These are views, so they follow the constants' values.
         self.shape, self._constants = shape, [np.zeros(0), *(constant.value.ravel() for constant in constants)]
         tag = f"{domain.mesh.ufl_domain().ufl_coordinate_element()} {_generator_text()}"
-        self._library = compiled(domain.comm, signature(source, tag), code, _optimisation)
+        self._library = compiled_library(domain.comm, signature(source, tag), code, _optimisation_flags)
         self._contents = json.loads(ctypes.c_char_p.in_dll(self._library, "contents").value or "")
         self._arrays: list[tuple[np.ndarray, np.ndarray | None]] = [(domain.mesh.geometry.x, domain.geometry_nodes)]
         for function in (coefficients[i] for i in self._contents["coefficients"]):

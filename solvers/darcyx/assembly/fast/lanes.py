@@ -18,7 +18,7 @@ from ffcx.codegeneration.expression_generator import ExpressionGenerator
 from ffcx.codegeneration.integral_generator import IntegralGenerator
 from ffcx.ir.representation import compute_ir
 
-_KERNEL = """
+_KERNEL_TEMPLATE = """
 static void batch_{number}(lanes *restrict A, lanes *restrict scratch, const input_t *inputs, const int64_t *cells,
                            const int *entity_local_index, const double *restrict c) {{
   const uint8_t quadrature_permutation[2] = {{0, 0}};
@@ -42,27 +42,29 @@ class _LanesFormatter(Formatter):
             case lnodes.VariableDecl() if node.symbol.dtype == lnodes.DataType.BOOL:
                 return f"truths {self(node.symbol)} = {self(node.value)};\n"
             case lnodes.VariableDecl():
-                return f"lanes {self(node.symbol)} = {self._all(node.value)};\n"
+                return f"lanes {self(node.symbol)} = {self._in_all_lanes(node.value)};\n"
             case lnodes.ArrayDecl(const=False):
                 return f"lanes {super().__call__(node).partition(' ')[2]}"
             case lnodes.Assign():
-                return f"{self(node.lhs)} = {self._all(node.rhs)};\n"
+                return f"{self(node.lhs)} = {self._in_all_lanes(node.rhs)};\n"
             case lnodes.EQ() | lnodes.NE() | lnodes.LT() | lnodes.GT() | lnodes.LE() | lnodes.GE():
-                return f"({self._all(node.lhs)} {node.op} {self._all(node.rhs)})"
+                return f"({self._in_all_lanes(node.lhs)} {node.op} {self._in_all_lanes(node.rhs)})"
             case lnodes.And() | lnodes.Or():
                 return f"({self(node.lhs)} {node.op[0]} {self(node.rhs)})"
             case lnodes.Not():
                 return f"~{self(node.arg)}"
             case lnodes.Conditional():
-                return f"choose({self(node.condition)}, {self._all(node.true)}, {self._all(node.false)})"
+                return (
+                    f"choose({self(node.condition)}, {self._in_all_lanes(node.true)}, {self._in_all_lanes(node.false)})"
+                )
             case lnodes.MathFunction(function="power", args=[base, lnodes.LiteralInt(value=2)]):
-                return f"lanes_square({self._all(base)})"
+                return f"lanes_square({self._in_all_lanes(base)})"
             case lnodes.MathFunction():
                 name = math_table["float64"].get(node.function, node.function)
-                return f"lanes_{name}({', '.join(map(self._all, node.args))})"
+                return f"lanes_{name}({', '.join(map(self._in_all_lanes, node.args))})"
         return str(super().__call__(node))
 
-    def _all(self, node: Any) -> str:
+    def _in_all_lanes(self, node: Any) -> str:
         return f"ALL({self(node)})"
 
 
@@ -94,7 +96,7 @@ def c_code(source: Any, mesh: ufl.Mesh, coefficients: Sequence[Any], size: int, 
     )
     formatted = _LanesFormatter(options["scalar_type"])
     kernels = [
-        _KERNEL.format(
+        _KERNEL_TEMPLATE.format(
             number=number, geometry=starts[1], gathers=gathers, body=formatted(tree), size=size, length=starts[-1]
         )
         for number, tree in enumerate(trees)

@@ -11,7 +11,7 @@ from darcyx.case import formulas, schema
 from darcyx.case.numbers import check_keys
 from darcyx.case.physics import FINITE, NOT_NEGATIVE, POSITIVE, POTENTIALS
 from darcyx.case.problem import Boundary, Line, Per, PipeEnd
-from darcyx.case.readers.conditions import Conditions, unit_of
+from darcyx.case.readers.conditions import ConditionReader, unit_of
 from darcyx.case.readers.lines import LineReader, names_a_column
 from darcyx.case.readers.pipes import PipeReader
 from darcyx.case.values import Value
@@ -22,12 +22,14 @@ from darcyx.formats.text import find_file
 _KEYS_ON_PIPES = {*POTENTIALS, "at", "rate", "observed", "outflow_only", "limit"}
 
 
-def read_boundary(conditions: Conditions, name: str, section: schema.Boundary) -> Boundary:
+def read_boundary(conditions: ConditionReader, name: str, section: schema.Boundary) -> Boundary:
     """Return the boundary on facets or along a line that a section describes."""
     return _BoundaryReader(conditions, name, section).boundary()
 
 
-def read_pipe_end(conditions: Conditions, name: str, section: schema.Boundary, pipes: PipeReader | None) -> PipeEnd:
+def read_pipe_end(
+    conditions: ConditionReader, name: str, section: schema.Boundary, pipes: PipeReader | None
+) -> PipeEnd:
     """Return the sinkhole, spring or pump that a section with `at` describes."""
     key, potential = f"boundary.{name}", conditions.physics.potential
     if pipes is None:
@@ -49,7 +51,7 @@ def read_pipe_end(conditions: Conditions, name: str, section: schema.Boundary, p
 
 
 class _BoundaryReader:
-    def __init__(self, conditions: Conditions, name: str, section: schema.Boundary) -> None:
+    def __init__(self, conditions: ConditionReader, name: str, section: schema.Boundary) -> None:
         self._conditions, self._values, self._physics = conditions, conditions.values, conditions.physics
         self._name, self._key, self._section = name, f"boundary.{name}", section
         self._lines, self._columns = LineReader(conditions), dict[str, np.ndarray]()
@@ -66,19 +68,19 @@ class _BoundaryReader:
         for name in ("conductance", "path", "file", "bed", "outflow_only") if kind not in POTENTIALS else ():
             if getattr(section, name) is not None and getattr(section, name) is not False:
                 raise CaseError(f"needs the outer {self._physics.potential} beside it", f"{key}.{name}")
-        conductance, per = self._conductance() if section.conductance is not None else (None, None)
+        conductance, per = self._read_conductance() if section.conductance is not None else (None, None)
         self._conditions.observed(section.observed, self._name, f"{key}.observed", None)
-        value = None if raw is None else self._data(kind, kind)
+        value = None if raw is None else self._read_value(kind, kind)
         boundary = Boundary(self._name, where, kind, value, conductance, None, per, section.outflow_only)
         if section.bed is not None:
             if conductance is None:
                 raise CaseError("needs a `conductance` beside it, which sets the largest loss", f"{key}.bed")
-            boundary = replace(boundary, bed=self._data("bed", kind))
+            boundary = replace(boundary, bed=self._read_value("bed", kind))
         if self._survey:
             boundary = replace(boundary, line=Line(self._survey.points[self._survey.links], self._columns))
         if boundary.is_river and value and value.content is None:
             raise CaseError("cannot be manufactured on a line, a drain or a river", value.key)
-        return replace(boundary, volume=self._volume(boundary))
+        return replace(boundary, volume=self._read_vessel_volume(boundary))
 
     def _read_survey(self) -> Survey | None:
         """Return the line of a boundary with `path` or `file`, or None for one on facets."""
@@ -103,7 +105,7 @@ class _BoundaryReader:
         has_false_heights = file is not None and not survey.points[:, 2:].any()  # as a GIS fills them in
         return replace(survey, points=survey.points[:, :2]) if has_false_heights else survey
 
-    def _data(self, name: str, kind: str) -> Value:
+    def _read_value(self, name: str, kind: str) -> Value:
         """Return the value of the key `name`, which is a quantity of this `kind`.
 
         For a column of the line's file, return its mean, and keep the value of each link for the `Line`.
@@ -114,20 +116,20 @@ class _BoundaryReader:
         values = self._lines.column(raw, key, unit_of(physics, kind), self._survey)
         assert values is not None
         bounds = POSITIVE if name == "conductance" else NOT_NEGATIVE if physics.is_gas else FINITE
-        if (wrong := ~bounds.hold(values)).any():
+        if (wrong := ~bounds.contains(values)).any():
             found = values[wrong][0]
             cause = "is missing" if np.isnan(found) else f"must be {bounds.text}, but is {found:g}"
             raise CaseError(f"{cause} in {self._survey.place(int(wrong.argmax()))}", key)
         self._columns[key] = values
         return Value(key, formulas.number(float(values.mean())))
 
-    def _conductance(self) -> tuple[Value, Per | None]:
+    def _read_conductance(self) -> tuple[Value, Per | None]:
         """Return the conductance, and whether its unit makes it per area or per length (None for a bare number)."""
         kinds: dict[Per, str] = {"area": "conductance", "length": "line_conductance"}
         usual: Per = "length" if self._survey else "area"
         fitting = [per for per, kind in kinds.items() if self._has_unit_of(kind)]
         per = fitting[0] if len(fitting) == 1 else None
-        conductance = self._data("conductance", kinds[per or usual])
+        conductance = self._read_value("conductance", kinds[per or usual])
         conductance.check(POSITIVE)
         is_fixed = self._physics.has_conduit or self._conditions.document.model == "unsteady-darcy"
         if "t" in conductance.variables and is_fixed:
@@ -145,7 +147,7 @@ class _BoundaryReader:
             return True
         return False
 
-    def _volume(self, boundary: Boundary) -> float | None:
+    def _read_vessel_volume(self, boundary: Boundary) -> float | None:
         """Return the volume of the closed vessel behind a boundary, if it has one."""
         key = f"{self._key}.volume"
         if volume := self._values.positive(self._section.volume, key, "m^3"):

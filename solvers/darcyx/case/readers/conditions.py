@@ -14,7 +14,7 @@ from darcyx.case.readers.values import ValueReader
 from darcyx.case.values import Series, Value
 from darcyx.formats.errors import CaseError, blame, match
 
-_LEAST_SKIN = -10
+_MIN_SKIN = -10
 
 
 def unit_of(physics: Physics, kind: str) -> str:
@@ -23,7 +23,7 @@ def unit_of(physics: Physics, kind: str) -> str:
     return physics.unit(quantity.name) if quantity else physics.fields.get(kind) or physics.unit(kind)
 
 
-class Conditions:
+class ConditionReader:
     """Reads wells and observations, and gives the other readers the case, its physics and its reader of values."""
 
     def __init__(self, document: schema.Document, physics: Physics, values: ValueReader, notes: list[str]) -> None:
@@ -102,8 +102,8 @@ class Conditions:
         )
         if well.quadratic_loss < 0:
             raise CaseError("must be zero or positive", f"{key}.quadratic_loss")
-        if well.skin < _LEAST_SKIN:
-            raise CaseError(f"must be at least {_LEAST_SKIN}; it widens the wellbore by exp(-skin)", f"{key}.skin")
+        if well.skin < _MIN_SKIN:
+            raise CaseError(f"must be at least {_MIN_SKIN}; it widens the wellbore by exp(-skin)", f"{key}.skin")
         if well.slug and not (self.document.time and (well.casing_radius or well.volume)):
             raise CaseError("needs a [time] section, and `casing_radius` or `volume`", f"{key}.slug")
         return well
@@ -128,7 +128,7 @@ class Conditions:
         if raw is not None:
             self._observed_later.append((raw, name, key, field))
 
-    def _observation(self, raw: Any, name: str, key: str, field: str | None) -> Observation:
+    def _read_observation(self, raw: Any, name: str, key: str, field: str | None) -> Observation:
         table = {str(k).lower(): item for k, item in raw.items()} if isinstance(raw, Mapping) else {"value": raw}
         column, quantity, unit = name, "rate", self.physics.unit("rate")
         if field is not None:
@@ -143,13 +143,13 @@ class Conditions:
             table |= {"times": [f"{(self.values.span or (0, 0))[1]!r} s"], "values": [table.pop("value")]}
         with blame(key):
             series = read_series(self.values, self.values.table(table), key, unit, drives=False)
-        return Observation(name, column, quantity, unit, self._within_run(series, name))
+        return Observation(name, column, quantity, unit, self._observations_within_run(series, name))
 
     def observations(self) -> list[Observation]:
         """Return all observations of the case. Call it after the series that may set the date of the start."""
-        return [self._observation(*given) for given in self._observed_later]
+        return [self._read_observation(*given) for given in self._observed_later]
 
-    def _within_run(self, series: Series, name: str) -> Series:
+    def _observations_within_run(self, series: Series, name: str) -> Series:
         """Return the observations that are not blank and lie within the run, and note how many are left out."""
         times, values, when = series.times, series.values, self.values.calendar.text
         given = ~np.isnan(values)

@@ -8,8 +8,8 @@ from darcyx.case.problem import Box
 from darcyx.case.readers.values import ValueReader
 from darcyx.formats.grid import Grid
 
-_SAME_EDGE = 1e-4  # edges closer than this fraction of the box's side coincide
-_SAME_SIZE = 0.01
+_EDGE_TOLERANCE = 1e-4  # edges closer than this fraction of the box's side coincide
+_SIDE_LENGTH_TOLERANCE = 0.01
 
 
 def with_cells_of_decks(box: Box, values: ValueReader) -> Box:
@@ -29,14 +29,16 @@ def with_cells_of_decks(box: Box, values: ValueReader) -> Box:
             if own is None:
                 continue
             side, name = box.upper[axis] - box.lower[axis], "xyz"[axis]
-            if abs(own[-1] - side) > _SAME_SIZE * side:
+            if abs(own[-1] - side) > _SIDE_LENGTH_TOLERANCE * side:
                 account.warnings.append(
                     f"{deck} spans {own[-1]:.6g} m along {name}, but is stretched to the box's {side:.6g} m"
                 )
             wanted = box.lower[axis] + own * side / own[-1]
-            even = np.allclose(np.diff(wanted), side / (own.size - 1), 0, _SAME_EDGE * side)
+            even = np.allclose(np.diff(wanted), side / (own.size - 1), 0, _EDGE_TOLERANCE * side)
             by_index = box.edges and box.cells[axis] == own.size - 1  # an array then lies on the box's own cells
-            if (even and not by_index) or np.abs(wanted[:, None] - edges[axis]).min(axis=1).max() < _SAME_EDGE * side:
+            if (even and not by_index) or np.abs(wanted[:, None] - edges[axis]).min(
+                axis=1
+            ).max() < _EDGE_TOLERANCE * side:
                 continue
             parts, rest = divmod(box.cells[axis], own.size - 1)
             if box.edges or rest or not np.diff(wanted).all():

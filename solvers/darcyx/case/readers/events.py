@@ -8,9 +8,9 @@ import numpy as np
 from darcyx.case import formulas
 from darcyx.case.formulas import Node
 
-_SAMPLES = 2**16  # the number of intervals of the run in which changes of sign are sought
-_SMALL_TERM = 12  # in operations; the zeros of larger sums are costly to find, and do not mark pulses
-_MOST_CENTRES = 2000  # a formula with more zeros than this oscillates, and has no single pulses
+_SAMPLE_COUNT = 2**16  # the number of intervals of the run in which changes of sign are sought
+_MAX_PULSE_TERM_SIZE = 12  # in operations; the zeros of larger sums are costly to find, and do not mark pulses
+_MAX_PULSE_CENTRES = 2000  # a formula with more zeros than this oscillates, and has no single pulses
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,29 +35,31 @@ def find_events(formula: Node, start: float, end: float) -> Events:
 
     Inner terms are searched first, and their zeros join the samples. So `abs(t - t₀) < w` is found however small w is.
     """
-    times = np.linspace(start, end, _SAMPLES + 1)
+    times = np.linspace(start, end, _SAMPLE_COUNT + 1)
     switches, centres = [np.empty(0)], [np.empty(0)]
-    for node in dict.fromkeys(part for term in terms_in_time(formula) for part in _inside_out(term)):
+    for node in dict.fromkeys(part for term in terms_in_time(formula) for part in _parts_innermost_first(term)):
         if node.op in ("<", "<=", ">", ">=", "sign"):
-            switches.append(found := _zeros(Node("-", node.args) if node.op != "sign" else node.args[0], times))
-        elif node.op in ("+", "-", "sin", "cos") and node.size <= _SMALL_TERM:
-            centres.append(found := _zeros(node, times))
+            switches.append(found := _sign_changes(Node("-", node.args) if node.op != "sign" else node.args[0], times))
+        elif node.op in ("+", "-", "sin", "cos") and node.size <= _MAX_PULSE_TERM_SIZE:
+            centres.append(found := _sign_changes(node, times))
         else:
             continue
         times = np.union1d(times, found)
     every_centre = np.unique(np.concatenate(centres))
-    return Events(np.unique(np.concatenate(switches)), every_centre[: 0 if every_centre.size > _MOST_CENTRES else None])
+    return Events(
+        np.unique(np.concatenate(switches)), every_centre[: 0 if every_centre.size > _MAX_PULSE_CENTRES else None]
+    )
 
 
-def _inside_out(node: Node) -> Iterator[Node]:
+def _parts_innermost_first(node: Node) -> Iterator[Node]:
     """Yield the parts of a formula that are not constant, each after its own arguments."""
     if node.variables:
         for argument in node.args:
-            yield from _inside_out(argument)
+            yield from _parts_innermost_first(argument)
         yield node
 
 
-def _zeros(node: Node, times: np.ndarray) -> np.ndarray:
+def _sign_changes(node: Node, times: np.ndarray) -> np.ndarray:
     """Return the times at which a formula changes sign, by bisection between these sample times."""
 
     def sign(at: np.ndarray) -> np.ndarray:

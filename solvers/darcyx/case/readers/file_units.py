@@ -9,7 +9,7 @@ from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError
 from darcyx.formats.tables.headings import UnitHints
 
-_LEVEL = re.compile(  # a length with its datum, or with the water that it is a column of
+_LEVEL_UNIT_PATTERN = re.compile(  # a length with its datum, or with the water that it is a column of
     r"(?i)(mm|cm|m|ft|feet|met(?:er|re)s?)"
     r"(?:\s*(?P<water>h2o|ws|wc)|[\s+]*(?:a\.?m?\.?s\.?l\.?|aod|ahd|nap|nh?n|bg[sl]|btoc)|[\s,]+\+?[^\W\d]{2}.*|\s+ü.*)"
 )
@@ -26,7 +26,7 @@ def _parse_unit(text: str, expected: str | None, gas: StandardDensity | None = N
         pass
     if (power := _POWER_OF_TEN.fullmatch(text)) and (rest := _parse_unit(power[2] or power[4] or "", expected, gas)):
         return Scale(rest.size * 10.0 ** (int(power[1]) if power[1] else len(power[3])), rest.zero)
-    if (level := _LEVEL.fullmatch(text)) and level["water"] and expected == "Pa":
+    if (level := _LEVEL_UNIT_PATTERN.fullmatch(text)) and level["water"] and expected == "Pa":
         return Scale(_METRE_OF_WATER * units.factor(level[1], "m"))
     return level and _parse_unit(level[1], expected)
 

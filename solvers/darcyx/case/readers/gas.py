@@ -17,8 +17,8 @@ from darcyx.formats.tables.headings import unit_hints
 from darcyx.formats.tables.layout import read_table
 from darcyx.formats.text import find_file
 
-_COLUMNS = {"pressure": ("Pa", "p"), "z": ("", "z"), "viscosity": ("Pa*s", "mu")}  # with their usual symbols
-_TABLE_KEYS = ("file", "sheet", *_COLUMNS, "pressure_unit", "viscosity_unit")
+_TABLE_COLUMNS = {"pressure": ("Pa", "p"), "z": ("", "z"), "viscosity": ("Pa*s", "mu")}  # with their usual symbols
+_TABLE_KEYS = ("file", "sheet", *_TABLE_COLUMNS, "pressure_unit", "viscosity_unit")
 _HIGHEST_PRESSURE = 2e8  # a named gas is tabulated up to this pressure in Pa, or up to twice the highest given one
 
 
@@ -28,11 +28,11 @@ class GasReader:
     def __init__(self, material: Mapping[str, Any], values: ValueReader) -> None:
         self._material, self._values = material, values
 
-    def _number(self, name: str, unit: str) -> float | None:
+    def _optional_number(self, name: str, unit: str) -> float | None:
         return self._values.positive(self._material.get(name), f"material.{name}", unit)
 
-    def _needed(self, name: str, unit: str) -> float:
-        if (number := self._number(name, unit)) is None:
+    def _required_number(self, name: str, unit: str) -> float:
+        if (number := self._optional_number(name, unit)) is None:
             raise CaseError("is missing; this gas needs it", f"material.{name}")
         return number
 
@@ -41,11 +41,13 @@ class GasReader:
         account = self._values.files.account("material", None)
         if "gas" in self._material:
             density = self._properties((0, 0)).standard_density
-        elif molar_mass := self._number("molar_mass", "kg/mol"):
+        elif molar_mass := self._optional_number("molar_mass", "kg/mol"):
             density = gases.STANDARD_PRESSURE * molar_mass / (gases.GAS_CONSTANT * gases.STANDARD_TEMPERATURE)
         else:
-            ratio = gases.STANDARD_PRESSURE / self._needed("reference_pressure", "Pa")
-            density = self._needed("reference_density", "kg/m^3") * ratio ** (1 / self._needed("gamma", ""))
+            ratio = gases.STANDARD_PRESSURE / self._required_number("reference_pressure", "Pa")
+            density = self._required_number("reference_density", "kg/m^3") * ratio ** (
+                1 / self._required_number("gamma", "")
+            )
             guess = "the gas's own law at 1 atm is taken for its standard state; `material.molar_mass` would settle it"
             (account.notes if 0.9 < ratio < 1.1 else account.warnings).append(guess)
         account.notes.append(
@@ -72,11 +74,11 @@ class GasReader:
             raise CaseError(f"{end} at {gas.pressures[-1]:.4g} Pa, but the case has {span}", "material.gas")
         klinkenberg = self._values.number(self._material.get("klinkenberg", 0), "material.klinkenberg", "Pa")
         with blame("material.gas"):
-            return gases.tabulate(gas, klinkenberg, (low, high or _HIGHEST_PRESSURE / 10))
+            return gases.tabulate_gas(gas, klinkenberg, (low, high or _HIGHEST_PRESSURE / 10))
 
     def _properties(self, given: tuple[float, float]) -> GasProperties:
         """Return the gas's properties. A named fluid is a liquid if the lowest `given` pressure is above boiling."""
-        raw, temperature = self._material.get("gas"), self._needed("temperature", "K")
+        raw, temperature = self._material.get("gas"), self._required_number("temperature", "K")
         with blame("material.gas"):
             if isinstance(raw, str):
                 if "molar_mass" in self._material:
@@ -85,8 +87,8 @@ class GasReader:
                 return _properties_of_named_gas(raw, temperature, max(_HIGHEST_PRESSURE, 2 * given[1]), is_liquid)
             if not isinstance(raw, Mapping):
                 raise CaseError('must be a name such as "methane", or a table of pressure, z and viscosity')
-            pressures, z, viscosities = self._columns
-            if (gaps := np.flatnonzero(~np.isfinite(self._columns).all(axis=0))).size:
+            pressures, z, viscosities = self._table_columns
+            if (gaps := np.flatnonzero(~np.isfinite(self._table_columns).all(axis=0))).size:
                 raise CaseError(f"row {gaps[0] + 1} of its numbers has a gap; fill it, or remove the row")
             if not (
                 pressures.size > 1
@@ -101,21 +103,21 @@ class GasReader:
                 raise CaseError(
                     f"has a viscosity of {np.median(viscosities):g} Pa s, which no gas has; give `viscosity_unit`"
                 )
-        return GasProperties(pressures, z, viscosities, self._needed("molar_mass", "kg/mol"), temperature)
+        return GasProperties(pressures, z, viscosities, self._required_number("molar_mass", "kg/mol"), temperature)
 
     @functools.cached_property
-    def _columns(self) -> list[np.ndarray]:
+    def _table_columns(self) -> list[np.ndarray]:
         """Return the pressures, the Z factors and the viscosities of the table in `material.gas`, in SI units."""
         table = {match(name, _TABLE_KEYS, "key"): item for name, item in self._material["gas"].items()}
         if "file" not in table:
-            columns = [self._listed(table, name) for name in _COLUMNS]
+            columns = [self._listed_column(table, name) for name in _TABLE_COLUMNS]
             if len(set(map(len, columns))) > 1:
                 raise CaseError("`pressure`, `z` and `viscosity` must be lists of one length")
             return columns
         path = find_file(str(table["file"]), self._values.folder)
         account, data = self._values.files.account("material.gas", path), read_table(path, sheet_of(table))
         used, columns = {}, []
-        for name, (unit, symbol) in _COLUMNS.items():
+        for name, (unit, symbol) in _TABLE_COLUMNS.items():
             alike = [
                 i + 1
                 for i in range(len(data.kinds))
@@ -132,11 +134,11 @@ class GasReader:
         data.describe(used, account)
         return columns
 
-    def _listed(self, table: Mapping[str, Any], name: str) -> np.ndarray:
+    def _listed_column(self, table: Mapping[str, Any], name: str) -> np.ndarray:
         """Return a column of the gas's table that the case gives as a list, in SI units."""
         if not isinstance(table.get(name), list):
             raise CaseError("needs a `file`, or the lists `pressure`, `z` and `viscosity`")
-        unit = _COLUMNS[name][0]
+        unit = _TABLE_COLUMNS[name][0]
         bare = units.scale(table.get(f"{name}_unit", unit), unit)
         return np.array([self._values.number(item, f"material.gas.{name}", unit, bare) for item in table[name]])
 

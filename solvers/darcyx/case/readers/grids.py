@@ -13,23 +13,23 @@ from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.grid import Grid, GridRequest
 from darcyx.formats.grids import read_grid
-from darcyx.formats.limits import fitting_in_memory
+from darcyx.formats.limits import blaming_file_for_memory
 from darcyx.formats.text import find_file
 
-KEYS = ("file", "unit", "keyword", "column", "grid", "rows", "sheet", "scale", "offset", "missing")
+GRID_KEYS = ("file", "unit", "keyword", "column", "grid", "rows", "sheet", "scale", "offset", "missing")
 
 
 def read_gridded(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | None) -> Grid:
     """Return the grid that a key names. Its file is read only if this or another rank has not read it yet."""
     name, known = f"{key} = {table}", reader.files.grids
     if name not in known:
-        with fitting_in_memory(Path(str(table["file"])).name):
-            known[name] = _read(reader, table, key, unit)
+        with blaming_file_for_memory(Path(str(table["file"])).name):
+            known[name] = _read_and_convert(reader, table, key, unit)
     return known[name]
 
 
-def _read(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | None) -> Grid:
-    check_keys(table, *KEYS)
+def _read_and_convert(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | None) -> Grid:
+    check_keys(table, *GRID_KEYS)
     counts = table.get("grid")
     if counts is not None and not (
         isinstance(counts, list | tuple) and 2 <= len(counts) <= 3 and all(type(n) is int and n > 0 for n in counts)
@@ -57,7 +57,7 @@ def _read(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | 
     scale = settle_unit(given, "unit", unit, hints, "scale" in table, account, gas)
     grid = replace(grid, values=reader.rescaled(scale.to_si(grid.values), table, key, unit, scale))
     grid = _stretched_if_elsewhere(grid, request, reader.box, account)
-    _describe(grid, unit or "", account)
+    _describe_grid(grid, unit or "", account)
     return grid
 
 
@@ -84,7 +84,7 @@ def _stretched_if_elsewhere(grid: Grid, request: GridRequest, box: np.ndarray | 
     return replace(grid, extent=None, axes=None, counts=request.grid or request.cells)
 
 
-def _describe(grid: Grid, unit: str, account: Account) -> None:
+def _describe_grid(grid: Grid, unit: str, account: Account) -> None:
     """Add a grid's extent and its range of values to the account that `darcyx check` shows."""
     if (corners := grid.corners) is not None:
         account.facts.append(" to ".join(f"({', '.join(f'{x:.10g}' for x in corner)})" for corner in corners) + " m")

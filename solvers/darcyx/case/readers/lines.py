@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from darcyx.case.numbers import check_keys, column_of
-from darcyx.case.readers.conditions import Conditions
+from darcyx.case.readers.conditions import ConditionReader
 from darcyx.case.readers.file_units import settle_unit
-from darcyx.formats.account import listed
+from darcyx.formats.account import comma_list
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.surveys.lines import read_lines
 from darcyx.formats.surveys.survex import read_survex
 from darcyx.formats.surveys.survey import Column, Survey
 
 # The headings that give a property where the case does not; a shapefile's have ten letters at most.
-_HEADINGS = {
+_PROPERTY_HEADINGS = {
     "diameter": r"d|diam(eter)?",
     "roughness": r"rough(ness)?",
     "wall_conductance": r"wall_?cond\w*",
@@ -35,7 +35,7 @@ def names_a_column(raw: Any) -> bool:
 class LineReader:
     """Reads the polylines of rivers and pipes, and the columns of values in their files."""
 
-    def __init__(self, conditions: Conditions) -> None:
+    def __init__(self, conditions: ConditionReader) -> None:
         self._conditions, self._values = conditions, conditions.values
 
     def points(self, rows: Any, key: str) -> np.ndarray:
@@ -82,12 +82,12 @@ def _find_column(survey: Survey, which: int | str | None, key: str, needed: bool
     """Return the column that `which` names or numbers, or else the one whose heading fits the key."""
     if which is None:
         name = key.rpartition(".")[2]
-        pattern = rf"({_HEADINGS.get(name, name)})([\W_].*)?"
+        pattern = rf"({_PROPERTY_HEADINGS.get(name, name)})([\W_].*)?"
         found = [column for column in survey.columns if re.fullmatch(pattern, column.word)]
     else:
         found = [column for column in survey.columns if which == column.number or str(which).lower() == column.word]
         found = found or [column for column in survey.columns if f"'{which}'" in column.title]
     if len(found) > 1 or (needed and not found):
-        known = listed([column.title for column in found or survey.columns]) or "none"
+        known = comma_list([column.title for column in found or survey.columns]) or "none"
         raise CaseError(f"choose one with {{ column = … }}; the {key.partition('.')[0]}'s files have: {known}")
     return found[0] if found else None

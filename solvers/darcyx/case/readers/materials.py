@@ -10,14 +10,14 @@ from darcyx.case.readers.values import ValueReader
 from darcyx.case.values import Value
 from darcyx.formats.errors import CaseError
 
-_VALUE_TABLES = {"formula", "file", "field", "times"}
+_KEYS_OF_VALUE_TABLES = {"formula", "file", "field", "times"}
 
 
-def _entries(document: schema.Document) -> Iterable[tuple[str | None, str, str, Any]]:
+def _material_entries(document: schema.Document) -> Iterable[tuple[str | None, str, str, Any]]:
     """Yield the region (None for everywhere), the name, the dotted path and the content of each material key."""
     keys = material_keys()
     for name, raw in document.material.items():
-        is_value = not isinstance(raw, Mapping) or bool(_VALUE_TABLES & {key.lower() for key in raw})
+        is_value = not isinstance(raw, Mapping) or bool(_KEYS_OF_VALUE_TABLES & {key.lower() for key in raw})
         is_value = is_value or (name.lower() == "gas" and document.model == "real-gas")
         if is_value or (name.lower() in keys and not keys & {key.lower() for key in raw}):
             yield None, name.lower(), f"material.{name}", raw
@@ -27,12 +27,12 @@ def _entries(document: schema.Document) -> Iterable[tuple[str | None, str, str, 
 
 def read_physics(document: schema.Document) -> Physics:
     """Return the formulation of the case's model that its material keys belong to."""
-    return choose_physics(document.model, [(name, key) for _, name, key, _ in _entries(document)])
+    return choose_physics(document.model, [(name, key) for _, name, key, _ in _material_entries(document)])
 
 
 def read_materials(document: schema.Document, physics: Physics, values: ValueReader) -> Materials:
     """Return the checked values of all material keys, with the defaults of those that are not given."""
-    entries = sorted(_entries(document), key=lambda entry: entry[0] is not None)
+    entries = sorted(_material_entries(document), key=lambda entry: entry[0] is not None)
     materials: Materials = {}
     for name, rule in physics.materials.items():
         pieces: list[tuple[str | None, Value]] = []

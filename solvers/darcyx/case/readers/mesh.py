@@ -19,13 +19,13 @@ from darcyx.formats.eclipse.deck import SUFFIXES as DECK_SUFFIXES
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.formats.text import find_file
 
-_LAYERED = {"surfaces", "layers"}
-_KEYS = {
-    "box": {"cells", "cell", "diagonal"} | _LAYERED,
-    "edges": {"cell", "diagonal"} | _LAYERED,
-    "file": {"size", "cell"} | _LAYERED,
-    "outline": {"size", "size_at_wells", "growth"} | _LAYERED,
-    "radius": {"size", "size_at_wells", "growth"} | _LAYERED,
+_LAYER_KEYS = {"surfaces", "layers"}
+_KEYS_BY_MESH_KIND = {
+    "box": {"cells", "cell", "diagonal"} | _LAYER_KEYS,
+    "edges": {"cell", "diagonal"} | _LAYER_KEYS,
+    "file": {"size", "cell"} | _LAYER_KEYS,
+    "outline": {"size", "size_at_wells", "growth"} | _LAYER_KEYS,
+    "radius": {"size", "size_at_wells", "growth"} | _LAYER_KEYS,
     "dolfinx": {"cell_tags", "facet_tags"},
 }
 _MILD_ANISOTROPY = 10  # equilateral triangles serve up to this ratio of conductivities
@@ -34,16 +34,16 @@ _MILD_ANISOTROPY = 10  # equilateral triangles serve up to this ratio of conduct
 def prepare_reader(section: schema.Mesh, values: ValueReader) -> None:
     """Tell the reader of values the mesh's unit, box and file, which it needs to place gridded data."""
     given = section.model_fields_set
-    kinds = given & set(_KEYS)
+    kinds = given & set(_KEYS_BY_MESH_KIND)
     if len(kinds) != 1:
         raise CaseError("needs exactly one of `box`, `edges`, `file`, `outline` and `radius`", "mesh")
     kind = kinds.pop()
-    for key in given & set().union(*_KEYS.values()) - _KEYS[kind]:
+    for key in given & set().union(*_KEYS_BY_MESH_KIND.values()) - _KEYS_BY_MESH_KIND[kind]:
         raise CaseError(f"has no meaning beside `{kind}`", f"mesh.{key}")
     with blame("mesh.unit"):
         values.length = units.factor(section.unit, "m")
     if kind in ("box", "edges"):
-        box = _box(section, values)
+        box = _read_box(section, values)
         values.box, values.box_cells = np.array([box.lower, box.upper]), box.cells
     if kind == "file":
         with blame("mesh.file"):
@@ -65,20 +65,20 @@ def read_mesh(section: schema.Mesh, values: ValueReader, wells: list[Well]) -> B
         length = values.length if "unit" in section.model_fields_set else None
         return MeshFile(path, length, size, section.cell == "tetrahedron")
     if section.outline is None:
-        return _box(section, values)
+        return _read_box(section, values)
     from_file = isinstance(section.outline, Mapping)
     with blame("mesh.outline"):
         shapes: list[polygons.Polygon] = (
-            _outline_of_file(section, values) if from_file else [(_points(section.outline, "outline", values),)]
+            _outline_of_file(section, values) if from_file else [(_read_points(section.outline, "outline", values),)]
         )
-        parts = polygons.checked(shapes)
+        parts = polygons.checked_polygons(shapes)
     size = size or float(np.ptp([corner for part in parts for corner in part[0]], axis=0).max()) / 20
     fine = values.positive(section.size_at_wells, "mesh.size_at_wells", "m") or size / 100
     places = [well.at or well.top or () for well in wells if well.at or section.surfaces]
     return Outline(parts, size, min(fine, size), section.growth, tuple(at[:2] for at in places), graded=from_file)
 
 
-def _points(rows: Any, name: str, values: ValueReader) -> tuple[Point, ...]:
+def _read_points(rows: Any, name: str, values: ValueReader) -> tuple[Point, ...]:
     if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
         raise CaseError("must be a list of corners, such as [[0, 0], [10, 0], [0, 5]]", f"mesh.{name}")
     return tuple(tuple(values.number(x, f"mesh.{name}", "m", units.Scale(values.length)) for x in row) for row in rows)
@@ -109,17 +109,17 @@ def polygons_of_file(
     return [tuple(tuple((x * length, y * length) for x, y in ring) for ring in polygon) for polygon in found], length
 
 
-def _box(section: schema.Mesh, values: ValueReader) -> Box:
+def _read_box(section: schema.Mesh, values: ValueReader) -> Box:
     """Return the box that `box` and `cells`, or `edges`, describe."""
     edges = None
     if section.edges is not None:
-        edges = _points(section.edges, "edges", values)
+        edges = _read_points(section.edges, "edges", values)
         if len(edges) not in (2, 3) or not all(len(along) > 1 and (np.diff(along) > 0).all() for along in edges):
             raise CaseError("must be two or three lists, one for each axis, of edges that increase", "mesh.edges")
         corners = tuple(tuple(along[end] for along in edges) for end in (0, -1))
         cells = [len(along) - 1 for along in edges]
     else:
-        corners, cells = _points(section.box, "box", values), section.cells or []
+        corners, cells = _read_points(section.box, "box", values), section.cells or []
     if len(corners) != 2 or {len(corner) for corner in corners} not in ({2}, {3}):
         raise CaseError("must be two corners, such as [[0, 0], [10, 5]]", "mesh.box")
     lower, upper = corners
@@ -160,11 +160,11 @@ def read_layers(section: schema.Mesh, values: ValueReader) -> Layers | None:
     counts = section.layers if isinstance(section.layers, list) else [section.layers] * between
     if len(counts) != between:
         raise CaseError(f"must be one count, or {between}: one for each two surfaces", "mesh.layers")
-    surfaces = [_surface(raw, f"mesh.surfaces[{i}]", values) for i, raw in enumerate(section.surfaces)]
+    surfaces = [_read_surface(raw, f"mesh.surfaces[{i}]", values) for i, raw in enumerate(section.surfaces)]
     return Layers(tuple(surfaces), tuple(counts))
 
 
-def _surface(raw: Any, key: str, values: ValueReader) -> Value:
+def _read_surface(raw: Any, key: str, values: ValueReader) -> Value:
     """Return one surface of a layered mesh, as an elevation in x and y."""
     if isinstance(raw, Mapping) and values.length != 1 and "unit" not in map(str.lower, raw):
         raise CaseError("needs its `unit`, since that of the map is not the metre", key)

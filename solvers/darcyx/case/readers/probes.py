@@ -2,13 +2,13 @@
 
 from darcyx.case import schema
 from darcyx.case.problem import Probe, Well
-from darcyx.case.readers.conditions import Conditions
+from darcyx.case.readers.conditions import ConditionReader
 from darcyx.case.readers.pipes import PipeReader
 from darcyx.formats.errors import CaseError, match
 
 
 def read_probe(
-    conditions: Conditions, index: int, section: schema.Probe, wells: list[Well], pipes: PipeReader | None
+    conditions: ConditionReader, index: int, section: schema.Probe, wells: list[Well], pipes: PipeReader | None
 ) -> Probe:
     """Return the probe that one section describes. Its index gives it a name if it has none."""
     name = section.name or f"probe{index + 1}"

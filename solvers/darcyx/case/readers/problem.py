@@ -10,7 +10,7 @@ from darcyx.case.numbers import Parameters
 from darcyx.case.physics import DERIVED_FIELDS, NOT_NEGATIVE, VECTOR_FIELDS
 from darcyx.case.problem import Box, Interface, Materials, Outline, PipeEnd, Problem, Radial
 from darcyx.case.readers.boundaries import read_boundary, read_pipe_end
-from darcyx.case.readers.conditions import Conditions
+from darcyx.case.readers.conditions import ConditionReader
 from darcyx.case.readers.deck_cells import with_cells_of_decks
 from darcyx.case.readers.gas import GasReader
 from darcyx.case.readers.materials import read_materials, read_physics
@@ -64,7 +64,7 @@ class _ProblemReader:
         prepare_reader(document.mesh, values)
         if document.time:
             read_span(document.time, values)
-        conditions = Conditions(document, physics, values, self.notes)
+        conditions = ConditionReader(document, physics, values, self.notes)
         wells = [conditions.well(i, section) for i, section in enumerate(document.well)]
         thickness, varying_thickness = read_thickness(document.mesh, values)
         if document.mesh.radius is None:
@@ -98,9 +98,12 @@ class _ProblemReader:
         )
         _check_distinct([probe.name for probe in probes], "probes", set())
         (sources, polygons), leakage = read_sources(conditions, source), read_leakage(conditions, source.leakage)
-        interface = self._interface()
-        initial, steady = self._initial()
-        manufactured, exact = self._fields(document.manufactured, "manufactured"), self._fields(document.exact, "exact")
+        interface = self._read_interface()
+        initial, steady = self._read_initial()
+        manufactured, exact = (
+            self._read_fields(document.manufactured, "manufactured"),
+            self._read_fields(document.exact, "exact"),
+        )
         self._check_manufactured(manufactured, materials)
         output = read_output(document.output or schema.Output(), values, physics)
         observations = conditions.observations()
@@ -112,7 +115,7 @@ class _ProblemReader:
         timing = read_timing(document.time, values, output, self.notes) if document.time else None
         if timing is None and (timed := [value.key for value in values.read if "t" in value.variables]):
             self.notes.append(f"there is no [time] section, so the run is steady and takes {timed[0]} at t = 0")
-        method = self._discretization()
+        method = self._read_discretization()
         if document.law is not None and (not callable(document.law) or document.model != "darcy"):
             raise CaseError('must be a Python function, beside model = "darcy"', "law")
         return Problem(
@@ -165,7 +168,7 @@ class _ProblemReader:
             own_functions=[value for value in values.read if isinstance(value.content, OwnFunction)],
         )
 
-    def _interface(self) -> Interface | None:
+    def _read_interface(self) -> Interface | None:
         if not self.physics.has_conduit:
             if self.document.interface:
                 raise CaseError("belongs to the models stokes-darcy and navier-stokes-darcy", "interface")
@@ -179,7 +182,7 @@ class _ProblemReader:
             tuple([section.conduit] if isinstance(section.conduit, str) else section.conduit), section.law, slip
         )
 
-    def _fields(self, table: Mapping[str, Any], section: str) -> dict[str, Value]:
+    def _read_fields(self, table: Mapping[str, Any], section: str) -> dict[str, Value]:
         """Return the values that a section such as [initial] gives for the model's fields."""
         fields = {}
         for spelling, raw in table.items():
@@ -194,13 +197,13 @@ class _ProblemReader:
             raise CaseError("takes one of pressure, density and pseudo_pressure", section)
         return fields
 
-    def _initial(self) -> tuple[dict[str, Value], bool]:
+    def _read_initial(self) -> tuple[dict[str, Value], bool]:
         """Return the initial fields, and whether the run starts from a steady state."""
         table = {name.lower(): raw for name, raw in self.document.initial.items()}
         steady = table.pop("steady", False)
         if not isinstance(steady, bool) or (steady and table):
             raise CaseError("must be true or false, and when true stand alone", "initial.steady")
-        initial = self._fields(table, "initial")
+        initial = self._read_fields(table, "initial")
         if self.physics.is_gas:
             for name in set(initial) - {"flux"}:
                 initial[name].check(NOT_NEGATIVE)
@@ -231,7 +234,7 @@ class _ProblemReader:
                     "must be one number or formula, since [manufactured] differentiates it", f"material.{name}"
                 )
 
-    def _discretization(self) -> schema.Discretization:
+    def _read_discretization(self) -> schema.Discretization:
         section = self.document.discretization or schema.Discretization()
         if section.degree not in (None, *self.physics.degrees):
             degrees = " or ".join(map(str, sorted(self.physics.degrees)))

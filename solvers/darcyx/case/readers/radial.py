@@ -53,11 +53,12 @@ def axisymmetric_materials(shape: Radial, materials: Materials, values: ValueRea
                 f"{value.key} is read along x from the well alone, and is taken to be the same in all directions"
             )
     return {
-        name: [(region, _in_section(shape, value)) for region, value in pieces] for name, pieces in materials.items()
+        name: [(region, _radial_and_vertical(shape, value)) for region, value in pieces]
+        for name, pieces in materials.items()
     }
 
 
-def _in_section(shape: Radial, value: Value) -> Value:
+def _radial_and_vertical(shape: Radial, value: Value) -> Value:
     """Return a value with its components in the radial and the vertical direction."""
     if not isinstance(value.content, tuple) or (value.shape == (2,) and not shape.is_plan):
         return value

@@ -12,22 +12,22 @@ from darcyx.case.numbers import NumberReader, check_keys, column_of, sheet_of
 from darcyx.case.readers.file_units import settle_unit
 from darcyx.case.values import Series
 from darcyx.formats.account import Account
-from darcyx.formats.dates import Place, Stamps
+from darcyx.formats.dates import Place, Timestamps
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.gaps import without_codes
 from darcyx.formats.records import Record, read_record
 from darcyx.formats.tables.layout import read_table
 from darcyx.formats.text import find_file
 
-_COMMON = ("time_unit", "unit", "interpolation", "scale", "offset", "missing")
-LIST_KEYS = ("times", "values", *_COMMON)
-FILE_KEYS = ("file", "time_column", "column", "date_format", "sheet", *_COMMON)
-_DOWNWARDS = re.compile(r"(?i)drawdown|depth|absenkung|abstich|rabattement|\bdtw\b|\bb(?:g[sl]|toc)\b|\bbelow\b")
-_REGULAR = 0.8  # a record is regular, and can have gaps, if this fraction of its intervals are alike
+_COMMON_KEYS = ("time_unit", "unit", "interpolation", "scale", "offset", "missing")
+LIST_KEYS = ("times", "values", *_COMMON_KEYS)
+FILE_KEYS = ("file", "time_column", "column", "date_format", "sheet", *_COMMON_KEYS)
+_DOWNWARD_HEADING = re.compile(r"(?i)drawdown|depth|absenkung|abstich|rabattement|\bdtw\b|\bb(?:g[sl]|toc)\b|\bbelow\b")
+_REGULAR_SHARE = 0.8  # a record is regular, and can have gaps, if this fraction of its intervals are alike
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class _SeriesRows:
     """The times and values of a series in SI units, with the means to name a row in a message."""
 
     source: str
@@ -56,11 +56,11 @@ def read_series(reader: NumberReader, table: Mapping[str, Any], key: str, unit: 
             reader.missing(table),
             account,
         )
-        rows = _from_record(reader, record, table, key, unit, drives, account)
+        rows = _rows_from_record(reader, record, table, key, unit, drives, account)
     else:
         check_keys(table, *LIST_KEYS)
-        rows = _from_lists(reader, table, key, unit, account)
-    rows = _in_order(rows, account)
+        rows = _rows_from_lists(reader, table, key, unit, account)
+    rows = _in_time_order(rows, account)
     linear = match(table.get("interpolation", "step"), ("step", "linear"), "interpolation") == "linear"
     if known := rows.values[~np.isnan(rows.values)].tolist():
         span = f"{reader.calendar.text(rows.times[0])} to {reader.calendar.text(rows.times[-1])}"
@@ -70,10 +70,12 @@ def read_series(reader: NumberReader, table: Mapping[str, Any], key: str, unit: 
         )
     if not drives:
         return Series(rows.times, rows.values, linear)
-    return _for_the_run(reader, rows, linear, "missing" in table, account)
+    return _checked_for_gaps(reader, rows, linear, "missing" in table, account)
 
 
-def _from_lists(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str, account: Account) -> _Rows:
+def _rows_from_lists(
+    reader: NumberReader, table: Mapping[str, Any], key: str, unit: str, account: Account
+) -> _SeriesRows:
     """Return the rows of a series that the case gives as the lists `times` and `values`."""
     lists = [table.get("times"), table.get("values")]
     if not all(isinstance(items, list | tuple | np.ndarray) and len(items) for items in lists):
@@ -86,15 +88,15 @@ def _from_lists(reader: NumberReader, table: Mapping[str, Any], key: str, unit: 
     values = np.array([reader.number(item, f"{key}.values", unit, scale) for item in table["values"]])
     codes = [scale.to_si(code) for code in reader.missing(table).codes or ()]
     values = reader.rescaled(without_codes(values, codes, str, account), table, key, unit, scale)
-    return _Rows("the series", times, values, lambda index: f"entry {index + 1}")
+    return _SeriesRows("the series", times, values, lambda index: f"entry {index + 1}")
 
 
-def _from_record(
+def _rows_from_record(
     reader: NumberReader, record: Record, table: Mapping[str, Any], key: str, unit: str, drives: bool, account: Account
-) -> _Rows:
+) -> _SeriesRows:
     """Return the rows of a series from a file's record, in SI units."""
     name, calendar = record.table.name, reader.calendar
-    if isinstance(record.times, Stamps):
+    if isinstance(record.times, Timestamps):
         times = calendar.seconds(record.times, name, drives, account)
     elif record.time_hints is None:
         times = calendar.from_clocks(record.times, name, account)
@@ -105,17 +107,17 @@ def _from_record(
             times += calendar.seconds(record.since, name, False, account)[0]
     gas = reader.parameters.standard_density
     scale = settle_unit(table.get("unit"), "unit", unit, record.value_hints, "scale" in table, account, gas)
-    downwards = _DOWNWARDS.search(record.heading) and (record.values > 0).sum() > (record.values < 0).sum()
+    downwards = _DOWNWARD_HEADING.search(record.heading) and (record.values > 0).sum() > (record.values < 0).sum()
     if downwards and unit in ("m", "Pa") and "scale" not in table:
         account.warnings.append(
             f"{record.value_hints.source} counts downwards, but is taken with its sign as a level;"
             " give scale = -1, and the level that it counts from as `offset`"
         )
     values = reader.rescaled(scale.to_si(record.values), table, key, unit, scale)
-    return _Rows(name, times, values, record.table.place, isinstance(record.times, Stamps))
+    return _SeriesRows(name, times, values, record.table.place, isinstance(record.times, Timestamps))
 
 
-def _in_order(rows: _Rows, account: Account) -> _Rows:
+def _in_time_order(rows: _SeriesRows, account: Account) -> _SeriesRows:
     """Return the rows with increasing times.
 
     A record that runs backwards is reversed, and any other disorder is an error.
@@ -123,7 +125,9 @@ def _in_order(rows: _Rows, account: Account) -> _Rows:
     times, values, last = rows.times, rows.values, rows.times.size - 1
     if last and (np.diff(times) < 0).all():
         account.notes.append(f"{rows.source} has its latest time first, and is read backwards")
-        rows = _Rows(rows.source, times[::-1], values[::-1], lambda i, place=rows.place: place(last - i), rows.dated)  # type: ignore[misc]
+        rows = _SeriesRows(
+            rows.source, times[::-1], values[::-1], lambda i, place=rows.place: place(last - i), rows.dated
+        )  # type: ignore[misc]
     for wrong, cause in (
         (~np.isfinite(rows.times), "the time is missing"),
         (np.isinf(rows.values), "the value must be finite"),
@@ -135,7 +139,7 @@ def _in_order(rows: _Rows, account: Account) -> _Rows:
     return rows
 
 
-def _for_the_run(reader: NumberReader, rows: _Rows, linear: bool, bridge: bool, account: Account) -> Series:
+def _checked_for_gaps(reader: NumberReader, rows: _SeriesRows, linear: bool, bridge: bool, account: Account) -> Series:
     """Return a series that drives the run, after checking it for gaps and repeated times within the run.
 
     With `bridge`, missing values are passed over with a warning. Flaws outside the run cannot change it, and are
@@ -170,6 +174,6 @@ def _before_lost_rows(times: np.ndarray, end: float) -> np.ndarray:
     """Mark the rows of a regular record, such as daily rain, after which rows are missing before the run's end."""
     intervals = np.diff(np.append(times, np.inf))
     usual = np.median(intervals)
-    if times.size < 10 or np.isclose(intervals, usual, rtol=0.11, atol=0).mean() < _REGULAR:  # months differ
+    if times.size < 10 or np.isclose(intervals, usual, rtol=0.11, atol=0).mean() < _REGULAR_SHARE:  # months differ
         return np.zeros(times.size, dtype=bool)
     return np.asarray(np.minimum(intervals, end - times) > 1.5 * usual)

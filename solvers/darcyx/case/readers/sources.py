@@ -6,11 +6,11 @@ from typing import Any
 from darcyx.case import schema
 from darcyx.case.physics import POSITIVE
 from darcyx.case.problem import Leakage
-from darcyx.case.readers.conditions import Conditions
+from darcyx.case.readers.conditions import ConditionReader
 from darcyx.case.readers.mesh import polygons_of_file
 from darcyx.case.values import Value
 from darcyx.formats.errors import CaseError, blame
-from darcyx.formats.polygons import Polygon, checked
+from darcyx.formats.polygons import Polygon, checked_polygons
 
 
 def source_keys(section: schema.Source) -> tuple[str, ...]:
@@ -19,7 +19,7 @@ def source_keys(section: schema.Source) -> tuple[str, ...]:
 
 
 def read_sources(
-    conditions: Conditions, section: schema.Source
+    conditions: ConditionReader, section: schema.Source
 ) -> tuple[dict[str, Value], dict[str, tuple[Polygon, ...]]]:
     """Return the given rates and the body force by their keys, and the polygons that some rates are confined to."""
     values, physics, sources, polygons = conditions.values, conditions.physics, {}, {}
@@ -39,16 +39,16 @@ def read_sources(
     return sources, polygons
 
 
-def _read_polygons(conditions: Conditions, raw: Any, key: str) -> tuple[Polygon, ...]:
+def _read_polygons(conditions: ConditionReader, raw: Any, key: str) -> tuple[Polygon, ...]:
     with blame(key):
         if isinstance(raw, Mapping):
-            return checked(polygons_of_file(raw, key, conditions.document.mesh, conditions.values)[0])
+            return checked_polygons(polygons_of_file(raw, key, conditions.document.mesh, conditions.values)[0])
         if not (isinstance(raw, list) and all(isinstance(corner, list) for corner in raw)):
             raise CaseError('must be a list of corners [x, y], or { file = "…" }')
-        return checked([(tuple(conditions.point(corner, key) or () for corner in raw),)])
+        return checked_polygons([(tuple(conditions.point(corner, key) or () for corner in raw),)])
 
 
-def read_source_tables(conditions: Conditions, section: schema.Source) -> dict[str, dict[str, Value]]:
+def read_source_tables(conditions: ConditionReader, section: schema.Source) -> dict[str, dict[str, Value]]:
     """Return the values of each source that is a table of plain quantities, by the source's key and then their own."""
     tables: dict[str, dict[str, Value]] = {}
     for name, table in section:
@@ -60,7 +60,7 @@ def read_source_tables(conditions: Conditions, section: schema.Source) -> dict[s
     return tables
 
 
-def read_leakage(conditions: Conditions, section: schema.Leakage | None) -> Leakage | None:
+def read_leakage(conditions: ConditionReader, section: schema.Leakage | None) -> Leakage | None:
     """Return the resistance of an aquitard and the head or pressure above it, or None if the case has no leakage."""
     if section is None:
         return None

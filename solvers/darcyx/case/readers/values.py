@@ -22,8 +22,8 @@ from darcyx.formats.records import looks_like_record
 from darcyx.formats.tables.layout import read_table
 from darcyx.formats.text import find_file
 
-_TABLE_KEYS = {*read_series.LIST_KEYS, *read_series.FILE_KEYS, *read_grids.KEYS, "formula", "field"}
-_OF_SERIES_ALONE = _TABLE_KEYS - {*read_grids.KEYS, "formula", "field"}
+_TABLE_KEYS = {*read_series.LIST_KEYS, *read_series.FILE_KEYS, *read_grids.GRID_KEYS, "formula", "field"}
+_SERIES_ONLY_KEYS = _TABLE_KEYS - {*read_grids.GRID_KEYS, "formula", "field"}
 
 
 @dataclass
@@ -46,7 +46,7 @@ class ValueReader(NumberReader):
             if hasattr(raw, "ufl_shape"):
                 return self._own_function(raw, key)
             if isinstance(raw, Mapping):
-                value = Value(key, self._from_table(self.table(raw), key, unit, series_files))
+                value = Value(key, self._read_inline_table(self.table(raw), key, unit, series_files))
             elif callable(raw):
                 signature = inspect.signature(raw).parameters.values()
                 names = tuple(p.name for p in signature if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD)
@@ -103,7 +103,7 @@ class ValueReader(NumberReader):
                 raise CaseError(f"`{name}` must be text")
         return table
 
-    def _from_table(self, table: dict[str, Any], key: str, unit: str | None, series_files: bool) -> Any:
+    def _read_inline_table(self, table: dict[str, Any], key: str, unit: str | None, series_files: bool) -> Any:
         """Return the formula, the cell data, the series or the grid that an inline table describes."""
         scale = self.parameters.scale(table.get("unit", ""), unit)
         if "formula" in table:
@@ -118,7 +118,7 @@ class ValueReader(NumberReader):
             ):
                 raise CaseError("`field` names cell data of the mesh's own file; for a table's column use `column`")
             return CellData(table["field"], scale)
-        if _OF_SERIES_ALONE & set(table) or ("file" in table and self._holds_record(table, key, series_files)):
+        if _SERIES_ONLY_KEYS & set(table) or ("file" in table and self._holds_record(table, key, series_files)):
             return read_series.read_series(self, table, key, unit or "", drives=True)
         if "file" not in table:
             raise CaseError("a table needs `formula`, `file`, `field`, or `times` and `values`")

@@ -8,18 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from darcyx.formats.eclipse.syntax import EDITS, OTHER_EDITS, SECTIONS, Keyword, Record, read_keywords
+from darcyx.formats.eclipse.syntax import EDIT_KEYWORDS, OTHER_EDITS, SECTIONS, Keyword, Record, read_keywords
 from darcyx.formats.errors import CaseError
 from darcyx.formats.limits import check_values
 from darcyx.formats.text import is_number, to_float
 
 SUFFIXES = (".inc", ".grdecl", ".data")
-_UNITS = {"METRIC": (1.0, "bar"), "FIELD": (0.3048, "psi"), "LAB": (0.01, "atm"), "PVT-M": (1.0, "atm")}
+_UNIT_SYSTEMS = {"METRIC": (1.0, "bar"), "FIELD": (0.3048, "psi"), "LAB": (0.01, "atm"), "PVT-M": (1.0, "atm")}
 _GRID_UNITS = {"METRES": 1.0, "FEET": 0.3048, "CM": 0.01}
 _ONE_BY_DEFAULT = re.compile(r"ACTNUM|NTG|MULT(?:[XYZ]-?|PV)|\w+NUM")
-_FROM_THE_TOP = ("PERMX", "PERMY", "PERMZ", "PORO")  # a cell without a value takes that of the top of its column
-_FROM_ABOVE = ("DX", "DY", "DZ", "TOPS")  # these may end after any whole layer
-_OPERATIONS = {"MULTIPLY": np.multiply, "ADD": np.add, "MINVALUE": np.maximum, "MAXVALUE": np.minimum}
+# A cell without a value takes that of the top of its column.
+_DEFAULT_TO_TOP_LAYER = ("PERMX", "PERMY", "PERMZ", "PORO")
+_DEFAULT_TO_LAYER_ABOVE = ("DX", "DY", "DZ", "TOPS")  # these may end after any whole layer
+_EDIT_OPERATIONS = {"MULTIPLY": np.multiply, "ADD": np.add, "MINVALUE": np.maximum, "MAXVALUE": np.minimum}
 
 type Shape = tuple[int, ...]  # nx, ny, nz
 
@@ -48,7 +49,7 @@ class Deck:
     @property
     def system(self) -> str | None:
         """Return the name of the system of units. A whole deck is metric by default; a file of keywords has none."""
-        keyword = self.last(*_UNITS)
+        keyword = self.last(*_UNIT_SYSTEMS)
         return keyword.name if keyword else "METRIC" if self.last("RUNSPEC") else None
 
     @property
@@ -59,19 +60,19 @@ class Deck:
             if unit not in _GRID_UNITS:
                 raise CaseError(f"{keyword.where}: GRIDUNIT must be one of {', '.join(_GRID_UNITS)}")
             return _GRID_UNITS[unit]
-        return _UNITS[self.system][0] if self.system else None
+        return _UNIT_SYSTEMS[self.system][0] if self.system else None
 
     @property
     def pressure_unit(self) -> str | None:
-        return _UNITS[self.system][1] if self.system else None
+        return _UNIT_SYSTEMS[self.system][1] if self.system else None
 
     @functools.cached_property
     def arrays(self) -> list[str]:
         """Return the names of the keywords that may be arrays: those given with numbers, or made by an edit."""
         names = []
         for keyword in self.keywords:
-            if keyword.name in (*EDITS, *OTHER_EDITS):
-                names += [_target(keyword.name, record) for record in keyword.records]
+            if keyword.name in (*EDIT_KEYWORDS, *OTHER_EDITS):
+                names += [_edited_array_name(keyword.name, record) for record in keyword.records]
             elif keyword.records and keyword.name not in ("BOX", "DIMENS", "SPECGRID"):
                 names += [keyword.name] if re.match(r"\s*([-+.\d*]|nan)", keyword.records[0].lines[0][2], re.I) else []
         return list(dict.fromkeys(names))
@@ -84,20 +85,22 @@ class Deck:
         needed = {name}
         for keyword in reversed(self.keywords):
             for record in reversed(keyword.records) if keyword.name == "COPY" else ():
-                needed |= {record.items()[0].upper()} if _target("COPY", record) in needed else set()
+                needed |= {record.items()[0].upper()} if _edited_array_name("COPY", record) in needed else set()
         arrays = {name: np.full(shape[::-1], 1.0 if _ONE_BY_DEFAULT.fullmatch(name) else np.nan) for name in needed}
         box = whole = [bound for count in shape for bound in (1, count)]
         for keyword in self.keywords:
             if keyword.name in (*SECTIONS, "ENDBOX"):
                 box = whole
             elif keyword.name == "BOX":
-                box = _box(keyword.records[0], 0, box, shape) if keyword.records else box
-            elif keyword.name in EDITS:
-                _edit(arrays, keyword, box, shape)
-            elif keyword.name in OTHER_EDITS and needed & {_target(keyword.name, r) for r in keyword.records}:
+                box = _read_box(keyword.records[0], 0, box, shape) if keyword.records else box
+            elif keyword.name in EDIT_KEYWORDS:
+                _apply_edit(arrays, keyword, box, shape)
+            elif keyword.name in OTHER_EDITS and needed & {
+                _edited_array_name(keyword.name, r) for r in keyword.records
+            }:
                 raise CaseError(f"{keyword.where}: {keyword.name} is not supported; export {name} as a plain array")
             elif keyword.name in needed and keyword.records:
-                _assign(arrays[keyword.name], keyword, box)
+                _assign_values(arrays[keyword.name], keyword, box)
         return arrays[name]
 
 
@@ -112,7 +115,7 @@ def read_deck(path: Path) -> Deck:
     return Deck(path.name, kept)
 
 
-def _target(edit: str, record: Record) -> str:
+def _edited_array_name(edit: str, record: Record) -> str:
     """Return the name of the array that a record of an edit changes."""
     items = record.items()
     if len(items) < 2:
@@ -120,10 +123,10 @@ def _target(edit: str, record: Record) -> str:
     return items[edit in ("COPY", "COPYREG")].upper()
 
 
-def _assign(array: np.ndarray, keyword: Keyword, box: list[int]) -> None:
+def _assign_values(array: np.ndarray, keyword: Keyword, box: list[int]) -> None:
     """Write a keyword's values into the part of an array that the current box covers."""
-    target, values = array[_slices(box)], keyword.records[0].numbers()
-    if keyword.name in _FROM_ABOVE and 0 < values.size < target.size and values.size % target[0].size == 0:
+    target, values = array[_box_slices(box)], keyword.records[0].numbers()
+    if keyword.name in _DEFAULT_TO_LAYER_ABOVE and 0 < values.size < target.size and values.size % target[0].size == 0:
         values = np.pad(values, (0, target.size - values.size), constant_values=np.nan)
     if values.size != target.size:
         raise CaseError(
@@ -132,30 +135,30 @@ def _assign(array: np.ndarray, keyword: Keyword, box: list[int]) -> None:
         )
     values = values.reshape(target.shape)
     target[...] = np.where(np.isnan(values), target, values)
-    if keyword.name in _FROM_THE_TOP and box[4] == 1:
-        columns = array[(slice(None), *_slices(box)[1:])]
+    if keyword.name in _DEFAULT_TO_TOP_LAYER and box[4] == 1:
+        columns = array[(slice(None), *_box_slices(box)[1:])]
         columns[...] = np.where(np.isnan(columns), values[0], columns)
 
 
-def _edit(arrays: dict[str, np.ndarray], keyword: Keyword, box: list[int], shape: Shape) -> None:
+def _apply_edit(arrays: dict[str, np.ndarray], keyword: Keyword, box: list[int], shape: Shape) -> None:
     """Apply the records of an edit such as COPY or MULTIPLY to the arrays."""
     for record in keyword.records:
-        name, (source, operand, *_) = _target(keyword.name, record), record.items()
-        box = _box(record, 2, box, shape)
+        name, (source, operand, *_) = _edited_array_name(keyword.name, record), record.items()
+        box = _read_box(record, 2, box, shape)
         if name not in arrays:
             continue
-        target = arrays[name][_slices(box)]
+        target = arrays[name][_box_slices(box)]
         if keyword.name == "COPY":
-            target[...] = arrays[source.upper()][_slices(box)] if source.upper() in arrays else np.nan
+            target[...] = arrays[source.upper()][_box_slices(box)] if source.upper() in arrays else np.nan
         elif not is_number(operand):
             raise CaseError(f"{record.where}: '{operand}' in {keyword.name} is not a number")
         elif keyword.name == "EQUALS":
             target[...] = to_float(operand)
         else:
-            target[...] = _OPERATIONS[keyword.name](target, to_float(operand))
+            target[...] = _EDIT_OPERATIONS[keyword.name](target, to_float(operand))
 
 
-def _box(record: Record, first: int, before: list[int], shape: Shape) -> list[int]:
+def _read_box(record: Record, first: int, before: list[int], shape: Shape) -> list[int]:
     """Return the box that a record gives from its item `first` on.
 
     A record without bounds keeps the box from before it. One with some bounds takes the whole grid's for the others.
@@ -172,5 +175,5 @@ def _box(record: Record, first: int, before: list[int], shape: Shape) -> list[in
     return box
 
 
-def _slices(box: list[int]) -> tuple[slice, ...]:
+def _box_slices(box: list[int]) -> tuple[slice, ...]:
     return tuple(slice(box[2 * axis] - 1, box[2 * axis + 1]) for axis in (2, 1, 0))

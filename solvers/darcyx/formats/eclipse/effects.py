@@ -7,28 +7,28 @@ import re
 
 import numpy as np
 
-from darcyx.formats.account import Account, listed
+from darcyx.formats.account import Account, comma_list
 from darcyx.formats.eclipse.deck import Deck, Shape
 from darcyx.formats.eclipse.geometry import Geometry
-from darcyx.formats.eclipse.syntax import EDITS, SECTIONS
+from darcyx.formats.eclipse.syntax import EDIT_KEYWORDS, SECTIONS
 from darcyx.formats.errors import CaseError
 from darcyx.formats.text import is_number, to_float
 
-_MULTIPLIERS = re.compile(r"MULT(?:[XYZ]-?|PV)")
-_CONNECTIONS = re.compile(
+_MULTIPLIER_KEYWORDS = re.compile(r"MULT(?:[XYZ]-?|PV)")
+_CONNECTION_KEYWORDS = re.compile(
     r"(?:HM)?MU?LT(?!IPLY|IREG|NUM|PV|REGP|IN|OUT|REAL|SIG)\S*|TRAN(?:[XYZR]|THT|GL)|(?:EDIT)?NNCR?|ISOLNUM"
     r"|DUALPORO|DUALPERM|RADIAL|SPIDER|GDFILE|IMPORT|(?:ADD|EQL)ZCORN"
 )
 _PORE_VOLUMES = re.compile(r"MULTPV|MULTREGP|R?PORV")
 # These leave the arrays of permeability and porosity true. A case that takes only those has boundaries and a mesh of
 # its own.
-_ADDITIONS = re.compile(
+_ADDED_FEATURE_KEYWORDS = re.compile(
     r"AQU(?:NUM|CON|ANCON|CT|FETP|FLUX|CHWAT)|THPRES(?:FT)?|BC(?:CON)?|CARFIN|RADFIN4?|REFINE|COARSEN|DEPTH"
     r"|PERM(?:XY|YZ|ZX|XZ|YX|ZY)|ROCKTABH?"
 )
-_OBEYED = re.compile(
-    rf"{'|'.join((*SECTIONS, *EDITS))}|DIMENS|SPECGRID|METRIC|FIELD|LAB|PVT-M|GRIDUNIT|(?:END)?BOX|D[XYZ]V?|TOPS"
-    r"|DEPTHZ|COORD|ZCORN|ACTNUM|NTG|MINPV|MINPORV|MINPVV|(?:NO)?ECHO"
+_OBEYED_KEYWORDS = re.compile(
+    rf"{'|'.join((*SECTIONS, *EDIT_KEYWORDS))}|DIMENS|SPECGRID|METRIC|FIELD|LAB|PVT-M|GRIDUNIT|(?:END)?BOX"
+    r"|D[XYZ]V?|TOPS|DEPTHZ|COORD|ZCORN|ACTNUM|NTG|MINPV|MINPORV|MINPVV|(?:NO)?ECHO"
 )
 
 
@@ -37,25 +37,29 @@ def refuse_unhonoured(deck: Deck, shape: Shape, use: str, account: Account) -> N
 
     `use` is "mesh", or the name of the array that the case takes from the deck.
     """
-    patterns = [_CONNECTIONS] * (use == "mesh" or use.startswith("PERM")) + [_PORE_VOLUMES] * (use in ("mesh", "PORO"))
-    patterns += [_ADDITIONS] * (use == "mesh")
+    patterns = [_CONNECTION_KEYWORDS] * (use == "mesh" or use.startswith("PERM")) + [_PORE_VOLUMES] * (
+        use in ("mesh", "PORO")
+    )
+    patterns += [_ADDED_FEATURE_KEYWORDS] * (use == "mesh")
     names = list(dict.fromkeys([keyword.name for keyword in deck.keywords] + deck.arrays))
     found = [name for name in names if any(p.fullmatch(name) for p in patterns) and _has_effect(deck, shape, name)]
     if found:
         raise CaseError(
-            f"{deck.name} has {listed(found)}, which would change the flow and cannot be honoured. To go on without,"
-            " put them between SKIP and ENDSKIP; a barrier can be cells of low permeability, or be cut out with"
-            " mesh.active"
+            f"{deck.name} has {comma_list(found)}, which would change the flow and cannot be honoured. To go on"
+            " without, put them between SKIP and ENDSKIP; a barrier can be cells of low permeability, or be cut"
+            " out with mesh.active"
         )
-    if use.startswith("PERM") and (added := [name for name in names if _ADDITIONS.fullmatch(name)]):
-        account.warnings.append(f"{deck.name} has {listed(added)}, which would change the flow and are not honoured")
-    account.skipped += [name for name in names if name != use and not _OBEYED.fullmatch(name)]
+    if use.startswith("PERM") and (added := [name for name in names if _ADDED_FEATURE_KEYWORDS.fullmatch(name)]):
+        account.warnings.append(
+            f"{deck.name} has {comma_list(added)}, which would change the flow and are not honoured"
+        )
+    account.skipped += [name for name in names if name != use and not _OBEYED_KEYWORDS.fullmatch(name)]
 
 
 def _has_effect(deck: Deck, shape: Shape, name: str) -> bool:
     """Return whether a keyword changes anything, which a multiplier of 1 or an empty list does not."""
     given = [keyword for keyword in deck.keywords if keyword.name == name]
-    if _MULTIPLIERS.fullmatch(name):
+    if _MULTIPLIER_KEYWORDS.fullmatch(name):
         # Outside GRID a multiplier acts on top of the earlier ones, and so cannot undo them.
         arrays = [keyword.records[0].numbers() for keyword in given if keyword.records and len(given) > 1]
         return any((np.nan_to_num(array, nan=1) != 1).any() for array in [deck.array(name, shape), *arrays])

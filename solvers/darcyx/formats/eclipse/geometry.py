@@ -8,7 +8,7 @@ import numpy as np
 from darcyx.formats.eclipse.deck import Deck, Shape
 from darcyx.formats.errors import CaseError
 
-_SAME = 1e-4  # sizes within this fraction are equal, since decks are written with few digits
+_SIZE_TOLERANCE = 1e-4  # sizes within this fraction are equal, since decks are written with few digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +33,16 @@ class Geometry:
 def read_geometry(deck: Deck, shape: Shape) -> Geometry:
     """Return the geometry of a Cartesian deck, or of a corner-point deck that is Cartesian in effect."""
     if deck.last("COORD", "ZCORN"):
-        return _corner_point(deck, shape)
-    dx, dy, dz = (_sizes(deck, shape, axis) for axis in range(3))
-    x, y = _edges(deck, "DX", "I", dx), _edges(deck, "DY", "J", None if dy is None else dy.swapaxes(1, 2))
+        return _corner_point_geometry(deck, shape)
+    dx, dy, dz = (_cell_sizes(deck, shape, axis) for axis in range(3))
+    x, y = _cell_edges(deck, "DX", "I", dx), _cell_edges(deck, "DY", "J", None if dy is None else dy.swapaxes(1, 2))
     if dz is None:
         return Geometry(x, y, None)
     below_top = np.concatenate([np.zeros((1, *dz.shape[1:])), dz.cumsum(axis=0)])
     if (keyword := deck.last("DEPTHZ")) and keyword.records:
-        top = _reshaped(deck, "DEPTHZ", (shape[1] + 1, shape[0] + 1))
+        top = _array_of_shape(deck, "DEPTHZ", (shape[1] + 1, shape[0] + 1))
         corners = top + below_top[:, :1, :1]
-        return Geometry(x, y, in_the_middle(corners), corners)
+        return Geometry(x, y, depths_at_column_centres(corners), corners)
     tops = deck.array("TOPS", shape) if "TOPS" in deck.arrays else np.zeros((1, 1, 1))
     if np.isnan(tops[0]).any():
         raise CaseError(f"TOPS in {deck.name} does not cover the top layer")
@@ -51,18 +51,20 @@ def read_geometry(deck: Deck, shape: Shape) -> Geometry:
     return Geometry(x, y, tops[0] + below_top)
 
 
-def _edges(deck: Deck, name: str, index: str, sizes: np.ndarray | None) -> np.ndarray | None:
+def _cell_edges(deck: Deck, name: str, index: str, sizes: np.ndarray | None) -> np.ndarray | None:
     """Return the cell edges from sizes that may vary along their last axis only."""
-    if sizes is not None and not (np.allclose(sizes, sizes[0, 0], _SAME, 0) and sizes.min() > 0):
+    if sizes is not None and not (np.allclose(sizes, sizes[0, 0], _SIZE_TOLERANCE, 0) and sizes.min() > 0):
         raise CaseError(f"{name} in {deck.name} must be positive and vary with {index} alone, or cells do not meet")
     return None if sizes is None else np.cumsum([0, *sizes[0, 0]])
 
 
-def _sizes(deck: Deck, shape: Shape, axis: int) -> np.ndarray | None:
+def _cell_sizes(deck: Deck, shape: Shape, axis: int) -> np.ndarray | None:
     """Return each cell's size along an axis, from DXV or DX and their like, or None if the deck has neither."""
     name = "D" + "XYZ"[axis]
     if f"{name}V" in deck.arrays:
-        along = _reshaped(deck, f"{name}V", tuple(count if i == axis else 1 for i, count in enumerate(shape))[::-1])
+        along = _array_of_shape(
+            deck, f"{name}V", tuple(count if i == axis else 1 for i, count in enumerate(shape))[::-1]
+        )
         return np.broadcast_to(along, shape[::-1])
     if name not in deck.arrays:
         return None
@@ -74,7 +76,7 @@ def _sizes(deck: Deck, shape: Shape, axis: int) -> np.ndarray | None:
     return sizes
 
 
-def _reshaped(deck: Deck, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def _array_of_shape(deck: Deck, name: str, shape: tuple[int, ...]) -> np.ndarray:
     keyword = deck.last(name)
     values = keyword.records[0].numbers() if keyword and keyword.records else np.empty(0)
     if values.size != np.prod(shape) or np.isnan(values).any():
@@ -82,26 +84,26 @@ def _reshaped(deck: Deck, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return values.reshape(shape)
 
 
-def in_the_middle(corners: np.ndarray) -> np.ndarray:
+def depths_at_column_centres(corners: np.ndarray) -> np.ndarray:
     """Return the depths in the middles of the columns, from those at their corners."""
     return np.asarray((corners[:, 1:, 1:] + corners[:, 1:, :-1] + corners[:, :-1, 1:] + corners[:, :-1, :-1]) / 4)
 
 
-def _corner_point(deck: Deck, shape: Shape) -> Geometry:
+def _corner_point_geometry(deck: Deck, shape: Shape) -> Geometry:
     """Return the geometry of a corner-point grid, which must have upright pillars in rows and no faults."""
     nx, ny, nz = shape
-    pillars = _reshaped(deck, "COORD", (ny + 1, nx + 1, 2, 3))
-    zcorn = _reshaped(deck, "ZCORN", (2 * nz, 2 * ny, 2 * nx))
+    pillars = _array_of_shape(deck, "COORD", (ny + 1, nx + 1, 2, 3))
+    zcorn = _array_of_shape(deck, "ZCORN", (2 * nz, 2 * ny, 2 * nx))
     x, y = pillars[0, :, 0, 0], pillars[:, 0, 0, 1]
-    slack = _SAME * min(np.abs(np.diff(x)).min(), np.abs(np.diff(y)).min())
+    slack = _SIZE_TOLERANCE * min(np.abs(np.diff(x)).min(), np.abs(np.diff(y)).min())
     in_rows = np.allclose(pillars[..., 0], x[:, None], 0, slack) and np.allclose(
         pillars[..., 1], y[:, None, None], 0, slack
     )
     corners = zcorn[np.ix_(*([*range(0, 2 * count, 2), 2 * count - 1] for count in (nz, ny, nx)))]
     expanded = corners[np.ix_(*((np.arange(2 * count) + 1) // 2 for count in (nz, ny, nx)))]
-    if not in_rows or not np.allclose(zcorn, expanded, 0, _SAME * np.ptp(zcorn) / nz):
+    if not in_rows or not np.allclose(zcorn, expanded, 0, _SIZE_TOLERANCE * np.ptp(zcorn) / nz):
         fault = (
             "ZCORN has faults or gaps" if in_rows else "the pillars of COORD are not upright and in rows along x and y"
         )
         raise CaseError(f"{deck.name} is a corner-point grid in which {fault}, and that geometry is not supported")
-    return Geometry(x, y, in_the_middle(corners), corners)
+    return Geometry(x, y, depths_at_column_centres(corners), corners)

@@ -8,12 +8,12 @@ import numpy as np
 from darcyx.formats.account import Account
 from darcyx.formats.eclipse.deck import read_deck
 from darcyx.formats.eclipse.effects import active_cells, refuse_unhonoured
-from darcyx.formats.eclipse.geometry import in_the_middle, read_geometry
+from darcyx.formats.eclipse.geometry import depths_at_column_centres, read_geometry
 from darcyx.formats.errors import CaseError
 from darcyx.formats.limits import check_cells
 from darcyx.formats.meshes.mesh_data import MeshData, structured_mesh
 
-_ROUGH = 0.05  # moving a cell's faces by more than this fraction of its thickness gives a warning
+_MAX_FACE_SHIFT = 0.05  # moving a cell's faces by more than this fraction of its thickness gives a warning
 
 
 def read_deck_mesh(path: Path, account: Account) -> tuple[MeshData, float | None]:
@@ -57,16 +57,16 @@ def _corner_depths(name: str, x: np.ndarray, y: np.ndarray, depths: np.ndarray, 
 
     A simulator joins neighbours whatever their depths, so the steps between columns become slopes.
     """
-    top = _at_edges(_at_edges(depths[:1], x).swapaxes(1, 2), y).swapaxes(1, 2)
+    top = _interpolate_to_edges(_interpolate_to_edges(depths[:1], x).swapaxes(1, 2), y).swapaxes(1, 2)
     thickness = np.diff(depths, axis=0)
-    at_corners = _at_edges(_at_edges(thickness, x, 0.5).swapaxes(1, 2), y, 0.5).swapaxes(1, 2)
+    at_corners = _interpolate_to_edges(_interpolate_to_edges(thickness, x, 0.5).swapaxes(1, 2), y, 0.5).swapaxes(1, 2)
     corners = np.concatenate([top, top + at_corners.cumsum(axis=0)])
-    middles = in_the_middle(corners)
+    middles = depths_at_column_centres(corners)
     changed = (
         np.abs(np.diff(middles, axis=0) - thickness) / thickness.mean(axis=(1, 2), keepdims=True).clip(1e-300)
     ).max()
     moved = np.abs(middles - depths).max() / thickness.sum(axis=0).mean()
-    if max(changed, moved) > _ROUGH:
+    if max(changed, moved) > _MAX_FACE_SHIFT:
         account.warnings.append(
             f"TOPS or DZ in {name} jumps between columns. The mesh joins them by slopes, which changes a cell's"
             f" thickness by up to {changed:.0%} and its depth by up to {moved:.0%} of the whole grid's thickness"
@@ -74,7 +74,7 @@ def _corner_depths(name: str, x: np.ndarray, y: np.ndarray, depths: np.ndarray, 
     return corners
 
 
-def _at_edges(values: np.ndarray, edges: np.ndarray, least: float | None = None) -> np.ndarray:
+def _interpolate_to_edges(values: np.ndarray, edges: np.ndarray, least: float | None = None) -> np.ndarray:
     """Interpolate values along the last axis from the cells' middles to their edges.
 
     The two outer edges keep at least the fraction `least` of their cell's value.

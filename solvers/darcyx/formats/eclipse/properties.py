@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from darcyx.formats.account import Account, listed
+from darcyx.formats.account import Account, comma_list
 from darcyx.formats.eclipse.deck import Deck, Shape, read_deck
 from darcyx.formats.eclipse.effects import active_cells, refuse_unhonoured
 from darcyx.formats.eclipse.geometry import Geometry, read_geometry
@@ -14,7 +14,7 @@ from darcyx.formats.grid import Counts, Grid, GridRequest
 from darcyx.formats.tables.headings import UnitHints
 
 # These are multiplied by NTG, since only the net thickness stores and conducts along the layers.
-_NET = ("PERMX", "PERMY", "PORO")
+_SCALED_BY_NTG = ("PERMX", "PERMY", "PORO")
 _LENGTH_NAMES = {1.0: "m", 0.3048: "ft", 0.01: "cm"}
 
 
@@ -22,7 +22,7 @@ def read_property(path: Path, request: GridRequest, account: Account) -> Grid:
     """Return the array that a case asks for, with the deck's active cells, cell sizes and unit."""
     deck = read_deck(path)
     if request.keyword is None and len(deck.arrays) != 1:
-        raise CaseError(f"choose a `keyword` of {path.name}; there are: {listed(deck.arrays, 30) or 'none'}")
+        raise CaseError(f"choose a `keyword` of {path.name}; there are: {comma_list(deck.arrays, 30) or 'none'}")
     name = match(request.keyword or deck.arrays[0], deck.arrays, f"keyword of {path.name}")
     counts = request.grid or deck.dimensions or request.cells
     if counts is None:
@@ -33,8 +33,8 @@ def read_property(path: Path, request: GridRequest, account: Account) -> Grid:
         shape = deck.dimensions
     values = deck.array(name, shape)
     refuse_unhonoured(deck, shape, name, account)
-    geometry = _geometry(deck, shape, request, account)
-    if name in _NET and "NTG" in deck.arrays and ((net := deck.array("NTG", shape)) != 1).any():
+    geometry = _geometry_if_supported(deck, shape, request, account)
+    if name in _SCALED_BY_NTG and "NTG" in deck.arrays and ((net := deck.array("NTG", shape)) != 1).any():
         values = values * net
         account.notes.append(
             f"{name} in {deck.name} is multiplied by NTG"
@@ -49,8 +49,8 @@ def read_property(path: Path, request: GridRequest, account: Account) -> Grid:
             f"the layers of {deck.name} dip or vary in thickness, but are taken as level; for their true shape,"
             " give the deck as mesh.file"
         )
-    edges = _edges(geometry, shape, counts)
-    unit = _unit(deck, name, account, request.has_unit)
+    edges = _cell_edges(geometry, shape, counts)
+    unit = _array_unit(deck, name, account, request.has_unit)
     return Grid(
         f"{name} in {path.name}",
         values[::-1].ravel(),
@@ -63,7 +63,7 @@ def read_property(path: Path, request: GridRequest, account: Account) -> Grid:
     )
 
 
-def _geometry(deck: Deck, shape: Shape, request: GridRequest, account: Account) -> Geometry:
+def _geometry_if_supported(deck: Deck, shape: Shape, request: GridRequest, account: Account) -> Geometry:
     """Return the deck's geometry. If that is not supported and the case gives `grid`, warn and return an empty one."""
     try:
         return read_geometry(deck, shape)
@@ -76,7 +76,7 @@ def _geometry(deck: Deck, shape: Shape, request: GridRequest, account: Account) 
         return Geometry(None, None, None)
 
 
-def _edges(geometry: Geometry, shape: Shape, counts: Counts) -> tuple[np.ndarray | None, ...]:
+def _cell_edges(geometry: Geometry, shape: Shape, counts: Counts) -> tuple[np.ndarray | None, ...]:
     """Return the cell edges along each axis of `counts`, measured from the first cell, with the last axis upwards."""
     heights = None if geometry.thickness is None else np.cumsum([0, *geometry.thickness.mean(axis=(1, 2))[::-1]])
     edges = [None if along is None else np.abs(along - along[0]) for along in (geometry.x, geometry.y, heights)]
@@ -87,7 +87,7 @@ def _edges(geometry: Geometry, shape: Shape, counts: Counts) -> tuple[np.ndarray
     )
 
 
-def _unit(deck: Deck, name: str, account: Account, given: bool) -> str | None:
+def _array_unit(deck: Deck, name: str, account: Account, given: bool) -> str | None:
     """Return the unit in which a deck gives an array, or None if it has none."""
     if name.startswith("PERM"):
         return "mD"

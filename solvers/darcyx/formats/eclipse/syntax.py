@@ -13,17 +13,20 @@ from darcyx.formats.limits import check_values
 from darcyx.formats.text import find_file, is_number, read_text, to_float
 
 SECTIONS = ("RUNSPEC", "GRID", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE")
-EDITS = ("COPY", "MULTIPLY", "ADD", "EQUALS", "MINVALUE", "MAXVALUE")
+EDIT_KEYWORDS = ("COPY", "MULTIPLY", "ADD", "EQUALS", "MINVALUE", "MAXVALUE")
 OTHER_EDITS = ("COPYBOX", "COPYREG", "MULTIREG", "ADDREG", "EQUALREG", "OPERATE", "OPERATER")
-_LISTS = (*EDITS, *OTHER_EDITS, "FAULTS", "MULTFLT")  # keywords whose records go on up to an empty one
-_NAME = re.compile(r"(?!(?i:nan|inf)\b)[A-Za-z][A-Za-z0-9_]*-?(?=\s|$)")
-_REPORT = re.compile(r"RPT(?!ONLY|RUNSP|ISOL|NOSIM)\w*")  # one record, which names other keywords
-_WELL_KNOWN = re.compile(rf"PERM[XYZ]|PORO|NTG|ACTNUM|MULT[XYZ]-?|D[XYZ]V?|TOPS|BOX|ENDBOX|{'|'.join(_LISTS)}")
-_CODE = re.compile(r"""(?:'[^']*'|"[^"]*"|-(?!-)|[^-#])*""")  # up to a comment
+# Keywords whose records go on up to an empty one.
+_RECORD_LIST_KEYWORDS = (*EDIT_KEYWORDS, *OTHER_EDITS, "FAULTS", "MULTFLT")
+_KEYWORD_PATTERN = re.compile(r"(?!(?i:nan|inf)\b)[A-Za-z][A-Za-z0-9_]*-?(?=\s|$)")
+_REPORT_KEYWORD = re.compile(r"RPT(?!ONLY|RUNSP|ISOL|NOSIM)\w*")  # one record, which names other keywords
+_WELL_KNOWN_KEYWORD = re.compile(
+    rf"PERM[XYZ]|PORO|NTG|ACTNUM|MULT[XYZ]-?|D[XYZ]V?|TOPS|BOX|ENDBOX|{'|'.join(_RECORD_LIST_KEYWORDS)}"
+)
+_BEFORE_COMMENT = re.compile(r"""(?:'[^']*'|"[^"]*"|-(?!-)|[^-#])*""")  # up to a comment
 _BEFORE_SLASH = re.compile(r"""(?:'[^']*'|"[^"]*"|[^/])*""")
-_ITEM = re.compile(r"""(?:'[^']*'|"[^"]*"|[^\s,'"])+""")
-_MOST_INCLUDES = 2000
-_MOST_ITEMS = 100  # the longest record, other than an array
+_ITEM_PATTERN = re.compile(r"""(?:'[^']*'|"[^"]*"|[^\s,'"])+""")
+_MAX_INCLUDES = 2000
+_MAX_RECORD_ITEMS = 100  # the longest record, other than an array
 
 type Line = tuple[str, int, str]  # the file's name, the line's number, and its text without the comment
 
@@ -41,9 +44,11 @@ class Record:
     def items(self) -> list[str]:
         """Return the record's items with repeats such as 3*1 written out. A defaulted item is an empty text."""
         items: list[str] = []
-        for word in _ITEM.findall(" ".join(text for *_, text in self.lines))[:_MOST_ITEMS]:
+        for word in _ITEM_PATTERN.findall(" ".join(text for *_, text in self.lines))[:_MAX_RECORD_ITEMS]:
             count, star, value = word.partition("*")
-            repeated = [value] * min(int(count or 1), _MOST_ITEMS) if star and (count or "1").isdigit() else [word]
+            repeated = (
+                [value] * min(int(count or 1), _MAX_RECORD_ITEMS) if star and (count or "1").isdigit() else [word]
+            )
             items += [item.strip("'\"").strip() for item in repeated]
         return items
 
@@ -92,14 +97,14 @@ class _DeckFiles:
 
     def lines(self, path: Path, within: tuple[Path, ...] = ()) -> Iterator[Line]:
         self.opened.append(path)
-        if path in within or len(self.opened) > _MOST_INCLUDES or len(within) > 50:
-            raise CaseError(f"{path.name} includes itself, or the deck has more than {_MOST_INCLUDES} INCLUDEs")
+        if path in within or len(self.opened) > _MAX_INCLUDES or len(within) > 50:
+            raise CaseError(f"{path.name} includes itself, or the deck has more than {_MAX_INCLUDES} INCLUDEs")
         lines = self._own_lines(path)
         for line in lines:
             word, rest = _first_word(line[2])
             if word == "INCLUDE":
                 named = rest if rest[:1] in ("'", '"') or rest.endswith("/") else next(lines, line)[2]
-                yield from self.lines(self._find(named, path), (*within, path))
+                yield from self.lines(self._find_included_file(named, path), (*within, path))
             elif word == "PATHS":
                 for *_, text in lines:
                     items = Record([(*line[:2], text)]).items()
@@ -122,7 +127,7 @@ class _DeckFiles:
         skipping, name = False, path.name
         for number, text in enumerate(read_text(path).split("\n"), 1):
             if "--" in text or "#" in text:
-                text = _CODE.match(text)[0]  # type: ignore[index]
+                text = _BEFORE_COMMENT.match(text)[0]  # type: ignore[index]
             text = text.strip()
             word = _first_word(text)[0]
             if word in ("SKIP", "SKIP100", "SKIP300", "ENDSKIP"):
@@ -132,7 +137,7 @@ class _DeckFiles:
         if skipping:
             raise CaseError(f"{name} has a SKIP without its ENDSKIP")
 
-    def _find(self, text: str, including: Path) -> Path:
+    def _find_included_file(self, text: str, including: Path) -> Path:
         quoted = re.match(r"""'([^']*)'|"([^"]*)\"""", text)
         name = (quoted[1] or quoted[2] or "").strip() if quoted else text.split()[0].rstrip("/")
         name = re.sub(r"\$(\w+)", lambda found: self._aliases.get(found[1], found[0]), name)
@@ -155,11 +160,11 @@ def included_files(path: Path) -> list[Path]:
 
 def _first_word(text: str) -> tuple[str, str]:
     """Split a line into the keyword that begins it, in capitals, and the rest."""
-    found = _NAME.match(text) if text[:1].isalpha() else None
+    found = _KEYWORD_PATTERN.match(text) if text[:1].isalpha() else None
     return (found[0].upper(), text[found.end() :].strip()) if found else ("", text)
 
 
-def _is_numbers(text: str) -> bool:
+def _holds_only_numbers(text: str) -> bool:
     words = text.partition("/")[0].replace(",", " ").split()
     return bool(words) and all(is_number(word.rpartition("*")[2] or "0") for word in words)
 
@@ -172,22 +177,24 @@ def read_keywords(path: Path) -> list[Keyword]:
     for file, number, text in _DeckFiles(path).lines(path):
         name, rest = _first_word(text)
         if name and not waiting:
-            known = _WELL_KNOWN.fullmatch(name) or name in SECTIONS
+            known = _WELL_KNOWN_KEYWORD.fullmatch(name) or name in SECTIONS
             if record.lines and known and not rest and section != "SUMMARY":
                 raise CaseError(f"{record.where}: {keywords[-1].name} has no closing slash before {name}")
-            if (not record.lines and (known or "/" not in rest or _is_numbers(rest))) or name == "SCHEDULE":
+            if (not record.lines and (known or "/" not in rest or _holds_only_numbers(rest))) or name == "SCHEDULE":
                 section, record = name if name in SECTIONS else section, Record()
                 keywords.append(Keyword(name, section, f"{file}, line {number}"))
-                waiting = section != "SUMMARY" and (name in _LISTS or bool(_REPORT.fullmatch(name)))
+                waiting = section != "SUMMARY" and (
+                    name in _RECORD_LIST_KEYWORDS or bool(_REPORT_KEYWORD.fullmatch(name))
+                )
                 # The rest of a keyword's line is a comment, but hand-made files put their data there.
-                text = rest if _is_numbers(rest) or (waiting and rest.endswith("/")) else ""
+                text = rest if _holds_only_numbers(rest) or (waiting and rest.endswith("/")) else ""
         if not keywords or not text:
             continue
         data = _BEFORE_SLASH.match(text)[0] if "/" in text else text  # type: ignore[index]
         if data.strip():
             record.lines.append((file, number, data))
         if data != text:
-            waiting = waiting and keywords[-1].name in _LISTS and bool(record.lines)
+            waiting = waiting and keywords[-1].name in _RECORD_LIST_KEYWORDS and bool(record.lines)
             keywords[-1].records += [record] if record.lines else []
             record = Record()
     if record.lines:  # the count of values tells whether the file was cut short

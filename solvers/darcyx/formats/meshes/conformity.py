@@ -10,8 +10,8 @@ from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.mesh_data import MeshData, lagrange, reference_facets, rows_among
 
 # Another cell is looked for at these distances beyond an outer facet, as fractions of the way from its cell's middle.
-_TOUCHING, _NEAR, _WITHIN = 1e-6, 2e-3, -0.05
-_CHUNK = 20_000  # cells whose neighbourhoods are searched at once
+_TOUCHING_OFFSET, _NEAR_OFFSET, _OVERLAP_OFFSET = 1e-6, 2e-3, -0.05
+_CELLS_PER_CHUNK = 20_000  # cells whose neighbourhoods are searched at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +39,10 @@ class Surface:
 
     def other_cells(self, data: MeshData, points: np.ndarray) -> np.ndarray:
         """Return three masks of the facets: whether another cell overlaps each, touches it, or lies near it."""
-        probes = np.concatenate([self.middles + share * self.outwards for share in (_WITHIN, _TOUCHING, _NEAR)])
-        return _in_another_cell(data, points, probes, np.tile(self.cells, 3)).reshape(3, -1)
+        probes = np.concatenate(
+            [self.middles + share * self.outwards for share in (_OVERLAP_OFFSET, _TOUCHING_OFFSET, _NEAR_OFFSET)]
+        )
+        return _lies_in_another_cell(data, points, probes, np.tile(self.cells, 3)).reshape(3, -1)
 
 
 def check_conformity(data: MeshData) -> MeshData:
@@ -72,11 +74,11 @@ def check_conformity(data: MeshData) -> MeshData:
         )
     meant = coincident & (grouped | grouped[partners[:, 0]])  # as the two sides of a crack are
     if (cut := (touching | near | coincident) & ~meant).any():
-        return data.warned(
+        return data.with_warnings(
             f"cells touch or nearly so, but share no nodes, at {where(cut)}. Nothing flows across there;"
             " if it should, merge the nodes"
         )
-    return data.noted(f"the mesh is cut along {where(meant)}; nothing flows across") if meant.any() else data
+    return data.with_notes(f"the mesh is cut along {where(meant)}; nothing flows across") if meant.any() else data
 
 
 def _check_sides(data: MeshData, points: np.ndarray) -> None:
@@ -100,26 +102,26 @@ def _check_sides(data: MeshData, points: np.ndarray) -> None:
         raise CaseError(f"its cells overlap at {wrong.size} facet(s), the first at {place}; the mesh is tangled there")
 
 
-def _in_another_cell(data: MeshData, points: np.ndarray, probes: np.ndarray, owners: np.ndarray) -> np.ndarray:
+def _lies_in_another_cell(data: MeshData, points: np.ndarray, probes: np.ndarray, owners: np.ndarray) -> np.ndarray:
     """Mark the probe points that lie in a cell other than their owner."""
     from scipy.spatial import KDTree
 
     found = np.zeros(len(probes), dtype=bool)
     scale = np.median(np.ptp(points[data.vertices[:: len(data.cells) // 1000 + 1]], axis=1), axis=0)  # for flat cells
     tree = KDTree(probes / scale)
-    for start in range(0, len(data.cells), _CHUNK):
-        corners = points[data.vertices[start : start + _CHUNK]]
+    for start in range(0, len(data.cells), _CELLS_PER_CHUNK):
+        corners = points[data.vertices[start : start + _CELLS_PER_CHUNK]]
         low, high = corners.min(axis=1), corners.max(axis=1)
         near = tree.query_ball_point((low + high) / (2 * scale), ((high - low) / scale).max(axis=1) * 0.5001, np.inf)
         cell, probe = np.repeat(np.arange(len(near)), list(map(len, near))), np.concatenate(near).astype(int)
         slack = 1e-9 * (high - low)[cell]
         boxed = ((probes[probe] >= low[cell] - slack) & (probes[probe] <= high[cell] + slack)).all(axis=1)
         boxed &= owners[probe] != start + cell
-        found[probe[boxed][holds(data.cell, corners[cell[boxed]], probes[probe[boxed]])]] = True
+        found[probe[boxed][cells_contain(data.cell, corners[cell[boxed]], probes[probe[boxed]])]] = True
     return found
 
 
-def holds(cell: str, corners: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def cells_contain(cell: str, corners: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Return whether each cell contains its point, by Newton's method for the point's reference coordinates."""
     element, simplex = lagrange(cell, 1), cell in ("triangle", "tetrahedron")
     corners, targets = corners - corners[:, :1], targets - corners[:, 0]

@@ -13,15 +13,15 @@ from darcyx.formats.errors import CaseError
 from darcyx.formats.limits import check_cells
 from darcyx.formats.text import find_file, read_text
 
-_TEXT = re.compile(r'"[^"\n]*"')
-_STATEMENT = re.compile(
+_QUOTED_TEXT = re.compile(r'"[^"\n]*"')
+_REWRITTEN_STATEMENT = re.compile(
     r"""//[^\n]*|/\*.*?\*/|"[^"\n]*"|(?P<exit>\bExit\b[^;\n]*;)|(?P<folder>\bCurrentDir(?:ectory)?\b)"""
     r"""|\b(?P<command>Include|Merge|Save|Print)\s*"(?P<name>[^"\n]*)"\s*;"""
     r"""|\b(?:Include|Merge)\s+(?P<built>(?![^;]*(?:CurrentDir|"/))[A-Za-z_][^;]*);"""
     r"""|\bShapeFromFile\s*\(\s*"(?P<shape>[^"\n]*)"\s*\)""",
     re.DOTALL,
 )
-_EDITS = re.compile(r"\b(?:Plugin|RefineMesh|RecombineMesh|SetOrder|TransformMesh|Coherence\s+Mesh)\b")
+_MESH_EDITING_COMMAND = re.compile(r"\b(?:Plugin|RefineMesh|RecombineMesh|SetOrder|TransformMesh|Coherence\s+Mesh)\b")
 _DEEPEST_INCLUDE = 10
 
 
@@ -50,7 +50,7 @@ def gmsh_session() -> Iterator[Any]:
         gmsh.finalize() if ours else gmsh.model.remove()
 
 
-def extract(gmsh: Any, first: Sequence[tuple[int, int]] = ()) -> Any:
+def current_mesh(gmsh: Any, first: Sequence[tuple[int, int]] = ()) -> Any:
     """Return Gmsh's current mesh, groups and cell data as a meshio mesh, with the entities in `first` at its start."""
     import meshio
     from meshio.gmsh.common import _gmsh_to_meshio_order
@@ -106,13 +106,13 @@ def read_msh(path: Path, first: Sequence[tuple[int, int]]) -> Any:
     """Return a .msh file as a meshio mesh, with the cells of the entities in `first` at its start."""
     with gmsh_session() as gmsh:
         gmsh.merge(str(path))
-        return extract(gmsh, first)
+        return current_mesh(gmsh, first)
 
 
 def mesh_script(path: Path, size: float | None) -> Any:
     """Return the mesh that Gmsh would save from a .geo script, with cells no larger than `size` if that is given."""
-    text = _flattened(path)
-    if re.search(r"\b(NonBlockingSystemCall|SystemCall|System|OnelabRun)\b", _TEXT.sub("", text)):
+    text = _self_contained_script(path)
+    if re.search(r"\b(NonBlockingSystemCall|SystemCall|System|OnelabRun)\b", _QUOTED_TEXT.sub("", text)):
         raise CaseError(f"{path.name} starts other programs; mesh it with Gmsh yourself and give the .msh file")
     with gmsh_session() as gmsh, tempfile.TemporaryDirectory() as scratch:
         (Path(scratch) / path.name).write_text(text + "\n", encoding="utf-8")  # Gmsh reads plain UTF-8 only
@@ -122,7 +122,7 @@ def mesh_script(path: Path, size: float | None) -> Any:
             raise CaseError(f"Gmsh: {str(error).replace(f'{scratch}/', '')}") from None
         dimension, factor = gmsh.model.getDimension(), gmsh.option.getNumber("Mesh.ScalingFactor")
         meshed = dimension > 1 and len(gmsh.model.mesh.getElementTypes(dimension))
-        if size and meshed and _EDITS.search(_TEXT.sub("", text)):
+        if size and meshed and _MESH_EDITING_COMMAND.search(_QUOTED_TEXT.sub("", text)):
             raise CaseError(f"{path.name} makes and changes its own mesh, so the size must be set there", "mesh.size")
         if size and dimension > 0:
             extent = np.sort(np.diff(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)[0])[-dimension:]
@@ -135,12 +135,12 @@ def mesh_script(path: Path, size: float | None) -> Any:
             for entity in gmsh.model.getEntities(dimension):
                 if not len(gmsh.model.getPhysicalGroupsForEntity(*entity)):
                     gmsh.model.mesh.removeElements(*entity)
-        mesh = extract(gmsh)
+        mesh = current_mesh(gmsh)
     mesh.points *= factor
     return mesh
 
 
-def _flattened(path: Path, depth: int = 0) -> str:
+def _self_contained_script(path: Path, depth: int = 0) -> str:
     """Return a script with its includes written out, changed to run from any folder, write no file and never exit."""
     if depth > _DEEPEST_INCLUDE:
         raise CaseError(f"{path.name} includes itself")
@@ -152,7 +152,7 @@ def _flattened(path: Path, depth: int = 0) -> str:
         if command in ("Save", "Print"):
             return ""
         if command in ("Include", "Merge") and name.lower().endswith(".geo"):
-            return _flattened(find_file(name, path.parent), depth + 1) + "\n"
+            return _self_contained_script(find_file(name, path.parent), depth + 1) + "\n"
         if found["folder"]:
             return f'"{path.parent}/"'
         if command:
@@ -163,4 +163,4 @@ def _flattened(path: Path, depth: int = 0) -> str:
             return f'ShapeFromFile("{find_file(found["shape"], path.parent)}")'
         return "\n" * found[0].count("\n") if found[0].startswith("/") else found[0]
 
-    return _STATEMENT.sub(replaced, read_text(path))
+    return _REWRITTEN_STATEMENT.sub(replaced, read_text(path))

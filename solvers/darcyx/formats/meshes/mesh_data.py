@@ -11,7 +11,7 @@ import numpy as np
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes.splitting import as_tetrahedra, as_triangles
 
-_LEAST_VOLUME = 0.4  # the smallest allowed Jacobian of a curved cell, relative to that of the straight cell
+_MIN_JACOBIAN_RATIO = 0.4  # the smallest allowed Jacobian of a curved cell, relative to that of the straight cell
 
 
 def lagrange(cell: str, degree: int) -> Any:
@@ -50,7 +50,7 @@ def rows_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.isin(labels[: len(rows)], labels[len(rows) :])
 
 
-def components(count: int, pairs: np.ndarray) -> tuple[int, np.ndarray]:
+def connected_components(count: int, pairs: np.ndarray) -> tuple[int, np.ndarray]:
     """Return the number of connected components of a graph with these edges, and the component of each node."""
     from scipy.sparse import coo_array, csgraph
 
@@ -116,11 +116,11 @@ class MeshData:
             found |= {name: self.points[facets].mean(axis=1)} if len(facets) else {}
         return replace(self, inner_facets=found)
 
-    def noted(self, *notes: str) -> Self:
+    def with_notes(self, *notes: str) -> Self:
         """Return the mesh with more notes for the user."""
         return replace(self, notes=(*self.notes, *notes))
 
-    def warned(self, *warnings: str) -> Self:
+    def with_warnings(self, *warnings: str) -> Self:
         """Return the mesh with more warnings for the user."""
         return replace(self, warnings=(*self.warnings, *warnings))
 
@@ -166,11 +166,11 @@ class MeshData:
             bad = np.zeros(suspects.size, dtype=bool)
             for slope in slopes:
                 volume, straight_volume = (np.linalg.det(slope @ x) for x in shapes)
-                bad |= volume * straight_volume < _LEAST_VOLUME * straight_volume**2
+                bad |= volume * straight_volume < _MIN_JACOBIAN_RATIO * straight_volume**2
             points[cells[bad]], mended[suspects[bad]] = straight[bad], True
             suspects = np.flatnonzero(np.isin(self.cells, cells[bad]).any(axis=1) & ~mended)
         note = f"{mended.sum()} curved cell(s) are folded or nearly so, and are taken as straight"
-        return replace(self, points=points).noted(note) if mended.any() else self
+        return replace(self, points=points).with_notes(note) if mended.any() else self
 
     def as_triangles(self) -> Self:
         """Return the mesh with each quadrilateral cut along a diagonal that lies inside it; the shorter if both do."""
@@ -218,7 +218,7 @@ class MeshData:
         """Return, for each cell, the number of the part of the mesh that it is connected to through facets."""
         labels, count = self.facet_labels, len(self.cells)
         pairs = np.column_stack([np.arange(labels.size) // len(reference_facets(self.cell)), count + labels])
-        return components(count + labels.max() + 1, pairs)[1][:count]
+        return connected_components(count + labels.max() + 1, pairs)[1][:count]
 
 
 def structured_mesh(points: np.ndarray, counts: tuple[int, ...]) -> MeshData:

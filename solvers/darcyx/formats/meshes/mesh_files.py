@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from darcyx.formats.account import listed
+from darcyx.formats.account import comma_list
 from darcyx.formats.errors import CaseError
 from darcyx.formats.meshes import gmsh_files
-from darcyx.formats.meshes.conversion import convert
+from darcyx.formats.meshes.conversion import from_meshio
 from darcyx.formats.meshes.mesh_data import MeshData
 from darcyx.formats.meshes.vtk_files import read_vtk
 from darcyx.formats.meshes.xdmf_files import read_xdmf
@@ -25,14 +25,14 @@ def read_mesh_file(path: Path, size: float | None = None) -> MeshData:
     """Read a mesh file of any supported kind. `size` limits the cells of a .geo script, in the script's output unit."""
     suffix = path.suffix.lower()
     if suffix == ".geo":
-        return convert(gmsh_files.mesh_script(path, size))
+        return from_meshio(gmsh_files.mesh_script(path, size))
     if suffix == ".msh":
         return _read_msh(path)
     readers: dict[str, Callable[[Path], Any]] = dict.fromkeys((".vtu", ".pvtu", ".pvd", ".vtkhdf"), read_vtk)
     readers |= {".xdmf": read_xdmf, ".xmf": read_xdmf, ".vtk": _meshio_reader("vtk")}
     if suffix not in readers:
         raise CaseError(f"cannot read '{suffix}' files; use .msh, .geo, {', '.join(readers)} or an Eclipse .DATA file")
-    return convert(_guarded(readers[suffix], path))
+    return from_meshio(_read_or_refuse(readers[suffix], path))
 
 
 def _meshio_reader(kind: str) -> Callable[[Path], Any]:
@@ -41,7 +41,7 @@ def _meshio_reader(kind: str) -> Callable[[Path], Any]:
     return lambda path: getattr(meshio, kind).read(str(path))
 
 
-def _guarded(read: Callable[[Path], Any], path: Path) -> Any:
+def _read_or_refuse(read: Callable[[Path], Any], path: Path) -> Any:
     """Call a reader, and turn whatever it raises or complains of into a CaseError."""
     try:
         with contextlib.redirect_stderr(io.StringIO()) as printed:
@@ -62,20 +62,20 @@ def _read_msh(path: Path) -> MeshData:
     """
     with tempfile.TemporaryDirectory() as scratch:
         clean = Path(scratch) / path.name  # Gmsh would also run a file of options beside the original
-        content = _cleaned(path)
+        content = _cleaned_content(path)
         clean.write_bytes(content)
         with_meshio = _meshio_reader("gmsh")
         if re.search(rb"\$MeshFormat\s+[12]", content[:4096]) and _data_follow_cells(content):
             with contextlib.suppress(CaseError):
-                return _noting_empty_groups(convert(_guarded(with_meshio, clean)))
+                return _noting_empty_groups(from_meshio(_read_or_refuse(with_meshio, clean)))
         try:
-            return _noting_empty_groups(convert(gmsh_files.read_msh(clean, _entities_in_order(content))))
+            return _noting_empty_groups(from_meshio(gmsh_files.read_msh(clean, _entities_in_order(content))))
         except OSError as error:
-            data = convert(_guarded(with_meshio, clean))
-            return data.warned(f"{path.name} is read without Gmsh, so a part of a group may be lost. {error}")
+            data = from_meshio(_read_or_refuse(with_meshio, clean))
+            return data.with_warnings(f"{path.name} is read without Gmsh, so a part of a group may be lost. {error}")
 
 
-def _cleaned(path: Path) -> bytes:
+def _cleaned_content(path: Path) -> bytes:
     """Return a .msh file's content in plain UTF-8, without blank lines and leading comments."""
     with path.open("rb") as file:
         binary = re.match(rb"\$MeshFormat\s+\S+ 1 ", file.read(4096))
@@ -113,8 +113,8 @@ def _noting_empty_groups(data: MeshData) -> MeshData:
     """Return the mesh with a warning if it names groups but no cell belongs to any."""
     named = [*data.region_numbers.values(), *data.boundary_numbers.values()]
     if named and not data.regions and not data.facet_groups:
-        return replace(data, region_numbers={}, boundary_numbers={}).warned(
-            f"the mesh names the groups {listed(named)}, but no cell is in any; Gmsh loses them when it saves"
+        return replace(data, region_numbers={}, boundary_numbers={}).with_warnings(
+            f"the mesh names the groups {comma_list(named)}, but no cell is in any; Gmsh loses them when it saves"
             " format 2 with SaveAll, so use format 4.1"
         )
     return data

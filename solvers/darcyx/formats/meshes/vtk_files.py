@@ -11,7 +11,7 @@ from darcyx.formats.errors import CaseError
 from darcyx.formats.text import find_file
 
 # Cells whose type leaves the number of nodes open, by that type and number. DOLFINx writes Lagrange cells.
-_BY_SIZE = {
+_TYPES_BY_NODE_COUNT = {
     7: {3: "triangle", 4: "quad"},
     68: {2: "line", 3: "line3", 4: "line4"},
     69: {3: "triangle", 6: "triangle6", 10: "triangle10"},
@@ -22,8 +22,8 @@ _BY_SIZE = {
     74: {5: "pyramid"},
 }
 _LATTICE_ORDER = {8: ("quad", [0, 1, 3, 2]), 11: ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}  # pixels and voxels
-_EMPTY, _POLY_VERTEX, _POLY_LINE = 0, 2, 4
-_NOT_OWNED = 1 | 32  # the flags in vtkGhostType of a cell that belongs to another piece, or is hidden
+_EMPTY_CELL, _POLY_VERTEX, _POLY_LINE = 0, 2, 4
+_GHOST_OR_HIDDEN_FLAGS = 1 | 32  # the flags in vtkGhostType of a cell that belongs to another piece, or is hidden
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +42,18 @@ def read_vtk(path: Path) -> Any:
     """Return all pieces of a VTK file as one meshio mesh."""
     import meshio
 
-    pieces = [piece for piece in _pieces(path) if len(piece.types)]
+    pieces = [piece for piece in _read_pieces(path) if len(piece.types)]
     if not pieces:
         raise CaseError(f"{path.name} has no cells")
     points, numbers = _merged_points(pieces)
     names = [name for name in pieces[0].cell_data if all(name in piece.cell_data for piece in pieces)]
     blocks, cell_data = [], {name: list[np.ndarray]() for name in names}
     for piece, number in zip(pieces, numbers, strict=True):
-        owned = piece.cell_data.get("vtkGhostType", np.zeros(len(piece.types))).ravel().astype(int) & _NOT_OWNED == 0
-        cells = np.flatnonzero(owned & ~np.isin(piece.types, (_EMPTY, _POLY_VERTEX)))
+        owned = (
+            piece.cell_data.get("vtkGhostType", np.zeros(len(piece.types))).ravel().astype(int) & _GHOST_OR_HIDDEN_FLAGS
+            == 0
+        )
+        cells = np.flatnonzero(owned & ~np.isin(piece.types, (_EMPTY_CELL, _POLY_VERTEX)))
         sizes = np.diff(piece.offsets)
         for run in np.split(cells, np.flatnonzero(np.diff(piece.types[cells]) | np.diff(sizes[cells])) + 1):
             if run.size:
@@ -69,7 +72,13 @@ def _cell_type(code: int, size: int) -> tuple[str, list[int]]:
         return _LATTICE_ORDER[code]
     if code == _POLY_LINE:
         return "line", [0, 1]  # lines are only ever counted, or matched with single facets
-    kind = _BY_SIZE[code].get(size) if code in _BY_SIZE else vtk_to_meshio_type.get(code) if code < 42 else None
+    kind = (
+        _TYPES_BY_NODE_COUNT[code].get(size)
+        if code in _TYPES_BY_NODE_COUNT
+        else vtk_to_meshio_type.get(code)
+        if code < 42
+        else None
+    )
     if kind is None:
         raise CaseError(f"it has cells of VTK's type {code} with {size} nodes; triangulate it, as ParaView can")
     return kind, list(range(size))
@@ -94,7 +103,7 @@ def _merged_points(pieces: list[_Piece]) -> tuple[np.ndarray, list[np.ndarray]]:
     return distinct[:, :-1], np.split(numbers.ravel(), np.cumsum([len(key) for key in keys])[:-1])
 
 
-def _pieces(path: Path, depth: int = 0) -> list[_Piece]:
+def _read_pieces(path: Path, depth: int = 0) -> list[_Piece]:
     suffix = path.suffix.lower()
     if suffix == ".vtu":
         return _xml_pieces(path)
@@ -104,7 +113,7 @@ def _pieces(path: Path, depth: int = 0) -> list[_Piece]:
     sets = root.findall("Collection/DataSet")
     names = [item.attrib["file"] for item in sets if item.get("timestep") == sets[-1].get("timestep")]
     names += [item.attrib["Source"] for item in root.findall("PUnstructuredGrid/Piece")]
-    return [piece for name in names for piece in _pieces(find_file(name, path.parent), depth + 1)]
+    return [piece for name in names for piece in _read_pieces(find_file(name, path.parent), depth + 1)]
 
 
 def _xml_pieces(path: Path) -> list[_Piece]:

@@ -15,14 +15,14 @@ from darcyx.formats.tables.headings import name_hints
 from darcyx.formats.tables.table import without_unit
 from darcyx.formats.text import to_float
 
-_OTHER_KINDS = ("none", "point", "multipoint", "polygon", "multipolygon")
+_NON_LINE_GEOMETRIES = ("none", "point", "multipoint", "polygon", "multipolygon")
 
 
 def read_lines(path: Path, unit_is_given: bool, account: Account) -> Survey:
     """Return all lines of a map as stations and links, with each property of its features as a column."""
     features, system = read_features(path)
     try:
-        found = [(number, line) for number, feature in enumerate(features) for line in _lines(feature.geometry)]
+        found = [(number, line) for number, feature in enumerate(features) for line in _polylines_of(feature.geometry)]
         arrays = [_as_array(line) for _, line in found]
         width = min((line.shape[1] for line in arrays), default=2)
         lines = [line[:, : min(width, 3)] for line in arrays]
@@ -43,7 +43,7 @@ def read_lines(path: Path, unit_is_given: bool, account: Account) -> Survey:
         Column(
             without_unit(name).lower(),
             f"the property '{name}'",
-            partial(_values, path, of_links, name),
+            partial(_property_values, path, of_links, name),
             name_hints(f"the property '{name}' of {path.name}", name),
         )
         for name in dict.fromkeys(name for feature in of_links for name in feature.properties)
@@ -59,16 +59,16 @@ def _as_array(line: Any) -> np.ndarray:
     return np.array([point[:width] for point in line], dtype=float)
 
 
-def _lines(geometry: dict[str, Any]) -> list[Any]:
+def _polylines_of(geometry: dict[str, Any]) -> list[Any]:
     kind, coordinates = str(geometry.get("type")).strip().lower(), geometry.get("coordinates", [])
     if kind == "geometrycollection":
-        return [line for part in geometry["geometries"] for line in _lines(part)]
-    if kind not in ("linestring", "multilinestring", *_OTHER_KINDS):
+        return [line for part in geometry["geometries"] for line in _polylines_of(part)]
+    if kind not in ("linestring", "multilinestring", *_NON_LINE_GEOMETRIES):
         raise CaseError(f"has a feature of the unknown type '{geometry['type']}'")
     return [line for line in {"linestring": [coordinates], "multilinestring": coordinates}.get(kind, []) if len(line)]
 
 
-def _values(path: Path, features: list[Feature], name: str) -> np.ndarray:
+def _property_values(path: Path, features: list[Feature], name: str) -> np.ndarray:
     values = [feature.properties.get(name) for feature in features]
     try:
         return np.array([np.nan if value in (None, "") else to_float(str(value)) for value in values])

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from darcyx.formats.account import Account
-from darcyx.formats.coordinates import System
+from darcyx.formats.coordinates import CoordinateSystem
 from darcyx.formats.errors import CaseError
 from darcyx.formats.limits import MAX_GIS_BYTES
 from darcyx.formats.surveys.survey import Survey
@@ -19,9 +19,9 @@ from darcyx.formats.text import read_bytes
 
 # The first byte of an item says what it is.
 _NORMAL_STYLE, _LAST_STYLE, _MOVE, _FIRST_LEG, _FIRST_LABEL = 0x00, 0x04, 0x0F, 0x40, 0x80
-_PLAIN_BYTES = {0x10: 0, 0x11: 2, 0x12: 3, 0x13: 4, 0x1F: 20}  # dates and errors
-_SECTION_BYTES = {0x30: 8, 0x31: 8, 0x32: 16, 0x33: 16}  # after a label
-_NO_PASSAGE = {0x01: "surface", 0x04: "splay"}  # flags of a leg
+_SKIPPED_ITEM_SIZES = {0x10: 0, 0x11: 2, 0x12: 3, 0x13: 4, 0x1F: 20}  # dates and errors
+_CROSS_SECTION_SIZES = {0x30: 8, 0x31: 8, 0x32: 16, 0x33: 16}  # after a label
+_NON_PASSAGE_FLAGS = {0x01: "surface", 0x04: "splay"}  # flags of a leg
 _DUPLICATE, _SAME_LABEL, _EXTENDED_ELEVATION = 0x02, 0x20, 0x80
 
 type Position = tuple[int, ...]  # in centimetres
@@ -36,13 +36,13 @@ def read_survex(path: Path, account: Account) -> Survey:
     if version != b"v8":
         raise CaseError(f"{path.name} is not in Survex's format 8; process the survey again with cavern 1.2.7 or newer")
     try:
-        if _take(file, 1)[0] & _EXTENDED_ELEVATION:
+        if _read_exactly(file, 1)[0] & _EXTENDED_ELEVATION:
             raise CaseError(f"{path.name} is an extended elevation, and so has lost its true shape")
-        legs = list(_legs(file))
+        legs = list(_read_legs(file))
     except (EOFError, KeyError):
         raise CaseError(f"{path.name} is damaged or cut short, at byte {file.tell()}") from None
-    left_out = Counter(name for flags, *_ in legs for flag, name in _NO_PASSAGE.items() if flags & flag)
-    passages = [leg for leg in legs if not leg[0] & sum(_NO_PASSAGE)]
+    left_out = Counter(name for flags, *_ in legs for flag, name in _NON_PASSAGE_FLAGS.items() if flags & flag)
+    passages = [leg for leg in legs if not leg[0] & sum(_NON_PASSAGE_FLAGS)]
     if not passages:
         raise CaseError(f"{path.name} has no underground leg")
     account.skipped += [f"{count} {name} leg(s)" for name, count in left_out.items()]
@@ -53,10 +53,10 @@ def read_survex(path: Path, account: Account) -> Survey:
         )
     survey = Survey.of_lines([np.array(ends) / 100 for _, *ends in passages], lambda leg: f"{path.name}, leg {leg + 1}")
     code = re.search(rb"(?i)\0.*?epsg:(\d+)", metadata)
-    return replace(survey, lines=0 * survey.lines, system=System(False, int(code[1]) if code else None, 1.0))
+    return replace(survey, lines=0 * survey.lines, system=CoordinateSystem(False, int(code[1]) if code else None, 1.0))
 
 
-def _take(file: io.BytesIO, count: int) -> bytes:
+def _read_exactly(file: io.BytesIO, count: int) -> bytes:
     """Read exactly so many bytes, or raise EOFError."""
     if len(content := file.read(count)) < count:
         raise EOFError
@@ -67,29 +67,29 @@ def _skip_label(file: io.BytesIO) -> None:
     """Read past a station's label, which is stored as the letters to drop from the last label and those to add."""
 
     def count() -> int:
-        short = _take(file, 1)[0]
-        return short if short < 255 else int.from_bytes(_take(file, 4), "little")
+        short = _read_exactly(file, 1)[0]
+        return short if short < 255 else int.from_bytes(_read_exactly(file, 4), "little")
 
-    both = _take(file, 1)[0]
-    _take(file, both & 0x0F if both else (count(), count())[1])
+    both = _read_exactly(file, 1)[0]
+    _read_exactly(file, both & 0x0F if both else (count(), count())[1])
 
 
-def _legs(file: io.BytesIO) -> Iterator[tuple[int, Position, Position]]:
+def _read_legs(file: io.BytesIO) -> Iterator[tuple[int, Position, Position]]:
     """Yield the flags, the start and the end of each leg in the file."""
     style, position = None, (0, 0, 0)
-    while not (code := _take(file, 1)[0]) == style == _NORMAL_STYLE:
+    while not (code := _read_exactly(file, 1)[0]) == style == _NORMAL_STYLE:
         if code <= _LAST_STYLE:
             style = code
         elif code == _MOVE:
-            position = struct.unpack("<3i", _take(file, 12))
-        elif code in _PLAIN_BYTES:
-            _take(file, _PLAIN_BYTES[code])
+            position = struct.unpack("<3i", _read_exactly(file, 12))
+        elif code in _SKIPPED_ITEM_SIZES:
+            _read_exactly(file, _SKIPPED_ITEM_SIZES[code])
         elif _FIRST_LEG <= code < _FIRST_LABEL:
             if not code & _SAME_LABEL:
                 _skip_label(file)
-            start, position = position, struct.unpack("<3i", _take(file, 12))
+            start, position = position, struct.unpack("<3i", _read_exactly(file, 12))
             yield code, start, position
         else:
-            size = 12 if code >= _FIRST_LABEL else _SECTION_BYTES[code]
+            size = 12 if code >= _FIRST_LABEL else _CROSS_SECTION_SIZES[code]
             _skip_label(file)
-            _take(file, size)
+            _read_exactly(file, size)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from darcyx.formats.coordinates import System
+from darcyx.formats.coordinates import CoordinateSystem
 from darcyx.formats.tables.headings import UnitHints
 
 
@@ -31,7 +31,7 @@ class Survey:
     place: Callable[[int], str]  # names where a link stands in its file, for messages
     columns: list[Column] = field(default_factory=list)
     hints: list[UnitHints] = field(default_factory=list)  # what the file says about the unit of each coordinate
-    system: System | None = None
+    system: CoordinateSystem | None = None
 
     @classmethod
     def of_lines(cls, lines: list[np.ndarray], place: Callable[[int], str]) -> Self:

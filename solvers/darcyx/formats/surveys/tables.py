@@ -9,16 +9,16 @@ import numpy as np
 from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError
 from darcyx.formats.surveys.survey import Column, Survey
-from darcyx.formats.tables.cells import tidy
+from darcyx.formats.tables.cells import stripped_cell
 from darcyx.formats.tables.delimited import split_text
 from darcyx.formats.tables.headings import unit_hints
 from darcyx.formats.tables.layout import holds_workbook, read_table
 from darcyx.formats.tables.table import Table
 from darcyx.formats.text import is_number, read_text, to_float
 
-_AXES = (r"x|east(ing)?", r"y|north(ing)?", r"z|elev(ation)?|alt(itude)?|height")
-_NAME = r"((node|station)[\W_]?)?(id|name|no|nr|number|label)|node|station"
-_ENDS = (
+_AXIS_HEADINGS = (r"x|east(ing)?", r"y|north(ing)?", r"z|elev(ation)?|alt(itude)?|height")
+_STATION_NAME_HEADING = r"((node|station)[\W_]?)?(id|name|no|nr|number|label)|node|station"
+_LINK_END_HEADINGS = (
     r"from|start|source|upstream|(node|station|n)[\W_]?(1|a|from)",
     r"to|end|target|downstream|(node|station|n)[\W_]?(2|b|to)",
 )
@@ -32,13 +32,13 @@ def read_links(path: Path, sheet: str | int | None) -> Table:
         content = None if holds_workbook(path) else split_text(path.name, read_text(path))
         if content is None or {len(row) for row in content.rows} != {2}:
             raise
-    first = tuple(map(tidy, content.rows[0]))
-    start = int(all(re.match(pattern, word.lower()) for pattern, word in zip(_ENDS, first, strict=True)))
+    first = tuple(map(stripped_cell, content.rows[0]))
+    start = int(all(re.match(pattern, word.lower()) for pattern, word in zip(_LINK_END_HEADINGS, first, strict=True)))
     rows, lines = content.rows[start:], content.lines[start:]
     return Table(path.name, rows, lines, content.separator, ["text"] * 2, first * start, (), True, [], [])
 
 
-def _find(table: Table, pattern: str) -> int | None:
+def _find_column(table: Table, pattern: str) -> int | None:
     """Return the column whose heading begins with a word that matches the pattern, or None."""
     columns = range(len(table.kinds) if table.aligned else 0)
     found = [column for column in columns if re.fullmatch(rf"({pattern})([\W_].*|node|station)?", table.word(column))]
@@ -53,9 +53,9 @@ def _counts_up(table: Table, column: int) -> bool:
 
 def _station_columns(table: Table) -> tuple[int | None, list[int]]:
     """Return the column of the stations' names, if any, and the columns of their coordinates."""
-    x, y, z = (_find(table, pattern) for pattern in _AXES)
+    x, y, z = (_find_column(table, pattern) for pattern in _AXIS_HEADINGS)
     if x is not None and y is not None:
-        name, axes = _find(table, _NAME), [x, y] if z is None else [x, y, z]
+        name, axes = _find_column(table, _STATION_NAME_HEADING), [x, y] if z is None else [x, y, z]
         return 0 if name is None and table.kinds[0] == "text" and 0 not in axes else name, axes
     width = len(table.kinds)
     named = table.kinds[0] == "text" or (width == 4 and _counts_up(table, 0))
@@ -67,7 +67,7 @@ def _station_columns(table: Table) -> tuple[int | None, list[int]]:
 
 def _link_columns(table: Table) -> list[int]:
     """Return the columns of the two stations of each link."""
-    start, end = (_find(table, pattern) for pattern in _ENDS)
+    start, end = (_find_column(table, pattern) for pattern in _LINK_END_HEADINGS)
     if start is not None and end is not None:
         return [start, end]
     width = len(table.kinds)

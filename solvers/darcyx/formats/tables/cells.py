@@ -17,11 +17,11 @@ type Row = tuple[str, ...]
 BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
 SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d+)?")
 _MARKED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:,\d{3})+(?:\.\d+)?|(?:\.\d{3})+(?:,\d+)?)")
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # its mark may be for decimals or for thousands
-_HUNDREDS = re.compile(r"[-+]?[1-9]\d\d")
+_AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # its mark may be for decimals or for thousands
+_THREE_DIGIT_INTEGER = re.compile(r"[-+]?[1-9]\d\d")
 
 
-def tidy(cell: str) -> str:
+def stripped_cell(cell: str) -> str:
     """Return a cell's text without the blanks and quotes around it."""
     return cell.strip().strip("\"'").strip()
 
@@ -40,7 +40,7 @@ def decimal_marks(words: Iterable[str]) -> set[str]:
     marks: set[str] = set()
     for word in words:
         mark = "," if "," in word else "." if "." in word else ""
-        if mark and mark not in marks and not _EITHER.fullmatch(word) and is_number(word.replace(",", ".")):
+        if mark and mark not in marks and not _AMBIGUOUS_NUMBER.fullmatch(word) and is_number(word.replace(",", ".")):
             marks.add(mark)
     return marks
 
@@ -51,10 +51,15 @@ def check_points(words: Sequence[str], place: Place, elsewhere: set[str], semico
     Raise a CaseError if that is likely, return a warning if it is possible, and otherwise return None.
     """
     index = next((i for i, word in enumerate(words) if "." in word), None)
-    if index is None or not _EITHER.fullmatch(words[index]) or "." in decimal_marks(words) or elsewhere == {"."}:
+    if (
+        index is None
+        or not _AMBIGUOUS_NUMBER.fullmatch(words[index])
+        or "." in decimal_marks(words)
+        or elsewhere == {"."}
+    ):
         return None
     doubt = f"{place(index)}: the point in '{words[index]}' may mark decimals or thousands"
-    beside_hundreds = any(map(_HUNDREDS.fullmatch, words))
+    beside_hundreds = any(map(_THREE_DIGIT_INTEGER.fullmatch, words))
     if "," in elsewhere or (semicolons and beside_hundreds):
         raise CaseError(f"{doubt}; remove the thousands separators, or write all numbers with their decimals")
     return f"{doubt}, and is taken to mark decimals" if semicolons or beside_hundreds else None
@@ -71,7 +76,7 @@ def to_numbers(words: Sequence[str], place: Place, elsewhere: set[str]) -> np.nd
             return np.array(words, dtype=float)
     except ValueError:
         pass  # some cell needs a closer look
-    return np.array([_number(word, index, place) for index, word in enumerate(words)], dtype=float)
+    return np.array([_parse_number(word, index, place) for index, word in enumerate(words)], dtype=float)
 
 
 def _check_commas(words: Sequence[str], place: Place, elsewhere: set[str]) -> None:
@@ -82,11 +87,11 @@ def _check_commas(words: Sequence[str], place: Place, elsewhere: set[str]) -> No
         raise CaseError(f"{place(index)}: '{word[:40]}' is not a number")
     if any("." in other for other in words) or word.count(",") > 1:
         raise CaseError(f"{place(index)}: '{word}' and its like mix points and commas; remove the thousands separators")
-    if "," not in decimal_marks(words) and elsewhere != {","} and _EITHER.fullmatch(word):
+    if "," not in decimal_marks(words) and elsewhere != {","} and _AMBIGUOUS_NUMBER.fullmatch(word):
         raise CaseError(f"{place(index)}: the comma in '{word}' may mark decimals or thousands; use decimal points")
 
 
-def _number(word: str, index: int, place: Place) -> float:
+def _parse_number(word: str, index: int, place: Place) -> float:
     try:
         return to_float(word)
     except ValueError:

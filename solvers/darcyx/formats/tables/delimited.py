@@ -5,18 +5,20 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from darcyx.formats.dates import CLOCK, DAY
+from darcyx.formats.dates import CLOCK_PATTERN, DAY_PATTERN
 from darcyx.formats.errors import CaseError
-from darcyx.formats.tables.cells import SPACED_THOUSANDS, Row, kind_of, tidy
+from darcyx.formats.tables.cells import SPACED_THOUSANDS, Row, kind_of, stripped_cell
 
-_HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"  # a spreadsheet's errors are no comments
-_COMMENT = re.compile(rf"\s*({_HASH}|%|!|//|--(?=\s*[^\W\d]|-|\s*$))")
-_LATE_COMMENT = re.compile(rf"\s+{_HASH}.*")
+_COMMENT_HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"  # a spreadsheet's errors are no comments
+_COMMENT_START = re.compile(rf"\s*({_COMMENT_HASH}|%|!|//|--(?=\s*[^\W\d]|-|\s*$))")
+_LATE_COMMENT = re.compile(rf"\s+{_COMMENT_HASH}.*")
 _NOT_EMPTY = re.compile(r"""[^\s,;|"']""")
-_STAMP = re.compile(rf"(?<![\w.])(?:{DAY}(?:[T ]{CLOCK})?|{CLOCK})(?![\d.])", re.IGNORECASE)
+_DATE_OR_CLOCK = re.compile(
+    rf"(?<![\w.])(?:{DAY_PATTERN}(?:[T ]{CLOCK_PATTERN})?|{CLOCK_PATTERN})(?![\d.])", re.IGNORECASE
+)
 # Between blanks, but a name keeps its unit in brackets, and a clock its AM or PM.
-_WORD = re.compile(r""""[^"]*"|\S*\d [AaPp][Mm]\b|(?:\s*[(\[][^()\[\]]*[)\]]|\S)+""")
-_SAMPLE = 200  # a file is judged by this many of its last lines
+_BLANK_SEPARATED_CELL = re.compile(r""""[^"]*"|\S*\d [AaPp][Mm]\b|(?:\s*[(\[][^()\[\]]*[)\]]|\S)+""")
+_SAMPLED_LINES = 200  # a file is judged by this many of its last lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +34,8 @@ class Sheet:
 def split_line(line: str, separator: str | None) -> Row:
     """Split a line into its cells. A separator of None means white space."""
     if separator is None:
-        return tuple(map(tidy, _WORD.findall(line)))
-    return tuple(map(tidy, next(csv.reader([line], delimiter=separator, skipinitialspace=True), ())))
+        return tuple(map(stripped_cell, _BLANK_SEPARATED_CELL.findall(line)))
+    return tuple(map(stripped_cell, next(csv.reader([line], delimiter=separator, skipinitialspace=True), ())))
 
 
 def split_text(name: str, text: str) -> Sheet:
@@ -41,7 +43,7 @@ def split_text(name: str, text: str) -> Sheet:
     every_line = text.split("\n")
     comments, dropped = {}, set()
     for number, line in [(i, line) for i, line in enumerate(every_line, 1) if not "0" <= line < ":"]:  # no digit first
-        if comment := _COMMENT.match(line):
+        if comment := _COMMENT_START.match(line):
             comments[number] = line[comment.end() :]
         if comment or not _NOT_EMPTY.search(line):
             dropped.add(number)
@@ -50,17 +52,17 @@ def split_text(name: str, text: str) -> Sheet:
     if not content:
         raise CaseError(f"{name} holds no numbers")
     told = re.fullmatch(r'"?sep=(.)"?', content[0])  # a spreadsheet's own first line
-    separator = told[1] if told else _separator(name, content)
+    separator = told[1] if told else _detect_separator(name, content)
     try:
         if "#" in text:
             content = _without_late_comments(content, separator)
         if separator is None:
-            rest = "\n".join(content[_SAMPLE:])
+            rest = "\n".join(content[_SAMPLED_LINES:])
             if any(mark in rest for mark in "\"'([Mm"):
                 rows = [split_line(line, None) for line in content]
             else:  # the quick way gives the same
-                rows = [split_line(line, None) for line in content[:_SAMPLE]]
-                rows += map(tuple, map(str.split, content[_SAMPLE:]))
+                rows = [split_line(line, None) for line in content[:_SAMPLED_LINES]]
+                rows += map(tuple, map(str.split, content[_SAMPLED_LINES:]))
             return Sheet(rows, lines, comments, None)
         rows = list(map(tuple, csv.reader(content, delimiter=separator, skipinitialspace=True)))
         if len(rows) < len(content):
@@ -75,7 +77,7 @@ def _without_late_comments(content: list[str], separator: str | None) -> list[st
     """Return the lines without comments at their ends. A hash before further cells, as in "valve #2", begins none."""
     if separator is None:
         return [_LATE_COMMENT.sub("", line) for line in content]
-    last = content[-_SAMPLE:]
+    last = content[-_SAMPLED_LINES:]
     plain = [line for line in last if not _LATE_COMMENT.search(line)] or [_LATE_COMMENT.sub("", line) for line in last]
     counts = Counter(line.count(separator) for line in plain[len(plain) // 2 :])
     usual = max(counts, key=lambda count: (counts[count], count))
@@ -90,7 +92,7 @@ def _without_late_comments(content: list[str], separator: str | None) -> list[st
 
 def _ends_in_text(line: str, separator: str) -> bool:
     """Return whether the last cell of a line is text."""
-    return kind_of(tidy(line.rpartition(separator)[2])) == "text"
+    return kind_of(stripped_cell(line.rpartition(separator)[2])) == "text"
 
 
 def _joined_remarks(content: list[str], lines: list[int], separator: str) -> tuple[list[str], list[int]]:
@@ -102,7 +104,7 @@ def _joined_remarks(content: list[str], lines: list[int], separator: str) -> tup
     numbers = []
     for line, number in zip(content, lines, strict=True):
         is_open = joined and joined[-1].count('"') % 2
-        if is_open and sum(_is_value(tidy(cell)) for cell in line.split(separator)) < 2:
+        if is_open and sum(_is_value(stripped_cell(cell)) for cell in line.split(separator)) < 2:
             joined[-1] += f" {line}"
         else:
             joined.append(line)
@@ -116,7 +118,7 @@ def _is_value(word: str) -> bool:
 
 def _rows_of_data(lines: list[str]) -> list[str]:
     """Return some of the last lines, chosen so that they surely hold data and no heading or title."""
-    last = lines[-5 * _SAMPLE :]
+    last = lines[-5 * _SAMPLED_LINES :]
     has_number = [bool(re.search(r"""(?:^|[\s,;|"'])[-+.]?\d""", line)) for line in last]
     end = max((i + 1 for i, has in enumerate(has_number) if has), default=len(last))
     begin = max((i + 1 for i, has in enumerate(has_number[: end - 1]) if not has), default=0)
@@ -127,14 +129,14 @@ def _rows_of_data(lines: list[str]) -> list[str]:
     return data[1:] if letters[0] > letters[1] + 3 else data
 
 
-def _separator(name: str, lines: list[str]) -> str | None:
+def _detect_separator(name: str, lines: list[str]) -> str | None:
     """Return the separator of a table's cells, or None for white space."""
     data = _rows_of_data(lines)
-    bare = (_LATE_COMMENT.sub("", line) for line in data[-_SAMPLE:])
-    sample = [_STAMP.sub("0", re.sub(r'"[^"]*"', "0", line)).strip(" ") for line in bare]
+    bare = (_LATE_COMMENT.sub("", line) for line in data[-_SAMPLED_LINES:])
+    sample = [_DATE_OR_CLOCK.sub("0", re.sub(r'"[^"]*"', "0", line)).strip(" ") for line in bare]
 
     def values(separator: str) -> int:
-        return sum(_is_value(tidy(cell)) for line in sample for cell in line.split(separator))
+        return sum(_is_value(stripped_cell(cell)) for line in sample for cell in line.split(separator))
 
     for separator in ";|\t":
         if 2 * sum(separator in line for line in sample) > len(sample):
@@ -150,7 +152,9 @@ def _separator(name: str, lines: list[str]) -> str | None:
     )
     if blanks == len(sample) and not any(re.search(r"\d,\s+[-+.\d]|\d\s+,", line) for line in sample):
         return None
-    if all(re.fullmatch(r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?", line) for line in sample) and not _STAMP.match(data[-1]):
+    if all(re.fullmatch(r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?", line) for line in sample) and not _DATE_OR_CLOCK.match(
+        data[-1]
+    ):
         if '"' in data[-1] and any("," in line for line in sample):
             return ","
         header = [line for line in lines[: lines.index(data[0])][-1:] if "," in line]

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 from darcyx.formats.tables.table import Table
 
-_TIME = re.compile(
+_TIME_HEADING = re.compile(
     r"t|(?:date|time|elapsed|zeit|datum|temps|tijd|tiempo|fecha|stunde|tag|heure|jour)(?:time|stamp|n|e|s)?"
     r"|(?:sec|second|min|minute|hr|hour|day|week|month|year)s?"
 )
-_BRACKETS = re.compile(r"[(\[]\s*((?:[^()\[\]]|\([^()]*\))+?)\s*[)\]]")
+_BRACKETED_TEXT = re.compile(r"[(\[]\s*((?:[^()\[\]]|\([^()]*\))+?)\s*[)\]]")
 # At the end of a name these are more often something else: an inlet, a well's letter, a minimum.
-_NO_SUFFIX = {"in", "a", "y", "t", "g", "l", "D", "P", "N", "L", "H", "S", "A", "T", "Y", "G"}
+_UNLIKELY_UNIT_SUFFIXES = {"in", "a", "y", "t", "g", "l", "D", "P", "N", "L", "H", "S", "A", "T", "Y", "G"}
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ def names_time(table: Table, column: int) -> bool:
     first = re.split(r"[\W_]+", table.word(column))[0]
     # A capital T is a temperature or a transmissivity as often, and "min" may begin "min. level".
     return (
-        bool(_TIME.fullmatch(first))
+        bool(_TIME_HEADING.fullmatch(first))
         and table.heading(column)[:1] + first != "Tt"
         and not (first == "min" and table.word(column) != "min")
     )
@@ -42,7 +42,9 @@ def unit_hints(table: Table, column: int | None) -> UnitHints:
     """Return what a table says about the unit of a column, or of the whole table if `column` is None."""
     lines = table.above if column is not None else [*table.above, " ".join(table.header)]
     labelled = re.findall(r"(?i)\bunits?\s*[:=]\s*\[?([^\s,;\]]+)", "\n".join(lines))
-    mentioned = [text for line in lines for text in _BRACKETS.findall(line) + re.findall(r"\bin ([^\s,;]+)", line)]
+    mentioned = [
+        text for line in lines for text in _BRACKETED_TEXT.findall(line) + re.findall(r"\bin ([^\s,;]+)", line)
+    ]
     mentioned = [text.rstrip(".") for text in mentioned]
     if column is None:
         return UnitHints(f"the heading of {table.name}", [], labelled + mentioned)
@@ -50,15 +52,17 @@ def unit_hints(table: Table, column: int | None) -> UnitHints:
     below = table.units[column] if column < len(table.units) else ""
     own = name_hints(f"{table.title(column)} of {table.name}", heading)
     implied = list(filter(None, [below, *own.implied, *labelled]))
-    return UnitHints(own.source, own.stated + _BRACKETS.findall(below), implied, mentioned)
+    return UnitHints(own.source, own.stated + _BRACKETED_TEXT.findall(below), implied, mentioned)
 
 
 def name_hints(source: str, name: str) -> UnitHints:
     """Return what a name such as `head_cm` or `Q (L/s)` says about its unit."""
-    return UnitHints(source, _BRACKETS.findall(name), list(filter(None, _endings(_BRACKETS.sub("", name).strip()))))
+    return UnitHints(
+        source, _BRACKETED_TEXT.findall(name), list(filter(None, _unit_endings(_BRACKETED_TEXT.sub("", name).strip())))
+    )
 
 
-def _endings(name: str) -> list[str]:
+def _unit_endings(name: str) -> list[str]:
     """Return the endings of a name that may be its unit, longest first: `rain_mm_d` gives mm/d, and then d."""
     if since := re.match(r"(\w+) since ", name):
         return [since[1]]
@@ -66,4 +70,4 @@ def _endings(name: str) -> list[str]:
     endings = ["/".join(word for word in words[i:] if word != "per") for i in range(len(words))]
     endings += re.findall(r"^\w+\s*/\s*(\S+)$", name)  # t/min, as physicists write it
     single_letter = len(name) == 1
-    return [text for text in endings if text not in _NO_SUFFIX and not single_letter]
+    return [text for text in endings if text not in _UNLIKELY_UNIT_SUFFIXES and not single_letter]

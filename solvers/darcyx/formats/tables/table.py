@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from darcyx.formats.account import Account, listed
+from darcyx.formats.account import Account, comma_list
 from darcyx.formats.errors import CaseError, match
-from darcyx.formats.tables.cells import Kind, Row, check_points, decimal_marks, kind_of, tidy, to_numbers
+from darcyx.formats.tables.cells import Kind, Row, check_points, decimal_marks, kind_of, stripped_cell, to_numbers
 
-_SAMPLE = 300  # the number of rows, spread over the table, by which its columns are judged
+_SAMPLED_ROWS = 300  # the number of rows, spread over the table, by which its columns are judged
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Table:
     @property
     def titles(self) -> str:
         """Return the list of all columns for a message."""
-        return listed([self.heading(column) or str(column + 1) for column in range(len(self.kinds))])
+        return comma_list([self.heading(column) or str(column + 1) for column in range(len(self.kinds))])
 
     def find(self, which: int | str, account: Account) -> int:
         """Return the index of a column, given its heading or its number counted from 1."""
@@ -74,7 +74,7 @@ class Table:
         return column
 
     @functools.cached_property
-    def _odd_rows(self) -> list[int]:
+    def _rows_of_wrong_length(self) -> list[int]:
         """Return the rows that have fewer or more cells than the table has columns."""
         width = len(self.kinds)
         other = np.flatnonzero(np.fromiter(map(len, self.rows), int) != width).tolist()
@@ -82,15 +82,15 @@ class Table:
 
     def words(self, column: int) -> list[str]:
         """Return the text of each cell of a column."""
-        for index in self._odd_rows:
-            if not self._is_in_place(column, index):
+        for index in self._rows_of_wrong_length:
+            if not self._is_cell_trustworthy(column, index):
                 count = max(i + 1 for i, word in enumerate(self.rows[index]) if word)
                 raise CaseError(f"{self.place(index)}: {count} value(s), but other rows have {len(self.kinds)}")
         cells = list(map(str.strip, map(operator.itemgetter(column), self.rows)))
         joined = "".join(cells)
-        return list(map(tidy, cells)) if '"' in joined or "'" in joined else cells
+        return list(map(stripped_cell, cells)) if '"' in joined or "'" in joined else cells
 
-    def _is_in_place(self, column: int, index: int) -> bool:
+    def _is_cell_trustworthy(self, column: int, index: int) -> bool:
         """Return whether a column's cell can be trusted in a row with too few or too many cells.
 
         A remark may be missing or may hold the separator, but no number may have slipped or been cut off.
@@ -101,15 +101,15 @@ class Table:
             return column < len(row) and not (may_have_slipped and "number" in self.kinds[len(row) :])
         later = range(column + 1, len(self.kinds))
         remarks = next((i for i in later if self.kinds[i] in ("text", "blank")), len(self.kinds))
-        return kind_of(tidy(row[remarks])) == "text"
+        return kind_of(stripped_cell(row[remarks])) == "text"
 
     @functools.cached_property
-    def _sample(self) -> list[Row]:
-        return [tuple(map(tidy, row)) for row in self.rows[:: -(-len(self.rows) // _SAMPLE)]]
+    def _sampled_rows(self) -> list[Row]:
+        return [tuple(map(stripped_cell, row)) for row in self.rows[:: -(-len(self.rows) // _SAMPLED_ROWS)]]
 
     def sampled(self, column: int) -> list[str]:
         """Return some cells of a column, spread over the whole table."""
-        return [row[column] for row in self._sample if column < len(row)]
+        return [row[column] for row in self._sampled_rows if column < len(row)]
 
     def numbers(self, column: int, account: Account, blanks: Collection[str] = ()) -> np.ndarray:
         """Return a column as numbers, with NaN where a cell is blank or holds one of the further `blanks`."""
@@ -117,7 +117,7 @@ class Table:
             raise CaseError(f"{self.title(column)} of {self.name} holds dates or times, not numbers")
         others = [i for i, kind in enumerate(self.kinds) if kind == "number" and i != column]
         marks = decimal_marks(word for i in others for word in self.sampled(i))
-        return self._read(self.words(column), self.lines, marks, account, blanks)
+        return self._parse_numbers(self.words(column), self.lines, marks, account, blanks)
 
     def column(self, which: int | str) -> np.ndarray:
         """Return the numbers of a column, given its heading or its number from 1, and drop any warnings."""
@@ -126,12 +126,12 @@ class Table:
 
     def all_numbers(self, account: Account, blanks: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
         """Return all numbers of the table row after row, and the count in each row, since rows may differ in length."""
-        rows = [[word for word in map(tidy, row) if word] for row in self.rows]
+        rows = [[word for word in map(stripped_cell, row) if word] for row in self.rows]
         counts = np.array(list(map(len, rows)))
         words = [word for row in rows for word in row]
-        return self._read(words, np.repeat(self.lines, counts).tolist(), set(), account, blanks), counts
+        return self._parse_numbers(words, np.repeat(self.lines, counts).tolist(), set(), account, blanks), counts
 
-    def _read(
+    def _parse_numbers(
         self, words: list[str], lines: Sequence[int], marks: set[str], account: Account, blanks: Collection[str]
     ) -> np.ndarray:
         def place(index: int) -> str:
@@ -147,8 +147,10 @@ class Table:
         columns = [column for group in used.values() for column in group]
         account.facts += [f"{use}: {' and '.join(map(self.title, group))}" for use, group in used.items()]
         for end, index in (("first", 0), ("last", -1)):
-            cells = [tidy(self.rows[index][column]) for column in columns] or list(self.rows[index])
-            account.facts.append(f"{end} of {len(self.rows):,} rows, on line {self.lines[index]}: {listed(cells, 6)}")
+            cells = [stripped_cell(self.rows[index][column]) for column in columns] or list(self.rows[index])
+            account.facts.append(
+                f"{end} of {len(self.rows):,} rows, on line {self.lines[index]}: {comma_list(cells, 6)}"
+            )
         unused = [i for i, kind in enumerate(self.kinds) if i not in columns and (kind != "blank" or self.heading(i))]
         account.skipped += [*map(self.title, unused if columns else []), *self.skipped]
 

@@ -52,19 +52,21 @@ class Switch(ABC):
     cells = np.empty(0, dtype=int)  # the cells whose level they fix while they are open
 
     @abstractmethod
-    def wanted(self, excess_loss: Callable[[str], np.ndarray]) -> np.ndarray:
-        """Return a mask of those that the last solution asks to be open.
+    def wanted_open(self, excess_loss: Callable[[str], np.ndarray]) -> np.ndarray:
+        """Return a mask of the drains or springs that the last solution asks to be open.
 
         For the name of a cell unknown, `excess_loss` gives the fall of potential that this inflow needs in each cell,
         less the fall that there is.
         """
 
     def fixes_level(self, is_open: np.ndarray) -> bool:
-        """Return whether any of them, on this rank, would fix the level of the porous medium in this state."""
+        """Return whether any of this rank's drains or springs would fix the level of the porous medium in
+        this state.
+        """
         return bool(is_open.any())
 
     def inflow_when_shut(self) -> float:
-        """Return the flow that they give to this rank's cells when all are shut."""
+        """Return the flow that the drains or springs give to this rank's cells when all are shut."""
         return 0.0
 
 

@@ -18,7 +18,7 @@ from darcyx.formats.errors import CaseError
 from darcyx.models.flow_state import Flow
 from darcyx.models.materials.liquids import Fluid
 
-_SWITCH_SLACK = 1e-7  # the relative excess of a rate or a potential that a well ignores before it switches
+_SWITCH_TOLERANCE = 1e-7  # the relative excess of a rate or a potential that a well ignores before it switches
 _MIN_DENSITY = 1e-6  # the least relative density at which a gas's slope is taken, because at vacuum that slope is zero
 _DENSITY_STEP = 1e-6  # the relative step of the central difference for that slope
 
@@ -154,20 +154,20 @@ class LumpedNodes:
         (states, flows), is_fixed = self.values, self.is_fixed
         states[is_fixed] = self._states(self._levels)[is_fixed]
         has_given_flow = ~is_fixed & (self._storing == 0)
-        flows[has_given_flow] = self._pumped()[has_given_flow]
+        flows[has_given_flow] = self._pumped_rates()[has_given_flow]
 
-    def _pumped(self) -> np.ndarray:
+    def _pumped_rates(self) -> np.ndarray:
         return np.asarray(self._rates * (self.controls == Control.RATE))
 
-    def _stored(self) -> np.ndarray:
+    def _storage_rates(self) -> np.ndarray:
         return np.asarray(self._storing * (self.values[0] - self._reference))
 
-    def _taken(self) -> np.ndarray:
+    def _uptake_rates(self) -> np.ndarray:
         """Return the rate at which each node stores fluid and passes it on to the porous medium."""
-        return np.asarray(self._stored() + self.values[1])
+        return np.asarray(self._storage_rates() + self.values[1])
 
     def imbalances(self) -> np.ndarray:
-        return np.where(self.is_fixed, 0.0, self._taken() - self._pumped())
+        return np.where(self.is_fixed, 0.0, self._uptake_rates() - self._pumped_rates())
 
     def slopes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         states, flows = self.values
@@ -181,7 +181,7 @@ class LumpedNodes:
 
     def storage_rates(self) -> np.ndarray:
         """Return the rates at which the wellbores take fluid into storage. Only the first rank reports them."""
-        return np.asarray(self._stored() * self.is_in_domain * (self._data.domain.comm.rank == 0))
+        return np.asarray(self._storage_rates() * self.is_in_domain * (self._data.domain.comm.rank == 0))
 
     def budget_entry(self, name: str) -> Flow:
         """Return the flow that enters the domain through one node, which includes what a wellbore stores."""
@@ -196,7 +196,7 @@ class LumpedNodes:
 
     def update_controls(self) -> bool:
         """Throttle the wells that pass their limits, free those that can meet their rates, and return if any did."""
-        before, potentials, taken = self.controls.copy(), self.potentials(), self._taken()
+        before, potentials, taken = self.controls.copy(), self.potentials(), self._uptake_rates()
         for index in np.flatnonzero(self._directions).tolist():
             self.controls[index] = self._next_control(index, potentials[index], taken[index])
         if (self.controls != before).any():
@@ -212,7 +212,7 @@ class LumpedNodes:
         A well that takes up its rate again starts from Dupuit's level for that rate. At the aquifer's base, where it
         was throttled, the slope of its yield is zero or even has the wrong sign.
         """
-        was_fixed, taken = self.is_fixed, self._taken()
+        was_fixed, taken = self.is_fixed, self._uptake_rates()
         self.update_controls()
         freed = was_fixed & ~self.is_fixed & (self._rates < 0) & (taken < self._rates) & np.isfinite(self.dry_levels)
         if freed.any():
@@ -233,13 +233,19 @@ class LumpedNodes:
         beyond = direction * (potential - level) / max(abs(level), abs(potential), 1e-300)
         share = taken / self._rates[index]
         if control == Control.FIXED:
-            return Control.RATE if share > 1 + _SWITCH_SLACK else Control.SHUT if share < -_SWITCH_SLACK else control
-        crossed = beyond > _SWITCH_SLACK if control == Control.RATE else beyond < -_SWITCH_SLACK
+            return (
+                Control.RATE
+                if share > 1 + _SWITCH_TOLERANCE
+                else Control.SHUT
+                if share < -_SWITCH_TOLERANCE
+                else control
+            )
+        crossed = beyond > _SWITCH_TOLERANCE if control == Control.RATE else beyond < -_SWITCH_TOLERANCE
         return Control.FIXED if crossed else control
 
     def _refuse_rate(self, index: int) -> None:
-        asked, most = -self._data.domain.thickness * np.array([self._rates[index], self._taken()[index]])
-        when = f" at t = {self._data.now:.6g} s" if self._data.problem.timing else ""
+        asked, most = -self._data.domain.thickness * np.array([self._rates[index], self._uptake_rates()[index]])
+        when = f" at t = {self._data.present_time:.6g} s" if self._data.problem.timing else ""
         raise CaseError(
             f"{asked:.6g} kg/s cannot be delivered{when}: at most {most:.4g} kg/s flow, with a vacuum in the wellbore."
             " Lower the rate, or give a `limit`, the pressure at which the rate gives way",
@@ -248,7 +254,7 @@ class LumpedNodes:
 
     def shortfalls(self) -> list[Shortfall]:
         """Return the rates that are not met now, because of a `limit` or because the aquifer has run dry."""
-        taken = self._taken()
+        taken = self._uptake_rates()
         return [
             Shortfall(self.members[i].key, self._rates[i], taken[i], at_limit=self._levels[i] != self.dry_levels[i])
             for i in np.flatnonzero((self._directions != 0) & (self.controls != Control.RATE))

@@ -25,7 +25,7 @@ def present_potential(
     """Return a function that gives the present value of a head or pressure at some height, as a potential."""
 
     def potential() -> float:
-        given = np.array(value.at_time(context.values.now))
+        given = np.array(value.at_time(context.values.present_time))
         return float(context.fluid.potential_at(kind, given, height)) + (shift() if shift else 0.0)
 
     return potential
@@ -43,7 +43,7 @@ def with_rate(context: Context, node: LumpedNode, rate: Value, limit: Sequence[V
     per_thickness = 1 / context.domain.thickness
     return replace(
         node,
-        rate=lambda: per_thickness * rate.at_time(values.now),
+        rate=lambda: per_thickness * rate.at_time(values.present_time),
         floor=levels[0],
         ceiling=levels[1],
         is_timed="t" in rate.variables,

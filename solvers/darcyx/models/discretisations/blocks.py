@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from darcyx.assembly.forms import derivatives, numbered
+from darcyx.assembly.forms import derivatives, with_numbered_measures
 from darcyx.assembly.kernels import FormKernel
 from darcyx.models.discretisations.model import Model, unknown_of
 from darcyx.models.outputs import Forms
@@ -47,7 +47,7 @@ class BlockModel(Model):
 
     def forms(self) -> Forms:
         residuals = [
-            numbered(residual - sum(load.form for load in unknown.loads) - self.wall_loads(space))
+            with_numbered_measures(residual - sum(load.form for load in unknown.loads) - self.wall_loads(space))
             for residual, unknown, space in zip(self.residuals(), self.unknowns, self.spaces, strict=True)
         ]
         jacobian, datum = derivatives(residuals, self.functions), float(self.datum.value)

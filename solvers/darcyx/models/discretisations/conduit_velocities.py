@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from darcyx.assembly.cells import summed
+from darcyx.assembly.cells import summed_over_ranks
 from darcyx.assembly.integrals import Functional, Load, NodalValues
 from darcyx.assembly.symbolic import TINY
 from darcyx.domain.domain import Domain
@@ -29,21 +29,21 @@ class GivenVelocities:
     ) -> None:
         self._domain, self._space, self._gauges = domain, space, [gauge for _, gauge in inlets]
         terms, places = [term for term, _ in inlets], [gauge.places for gauge in self._gauges]
-        self.values = DirichletValues(domain.on_facets(space, np.vstack([walls, *places])), self._write)
+        self.values = DirichletValues(domain.on_facets(space, np.vstack([walls, *places])), self._write_velocities)
         self._writers = [
-            self._writer(term, np.vstack([walls, interface, *places[:number], *places[number + 1 :]]))
+            self._inlet_writer(term, np.vstack([walls, interface, *places[:number], *places[number + 1 :]]))
             for number, term in enumerate(terms)
         ]
         # A given velocity may run along a wall that it meets, but not through it.
         normals = dolfinx.la.vector(space.dofmap.index_map, domain.dimension)
         through_walls = ufl.dot(ufl.TestFunction(space), ufl.FacetNormal(domain.mesh)) * domain.ds(4, walls)
         Load(domain, through_walls).add_to(normals.array)
-        by_node = summed(normals).reshape(-1, domain.dimension)
+        by_node = summed_over_ranks(normals).reshape(-1, domain.dimension)
         sizes = np.linalg.norm(by_node, axis=1)
         self._at_walls = np.flatnonzero(sizes > 1e-10 * sizes.max(initial=0))
         self._normals = by_node[self._at_walls] / sizes[self._at_walls, None]
 
-    def _writer(self, inlet: GivenInflow, surrounding: np.ndarray) -> Callable[[np.ndarray], None]:
+    def _inlet_writer(self, inlet: GivenInflow, surrounding: np.ndarray) -> Callable[[np.ndarray], None]:
         """Return a function that writes one inlet's velocity. A rate gets the profile of fully developed flow."""
         domain, space, facets = self._domain, self._space, inlet.where
         assert facets is not None
@@ -67,7 +67,7 @@ class GivenVelocities:
 
         return write
 
-    def _write(self, array: np.ndarray) -> None:
+    def _write_velocities(self, array: np.ndarray) -> None:
         array[self.values.entries] = 0
         for write in self._writers:
             write(array)
@@ -77,5 +77,5 @@ class GivenVelocities:
     def inflows(self) -> np.ndarray:
         """Return the given flow through each of this rank's facets of the inlets."""
         array = np.zeros(self.values.entries.size)
-        self._write(array)
+        self._write_velocities(array)
         return np.concatenate([[], *(gauge.of(array) for gauge in self._gauges)])

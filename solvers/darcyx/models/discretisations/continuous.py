@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from darcyx.assembly.cells import summed
+from darcyx.assembly.cells import summed_over_ranks
 from darcyx.assembly.integrals import Load, NodalValues, volumes
 from darcyx.assembly.parallel import total
 from darcyx.case.values import Value
@@ -80,7 +80,7 @@ class ContinuousMedium:
         self._reference = model.reference_of(self.head)
         capacities = fem.Function(self.head.function_space).x
         self._stored.add_to(capacities.array)
-        model.storage = (self._unknown, summed(capacities)[: self._unknown.owned].copy())
+        model.storage = (self._unknown, summed_over_ranks(capacities)[: self._unknown.owned].copy())
         self.storing_cells = self._stored.cells[self._stored.values.any(axis=1)]
 
     def storage_rates(self) -> np.ndarray:

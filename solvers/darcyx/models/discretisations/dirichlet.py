@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from darcyx.assembly.cells import summed
+from darcyx.assembly.cells import summed_over_ranks
 from darcyx.assembly.integrals import NodalValues
 from darcyx.assembly.kernels import FormKernel
 from darcyx.models.components.terms import GivenPotential
@@ -40,7 +40,7 @@ def _reactions_by_facet(model: BlockModel, facets: np.ndarray, sharing: np.ndarr
     space, dofs = model.spaces[-1], model.domain.facet_dofs(model.spaces[-1], facets)
     at_nodes = dolfinx.la.vector(space.dofmap.index_map)
     np.add.at(at_nodes.array, dofs, 1)
-    shares = 1 / (summed(at_nodes) * sharing)[dofs]
+    shares = 1 / (summed_over_ranks(at_nodes) * sharing)[dofs]
 
     def inflows() -> np.ndarray:
         at_nodes.array[: model.reactions[-1].size] = model.reactions[-1]

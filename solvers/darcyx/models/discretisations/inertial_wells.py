@@ -55,7 +55,7 @@ class InertialWells:
         for wellbore in self._wellbores:
             name, dx = wellbore.well.name, self._domain.dx(self._degree, wellbore.cells)
             gauge = Load(self._domain, self._share * balance_test * dx)
-            self._falls.append(partial(self._fall, model.nodes, wellbore, gauge, pressures))
+            self._falls.append(partial(self._pressure_drop, model.nodes, wellbore, gauge, pressures))
             model.junctions[model.nodes.number(name)] = Junction(Load(self._domain, self._share * test * dx))
             model.wellbore_inflows[name] = partial(self._steady_equivalent, wellbore, self._falls[-1])
             model.ledger.add(Flow(name, wellbore.cells, partial(self._inflows, wellbore), is_internal=True))
@@ -63,7 +63,7 @@ class InertialWells:
     def _inflows(self, wellbore: Wellbore) -> np.ndarray:
         return np.asarray(self._areas[wellbore.cells] * self._speeds[wellbore.cells])
 
-    def _fall(self, nodes: LumpedNodes, wellbore: Wellbore, gauge: Load, pressures: np.ndarray) -> np.ndarray:
+    def _pressure_drop(self, nodes: LumpedNodes, wellbore: Wellbore, gauge: Load, pressures: np.ndarray) -> np.ndarray:
         """Return the fall of pressure from the wellbore to the mean of each of its cells."""
         wall = nodes.walls()[nodes.number(wellbore.well.name)]
         return np.asarray(wall - gauge.of(pressures) / self._areas[wellbore.cells])

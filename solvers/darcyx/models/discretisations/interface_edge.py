@@ -16,8 +16,9 @@ from darcyx.assembly.kernels import FormKernel
 from darcyx.domain.domain import Domain
 from darcyx.models.flow_state import EXCHANGE, Flow
 
-_MARGIN = 1e3  # the least ratio of the conduit's conductance to the edge's, and of the edge's to the matrix's
-_DEGREE = 4
+# The least ratio of the conduit's conductance to the edge's, and of the edge's to the matrix's.
+_MIN_CONDUCTANCE_RATIO = 1e3
+_QUADRATURE_DEGREE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +32,17 @@ class EdgeConductance:
     def form(self, heads: tuple[Expr, Expr], tests: tuple[Expr, Expr]) -> ufl.Form:
         """Return ∫ conductance (h - φ) (r - ψ). Each pair has the conduit's function and then the matrix's."""
         gap, test_gap = (inside("+") - outside("-") for inside, outside in (heads, tests))
-        return self.domain.cell_function(self.conductances)("-") * gap * test_gap * self.domain.dS(_DEGREE, self.facets)
+        return (
+            self.domain.cell_function(self.conductances)("-")
+            * gap
+            * test_gap
+            * self.domain.dS(_QUADRATURE_DEGREE, self.facets)
+        )
 
     def flow(self, conduit_head: Expr, head: Expr) -> Flow:
         """Return the flow through the conductance into the matrix."""
-        inside = FormKernel(self.domain, conduit_head * self.domain.ds(_DEGREE, self.facets[:, :2]))
-        outside = FormKernel(self.domain, head * self.domain.ds(_DEGREE, self.facets[:, 2:]))
+        inside = FormKernel(self.domain, conduit_head * self.domain.ds(_QUADRATURE_DEGREE, self.facets[:, :2]))
+        outside = FormKernel(self.domain, head * self.domain.ds(_QUADRATURE_DEGREE, self.facets[:, 2:]))
         conductances = self.conductances[self.facets[:, 2]]
         return Flow(
             EXCHANGE, self.facets[:, 2:], lambda: conductances * (inside.rows() - outside.rows()), is_internal=True
@@ -55,8 +61,8 @@ def edge_conductance(
     conduit = thickness**3 / lengths**2 / viscosity
     inverse = ufl.JacobianInverse(domain.mesh)
     stiffness = at_centres(domain, ufl.tr(inverse * conductivity * inverse.T), facets[:, 2])
-    conductances = _MARGIN * stiffness * volumes(domain, facets[:, 2]) / sizes
-    tight = _MARGIN * conductances < conduit
+    conductances = _MIN_CONDUCTANCE_RATIO * stiffness * volumes(domain, facets[:, 2]) / sizes
+    tight = _MIN_CONDUCTANCE_RATIO * conductances < conduit
     if not domain.any(tight):
         return None
     by_cell = np.zeros(domain.local_count)

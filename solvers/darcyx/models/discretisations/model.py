@@ -310,7 +310,7 @@ class Model(ABC):
         """Return what probes need to reconstruct a potential that is constant in each cell, or None if it is not."""
         return None
 
-    def frozen(self) -> dict[str, str]:
+    def frozen_coefficients(self) -> dict[str, str]:
         """Return `Forms.frozen`: what the forms take at its present value, although it depends on the unknowns."""
         name, nodes = self.problem.physics.potential, self.nodes
         found = {

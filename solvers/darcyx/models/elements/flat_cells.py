@@ -23,8 +23,8 @@ from darcyx.domain.shapes import reference_covariance, reference_tensors
 
 # A cell counts as flat if the element resists a source this many times more than the best field does. A square's
 # triangles have 1.33, and a cube's tetrahedra 1.67.
-_WELL_SHAPED = 2.0
-_CHUNK = 32768  # how many cells are handled at once
+_MAX_WELL_SHAPED_RATIO = 2.0
+_CELLS_PER_CHUNK = 32768  # how many cells are handled at once
 
 
 def _source_fields(domain: Domain, resistivity: Expr) -> tuple[Expr, Expr, Expr]:
@@ -51,10 +51,10 @@ class FluxShape:
         if degree > domain.simplices:  # the divergence then has products of coordinates, which this cannot single out
             return
         best, own, flatness = _source_fields(domain, resistivity)
-        flat = domain.cells[at_centres(domain, flatness, domain.cells) > _WELL_SHAPED]
+        flat = domain.cells[at_centres(domain, flatness, domain.cells) > _MAX_WELL_SHAPED_RATIO]
         if domain.any([flat.size > 0]):
             # What is left of the element's own field must fall faster than its resistance grows.
-            blend = 1 - (_WELL_SHAPED / flatness) ** 2
+            blend = 1 - (_MAX_WELL_SHAPED_RATIO / flatness) ** 2
             self._correction = self._corrections(flat, own, blend * (best - own))
 
     def __call__(self, q: Expr) -> Expr:
@@ -79,9 +79,9 @@ class FluxShape:
         function = fem.Function(domain.discontinuous(self._degree + 1, (d,) * (self._degree + 1)))
         nodes = function.function_space.element.interpolation_points
         by_cell = function.x.array.reshape(-1, len(nodes), *function.ufl_shape)
-        beyond = self._beyond_the_element(nodes)
+        beyond = self._interpolation_remainders(nodes)
         kernel = PointKernel(domain, [ufl.Jacobian(domain.mesh), own + change, change], domain.centre)
-        for chunk in np.array_split(cells, 1 + cells.size // _CHUNK):
+        for chunk in np.array_split(cells, 1 + cells.size // _CELLS_PER_CHUNK):
             jacobian, field, difference = kernel(chunk).reshape(-1, 3, d, d).swapaxes(0, 1)
             reference = np.tensordot(difference, beyond, 2)
             if self._degree:
@@ -92,7 +92,7 @@ class FluxShape:
                 by_cell[chunk] = reference @ jacobian.swapaxes(1, 2)
         return function
 
-    def _beyond_the_element(self, nodes: np.ndarray) -> np.ndarray:
+    def _interpolation_remainders(self, nodes: np.ndarray) -> np.ndarray:
         """Return the fields e_a ξ_b, times ξ_g at degree 1, less their interpolants.
 
         The axes are a, b, (g), node and component.

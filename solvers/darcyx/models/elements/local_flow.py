@@ -79,7 +79,7 @@ class MixedElements:
         dx, ds = domain.dx(2 * k + 2), domain.ds(2 * k + 4, problem.given)  # the rules that the models use
         matrix = (dot(shape(q), shape(v)) - p * div(v) - r * div(q)) * dx
         load = -problem.source * r * dx - problem.potential * dot(v, ufl.FacetNormal(domain.mesh)) * ds
-        solution = _solved(domain, matrix, load, fem.Function(space), domain.on_facets(space, problem.no_flow))
+        solution = _solve_symmetric(domain, matrix, load, fem.Function(space), domain.on_facets(space, problem.no_flow))
         potential = fem.Function(domain.discontinuous(k))
         potential.x.array[:] = solution.x.array[space.sub(1).dofmap.list].ravel()
         if k:
@@ -101,14 +101,14 @@ class ContinuousElements:
         NodalValues(domain, problem.potential, space, given & ~zero).write(head.x.array)
         u, v, dx = ufl.TrialFunction(space), ufl.TestFunction(space), domain.dx(2 * self.degree)
         return LocalSolution(
-            domain, _solved(domain, dot(grad(u), grad(v)) * dx, problem.source * v * dx, head, given | zero)
+            domain, _solve_symmetric(domain, dot(grad(u), grad(v)) * dx, problem.source * v * dx, head, given | zero)
         )
 
 
 type Elements = MixedElements | ContinuousElements
 
 
-def _solved(
+def _solve_symmetric(
     domain: Domain, matrix: ufl.Form, load: ufl.Form, solution: fem.Function, is_fixed: np.ndarray
 ) -> fem.Function:
     """Solve a symmetric problem into `solution`, whose entries in the mask `is_fixed` keep their values,

@@ -24,9 +24,10 @@ from darcyx.models.materials.media import Materials
 
 NO_TOP = 1e20  # the thickness that stands for an aquifer with no top
 _MIN_THICKNESS = 1e-6  # the saturated thickness below which a cell counts as dry, relative to the mesh's extent
-_LEVEL = 1e-6  # two bases count as level if they differ by less than this share of the minimum saturated thickness
+# Two bases count as level if they differ by less than this share of the minimum saturated thickness.
+_LEVEL_TOLERANCE = 1e-6
 # A facet is read this share of the way to the centroid, so that a step on it is read on the cell's own side.
-_INSIDE = 1e-9
+_FACET_READ_OFFSET = 1e-9
 
 
 def _is_by_cell(values: list[Value]) -> bool:
@@ -49,15 +50,15 @@ class Aquifer:
         self.arms = corners[:, reference_facets(domain.cell_name)].mean(axis=2) - self.centres[:, None]
         self.min_thickness = _MIN_THICKNESS * float((domain.frame.upper - domain.frame.lower).max())
 
-        self.base, self.drops = self._material("bottom")
+        self.base, self.drops = self._surface_of_key("bottom")
         self.middle = sum(extremes(domain.comm, self.base)) / 2
         self.thickness, self.thinning = np.full(self.base.size, NO_TOP), np.zeros_like(self.drops)
         if "top" in material:
-            top, drops = self._material("top")
+            top, drops = self._surface_of_key("top")
             self.thickness = top - self.base
             self._check_thickness()
             self.thinning = np.minimum(drops - self.drops, self.thickness[:, None])
-        self.slopes = self._fitted(self.arms, -self.drops)
+        self.slopes = self._fitted_slopes(self.arms, -self.drops)
         # The elasticity is the ratio of what a rise of the head stores above the top to what it stores below.
         self.elasticity = np.ones(self.base.size)
         if transient and "top" in material:
@@ -66,7 +67,7 @@ class Aquifer:
             if domain.any(ratio <= 0):
                 raise CaseError("must be positive beside `top`", "material.storage")
 
-    def _material(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+    def _surface_of_key(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         return self.surface(self._keys[name], self._keys.given(name))
 
     def surface(self, elevation: Expr, values: list[Value]) -> tuple[np.ndarray, np.ndarray]:
@@ -76,21 +77,21 @@ class Aquifer:
         """
         domain = self._domain
         midpoints = basix.geometry(domain.cell_type)[reference_facets(domain.cell_name)].mean(axis=1)
-        points = np.vstack([domain.centre, midpoints + _INSIDE * (domain.centre - midpoints)])
+        points = np.vstack([domain.centre, midpoints + _FACET_READ_OFFSET * (domain.centre - midpoints)])
         found = PointKernel(domain, [elevation], points)(domain.cells)[..., 0]
         own, rises = found[:, 0], found[:, 1:] - found[:, :1]
         arms = self.arms + self._offsets[:, None]
         if _is_by_cell(values):
-            rises = np.where(rises.any(axis=1, keepdims=True), rises, self._between_cells(own, arms))
-        shift = np.einsum("ci,ci->c", self._fitted(arms, rises), self._offsets)
+            rises = np.where(rises.any(axis=1, keepdims=True), rises, self._rises_from_cell_values(own, arms))
+        shift = np.einsum("ci,ci->c", self._fitted_slopes(arms, rises), self._offsets)
         return own + shift, shift[:, None] - rises
 
     @staticmethod
-    def _fitted(arms: np.ndarray, rises: np.ndarray) -> np.ndarray:
+    def _fitted_slopes(arms: np.ndarray, rises: np.ndarray) -> np.ndarray:
         """Return, for each cell, the slope of the plane that best fits the rises along some arms from its centre."""
         return np.asarray(np.einsum("cif,cf->ci", np.linalg.pinv(arms, rtol=1e-9), rises))
 
-    def _between_cells(self, values: np.ndarray, arms: np.ndarray) -> np.ndarray:
+    def _rises_from_cell_values(self, values: np.ndarray, arms: np.ndarray) -> np.ndarray:
         """Return the rises from each cell to its facets, for a surface that has one value in each cell.
 
         As in the limiter of Barth and Jespersen, they stay within the neighbours' values. So a ramp slopes, and a step
@@ -100,7 +101,7 @@ class Aquifer:
         gaps = across_facets(domain, values[:, None]) - values[:, None]
         theirs = np.stack([across_facets(domain, arms[..., axis]) for axis in range(2)], axis=2)
         is_inner, gaps = np.isfinite(gaps), np.nan_to_num(gaps)
-        rises = np.einsum("cfi,ci->cf", arms, self._fitted(np.nan_to_num(arms - theirs), gaps))
+        rises = np.einsum("cfi,ci->cf", arms, self._fitted_slopes(np.nan_to_num(arms - theirs), gaps))
         room = np.where(rises > 0, gaps.max(axis=1, keepdims=True), gaps.min(axis=1, keepdims=True))
         is_felt = is_inner & (np.abs(rises) > 1e-9 * np.abs(rises).max(axis=1, keepdims=True))
         limits = np.divide(room, rises, out=np.ones_like(rises), where=is_felt)
@@ -114,7 +115,7 @@ class Aquifer:
         if not _is_by_cell(self._keys.given("bottom")):
             return np.zeros(self.base.size)
         falls = self.base[:, None] - across_facets(self._domain, self.base[:, None])
-        is_tread = (np.abs(falls) < _LEVEL * self.min_thickness).any(axis=1) & (
+        is_tread = (np.abs(falls) < _LEVEL_TOLERANCE * self.min_thickness).any(axis=1) & (
             np.abs(self.drops) < self.min_thickness
         ).all(axis=1)
         return np.asarray(is_tread * np.nan_to_num(falls).max(axis=1, initial=0))
@@ -152,6 +153,6 @@ class Aquifer:
 
     def at_points(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the aquifer's base and thickness at points in these cells, given in the mesh's coordinates."""
-        arms, thinning = points - self.centres[cells], self._fitted(self.arms[cells], self.thinning[cells])
+        arms, thinning = points - self.centres[cells], self._fitted_slopes(self.arms[cells], self.thinning[cells])
         base = self.base[cells] + np.einsum("ci,ci->c", self.slopes[cells], arms)
         return base, np.maximum(self.thickness[cells] - np.einsum("ci,ci->c", thinning, arms), 0)

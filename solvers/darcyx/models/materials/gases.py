@@ -14,13 +14,13 @@ from darcyx.case.gases import GasTable, piece_coefficients
 from darcyx.domain.domain import Domain
 from darcyx.models.algebra import signed_power
 
-NAMES = ("pressure", "density", "pseudo_pressure")
+GAS_QUANTITIES = ("pressure", "density", "pseudo_pressure")
 _NEWTON_STEPS = 5  # from a start that is at most 62 % too high, this many steps reach a relative error of 1e-11
 
 type Amount = Any  # a UFL expression or a NumPy array
 
 
-def _like(value: Amount, constant: Constant) -> Amount:
+def _constant_like(value: Amount, constant: Constant) -> Amount:
     """Return a constant as UFL if the value is an expression, and as a number if it is an array."""
     return constant if isinstance(value, Expr) else constant.value
 
@@ -46,14 +46,14 @@ class Gas:
         self.buoyancy, self.usual_density = ufl.zero(domain.dimension), usual_density
 
     def convert(self, value: Amount, source: str, target: str) -> Amount:
-        """Return the quantity `target` for a value of the quantity `source`. Each is one of `NAMES`."""
+        """Return the quantity `target` for a value of the quantity `source`. Each is one of `GAS_QUANTITIES`."""
         raise NotImplementedError
 
     def potential(self, name: str, value: Expr) -> Expr:
         return self.convert(value, name, "pseudo_pressure")
 
     def fields(self, potential: Expr) -> dict[str, Expr]:
-        return {name: self.convert(potential, "pseudo_pressure", name) for name in NAMES}
+        return {name: self.convert(potential, "pseudo_pressure", name) for name in GAS_QUANTITIES}
 
     def potential_at(self, name: str, values: np.ndarray, height: np.ndarray | float) -> np.ndarray:
         return np.asarray(self.potential(name, values))
@@ -77,7 +77,7 @@ class Isentropic(Gas):
     def convert(self, value: Amount, source: str, target: str) -> Amount:
         if source == target:
             return value
-        gamma, pressure, density = (_like(value, constant) for constant in self._state)
+        gamma, pressure, density = (_constant_like(value, constant) for constant in self._state)
         powers = {
             "pressure": (pressure, gamma),
             "density": (density, 1),
@@ -98,7 +98,7 @@ class IsentropicWithSlip(Isentropic):
         plain = super().convert
         if source == target or "pseudo_pressure" not in (source, target):
             return plain(value, source, target)
-        slip = _like(value, self._state[0]) * _like(value, self._b)
+        slip = _constant_like(value, self._state[0]) * _constant_like(value, self._b)
         if target == "pseudo_pressure":
             return plain(value, source, target) + slip * plain(value, source, "density")
         # Either term alone would need a larger density, and from above Newton's method cannot fail.
@@ -106,7 +106,7 @@ class IsentropicWithSlip(Isentropic):
         density = -_larger(-plain(size, source, "density"), -size / (slip + 1e-100))
         for _ in range(_NEWTON_STEPS):
             pressure = plain(density, "density", "pressure")
-            slope = _like(value, self._state[0]) * pressure + slip + 1e-100
+            slope = _constant_like(value, self._state[0]) * pressure + slip + 1e-100
             density = density - (plain(density, "density", source) + slip * density - size) / slope
         return plain(_sign(value) * density, "density", target)
 
@@ -120,23 +120,25 @@ class Tabulated(Gas):
     def __init__(self, domain: Domain, table: GasTable) -> None:
         super().__init__(domain, table.usual_density)
         self._mesh, self._beta = domain.mesh, Constant(domain.mesh, table.beta)
-        self._knots = dict(zip(NAMES, (table.pressures, table.densities, table.roots), strict=True))
-        self._pieces: dict[tuple[str, str], Constant] = {}
+        self._knots = dict(zip(GAS_QUANTITIES, (table.pressures, table.densities, table.roots), strict=True))
+        self._table_pieces: dict[tuple[str, str], Constant] = {}
 
     def convert(self, value: Amount, source: str, target: str) -> Amount:
         if source == target:
             return value
-        size, beta = abs(value), _like(value, self._beta)
+        size, beta = abs(value), _constant_like(value, self._beta)
         if source == "pseudo_pressure":
             size = size / ((size + beta * beta + 1e-200) ** 0.5 + beta)
-        size = self._along_knots(size, source, target)
+        size = self._interpolate_table(size, source, target)
         return _sign(value) * (size * (size + 2 * beta) if target == "pseudo_pressure" else size)
 
-    def _along_knots(self, x: Amount, source: str, target: str) -> Amount:
+    def _interpolate_table(self, x: Amount, source: str, target: str) -> Amount:
         """Return the tabulated value of `target` at the value x of `source`, by the table's rational pieces."""
-        if (source, target) not in self._pieces:
-            self._pieces[source, target] = Constant(self._mesh, _pieces(self._knots[source], self._knots[target]))
-        pieces = self._pieces[source, target]
+        if (source, target) not in self._table_pieces:
+            self._table_pieces[source, target] = Constant(
+                self._mesh, _table_pieces(self._knots[source], self._knots[target])
+            )
+        pieces = self._table_pieces[source, target]
         if isinstance(x, Expr):
             start, value, a, b = _piece_of(x, pieces, 0, pieces.ufl_shape[1])
         else:
@@ -144,7 +146,7 @@ class Tabulated(Gas):
         return value + (x - start) / (a + b * (x - start))
 
 
-def _pieces(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _table_pieces(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return the rows x₀, y₀, A and B of a table's pieces, and of a straight one that goes on beyond it."""
     a, b = piece_coefficients(x, y)
     return np.array([x[::2], y[::2], np.append(a, (x[-1] - x[-2]) / (y[-1] - y[-2])), np.append(b, 0)])

@@ -60,5 +60,5 @@ class ConduitEquations(LinearEquations, Protocol):
     wetted: np.ndarray  # the facets of the conduit's walls and of the interface
     open_ends: list[OpenEnd]
 
-    def measure_ends_from(self, levels: np.ndarray) -> None:
+    def set_datum_of_open_ends(self, levels: np.ndarray) -> None:
         """Make the loads of the open ends measure their heads from this level in each cell, to keep their digits."""

@@ -14,7 +14,7 @@ from darcyx.models.protocol.equations import Equations
 from darcyx.numerics.linear.options import Options
 from darcyx.numerics.linear.petsc_objects import PetscObjects
 
-_WEAK = 0.01  # a diagonal entry below this share of its row's largest is no safe pivot
+_WEAK_PIVOT_SHARE = 0.01  # a diagonal entry below this share of its row's largest is no safe pivot
 _BACKWARD_ERROR = 1e-10  # the largest backward error that is accepted, which is below what the iterative solvers leave
 
 
@@ -42,7 +42,7 @@ def _elimination_order(matrix: PETSc.Mat, definite: bool) -> np.ndarray:
         return order
     starts, columns, values = matrix.getValuesCSR()
     rows = np.repeat(np.arange(order.size), np.diff(starts))
-    weak = np.abs(values[rows == columns]) < _WEAK * np.maximum.reduceat(np.abs(values), starts[:-1])
+    weak = np.abs(values[rows == columns]) < _WEAK_PIVOT_SHARE * np.maximum.reduceat(np.abs(values), starts[:-1])
     position = np.argsort(order)
     last_neighbour = np.maximum.reduceat(np.where(weak[columns] | (values == 0), -1, position[columns]), starts[:-1])
     waits = np.where(weak, np.maximum(position, last_neighbour + 0.5), position)

@@ -25,7 +25,7 @@ class FactorReuse:
         self.solves += 1
         self.solves_since_change += 1
 
-    def factorised(self) -> None:
+    def record_factorisation(self) -> None:
         self.stale, self.spent = False, 0
 
     def is_worth_trying(self, cost: float, linear: bool) -> bool:
@@ -43,6 +43,6 @@ class FactorReuse:
         """
         self.retry_at, self.pause = self.solves + self.pause, min(2 * self.pause, _MAX_PAUSE)
 
-    def served(self, iterations: int) -> None:
+    def record_reuse(self, iterations: int) -> None:
         """Record that old factors converged in this many iterations."""
         self.spent, self.pause = self.spent + max(iterations - _FREE_ITERATIONS, 0), 1

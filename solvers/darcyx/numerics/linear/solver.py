@@ -22,7 +22,7 @@ from darcyx.numerics.progress import ProgressLogger
 # for.
 DIRECT_ACCURACY_FACTOR = 1e-3
 _LAGGED_ITERATIONS = FACTOR_COST  # no single solve may cost more than new factors
-_CLOSE_ITERATIONS = 3  # factors that need no more iterations than this are nearly the matrix's own
+_FRESH_FACTOR_ITERATIONS = 3  # factors that need no more iterations than this are nearly the matrix's own
 _TINY_SYSTEM = 500  # below this many unknowns, a factorisation takes less time than the Python calls of an iteration
 _MAX_LAST_CORRECTION = 10  # the last correction may be this many times the accuracy, relative to the solution
 _SAVED_PER_SOLVE = 8  # what a solve with the cached LU saves over one with MUMPS, counted in applications of that LU
@@ -31,7 +31,7 @@ _MAX_ITERATIONS_OF_LAST_METHOD = 3000
 # A preconditioner of an earlier matrix is made anew once a solve needs this many iterations.
 _MAX_ITERATIONS_BEFORE_SETUP = 50
 _GUESS_HISTORY = 40  # an iteration starts from the best combination of this many earlier solutions for the same matrix
-_RESTART = 150  # the restart length of GMRES, which most solves do not reach
+_GMRES_RESTART = 150  # the restart length of GMRES, which most solves do not reach
 _FIRST_WORKSPACE, _MAX_WORKSPACE = 100, 10**4  # the extra workspace of MUMPS for delayed pivots, in percent
 
 # By dimension, the sizes above which iteration is faster than factorisation: for one solve, and for many solves.
@@ -152,8 +152,8 @@ class LinearSolver:
         ):
             self._reuse.failed()
             return False
-        self._reuse.served(iterations := self._ksp.getIterationNumber())
-        if self._factors and self._symmetric and iterations <= _CLOSE_ITERATIONS:
+        self._reuse.record_reuse(iterations := self._ksp.getIterationNumber())
+        if self._factors and self._symmetric and iterations <= _FRESH_FACTOR_ITERATIONS:
             # CG has only measured this last correction, but factors this close make it a good one.
             x.array += self._factors.last_solution()
         return True
@@ -237,7 +237,7 @@ class LinearSolver:
             ksp.setOperators(self._matrix)
             ksp.setType("cg" if self._symmetric else "gmres")
             ksp.setTolerances(atol=1e-300, divtol=1e10)
-            self._options.set({} if self._symmetric else {"ksp_gmres_restart": _RESTART})
+            self._options.set({} if self._symmetric else {"ksp_gmres_restart": _GMRES_RESTART})
             if method:
                 self._preconditioner = method(ksp.pc, self._options)
                 ksp.setMonitor(self._show_progress)
@@ -254,7 +254,7 @@ class LinearSolver:
         self._ksp.setUp()
         self._ksp.pc.setReusePreconditioner(True)
         self.factorizations += bool(self._factors) or self._ksp.pc.getType() in ("lu", "cholesky")
-        self._reuse.factorised()
+        self._reuse.record_factorisation()
 
     def _show_progress(self, _: PETSc.KSP, iteration: int, norm: float) -> None:
         self._first_norm = self._first_norm if iteration else norm

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from darcyx.assembly.cache import call_c
-from darcyx.assembly.cells import global_entries, summed
+from darcyx.assembly.cells import global_entries, summed_over_ranks
 from darcyx.assembly.parallel import total
 from darcyx.models.protocol.cellwise import CellwiseEquations
 from darcyx.numerics.linear.matrix_free import MatrixFreeTraces
@@ -15,7 +15,7 @@ from darcyx.numerics.linear.triplets import Triplets
 from darcyx.numerics.linear.wall_links import WallLinks
 from darcyx.numerics.precision import EPSILON
 
-_CHUNK = 16384  # how many cells are assembled at once
+_CELLS_PER_CHUNK = 16384  # how many cells are assembled at once
 # The diagonal grows by this share. Otherwise round-off would make a pocket of flow inside a zone at rest singular.
 _DIAGONAL_SHIFT = 16 * EPSILON
 # The matrix resists a uniform rise by more than round-off if its sum is this share of its diagonal's sum.
@@ -60,7 +60,7 @@ class TraceMatrix:
     def new_vector(self) -> dolfinx.la.Vector:
         return dolfinx.la.vector(self._model.traces.vector.index_map, self._model.traces.per_facet)
 
-    def _create(self) -> PETSc.Mat:
+    def _create_matrix(self) -> PETSc.Mat:
         traces, size = self._model.traces, self.free.size
         width, sizes = traces.entries.shape[1], self.sizes
         if self._often:
@@ -72,7 +72,7 @@ class TraceMatrix:
             border = traces.entries[np.unique(np.flatnonzero(traces.entries >= self._owned) // width)]
             counts, ghost = self.new_vector(), border >= self._owned
             np.add.at(counts.array, border, np.where(ghost, width, ghost.sum(axis=1, keepdims=True)))
-            elsewhere[: self._owned] = summed(counts)[: self._owned]
+            elsewhere[: self._owned] = summed_over_ranks(counts)[: self._owned]
         all_sizes = self._comm.allgather(size)
         if self.links.node_count:
             rows = np.concatenate(self._comm.allgather(self._at_walls[0])) - sum(all_sizes[: self._comm.rank])
@@ -103,7 +103,7 @@ class TraceMatrix:
             self.close()
             if self.links.node_count and (not sparse or self._model.pipes):
                 self._walls = Triplets(self._comm, self.sizes, *self._at_walls)
-            self._matrix = self._create() if sparse else self._create_matrix_free()
+            self._matrix = self._create_matrix() if sparse else self._create_matrix_free()
         model, matrix = self._model, self.matrix
         self._add_cells(inverses)
         for exchange in model.trace_exchanges:
@@ -152,9 +152,9 @@ class TraceMatrix:
             return
         if matrix.assembled:
             matrix.zeroEntries()
-        shares = np.empty((_CHUNK, m * m))
-        for start in range(0, count, _CHUNK):
-            numbers = self.numbers[start : start + _CHUNK]
+        shares = np.empty((_CELLS_PER_CHUNK, m * m))
+        for start in range(0, count, _CELLS_PER_CHUNK):
+            numbers = self.numbers[start : start + _CELLS_PER_CHUNK]
             call_c(self._library.schur, n, m, len(numbers), signs[start:], inverses[start:], shares)
             matrix.setValuesRCV(numbers, numbers, shares[: len(numbers)], addv=True)
         if at_walls.size:

@@ -38,21 +38,21 @@ class WallLinks:
             [np.arange(counts.size).repeat(counts), order[first.repeat(counts) + within]]
         )  # these are all pairs of links that share a cell
 
-    def _by_node(self, rows: np.ndarray) -> np.ndarray:
+    def _sum_by_node(self, rows: np.ndarray) -> np.ndarray:
         flows = np.einsum("li,li->l", self.outflows, rows)
         return np.asarray(total(self._comm, np.bincount(self.nodes, flows, self.node_count)))
 
     def into_medium(self, rows: np.ndarray) -> np.ndarray:
         """Return the flow from each wall into the cells, given a row of unknowns for each cell."""
-        return -self._by_node(rows[self.cells])
+        return -self._sum_by_node(rows[self.cells])
 
     def add_walls(self, rows: np.ndarray, walls: np.ndarray) -> None:
         """Add the terms of the walls' potentials to the cells' residuals."""
         np.add.at(rows, self.cells, self.outflows * walls[self.nodes, None])
 
-    def eliminated(self, inverses: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def eliminated_residuals(self, inverses: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return what the cells' residuals add to the right-hand sides of the walls when the cells are eliminated."""
-        return self._by_node(np.einsum("lij,lj->li", inverses[self.cells], rows[self.cells]))
+        return self._sum_by_node(np.einsum("lij,lj->li", inverses[self.cells], rows[self.cells]))
 
     def recover(self, inverses: np.ndarray, rows: np.ndarray, walls: np.ndarray) -> None:
         """Add to the cells' updates their response to the walls' updates."""

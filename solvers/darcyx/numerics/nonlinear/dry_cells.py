@@ -24,7 +24,7 @@ class DryCellDamping(StepStrategy):
         self._system, self._cells, self._pipes, self._wells = system, cells, pipes, wells
         self._point = np.empty(system.size)
 
-    def _limit(self, x: np.ndarray, point: np.ndarray) -> None:
+    def _limit_to_admissible(self, x: np.ndarray, point: np.ndarray) -> None:
         """Move the `point` that a step from x leads to, in place, to the nearest admissible state."""
         cells, walls = self._cells, np.empty(0)
         if self._wells:
@@ -34,12 +34,12 @@ class DryCellDamping(StepStrategy):
         cells.limit_depths(x[: cells.size], point[: cells.size], walls)
 
     def adjust(self, x: np.ndarray, residual: np.ndarray, step: np.ndarray, is_first: bool) -> AdjustedStep:
-        self._limit(x, np.subtract(x, step, out=self._point))
+        self._limit_to_admissible(x, np.subtract(x, step, out=self._point))
         np.subtract(x, self._point, out=step)
         return AdjustedStep(float(self._system.relative_change(self._point, step).max()), is_modified=True)
 
     def prepare_guess(self, guess: np.ndarray) -> None:
-        self._limit(guess, guess)
+        self._limit_to_admissible(guess, guess)
 
     def reach_steady_state(self, solve: SolveFrom, guess: np.ndarray) -> np.ndarray:
         return pseudo_transient_continuation(solve, guess, self._cells.easy_inverse_step)

@@ -21,8 +21,12 @@ _MAX_REFINEMENTS = 12  # how often the solution of a linear system may be refine
 # How often wells and drains may change state within one time step, with two more times for each well. After that,
 # drains can only shut, because one on the very edge of flowing might otherwise switch for ever.
 _MAX_SWITCHES = 50
-_REASON = PETSc.SNES.ConvergedReason
-_REASONS = {True: _REASON.CONVERGED_FNORM_RELATIVE, False: _REASON.ITERATING, None: _REASON.DIVERGED_FUNCTION_DOMAIN}
+_CONVERGED_REASON = PETSc.SNES.ConvergedReason
+_REASON_BY_VERDICT = {
+    True: _CONVERGED_REASON.CONVERGED_FNORM_RELATIVE,
+    False: _CONVERGED_REASON.ITERATING,
+    None: _CONVERGED_REASON.DIVERGED_FUNCTION_DOMAIN,
+}
 
 
 class Newton:
@@ -65,7 +69,7 @@ class Newton:
         if not self._model.linear:
             snes.setLineSearchPreCheck(self._deferring_errors(self._adjust_step))
             has_converged = self._deferring_errors(self._has_converged)
-            snes.setConvergenceTest(lambda *arguments: _REASONS[has_converged(*arguments)])
+            snes.setConvergenceTest(lambda *arguments: _REASON_BY_VERDICT[has_converged(*arguments)])
         return snes
 
     def _deferring_errors(self, callback: Callable[..., Any]) -> Callable[..., Any]:

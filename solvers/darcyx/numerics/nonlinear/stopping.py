@@ -17,17 +17,17 @@ MAX_IMBALANCE = 1e-10  # the imbalance that one solve may leave, as a share of t
 # sum.
 _STALLED_LOCAL, _STALLED_NET = 1e-7, 1e-8
 _STANDSTILL_ITERATIONS = 4  # after this many iterations in a row that change next to nothing, only round-off is left
-_EXACT_LAW = 50 * EPSILON  # a residual of the flow law below this is nothing but round-off
-_NOISE = 1e3 * EPSILON  # a relative change below this is nothing but round-off
+_ROUND_OFF_LAW_RESIDUAL = 50 * EPSILON  # a residual of the flow law below this is nothing but round-off
+_ROUND_OFF_CHANGE = 1e3 * EPSILON  # a relative change below this is nothing but round-off
 # The worst rate of contraction that is assumed; the changes to come then add up to ten times the last.
 _SLOWEST_CONTRACTION = 0.9
 # The expected second change grows by this factor at each step, so that a second iteration is soon taken again.
-_AGEING = 1.1
+_EXPECTATION_GROWTH = 1.1
 _LOOSEST_ACCURACY = 0.01  # the loosest relative accuracy of a linear solve
 # After a change above the first of these, the secants span many decades, and a linear solve needs the second as its
 # accuracy.
 _ROUGH_CHANGE, _ROUGH_ACCURACY = 0.1, 1e-6
-_SAFETY = 0.1  # a factor on the tolerance, wherever an estimate stands in for a measurement
+_SAFETY_FACTOR = 0.1  # a factor on the tolerance, wherever an estimate stands in for a measurement
 _TINY = 1e-300
 
 
@@ -66,10 +66,12 @@ class ConvergenceTest:
             self._expected = self.changes[0]
         if len(self.changes) > 1:
             self._two_iteration_solve = (
-                TwoIterationSolve(self._first_progress(), self.changes[1]) if len(self.changes) == 2 else None
+                TwoIterationSolve(self._state_after_first_iteration(), self.changes[1])
+                if len(self.changes) == 2
+                else None
             )
         elif self._two_iteration_solve:
-            self._two_iteration_solve.second_change *= _AGEING
+            self._two_iteration_solve.second_change *= _EXPECTATION_GROWTH
 
     @property
     def change(self) -> float:
@@ -86,9 +88,10 @@ class ConvergenceTest:
         """
         tolerance, first = self._tolerance, not self.changes
         if self._linear:
-            return min(max(_SAFETY / self._excess, _SAFETY * tolerance), _LOOSEST_ACCURACY)
+            return min(max(_SAFETY_FACTOR / self._excess, _SAFETY_FACTOR * tolerance), _LOOSEST_ACCURACY)
         coming = max(self.change if first else self.change**2, 1e-30)  # the change that this solve will make
-        goal = tolerance * (_SAFETY**2 if first else _SAFETY)  # a first iteration that goes further may be the last
+        # A first iteration that goes further may be the last.
+        goal = tolerance * (_SAFETY_FACTOR**2 if first else _SAFETY_FACTOR)
         accuracy = (
             _ROUGH_ACCURACY if self.change > _ROUGH_CHANGE else min(max(coming, goal / coming), _LOOSEST_ACCURACY)
         )
@@ -111,31 +114,31 @@ class ConvergenceTest:
         )
         stands_still = (
             len(self.changes) >= _STANDSTILL_ITERATIONS
-            and max(self.changes[-_STANDSTILL_ITERATIONS:]) < _SAFETY * self._tolerance
+            and max(self.changes[-_STANDSTILL_ITERATIONS:]) < _SAFETY_FACTOR * self._tolerance
         )
         least_net = max(_STALLED_NET * flow * stalled, residual.resolution * stands_still)
         near_enough = residual.local < _STALLED_LOCAL * through_all and abs(residual.net) < least_net
         if not (self._excess <= 1 or near_enough):
             return False
-        exact = residual.law is not None and residual.law <= _EXACT_LAW
+        exact = residual.law is not None and residual.law <= _ROUND_OFF_LAW_RESIDUAL
         return self._linear or exact or not self.changes or self._is_settled(residual.law or 0.0)
 
-    def _first_progress(self) -> np.ndarray:
+    def _state_after_first_iteration(self) -> np.ndarray:
         return np.maximum([self.changes[0], self.residuals[1].law or 0.0, self.residuals[1].local], _TINY)
 
     def _is_settled(self, law: float) -> bool:
         """Return whether all that further iterations would change is within the tolerance."""
         tolerance, change = self._tolerance, self.changes[-1]
         if len(self.changes) == 1 and self._two_iteration_solve and law <= tolerance:
-            worse = (self._first_progress() / self._two_iteration_solve.progress).max()
-            if worse * max(self._two_iteration_solve.second_change, _SAFETY * tolerance) <= tolerance / 2:
+            worse = (self._state_after_first_iteration() / self._two_iteration_solve.progress).max()
+            if worse * max(self._two_iteration_solve.second_change, _SAFETY_FACTOR * tolerance) <= tolerance / 2:
                 return True
         if len(self.changes) == 1 or self._damped:  # no rate of contraction is known
             return max(change, law) <= tolerance
         previous = max(self.changes[-2], _TINY)
         # Where nothing flows, a flux far below any other still leaves a residual in a singular law. Two small
         # changes in a row show that it moves neither field.
-        if change <= max(_SAFETY * tolerance, _NOISE) and previous <= tolerance / _SAFETY**2:
+        if change <= max(_SAFETY_FACTOR * tolerance, _ROUND_OFF_CHANGE) and previous <= tolerance / _SAFETY_FACTOR**2:
             return True
         rate = min(max(change / previous, law / max(self.residuals[-2].law or 0.0, _TINY)), 1)
         return max(change * rate / (1 - min(rate, _SLOWEST_CONTRACTION)), law) <= tolerance

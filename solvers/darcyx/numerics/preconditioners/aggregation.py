@@ -10,19 +10,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from darcyx.assembly.garbage import return_freed_memory
-from darcyx.formats.libraries import load
+from darcyx.formats.libraries import load_library
 from darcyx.numerics.errors import UnsuitablePreconditioner
 from darcyx.numerics.linear.options import Options
 from darcyx.numerics.linear.petsc_objects import PetscObjects
 
 # A coupling is strong if it exceeds this share of its row's most negative entry, as in Ruge and Stüben's method.
-_STRONG = 0.25
-_DAMPING = 2 / 3  # the damping of the Jacobi step that smooths the interpolation
+_STRONG_COUPLING_SHARE = 0.25
+_JACOBI_DAMPING = 2 / 3  # the damping of the Jacobi step that smooths the interpolation
 # A row with more strong couplings is not smoothed; that of a vessel would make the next level dense.
 _MAX_SMOOTHED_COUPLINGS = 60
-_CHAIN = 4  # the longest chain of unknowns that may follow one another into an aggregate
-_COARSEST = 200  # a level with no more unknowns than this is factorised
-_LARGEST_COARSEST = 50_000
+_MAX_CHAIN_LENGTH = 4  # the longest chain of unknowns that may follow one another into an aggregate
+_COARSEST_LEVEL_SIZE = 200  # a level with no more unknowns than this is factorised
+_MAX_COARSEST_LEVEL_SIZE = 50_000
 _MAX_KEPT_SHARE = 0.8  # coarsening ends when a level would keep more than this share of the unknowns
 # The most entries that all levels may have, relative to the first; they usually have under half of this.
 _MAX_COMPLEXITY = 5
@@ -37,12 +37,12 @@ def set_up(pc: PETSc.PC, options: Options, finest_smoother: dict[str, Any] = _GA
     """
     owned, matrices, interpolations = PetscObjects(), [pc.getOperators()[0]], []
     try:
-        while matrices[-1].size[0] > _COARSEST and (interpolation := _interpolation(matrices[-1])):
+        while matrices[-1].size[0] > _COARSEST_LEVEL_SIZE and (interpolation := _interpolation(matrices[-1])):
             interpolations.append(owned(interpolation))
-            matrices.append(owned(_galerkin(matrices[-1], interpolation)))
-            if sum(map(_entries, matrices)) > _MAX_COMPLEXITY * _entries(matrices[0]):
+            matrices.append(owned(_galerkin_product(matrices[-1], interpolation)))
+            if sum(map(_count_nonzeros, matrices)) > _MAX_COMPLEXITY * _count_nonzeros(matrices[0]):
                 raise UnsuitablePreconditioner("its levels fill in")
-        if matrices[-1].size[0] > _LARGEST_COARSEST and _entries(matrices[-1]) > 2 * matrices[-1].size[0]:
+        if matrices[-1].size[0] > _MAX_COARSEST_LEVEL_SIZE and _count_nonzeros(matrices[-1]) > 2 * matrices[-1].size[0]:
             raise UnsuitablePreconditioner("its levels stop shrinking")
     except UnsuitablePreconditioner:
         owned.destroy()
@@ -61,7 +61,7 @@ def set_up(pc: PETSc.PC, options: Options, finest_smoother: dict[str, Any] = _GA
     return owned
 
 
-def _entries(matrix: PETSc.Mat) -> float:
+def _count_nonzeros(matrix: PETSc.Mat) -> float:
     return float(matrix.getInfo()["nz_used"])
 
 
@@ -76,7 +76,7 @@ def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
     return free
 
 
-def _galerkin(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
+def _galerkin_product(matrix: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
     """Return the coarse matrix Pᵀ A P."""
     owned = PetscObjects()
     return_freed_memory()
@@ -94,7 +94,7 @@ def _strong_part(matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     starts, columns, values = matrix.getValuesCSR()
     rows = np.repeat(np.arange(starts.size - 1, dtype=np.int32), np.diff(starts))
     strongest = -np.minimum.reduceat(values, starts[:-1]).clip(max=0)  # each row has its diagonal
-    kept = (values < (-_STRONG * strongest)[rows]) | (columns == rows + matrix.getOwnershipRange()[0])
+    kept = (values < (-_STRONG_COUPLING_SHARE * strongest)[rows]) | (columns == rows + matrix.getOwnershipRange()[0])
     row_sums = np.add.reduceat(values, starts[:-1]).clip(min=0)
     return rows[kept], columns[kept], np.maximum(-values[kept], 0), strongest, row_sums
 
@@ -108,8 +108,8 @@ def _smoothing_and_aggregates(matrix: PETSc.Mat) -> tuple[PETSc.Mat, np.ndarray,
     aggregates, count = _aggregates(matrix, rows, columns, strengths, strongest)
     widths, on_diagonal = np.bincount(rows, minlength=row_sums.size), columns == rows + matrix.getOwnershipRange()[0]
     narrow = widths <= _MAX_SMOOTHED_COUPLINGS
-    strengths *= (_DAMPING / (np.bincount(rows, strengths, row_sums.size) + row_sums + 1e-300))[rows]
-    strengths[on_diagonal] = 1 - _DAMPING * narrow
+    strengths *= (_JACOBI_DAMPING / (np.bincount(rows, strengths, row_sums.size) + row_sums + 1e-300))[rows]
+    strengths[on_diagonal] = 1 - _JACOBI_DAMPING * narrow
     if not narrow.all():
         kept = narrow[rows] | on_diagonal
         widths, columns, strengths = np.where(narrow, widths, 1), columns[kept], strengths[kept]
@@ -141,7 +141,7 @@ def _aggregates(
 ) -> tuple[np.ndarray, int]:
     """Return the global number of each owned row's aggregate, or -1, and how many aggregates this rank has begun."""
     own = np.arange(*matrix.getOwnershipRange())
-    aggregates, count = _within_the_rank(rows, columns - matrix.getOwnershipRange()[0], strengths, strongest)
+    aggregates, count = _local_aggregates(rows, columns - matrix.getOwnershipRange()[0], strengths, strongest)
     leaders = own.copy()
     is_strongest = strengths == strongest[rows]
     leaders[rows[is_strongest]] = columns[is_strongest]
@@ -165,13 +165,13 @@ def _aggregates(
     count += int(paired.sum())
     comm = matrix.comm.tompi4py()
     aggregates[aggregates >= 0] += sum(comm.allgather(count)[: comm.rank])
-    for _ in range(_CHAIN):
+    for _ in range(_MAX_CHAIN_LENGTH):
         aggregates = np.where(aggregates < 0, of_leaders(aggregates), aggregates)
     owned.destroy()
     return aggregates, count
 
 
-def _within_the_rank(
+def _local_aggregates(
     rows: np.ndarray, columns: np.ndarray, strengths: np.ndarray, strongest: np.ndarray
 ) -> tuple[np.ndarray, int]:
     """Return the aggregates within this rank, and their number.
@@ -179,7 +179,7 @@ def _within_the_rank(
     They use only couplings that are strong for both ends, so none bridges a barrier.
     """
     size, aggregates = strongest.size, np.full(strongest.size, -1)
-    roots = np.sqrt(_STRONG * strongest).astype(np.float32)
+    roots = np.sqrt(_STRONG_COUPLING_SHARE * strongest).astype(np.float32)
     mutual = (columns >= 0) & (columns < size) & (strengths > roots[rows] * roots.take(columns, mode="clip"))
     if not mutual.any():
         return aggregates, 0
@@ -189,6 +189,6 @@ def _within_the_rank(
     graph = csr_array(
         (np.ones(starts[-1], dtype=np.int8), columns[mutual].astype(np.int32), starts), shape=(size, size)
     )
-    members, _ = load("pyamg.aggregation", "pyamg", "an iterative solve").standard_aggregation(graph)
+    members, _ = load_library("pyamg.aggregation", "pyamg", "an iterative solve").standard_aggregation(graph)
     aggregates[np.diff(members.indptr) > 0] = members.indices
     return aggregates, members.shape[1]

@@ -17,7 +17,7 @@ from darcyx.numerics.preconditioners import aggregation
 _HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 
 
-def algebraic(pc: PETSc.PC, options: Options, threshold: float = 0.0) -> None:
+def algebraic_multigrid(pc: PETSc.PC, options: Options, threshold: float = 0.0) -> None:
     """Make a PC hypre's BoomerAMG, or PETSc's GAMG without hypre.
 
     A `threshold` lets GAMG follow anisotropy, at the price of denser levels.
@@ -38,11 +38,11 @@ def algebraic(pc: PETSc.PC, options: Options, threshold: float = 0.0) -> None:
     pc.setType(settings["pc_type"])
 
 
-def robust(pc: PETSc.PC, options: Options) -> PetscObjects:
+def robust_multigrid(pc: PETSc.PC, options: Options) -> PetscObjects:
     """Make a PC a multigrid cycle that suits one scalar field, in cells of any shape and in any porous medium."""
     if not _HAS_HYPRE:
         return aggregation.set_up(pc, options)
-    algebraic(pc, options)
+    algebraic_multigrid(pc, options)
     return PetscObjects()
 
 
@@ -118,5 +118,5 @@ def auxiliary_space(
     prefix = (pc.getOptionsPrefix() or "").removeprefix(options.prefix)
     smoother = {"ksp_type": "richardson", "ksp_max_it": sweeps, "pc_type": "sor"}
     options.set({f"{prefix}mg_levels_{name}": setting for name, setting in smoother.items()})
-    algebraic(inner.pc, options, threshold)
+    algebraic_multigrid(inner.pc, options, threshold)
     return owned

@@ -21,10 +21,11 @@ from darcyx.numerics.precision import EPSILON
 from darcyx.numerics.preconditioners import multigrid
 from darcyx.numerics.preconditioners.aggregation import from_rows, product
 
-_LUMPING = 1.5  # the ratio of the resistance of half a rectangular cell to the diagonal entry of its mass matrix
+# The ratio of the resistance of half a rectangular cell to the diagonal entry of its mass matrix.
+_MASS_LUMPING_RATIO = 1.5
 # A cell that conducts this many times more than its two-point star is skewed, or lies in a medium with turned axes.
 _MAX_CONDUCTANCE_RATIO = 3.5
-_SAMPLE = 20_000  # the number of cells by which that is judged
+_SAMPLED_CELLS = 20_000  # the number of cells by which that is judged
 
 
 class TwoPointConductances:
@@ -32,7 +33,7 @@ class TwoPointConductances:
 
     def __init__(self, jacobians: np.ndarray) -> None:
         diagonal = np.einsum("cii->ci", jacobians)
-        self.conductances = 1 / (_LUMPING * diagonal[:, :-1])
+        self.conductances = 1 / (_MASS_LUMPING_RATIO * diagonal[:, :-1])
         # The last unknown, the state, may be a density, while the two-point system is in the potential.
         self.storing = diagonal[:, -1] * np.abs(jacobians[:, -1, 0]) / (np.abs(jacobians[:, 0, -1]) + 1e-100)
         self._is_coupled = jacobians[:, -1, :-1] != 0
@@ -67,7 +68,7 @@ class TwoPointPreconditioner:
         scale: float,
     ) -> None:
         """Set the preconditioner up for a matrix that the solver has multiplied by `scale`."""
-        comm, facets, stride = pc.comm.tompi4py(), traces.numbers.shape[1], 1 + len(inverses) // _SAMPLE
+        comm, facets, stride = pc.comm.tompi4py(), traces.numbers.shape[1], 1 + len(inverses) // _SAMPLED_CELLS
         ratios = (np.einsum("cii->ci", inverses[::stride])[:, :facets] / lumped.conductances[::stride, :facets]).max(
             axis=1
         )
@@ -76,7 +77,7 @@ class TwoPointPreconditioner:
             raise UnsuitablePreconditioner
         self._owned, temporaries = PetscObjects(), PetscObjects([lumped])
         self._at_facets = self._owned(traces.matrix.createVecLeft())
-        self._interpolation, cells = map(self._owned, self._eliminated(traces, lumped, temporaries))
+        self._interpolation, cells = map(self._owned, self._eliminate_traces(traces, lumped, temporaries))
         temporaries.destroy()
         cells.scale(scale)
         self._at_facets.scale(1 / scale)
@@ -85,7 +86,7 @@ class TwoPointPreconditioner:
         self._cycle.setOptionsPrefix(f"{options.prefix}cells_")
         self._cycle.setOperators(cells)
         try:
-            self._owned(multigrid.robust(self._cycle, options))
+            self._owned(multigrid.robust_multigrid(self._cycle, options))
         except UnsuitablePreconditioner:
             self.destroy()
             raise
@@ -93,7 +94,7 @@ class TwoPointPreconditioner:
         pc.setType("python")
         pc.setPythonContext(self)
 
-    def _eliminated(
+    def _eliminate_traces(
         self, traces: TraceMatrix, lumped: TwoPointConductances, temporaries: PetscObjects
     ) -> tuple[PETSc.Mat, PETSc.Mat]:
         """Return the interpolation from the cells and walls to the traces, and the matrix for those cells and walls."""
@@ -132,10 +133,10 @@ class TwoPointPreconditioner:
         if links.node_count:
             first, free = cells.comm.tompi4py().bcast(count), np.isfinite(traces.diagonal_terms)
             ends = [links.cells + cells.getOwnershipRange()[0], links.nodes + first]
-            self._link(cells, ends, linked * free[links.nodes], temporaries)
+            self._subtract_conductances(cells, ends, linked * free[links.nodes], temporaries)
         if len(links.between):
             own = slice(None if walls else 0)
-            self._link(
+            self._subtract_conductances(
                 cells,
                 list(first + links.between[own].T),
                 (traces.conductances * free[links.between].all(axis=1))[own],
@@ -144,7 +145,9 @@ class TwoPointPreconditioner:
         return interpolation, cells
 
     @staticmethod
-    def _link(matrix: PETSc.Mat, ends: list[np.ndarray], conductances: np.ndarray, temporaries: PetscObjects) -> None:
+    def _subtract_conductances(
+        matrix: PETSc.Mat, ends: list[np.ndarray], conductances: np.ndarray, temporaries: PetscObjects
+    ) -> None:
         """Subtract conductances from the entries of a matrix that join the unknowns at their two ends."""
         links = Triplets(matrix.comm, matrix.sizes, np.concatenate(ends), np.concatenate(ends[::-1]))
         matrix.axpy(-1, temporaries(links.set(np.tile(conductances, 2))), PETSc.Mat.Structure.DIFFERENT)

@@ -16,7 +16,7 @@ class AppendedSystem(System):
         self.size = inner.size + values.size * self._is_first_rank
         self._fields, self._own = slice(inner.size), slice(inner.size, self.size)
 
-    def _shared(self, vector: np.ndarray) -> np.ndarray:
+    def _read_appended(self, vector: np.ndarray) -> np.ndarray:
         """Return the appended entries of a vector, on every rank."""
         is_owner = self._is_first_rank
         part = vector[self._own].reshape(self._values.shape).copy() if is_owner else np.empty_like(self._values)
@@ -24,7 +24,7 @@ class AppendedSystem(System):
             self.comm.Bcast(part)
         return part
 
-    def _put(self, vector: np.ndarray, *parts: np.ndarray) -> None:
+    def _write_appended(self, vector: np.ndarray, *parts: np.ndarray) -> None:
         """Write these arrays, one after another, into the appended entries of a vector."""
         if self._is_first_rank:
             vector[self._own] = np.concatenate(parts, axis=None)
@@ -34,7 +34,7 @@ class AppendedSystem(System):
 
     def write(self, x: np.ndarray) -> None:
         self._inner.write(x[self._fields])
-        self._values[:] = self._shared(x)
+        self._values[:] = self._read_appended(x)
 
     def relative_change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
         return self._inner.relative_change(x[self._fields], update[self._fields])

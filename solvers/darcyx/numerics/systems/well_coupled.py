@@ -36,16 +36,16 @@ class WellCoupledSystem(AppendedSystem):
         return np.append(self._inner.stored(x, since), in_wellbores)
 
     def begin(self, x: np.ndarray, reference: np.ndarray, inverse_step: float) -> None:
-        self.inverse_step, self._nodes.values[:] = inverse_step, self._shared(x)
-        self._nodes.begin(inverse_step, self._shared(reference)[0])
-        self._put(x, self._nodes.values)
+        self.inverse_step, self._nodes.values[:] = inverse_step, self._read_appended(x)
+        self._nodes.begin(inverse_step, self._read_appended(reference)[0])
+        self._write_appended(x, self._nodes.values)
         self._inner.begin(x[self._fields], reference[self._fields], inverse_step)
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         nodes = self._nodes
-        nodes.values[:] = self._shared(x)
+        nodes.values[:] = self._read_appended(x)
         into_medium = self._inner.residual_with_walls(x[self._fields], out[self._fields], nodes.walls())
-        self._put(out, nodes.imbalances(), into_medium - nodes.values[1])
+        self._write_appended(out, nodes.imbalances(), into_medium - nodes.values[1])
 
     def _diagonal_terms(self) -> np.ndarray:
         """Return how much each node's flow falls per unit rise of its wall's potential.
@@ -65,16 +65,18 @@ class WellCoupledSystem(AppendedSystem):
 
     def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
         (by_state, by_flow, storing), is_fixed = self._slopes, self._nodes.is_fixed
-        imbalances, mismatches = self._shared(residual)
+        imbalances, mismatches = self._read_appended(residual)
         passed_on = imbalances * by_state / (by_state + by_flow * storing)
         walls, into_medium = self._inner.solve_with_walls(
             residual[self._fields], update[self._fields], accuracy, mismatches + passed_on
         )
         states = np.where(is_fixed, 0.0, (walls + by_flow * imbalances) / (by_state + by_flow * storing))
-        self._put(update, states, np.where(is_fixed, into_medium - mismatches, imbalances - storing * states))
+        self._write_appended(
+            update, states, np.where(is_fixed, into_medium - mismatches, imbalances - storing * states)
+        )
 
     def residual_norms(self, x: np.ndarray, residual: np.ndarray) -> ResidualNorms:
-        inner, own = self._inner.residual_norms(x[self._fields], residual[self._fields]), self._shared(residual)
+        inner, own = self._inner.residual_norms(x[self._fields], residual[self._fields]), self._read_appended(residual)
         states, flows = np.abs(self._nodes.values)
         terms = (self.inverse_step * self._nodes.capacities * states + flows).sum()
         return replace(
@@ -97,14 +99,14 @@ class WellCoupledSystem(AppendedSystem):
         `highest_rise` gives the largest rise that one step may add to some depths. The wells switch here and not after
         the solve, because a rate that would take a well below its base has no solution.
         """
-        nodes, before = self._nodes, self._shared(x)[0]
-        nodes.values[:] = self._shared(point)
+        nodes, before = self._nodes, self._read_appended(x)[0]
+        nodes.values[:] = self._read_appended(point)
         states, can_run_dry = nodes.values[0], np.isfinite(nodes.dry_levels)
         highest = before[can_run_dry] + highest_rise((before - nodes.dry_levels)[can_run_dry].clip(0))
         states[can_run_dry] = np.minimum(states[can_run_dry], highest)
         nodes.update_controls_within_solve(heads_around)
         np.maximum(states, nodes.dry_levels, out=states)
-        self._put(point, nodes.values)
+        self._write_appended(point, nodes.values)
         return nodes.walls()
 
     def update_switches(self, may_open: bool) -> bool:

@@ -4,11 +4,12 @@ from collections import deque
 
 from darcyx.formats.limits import MAX_STEPS
 
-_SHORTEST_CUT = 2.0**-14  # a step may be cut down to this share of its intended size
+_MIN_STEP_SHARE = 2.0**-14  # a step may be cut down to this share of its intended size
 # For each count, that many steps that had to be cut must cover this share of one intended step.
-_LEAST_ADVANCES = {12: 0.02, 40: 1.0}
+_MIN_ADVANCE_BY_CUT_COUNT = {12: 0.02, 40: 1.0}
 _ADAPTIVE_STEPS = 1000  # the pace of this many steps is compared with the largest number of steps that a run may plan
-_RECOVERING = 1.1  # the steps count as growing if their later half covers this many times the time of the earlier half
+# The steps count as growing if their later half covers this many times the time of the earlier half.
+_RECOVERY_RATIO = 1.1
 
 
 class CollapseWatch:
@@ -16,16 +17,16 @@ class CollapseWatch:
 
     def __init__(self) -> None:
         # The times at which the steps that had to be cut began.
-        self._troubled: deque[float] = deque(maxlen=max(_LEAST_ADVANCES))
+        self._troubled: deque[float] = deque(maxlen=max(_MIN_ADVANCE_BY_CUT_COUNT))
         self._ends: deque[float] = deque(maxlen=_ADAPTIVE_STEPS + 1)
 
     def after_failure(self, time: float, size: float, intended: float) -> str | None:
         """Record that a step of this size from `time` did not converge, where one of size `intended` was wanted."""
         if time not in self._troubled:
             self._troubled.append(time)
-        if size < _SHORTEST_CUT * intended:
+        if size < _MIN_STEP_SHARE * intended:
             return f"they have shrunk from {intended:.3g} to {size:.3g} s, and still fail"
-        for count, share in _LEAST_ADVANCES.items():
+        for count, share in _MIN_ADVANCE_BY_CUT_COUNT.items():
             if len(self._troubled) >= count and (advance := time - self._troubled[-count]) < share * intended:
                 return f"{count} had to be cut within {advance:.3g} s, and one should take {intended:.3g} s"
         return None
@@ -36,7 +37,7 @@ class CollapseWatch:
         if len(self._ends) <= _ADAPTIVE_STEPS:
             return None
         first, middle = self._ends[0], self._ends[_ADAPTIVE_STEPS // 2]
-        is_growing = end - middle > _RECOVERING * (middle - first)
+        is_growing = end - middle > _RECOVERY_RATIO * (middle - first)
         if is_growing or (end - first) / _ADAPTIVE_STEPS >= span / MAX_STEPS:
             return None
         return f"to meet time.tolerance, the last {_ADAPTIVE_STEPS} of them covered only {end - first:.3g} s"

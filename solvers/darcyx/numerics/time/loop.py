@@ -14,12 +14,13 @@ from darcyx.numerics.nonlinear.newton import Newton
 from darcyx.numerics.time import schedule
 from darcyx.numerics.time.collapse import CollapseWatch
 from darcyx.numerics.time.history import History
-from darcyx.numerics.time.step_control import UNRESOLVED, Attempt, ErrorControl
+from darcyx.numerics.time.step_control import UNRESOLVED_DEPARTURE, Attempt, ErrorControl
 
 MAX_CUTS = 12  # how often a step that fails may be halved
-_SAME_STEP = 1e-12  # steps whose relative difference is below this, or is round-off, count as equal and share a matrix
+# Steps whose relative difference is below this, or is round-off, count as equal and share a matrix.
+_STEP_SIZE_TOLERANCE = 1e-12
 _USUAL_ADAPTIVE_STEP = 0.01  # a normal adaptive step, as a share of the time since the data last jumped
-_ADVICE = (
+_FAILURE_ADVICE = (
     "Check the case with `darcyx check`. Then try a larger solver.max_iterations or solver.regularization, or"
     ' solver.linear = "direct"; for a steady case, a transient run towards it.'
 )
@@ -82,7 +83,7 @@ class TimeLoop:
         try:
             self.history.states = [self.newton.solve(self.state, self.state, 0.0, is_unforeseen=True)]
         except SolverError as error:
-            raise SolverError(f"the steady solve failed: {error}\n{_ADVICE}") from None
+            raise SolverError(f"the steady solve failed: {error}\n{_FAILURE_ADVICE}") from None
         self.last = Attempt(self.time, self.state, 0.0, 0.0, self.initial, 0.0)
         return Step(0.0, 0.0)
 
@@ -96,21 +97,28 @@ class TimeLoop:
         attempt = self._adaptive_step() if timing.tolerance else self._planned_step()
         if self.newton.last_iterations > 1:
             # The next guess takes the order that would have been best for this step.
-            misses = (self.history.miss(attempt.state, attempt.end, order) for order in range(len(self.history.times)))
+            misses = (
+                self.history.extrapolation_error(attempt.state, attempt.end, order)
+                for order in range(len(self.history.times))
+            )
             self._order = int(
                 np.argmin([self.newton.system.relative_change(attempt.state, miss).max() for miss in misses])
             )
         self.history.add(attempt.end, attempt.state)
         self.last = attempt
         self.clock.steps += 1
-        missed = [signal.key for signal in self._model.values.signals if signal.bend(time, attempt.end) > UNRESOLVED]
+        missed = [
+            signal.key
+            for signal in self._model.values.signals
+            if signal.departure_from_line(time, attempt.end) > UNRESOLVED_DEPARTURE
+        ]
         return Step(attempt.inverse_step, attempt.memory, tuple(missed))
 
     def _planned_step(self) -> Attempt:
         """Take the next step of the plan. After a cut, the steps double until they meet the plan again."""
         assert self._timing is not None
-        goal, rejected = schedule.planned(self._timing, self.time), self.clock.rejected
-        attempt = self._converged(self.clock.size or math.inf, goal, goal - self.time, self._step_to)
+        goal, rejected = schedule.next_planned_time(self._timing, self.time), self.clock.rejected
+        attempt = self._step_until_converged(self.clock.size or math.inf, goal, goal - self.time, self._step_to)
         size = attempt.end - self.time
         self.clock.size = size if self.clock.rejected > rejected else None if attempt.end == goal else 2 * size
         return attempt
@@ -119,7 +127,7 @@ class TimeLoop:
         """Take the next step under error control, repeating it with shorter steps until one is accepted."""
         timing, clock = self._timing, self.clock
         assert timing is not None
-        control = ErrorControl(self.newton.system, timing, self.history, self.initial, clock.peak, self._attempt)
+        control = ErrorControl(self.newton.system, timing, self.history, self.initial, clock.peak, self._attempt_step)
         if not clock.steps:
             control.estimate_coming_change()
         goal = schedule.next_landing(timing, self.time)
@@ -127,7 +135,7 @@ class TimeLoop:
         since_jump = self.time - timing.last_jump(self.time)
         usual = min(max(timing.step, _USUAL_ADAPTIVE_STEP * since_jump), goal - self.time)
         while True:
-            attempt = self._converged(size, goal, usual, control.checked_attempt)
+            attempt = self._step_until_converged(size, goal, usual, control.checked_attempt)
             accepted, size = control.judge(attempt)
             if accepted:
                 if cause := self._watch.after_adaptive_step(attempt.end, timing.end - timing.start):
@@ -136,7 +144,7 @@ class TimeLoop:
                 return attempt
             clock.rejected += 1
 
-    def _converged(
+    def _step_until_converged(
         self, size: float, goal: float, intended: float, step_to: Callable[[float, bool], Attempt]
     ) -> Attempt:
         """Take a step of about this size towards the goal, halving it for as long as its solve fails.
@@ -145,7 +153,7 @@ class TimeLoop:
         """
         time, cuts = self.time, 0
         while True:
-            end = schedule.towards(time, size, goal)
+            end = schedule.step_end_towards(time, size, goal)
             try:
                 return step_to(end, cuts > 0)
             except SolverError as error:
@@ -157,13 +165,13 @@ class TimeLoop:
                 if verdict:
                     last_iterate = self.newton.system.read()
                     self.newton.system.write(self.state)
-                    raise StalledRun(f"{verdict}: {error}\n{_ADVICE}", last_iterate) from None
+                    raise StalledRun(f"{verdict}: {error}\n{_FAILURE_ADVICE}", last_iterate) from None
             self.clock.rejected += 1
 
     def _step_to(self, end: float, is_unforeseen: bool) -> Attempt:
-        return self._attempt(self.history, end, is_unforeseen)
+        return self._attempt_step(self.history, end, is_unforeseen)
 
-    def _attempt(self, history: History, end: float, is_unforeseen: bool) -> Attempt:
+    def _attempt_step(self, history: History, end: float, is_unforeseen: bool) -> Attempt:
         """Solve one step from the newest state of a history to the time `end`."""
         assert self._timing is not None
         times, states = history.times, history.states
@@ -174,7 +182,7 @@ class TimeLoop:
             if self.newton.strategy.can_start_from(carried := states[0] + share * (states[0] - states[1]), states[0]):
                 inverse_step, memory, reference = (1 + 2 * ratio) / (1 + ratio) / size, share, carried
         last = self.newton.system.inverse_step
-        if abs(inverse_step - last) <= inverse_step * max(_SAME_STEP, 8 * math.ulp(end) / size):
+        if abs(inverse_step - last) <= inverse_step * max(_STEP_SIZE_TOLERANCE, 8 * math.ulp(end) / size):
             inverse_step = last
         self._model.prepare(end, span := 0.0 if bdf2 else size)
         is_unforeseen = is_unforeseen or len(times) == 1

@@ -4,7 +4,7 @@ import numpy as np
 
 from darcyx.case.problem import Boundary, Problem
 from darcyx.case.values import Value
-from darcyx.domain.boundaries import facets_without, inner_group, place_boundaries
+from darcyx.domain.boundaries import inner_group, place_boundaries, remaining_outer_facets
 from darcyx.domain.domain import Domain
 from darcyx.models.components.boundaries.condition import condition_class
 from darcyx.models.components.context import Boundaries, PlacedBoundary
@@ -25,7 +25,7 @@ def find_boundaries(problem: Problem, domain: Domain, allows_inner_facets: bool)
     facets = place_boundaries(domain, [boundary for boundary in problem.boundaries if boundary.name not in rivers])
     rivers |= {item.name: facets.pop(item.name) for item in problem.boundaries if item.is_river and item.name in facets}
     plain = [(boundary, facets[boundary.name]) for boundary in problem.boundaries if boundary.name in facets]
-    no_flow = facets_without(domain, list(facets.values()))
+    no_flow = remaining_outer_facets(domain, list(facets.values()))
     if problem.manufactured and domain.any([len(no_flow) > 0]):
         name = "rest" if "rest" not in facets else "unnamed"
         plain.append((Boundary(name, None, "manufactured", Value("manufactured", None)), no_flow))

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from darcyx.assembly.forms import Constant
 
 _GROUP_GROWTH = 1.3  # distant images are merged into groups, each of which reaches this much further out than the last
-_PAIRS = 1_000_000  # how many pairs of a point and a segment are held in memory at once
+_PAIRS_PER_CHUNK = 1_000_000  # how many pairs of a point and a segment are held in memory at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +68,18 @@ class LineSources:
         starts, spans = self.ends[:, 0], self.ends[:, 1] - self.ends[:, 0]
         lengths = np.linalg.norm(spans, axis=1)
         axes, found = spans / lengths[:, None], []
-        for chunk in np.array_split(points, 1 + len(points) * len(starts) // _PAIRS):
+        for chunk in np.array_split(points, 1 + len(points) * len(starts) // _PAIRS_PER_CHUNK):
             arms = chunk[:, None] - starts
             along = np.einsum("psi,si->ps", arms, axes)
             across = np.linalg.norm(arms - along[..., None] * axes, axis=2)
             found.append(
-                (self._up_to(along, across, radius) + self._up_to(lengths - along, across, radius)) @ self.strengths
+                (self._potential_up_to(along, across, radius) + self._potential_up_to(lengths - along, across, radius))
+                @ self.strengths
             )
         return np.concatenate(found) / (4 * math.pi)
 
     @staticmethod
-    def _up_to(along: np.ndarray, across: np.ndarray, radius: float | np.ndarray) -> np.ndarray:
+    def _potential_up_to(along: np.ndarray, across: np.ndarray, radius: float | np.ndarray) -> np.ndarray:
         """Return 4π times the potential of a unit line source that runs from the foot of the
         perpendicular to `along`.
         """
@@ -109,6 +110,6 @@ class Strips(LineSources):
     """
 
     @staticmethod
-    def _up_to(along: np.ndarray, across: np.ndarray, radius: float | np.ndarray) -> np.ndarray:
+    def _potential_up_to(along: np.ndarray, across: np.ndarray, radius: float | np.ndarray) -> np.ndarray:
         logarithms = np.log(np.maximum(along**2 + across**2, 1e-300))
         return np.asarray(2 * along - along * logarithms - 2 * across * np.arctan2(along, across))

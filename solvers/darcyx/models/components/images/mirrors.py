@@ -13,8 +13,8 @@ from darcyx.formats.meshes.mesh_data import reference_facets
 from darcyx.models.components.images.line_sources import ImagePlane, LineSources
 
 # Normals with a larger cosine than this count as parallel, so that a gently curved surface is one plane.
-_SAME_WAY = 0.9
-_SLOPE = 0.2  # the slope by which a plane's facets, and the cells behind it, may depart from the plane
+_PARALLEL_COSINE = 0.9
+_MAX_PLANE_SLOPE = 0.2  # the slope by which a plane's facets, and the cells behind it, may depart from the plane
 _IMAGE_REACH = 100  # the images between two planes are taken up to this many cell sizes away
 
 
@@ -53,7 +53,7 @@ class ImagePlanes:
 
 def are_facing(one: ImagePlane, other: ImagePlane) -> bool:
     """Return whether two planes lie on opposite sides of the porous medium, and are about parallel."""
-    return bool(one.normal @ other.normal < -_SAME_WAY)
+    return bool(one.normal @ other.normal < -_PARALLEL_COSINE)
 
 
 def distances(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -78,21 +78,21 @@ def find_image_planes(
         if not remaining[index]:
             continue
         plane = ImagePlane(middles[index], normals[index], int(sides[index]))
-        alike = remaining & (sides == plane.sign) & (normals @ plane.normal > _SAME_WAY)
-        alike &= np.abs(plane.height(middles)) <= _SLOPE * np.linalg.norm(middles - plane.point, axis=1)
+        alike = remaining & (sides == plane.sign) & (normals @ plane.normal > _PARALLEL_COSINE)
+        alike &= np.abs(plane.height(middles)) <= _MAX_PLANE_SLOPE * np.linalg.norm(middles - plane.point, axis=1)
         remaining &= ~alike
         normal = np.linalg.solve(stretch, plane.normal)
         stretched = ImagePlane(plane.point @ stretch, normal / np.linalg.norm(normal), plane.sign)
         # In a regular mesh a side is often exactly one cell away, and round-off must not decide whether it counts.
         near = stretched.height(ends).max() > -size * (1 + 1e-6)
         # Behind an inner corner the porous medium goes on, and an image there would be a false source.
-        bounding = (plane.height(centres) <= _SLOPE * np.linalg.norm(centres - plane.point, axis=1)).all()
-        new = all(other.normal @ stretched.normal < _SAME_WAY for other in found.planes)
+        bounding = (plane.height(centres) <= _MAX_PLANE_SLOPE * np.linalg.norm(centres - plane.point, axis=1)).all()
+        new = all(other.normal @ stretched.normal < _PARALLEL_COSINE for other in found.planes)
         if near and bounding and new:
             found.planes.append(stretched)
             found.members.append(np.zeros(patch.marks.shape, dtype=bool))
             found.members[-1][cells[alike], facets[alike]] = True
-    return _with_an_outlet(found, 2 if corners.shape[1] == 2 else 3)
+    return _leave_one_direction_open(found, 2 if corners.shape[1] == 2 else 3)
 
 
 def _normals(corners: np.ndarray, outwards: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ def _normals(corners: np.ndarray, outwards: np.ndarray) -> np.ndarray:
     return np.asarray(normals / np.linalg.norm(normals, axis=1, keepdims=True))
 
 
-def _with_an_outlet(image_planes: ImagePlanes, dimension: int) -> ImagePlanes:
+def _leave_one_direction_open(image_planes: ImagePlanes, dimension: int) -> ImagePlanes:
     """Return the planes without the furthest, until some direction is open.
 
     Images on all sides would have no finite sum.

@@ -46,13 +46,13 @@ class Pipes(Component):
         for number, node in placed.taps.tolist():
             well = problem.wells[number]
             if not well.radius and well.name not in pumps:
-                pumps[well.name] = self._pump(well.name, well.key, node, well.value, ())
+                pumps[well.name] = self._pump_node(well.name, well.key, node, well.value, ())
             self._taps.append((well.name, node))
             context.domain.note(
                 f"{well.key} passes through a pipe at {network.place(network.points[node])}, and is joined to it"
             )
-        for end in filter(self._may_give_way, problem.pipe_ends):
-            pumps[end.name] = self._pump(end.name, f"boundary.{end.name}", end.node, end.value, end.limit)
+        for end in filter(self._may_be_throttled, problem.pipe_ends):
+            pumps[end.name] = self._pump_node(end.name, f"boundary.{end.name}", end.node, end.value, end.limit)
             self._taps.append((end.name, end.node))
         self.nodes = list(pumps.values())
         self._plain_ends = [end for end in problem.pipe_ends if end.name not in pumps]
@@ -61,13 +61,13 @@ class Pipes(Component):
         if separate := network.bodies().max():
             context.domain.note(f"the pipes form {separate + 1} networks that do not meet")
 
-    def _may_give_way(self, end: PipeEnd) -> bool:
+    def _may_be_throttled(self, end: PipeEnd) -> bool:
         """Return whether an end of a pipe is a pump with a limit, or one that may run dry."""
         has_dry_level = np.isfinite(self._placed.dry_levels[end.node])
         may_run_dry = has_dry_level and -1 in signs_of(end.value, self.context.problem.timing)
         return end.kind == "rate" and bool(end.limit or may_run_dry)
 
-    def _pump(self, name: str, key: str, node: int, rate: Value, limit: tuple[Value, ...]) -> LumpedNode:
+    def _pump_node(self, name: str, key: str, node: int, rate: Value, limit: tuple[Value, ...]) -> LumpedNode:
         """Return the lumped node of a pump that draws from one node of the network."""
         cells = self.context.domain.cells
 
@@ -107,7 +107,7 @@ class _Springs(Switch):
     def __init__(self, flow: NetworkFlow) -> None:
         self._flow, self.is_open = flow, flow.is_fixed
 
-    def wanted(self, excess_loss: Callable[[str], np.ndarray]) -> np.ndarray:
+    def wanted_open(self, excess_loss: Callable[[str], np.ndarray]) -> np.ndarray:
         return self._flow.should_be_fixed()
 
     def fixes_level(self, is_open: np.ndarray) -> bool:

@@ -12,15 +12,15 @@ import math
 import numpy as np
 
 LAMINAR, TURBULENT = 2300.0, 4000.0  # the Reynolds numbers between which the flow turns from laminar to turbulent
-_DECADE = 2 / math.log(10)
+_TWO_OVER_LN_10 = 2 / math.log(10)
 
 
-def _colebrook(reynolds: np.ndarray | float, roughness: np.ndarray) -> np.ndarray:
+def _colebrook_drag(reynolds: np.ndarray | float, roughness: np.ndarray) -> np.ndarray:
     """Return the drag f Re² that solves Colebrook's equation, in closed form by Wright's omega function."""
     from scipy.special import wrightomega
 
-    viscous = _DECADE * 2.51 / reynolds
-    root = -_DECADE * np.log(viscous * wrightomega(roughness / 3.7 / viscous - np.log(viscous)))
+    viscous = _TWO_OVER_LN_10 * 2.51 / reynolds
+    root = -_TWO_OVER_LN_10 * np.log(viscous * wrightomega(roughness / 3.7 / viscous - np.log(viscous)))
     return np.asarray((reynolds / root) ** 2)
 
 
@@ -29,13 +29,13 @@ class Friction:
 
     def __init__(self, roughness: np.ndarray) -> None:
         self._roughness = roughness
-        self._last_laminar, self._first_turbulent = 64 * LAMINAR, _colebrook(TURBULENT, roughness)
+        self._last_laminar, self._first_turbulent = 64 * LAMINAR, _colebrook_drag(TURBULENT, roughness)
         self._power = np.log(self._first_turbulent / self._last_laminar) / math.log(TURBULENT / LAMINAR)
 
     def drag(self, reynolds: np.ndarray) -> np.ndarray:
         """Return f Re² for each link at these Reynolds numbers."""
         between = self._last_laminar * (np.clip(reynolds, LAMINAR, TURBULENT) / LAMINAR) ** self._power
-        turbulent = _colebrook(np.maximum(reynolds, TURBULENT), self._roughness)
+        turbulent = _colebrook_drag(np.maximum(reynolds, TURBULENT), self._roughness)
         return np.select([reynolds <= LAMINAR, reynolds < TURBULENT], [64 * reynolds, between], turbulent)
 
     def reynolds(self, drag: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ def with_images(
     boxes = np.where(gaps > radii.max(), 2 ** np.floor(np.log2(_MERGING_SHARE * gaps + 1e-300)), 0)
     parts = []
     for box in np.unique(boxes):
-        (view, own_radii), chosen = _merged(pipes, radii, box) if box else (pipes, radii), boxes == box
+        (view, own_radii), chosen = _merge_sources(pipes, radii, box) if box else (pipes, radii), boxes == box
         ends = view.ends @ turns[chosen, None] + shifts[chosen, None, None]
         strengths = np.outer(weights[chosen], view.strengths).ravel()
         parts.append((ends.reshape(-1, 2, 3), strengths, np.tile(own_radii, (chosen.sum(), 1))))
@@ -33,7 +33,7 @@ def with_images(
     return type(pipes)(ends, strengths), all_radii
 
 
-def _merged(pipes: LineSources, radii: np.ndarray, box: float) -> tuple[LineSources, np.ndarray]:
+def _merge_sources(pipes: LineSources, radii: np.ndarray, box: float) -> tuple[LineSources, np.ndarray]:
     """Return one segment for the sources in each box, with their total strength, their centre and their main spread."""
     middles, spans = pipes.ends.mean(axis=1), pipes.ends[:, 1] - pipes.ends[:, 0]
     lengths = np.linalg.norm(spans, axis=1)

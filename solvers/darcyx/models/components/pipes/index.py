@@ -18,25 +18,25 @@ from darcyx.assembly.integrals import volumes
 from darcyx.assembly.parallel import total
 from darcyx.domain.domain import Domain
 from darcyx.domain.patches import Patch
-from darcyx.domain.pipes import Course, Passages
+from darcyx.domain.pipes import Passages, PipeCourse
 from darcyx.formats.meshes.mesh_data import reference_facets
-from darcyx.formats.stages import announce
+from darcyx.formats.stages import announce_stage
 from darcyx.models.components.images.line_sources import LineSources, Strips
 from darcyx.models.components.images.mirrors import ImagePlanes, Side, are_facing, find_image_planes
 from darcyx.models.components.pipes.images import with_images
-from darcyx.models.components.wells.index import UniformMedium, widening
+from darcyx.models.components.wells.index import UniformMedium, wall_widening_factor
 from darcyx.models.components.wells.layers import AQUITARD_RATIO
 from darcyx.models.elements.local_flow import Elements, LocalProblem
 
 # Bounds on the cells of one stretch; beside a curved boundary, it is halved down to the second.
 _MAX_CELLS, _MIN_CELLS = 200, 8
 _MAX_LINKS = 1000  # the most links in one stretch, each of which interacts with all the others
-_MARGIN = 1.1  # links within this many cell widths of a stretch are sources too
-_REACH = {2: 4.1, 3: 2.1}  # by dimension, how many cell widths the patch reaches beyond those sources
+_SOURCE_MARGIN = 1.1  # links within this many cell widths of a stretch are sources too
+_PATCH_REACH = {2: 4.1, 3: 2.1}  # by dimension, how many cell widths the patch reaches beyond those sources
 _PATCH_UNKNOWNS = 60_000  # a rough limit on a patch; the cells that touch the pipes' own cells are always taken
-_FLAT = 0.1  # a boundary may depart from its image plane by this share of its distance from the pipes
-_NARROW = 3  # between sides that are closer than this many cell widths, each cell needs its images in both
-_IN_TIGHT_MEDIUM = 2  # a mark for the facets of nearly impermeable cells, which differs from every `Side`
+_PLANE_TOLERANCE = 0.1  # a boundary may depart from its image plane by this share of its distance from the pipes
+_NARROW_GAP_CELLS = 3  # between sides that are closer than this many cell widths, each cell needs its images in both
+_TIGHT_FACET_MARK = 2  # a mark for the facets of nearly impermeable cells, which differs from every `Side`
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +55,18 @@ class _Stretch:
 
 
 class PipeIndex:
-    """Measures the index in all cells that pipes pass. `sides` has a `Side` for each facet of each owned cell."""
+    """Computes the pipe index, which is the resistance between a pipe's wall and its cell, for all cells that pipes
+    pass.
+
+    `sides` has a `Side` for each facet of each owned cell.
+    """
 
     def __init__(
         self,
         domain: Domain,
         elements: Elements,
         sides: np.ndarray,
-        course: Course,
+        course: PipeCourse,
         passages: Passages,
         tensors: np.ndarray,
     ) -> None:
@@ -74,20 +78,20 @@ class PipeIndex:
         self._own, places = np.unique(passages.cells, return_inverse=True)
         self._first = sum(domain.comm.allgather(self._own.size)[: domain.comm.rank])
         self._cells, self._tensors = (
-            self._from_all_ranks(domain.cell_ids[self._own]),
-            self._from_all_ranks(tensors[self._own]),
+            self._gather_rows(domain.cell_ids[self._own]),
+            self._gather_rows(tensors[self._own]),
         )
-        self._corners = self._from_all_ranks(domain.mesh.geometry.x[domain.cell_nodes[self._own]])
+        self._corners = self._gather_rows(domain.mesh.geometry.x[domain.cell_nodes[self._own]])
         self._names = np.asarray(domain.mesh.geometry.input_global_indices)[domain.cell_nodes[domain.cells]]
-        self._vertices = self._from_all_ranks(self._names[self._own])
+        self._vertices = self._gather_rows(self._names[self._own])
         self._centres = domain.mesh.geometry.x[domain.cell_nodes[domain.cells]].mean(axis=1)
         entries = (
-            self._from_all_ranks(passages.lengths),
-            (self._from_all_ranks(places + self._first), self._from_all_ranks(passages.links)),
+            self._gather_rows(passages.lengths),
+            (self._gather_rows(places + self._first), self._gather_rows(passages.links)),
         )
         self._lengths = coo_array(entries, shape=(self._cells.size, len(course.network.links))).tocsr()  # by cell, link
 
-    def _from_all_ranks(self, mine: np.ndarray) -> np.ndarray:
+    def _gather_rows(self, mine: np.ndarray) -> np.ndarray:
         """Return the rows of an array from all ranks, one rank after another."""
         return np.concatenate(self._domain.comm.allgather(mine))
 
@@ -99,19 +103,21 @@ class PipeIndex:
         falls, media = np.zeros(self._cells.size), np.zeros((self._cells.size, d, d))
         done = 0
         for turn, stretch in enumerate(self._stretches(np.argsort(self._cells)) if self._cells.size else ()):
-            announce(f"placing the pipes, in cell {done + 1} of {self._cells.size}")
+            announce_stage(f"placing the pipes, in cell {done + 1} of {self._cells.size}")
             done += stretch.core.size
             media[stretch.core] = stretch.medium.conductivity
             if turn % comm.size == comm.rank:
-                falls[stretch.core] = self._measured(stretch)
+                falls[stretch.core] = self._wall_potential_excess(stretch)
         mine = slice(self._first, self._first + self._own.size)
         return total(comm, falls)[mine], media[mine]
 
     def _stretches(self, core: np.ndarray) -> Iterator[_Stretch]:
         """Yield stretches that cover these cells, halving each until it is small and its image planes suit it."""
         if core.size <= _MIN_CELLS or (core.size <= _MAX_CELLS and self._lengths[core].nnz <= _MAX_LINKS):
-            stretch = self._stretch(core)
-            if core.size == 1 or ((core.size <= _MIN_CELLS or self._is_flat(stretch)) and not _spans_the_mesh(stretch)):
+            stretch = self._build_stretch(core)
+            if core.size == 1 or (
+                (core.size <= _MIN_CELLS or self._fits_image_planes(stretch)) and not _spans_the_mesh(stretch)
+            ):
                 yield stretch
                 return
         centres = self._corners[core].mean(axis=1)
@@ -119,7 +125,7 @@ class PipeIndex:
         for half in np.array_split(core[order], 2):
             yield from self._stretches(half)
 
-    def _stretch(self, core: np.ndarray) -> _Stretch:
+    def _build_stretch(self, core: np.ndarray) -> _Stretch:
         from scipy.spatial import KDTree
 
         medium = UniformMedium.of(
@@ -128,51 +134,54 @@ class PipeIndex:
         corners = self._corners @ medium.stretch
         centres, widths = corners.mean(axis=1), np.ptp(corners, axis=1).max(axis=1)
         distances, nearest = KDTree(centres[core]).query(centres)
-        links = np.unique(self._lengths[np.flatnonzero(distances <= _MARGIN * widths[core[nearest]])].indices)
+        links = np.unique(self._lengths[np.flatnonzero(distances <= _SOURCE_MARGIN * widths[core[nearest]])].indices)
         fed = np.flatnonzero(self._lengths[:, links].sum(axis=1))
-        patch = self._patch(fed, KDTree(centres[fed]), widths[fed], medium)
-        axis, size = self._ends(links).reshape(-1, 3) @ medium.stretch, float(widths[core].max())
+        patch = self._patch_around(fed, KDTree(centres[fed]), widths[fed], medium)
+        axis, size = self._link_ends(links).reshape(-1, 3) @ medium.stretch, float(widths[core].max())
         tree = KDTree(axis)
         image_planes = find_image_planes(patch, medium.stretch, axis, size, lambda points: tree.query(points)[0])
         return _Stretch(core, medium, links, replace(patch, corners=patch.corners @ medium.stretch), image_planes, size)
 
-    def _ends(self, links: np.ndarray) -> np.ndarray:
+    def _link_ends(self, links: np.ndarray) -> np.ndarray:
         return np.asarray(self._course.points[self._course.network.links[links]])
 
-    def _patch(self, fed: np.ndarray, tree: Any, widths: np.ndarray, medium: UniformMedium) -> Patch:
+    def _patch_around(self, fed: np.ndarray, tree: Any, widths: np.ndarray, medium: UniformMedium) -> Patch:
         """Return a patch that reaches equally far around the fed cells, since the elements do not know where in a cell
         a pipe lies.
         """
         domain, d = self._domain, self._domain.dimension
 
         def remoteness(centres: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-            reach = _REACH[d] * widths.max()
+            reach = _PATCH_REACH[d] * widths.max()
             distances, nearest = tree.query(centres @ medium.stretch, distance_upper_bound=reach)
             touching = np.isin(vertices, self._vertices[fed]).any(axis=1)
             return np.where(touching, 0, distances / widths.take(nearest, mode="clip")).round(6)
 
-        cells = domain.cells[remoteness(self._centres, self._names) <= _REACH[d]]
+        cells = domain.cells[remoteness(self._centres, self._names) <= _PATCH_REACH[d]]
         least = (np.linalg.det(self._tensors[fed]) ** (-1 / d)).min()
         is_tight = self._conductivities[cells] < AQUITARD_RATIO * least
-        patch = Patch.gather(domain, cells, np.where(is_tight[:, None], _IN_TIGHT_MEDIUM, self._sides[cells]))
-        if (tight := patch.marks[:, 0] == _IN_TIGHT_MEDIUM).any():
+        patch = Patch.gather(domain, cells, np.where(is_tight[:, None], _TIGHT_FACET_MARK, self._sides[cells]))
+        if (tight := patch.marks[:, 0] == _TIGHT_FACET_MARK).any():
             labels = patch.mesh_data().facet_labels.reshape(patch.marks.shape)
             patch = replace(patch, marks=np.where(np.isin(labels, labels[tight]), Side.NO_FLOW, patch.marks))[~tight]
         far = remoteness(patch.corners.mean(axis=1), patch.vertices)
         most = _PATCH_UNKNOWNS // (self._elements.degree + 1) ** d // d
         return patch[far <= np.sort(far)[:most][-1]].joined_to(self._cells[fed])
 
-    def _is_flat(self, stretch: _Stretch) -> bool:
+    def _fits_image_planes(self, stretch: _Stretch) -> bool:
         """Return whether the image planes of a stretch are close to the facets that they stand for."""
-        axis, corners = self._ends(stretch.links) @ stretch.medium.stretch, reference_facets(stretch.patch.cell_name)
+        axis, corners = (
+            self._link_ends(stretch.links) @ stretch.medium.stretch,
+            reference_facets(stretch.patch.cell_name),
+        )
         for plane, members in zip(stretch.image_planes.planes, stretch.image_planes.members, strict=True):
             cells, facets = np.nonzero(members)
             heights = plane.height(stretch.patch.corners[cells[:, None], corners[facets]])
-            if np.abs(heights).max() > _FLAT * np.abs(plane.height(axis)).mean() + 1e-6 * stretch.size:
+            if np.abs(heights).max() > _PLANE_TOLERANCE * np.abs(plane.height(axis)).mean() + 1e-6 * stretch.size:
                 return False
         return True
 
-    def _sources(self, stretch: _Stretch) -> tuple[LineSources, np.ndarray]:
+    def _sources_with_images(self, stretch: _Stretch) -> tuple[LineSources, np.ndarray]:
         """Return a stretch's sources with their images, and the radii of the wall and the ring of each.
 
         Links in a straight line are merged.
@@ -182,17 +191,17 @@ class PipeIndex:
         radii = np.column_stack([network.values("diameter") / 2, self._course.rings])
         goes_on &= np.isclose(radii[links[1:]], radii[links[:-1]], rtol=0.01, atol=0).all(axis=1)
         first, last = links[np.append(True, ~goes_on)], links[np.append(~goes_on, True)]
-        ends, radii = np.stack([self._ends(first)[:, 0], self._ends(last)[:, 1]], axis=1), radii[first]
+        ends, radii = np.stack([self._link_ends(first)[:, 0], self._link_ends(last)[:, 1]], axis=1), radii[first]
         spans = ends[:, 1] - ends[:, 0]
         strengths = np.linalg.norm(spans, axis=1) / np.linalg.norm(spans @ stretch.medium.stretch, axis=1)
         if self._domain.dimension == 3:
-            radii *= widening(across(spans), stretch.medium.conductivity)[:, None]
+            radii *= wall_widening_factor(normal_basis(spans), stretch.medium.conductivity)[:, None]
         kind = Strips if self._domain.dimension == 2 else LineSources
         return with_images(kind(ends @ stretch.medium.stretch, strengths), radii, stretch.image_planes, stretch.size)
 
-    def _measured(self, stretch: _Stretch) -> np.ndarray:
+    def _wall_potential_excess(self, stretch: _Stretch) -> np.ndarray:
         """Return the exact potential at the wall less the elements' mean potential, in each core cell of a stretch."""
-        patch, (sources, radii), local = stretch.patch, self._sources(stretch), stretch.patch.domain()
+        patch, (sources, radii), local = stretch.patch, self._sources_with_images(stretch), stretch.patch.domain()
         lengths, place = self._lengths[:, stretch.links], np.argsort(local.rows)
         fed = np.flatnonzero(lengths.sum(axis=1))
         cells = place[np.searchsorted(patch.ids, self._cells[fed])].astype(np.int32)
@@ -203,12 +212,14 @@ class PipeIndex:
         given, zero, no_flow = (outer[sides == side] for side in (Side.OTHER, Side.CONSTANT_HEAD, Side.NO_FLOW))
         if not len(given) + len(zero):  # the patch is a whole mesh of a few cells
             given, no_flow = no_flow, given
-        problem = LocalProblem(local, inflow, _on_facets(local, given, sources, radii[:, 1]), given, zero, no_flow)
+        problem = LocalProblem(
+            local, inflow, _potential_on_facets(local, given, sources, radii[:, 1]), given, zero, no_flow
+        )
         means = self._elements.solve(problem).means()[place[np.searchsorted(patch.ids, self._cells[stretch.core])]]
 
         own = np.unique(lengths[stretch.core].indices)
         lengths = lengths[stretch.core][:, own]
-        ends, gauss = self._ends(stretch.links[own]) @ stretch.medium.stretch, (1 - 1 / math.sqrt(3)) / 2
+        ends, gauss = self._link_ends(stretch.links[own]) @ stretch.medium.stretch, (1 - 1 / math.sqrt(3)) / 2
         at_walls = (
             sum(sources.potential(ends[:, 0] + t * (ends[:, 1] - ends[:, 0]), radii[:, 0]) for t in (gauss, 1 - gauss))
             / 2
@@ -222,15 +233,15 @@ def _spans_the_mesh(stretch: _Stretch) -> bool:
     The flow from all its images would then drown the local fall that is to be measured.
     """
     pairs = itertools.combinations(stretch.image_planes.planes, 2) if len(stretch.medium.conductivity) == 2 else ()
-    return any(are_facing(a, b) and -a.height(b.point) > _NARROW * stretch.size for a, b in pairs)
+    return any(are_facing(a, b) and -a.height(b.point) > _NARROW_GAP_CELLS * stretch.size for a, b in pairs)
 
 
-def across(axes: np.ndarray) -> np.ndarray:
+def normal_basis(axes: np.ndarray) -> np.ndarray:
     """Return two unit vectors that are normal to each of these axes."""
     return np.asarray(np.linalg.svd(axes[:, None])[2][:, 1:])
 
 
-def _on_facets(local: Domain, facets: np.ndarray, sources: LineSources, radii: np.ndarray) -> fem.Function:
+def _potential_on_facets(local: Domain, facets: np.ndarray, sources: LineSources, radii: np.ndarray) -> fem.Function:
     """Return a function that has the sources' potential on these facets, and is meaningless elsewhere."""
     potential = fem.Function(local.discontinuous(2))
     nodes, d = potential.function_space.element.interpolation_points, local.dimension

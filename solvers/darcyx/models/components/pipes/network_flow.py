@@ -26,7 +26,8 @@ from darcyx.models.components.pipes.walls import PipeWalls
 from darcyx.models.materials.media import GRAVITY
 from darcyx.models.protocol.lumped import PipeCoupling
 
-_SPRING_SLACK = 1e-10  # the rise above a dry spring's level, relative to the potentials, from which it flows again
+# The rise above a dry spring's level, relative to the potentials, from which it flows again.
+_SPRING_OPENING_TOLERANCE = 1e-10
 _TAP_LENGTH = 0.1  # in diameters of the pipe; the loss in such a tap is far below that of a real inlet
 _MIN_SECANT_DISTANCE = 1e-6  # the relative distance from which two flows give a secant with digits to spare
 
@@ -105,7 +106,7 @@ class NetworkFlow:
     def _present_value(self, end: PipeEnd) -> float:
         """Return the rate per unit thickness, or the potential, that the case gives at an end at the present time."""
         context = self._context
-        value = end.value.at_time(context.values.now)
+        value = end.value.at_time(context.values.present_time)
         if end.kind == "rate":
             return value / context.domain.thickness
         potential = context.fluid.potential_at(end.kind, np.array(value), self.heights[end.node])
@@ -125,7 +126,7 @@ class NetworkFlow:
         groups = zip(self._walls, self._inflows, strict=True)
         return np.concatenate([walls.coupled_shares * inflow.values[walls.coupled_cells] for walls, inflow in groups])
 
-    def _by_node(self, of_pairs: np.ndarray) -> np.ndarray:
+    def _sum_by_node(self, of_pairs: np.ndarray) -> np.ndarray:
         """Return the sum at each node, over all ranks, of values that belong to the pairs in `coupling`."""
         sums = np.bincount(self.coupling.nodes, of_pairs, self.potentials.size)
         return np.asarray(total(self._context.domain.comm, sums))
@@ -137,8 +138,8 @@ class NetworkFlow:
         """
         is_fixed, nodes = self.is_fixed.copy(), self._overflow_nodes
         if nodes:
-            taken_in = self.imbalances()[len(self._lumped) :] + self._by_node(self._coupled_inflows())
-            is_above = self.potentials - self._levels > _SPRING_SLACK * np.abs(self.potentials).max()
+            taken_in = self.imbalances()[len(self._lumped) :] + self._sum_by_node(self._coupled_inflows())
+            is_above = self.potentials - self._levels > _SPRING_OPENING_TOLERANCE * np.abs(self.potentials).max()
             is_fixed[nodes] = np.where(is_fixed, taken_in <= 0, is_above)[nodes]
             is_fixed |= self.is_fixed & self.bodies.must_stay_fixed(is_fixed, self._rates)
         return is_fixed
@@ -146,7 +147,7 @@ class NetworkFlow:
     def start(self, in_medium: Expr) -> None:
         """Set the network at rest, with each node at the potential that the porous medium has around it."""
         around = at_centres(self._context.domain, in_medium, self.coupling.cells.astype(np.int32))
-        sums, weights = (self._by_node(self.coupling.shares * item) for item in (around, 1))
+        sums, weights = (self._sum_by_node(self.coupling.shares * item) for item in (around, 1))
         mean = sums.sum() / (weights.sum() or 1)
         self.potentials[:] = np.divide(sums, weights, out=np.full(sums.size, mean), where=weights > 0)
 
@@ -158,23 +159,23 @@ class NetworkFlow:
     def walls(self) -> np.ndarray:
         return np.append(self._lumped.walls(), self.potentials)
 
-    def _losses(self, flows: np.ndarray) -> np.ndarray:
+    def _friction_losses(self, flows: np.ndarray) -> np.ndarray:
         drag = self._friction.drag(np.abs(flows) * self._reynolds_per_flow)
         return np.asarray(np.sign(flows) * self._loss_per_drag * drag)
 
-    def _falls(self) -> np.ndarray:
+    def _falls_along_links(self) -> np.ndarray:
         return np.asarray(np.subtract(*self.walls()[self.walls_of_links.T]))
 
     def misfits(self) -> np.ndarray:
-        return self._losses(self.flows) - self._falls()
+        return self._friction_losses(self.flows) - self._falls_along_links()
 
     def conductances(self, is_first: bool) -> np.ndarray:
         """Return each link's secant between its present flow and the flow that its present fall would drive."""
-        falls, flows = self._falls(), self.flows
+        falls, flows = self._falls_along_links(), self.flows
         driven = np.sign(falls) * self._friction.reynolds(np.abs(falls) / self._loss_per_drag) / self._reynolds_per_flow
         least = _MIN_SECANT_DISTANCE * np.maximum(np.abs(flows), 1 / self._reynolds_per_flow)
         other = np.where((np.abs(driven - flows) > least) & (not is_first), driven, flows + least)
-        return np.asarray((other - flows) / (self._losses(other) - self._losses(flows)))
+        return np.asarray((other - flows) / (self._friction_losses(other) - self._friction_losses(flows)))
 
     def outflows(self, flows: np.ndarray) -> np.ndarray:
         size, (starts, ends) = len(self._lumped) + self.potentials.size, self.walls_of_links.T
@@ -217,7 +218,7 @@ class NetworkFlow:
         A link's flow is that at its middle, so it is corrected by what its wall exchanges from there to the node.
         """
         network = self.network
-        into_medium = self._by_node(self._coupled_inflows())[node]
+        into_medium = self._sum_by_node(self._coupled_inflows())[node]
         touching = np.flatnonzero((self.links == node).any(axis=1))
         own = touching[network.owners[touching, 0] == pipe]
         link = own[np.abs(self.flows[own]).argmax()]

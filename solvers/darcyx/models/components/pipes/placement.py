@@ -12,7 +12,7 @@ from darcyx.assembly.integrals import at_centres
 from darcyx.assembly.parallel import largest, total
 from darcyx.case.network import Network
 from darcyx.domain.domain import Domain
-from darcyx.domain.pipes import Course
+from darcyx.domain.pipes import PipeCourse
 from darcyx.formats.errors import CaseError
 from darcyx.models.algebra import as_matrix
 from darcyx.models.components.context import Context
@@ -52,7 +52,7 @@ def place_pipes(context: Context) -> PlacedPipes | None:
         return None
     if context.domain not in _placed:
         _check_case(context)
-        _placed[context.domain] = _measure(context, context.problem.network)
+        _placed[context.domain] = _measure_pipe_indices(context, context.problem.network)
     return _placed[context.domain]
 
 
@@ -71,16 +71,16 @@ def _check_case(context: Context) -> None:
             raise CaseError("must be given as one number, for the friction in the pipes", f"material.{name}")
 
 
-def _measure(context: Context, network: Network) -> PlacedPipes:
+def _measure_pipe_indices(context: Context, network: Network) -> PlacedPipes:
     domain = context.domain
-    course = Course(domain, network, context.problem.wells)
+    course = PipeCourse(domain, network, context.problem.wells)
     passages = course.passages()
     tensors = at_centres(domain, as_matrix(context.medium.resistivity, domain.dimension), domain.cells)
     index = PipeIndex(
         domain, context.method.elements, facet_sides(domain, context.boundaries), course, passages, tensors
     )
     falls, media = index.falls()
-    neighbours = _neighbours(context, course) if domain.dimension == 2 else None
+    neighbours = _nearest_parallel_pipes(context, course) if domain.dimension == 2 else None
     surroundings = Surroundings(tensors, np.unique(passages.cells), falls, media, neighbours)
     inflows, count, crowded = assign_inflows(domain, course.network, passages)
     if places := [place for places in domain.comm.allgather(domain.midpoints[crowded].tolist()) for place in places]:
@@ -92,7 +92,7 @@ def _measure(context: Context, network: Network) -> PlacedPipes:
     return PlacedPipes(course.network, course.taps, walls, _dry_levels(context, course, walls))
 
 
-def _neighbours(context: Context, course: Course) -> tuple[np.ndarray, np.ndarray]:
+def _nearest_parallel_pipes(context: Context, course: PipeCourse) -> tuple[np.ndarray, np.ndarray]:
     """Return the strength and the distance of the nearest parallel pipe or image of each link in a plan view."""
     domain, network, bodies, depth = context.domain, course.network, course.network.bodies(), context.geometry.depth
     signs = np.ones(domain.cell_facets.shape)
@@ -105,7 +105,7 @@ def _neighbours(context: Context, course: Course) -> tuple[np.ndarray, np.ndarra
     return nearest_neighbours(domain, course, signs[tuple(domain.outer_facets.T)], is_active, reach)
 
 
-def _dry_levels(context: Context, course: Course, walls: list[PipeWalls]) -> np.ndarray:
+def _dry_levels(context: Context, course: PipeCourse, walls: list[PipeWalls]) -> np.ndarray:
     """Return the potential at each node below which a pump would find no more water under a water table.
 
     That is the lowest base or overflow spring along its network, or the node's own elevation if that is lower. A

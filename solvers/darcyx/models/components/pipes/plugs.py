@@ -19,9 +19,9 @@ def warn_of_plugged_ends(context: Context, network: Network, open_nodes: list[in
         if facets is None:
             assert boundary.line is not None
             ends = boundary.line.ends[..., : domain.dimension]
-            near = _near_line(points[:, : ends.shape[2]], reaches, ends)
+            near = _points_near_line(points[:, : ends.shape[2]], reaches, ends)
         else:
-            near = np.concatenate(domain.comm.allgather(_near_facets(domain, points, reaches, facets)))
+            near = np.concatenate(domain.comm.allgather(_points_near_facets(domain, points, reaches, facets)))
         if near.size:
             domain.warn(
                 f"{np.unique(near).size} pipe(s) end on boundary.{boundary.name}, as at"
@@ -30,13 +30,13 @@ def warn_of_plugged_ends(context: Context, network: Network, open_nodes: list[in
             )
 
 
-def _near_line(points: np.ndarray, reaches: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _points_near_line(points: np.ndarray, reaches: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Return the indices of the points that lie within their reach of a line with these segments."""
     near, links = overlapping(bounding_boxes(points[:, None], reaches), bounding_boxes(ends))
     return np.asarray(near[closest_on_segments(points[near], ends[links])[1] <= reaches[near]])
 
 
-def _near_facets(domain: Domain, points: np.ndarray, reaches: np.ndarray, facets: np.ndarray) -> np.ndarray:
+def _points_near_facets(domain: Domain, points: np.ndarray, reaches: np.ndarray, facets: np.ndarray) -> np.ndarray:
     """Return the indices of the points that lie within their reach of these facets."""
     points = (points - domain.origin)[:, : domain.dimension]
     corners = domain.mesh.geometry.x[domain.facet_nodes(facets), : domain.dimension]

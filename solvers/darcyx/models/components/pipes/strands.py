@@ -10,11 +10,11 @@ from darcyx.assembly.parallel import largest
 from darcyx.case.network import Network
 from darcyx.domain.domain import Domain
 from darcyx.domain.pipes import Passages
-from darcyx.formats.meshes.mesh_data import components
+from darcyx.formats.meshes.mesh_data import connected_components
 
-_ALIKE = 2.0  # the largest ratio of the diameters of two links that meet within a strand
+_MAX_DIAMETER_RATIO = 2.0  # the largest ratio of the diameters of two links that meet within a strand
 # Every cell of the mesh has room for as many inflows as the fullest needs, so their number is bounded.
-_MOST_STRANDS, _MOST_NETWORKS = 4, 8
+_MAX_STRANDS, _MAX_NETWORKS = 4, 8
 
 
 def assign_inflows(domain: Domain, network: Network, passages: Passages) -> tuple[np.ndarray, int, np.ndarray]:
@@ -24,7 +24,7 @@ def assign_inflows(domain: Domain, network: Network, passages: Passages) -> tupl
     cells in which separate networks must share an inflow.
     """
     pairs, pair_of_passage = np.unique(np.column_stack([passages.cells, passages.links]), axis=0, return_inverse=True)
-    strand_of_pair = _strands(network, *pairs.T)
+    strand_of_pair = _strand_numbers(network, *pairs.T)
     strand_of_passage = strand_of_pair[pair_of_passage.ravel()]
     cells, links = pairs[np.unique(strand_of_pair, return_index=True)[1]].T
     lengths = np.bincount(strand_of_passage, passages.lengths, cells.size).astype(np.float32)  # so that ties are ties
@@ -32,9 +32,9 @@ def assign_inflows(domain: Domain, network: Network, passages: Passages) -> tupl
     networks = np.unique(cells * len(network.points) + network.bodies()[network.links[links, 0]], return_inverse=True)[
         1
     ]
-    is_longest = _ranks(networks, -lengths) == 0
-    ranks = _ranks(cells, -lengths, ~is_longest)
-    needed = [np.minimum(ranks + 1, _MOST_STRANDS), np.minimum(ranks + 1, _MOST_NETWORKS) * is_longest, [1]]
+    is_longest = _ranks_within_groups(networks, -lengths) == 0
+    ranks = _ranks_within_groups(cells, -lengths, ~is_longest)
+    needed = [np.minimum(ranks + 1, _MAX_STRANDS), np.minimum(ranks + 1, _MAX_NETWORKS) * is_longest, [1]]
     count = int(largest(domain.comm, np.concatenate(needed)))
     of_networks = np.empty(np.count_nonzero(is_longest), dtype=int)
     of_networks[networks[is_longest]] = np.minimum(ranks[is_longest], count - 1)
@@ -42,17 +42,19 @@ def assign_inflows(domain: Domain, network: Network, passages: Passages) -> tupl
     return inflows[strand_of_passage], count, cells[is_longest & (ranks >= count)]
 
 
-def _strands(network: Network, cells: np.ndarray, links: np.ndarray) -> np.ndarray:
+def _strand_numbers(network: Network, cells: np.ndarray, links: np.ndarray) -> np.ndarray:
     """Return the number of the strand of each pair of a cell and a link."""
     pairs, nodes = np.arange(links.size).repeat(2), network.links[links].ravel()
     diameters = network.values("diameter")[links[pairs]]
     order = np.lexsort((diameters, nodes, cells[pairs]))
     pairs, nodes, diameters = pairs[order], nodes[order], diameters[order]
-    meet = (np.diff(cells[pairs]) == 0) & (np.diff(nodes) == 0) & (diameters[1:] <= _ALIKE * diameters[:-1])
-    return components(links.size, np.column_stack([pairs[:-1][meet], pairs[1:][meet]]))[1]
+    meet = (
+        (np.diff(cells[pairs]) == 0) & (np.diff(nodes) == 0) & (diameters[1:] <= _MAX_DIAMETER_RATIO * diameters[:-1])
+    )
+    return connected_components(links.size, np.column_stack([pairs[:-1][meet], pairs[1:][meet]]))[1]
 
 
-def _ranks(groups: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+def _ranks_within_groups(groups: np.ndarray, *keys: np.ndarray) -> np.ndarray:
     """Return the place of each item within its group, sorted by the keys, of which the last counts most."""
     order, ranks = np.lexsort((*keys, groups)), np.empty(groups.size, dtype=int)
     ranks[order] = np.arange(order.size) - np.searchsorted(groups[order], groups[order])

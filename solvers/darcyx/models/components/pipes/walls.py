@@ -12,10 +12,10 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from darcyx.assembly.integrals import at_centres
-from darcyx.domain.pipes import Course, Passages
+from darcyx.domain.pipes import Passages, PipeCourse
 from darcyx.models.components.context import Context
-from darcyx.models.components.pipes.index import across
-from darcyx.models.components.wells.index import widening
+from darcyx.models.components.pipes.index import normal_basis
+from darcyx.models.components.wells.index import wall_widening_factor
 from darcyx.models.components.wells.wellbores import MIN_LOGARITHM, mean_direction
 
 
@@ -51,14 +51,17 @@ class PipeWalls:
     neighbour_strengths: np.ndarray
     neighbour_distances: np.ndarray
 
-    def __init__(self, context: Context, course: Course, passages: Passages, surroundings: Surroundings) -> None:
+    def __init__(self, context: Context, course: PipeCourse, passages: Passages, surroundings: Surroundings) -> None:
         self._passages, domain = passages, context.domain
         self.cells, self._places = np.unique(passages.cells, return_inverse=True)
-        lengths, diameters = self._sums(passages.lengths), course.network.values("diameter")[passages.links]
-        self.lengths, self.inner = lengths / domain.thickness, self._sums(passages.lengths * diameters / 2) / lengths
+        lengths, diameters = self._sum_by_cell(passages.lengths), course.network.values("diameter")[passages.links]
+        self.lengths, self.inner = (
+            lengths / domain.thickness,
+            self._sum_by_cell(passages.lengths * diameters / 2) / lengths,
+        )
         if surroundings.neighbours:
             self._average_neighbours(*(values[passages.links] for values in surroundings.neighbours))
-        set_radial_flow = self._in_plan if domain.dimension == 2 else self._in_space
+        set_radial_flow = self._set_converging_flow_in_plan if domain.dimension == 2 else self._set_radial_flow_in_3d
         own = np.searchsorted(surroundings.cells, self.cells)
         resistivities = set_radial_flow(
             context,
@@ -72,43 +75,45 @@ class PipeWalls:
         in_medium = resistivities * self.logarithms / (2 * math.pi)
         in_wall = 1 / (math.pi * diameters * course.network.values("wall_conductance")[passages.links])
         conductances = passages.lengths / domain.thickness / (in_medium[self._places] + in_wall)
-        whole = self._sums(conductances)
-        self.skins = np.maximum(1 / whole - in_medium / self.lengths, 0) * (self._sums(in_wall) > 0)
+        whole = self._sum_by_cell(conductances)
+        self.skins = np.maximum(1 / whole - in_medium / self.lengths, 0) * (self._sum_by_cell(in_wall) > 0)
         self._couple_to_nodes(course, conductances / whole[self._places])
 
     def _average_neighbours(self, strengths: np.ndarray, distances: np.ndarray) -> None:
         lengths = self._passages.lengths
         weights = lengths * (np.abs(strengths) + 1e-12)
-        self.neighbour_strengths = self._sums(lengths * strengths) / self._sums(lengths)
-        self.neighbour_distances = np.exp(self._sums(weights * np.log(distances)) / self._sums(weights))
+        self.neighbour_strengths = self._sum_by_cell(lengths * strengths) / self._sum_by_cell(lengths)
+        self.neighbour_distances = np.exp(self._sum_by_cell(weights * np.log(distances)) / self._sum_by_cell(weights))
 
-    def _sums(self, values: np.ndarray) -> np.ndarray:
+    def _sum_by_cell(self, values: np.ndarray) -> np.ndarray:
         """Return the sum of some values over the passages through each cell."""
         sums = np.zeros((self.cells.size, *values.shape[1:]))
         np.add.at(sums, self._places, values)
         return sums
 
-    def _main_axes(self, course: Course) -> np.ndarray:
+    def _main_axes(self, course: PipeCourse) -> np.ndarray:
         """Return the mean direction of the pipes in each cell."""
         spans = course.spans[self._passages.links]
         weights = self._passages.lengths / (spans**2).sum(axis=1)
-        return np.asarray(np.linalg.eigh(self._sums(np.einsum("p,pi,pj->pij", weights, spans, spans)))[1][..., -1])
+        return np.asarray(
+            np.linalg.eigh(self._sum_by_cell(np.einsum("p,pi,pj->pij", weights, spans, spans)))[1][..., -1]
+        )
 
-    def _in_space(
+    def _set_radial_flow_in_3d(
         self, context: Context, axes: np.ndarray, tensors: np.ndarray, falls: np.ndarray, media: np.ndarray
     ) -> np.ndarray:
         """Set the radial flow around the pipes in a 3D mesh, and return the resistivities that it meets."""
-        domain, normals = context.domain, across(axes)
+        domain, normals = context.domain, normal_basis(axes)
         self.directions, resistivities = mean_direction(normals, tensors)
         self.logarithms = np.maximum(
             2 * math.pi * falls / mean_direction(normals, np.linalg.inv(media))[1], MIN_LOGARITHM
         )
         widths = np.linalg.norm(np.ptp(domain.mesh.geometry.x[domain.cell_nodes[self.cells]], axis=1), axis=1)
-        self.inner *= widening(normals, media)
+        self.inner *= wall_widening_factor(normals, media)
         self.radial = np.clip(np.log(widths / self.inner), MIN_LOGARITHM, self.logarithms)
         return resistivities
 
-    def _in_plan(
+    def _set_converging_flow_in_plan(
         self, context: Context, axes: np.ndarray, tensors: np.ndarray, falls: np.ndarray, media: np.ndarray
     ) -> np.ndarray:
         """Set the flow that converges on the pipes in a plan view, and return the resistivities that it meets."""
@@ -129,7 +134,7 @@ class PipeWalls:
         self.radial = np.clip(np.log(depths / (math.pi * self.inner)), MIN_LOGARITHM, self.logarithms)
         return np.asarray(resistivities)
 
-    def _couple_to_nodes(self, course: Course, shares: np.ndarray) -> None:
+    def _couple_to_nodes(self, course: PipeCourse, shares: np.ndarray) -> None:
         """Divide each passage's share of its cell's inflow between the two nodes of its link."""
         passages = self._passages
         pairs = np.column_stack([passages.cells.repeat(2), course.network.links[passages.links].ravel()])

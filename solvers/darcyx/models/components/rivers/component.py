@@ -30,7 +30,7 @@ from darcyx.models.elements.given_outflows import flux_with_outflows
 from darcyx.models.flow_state import Flow
 from darcyx.models.protocol.nonlinearity import Gradient, Speed
 
-_COINCIDENT = 0.99  # the correlation of two crossings from which they count as lying on one line
+_COINCIDENT_CORRELATION = 0.99  # the correlation of two crossings from which they count as lying on one line
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class _Crossings(Switch):
         assert links.is_open is not None
         self._links, self._inflows, self.cells, self.is_open = links, inflows, links.cells, links.is_open.x.array
 
-    def wanted(self, excess_loss: Callable[[str], np.ndarray]) -> np.ndarray:
+    def wanted_open(self, excess_loss: Callable[[str], np.ndarray]) -> np.ndarray:
         cells, wanted = self.cells, np.zeros(self.is_open.size, dtype=bool)
         is_within_limit = self._inflows[cells] <= self._links.max_inflow.x.array[cells]
         wanted[cells] = np.where(self.is_open[cells] > 0, is_within_limit, excess_loss(self._links.unknown)[cells] > 0)
@@ -128,7 +128,9 @@ class Rivers(Component):
             ratios = np.sqrt(resistances[b] / resistances[a])
             found[first][names[second]] = domain.in_cells(cells, likeness * ratios)
             found[second][names[first]] = domain.in_cells(cells, likeness / ratios)
-            clashes |= set(map(tuple, owners[pairs].T[(likeness > _COINCIDENT) & is_fixed[owners[pairs]].all(axis=0)]))
+            clashes |= set(
+                map(tuple, owners[pairs].T[(likeness > _COINCIDENT_CORRELATION) & is_fixed[owners[pairs]].all(axis=0)])
+            )
         for a, b in sorted(set().union(*domain.comm.allgather(clashes))):
             domain.warn(
                 f"boundary.{members[a].boundary.name} and boundary.{members[b].boundary.name} both fix the"

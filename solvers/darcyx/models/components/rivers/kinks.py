@@ -18,7 +18,7 @@ from darcyx.formats.meshes.mesh_data import reference_facets
 _MIN_DISTANCE = 1e-4  # relative to the cell; at zero distance, a line on a facet and that facet would be one unknown
 # The largest correlation of two crossings, so that two constant-head lines in one place have a solution.
 _MAX_CORRELATION = 1 - 1e-6
-_NUDGE = 1e-5  # a line along a cell's edge is taken to lie this share of the way to the centroid
+_EDGE_OFFSET = 1e-5  # a line along a cell's edge is taken to lie this share of the way to the centroid
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ def find_kinks(domain: Domain, crossings: Crossings, offsets: np.ndarray | None,
 
     across = np.einsum("cvi,ci->cv", corners - crossings.centres[:, None], normals)
     widths, to_centroid = np.ptp(across, axis=1), across.mean(axis=1, keepdims=True)
-    across = (across - _NUDGE * to_centroid)[:, reference_facets(domain.cell_name)]
+    across = (across - _EDGE_OFFSET * to_centroid)[:, reference_facets(domain.cell_name)]
     low, high = across.min(axis=2), across.max(axis=2)
     is_cut, spans = low * high < 0, np.maximum(high - low, 1e-300)
     mean_signs = np.where(is_cut, (low + high) / spans, np.sign(low + high))

@@ -12,12 +12,13 @@ from darcyx.domain.boundaries import are_outer
 from darcyx.domain.lines import Crossings, along_line, on_facets
 from darcyx.formats.errors import CaseError
 from darcyx.formats.grid import Grid
-from darcyx.formats.stages import announce
+from darcyx.formats.stages import announce_stage
 from darcyx.models.components.context import Context
 from darcyx.models.components.rivers.kinks import height_of
 
 UNLIMITED = 1e30  # stands for an infinite inflow
-_INSIDE = 1e-3  # rasters are read this share of the way to the cell's midpoint, so that an edge reads its own side
+# Rasters are read this share of the way to the cell's midpoint, so that an edge reads its own side.
+_RASTER_READ_OFFSET = 1e-3
 
 
 class River:
@@ -26,9 +27,11 @@ class River:
     def __init__(self, context: Context, boundary: Boundary, facets: np.ndarray | None) -> None:
         self._context, self.boundary, domain, geometry = context, boundary, context.domain, context.geometry
         self._key, self._columns = f"boundary.{boundary.name}", boundary.line.columns if boundary.line else {}
-        announce(f"placing {self._key}")
+        announce_stage(f"placing {self._key}")
         steps = geometry.aquifer.above_steps if geometry.aquifer else None
-        self.crossings = crossings = self._along_line(steps) if facets is None else on_facets(domain, facets, steps)
+        self.crossings = crossings = (
+            self._crossings_of_line(steps) if facets is None else on_facets(domain, facets, steps)
+        )
         self._points, self._piece_points = crossings.points(domain), domain.true_points(crossings.pieces.centres)
         weight = geometry.weight if isinstance(geometry.weight, Expr) else context.values.constant(1)
         if facets is None:
@@ -42,7 +45,7 @@ class River:
             if value and not isinstance(value.content, Grid):  # this checks it, and makes the time steps follow it
                 context.values.scalar(value, crossings.cells if facets is None else facets, allowed)
 
-    def _along_line(self, above_steps: np.ndarray | None) -> Crossings:
+    def _crossings_of_line(self, above_steps: np.ndarray | None) -> Crossings:
         domain, boundary = self._context.domain, self.boundary
         assert boundary.line is not None
         if domain.radial:
@@ -73,16 +76,18 @@ class River:
             raise CaseError(f"has the wrong unit here: {what}, in {unit}", f"{self._key}.conductance")
         return is_per_area
 
-    def in_pieces(self, value: Value, time: float, bounds: Bounds = FINITE) -> np.ndarray:
+    def values_in_crossings(self, value: Value, time: float, bounds: Bounds = FINITE) -> np.ndarray:
         """Return a value in each piece of the crossings. Gridded data are read at the middle of the whole crossing."""
         domain, pieces = self._context.domain, self.crossings.pieces
         if value.key in self._columns:
             return np.asarray(self._columns[value.key][pieces.links])
         points, cells = self._piece_points, self.crossings.cells[pieces.crossings]
         if isinstance(value.content, Grid):
-            points = (1 - _INSIDE) * self._points[pieces.crossings] + _INSIDE * domain.midpoints[cells]
+            points = (1 - _RASTER_READ_OFFSET) * self._points[
+                pieces.crossings
+            ] + _RASTER_READ_OFFSET * domain.midpoints[cells]
         values = domain.sample(value, points, cells, time)
-        if (wrong := ~bounds.hold(values)).any():
+        if (wrong := ~bounds.contains(values)).any():
             place = domain.frame.place(points[wrong][0])
             found = values[wrong][0]
             cause = "has no value" if np.isnan(found) else f"must be {bounds.text}, but is {found:g}"
@@ -103,11 +108,11 @@ class River:
             return np.bincount(crossings.pieces.crossings, weights * values, count)
 
         if boundary.conductance:
-            weights = weights * self.in_pieces(boundary.conductance, time, POSITIVE)
+            weights = weights * self.values_in_crossings(boundary.conductance, time, POSITIVE)
             widths = self.areas / crossings.sizes if self.is_per_area else 1 / self._context.domain.thickness
             resistances = 1 / (widths * by_crossing(1))
-        stages = self.in_pieces(boundary.value, time)
-        beds = self.in_pieces(boundary.bed, time) if boundary.bed else None
+        stages = self.values_in_crossings(boundary.value, time)
+        beds = self.values_in_crossings(boundary.bed, time) if boundary.bed else None
         # A river whose stage is below its bed acts as a drain.
         levels = by_crossing(stages if beds is None else np.maximum(stages, beds)) / by_crossing(1)
         if beds is not None:

@@ -17,7 +17,7 @@ from darcyx.models.components.sources.land_surface import land_surface
 from darcyx.models.components.sources.source import Source
 from darcyx.models.components.terms import GivenInflow
 
-_WHOLLY_INSIDE = 0.999  # the share of a polygon's area that must lie in the mesh for there to be no warning
+_MIN_COVERED_SHARE = 0.999  # the share of a polygon's area that must lie in the mesh for there to be no warning
 
 
 class GivenRate(Source):
@@ -31,12 +31,15 @@ class GivenRate(Source):
 
     def contribute(self, solution: Solution) -> Contribution:
         key = f"source.{self.key}"
-        terms = [GivenInflow(self.name, key, factor * self._rate(where), where) for factor, where in self.places()]
+        terms = [
+            GivenInflow(self.name, key, factor * self._cell_averaged_rate(where), where)
+            for factor, where in self.places()
+        ]
         if polygons := self.context.problem.source_polygons.get(self.key):
             self._check_cover(polygons)
         return Contribution(terms)
 
-    def _rate(self, where: np.ndarray | None) -> Expr:
+    def _cell_averaged_rate(self, where: np.ndarray | None) -> Expr:
         """Return the given rate, such that its integral over each of these cells or facets is the true one."""
         context, domain = self.context, self.context.domain
         rate = context.values.averaged(context.problem.sources[self.key], where)
@@ -57,7 +60,7 @@ class GivenRate(Source):
         inside = total(domain.comm, covered) / area_of(polygons)
         if not inside:
             raise CaseError(f"lies outside the mesh, which spans {domain.frame.span}", key)
-        if inside < _WHOLLY_INSIDE:
+        if inside < _MIN_COVERED_SHARE:
             domain.warn(f"{1 - inside:.1%} of {key} lies outside the mesh, and its water is left out")
 
 

@@ -5,7 +5,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from darcyx.assembly.integrals import volumes
-from darcyx.domain.boundaries import facets_without
+from darcyx.domain.boundaries import remaining_outer_facets
 from darcyx.domain.surface import top_facets
 from darcyx.models.components.context import Context
 
@@ -26,7 +26,7 @@ def land_surface(context: Context) -> list[tuple[Expr, np.ndarray | None]]:
         facets, plan_areas, uncovered = facets[is_porous], plan_areas[is_porous], uncovered[is_porous]
     if domain.dimension == 2 and not domain.radial:
         domain.note("the mesh is a vertical section, so recharge and leakage enter through its top")
-    without_head = facets_without(domain, [placed.facets for placed in context.boundaries.with_potential])
+    without_head = remaining_outer_facets(domain, [placed.facets for placed in context.boundaries.with_potential])
     is_free = np.isin(domain.facet_numbers(facets), domain.facet_numbers(without_head))
 
     def by_cell(areas: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

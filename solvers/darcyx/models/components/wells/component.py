@@ -13,7 +13,7 @@ from darcyx.case.problem import Radial, Well
 from darcyx.domain.boundaries import wall_facets
 from darcyx.domain.points import Hits, Locator
 from darcyx.domain.wells import Screen, place_well, well_ends
-from darcyx.formats.stages import announce
+from darcyx.formats.stages import announce_stage
 from darcyx.models.components.component import Component, Contribution, Solution
 from darcyx.models.components.context import Context
 from darcyx.models.components.nodes import LumpedNode
@@ -81,7 +81,7 @@ class Wells(Component):
         locator = Locator(domain)
         self._builder = WellboreBuilder(context, locator)
         for number, well in enumerate(wells):
-            announce(f"placing well {number + 1} of {len(wells)}")
+            announce_stage(f"placing well {number + 1} of {len(wells)}")
             screen = place_well(domain, locator, well, self._builder.is_porous)
             if well.radius:
                 self.wellbores.append(self._builder.make(well, screen))
@@ -92,9 +92,11 @@ class Wells(Component):
         links = [WellboreLinks(f"inflow from wells {number}", group) for number, group in enumerate(groups)]
         self._links, self.cell_unknowns = [*links], [term.unknown for term in links if is_mixed]
         dry_levels = {wells[number].name: level for number, level in in_pipes.items()}
-        self.nodes = [self._node(item, dry_levels.get(item.well.name, math.inf)) for group in groups for item in group]
+        self.nodes = [
+            self._wellbore_node(item, dry_levels.get(item.well.name, math.inf)) for group in groups for item in group
+        ]
 
-    def _node(self, wellbore: Wellbore, pipe_dry_level: float) -> LumpedNode:
+    def _wellbore_node(self, wellbore: Wellbore, pipe_dry_level: float) -> LumpedNode:
         domain, well = self.context.domain, wellbore.well
         top = max(end[domain.frame.axes[-1]] for end in well_ends(domain, well))
         return well_node(self.context, well, wellbore.cells, wellbore.conductances, top, pipe_dry_level)
@@ -132,7 +134,7 @@ class Wells(Component):
             if any_near_in_plan(domain, hits, source.screen.cells)
         )
         for wellbore, flows in itertools.chain(with_radius, without_radius):
-            if domain.any(near := near_hits(domain, hits, wellbore.measured.cells)):
+            if domain.any(near := near_hits(domain, hits, wellbore.screen_for_index.cells)):
                 found.append(NearWellCorrection(self.context, self._builder, wellbore, flows, hits[near], gradient))
         return found
 
@@ -143,7 +145,7 @@ class Wells(Component):
         lags = None if relaxation is None else at_centres(context.domain, relaxation, source.screen.cells)
 
         def inflows() -> np.ndarray:
-            now = context.values.now
+            now = context.values.present_time
             if lags is None or timing is None or now <= timing.start:
                 return source.shares * rate.at_time(now)
             instant = 1e-6 * (now - timing.start)

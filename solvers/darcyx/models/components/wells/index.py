@@ -30,7 +30,7 @@ from darcyx.models.elements.local_flow import Elements, LocalProblem, LocalSolut
 # drawdown.
 _PATCH_RADIUS = {2: 6.0, 3: 1.5}
 _PATCH_UNKNOWNS = 40_000  # a rough limit on a patch; the cells that touch the well's own cells are always taken
-_ENDLESS = 1e4  # the length, in widths of the well's cells, that stands for an endless screen
+_ENDLESS_SCREEN_CELLS = 1e4  # the length, in widths of the well's cells, that stands for an endless screen
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +64,10 @@ class UniformMedium:
 
     def wellbore_radius(self, screen: Screen, radius: float) -> float:
         """Return the radius that a wellbore has in the stretched coordinates."""
-        return float(radius * widening(screen.across, self.conductivity))
+        return float(radius * wall_widening_factor(screen.across, self.conductivity))
 
 
-def widening(across: np.ndarray, conductivity: np.ndarray) -> np.ndarray:
+def wall_widening_factor(across: np.ndarray, conductivity: np.ndarray) -> np.ndarray:
     """Return the factor by which stretching widens a round wall.
 
     It becomes an ellipse, which acts as a circle of its mean half-axis.
@@ -84,7 +84,7 @@ class _WellCells:
 
 
 @dataclass(frozen=True, eq=False)
-class _Solved:
+class _SolvedScreenSection:
     """The solved local problem of one unbroken length of a screen, whose cells take `share` per unit of
     their length.
     """
@@ -108,7 +108,7 @@ class WellIndex:
 
     def __init__(self, domain: Domain, elements: Elements, sides: np.ndarray, porous: np.ndarray) -> None:
         self._domain, self._elements, self._sides, self._porous = domain, elements, sides, porous
-        self._last: tuple[Screen | None, list[_Solved]] = (None, [])
+        self._last: tuple[Screen | None, list[_SolvedScreenSection]] = (None, [])
         # A key for the medium and the direction, and the widths for those.
         self._last_widths = (np.empty(0), np.empty(0))
 
@@ -118,11 +118,11 @@ class WellIndex:
         """
         ids, found = self._domain.cell_ids[screen.cells], np.zeros(screen.cells.size)
         fractions = (1 + np.polynomial.legendre.leggauss(4)[0]) / 2
-        for solved in self._solve(screen, radius, medium):
+        for solved in self._solve_local_problems(screen, radius, medium):
             mine = np.isin(ids, solved.cells.ids)
             if mine.any():
                 along = screen.extents[mine, :1] + np.diff(screen.extents[mine]) * fractions
-                points = solved.line.nearest(self._on_axis(screen, along.ravel(), 0) @ medium.stretch)
+                points = solved.line.nearest(self._points_on_axis(screen, along.ravel(), 0) @ medium.stretch)
                 at_wall = solved.sources.potential(points, solved.line.radius).reshape(along.shape).mean(axis=1)
                 found[mine] = (at_wall - solved.solution.means()[solved.places(ids[mine])]) / solved.share
         return found
@@ -136,7 +136,7 @@ class WellIndex:
         Both are for a unit inflow per length.
         """
         ids, found = self._domain.cell_ids[cells], np.zeros((2, cells.size))
-        for solved in self._solve(screen, radius, medium):
+        for solved in self._solve_local_problems(screen, radius, medium):
             if (mine := np.isin(ids, solved.ids)).any():
                 places, stretched = solved.places(ids[mine]), points[mine] @ medium.stretch
                 values = [
@@ -146,18 +146,20 @@ class WellIndex:
                 found[:, mine] += (values - solved.solution.means()[places]) / solved.share
         return found
 
-    def _solve(self, screen: Screen, radius: float, medium: UniformMedium) -> list[_Solved]:
+    def _solve_local_problems(self, screen: Screen, radius: float, medium: UniformMedium) -> list[_SolvedScreenSection]:
         """Return a screen's local problems.
 
         The last are kept, because the correction of a probe often needs them next.
         """
         if self._last[0] is not screen:
-            self._last = (screen, list(self._sections(screen, radius, medium)))
+            self._last = (screen, list(self._solved_screen_sections(screen, radius, medium)))
         return self._last[1]
 
-    def _sections(self, screen: Screen, radius: float, medium: UniformMedium) -> Iterator[_Solved]:
+    def _solved_screen_sections(
+        self, screen: Screen, radius: float, medium: UniformMedium
+    ) -> Iterator[_SolvedScreenSection]:
         """Yield the solved local problem of each unbroken length of a screen."""
-        domain, widths = self._domain, self._widths(screen, medium)
+        domain, widths = self._domain, self._cell_widths(screen, medium)
         for section in screen.sections:
             mine = (screen.extents[:, 0] >= section.start) & (screen.extents[:, 0] <= section.end)
             gathered = domain.comm.allgather((domain.cell_ids[screen.cells[mine]], screen.lengths[mine]))
@@ -165,31 +167,35 @@ class WellIndex:
             if not cells.ids.size:  # it lies in a curved cell that the last section has
                 continue
             size = largest(domain.comm, widths[screen.cells[mine]])
-            ends = self._on_axis(screen, np.array([section.start, section.end]), size)
-            patch = self._patch(ends @ medium.stretch, medium, np.maximum(widths, size), cells.ids)
+            ends = self._points_on_axis(screen, np.array([section.start, section.end]), size)
+            patch = self._patch_around(ends @ medium.stretch, medium, np.maximum(widths, size), cells.ids)
             image_planes = find_image_planes(
                 patch, medium.stretch, ends @ medium.stretch, size, partial(distances, ends=ends @ medium.stretch)
             )
-            line = _Line(ends @ medium.stretch, medium.wellbore_radius(screen, radius), size)
+            line = _StretchedScreen(ends @ medium.stretch, medium.wellbore_radius(screen, radius), size)
             line = line.fitted_to(image_planes, section.at_boundary)
             strength = np.linalg.norm(ends[1] - ends[0]) / np.linalg.norm((ends[1] - ends[0]) @ medium.stretch)
             sources = image_planes.with_images(LineSources(line.ends[None], np.array([strength])), size)
 
             share = line.inflow(image_planes, cells.lengths.sum() / (section.end - section.start))
             stretched = replace(patch, corners=patch.corners @ medium.stretch)
-            solution = self._solution(stretched, image_planes, sources, line.radius, cells.ids, share * cells.lengths)
-            yield _Solved(cells, line, sources, share, patch.ids, solution)
+            solution = self._element_solution(
+                stretched, image_planes, sources, line.radius, cells.ids, share * cells.lengths
+            )
+            yield _SolvedScreenSection(cells, line, sources, share, patch.ids, solution)
 
-    def _on_axis(self, screen: Screen, along: np.ndarray, size: float) -> np.ndarray:
+    def _points_on_axis(self, screen: Screen, along: np.ndarray, size: float) -> np.ndarray:
         """Return the points at these distances along a screen.
 
         In 2D, the distances 0 and 1 are the ends of an endless screen.
         """
         if self._domain.dimension == 2:
-            return np.column_stack([np.tile(screen.start, (along.size, 1)), (2 * along - 1) * _ENDLESS * size])
+            return np.column_stack(
+                [np.tile(screen.start, (along.size, 1)), (2 * along - 1) * _ENDLESS_SCREEN_CELLS * size]
+            )
         return np.asarray(screen.start + np.outer(along, screen.axis))
 
-    def _widths(self, screen: Screen, medium: UniformMedium) -> np.ndarray:
+    def _cell_widths(self, screen: Screen, medium: UniformMedium) -> np.ndarray:
         """Return the width of each owned cell across a well, which is its longest edge or diagonal in stretched
         coordinates.
         """
@@ -205,7 +211,7 @@ class WellIndex:
         self._last_widths = (key, widths)
         return widths
 
-    def _patch(self, ends: np.ndarray, medium: UniformMedium, widths: np.ndarray, ids: np.ndarray) -> Patch:
+    def _patch_around(self, ends: np.ndarray, medium: UniformMedium, widths: np.ndarray, ids: np.ndarray) -> Patch:
         """Return the cells around a length of screen with these ends, whose own cells have these numbers in the input
         mesh.
         """
@@ -223,7 +229,7 @@ class WellIndex:
         most = _PATCH_UNKNOWNS // (self._elements.degree + 1) ** domain.dimension // domain.dimension
         return patch[remoteness <= np.sort(remoteness)[:most][-1]].joined_to(ids)
 
-    def _solution(
+    def _element_solution(
         self,
         patch: Patch,
         image_planes: ImagePlanes,
@@ -254,14 +260,14 @@ class WellIndex:
 
 
 @dataclass(frozen=True, eq=False)
-class _Line:
+class _StretchedScreen:
     """A screen in stretched coordinates, among cells of this `size`."""
 
     ends: np.ndarray
     radius: float
     size: float
 
-    def _lies_in(self, plane: ImagePlane) -> bool:
+    def _runs_along_plane(self, plane: ImagePlane) -> bool:
         """Return whether the screen runs along a no-flow plane, so that its image coincides with it."""
         return plane.sign == Side.NO_FLOW and bool(
             (plane.height(self.ends) > -max(self.radius, 1e-3 * self.size)).all()
@@ -277,18 +283,20 @@ class _Line:
             if not at_edge:
                 continue
             crossed = [
-                plane for plane in image_planes.planes if not self._lies_in(plane) and plane.normal @ outwards > 0
+                plane
+                for plane in image_planes.planes
+                if not self._runs_along_plane(plane) and plane.normal @ outwards > 0
             ]
             ways = [-plane.height(end) / (plane.normal @ outwards) for plane in crossed]
             near = [way for way in ways if abs(way) < 0.25]
-            end += outwards * min(near, default=_ENDLESS * self.size / np.linalg.norm(span))
+            end += outwards * min(near, default=_ENDLESS_SCREEN_CELLS * self.size / np.linalg.norm(span))
         return replace(self, ends=ends)
 
     def inflow(self, image_planes: ImagePlanes, inside: float) -> float:
         """Return what the screen and its images give to the porous medium per length of wall in it, which is the share
         `inside` of the screen.
         """
-        walls = [plane.normal for plane in image_planes.planes if self._lies_in(plane)]
+        walls = [plane.normal for plane in image_planes.planes if self._runs_along_plane(plane)]
         if len(walls) < 2:
             return 1 / inside if walls else 1.0
         wedge = math.pi - math.acos(walls[0] @ walls[1])

@@ -19,15 +19,15 @@ _MAX_TILT = 0.1  # a screen counts as vertical if its ends differ in plan by les
 # A screen counts as fully penetrating if the aquifer is no thicker than this multiple of its length.
 _FULLY_PENETRATING = 1.02
 # In an aquifer thinner than this share of a cell's width, the vertical flow ends within the cell's own radius.
-_THIN = 0.3
-_STEP = 0.01  # the step in ln r of the central difference for the slope of the drawdown
-_POINTS = 48  # the number of point sources that stand for the screen
+_THIN_AQUIFER_SHARE = 0.3
+_LOG_RADIUS_STEP = 0.01  # the step in ln r of the central difference for the slope of the drawdown
+_POINT_SOURCE_COUNT = 48  # the number of point sources that stand for the screen
 # The growth of the slices beyond the screen's ends, which is slow because they must find the aquifer's top.
-_GROWTH = 1.03
+_SLICE_GROWTH = 1.03
 
 
 @dataclass(frozen=True, eq=False)
-class _Modes:
+class _VerticalModes:
     """The vertical modes of flow in a stack of horizontal slices, and the wavenumber κ of each."""
 
     kappa: np.ndarray
@@ -65,11 +65,11 @@ class ScreenLayers:
     def __init__(self, domain: Domain, locator: Locator, screen: Screen, medium: np.ndarray) -> None:
         """Sample the layers. `medium` has the horizontal and the vertical conductivity of each owned cell, or NaN."""
         self._screen, self._tilt = screen, float(np.linalg.norm(screen.axis[:2]))
-        self._spacing = (screen.sections[-1].end - screen.sections[0].start) / _POINTS
-        along = screen.sections[0].start + self._spacing * (np.arange(_POINTS) + 0.5)
+        self._spacing = (screen.sections[-1].end - screen.sections[0].start) / _POINT_SOURCE_COUNT
+        along = screen.sections[0].start + self._spacing * (np.arange(_POINT_SOURCE_COUNT) + 0.5)
         points = screen.start + np.outer(along, screen.axis) + domain.origin
         finest = max(screen.radius, self._spacing / 4)
-        self._edges = edges = _slices(points[:, 2], finest, domain.frame.lower[2], domain.frame.upper[2])
+        self._edges = edges = _slice_edges(points[:, 2], finest, domain.frame.lower[2], domain.frame.upper[2])
         column = np.column_stack([np.tile(points.mean(axis=0)[:2], (edges.size - 1, 1)), (edges[:-1] + edges[1:]) / 2])
         self._layers = _conductivities(domain, locator, column, medium)
         self._is_porous = ~np.isnan(self._layers[:, 0])
@@ -94,68 +94,72 @@ class ScreenLayers:
         """Return whether cells of this width see a vertical screen's flow as horizontal, because aquitards or the mesh
         confine it.
         """
-        if self._tilt * _POINTS * self._spacing > _MAX_TILT * self._screen.radius:
+        if self._tilt * _POINT_SOURCE_COUNT * self._spacing > _MAX_TILT * self._screen.radius:
             return False
         is_open = (self._layers > AQUITARD_RATIO * self._layers[self._sources].max(axis=0)).any(axis=1)
         is_open[self._sources.min() : self._sources.max() + 1] = True
         runs = np.cumsum(~is_open)
         reached = is_open & (runs == runs[self._sources[0]]) & self._is_porous
         thickness, (horizontal, vertical) = np.diff(self._edges)[reached], self._layers[reached].T
-        is_whole = thickness.sum() < _FULLY_PENETRATING * _POINTS * self._spacing
-        return bool(is_whole or thickness @ np.sqrt(horizontal / vertical) < _THIN * width)
+        is_whole = thickness.sum() < _FULLY_PENETRATING * _POINT_SOURCE_COUNT * self._spacing
+        return bool(is_whole or thickness @ np.sqrt(horizontal / vertical) < _THIN_AQUIFER_SHARE * width)
 
     def beyond_plane_flow(self, outer: float) -> np.ndarray:
         """Return what the layers add to ln(`outer` / the wellbore's radius) in each of the screen's cells."""
-        return self._by_cell(self._at_wall(self._layers, outer) - math.log(outer / self._inner))
+        return self._mean_by_cell(
+            self._falls_from_wall(self._layers, outer) - math.log(outer / self._self_influence_radius)
+        )
 
     def beyond_uniform_medium(self, outer: float) -> np.ndarray:
         """Return what the layers add, in each of the screen's cells, to the logarithm of the same screen in a uniform
         medium.
         """
         uniform = np.where(self._is_porous[:, None], self._layers[self._sources].mean(axis=0), np.nan)
-        return self._by_cell(self._at_wall(self._layers, outer) - self._at_wall(uniform, outer))
+        return self._mean_by_cell(self._falls_from_wall(self._layers, outer) - self._falls_from_wall(uniform, outer))
 
     @property
-    def _inner(self) -> float:
+    def _self_influence_radius(self) -> float:
         """Return the radius at which a point source sees itself.
 
         A row of points stands for a line if that is their spacing over 2e.
         """
         return max(self._screen.radius, self._tilt * self._spacing / (2 * math.e))
 
-    def _at_wall(self, layers: np.ndarray, outer: float) -> np.ndarray:
+    def _falls_from_wall(self, layers: np.ndarray, outer: float) -> np.ndarray:
         """Return the fall of potential from each point of the screen to the radius `outer`."""
-        modes = _Modes.of(self._edges, layers, outer)
+        modes = _VerticalModes.of(self._edges, layers, outer)
         apart, again = np.unique(self._tilt * np.abs(self._along[:, None] - self._along), return_inverse=True)
-        radial = modes.between(np.hypot(apart, self._inner), np.hypot(apart, outer))[again]
+        radial = modes.between(np.hypot(apart, self._self_influence_radius), np.hypot(apart, outer))[again]
         shapes, strengths = modes.shapes[self._sources], self._spacing * layers[self._sources, 0]
         return np.asarray(np.einsum("in,jn,ijn,j->i", shapes, shapes, radial, strengths))
 
-    def _by_cell(self, at_points: np.ndarray) -> np.ndarray:
+    def _mean_by_cell(self, at_points: np.ndarray) -> np.ndarray:
         """Return the mean over each of the screen's cells of values that are given at its points."""
         extents = self._screen.extents
-        along = extents[:, :1] + np.diff(extents) * (np.arange(_POINTS) + 0.5) / _POINTS
+        along = extents[:, :1] + np.diff(extents) * (np.arange(_POINT_SOURCE_COUNT) + 0.5) / _POINT_SOURCE_COUNT
         return np.asarray(np.interp(along, self._along, at_points).mean(axis=1))
 
     def drawdown(self, heights: np.ndarray, inner: np.ndarray, outer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return, at some heights beside a vertical screen, the fall from the radius `inner` to `outer`, and its slope
         in ln r there.
         """
-        modes = _Modes.of(self._edges, self._layers, outer.max(initial=1.0))
+        modes = _VerticalModes.of(self._edges, self._layers, outer.max(initial=1.0))
         strengths = self._spacing * self._layers[self._sources, 0] @ modes.shapes[self._sources]
         shapes = modes.shapes[self._slices_at(heights)]
-        slopes = modes.between(outer * math.exp(-_STEP), outer * math.exp(_STEP)) / (2 * _STEP)
+        slopes = modes.between(outer * math.exp(-_LOG_RADIUS_STEP), outer * math.exp(_LOG_RADIUS_STEP)) / (
+            2 * _LOG_RADIUS_STEP
+        )
         return (shapes * modes.between(inner, outer)) @ strengths, (shapes * slopes) @ strengths
 
 
-def _slices(heights: np.ndarray, finest: float, bottom: float, top: float) -> np.ndarray:
+def _slice_edges(heights: np.ndarray, finest: float, bottom: float, top: float) -> np.ndarray:
     """Return the edges of the slices: one slice around each point of the screen, and ever thicker ones
     above and below.
     """
     half = max(np.ptp(heights) / (heights.size - 1), finest) / 2
     low, high = heights.min() - half, heights.max() + half
     count = min(heights.size, round((high - low) / (2 * half)))
-    away = np.cumsum(finest * _GROWTH ** np.arange(math.log((top - bottom) / finest + 1, _GROWTH) + 1))
+    away = np.cumsum(finest * _SLICE_GROWTH ** np.arange(math.log((top - bottom) / finest + 1, _SLICE_GROWTH) + 1))
     edges = np.concatenate([low - away, np.linspace(low, high, count + 1), high + away])
     return np.concatenate([[bottom], np.sort(edges[(edges > bottom + finest / 4) & (edges < top - finest / 4)]), [top]])
 

@@ -66,7 +66,9 @@ class NearWellCorrection:
         points = np.pad((hits.points - domain.origin)[:, domain.frame.axes], ((0, 0), (0, 3 - domain.dimension)))
         # These are logarithms of radii: from the point to where the exact potential equals its cell's mean, and the
         # part of that which the elements show.
-        falls = index.at_points(wellbore.measured, screen.radius, wellbore.medium, hits.cells, points[hits.numbers])
+        falls = index.at_points(
+            wellbore.screen_for_index, screen.radius, wellbore.medium, hits.cells, points[hits.numbers]
+        )
         self._gaps, self._shown = wellbore.medium.logarithms(screen, falls)
         arms = points[:, : domain.dimension] - screen.start
         along = arms @ screen.axis
@@ -90,7 +92,7 @@ class NearWellCorrection:
                 for x in (wellbore.logarithms, wellbore.layered)
             )
             self._gaps += layered * np.clip(self._gaps / (logarithms - layered).clip(1e-3), 0, 1)
-            self._warn(
+            self._warn_about_probes(
                 (np.abs(layered) > _MAX_LAYER_EFFECT) & (self._radii > wall),
                 "in layers that bend the cone of depression of",
             )
@@ -109,10 +111,12 @@ class NearWellCorrection:
         """Drop the correction in aquitards, where the reach of the drawdown depends on the time and on what lies
         beyond.
         """
-        self._warn(in_aquitard & (np.abs(self._gaps - self._shown) > _MIN_REPORTED_LOGARITHM), "in an aquitard beside")
+        self._warn_about_probes(
+            in_aquitard & (np.abs(self._gaps - self._shown) > _MIN_REPORTED_LOGARITHM), "in an aquitard beside"
+        )
         self._gaps[in_aquitard] = self._shown[in_aquitard] = 0
 
-    def _warn(self, is_missed: np.ndarray, where: str) -> None:
+    def _warn_about_probes(self, is_missed: np.ndarray, where: str) -> None:
         for number in np.unique(np.concatenate(self._domain.comm.allgather(self.hits.numbers[is_missed]))):
             self._domain.warn(
                 f"{self._probes[number].key} lies {where} {self.well.key}, and its cell is too"
@@ -125,7 +129,7 @@ class NearWellCorrection:
         self._numbers, self._direction = Constant(mesh, np.ones(4)), Constant(mesh, np.ones(self._domain.dimension))
         inflow, radius, gap, shown = (self._numbers[i] for i in range(4))
         flow = RadialFlow(gradient, norm, inflow, radius, gap, self._direction)
-        return PointKernel(self._domain, [flow.fall(gap) - shown * flow.per_logarithm(1.0)], self._domain.centre)
+        return PointKernel(self._domain, [flow.fall(gap) - shown * flow.fall_per_log_radius(1.0)], self._domain.centre)
 
     def rises(self, thicknesses: np.ndarray) -> np.ndarray:
         """Return what to add to the potential at each probe, times the saturated thickness that is given for that

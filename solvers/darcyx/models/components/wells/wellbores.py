@@ -55,7 +55,7 @@ class Wellbore:
     resistivities: np.ndarray  # the resistivities in those directions
 
     @property
-    def measured(self) -> Screen:
+    def screen_for_index(self) -> Screen:
         """Return the screen for which the local problem of the well index is solved."""
         return self.plane.screen if self.plane else self.screen
 
@@ -88,7 +88,7 @@ class WellboreBuilder:
         )
 
     @functools.cached_property
-    def _layers(self) -> np.ndarray:
+    def _layer_conductivities(self) -> np.ndarray:
         """Return the horizontal and the vertical conductivity of each owned cell, or NaN if it is not porous."""
         conductivity = ufl.inv(self.resistivity)
         horizontal = ufl.sqrt(conductivity[0, 0] * conductivity[1, 1] - conductivity[0, 1] ** 2)
@@ -101,7 +101,8 @@ class WellboreBuilder:
     def are_tight(self, wellbore: Wellbore, cells: np.ndarray) -> np.ndarray:
         """Return a mask of those of these cells that are aquitards in comparison with a wellbore's own cells."""
         return np.asarray(
-            self._layers[cells, 0] < AQUITARD_RATIO * largest(self._domain.comm, self._layers[wellbore.cells, 0])
+            self._layer_conductivities[cells, 0]
+            < AQUITARD_RATIO * largest(self._domain.comm, self._layer_conductivities[wellbore.cells, 0])
         )
 
     def _cell_radius(self, screen: Screen, logarithms: np.ndarray) -> float:
@@ -109,14 +110,16 @@ class WellboreBuilder:
         weighted, length = total(self._domain.comm, [screen.lengths @ logarithms, screen.lengths.sum()])
         return screen.radius * math.exp(max(weighted / length, 0))
 
-    def _measure(
+    def _measure_screen(
         self, well: Well, screen: Screen, medium: UniformMedium
     ) -> tuple[np.ndarray, np.ndarray, PlaneFlow | None]:
         """Return a screen's logarithms in a uniform medium, what the layers add to them, and its horizontal flow if it
         has one.
         """
         domain, cells = self._domain, screen.cells
-        layers = ScreenLayers(domain, self._locator, screen, self._layers) if domain.dimension == 3 else None
+        layers = (
+            ScreenLayers(domain, self._locator, screen, self._layer_conductivities) if domain.dimension == 3 else None
+        )
         if layers is None or not layers.are_layered:
             return self._logarithms(screen, medium), np.zeros(cells.size), None
         vertical = replace(well, at=tuple(layers.middle[:2]), top=None, bottom=None)
@@ -136,7 +139,7 @@ class WellboreBuilder:
         screen = replace(screen, radius=well.effective_radius or screen.radius)
         tensors = at_centres(domain, self.resistivity, cells)
         medium = UniformMedium.around(domain, screen, tensors)
-        in_uniform_medium, layered, plane = self._measure(well, screen, medium)
+        in_uniform_medium, layered, plane = self._measure_screen(well, screen, medium)
         logarithms = np.maximum(in_uniform_medium + layered, MIN_LOGARITHM)
         inner = np.full(cells.size, medium.wellbore_radius(screen, screen.radius))
         widths = np.linalg.norm(
@@ -181,7 +184,7 @@ class RadialFlow:
     radial: Expr
     direction: Expr
 
-    def per_logarithm(self, fraction: float) -> Expr:
+    def fall_per_log_radius(self, fraction: float) -> Expr:
         """Return the fall of potential per unit of ln r, at this fraction of the way through the radial flow."""
         r = self.inner * ufl.exp(self.radial * fraction)
         flux = self.inflow / (2 * math.pi * r) * self.direction
@@ -189,9 +192,9 @@ class RadialFlow:
 
     def fall(self, logarithm: Expr) -> Expr:
         """Return the fall of potential over this logarithm of the radii, integrated by Gauss's rule in ln r."""
-        fall = (logarithm - self.radial) * self.per_logarithm(1.0)
+        fall = (logarithm - self.radial) * self.fall_per_log_radius(1.0)
         for point, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
-            fall += float(weight) / 2 * self.radial * self.per_logarithm(float(1 + point) / 2)
+            fall += float(weight) / 2 * self.radial * self.fall_per_log_radius(float(1 + point) / 2)
         return fall
 
 

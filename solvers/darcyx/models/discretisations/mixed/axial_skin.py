@@ -29,11 +29,11 @@ class AxialSkin:
         def fall(at_wall: Expr, speed: Speed) -> Expr:
             return ufl.as_vector([skin * radius * gradient(ufl.as_vector([at_wall[0], 0]), speed)[0]])
 
-        at_wall = ufl.as_vector([self._on_wall(flux[0]) / (weight * thickness)])
+        at_wall = ufl.as_vector([self._value_on_wall(flux[0]) / (weight * thickness)])
         self.loss = Nonlinearity(fall, at_wall, domain.dx(2 * self._degree, cells))
-        self._test = thickness * self._on_wall(test[0]) / widths
+        self._test = thickness * self._value_on_wall(test[0]) / widths
 
-    def _on_wall(self, polynomial: Expr) -> Expr:
+    def _value_on_wall(self, polynomial: Expr) -> Expr:
         """Return the value on the wall by Taylor's series, which is exact for the flux of a cell."""
         value = derivative = polynomial
         for order in range(1, self._degree + 1):

@@ -198,12 +198,12 @@ class MixedModel(Model):
     def switches(self) -> Sequence[Switch]:
         return self.contribution.switches
 
-    def excess_loss(self, evaluation: Evaluation, unknown: str) -> np.ndarray:
+    def excess_head_loss(self, evaluation: Evaluation, unknown: str) -> np.ndarray:
         """Return, in each owned cell, the fall of potential that a switched inflow needs less the fall there is."""
         raise NotImplementedError
 
     def update_switches(self, evaluation: Evaluation, slack: float, may_open: bool) -> bool:
-        return update_switches(self, lambda unknown: self.excess_loss(evaluation, unknown) - slack, may_open)
+        return update_switches(self, lambda unknown: self.excess_head_loss(evaluation, unknown) - slack, may_open)
 
     def facet_inflows(self) -> np.ndarray:
         return self.facets.all_inflows()

@@ -43,7 +43,7 @@ class ConfinedModel(MixedModel):
         if "force" in problem.sources:
             self._force += self.values.vector(problem.sources["force"])
         self.read_exact()
-        exact, exact_source = self._manufacture() if problem.manufactured else (None, None)
+        exact, exact_source = self._manufactured_solution() if problem.manufactured else (None, None)
 
         cell = self.create_unknowns(self.place_components(self.method, exact).cell_unknowns)
         self._state_law = self.equation_of_state()
@@ -158,7 +158,7 @@ class ConfinedModel(MixedModel):
             form += river.form(self.loss_value(evaluation, river.loss), potential)
         return form
 
-    def excess_loss(self, evaluation: Evaluation, unknown: str) -> np.ndarray:
+    def excess_head_loss(self, evaluation: Evaluation, unknown: str) -> np.ndarray:
         def work(flux: Expr, cells: np.ndarray) -> ufl.Form:
             gradient = self.medium.resistivity * self.law_value(evaluation) - self._force
             return dot(gradient, self.flux_shape(flux)) * self.domain.dx(self.dx.metadata()["quadrature_degree"], cells)
@@ -174,7 +174,7 @@ class ConfinedModel(MixedModel):
         law, darcy = self.law, self.medium.conductivity * (self._force - grad(potential))
         return law.inverse_law(darcy, norm(darcy)) if law.inverse_is_exact and not law.is_darcian else darcy
 
-    def _manufacture(self) -> tuple[ExactSolution, Expr]:
+    def _manufactured_solution(self) -> tuple[ExactSolution, Expr]:
         """Return the exact solution of [manufactured] and its source, and set the force that it needs."""
         name, weight = next(name for name in self.exact if name != "flux"), self.geometry.weight
         potential, state = self.fluid.potential(name, self.exact[name]), self.state_of(name, self.exact[name])

@@ -4,7 +4,7 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 
-from darcyx.assembly.forms import numbered
+from darcyx.assembly.forms import with_numbered_measures
 from darcyx.models.outputs import Forms
 
 
@@ -21,5 +21,7 @@ def conforming_forms(residual: ufl.Form, broken: fem.Function, datum: float) -> 
         unknown.sub(index).interpolate(broken.sub(index))
     unknown.x.scatter_forward()
     (test,) = residual.arguments()
-    form = numbered(ufl.replace(residual, {broken: unknown, test: ufl.TestFunction(unknown.function_space)}))
+    form = with_numbered_measures(
+        ufl.replace(residual, {broken: unknown, test: ufl.TestFunction(unknown.function_space)})
+    )
     return Forms(form, ufl.derivative(form, unknown), [unknown], datum)

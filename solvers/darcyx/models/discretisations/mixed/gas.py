@@ -14,7 +14,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from darcyx.assembly.kernels import PointKernel
-from darcyx.assembly.symbolic import expanded
+from darcyx.assembly.symbolic import with_derivatives_expanded
 from darcyx.formats.errors import CaseError
 from darcyx.models.discretisations.mixed.confined import ConfinedModel
 from darcyx.models.materials.gases import Gas
@@ -36,7 +36,7 @@ class GasModel(ConfinedModel):
         self.parts[0].fields[self.state_name] = self.cell.state
         if self.diffusivity is not None:
             density = ufl.variable(self.cell.state)
-            self.diffusivity *= expanded(ufl.diff(self.fluid.potential("density", density), density))
+            self.diffusivity *= with_derivatives_expanded(ufl.diff(self.fluid.potential("density", density), density))
 
     @property
     def state_name(self) -> str:

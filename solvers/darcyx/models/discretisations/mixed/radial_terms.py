@@ -64,7 +64,7 @@ class RadialTerms:
 
         def fall(inflow: Expr, speed: Speed) -> Expr:
             flow = RadialFlow(gradient, speed, inflow[0] / self._length, self._inner, self._radial, self._direction)
-            across_skin = self._skin * inflow[0] + self._skin_factor * flow.per_logarithm(0.0)
+            across_skin = self._skin * inflow[0] + self._skin_factor * flow.fall_per_log_radius(0.0)
             return ufl.as_vector([flow.fall(self._logarithm) + across_skin])
 
         weight = ufl.as_ufl(1) if has_threshold else None

@@ -17,7 +17,7 @@ def update_switches(model: Model, excess_loss: Callable[[str], np.ndarray], may_
     """
     switches, domain = model.contribution.switches, model.domain
     before = [switch.is_open > 0 for switch in switches]
-    wanted = [switch.wanted(excess_loss) & (old | may_open) for switch, old in zip(switches, before, strict=True)]
+    wanted = [switch.wanted_open(excess_loss) & (old | may_open) for switch, old in zip(switches, before, strict=True)]
     if not domain.any([(new != old).any() for new, old in zip(wanted, before, strict=True)]):
         return False
     fixing = [model.is_always_anchored, (model.nodes.is_fixed & ~model.sealed_nodes).any()]

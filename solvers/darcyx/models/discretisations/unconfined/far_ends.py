@@ -48,7 +48,7 @@ class FarEnds:
         """Return how far the water on each facet stands above the highest base on its way to the cell."""
         return np.asarray(self.depths[:, : self._sills.shape[1]] - self._sills)
 
-    def start_beside(self, depths: np.ndarray) -> None:
+    def start_from_adjacent_cells(self, depths: np.ndarray) -> None:
         """Set the trace on each facet to the mean head of the wet cells beside it, given the cells' depths."""
         is_wet, entries = (depths > 0)[:, None], self._traces.entries
         own = (self.cell_bases + depths[:, None]) * is_wet

@@ -21,7 +21,7 @@ from ufl import dot
 from ufl.core.expr import Expr
 
 from darcyx.assembly.cells import are_facets
-from darcyx.assembly.forms import numbered
+from darcyx.assembly.forms import with_numbered_measures
 from darcyx.assembly.integrals import volumes
 from darcyx.formats.errors import CaseError
 from darcyx.models.components.nodes import Shortfall
@@ -43,18 +43,20 @@ from darcyx.models.outputs import CellPotential, Forms
 from darcyx.models.protocol.equations import Structure
 from darcyx.models.protocol.nonlinearity import Evaluation, Nonlinearity
 
-_SHALLOW = 0.25  # a discharge fades when the depth that it comes from is below this share of the cell's mean thickness
-_SHEET = 2.0  # water that is shallower than this many times the relief of its cell's base runs as a sheet
+# A discharge fades when the depth that it comes from is below this share of the cell's mean thickness.
+_FADING_DEPTH_SHARE = 0.25
+# Water that is shallower than this many times the relief of its cell's base runs as a sheet.
+_SHEET_FLOW_DEPTH_RATIO = 2.0
 _RESIDUAL_THICKNESS = 1e-6  # the share of the minimum thickness that is added to keep a dry cell's ratios finite
 _MEAN_THICKNESS = "mean thickness"
 
 
-def _free(link: str | int) -> str:
+def _free_discharge_name(link: str | int) -> str:
     """Return the name of the cell unknown for the discharge in a link before it is limited. A number is a facet."""
     return f"free discharge, {link}"
 
 
-def _thickness(link: str) -> str:
+def _thickness_name(link: str) -> str:
     """Return the name of the cell unknown for the saturated thickness along a link."""
     return f"saturated thickness, {link}"
 
@@ -83,9 +85,9 @@ class UnconfinedModel(MixedModel):
 
         components, self._facet_count = self.place_components(self.method), domain.cell_facets.shape[1]
         links, rivers = components.cell_unknowns, components.rivers.cell_unknowns if components.rivers else []
-        free = [_free(link) for link in (*range(self._facet_count), *rivers)]
+        free = [_free_discharge_name(link) for link in (*range(self._facet_count), *rivers)]
         # A nonlinear law takes the thicknesses as unknowns too, which keeps the expressions of its slopes short.
-        thicknesses = [] if law.is_darcian else [_MEAN_THICKNESS, *map(_thickness, links)]
+        thicknesses = [] if law.is_darcian else [_MEAN_THICKNESS, *map(_thickness_name, links)]
         cell = self.create_unknowns(links, [*free, *thicknesses])
         self.thickness_columns = np.array([cell[name].column for name in thicknesses], dtype=int)
         self.law_columns = np.array([cell[name].column for name in (*free, *(n for n in links if n not in rivers))])
@@ -104,7 +106,7 @@ class UnconfinedModel(MixedModel):
         matrices, self.darcy_conductances = two_point_map(
             self.context, self._units, self.flux_shape, beyond_conductances
         )
-        self._to_two_point = self._of_cells(matrices)
+        self._to_two_point = self._cell_function(matrices)
         law_argument = self.flux_shape(self._free_discharge) / (self.geometry.weight * self._mean_thickness)
         self.declare_nonlinearities(law_argument, list(self._rivers.values()))
         # A steady model has a storage term too, so that a solve which fails from a dry start can be approached in time.
@@ -122,43 +124,46 @@ class UnconfinedModel(MixedModel):
     def check_level_may_float(self) -> None:
         raise CaseError("a steady water table needs a head on some boundary, river or well, or leakage", "boundary")
 
-    def _of_cells(self, values: np.ndarray) -> Expr:
+    def _cell_function(self, values: np.ndarray) -> Expr:
         """Return a function that has one of these values in each owned cell."""
         return self.domain.in_cells(self.domain.cells, values, 1.0)
 
     def _create_links(self) -> None:
         """Write the depth of water in each cell, its links to its facets, and the free discharge through those."""
         domain, aquifer, cell, facets = self.domain, self.aquifer, self.cell, range(self._facet_count)
-        self._base, self._top = self._of_cells(aquifer.base - aquifer.middle), self._of_cells(aquifer.thickness)
-        self._elasticity, is_confined = self._of_cells(aquifer.elasticity), cell.state > self._top
+        self._base, self._top = (
+            self._cell_function(aquifer.base - aquifer.middle),
+            self._cell_function(aquifer.thickness),
+        )
+        self._elasticity, is_confined = self._cell_function(aquifer.elasticity), cell.state > self._top
         self._depth = ufl.conditional(is_confined, self._top + (cell.state - self._top) / self._elasticity, cell.state)
         self._saturated = ufl.conditional(is_confined, self._top, cell.state)
         self.potential = self._base + self._depth
         self.far_ends = FarEnds(domain, aquifer, self.traces, self.flux_count)
-        self._drops, self._thinning = self._of_cells(aquifer.drops), self._of_cells(aquifer.thinning)
+        self._drops, self._thinning = self._cell_function(aquifer.drops), self._cell_function(aquifer.thinning)
         self._facet_links = [self._link(self.far_ends.function[i], self._drops[i], self._thinning[i]) for i in facets]
         self._links: dict[str, Link] = {}  # to rivers, wellbores and pipes, by the name of their cell unknown
         self._thickness_equations: dict[str, Expr] = {}
         self._residual_thickness = self.values.constant(_RESIDUAL_THICKNESS * aquifer.min_thickness)
         mean_thickness = sum(link.saturated for link in self._facet_links) / self._facet_count
-        self._mean_thickness = self._wetted(_MEAN_THICKNESS, mean_thickness)
+        self._mean_thickness = self._nonzero_thickness(_MEAN_THICKNESS, mean_thickness)
 
         self._units = [
             flux_with_outflows(domain, domain.cells, np.tile(row, (domain.cells.size, 1)))
             for row in np.eye(len(facets))
         ]
-        self._per_volume = self._of_cells(1 / volumes(domain, domain.cells))
-        self._free_discharge = self._flux_from([cell.expression[_free(i)] for i in facets])
-        self._free_test = self._flux_from([cell.test[_free(i)] for i in facets])
+        self._per_volume = self._cell_function(1 / volumes(domain, domain.cells))
+        self._free_discharge = self._flux_from([cell.expression[_free_discharge_name(i)] for i in facets])
+        self._free_test = self._flux_from([cell.test[_free_discharge_name(i)] for i in facets])
         mean_depth = sum(link.mean_depth for link in self._facet_links) / self._facet_count + self._residual_thickness
-        relief = self._of_cells(np.abs(aquifer.drops).max(axis=1))
-        depth = ufl.min_value(mean_depth / (_SHEET * relief + self._residual_thickness), 1)
+        relief = self._cell_function(np.abs(aquifer.drops).max(axis=1))
+        depth = ufl.min_value(mean_depth / (_SHEET_FLOW_DEPTH_RATIO * relief + self._residual_thickness), 1)
         self._deep_water_share = depth**2 * (3 - 2 * depth)  # it rises from 0 in a thin sheet to 1 in deep water
 
     def _link(self, far_depth: Expr, drop: Expr | float = 0.0, thinning: Expr | float = 0.0) -> Link:
         return Link(self._depth, self._top, far_depth, drop, thinning)
 
-    def _wetted(self, name: str, thickness: Expr) -> Expr:
+    def _nonzero_thickness(self, name: str, thickness: Expr) -> Expr:
         """Return a saturated thickness that is never zero.
 
         If the cell has an unknown of this name, it stands for it.
@@ -203,16 +208,18 @@ class UnconfinedModel(MixedModel):
         return self._thickness_along(unknown)
 
     def _thickness_along(self, unknown: str) -> Expr:
-        return self._wetted(_thickness(unknown), self._links[unknown].saturated)
+        return self._nonzero_thickness(_thickness_name(unknown), self._links[unknown].saturated)
 
     def _river_passage(self, river: RiverLinks) -> Expr:
         """Return the thickness for a river's flow law. The facets drive a river too, so a dry link's would not do."""
-        return ufl.max_value(self._thickness_along(river.unknown), _SHALLOW * self._mean_thickness)
+        return ufl.max_value(self._thickness_along(river.unknown), _FADING_DEPTH_SHARE * self._mean_thickness)
 
     def _add_river(self, river: RiverLinks) -> None:
         drop, thinning = dot(river.facet_shares, self._drops), dot(river.facet_shares, self._thinning)
         self._links[river.unknown] = self._link(river.level - self._base + drop, drop, thinning)
-        inflow = river.equivalent_inflow(self.cell.expression[_free(river.unknown)], self.cell.expression)
+        inflow = river.equivalent_inflow(
+            self.cell.expression[_free_discharge_name(river.unknown)], self.cell.expression
+        )
         self._rivers[river] = Nonlinearity(
             partial(river.loss, self.law.gradient),
             ufl.as_vector([inflow / self._river_passage(river)]),
@@ -226,15 +233,18 @@ class UnconfinedModel(MixedModel):
         against the relief of the base, each link therefore gets the two-point discharge of its own drive.
         """
         unknowns, deep = self.cell.expression, self._deep_water_share
-        two_point = sum(self._to_two_point[facet, other] * unknowns[_free(other)] for other in range(self._facet_count))
-        outflow = deep * unknowns[_free(facet)] + (1 - deep) * two_point
+        two_point = sum(
+            self._to_two_point[facet, other] * unknowns[_free_discharge_name(other)]
+            for other in range(self._facet_count)
+        )
+        outflow = deep * unknowns[_free_discharge_name(facet)] + (1 - deep) * two_point
         outflow += sum(river.facet_shares[facet] * unknowns[river.unknown] for river in self._rivers)
-        return self._limited(outflow, self._facet_links[facet])
+        return self._faded_outflow(outflow, self._facet_links[facet])
 
-    def _limited(self, outflow: Expr, link: Link) -> Expr:
+    def _faded_outflow(self, outflow: Expr, link: Link) -> Expr:
         """Return an outflow along a link, reduced smoothly to zero as the end that it comes from runs dry."""
         upstream_depth = ufl.conditional(outflow > 0, self._saturated, ufl.min_value(link.over_sill, link.thickness))
-        share = ufl.min_value(upstream_depth / (_SHALLOW * self._mean_thickness), 1)
+        share = ufl.min_value(upstream_depth / (_FADING_DEPTH_SHARE * self._mean_thickness), 1)
         return outflow * (share * (2 - share))
 
     def _river_form(self, evaluation: Evaluation, river: RiverLinks) -> ufl.Form:
@@ -243,14 +253,16 @@ class UnconfinedModel(MixedModel):
         link, wetted, free, free_test = (
             self._links[name],
             self._thickness_along(name),
-            cell.expression[_free(name)],
-            cell.test[_free(name)],
+            cell.expression[_free_discharge_name(name)],
+            cell.test[_free_discharge_name(name)],
         )
         through_bed = river.resistance * free * ufl.conditional(river.is_per_area > 0, 1, wetted)
-        drive = link.drive - sum(river.facet_shares[i] * other.drive for i, other in enumerate(self._facet_links))
+        drive = link.thickness_times_fall - sum(
+            river.facet_shares[i] * other.thickness_times_fall for i, other in enumerate(self._facet_links)
+        )
         excess_loss = self._river_passage(river) * self.loss_value(evaluation, loss) + through_bed + drive
         max_inflow = river.max_inflow * ufl.conditional(river.is_per_area > 0, wetted, 1)
-        inflow = ufl.min_value(max_inflow, -self._limited(-free, link))
+        inflow = ufl.min_value(max_inflow, -self._faded_outflow(-free, link))
         crossed = excess_loss * free_test - inflow * cell.test[name] - cell.expression[name] * cell.balance_test
         everywhere = (
             cell.expression[name] * cell.test[name] + ufl.conditional(river.per_volume > 0, 0, free) * free_test
@@ -269,7 +281,7 @@ class UnconfinedModel(MixedModel):
         given = [sources.inflow(1 + i, link.over_sill) for i, link in enumerate(links)]
         discharge = self._flux_from([self._discharge(i) + inflow for i, inflow in enumerate(given)])
         form += dot(q - discharge, v) * self.dx + cell_terms.divergence(q, r, self.dx) + self._storing
-        drives = sum(link.drive * cell.test[_free(i)] for i, link in enumerate(links))
+        drives = sum(link.thickness_times_fall * cell.test[_free_discharge_name(i)] for i, link in enumerate(links))
         form -= self._per_volume * (drives + (sources.inflow(0, self._depth) + sum(given)) * r) * per_cell
         for inflow, _ in self._head_dependent:
             form -= inflow * r * self.dx
@@ -277,7 +289,7 @@ class UnconfinedModel(MixedModel):
             form += self._river_form(evaluation, river)
         for radial in self.radial_terms:
             loss = self._thickness_along(radial.unknown) * self.loss_value(evaluation, radial.loss)
-            form += radial.form(loss, self._links[radial.unknown].drive)
+            form += radial.form(loss, self._links[radial.unknown].thickness_times_fall)
         if self.axial_skin:
             form += self.axial_skin.form(evaluation)
         for name, thickness in self._thickness_equations.items():
@@ -316,7 +328,7 @@ class UnconfinedModel(MixedModel):
         head = self.values.scalar(value, initial=True) if value else self.values.constant(0)
         depths = self.aquifer.surface(head, [value] if value else [])[0] - self.aquifer.base
         self.states[:, 0] = self.aquifer.states(np.maximum(depths, 0))
-        self.far_ends.start_beside(depths)
+        self.far_ends.start_from_adjacent_cells(depths)
         if not self.domain.any(self.states > 0):
             self.domain.note("the initial head is nowhere above `bottom`, so the aquifer starts dry")
 
@@ -329,7 +341,7 @@ class UnconfinedModel(MixedModel):
         inflows = [term.where for term in self.contribution.terms if isinstance(term, GivenInflow)]
         potential = self.reconstruction_data(evaluation, self.fluid.buoyancy, list(filter(are_facets, inflows)))
         # The head of a sheet or of a dry cell follows the base, but that of an equally shallow lake does not.
-        of_base, deep = self._of_cells(self.aquifer.slopes), self._deep_water_share
+        of_base, deep = self._cell_function(self.aquifer.slopes), self._deep_water_share
         of_head = -(self.medium.resistivity * self.law_value(Evaluation()))  # the solver's has no value at the centre
         runs_down = ufl.conditional(2 * dot(of_head, of_base) > dot(of_base, of_base), 1 - deep, 0)
         follows_base = ufl.conditional(self._depth > self._residual_thickness, runs_down, 1)
@@ -339,10 +351,12 @@ class UnconfinedModel(MixedModel):
     def shortfalls(self) -> list[Shortfall]:
         return self._sources.shortfalls() + super().shortfalls()
 
-    def frozen(self) -> dict[str, str]:
-        return super().frozen() | {"material.bottom": "the heads on the facets, which join each cell to the others"}
+    def frozen_coefficients(self) -> dict[str, str]:
+        return super().frozen_coefficients() | {
+            "material.bottom": "the heads on the facets, which join each cell to the others"
+        }
 
     def forms(self) -> Forms:
         """Return the forms of the single cells, with the present heads on their facets as coefficients."""
-        residual = numbered(self.cell_residual(Evaluation()))
+        residual = with_numbered_measures(self.cell_residual(Evaluation()))
         return Forms(residual, ufl.derivative(residual, self.w), [self.w], float(self.datum.value))

@@ -6,7 +6,7 @@ from functools import cached_property
 import ufl
 from ufl.core.expr import Expr
 
-_TINY = 1e-30  # metres; it avoids a division by zero
+_TINY_DEPTH = 1e-30  # metres; it avoids a division by zero
 
 
 def _mean_depth(here: Expr, there: Expr, drop: Expr) -> Expr:
@@ -18,9 +18,9 @@ def _mean_depth(here: Expr, there: Expr, drop: Expr) -> Expr:
     """
     near, far, relief = here - ufl.max_value(-drop, 0), there - ufl.max_value(drop, 0), abs(drop)
     upper, lower = ufl.max_value(0, ufl.max_value(near, far)), ufl.min_value(far, near)
-    above = ufl.conditional(lower >= 0, (upper + lower) / 2, upper**2 / (2 * (upper - lower) + _TINY))
+    above = ufl.conditional(lower >= 0, (upper + lower) / 2, upper**2 / (2 * (upper - lower) + _TINY_DEPTH))
     filled = ufl.min_value(upper, relief)
-    return above + filled - filled**2 / (2 * relief + _TINY)
+    return above + filled - filled**2 / (2 * relief + _TINY_DEPTH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +60,6 @@ class Link:
         return self.mean_depth - _mean_depth(*above_top, self.drop + self.thinning)
 
     @cached_property
-    def drive(self) -> Expr:
+    def thickness_times_fall(self) -> Expr:
         """Return the saturated thickness times the fall of the head. On a level base, that is the fall of ½ depth²."""
         return self.saturated * (self.depth - self._far_depth + self.drop)

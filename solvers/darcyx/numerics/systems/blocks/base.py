@@ -13,7 +13,7 @@ from darcyx.numerics.precision import EPSILON
 from darcyx.numerics.systems.blocks.border import Border
 from darcyx.numerics.systems.system import MeshSystem, ResidualNorms, System
 
-_MARGIN = 0.1  # a factor on the accuracy of a linear solve, because its norm is not that of the mass balance
+_ACCURACY_MARGIN = 0.1  # a factor on the accuracy of a linear solve, because its norm is not that of the mass balance
 
 
 class BlockSystem(MeshSystem):
@@ -99,15 +99,15 @@ class BlockSystem(MeshSystem):
         self.jacobian.setDiagonal(diagonal)
         diagonal.destroy()
         self._border.matrix_changed()
-        self.changed()
+        self.jacobian_changed()
 
-    def changed(self) -> None:
+    def jacobian_changed(self) -> None:
         """Tell the linear solver that the Jacobian has new values."""
         self.solver.set_matrix(self.jacobian)
 
     def solve_with(self, right: PETSc.Vec, found: PETSc.Vec, accuracy: float) -> None:
         """Solve with the linear solver's own matrix, which a subclass may have reduced."""
-        self.solver.solve(right, found, _MARGIN * accuracy, DIRECT_ACCURACY_FACTOR * accuracy)
+        self.solver.solve(right, found, _ACCURACY_MARGIN * accuracy, DIRECT_ACCURACY_FACTOR * accuracy)
 
     def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
         self.right.array[:] = residual

@@ -11,7 +11,7 @@ import numpy as np
 from darcyx.assembly.parallel import total
 from darcyx.models.protocol.blocks import BlockEquations
 
-_ACCURACY = 1e-9  # the accuracy of a response, which is high because it serves many solves
+_RESPONSE_ACCURACY = 1e-9  # the accuracy of a response, which is high because it serves many solves
 
 
 class Border:
@@ -63,7 +63,7 @@ class Border:
         for node in (node for node in free if node not in self._responses):
             load, self._responses[node] = np.zeros(self._fixed.size), np.empty(self._fixed.size)
             load[self.entries] = self._gauges[node]
-            solve(load * ~self._fixed, self._responses[node], _ACCURACY)
+            solve(load * ~self._fixed, self._responses[node], _RESPONSE_ACCURACY)
         return {node: self._responses[node] for node in free}
 
     def complete(self, update: np.ndarray, right: np.ndarray, responses: dict[int, np.ndarray]) -> np.ndarray:

@@ -10,13 +10,13 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from darcyx.assembly.cells import summed
+from darcyx.assembly.cells import summed_over_ranks
 from darcyx.assembly.integrals import Load
 from darcyx.models.protocol.blocks import ConduitEquations
 from darcyx.numerics.linear.options import Options
 from darcyx.numerics.linear.petsc_objects import PetscObjects
 from darcyx.numerics.preconditioners import multigrid
-from darcyx.numerics.systems.blocks.linear import LinearBlockSystem, assemble_blocks, diagonal_matrix, squared
+from darcyx.numerics.systems.blocks.linear import LinearBlockSystem, assemble_blocks, diagonal_matrix, squared_entries
 
 # By dimension, the trace of a cell's P2 mass matrix over the cell's volume.
 _QUADRATIC_TRACE = {2: 57 / 90, 3: 216 / 420}
@@ -38,30 +38,33 @@ class ConduitPreconditioner(PetscObjects):
         self._system, self._model, self._options = system, model, options
         self._dimension = d = system.model.domain.dimension
         v, p, h = (self(system.indices(block)) for block in range(3))
-        momentum, darcy, self._gradient = self._part(v, v), self._part(h, h), self._part(v, p)
+        momentum, darcy, self._gradient = self._submatrix(v, v), self._submatrix(h, h), self._submatrix(v, p)
         self._v, self._p, self._h = (
-            [self(vector) for vector in m.createVecs()] for m in (momentum, self._part(p, p), darcy)
+            [self(vector) for vector in m.createVecs()] for m in (momentum, self._submatrix(p, p), darcy)
         )
         momentum_diagonal, darcy_diagonal = (self(matrix.getDiagonal()).array_r for matrix in (momentum, darcy))
 
-        squares = self(squared(self._part(h, v)))
+        squares = self(squared_entries(self._submatrix(h, v)))
         # The wall resists all components alike, which keeps point smoothers effective where it is curved.
         wall = np.repeat(
-            _applied(squares.multTranspose, 1 / darcy_diagonal, self._h[0], self._v[0]).reshape(-1, d).sum(axis=1), d
+            _apply_operator(squares.multTranspose, 1 / darcy_diagonal, self._h[0], self._v[0])
+            .reshape(-1, d)
+            .sum(axis=1),
+            d,
         )
-        robin = _applied(squares.mult, 1 / momentum_diagonal, self._v[0], self._h[0])
+        robin = _apply_operator(squares.mult, 1 / momentum_diagonal, self._v[0], self._h[0])
         self._velocity = self._multigrid_for("velocity_", 0, momentum, momentum_diagonal, wall)
         self._head = self._multigrid_for("head_", 2, darcy, darcy_diagonal, robin)
         self._set_up_pressure(momentum, momentum_diagonal + wall)
 
-        near_corners, corners = self._corners()
+        near_corners, corners = self._corner_masks()
         touching = [near_corners | (wall > 1e-20 * wall.max(initial=0)), corners, robin > 1e-20 * robin.max(initial=0)]
         self._surface = np.flatnonzero(np.concatenate(touching) & ~system.decoupled)
         surface = self(PETSc.IS().createGeneral((system.first + self._surface).astype(PETSc.IntType), system.comm))
         everything = self(system.indices(0, 2))
-        self._surface_rows, self._head_rows = self._part(surface, everything), self._part(h, everything)
+        self._surface_rows, self._head_rows = self._submatrix(surface, everything), self._submatrix(h, everything)
         self._s = [self(self._surface_rows.createVecLeft()) for _ in range(2)]
-        block, slack = self._part(surface, surface), np.zeros(system.size)
+        block, slack = self._submatrix(surface, surface), np.zeros(system.size)
         # Walls may fix so many velocities around a corner that its pressure is not determined.
         slack[system.blocks[1]] = 1e-14 * self(self._pressure.getOperators()[0].getDiagonal()).array_r
         block.axpy(1.0, self(diagonal_matrix(system.comm, slack[self._surface])), PETSc.Mat.Structure.SUBSET)
@@ -78,10 +81,10 @@ class ConduitPreconditioner(PetscObjects):
         pc.setPythonContext(SimpleNamespace(apply=self._apply))
         options.set({"ksp_pc_side": "left", "ksp_gmres_cgs_refinement_type": "refine_ifneeded"})
 
-    def _part(self, rows: PETSc.IS, columns: PETSc.IS) -> PETSc.Mat:
+    def _submatrix(self, rows: PETSc.IS, columns: PETSc.IS) -> PETSc.Mat:
         return self(self._system.jacobian.createSubMatrix(rows, columns))
 
-    def _corners(self) -> tuple[np.ndarray, np.ndarray]:
+    def _corner_masks(self) -> tuple[np.ndarray, np.ndarray]:
         """Return masks of the velocities in the cells around sharp corners of the wall, and of the pressures at those
         corners.
         """
@@ -89,7 +92,7 @@ class ConduitPreconditioner(PetscObjects):
         corners, (velocity, pressure) = _sharp_corners(model), (space.dofmap for space in model.spaces[:2])
         near = dolfinx.la.vector(velocity.index_map, velocity.bs)
         near.array.reshape(-1, velocity.bs)[velocity.list[corners[pressure.list].any(axis=1)]] = 1
-        return summed(near)[: model.unknowns[0].owned] > 0, corners[: model.unknowns[1].owned]
+        return summed_over_ranks(near)[: model.unknowns[0].owned] > 0, corners[: model.unknowns[1].owned]
 
     def _new_pc(self, name: str, matrix: PETSc.Mat) -> PETSc.PC:
         pc = self(PETSc.PC().create(self._system.comm))
@@ -145,7 +148,7 @@ class ConduitPreconditioner(PetscObjects):
         ksp.setPC(self._velocity)
         ksp.setType("cg")
         ksp.setTolerances(rtol=0.01, max_it=20)
-        speeds = _applied(ksp.solve, volumes * free, *self._v).reshape(-1, d).mean(axis=1)
+        speeds = _apply_operator(ksp.solve, volumes * free, *self._v).reshape(-1, d).mean(axis=1)
         self._v[0].array[:] = np.maximum(np.repeat(speeds, d) / volumes, 1 / diagonal) * free
         weighted = self(self._gradient.copy())
         weighted.diagonalScale(self._v[0])
@@ -153,7 +156,7 @@ class ConduitPreconditioner(PetscObjects):
         is_fixed = self(laplacian.getDiagonal()).array_r == 0  # walls fix every velocity around such a node
         laplacian.axpy(1.0, self(diagonal_matrix(system.comm, is_fixed * self(mass.getDiagonal()).array_r)))
         self._pressure = self._new_pc("pressure_", laplacian)
-        multigrid.algebraic(self._pressure, self._options, 0.01)
+        multigrid.algebraic_multigrid(self._pressure, self._options, 0.01)
         self._solve_coarse_levels_well("pressure_")
         self._pressure.setFromOptions()
 
@@ -175,25 +178,25 @@ class ConduitPreconditioner(PetscObjects):
         dropped = dolfinx.la.vector(topology.index_map(0))
         dropped.array[vertices[stiff]] = 1
         weights = np.where(at_vertex[:, None], [1.0, 0.0], 0.5)
-        return multigrid.VertexWeights(dropped.index_map, vertices, weights, summed(dropped) > 0, size)
+        return multigrid.VertexWeights(dropped.index_map, vertices, weights, summed_over_ranks(dropped) > 0, size)
 
     def _apply(self, _: PETSc.PC, residual: PETSc.Vec, update: PETSc.Vec) -> None:
         r, (v, p, h) = residual.array_r, self._system.blocks
-        short_range = _applied(self._short_range.apply, r[p], *self._p)
+        short_range = _apply_operator(self._short_range.apply, r[p], *self._p)
         self._pressure.apply(*self._p)
         self._p[1].array += short_range
         self._gradient.mult(self._p[1], self._v[0])
-        update.array[v] = _applied(self._velocity.apply, r[v] - self._v[0].array_r, *self._v)
+        update.array[v] = _apply_operator(self._velocity.apply, r[v] - self._v[0].array_r, *self._v)
         update.array[p], update.array[h] = self._p[1].array_r, 0
         np.copyto(update.array[p], r[p], where=self._system.decoupled[p])
         self._correct_interface(r, update)
         self._head_rows.mult(update, self._h[0])
-        update.array[h] += _applied(self._head.apply, r[h] - self._h[0].array_r, *self._h)
+        update.array[h] += _apply_operator(self._head.apply, r[h] - self._h[0].array_r, *self._h)
         self._correct_interface(r, update)
 
     def _correct_interface(self, residual: np.ndarray, update: PETSc.Vec) -> None:
         self._surface_rows.mult(update, self._s[0])
-        update.array[self._surface] += _applied(
+        update.array[self._surface] += _apply_operator(
             self._interface.apply, residual[self._surface] - self._s[0].array_r, *self._s
         )
 
@@ -205,11 +208,11 @@ def _sharp_corners(model: ConduitEquations) -> np.ndarray:
     sums = [fem.Function(heads).x for _ in range(1 + domain.dimension)]
     for weight, into in zip([1, *ufl.FacetNormal(domain.mesh)], sums, strict=True):
         Load(domain, weight * test * ds).add_to(into.array)
-    areas, *normals = map(summed, sums)
+    areas, *normals = map(summed_over_ranks, sums)
     return np.asarray(np.linalg.norm(normals, axis=0) < 0.9 * areas)
 
 
-def _applied(
+def _apply_operator(
     operator: Callable[[PETSc.Vec, PETSc.Vec], None], x: np.ndarray, into: PETSc.Vec, out: PETSc.Vec
 ) -> np.ndarray:
     """Return the result of a PETSc operator on an array, using two vectors as work space."""

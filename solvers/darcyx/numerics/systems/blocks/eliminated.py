@@ -5,14 +5,14 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from darcyx.assembly.cells import summed
+from darcyx.assembly.cells import summed_over_ranks
 from darcyx.models.protocol.blocks import LinearEquations
 from darcyx.numerics.linear.petsc_objects import PetscObjects
 from darcyx.numerics.linear.solver import LinearSolver
 from darcyx.numerics.preconditioners import multigrid
 from darcyx.numerics.systems.blocks.linear import LinearBlockSystem
 
-_LIMITS = {2: (500_000, 2_000_000), 3: (30_000, 100_000)}
+_DIRECT_SOLVER_LIMITS = {2: (500_000, 2_000_000), 3: (30_000, 100_000)}
 
 
 class EliminatedSystem(LinearBlockSystem):
@@ -36,9 +36,9 @@ class EliminatedSystem(LinearBlockSystem):
             lambda pc, options: multigrid.auxiliary_space(pc, options, self._vertex_weights(), sweeps=2),
             multigrid.with_incomplete_factors,
         ]
-        self.solver = LinearSolver(model, self._rest.size, _LIMITS, preconditioners)
+        self.solver = LinearSolver(model, self._rest.size, _DIRECT_SOLVER_LIMITS, preconditioners)
 
-    def changed(self) -> None:
+    def jacobian_changed(self) -> None:
         self._parts.destroy()
         scratch = PetscObjects()
         self._inverse = self._parts(
@@ -110,4 +110,6 @@ class EliminatedSystem(LinearBlockSystem):
             dropped.array[vertices[self.fixed[block, None] & (weights > 0)]] = 1
             all_vertices.append(vertices)
             all_weights.append(weights)
-        return multigrid.VertexWeights(numbering, np.vstack(all_vertices), np.vstack(all_weights), summed(dropped) > 0)
+        return multigrid.VertexWeights(
+            numbering, np.vstack(all_vertices), np.vstack(all_weights), summed_over_ranks(dropped) > 0
+        )

@@ -18,7 +18,7 @@ from darcyx.numerics.preconditioners import multigrid
 from darcyx.numerics.systems.blocks.base import BlockSystem
 from darcyx.numerics.systems.system import ResidualNorms
 
-_LIMITS = {2: (500_000, 2_000_000), 3: (50_000, 100_000)}
+_DIRECT_SOLVER_LIMITS = {2: (500_000, 2_000_000), 3: (50_000, 100_000)}
 
 
 class GeneralSystem(BlockSystem):
@@ -34,7 +34,9 @@ class GeneralSystem(BlockSystem):
         self.jacobian.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)  # a saddle point's diagonal
         self.jacobian.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         # Multigrid suits one potential. Several unknowns may form a saddle point, which is factorised.
-        self.solver = LinearSolver(model, self.right.size, _LIMITS, [multigrid.robust] * (len(residuals) == 1))
+        self.solver = LinearSolver(
+            model, self.right.size, _DIRECT_SOLVER_LIMITS, [multigrid.robust_multigrid] * (len(residuals) == 1)
+        )
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         self.write(x)

@@ -54,7 +54,7 @@ def diagonal_matrix(comm: object, values: np.ndarray) -> PETSc.Mat:
     return matrix
 
 
-def squared(matrix: PETSc.Mat) -> PETSc.Mat:
+def squared_entries(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return a matrix whose entries are the squares of this one's."""
     starts, columns, values = matrix.getValuesCSR()
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, values**2), comm=matrix.comm)

@@ -19,7 +19,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from darcyx.assembly.cells import summed
+from darcyx.assembly.cells import summed_over_ranks
 from darcyx.assembly.parallel import total
 from darcyx.models.protocol.blocks import ConduitEquations
 from darcyx.numerics.linear.petsc_objects import PetscObjects
@@ -59,7 +59,7 @@ class PoolLevels:
     def begin(self) -> None:
         self._rounded_off[:] = 0
 
-    def keep_digits(self, update: np.ndarray) -> None:
+    def keep_rounded_digits(self, update: np.ndarray) -> None:
         """Keep the digits that rounding will take from an update when it is subtracted from the heads."""
         heads, change = self._last_heads, update[self._heads]
         self._rounded_off += (heads - (heads - change)) - change
@@ -83,7 +83,7 @@ class PoolLevels:
         inflow = dolfinx.la.vector(velocity.vector.index_map, velocity.vector.block_size)
         for end in self._model.open_ends:
             end.inflow.add_to(inflow.array)
-        return summed(inflow)[: velocity.owned] * ~self._system.fixed[self._system.blocks[0]]
+        return summed_over_ranks(inflow)[: velocity.owned] * ~self._system.fixed[self._system.blocks[0]]
 
     def _loose_pools(self) -> np.ndarray:
         """Return the numbers of the pools whose level no boundary gives."""
@@ -96,16 +96,16 @@ class PoolLevels:
         """Return this rank's entries among the heads that are chosen, one in each loose pool."""
         system, block = self._system, self._system.blocks[1]
         numbers = system.first + np.arange(block.start, block.stop)
-        chosen = self._largest(self._of_pool_head, numbers)[self._loose].astype(int) - system.first
+        chosen = self._largest_by_pool(self._of_pool_head, numbers)[self._loose].astype(int) - system.first
         return np.asarray(chosen[(chosen >= 0) & (chosen < system.size)])
 
-    def _largest(self, pools: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _largest_by_pool(self, pools: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the largest of some values in each pool, over all ranks."""
         found = np.full(self._count + 1, -np.inf)
         np.maximum.at(found, pools, values)
         return np.asarray(total(self._system.comm, found[:-1], MPI.MAX))
 
-    def _sums(self, pools: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _sum_by_pool(self, pools: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the sum of some values in each loose pool, over all ranks."""
         return np.asarray(total(self._system.comm, np.bincount(pools + 1, values, self._count + 1))[1:][self._loose])
 
@@ -122,8 +122,8 @@ class PoolLevels:
         The loads of the open ends change with it, and must be summed again.
         """
         self._last_heads[:] = x[self._heads]
-        levels = self._largest(self._of_pool_head, x[self._system.blocks[1]])
-        self._model.measure_ends_from(levels[self._cells])
+        levels = self._largest_by_pool(self._of_pool_head, x[self._system.blocks[1]])
+        self._model.set_datum_of_open_ends(levels[self._cells])
         self._v[0].array[:] = x[self._system.blocks[0]]
         self._viscous.mult(*self._v)
         forces = self._forces(self._last_heads, levels) + self._forces(self._rounded_off, 0 * levels)
@@ -147,10 +147,10 @@ class PoolLevels:
 
         The flow between the two cancels, and is never summed.
         """
-        through_ends = self._sums(self._of_velocity, self._openings * x[self._system.blocks[0]])
-        return np.asarray(self._sums(self._of_head, self._head_block_times(x)[self._heads]) - through_ends)
+        through_ends = self._sum_by_pool(self._of_velocity, self._openings * x[self._system.blocks[0]])
+        return np.asarray(self._sum_by_pool(self._of_head, self._head_block_times(x)[self._heads]) - through_ends)
 
-    def _mode(self, pool: int, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _response_to_pool(self, pool: int, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Return the response of all unknowns to a unit rise of one pool."""
         rise, levels = np.zeros(self._system.size), np.arange(self._count) == pool
         rise[self._heads] = self._of_head == pool
@@ -169,7 +169,7 @@ class PoolLevels:
         if not self._loose.size:
             return tied_update
         if self._modes is None:
-            self._modes = [self._mode(pool, solve) for pool in self._loose]
+            self._modes = [self._response_to_pool(pool, solve) for pool in self._loose]
             self._stiffness = np.column_stack([self._outflows(mode) for mode in self._modes])
-        missing = self._sums(self._of_head, residual[self._heads]) - self._outflows(tied_update)
+        missing = self._sum_by_pool(self._of_head, residual[self._heads]) - self._outflows(tied_update)
         return np.asarray(tied_update + np.linalg.solve(self._stiffness, missing) @ self._modes)

@@ -4,11 +4,11 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from darcyx.assembly.cells import summed
+from darcyx.assembly.cells import summed_over_ranks
 from darcyx.assembly.parallel import largest
 from darcyx.assembly.shares import joined_labels
 from darcyx.domain.domain import Domain
-from darcyx.formats.meshes.mesh_data import components
+from darcyx.formats.meshes.mesh_data import connected_components
 
 
 class Pools:
@@ -21,7 +21,7 @@ class Pools:
         """Return the pool of each cell of the whole mesh, with -1 in the matrix, and the number of pools."""
         domain, nodes = self._domain, self._heads.dofmap.list
         edges = np.column_stack([np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()])
-        count, local = components(domain.local_size(self._heads), edges)
+        count, local = connected_components(domain.local_size(self._heads), edges)
         merged = joined_labels(domain.comm, count, self._heads.dofmap.index_map, local)
         pools = np.full(domain.local_count, -1)
         pools[domain.parents(self._heads.mesh)] = merged[local[nodes[:, 0]]]
@@ -31,5 +31,5 @@ class Pools:
         """Return the pool of each owned entry of a space, or -1, given rows of its nodes and the pool of each row."""
         marks = dolfinx.la.vector(space.dofmap.index_map, 2)
         marks.array.reshape(-1, 2)[nodes] = np.column_stack([pools + 1, np.ones(len(pools))])[:, None]
-        sums, counts = summed(marks).reshape(-1, 2)[: space.dofmap.index_map.size_local].T
+        sums, counts = summed_over_ranks(marks).reshape(-1, 2)[: space.dofmap.index_map.size_local].T
         return np.repeat((sums / np.maximum(counts, 1)).astype(int) - 1, space.dofmap.index_map_bs)

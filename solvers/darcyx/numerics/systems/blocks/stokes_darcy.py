@@ -15,14 +15,14 @@ from darcyx.numerics.linear.petsc_objects import PetscObjects
 from darcyx.numerics.linear.solver import LinearSolver
 from darcyx.numerics.precision import EPSILON
 from darcyx.numerics.systems.blocks.conduit_preconditioner import ConduitPreconditioner
-from darcyx.numerics.systems.blocks.linear import LinearBlockSystem, squared
+from darcyx.numerics.systems.blocks.linear import LinearBlockSystem, squared_entries
 from darcyx.numerics.systems.blocks.pool_levels import PoolLevels
 from darcyx.numerics.systems.system import ResidualNorms
 
-_LIMITS = {2: (1_000_000, 2_000_000), 3: (60_000, 150_000)}
+_DIRECT_SOLVER_LIMITS = {2: (1_000_000, 2_000_000), 3: (60_000, 150_000)}
 # A matrix counts as tight below this ratio of its conductance to the conduit's. The round-off in the velocity is 1e-16
 # over that ratio.
-_TIGHT = 1e-7
+_TIGHT_MATRIX_RATIO = 1e-7
 # The fastest contraction that is assumed, since a refinement that removes one eddy may add another.
 _BEST_CONTRACTION = 1e-3
 # The accuracy of a pool's response; it serves many solves, and each refinement leaves this share of its error.
@@ -37,17 +37,19 @@ class StokesDarcySystem(LinearBlockSystem):
     def __init__(self, model: ConduitEquations) -> None:
         super().__init__(model)
         preconditioners = [lambda pc, options: ConduitPreconditioner(self, model, pc, options)]
-        self.solver = LinearSolver(model, self.right.size, _LIMITS, preconditioners)
+        self.solver = LinearSolver(model, self.right.size, _DIRECT_SOLVER_LIMITS, preconditioners)
         self._weights = np.ones(self.size)
-        self._levels = PoolLevels(self, model) if self._is_tighter(self.steady, _TIGHT) else None
+        self._levels = (
+            PoolLevels(self, model) if self._is_matrix_tighter_than(self.steady, _TIGHT_MATRIX_RATIO) else None
+        )
         self._head_block_objects = self.owned(PetscObjects())
         self._velocity_updates: list[float] = []  # the largest change of velocity in each refinement of this solve
 
-    def _pivots(self, matrix: PETSc.Mat, *order: int) -> np.ndarray:
+    def _estimated_pivots(self, matrix: PETSc.Mat, *order: int) -> np.ndarray:
         """Return the rough size of each diagonal entry, after the blocks before its own in this order have been
         eliminated.
         """
-        vector, squares = matrix.getDiagonal(), squared(matrix)
+        vector, squares = matrix.getDiagonal(), squared_entries(matrix)
         pivots = np.abs(vector.array_r)
         for earlier, block in itertools.pairwise(self.blocks[index] for index in order):
             vector.array[:], vector.array[earlier] = 0, 1 / pivots[earlier]
@@ -56,32 +58,34 @@ class StokesDarcySystem(LinearBlockSystem):
         PetscObjects([vector, squares]).destroy()
         return np.asarray(pivots)
 
-    def _is_tighter(self, matrix: PETSc.Mat, ratio: float) -> bool:
+    def _is_matrix_tighter_than(self, matrix: PETSc.Mat, ratio: float) -> bool:
         """Return whether the porous matrix's conductance is below this share of the conduit's anywhere on the
         interface.
         """
-        alone, beside_conduit = (self._pivots(matrix, *order)[self.blocks[2]] for order in ((), (0, 2)))
+        alone, beside_conduit = (self._estimated_pivots(matrix, *order)[self.blocks[2]] for order in ((), (0, 2)))
         return self.model.domain.any(alone < ratio * beside_conduit)
 
-    def changed(self) -> None:
+    def jacobian_changed(self) -> None:
         """Scale the Jacobian before a factorisation.
 
         In physical units its blocks differ by many decades, and MUMPS would delay most pivots.
         """
         if self._levels:
-            self._tie(self._levels)
+            self._pin_loose_pools(self._levels)
         if self.solver.direct:
-            pivots = np.maximum(self._pivots(self.jacobian, 0, 1), self._pivots(self.jacobian, 0, 2))
-            if self._levels and self._is_tighter(self.jacobian, EPSILON):
+            pivots = np.maximum(
+                self._estimated_pivots(self.jacobian, 0, 1), self._estimated_pivots(self.jacobian, 0, 2)
+            )
+            if self._levels and self._is_matrix_tighter_than(self.jacobian, EPSILON):
                 # Whichever side is eliminated first would drown the other in round-off; midway, neither does.
-                pivots = np.sqrt(pivots * self._pivots(self.jacobian, 2, 0, 1))
+                pivots = np.sqrt(pivots * self._estimated_pivots(self.jacobian, 2, 0, 1))
             scales = self.jacobian.createVecLeft()
             scales.array[:] = self._weights = 2.0 ** -(np.frexp(pivots)[1] // 2)
             self.jacobian.diagonalScale(scales, scales)
             scales.destroy()
-        super().changed()
+        super().jacobian_changed()
 
-    def _tie(self, levels: PoolLevels) -> None:
+    def _pin_loose_pools(self, levels: PoolLevels) -> None:
         """Decouple one head in each loose pool from the Jacobian."""
         self._head_block_objects.destroy()
         heads = self._head_block_objects(self.indices(1, 2))
@@ -107,7 +111,7 @@ class StokesDarcySystem(LinearBlockSystem):
         update[:] = self._solve_tied(residual, accuracy)
         if self._levels:
             update[:] = self._levels.with_levels(residual, update, partial(self._solve_tied, accuracy=_MODE_ACCURACY))
-            self._levels.keep_digits(update)
+            self._levels.keep_rounded_digits(update)
             self._velocity_updates.append(largest(self.comm, np.abs(update[self.blocks[0]])))
 
     def _solve_tied(self, residual: np.ndarray, accuracy: float) -> np.ndarray:

@@ -8,12 +8,12 @@ from darcyx.assembly.parallel import largest
 # One iteration leaves at least this share of a depth, because at zero its derivatives would vanish.
 _MIN_KEPT_SHARE = 0.1
 _MAX_GAIN = 2.0  # one iteration adds at most this multiple of a depth, plus the expected depth `scale`
-_DAMPING = 0.3  # the factor on imbalance / depth, which is added to the Jacobian's diagonal
-_FADING = 0.8  # the factor by which the added thickness shrinks in each iteration
+_DIAGONAL_DAMPING = 0.3  # the factor on imbalance / depth, which is added to the Jacobian's diagonal
+_ADDED_THICKNESS_DECAY = 0.8  # the factor by which the added thickness shrinks in each iteration
 _ADDED_PER_CHANGE = 0.1  # the added thickness is at most this share of the largest change of depth
 _MIN_ADDED_THICKNESS = 1e-6  # the least added thickness, relative to the minimum saturated thickness
 # Factors on the share of its change that a place takes: after it has oscillated, and otherwise.
-_AFTER_OSCILLATION, _RECOVERY = 0.5, 1.5
+_AFTER_OSCILLATION, _AFTER_CALM_STEP = 0.5, 1.5
 
 
 class DepthDamping:
@@ -47,7 +47,7 @@ class DepthDamping:
         They vanish with the imbalance.
         """
         sizes = np.abs(imbalances)
-        return np.asarray(_DAMPING * sizes / (depths + np.sqrt(sizes / conductances.clip(1e-300)) + 1e-300))
+        return np.asarray(_DIAGONAL_DAMPING * sizes / (depths + np.sqrt(sizes / conductances.clip(1e-300)) + 1e-300))
 
     def highest_rise(self, depths: np.ndarray) -> np.ndarray:
         """Return the most that one iteration may add to these depths."""
@@ -64,11 +64,13 @@ class DepthDamping:
             return self._start
         moves = np.clip(moves, (_MIN_KEPT_SHARE - 1) * depths, self.highest_rise(depths))
         oscillates = (moves * self._moves < 0) & (np.abs(moves) > _AFTER_OSCILLATION * np.abs(self._moves))
-        self._shares = np.where(oscillates, _AFTER_OSCILLATION * self._shares, np.minimum(_RECOVERY * self._shares, 1))
+        self._shares = np.where(
+            oscillates, _AFTER_OSCILLATION * self._shares, np.minimum(_AFTER_CALM_STEP * self._shares, 1)
+        )
         self._moves = moves * self._shares
         furthest = largest(self._comm, np.abs(self._moves))
         self.added_thickness = max(
-            min(_FADING * self.added_thickness, _ADDED_PER_CHANGE * furthest),
+            min(_ADDED_THICKNESS_DECAY * self.added_thickness, _ADDED_PER_CHANGE * furthest),
             _MIN_ADDED_THICKNESS * self._min_thickness,
         )
         self._last_change = largest(self._comm, np.abs(depths + self._moves - self._start))

@@ -13,7 +13,7 @@ import ufl
 from mpi4py import MPI
 
 from darcyx.assembly.cache import call_c
-from darcyx.assembly.cells import summed
+from darcyx.assembly.cells import summed_over_ranks
 from darcyx.assembly.integrals import volumes
 from darcyx.assembly.kernels import FormKernel
 from darcyx.assembly.parallel import largest, total
@@ -31,7 +31,7 @@ from darcyx.numerics.systems.system import ResidualNorms
 
 # The round-off of a link shows this many times in the balances: in a cell and a facet, from both ends.
 _NOISE_IN_BALANCES = 4
-_NEGLIGIBLE = 1e-3  # the flows of a depth below this share of the minimum saturated thickness count as zero
+_NEGLIGIBLE_DEPTH_SHARE = 1e-3  # the flows of a depth below this share of the minimum saturated thickness count as zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +65,11 @@ class DryingSystem(HybridSystem):
         self._isolated_cells: np.ndarray | None = None
 
     @cached_property
-    def _linearised(self) -> FormKernel:
+    def _linearised_residual(self) -> FormKernel:
         return FormKernel(self.model.domain, self._linear_form) if self.model.nonlinearities else self._residual
 
     @cached_property
-    def _by_heads(self) -> FormKernel:
+    def _derivatives_by_heads(self) -> FormKernel:
         return FormKernel(self.model.domain, ufl.derivative(self._linear_form, self.model.far_ends.function))
 
     def _linearised_by(self, slopes: LawRegularization) -> Evaluation:
@@ -79,9 +79,9 @@ class DryingSystem(HybridSystem):
         return slopes.evaluation
 
     def _preconditioners(self) -> list[Preconditioner]:
-        return [multigrid.robust]
+        return [multigrid.robust_multigrid]
 
-    def _put(self, x: np.ndarray) -> None:
+    def _write_state(self, x: np.ndarray) -> None:
         """Write a state into the model, together with the heads that it gives to the far ends of the links."""
         self.write(x)
         model, links = self.model, self._links
@@ -97,7 +97,7 @@ class DryingSystem(HybridSystem):
             self._rows(x)[self._isolated_cells] = 0
             self._scratch.array[:] = 0
             self._scratch.array[self.model.traces.entries[self._isolated_cells]] = 1
-            drained = summed(self._scratch)[: self._owned] > 0
+            drained = summed_over_ranks(self._scratch)[: self._owned] > 0
             x[self.blocks[1]][drained] = self.model.far_ends.lowest_traces[: self._owned][drained]
             self._isolated_cells = self._isolated_cells[:0]
 
@@ -140,23 +140,23 @@ class DryingSystem(HybridSystem):
 
     def _solve_flows(self, x: np.ndarray) -> None:
         """Find the flows of a state for its heads, in place. Each pass makes one more kind of flow exact."""
-        self._put(x)
+        self._write_state(x)
         flows, residual = self._rows(x)[:, :-1], np.empty((self._count, self._n))
         if (named := self.model.thickness_columns).size:
-            flows[:, named] = (flows[:, named] - self._linearised.write_to(residual)[:, named]).clip(0)
-            self._put(x)
-        inverses = self._inverted(self._jacobian.write_to(np.empty((self._count, self._n, self._n))))
+            flows[:, named] = (flows[:, named] - self._linearised_residual.write_to(residual)[:, named]).clip(0)
+            self._write_state(x)
+        inverses = self._invert_cells(self._jacobian.write_to(np.empty((self._count, self._n, self._n))))
         for _ in range(self.model.flow_passes):
-            flows -= np.einsum("cij,cj->ci", inverses, self._linearised.write_to(residual)[:, :-1])
+            flows -= np.einsum("cij,cj->ci", inverses, self._linearised_residual.write_to(residual)[:, :-1])
             self.model.w.x.array[: self.blocks[0].stop] = x[self.blocks[0]]
 
-    def _inverted(self, jacobians: np.ndarray) -> np.ndarray:
+    def _invert_cells(self, jacobians: np.ndarray) -> np.ndarray:
         inverses = np.ascontiguousarray(jacobians[:, :-1, :-1])
         call_c(self._c.invert, self._n - 1, 0, self._count, 0, inverses)
         return inverses
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
-        self._put(x)
+        self._write_state(x)
         model, rows = self.model, self._residual.write_to(self._rows(out))
         inflows = -(model.signs * self._rows(x)[:, : self._facets])
         self._scratch.array[:] = np.bincount(model.traces.entries.ravel(), inflows.ravel(), self._scratch.array.size)
@@ -177,8 +177,8 @@ class DryingSystem(HybridSystem):
         self.regularization.update(is_first, change)
         self._can_solve_flows, self._rough = True, change > ROUGH_CHANGE
         jacobians = self._jacobian.write_to(np.empty((self._count, self._n, self._n)))
-        by_heads = self._by_heads.write_to(np.empty((self._count, self._n, links)))
-        of_flows, outflows = self._inverted(jacobians), jacobians[:, -1, :-1].round()
+        by_heads = self._derivatives_by_heads.write_to(np.empty((self._count, self._n, links)))
+        of_flows, outflows = self._invert_cells(jacobians), jacobians[:, -1, :-1].round()
         # The derivatives by the state and by the far heads.
         by_potentials = np.concatenate([jacobians[:, :, -1:], by_heads], axis=2)
         slopes = -of_flows @ by_potentials[:, :-1]
@@ -220,7 +220,7 @@ class DryingSystem(HybridSystem):
         """
         entries, scratch = self.model.traces.entries, self._scratch
         scratch.array[:] = np.bincount(entries.ravel(), conductances[:, : self._facets].ravel(), scratch.array.size)
-        at_traces = summed(scratch).copy()
+        at_traces = summed_over_ranks(scratch).copy()
         around = np.append(conductances.sum(axis=1), at_traces[: self._owned])
         depths, imbalances = self._depths(self.read()), np.concatenate(self._imbalances)
         if is_first:
@@ -254,7 +254,7 @@ class DryingSystem(HybridSystem):
         # Above the aquifer's top, the last digit of a state stands for a far larger change of head.
         states = model.states[:, 0]
         coarseness = np.maximum(states * model.aquifer.depth_slopes(states) / heads.clip(1e-300), 1)
-        negligible_flow = conductances[:, :facets].sum() * (_NEGLIGIBLE * model.aquifer.min_thickness) ** 2
+        negligible_flow = conductances[:, :facets].sum() * (_NEGLIGIBLE_DEPTH_SHARE * model.aquifer.min_thickness) ** 2
         sums = [coarseness @ flows.sum(axis=1), abs(outer), negligible_flow]
         self._noise, self._outer_noise, self._negligible_flow = total(self.comm, sums)
 
@@ -263,7 +263,7 @@ class DryingSystem(HybridSystem):
         area = total(self.comm, volumes(self.model.domain, self.model.domain.cells).sum())
         return float(self._conductance * self.damping.scale * self.model.domain.cell_count / area)
 
-    def _with_own_solution(self, residual: np.ndarray) -> np.ndarray:
+    def _store_local_updates(self, residual: np.ndarray) -> np.ndarray:
         """Store each cell's update at fixed far heads as the last column of its inverse, and return a residual that
         selects that column.
         """
@@ -275,12 +275,12 @@ class DryingSystem(HybridSystem):
         return picking
 
     def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
-        super().solve(self._with_own_solution(residual), update, accuracy)
+        super().solve(self._store_local_updates(residual), update, accuracy)
 
     def solve_with_walls(
         self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return super().solve_with_walls(self._with_own_solution(residual), update, accuracy, at_walls)
+        return super().solve_with_walls(self._store_local_updates(residual), update, accuracy, at_walls)
 
     def forget_failure(self) -> None:
         """Discard what the damping has learnt during a solve that has failed."""
@@ -318,4 +318,4 @@ class DryingSystem(HybridSystem):
         found = [np.abs(item).max(initial=0) for item in (flows, rises, aquifer.depths(rows[:, -1]))]
         flow, rise, depth = total(self.comm, found, MPI.MAX)
         beyond_noise = max(flow - self._noise - self._negligible_flow, 0) / max(self.largest_flow(x), flow, 1e-300)
-        return np.array([beyond_noise, rise / max(depth, rise, aquifer.min_thickness / _NEGLIGIBLE)])
+        return np.array([beyond_noise, rise / max(depth, rise, aquifer.min_thickness / _NEGLIGIBLE_DEPTH_SHARE)])

@@ -22,11 +22,12 @@ _STRONGER_UNDER_A_THRESHOLD = (1e-5, 1e-3)  # the strengths to try in turn for a
 _SETTLING_CHANGE = 0.3  # the relative change below which the solution has about found its size
 _NEGLIGIBLE_FALL = 1e-5  # a fall across a probe's cell, relative to the largest potential, that needs no warning
 _LOWEST_FLOOR = 1e-135  # the lowest floor whose square does not underflow
-_DRIFT = 3  # a scale may change by this factor before the values that depend on it are updated
+_MAX_SCALE_DRIFT = 3  # a scale may change by this factor before the values that depend on it are updated
 # A law that loses its resistance at rest, as Izbash's for fast flow does, would short-circuit stagnant zones. Its floor
 # is this share of the largest flux at least; the gradient that is misjudged below it is smaller still.
 _SOFT_FLOOR = 1e-7
-_SOFTENS = 1e-3  # a law counts as such if its resistance at that floor is below this share of that at the largest flux
+# A law counts as such if its resistance at that floor is below this share of that at the largest flux.
+_SOFTENING_RATIO = 1e-3
 # At first, a flux below this share of the largest counts as at rest; the share shrinks by this each iteration.
 _FIRST_REACH = 0.1
 # That share is also multiplied by this power of the last change, so it vanishes once the solution takes shape.
@@ -47,7 +48,7 @@ class Regularized(Evaluation):
         return term.curve(flux * ufl.unit_vector(0, *term.argument.ufl_shape), lambda _: flux)[0]
 
 
-class _Linearized(Evaluation):
+class _LinearizedEvaluation(Evaluation):
     """Evaluates each nonlinear term as its secant slope times its argument, for the Jacobian."""
 
     def __init__(self, secants: dict[Nonlinearity, Secant]) -> None:
@@ -57,7 +58,7 @@ class _Linearized(Evaluation):
         return self._secants[term].slope * term.argument
 
 
-class _Balanced(_Linearized):
+class _BalancedEvaluation(_LinearizedEvaluation):
     """Evaluates each nonlinear term by its last linearisation, which is the value that balanced the potentials, for the
     results.
     """
@@ -79,7 +80,7 @@ class LawRegularization(Regularization):
         self._floor, self._largest = (Constant(model.domain.mesh, size) for size in (self._given, 1))
         self.regularized = Regularized(self._floor)
         self._secants = {term: self._secant(term) for term in model.nonlinearities}
-        self.linearized, self.evaluation = _Linearized(self._secants), _Balanced(self._secants)
+        self.linearized, self.evaluation = _LinearizedEvaluation(self._secants), _BalancedEvaluation(self._secants)
         self._measured: float | None = None  # the largest flow through a facet when the scales were last measured
         self._iteration = 0
         self._softening: PointKernel | None = None
@@ -126,7 +127,11 @@ class LawRegularization(Regularization):
         if not self._secants:
             return False
         flow, settling = self._largest_flow(), change < _SETTLING_CHANGE
-        if settling and self._measured is not None and self._measured / _DRIFT <= flow <= _DRIFT * self._measured:
+        if (
+            settling
+            and self._measured is not None
+            and self._measured / _MAX_SCALE_DRIFT <= flow <= _MAX_SCALE_DRIFT * self._measured
+        ):
             return False
         self._measured = flow
         for secant in self._secants.values():
@@ -134,20 +139,20 @@ class LawRegularization(Regularization):
         if self._law is None:
             return False
         scale = self._secants[self._law].scale
-        share = max(self.strength, _SOFT_FLOOR * self._softens(self._law, scale))
+        share = max(self.strength, _SOFT_FLOOR * self._softens_at_rest(self._law, scale))
         floor = max(share * scale, _LOWEST_FLOOR)
-        if 1 / _DRIFT < floor / self._floor.value < _DRIFT:
+        if 1 / _MAX_SCALE_DRIFT < floor / self._floor.value < _MAX_SCALE_DRIFT:
             return False
         self._floor.value = floor
         return True
 
-    def _softens(self, law: Nonlinearity, scale: float) -> bool:
+    def _softens_at_rest(self, law: Nonlinearity, scale: float) -> bool:
         """Return whether a law loses most of its resistance at rest, when the largest flux has this size."""
         if self._softening is None:
             slow, fast = (self.regularized.size_at(law, share * self._largest) / share for share in (_SOFT_FLOOR, 1))
             self._softening = PointKernel(self._domain, [fast / slow], self._domain.centre)
         self._largest.value = scale
-        return largest(self._domain.comm, self._softening(self._domain.cells)) > 1 / _SOFTENS
+        return largest(self._domain.comm, self._softening(self._domain.cells)) > 1 / _SOFTENING_RATIO
 
     def update(self, is_first: bool, change: float) -> None:
         """Update the secant slopes. While the solution still changes wholly, fluid at rest gets the slope of a moving

@@ -18,12 +18,12 @@ from darcyx.assembly.forms import Constant
 from darcyx.assembly.hoisting import point_function
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import total
-from darcyx.assembly.symbolic import TINY, expanded, norm
+from darcyx.assembly.symbolic import TINY, norm, with_derivatives_expanded
 from darcyx.models.protocol.nonlinearity import Nonlinearity
 
 type Curve = Callable[[Expr], Expr]
 
-_SMALLEST = 1e-120  # the smallest argument whose square does not underflow
+_SMALLEST_ARGUMENT = 1e-120  # the smallest argument whose square does not underflow
 _MIN_SECANT_DISTANCE = 1e-10  # the squared relative distance from which two guesses give a secant with digits to spare
 _MIN_EXPONENT = 0.05  # the least exponent that a guessed inverse takes a curve to have
 _MAX_EXTRAPOLATION = 1e6  # that guess is at most this multiple of what a linear law would give
@@ -33,7 +33,7 @@ _MIN_GUESS_RATIO = 1e-12  # the smaller of the two guesses counts as at least th
 def _tangent(curve: Curve, x: Expr) -> Expr:
     """Return the derivative of a curve at x."""
     variable = ufl.variable(x)
-    return expanded(ufl.diff(curve(variable), variable))
+    return with_derivatives_expanded(ufl.diff(curve(variable), variable))
 
 
 def _guessed_inverse(curve: Curve, x: Expr, value: Expr, target: Expr) -> Expr:
@@ -110,15 +110,15 @@ class Secant:
         self._is_first.value = is_first
         largest = self._sizes(self._cells).reshape(-1, 2).max(axis=0, initial=0)
         sizes = np.sqrt(total(self._domain.comm, largest, MPI.MAX))
-        if sizes.max() > _SMALLEST:
-            self.scale = float(max(sizes.min(), _MIN_GUESS_RATIO * sizes.max(), _SMALLEST))
+        if sizes.max() > _SMALLEST_ARGUMENT:
+            self.scale = float(max(sizes.min(), _MIN_GUESS_RATIO * sizes.max(), _SMALLEST_ARGUMENT))
 
     def update(self, is_first: bool, reach: float) -> None:
         """Compute the slopes. With `is_first`, the last ones are not from this solve.
 
         Fluxes below `reach` × `scale` count as at rest.
         """
-        self._is_first.value, self._reach.value = is_first, max(reach * self.scale, _SMALLEST)
+        self._is_first.value, self._reach.value = is_first, max(reach * self.scale, _SMALLEST_ARGUMENT)
         kernel = self._start if is_first else self._update
         if self._cells is self._domain.cells:
             kernel(self._cells, self._stored)

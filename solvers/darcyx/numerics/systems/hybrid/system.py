@@ -30,10 +30,11 @@ from darcyx.numerics.preconditioners.two_point import TwoPointConductances, TwoP
 from darcyx.numerics.systems.hybrid.regularization import LawRegularization
 from darcyx.numerics.systems.system import MeshSystem, ResidualNorms, System
 
-_LIMITS = {2: (300_000, 3_000_000), 3: (15_000, 60_000)}
+_DIRECT_SOLVER_LIMITS = {2: (300_000, 3_000_000), 3: (15_000, 60_000)}
 ROUGH_CHANGE = 0.1  # the relative change above which old factors are not worth a try
-_SLACK = 1e-9  # a drain stays shut while the head exceeds its level by less than this share of the largest potential
-_SPARSE = 0.02  # loads on fewer than this share of the entries are kept as a sparse list
+# A drain stays shut while the head exceeds its level by less than this share of the largest potential.
+_DRAIN_OPENING_TOLERANCE = 1e-9
+_SPARSE_LOAD_SHARE = 0.02  # loads on fewer than this share of the entries are kept as a sparse list
 
 
 class HybridSystem(MeshSystem):
@@ -79,7 +80,7 @@ class HybridSystem(MeshSystem):
         if model.pipes:
             preconditioners = [partial(self._with_pipe_solves, inner) for inner in preconditioners]
         self._two_point_method = preconditioners[0] if prefers_two_point else None
-        self.solver = LinearSolver(model, self._traces.sizes[0][1], _LIMITS, preconditioners)
+        self.solver = LinearSolver(model, self._traces.sizes[0][1], _DIRECT_SOLVER_LIMITS, preconditioners)
 
     @cached_property
     def _jacobian(self) -> FormKernel:
@@ -95,8 +96,11 @@ class HybridSystem(MeshSystem):
 
     def _preconditioners(self) -> list[Preconditioner]:
         if self.model.problem.degree:
-            return [partial(multigrid.with_incomplete_factors, symmetric=self.model.symmetric), multigrid.robust]
-        return [self._two_point, multigrid.robust]
+            return [
+                partial(multigrid.with_incomplete_factors, symmetric=self.model.symmetric),
+                multigrid.robust_multigrid,
+            ]
+        return [self._two_point, multigrid.robust_multigrid]
 
     @property
     def _uses_two_point(self) -> bool:
@@ -125,7 +129,9 @@ class HybridSystem(MeshSystem):
         for load in model.unknowns[0].loads:
             load.add_to(loads)
         # Loads on the boundary alone are not worth a whole vector.
-        self._loaded = np.flatnonzero(loads) if np.count_nonzero(loads) < _SPARSE * loads.size else self.blocks[0]
+        self._loaded = (
+            np.flatnonzero(loads) if np.count_nonzero(loads) < _SPARSE_LOAD_SHARE * loads.size else self.blocks[0]
+        )
         self._given = loads[self._loaded]
         traces = model.traces
         self._trace_given = [
@@ -197,7 +203,7 @@ class HybridSystem(MeshSystem):
             return False
         potentials = np.append(model.traces.vector.array, self._largest_wall)
         if changed := model.update_switches(
-            self.regularization.evaluation, _SLACK * largest(self.comm, np.abs(potentials)), may_open
+            self.regularization.evaluation, _DRAIN_OPENING_TOLERANCE * largest(self.comm, np.abs(potentials)), may_open
         ):
             self._assembled_for = None
         return changed
@@ -234,7 +240,7 @@ class HybridSystem(MeshSystem):
     def solve_with_walls(
         self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        right = at_walls + self._links.eliminated(self._inverses, self._rows(residual))
+        right = at_walls + self._links.eliminated_residuals(self._inverses, self._rows(residual))
         walls = self._solve(residual, update, accuracy, right * np.isfinite(self._traces.diagonal_terms))
         self._links.recover(self._inverses, self._rows(update), walls)
         return walls, self._links.into_medium(self._rows(update))
