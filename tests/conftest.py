@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
+import support  # noqa: F401 (sets the garbage collector's thresholds)
 
 # Tests start more ranks than a small machine has cores, two tests at a time, and in containers as root.
 os.environ |= dict.fromkeys(("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"), "1")
@@ -14,7 +15,7 @@ os.environ.update(OMPI_MCA_mpi_yield_when_idle="1")
 os.environ.update(MPIR_CVAR_CH4_PROGRESS_THROTTLE="1", MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT="50")
 
 # Most tests spend longer compiling than solving. tests/assembly also runs the kernels as users get them.
-os.environ.setdefault("DARCYX_CFLAGS", "-Og")
+os.environ.setdefault("DARCYX_CFLAGS", "-Og -nostdlib")  # Python has loaded the C library already
 
 QUICK_FOLDERS = ("unit", "case", "formats")
 
@@ -48,10 +49,13 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if item not in long]
 
 
-def pytest_collection_finish():
-    """As the command does: UFL makes so many objects that Python would search the libraries for garbage all along."""
+@pytest.fixture(autouse=True, scope="module")
+def frozen_libraries():
+    """Spare Python's collector the objects of all libraries loaded so far, which it would search after
+    every few runs.
+    """
+    gc.collect()
     gc.freeze()
-    gc.set_threshold(300_000, 10, 100)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Small cases of each model, and ways to run them."""
 
+import gc
 import json
 import os
 import shutil
@@ -11,6 +12,9 @@ from pathlib import Path
 import tomli_w
 
 import darcyx
+
+# As the command does: UFL makes so many objects that Python would otherwise collect garbage all along.
+gc.set_threshold(300_000, 10, 100)
 
 ROOT = Path(__file__).resolve().parents[1]
 _PROGRAMS = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])

@@ -18,10 +18,10 @@ MOST = 60
 def aquifer(cell, degree=0, aspect=1, decades=0, turned=0):
     """The contrast is between blocks, whose conductivities are drawn evenly in the logarithm."""
     counts = [count // (1 + degree) for count in CELLS[cell]]
-    conductivity = 1e-5
-    if decades:
-        np.save("k.npy", 10 ** np.random.default_rng(0).uniform(-3 - decades, -3, (4,) * len(counts)))
-        conductivity = {"file": "k.npy", "grid": [4] * len(counts)}
+    # A uniform conductivity is a grid too, so that both share their kernels.
+    exponents = np.random.default_rng(0).uniform(*((-3 - decades, -3) if decades else (-5, -5)), (4,) * len(counts))
+    np.save("k.npy", 10**exponents)
+    conductivity = {"file": "k.npy", "grid": [4] * len(counts)}
     if turned:
         axis = np.array([1, 0.6, 0.45][: len(counts)])
         conductivity = 1e-5 * (np.eye(len(counts)) + (turned - 1) * np.outer(axis, axis) / (axis @ axis))

@@ -145,7 +145,9 @@ def test_each_gives_its_right_value(ranks):
 def test_other_descriptions_of_random_models_give_the_same_answer():
     """A water table, a confined aquifer, a gas, a liquid in pressure, and layers. A benchmark takes 300 draws."""
     seeds = [6, 3, 4, 5, 86]
-    on_two_ranks = json.loads(python("-c", f"import combinations; combinations.print_answers({seeds})", ranks=2))
+    on_two_ranks = json.loads(
+        python("-c", f"import support, combinations; combinations.print_answers({seeds})", ranks=2)
+    )
     for seed, answer in zip(seeds, on_two_ranks, strict=True):
         assert not combinations.faults(combinations.draw(seed), answer), seed
 

@@ -2,14 +2,15 @@
 
 import ctypes
 import re
+from collections.abc import Sequence
 
 import basix
 import ffcx.codegeneration
-import ffcx.naming
 import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
+from ufl.algorithms.signature import compute_expression_signature
 from ufl.core.expr import Expr
 
 from darcyx.assembly.cache import compiled_library
@@ -17,6 +18,9 @@ from darcyx.assembly.cells import Cells
 from darcyx.assembly.forms import EXACT_TABLES
 
 FFCX_OPTIONS = ffcx.get_options({"scalar_type": np.float64, **EXACT_TABLES})
+_TOOLCHAIN = (
+    f"{ffcx.__version__} {ffcx.codegeneration.get_signature()} {basix.__version__} {ufl.__version__} {FFCX_OPTIONS}"
+)
 _EXPORTED_C_SYMBOLS = """
 const ufcx_form *address = &FORM;
 int count(void) { return FORM.num_coefficients; }
@@ -24,12 +28,21 @@ int position(int i) { return FORM.original_coefficient_positions[i]; }
 """
 
 
-def signature(source: ufl.Form | tuple[Expr, np.ndarray], tag: str) -> str:
-    """Return the key under which a numbered form, or an expression at reference points, is cached."""
-    points = "" if isinstance(source, ufl.Form) else source[1].tobytes().hex()
-    return str(
-        ffcx.naming.compute_signature([source], f"{basix.__version__} {ufl.__version__} {FFCX_OPTIONS} {tag} {points}")
-    )
+def form_signature(form: ufl.Form) -> str:
+    """Return the key under which the code of a numbered form is cached."""
+    return f"form {form.signature()} {_TOOLCHAIN}"
+
+
+def expression_signature(expression: Expr, inputs: Sequence[Expr], points: np.ndarray) -> str:
+    """Return the key under which the code of an expression at reference points is cached.
+
+    `inputs` are its coefficients, its constants and its geometric quantities, each kind in the order that FFCx uses.
+    FFCx's own function would search the whole expression for them several times.
+    """
+    meshes = dict.fromkeys(map(ufl.domain.extract_unique_domain, inputs))
+    numbers = {item: number for items in (inputs, meshes) for number, item in enumerate(items)}
+    signature = compute_expression_signature(expression, numbers)
+    return f"expression {signature} {points.shape} {points.tobytes().hex()} {_TOOLCHAIN}"
 
 
 def _ufcx_form(comm: MPI.Comm, form: ufl.Form) -> tuple[int, list[int]]:
@@ -37,12 +50,12 @@ def _ufcx_form(comm: MPI.Comm, form: ufl.Form) -> tuple[int, list[int]]:
 
     FFCx's C goes straight to gcc: DOLFINx would wrap it in a Python extension, which takes longer than the rest.
     """
-    key = signature(form, _EXPORTED_C_SYMBOLS)
+    key = form_signature(form) + _EXPORTED_C_SYMBOLS
 
     def code() -> str:
         from ffcx.compiler import compile_ufl_objects
 
-        (header, body), _ = compile_ufl_objects([form], options=FFCX_OPTIONS, namespace=key)
+        (header, body), _ = compile_ufl_objects([form], options=FFCX_OPTIONS, namespace=form.signature())
         return str(body + _EXPORTED_C_SYMBOLS.replace("FORM", re.findall(r"extern ufcx_form (\w+);", header)[0]))
 
     library = compiled_library(comm, key, code, lambda _: ["-I", ffcx.codegeneration.get_include_path()])

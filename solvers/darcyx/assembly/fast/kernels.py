@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.utils.sorting import sorted_by_count
 
 from darcyx.assembly.cache import call_c, compiled_library
 from darcyx.assembly.cells import Cells
-from darcyx.assembly.fast.compiler import FFCX_OPTIONS, compile_form, signature
+from darcyx.assembly.fast.compiler import FFCX_OPTIONS, compile_form, expression_signature, form_signature
 from darcyx.assembly.forms import entities_of
 
 __all__ = ["FormRows", "PointValues", "compile_form"]
@@ -44,7 +45,13 @@ class _Kernel:
     """The compiled code of a form or an expression, with the addresses of the arrays that it reads."""
 
     def __init__(
-        self, domain: Cells, source: Any, coefficients: Sequence[Any], constants: Sequence[Any], shape: tuple[int, ...]
+        self,
+        domain: Cells,
+        source: Any,
+        key: str,
+        coefficients: Sequence[Any],
+        constants: Sequence[Any],
+        shape: tuple[int, ...],
     ) -> None:
         def code() -> str:
             from darcyx.assembly.fast.lanes import c_code
@@ -55,7 +62,7 @@ class _Kernel:
         # These are views, so they follow the constants' values.
         self.shape, self._constants = shape, [np.zeros(0), *(constant.value.ravel() for constant in constants)]
         tag = f"{domain.mesh.ufl_domain().ufl_coordinate_element()} {_generator_text()}"
-        self._library = compiled_library(domain.comm, signature(source, tag), code, _optimisation_flags)
+        self._library = compiled_library(domain.comm, f"{key} {tag}", code, _optimisation_flags)
         self._contents = json.loads(ctypes.c_char_p.in_dll(self._library, "contents").value or "")
         self._arrays: list[tuple[np.ndarray, np.ndarray | None]] = [(domain.mesh.geometry.x, domain.geometry_nodes)]
         for function in (coefficients[i] for i in self._contents["coefficients"]):
@@ -77,7 +84,7 @@ class FormRows(_Kernel):
     """Computes the element tensors of a form, as `FormKernel` describes it."""
 
     def __init__(self, domain: Cells, form: ufl.Form, shape: tuple[int, ...]) -> None:
-        super().__init__(domain, form, form.coefficients(), form.constants(), shape)
+        super().__init__(domain, form, form_signature(form), form.coefficients(), form.constants(), shape)
         sets, self._cells = entities_of(form, domain.cells), domain.cells
         self._integrals = [(number, sets[subdomain]) for number, _, subdomain in self._contents["integrals"]]
 
@@ -103,7 +110,14 @@ class PointValues(_Kernel):
 
     def __init__(self, domain: Cells, vector: Expr, points: np.ndarray) -> None:
         shape = (len(points), *vector.ufl_shape)
-        super().__init__(domain, (vector, points), extract_coefficients(vector), extract_constants(vector), shape)
+        terminals = list(traverse_unique_terminals(vector))
+        coefficients, constants = (
+            sorted_by_count(item for item in terminals if isinstance(item, kind))
+            for kind in (ufl.Coefficient, ufl.Constant)
+        )
+        geometry = [item for item in terminals if isinstance(item, ufl.classes.GeometricQuantity)]
+        key = expression_signature(vector, [*coefficients, *constants, *geometry], points)
+        super().__init__(domain, (vector, points), key, coefficients, constants, shape)
 
     def write(self, cells: np.ndarray, out: np.ndarray) -> None:
         self._run(0, cells, out, by_cell=False)

@@ -16,7 +16,9 @@ from ffcx.codegeneration.backend import FFCXBackend
 from ffcx.codegeneration.C.formatter import Formatter, math_table
 from ffcx.codegeneration.expression_generator import ExpressionGenerator
 from ffcx.codegeneration.integral_generator import IntegralGenerator
+from ffcx.ir.analysis.valuenumbering import ValueNumberer
 from ffcx.ir.representation import compute_ir
+from ufl.core.expr import Expr
 
 _KERNEL_TEMPLATE = """
 static void batch_{number}(lanes *restrict A, lanes *restrict scratch, const input_t *inputs, const int64_t *cells,
@@ -66,6 +68,17 @@ class _LanesFormatter(Formatter):
 
     def _in_all_lanes(self, node: Any) -> str:
         return f"ALL({self(node)})"
+
+
+def _symbols_by_index(numberer: ValueNumberer, expression: Expr) -> Any:
+    """Return the symbols of one node of FFCx's graph, from the graph's own index.
+
+    FFCx compares the expression with every node in turn, which takes a fifth of its time on a large form.
+    """
+    return numberer.V_symbols[numberer.G.e2i[expression]]
+
+
+ValueNumberer.get_node_symbols = _symbols_by_index  # type: ignore[assignment]
 
 
 def c_code(source: Any, mesh: ufl.Mesh, coefficients: Sequence[Any], size: int, options: dict[str, Any]) -> str:

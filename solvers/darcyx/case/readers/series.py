@@ -125,9 +125,8 @@ def _in_time_order(rows: _SeriesRows, account: Account) -> _SeriesRows:
     times, values, last = rows.times, rows.values, rows.times.size - 1
     if last and (np.diff(times) < 0).all():
         account.notes.append(f"{rows.source} has its latest time first, and is read backwards")
-        rows = _SeriesRows(
-            rows.source, times[::-1], values[::-1], lambda i, place=rows.place: place(last - i), rows.dated
-        )  # type: ignore[misc]
+        place = rows.place
+        rows = _SeriesRows(rows.source, times[::-1], values[::-1], lambda row: place(last - row), rows.dated)
     for wrong, cause in (
         (~np.isfinite(rows.times), "the time is missing"),
         (np.isinf(rows.values), "the value must be finite"),

@@ -90,7 +90,7 @@ class _SolvedScreenSection:
     """
 
     cells: _WellCells
-    line: "_Line"
+    line: "_StretchedScreen"
     sources: LineSources
     share: float
     ids: np.ndarray  # the numbers of the patch's cells in the input mesh
@@ -273,7 +273,7 @@ class _StretchedScreen:
             (plane.height(self.ends) > -max(self.radius, 1e-3 * self.size)).all()
         )
 
-    def fitted_to(self, image_planes: ImagePlanes, at_boundary: tuple[bool, bool]) -> "_Line":
+    def fitted_to(self, image_planes: ImagePlanes, at_boundary: tuple[bool, bool]) -> "_StretchedScreen":
         """Return the screen ending on the image planes that it meets.
 
         It goes on through any other boundary, like a fully penetrating well.

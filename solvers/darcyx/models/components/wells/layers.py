@@ -34,7 +34,7 @@ class _VerticalModes:
     shapes: np.ndarray  # by slice and mode
 
     @classmethod
-    def of(cls, edges: np.ndarray, layers: np.ndarray, reach: float) -> "_Modes":
+    def of(cls, edges: np.ndarray, layers: np.ndarray, reach: float) -> "_VerticalModes":
         """Return the modes of the slices between `edges`, each with a horizontal and a vertical conductivity, or with
         NaN.
         """
