@@ -34,7 +34,7 @@ RUNS = {
     "pump with a limit": ("conduit-pumped-dry", {"boundary.pump.limit": -6}),
 }
 SCRIPT = """
-import json, sys, darcyx
+import json, sys, darcyx, support
 from mpi4py import MPI
 found = {}
 for name, (file, values) in json.loads(sys.argv[2]).items():

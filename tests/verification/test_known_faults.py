@@ -50,7 +50,7 @@ FAULTS = {
     "early-time-overshoot/case": ({}, {}),
 }
 SCRIPT = """
-import json, sys, darcyx
+import json, sys, darcyx, support
 summaries = {}
 for name, values in json.loads(sys.argv[2]).items():
     result = darcyx.run(darcyx.load(f"{sys.argv[1]}/{name}.toml", values))

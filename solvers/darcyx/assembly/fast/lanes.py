@@ -78,7 +78,7 @@ def _symbols_by_index(numberer: ValueNumberer, expression: Expr) -> Any:
     return numberer.V_symbols[numberer.G.e2i[expression]]
 
 
-ValueNumberer.get_node_symbols = _symbols_by_index  # type: ignore[assignment]
+ValueNumberer.get_node_symbols = _symbols_by_index
 
 
 def c_code(source: Any, mesh: ufl.Mesh, coefficients: Sequence[Any], size: int, options: dict[str, Any]) -> str:
