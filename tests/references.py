@@ -24,7 +24,7 @@ def axisymmetric_inflow(*well):
 
 def axisymmetric_well(conductivity, bottom, top, height, rim, radius):
     """The inflow, and the head as a function of r and z, for a unit head on the screen: finite volumes, graded towards
-    the bore and the screen's ends."""
+    the wellbore and the screen's ends."""
     near_ends = [end + side * np.geomspace(0.003, 2, 25) for end in (bottom, top) for side in (-1, 1)]
     z = np.unique(np.concatenate([np.linspace(0, height, 101), *near_ends]).clip(0, height).round(9))
     r, middles, dz = np.geomspace(radius, rim, 120), (z[1:] + z[:-1]) / 2, np.diff(z)

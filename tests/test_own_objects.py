@@ -163,7 +163,7 @@ def test_registered_models(timing):
     assert summary["inflow"]["xmin"] == pytest.approx(1e-6, rel=1e-6)
 
 
-def test_a_held_well_in_a_form_model_warns():
+def test_a_constant_head_well_in_a_form_model_warns():
     well = [{"name": "w", "at": [5.2, 1.1], "radius": 0.05, "head": -1}]
     summary = solve(COLUMN, {"model": "exponential", "material.length": 1, "well": well})
     assert any("well w has the conductance that Darcy's law" in warning for warning in summary["warnings"])

@@ -39,7 +39,7 @@ from darcyx.results.cadence import Cadence
 from darcyx.results.fields import Functions
 from darcyx.results.grouping import grouped_messages
 from darcyx.results.landmarks import Landmarks
-from darcyx.results.moments import Fields, Moment
+from darcyx.results.moments import Fields, StoredState
 from darcyx.results.places import find_landmarks
 from darcyx.results.record import Record
 from darcyx.results.trouble import describe_trouble
@@ -230,7 +230,7 @@ class Simulation:
         return forms
 
     def _fields(self) -> Fields:
-        return Fields(self._functions, Moment(self._model, self._loop))
+        return Fields(self._functions, StoredState(self._model, self._loop))
 
     def stop(self) -> None:
         """Make the run end after the present step, with a checkpoint. A single rank or a signal handler may call it."""
@@ -292,7 +292,7 @@ class Simulation:
 
     def _check_and_write_fields(self, frame: bool) -> None:
         """Check the present fields, and write them as a frame if `frame` is true."""
-        pieces = self._record.survey(self._problem.output.fields if frame and self._archive else ())
+        pieces = self._record.check_and_sample_fields(self._problem.output.fields if frame and self._archive else ())
         self._surveyed = self._loop.clock.steps
         if pieces and self._archive:
             self._archive.write_frame(pieces)
@@ -305,7 +305,7 @@ class Simulation:
                 yield
         except (SolverError, CaseError, OSError) as error:
             with suppress(OSError, CaseError):
-                Moment(self._model, self._loop).restore()
+                StoredState(self._model, self._loop).restore()
                 self._finish("failed", error)
             self._release_resources()
             raise
@@ -329,7 +329,7 @@ class Simulation:
         summary["seconds"] = {"total": elapsed, "setup": self._setup_seconds, "solve": self._solve_seconds}
         if archive:
             archive.write_summary(summary)
-        picture = partial(self._picture, Moment(self._model, self._loop))
+        picture = partial(self._picture, StoredState(self._model, self._loop))
         columns = [log.dated_columns(self._problem.origin) for log in (record.probes.log, record.budget.log)]
         self._result = Result(summary, columns[0], columns[1], self._fields(), self._path, picture)
         if self._comm.rank == 0:
@@ -339,9 +339,9 @@ class Simulation:
                 draw_report(archive.path, summary["cells"])
         self._release_resources()
 
-    def _picture(self, moment: Moment) -> tuple[list[Piece], Landmarks]:
+    def _picture(self, moment: StoredState) -> tuple[list[Piece], Landmarks]:
         with moment.revisited():
-            mine = self._record.survey(tuple(self._problem.physics.fields))
+            mine = self._record.check_and_sample_fields(tuple(self._problem.physics.fields))
         pieces = [piece for pieces in self._comm.allgather(mine) for piece in pieces if len(piece.cells)]
         return pieces, find_landmarks(self._model)
 

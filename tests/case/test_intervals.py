@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from darcyx.case import formulas
-from darcyx.case.intervals import breakpoints, over_boxes
+from darcyx.case.intervals import bounds_over_boxes, breakpoints
 
 FORMULAS = [
     *(f"{name}(x*y - z)" for name, (count, _) in formulas.FUNCTIONS.items() if count == 1),
@@ -18,7 +18,7 @@ def test_bounds_hold_every_sample(text):
     random, formula = np.random.default_rng(1), formulas.parse(text, {})
     lower = random.uniform(-3, 3, (300, 3))
     upper = lower + 10 ** random.uniform(-3, 0.5, (300, 1))
-    bounds = over_boxes(formula, lower, upper)
+    bounds = bounds_over_boxes(formula, lower, upper)
     values = formulas.evaluate(
         formula, dict(zip("xyz", random.uniform(lower, upper, (40, 300, 3)).transpose(2, 0, 1), strict=True))
     )

@@ -159,7 +159,7 @@ def test_python_functions_as_values():
 @pytest.mark.parametrize("degree", [0, 1])
 @pytest.mark.parametrize("potential", COLUMNS)
 def test_recharge_and_leakage_pass_through_the_top(potential, degree):
-    """In series with the rock: q = (outer + R c) / (c + b/K), however few the layers."""
+    """In series with the aquifer: q = (outer + R c) / (c + b/K), however few the layers."""
     source = {"recharge": 1e-6, "leakage": {"resistance": 2e5, potential: 3}}
     values = {"mesh": box((10, 2, 3), (2, 1, 1)), "probe": None, "source": source, "discretization.degree": degree}
     summary = solve(COLUMNS[potential], values | {"boundary": {"zmin": {potential: 0}}})
@@ -189,8 +189,8 @@ def test_with_gravity_a_2d_mesh_is_a_section():
 
 @pytest.mark.parametrize("linear", ["direct", "iterative"])
 @pytest.mark.parametrize("outlet", [{"head": 0}, {"head": 0, "conductance": "K/10"}, {"rate": "-K"}])
-def test_conduits_in_tight_rock(outlet, linear):
-    """Once the conduits' own resistance is negligible, every flow is proportional to the rock's conductivity."""
+def test_conduits_in_a_tight_matrix(outlet, linear):
+    """Once the conduits' own resistance is negligible, every flow is proportional to the aquifer's conductivity."""
     case = {
         "model": "stokes-darcy",
         "mesh": box((100, 50), (25, 25)),

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import darcyx
-from darcyx.domain.neighbours import across_facets
+from darcyx.domain.neighbours import values_across_facets
 from darcyx.simulation import parts_of
 from support import CHANNEL, COLUMN, EVERY_MODEL, TRANSIENT, box, make, python
 
@@ -68,7 +68,7 @@ def check_balance(name):
             continue
         assert np.abs(flows.cell_imbalances()).max() < slack
         # What leaves one cell enters the next, and all that crosses the outer facets is some component's.
-        beyond = across_facets(domain, flows.facet_inflows)
+        beyond = values_across_facets(domain, flows.facet_inflows)
         assert np.nanmax(np.abs(flows.facet_inflows + beyond)) < slack
         from_neighbours = np.where(np.isnan(beyond), 0, flows.facet_inflows).sum(axis=1)
         assert from_neighbours + sum(flows.exchanges.values()) == approx(flows.storage_rates, abs=slack)

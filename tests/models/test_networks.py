@@ -163,3 +163,21 @@ def test_a_conduit_that_a_lake_feeds_gives_water_below_a_dry_aquifer(is_well):
         TIGHT, values | ({"well": [pump | {"name": "pump", "radius": 0.1}]} if is_well else {"boundary.pump": pump})
     )
     assert summary["potential"]["pump"] == approx(-1270 * PER_METRE, rel=1e-3)
+
+
+def test_a_spring_above_the_water_table_stays_dry_when_a_river_alone_drains_the_aquifer():
+    """Dupuit's mound beside the river is below 10.5 m, far under the spring, so the river takes all the recharge."""
+    case = {
+        "model": "darcy",
+        "mesh": box((400, 200), (8, 4), cell="quadrilateral"),
+        "material": {"conductivity": 1e-4, "bottom": 0},
+        "boundary": {
+            "river": {"path": [[230, 0], [280, 200]], "head": 10, "conductance": 1e-4},
+            "spring": {"at": [20, 60], "head": 15, "outflow_only": True},
+        },
+        "pipe": [{"path": [[20, 60], [180, 85]], "diameter": 0.2}],
+        "source": {"recharge": 1e-8},
+    }
+    summary = solve(case)
+    assert summary["inflow"] == approx({"river": -1e-8 * 400 * 200, "spring": 0}, abs=1e-11)
+    assert summary["range"]["head"][1] < 10.5

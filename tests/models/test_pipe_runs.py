@@ -48,7 +48,7 @@ def test_a_run_with_a_well_resumes_on_two_ranks(kind):
         darcyx.run(make(FLOOD, values | {"pipe.main.diameter": 0.7}), "case.out", resume=True)
 
 
-def test_the_budget_shows_what_the_pipes_give_the_rock():
+def test_the_budget_shows_what_the_pipes_give_the_matrix():
     budget = darcyx.run(make(FLOOD)).budget
     assert budget["exchange"] == approx(budget["sinkhole"] + budget["spring"])
     assert budget["exchange"] == approx(budget["storage"])
@@ -77,7 +77,7 @@ def test_singular_laws_converge_from_rest_with_both_solvers(model):
     assert direct["inflow"] == approx(iterative["inflow"], rel=1e-5) and direct["rejected_steps"] == 0
 
 
-def test_a_blind_cave_joins_two_blocks_of_rock():
+def test_a_blind_cave_joins_two_blocks_of_matrix():
     """The second has no given head of its own, so all its rain leaves through the pipe and the first."""
     values = {"mesh.active": "abs(x - 1000) > 200", "boundary": {"xmin": {"head": 0}}, "source.recharge": 1e-8}
     summary = solve(FLOOD, values | {"time": None, "probe": None})

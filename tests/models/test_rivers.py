@@ -39,7 +39,7 @@ def inflow(level, conductance=math.inf, place=PLACE):
     ],
     ids=["squares", "triangles", "degree 1", "flat cells", "one layer"],
 )
-def test_a_line_is_held_or_lies_behind_a_conductance(values, within, place):
+def test_a_line_has_a_constant_head_or_lies_behind_a_conductance(values, within, place):
     values = values | {"boundary.river.path": [[place, -9], [place, 250]]}
     behind = solve(STRIP, values | {"boundary.river.conductance": "1e-5 m/s"})
     assert behind["inflow"]["river"] == pytest.approx(inflow(10, 1e-5, place), rel=within)
@@ -57,7 +57,7 @@ def test_a_line_on_top_of_a_3d_mesh(cell, layers):
 
 
 @pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
-def test_an_oblique_line_in_anisotropic_rock(cell):
+def test_an_oblique_line_in_an_anisotropic_medium(cell):
     """The head falls away from the line on both sides, and the rim has that solution."""
     across = "(0.8*(x - 487) + 0.6*(y - 500))"
     boundary = {
@@ -264,7 +264,7 @@ def test_two_lines_in_one_cell_feel_each_other(cell, apart):
     assert [found["river"], found["canal"]] == pytest.approx(expected, rel=0.002 if cell == "quadrilateral" else 0.05)
 
 
-def test_two_held_lines_on_one_path_get_a_warning():
+def test_two_constant_head_lines_on_one_path_get_a_warning():
     twin = STRIP["boundary"]["river"] | {"head": 9}
     assert "both fix the head on one line" in str(darcyx.run(make(STRIP, {"boundary.twin": twin})).summary["warnings"])
 

@@ -1,4 +1,7 @@
-"""The bore as an unknown, in every model: its controls, its storage and its checkpoints. And meshes with a weight."""
+"""The wellbore as an unknown, in every model: its controls, its storage and its checkpoints.
+
+And meshes with a weight.
+"""
 
 import math
 from pathlib import Path
@@ -68,7 +71,7 @@ def test_a_rate_takes_over_again():
 
 
 @pytest.mark.parametrize("case", [SQUARE, RADIAL], ids=["plan", "radial"])
-def test_a_bore_is_resumed_on_other_ranks(case):
+def test_a_wellbore_is_resumed_on_other_ranks(case):
     whole = darcyx.run(make(case, STEPPED))
     with darcyx.Simulation(make(case, STEPPED), "out") as simulation:
         for _ in zip(range(7), simulation, strict=False):
@@ -95,7 +98,7 @@ OTHER_MODELS = {
     "stokes-darcy": (
         {
             "regions.conduit": "x < 100 and y < 100",
-            "material.kinematic_viscosity": 1e6,  # so that it conducts about as the rock does
+            "material.kinematic_viscosity": 1e6,  # so that it conducts about as the aquifer does
             "boundary.rest.head": CONE,
         },
         "head",
@@ -104,8 +107,8 @@ OTHER_MODELS = {
 
 
 @pytest.mark.parametrize("model", OTHER_MODELS)
-def test_the_bore_in_the_other_models(model):
-    """The boundary has the cone of this rate, which is zero on the wall. Skin and loss lower the bore by 2 + 1."""
+def test_the_wellbore_in_the_other_models(model):
+    """The boundary has the cone of this rate, which is zero on the wall. Skin and loss lower the wellbore by 2 + 1."""
     rate, (values, field) = -2 * math.pi * 1e-3, OTHER_MODELS[model]
     values = values | {
         "model": model,
@@ -123,8 +126,8 @@ def test_the_bore_in_the_other_models(model):
         assert held["potential"]["w"] == approx(-2) and 0.88 * rate > held["inflow"]["w"] > rate
 
 
-def test_a_closed_bore_of_gas_empties_as_a_vessel_does():
-    """In rock that gives nothing, V dρ/dt is the rate."""
+def test_a_closed_wellbore_of_gas_empties_as_a_vessel_does():
+    """In a medium that gives nothing, V dρ/dt is the rate."""
     values = {
         "model": "isentropic-gas",
         "material": GAS | {"permeability": 1e-30, "porosity": 1e-12},
@@ -137,7 +140,7 @@ def test_a_closed_bore_of_gas_empties_as_a_vessel_does():
     assert solve(RADIAL, values)["probes"]["bore"]["density"] == approx(density, rel=1e-6)
 
 
-def test_the_pressure_in_a_bore_is_that_at_the_top_of_its_screen():
+def test_the_pressure_in_a_wellbore_is_that_at_the_top_of_its_screen():
     values = {
         "mesh": {"radius": 100, "surfaces": [0, 20]},
         "material": GRAVEL | {"gravity": 10},

@@ -1,4 +1,4 @@
-"""Wells with a given potential, on meshes whose cells are a thousand times as wide as the bore."""
+"""Wells with a given potential, on meshes whose cells are a thousand times as wide as the wellbore."""
 
 import math
 
@@ -16,7 +16,7 @@ PLAN = {"model": "darcy", "mesh": box((1000, 1000), (10, 10)), "material": {"con
 
 
 def thiem(conductivity, point, axis=None):
-    """The cone around a line as a formula that is zero on the bore, and the inflow per length that goes with it."""
+    """The cone around a line as a formula that is zero on the wellbore, and the inflow per length that goes with it."""
     across = np.eye(2) if axis is None else np.linalg.svd(np.array([axis]))[2][1:]
     values, vectors = np.linalg.eigh(across @ conductivity @ across.T)
     stretch = (values / math.sqrt(values.prod())) ** -0.5
@@ -90,7 +90,7 @@ def test_a_well_beside_a_river():
 
 
 def test_a_horizontal_well_in_a_thin_aquifer():
-    """Parallel flow from both sides, and the convergence ln(b / (2π r sin(πz/b))) / 2π onto the bore."""
+    """Parallel flow from both sides, and the convergence ln(b / (2π r sin(πz/b))) / 2π onto the wellbore."""
     resistance = 500 / (2 * 10) + math.log(10 / (2 * math.pi * RADIUS * math.sin(0.3 * math.pi))) / (2 * math.pi)
     case = PLAN | {
         "mesh": box((1000, 400, 10), (11, 4, 2), cell="hexahedron"),
@@ -113,7 +113,7 @@ def layered(cell, contrast, bottom, top):
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
 @pytest.mark.parametrize(("contrast", "bottom", "top"), [(1, 20, 30), (1, 22.3, 24.1), (1e-3, 20, 30), (0.1, 12, 50)])
-def test_partial_penetration_in_uniform_rock_and_between_aquitards(cell, contrast, bottom, top):
+def test_partial_penetration_in_a_uniform_medium_and_between_aquitards(cell, contrast, bottom, top):
     """A square acts like a circle of 0.5394 times its side."""
     expected = axisymmetric_inflow(
         lambda z: np.where(abs(z - 25) < 5, 1e-6, 1e-6 * contrast), bottom, top, 50, 539.4, RADIUS
@@ -128,7 +128,10 @@ def test_partial_penetration_in_uniform_rock_and_between_aquitards(cell, contras
     ids=["whole", "leaky", "into the aquitards", "half"],
 )
 def test_the_cone_between_aquitards(cell, contrast, bottom, top, within):
-    """Against finite volumes in r and z. The cells are 111 m wide, and the leaky rock leaks within a fifth of that."""
+    """Against finite volumes in r and z.
+
+    The cells are 111 m wide, and the leaky aquifer leaks within a fifth of that.
+    """
     inflow, head = axisymmetric_well(
         lambda z: np.where(abs(z - 25) < 5, 1e-6, 1e-6 * contrast), bottom, top, 50, 539.4, RADIUS
     )
@@ -164,7 +167,7 @@ def test_the_index_is_the_same_on_three_ranks(screen):
     assert spread["probes"]["p"]["head"] == approx(alone["probes"]["p"]["head"], rel=1e-6)
 
 
-def test_a_checkpoint_with_regular_cells_in_anisotropic_rock_resumes(monkeypatch):
+def test_a_checkpoint_with_regular_cells_in_an_anisotropic_medium_resumes(monkeypatch):
     """Release 0.1 meshed every outline regularly."""
     values = {
         "mesh": {"outline": [[0, 0], [100, 0], [100, 100], [0, 100]], "size": 20},

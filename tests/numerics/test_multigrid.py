@@ -1,4 +1,4 @@
-"""The iterative solver on the cells and the rock of real aquifers: its counts, its answers, and its ways out."""
+"""The iterative solver on the cells and the materials of real aquifers: its counts, its answers, and its ways out."""
 
 import logging
 
@@ -36,7 +36,7 @@ def aquifer(cell, degree=0, aspect=1, decades=0, turned=0):
     }
 
 
-def held_to_the_direct_solver(case, values=None):
+def iterations_checked_by_the_direct_solver(case, values=None):
     summary = solve(case, values)
     direct = solve(case, (values or {}) | {"solver.linear": "direct"})
     assert summary["factorizations"] == 0
@@ -56,7 +56,7 @@ def test_flat_cells_contrast_and_turned_axes(cell, degree):
         {"turned": 10},
         {"turned": 100},
     ]
-    counts = [held_to_the_direct_solver(aquifer(cell, degree, **kind)) for kind in kinds]
+    counts = [iterations_checked_by_the_direct_solver(aquifer(cell, degree, **kind)) for kind in kinds]
     assert max(counts) < MOST, counts
 
 
@@ -74,9 +74,12 @@ LAWS = {
 
 
 @pytest.mark.parametrize("model", LAWS)
-def test_nonlinear_laws_in_flat_bricks(model):
+def test_nonlinear_laws_in_flat_hexahedra(model):
     assert (
-        held_to_the_direct_solver(aquifer("hexahedron", aspect=1000, decades=6), {"model": model} | LAWS[model]) < MOST
+        iterations_checked_by_the_direct_solver(
+            aquifer("hexahedron", aspect=1000, decades=6), {"model": model} | LAWS[model]
+        )
+        < MOST
     )
 
 
@@ -91,14 +94,14 @@ WELLS = {
 
 @pytest.mark.parametrize("cell", CELLS)
 def test_wells_and_leakage(cell):
-    assert held_to_the_direct_solver(aquifer(cell, aspect=100, decades=6), WELLS) < MOST
+    assert iterations_checked_by_the_direct_solver(aquifer(cell, aspect=100, decades=6), WELLS) < MOST
 
 
 def test_a_floating_level_and_a_vessel():
     rates = {"boundary": {"xmin": {"rate": 1e-5}, "xmax": {"rate": -1e-5}}}
-    assert held_to_the_direct_solver(aquifer("hexahedron", aspect=100), rates) < MOST
+    assert iterations_checked_by_the_direct_solver(aquifer("hexahedron", aspect=100), rates) < MOST
     vessel = LAWS["isentropic-gas"] | {"model": "isentropic-gas", "boundary.xmin.volume": 1e5}
-    assert held_to_the_direct_solver(aquifer("hexahedron", aspect=100), vessel) < MOST
+    assert iterations_checked_by_the_direct_solver(aquifer("hexahedron", aspect=100), vessel) < MOST
 
 
 @pytest.mark.parametrize(
@@ -117,7 +120,9 @@ def test_ranks_that_cut_across_the_layers(values, ranks):
 def test_earlier_steps_spare_most_iterations():
     steps = {"material.storage": 1e-5, "initial.head": 0, "time": {"end": 1e6, "steps": 40}}
     case = aquifer("hexahedron", aspect=100)
-    assert held_to_the_direct_solver(case, steps) < 0.4 * held_to_the_direct_solver(case, steps | {"time.steps": 1})
+    assert iterations_checked_by_the_direct_solver(case, steps) < 0.4 * iterations_checked_by_the_direct_solver(
+        case, steps | {"time.steps": 1}
+    )
 
 
 def test_levels_that_fill_in_are_given_up_aloud(monkeypatch, caplog):

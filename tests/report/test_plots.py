@@ -60,7 +60,7 @@ def test_no_streamlines_where_nothing_flows():
     assert reached.min() < 1 and reached.max() < 16
 
 
-def test_a_conduit_and_its_rock_each_fill_a_scale_of_their_own():
+def test_a_conduit_and_its_matrix_each_fill_a_scale_of_their_own():
     rock, conduit = maps_of(CHANNEL)[1].images
     assert conduit.norm.vmax > 10 * rock.norm.vmax
     assert all(np.ma.median(image.norm(image.get_array())) > 0.3 for image in (rock, conduit))
@@ -133,7 +133,7 @@ def test_a_run_that_draws_nothing_loads_none_of_the_slow_libraries():
     assert "dolfinx" in modules and not {"matplotlib", "PIL", "meshio", "scipy", "pint", "gmsh"} & set(modules)
 
 
-def test_one_layer_of_bricks_is_sliced_through_its_whole_height():
+def test_one_layer_of_hexahedra_is_sliced_through_its_whole_height():
     pieces, landmarks = darcyx.run(
         make(COLUMN, {"mesh": box((10, 2, 1), (5, 2, 1), cell="hexahedron"), "probe": None})
     )._picture()

@@ -1,4 +1,4 @@
-"""Real tests that were measured in the bore or in a vessel, against their published fits. docs/verification.md says
+"""Real tests that were measured in the wellbore or in a vessel, against their published fits. docs/verification.md says
 where and why those differ."""
 
 import datetime as dt
@@ -39,7 +39,7 @@ def drawdowns(public, name):
 
 
 def closed_form_fit(file, radius, transform, start, time_unit=1):
-    """Of T, S and any more to the same record. `transform` gets p, the rock's impedance and those further ones."""
+    """Of T, S and any more to the same record. `transform` gets p, the aquifer's impedance and those further ones."""
     times, values = np.loadtxt(file).T
 
     def misfit(logarithms):

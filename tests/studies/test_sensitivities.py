@@ -1,4 +1,4 @@
-"""The derivatives that a run's twins give, against central differences of whole runs."""
+"""The derivatives that a run's tangent-linear models give, against central differences of whole runs."""
 
 import numpy as np
 import pytest

@@ -110,7 +110,7 @@ def test_hantush_leaky_well():
     ],
 )
 def test_radial_flow_to_a_well_with_a_given_head(model, keys, gradient):
-    """The drawdown for 0.01 m³/s is the law's integral from the bore outwards."""
+    """The drawdown for 0.01 m³/s is the law's integral from the wellbore outwards."""
     drawdown = quad(
         lambda s: gradient(1e-3 / (2 * math.pi * math.exp(s))) * math.exp(s), math.log(0.1), math.log(500), limit=200
     )[0]

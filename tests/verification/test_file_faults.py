@@ -92,7 +92,7 @@ def test_warnings(name):
     assert re.search(WARNINGS[name], warning)
 
 
-def test_a_river_that_lies_partly_inside_is_held_there_too():
+def test_a_river_that_lies_partly_inside_has_a_constant_head_there_too():
     """Its inner part at x = 50 spans three quarters of the width, so nearly twice as much flows as to x = 100."""
     summary = darcyx.run(load("river-partly-inside")).summary
     assert summary["probes"]["on_river"]["head"] == approx(0, abs=0.005)

@@ -35,10 +35,10 @@ FAULTS = {
         {"peak.p.head": ((erfc(300 / np.sqrt(10 * (FLOOD + 5e4))) - erfc(300 / np.sqrt(10 * FLOOD))).max(), 5e-3)},
     ),
     "dg-penalty-ignores-inertia/case": ({}, {"inflow.a": (1.73e-6, 0.015)}),  # the steady shape factor × t / inertia
-    "conduit-velocity-low-k/case": ({}, {"probes.a.velocity.0": (0.70e-11, 5e-3)}),  # 0.70 K, as in open rock
+    "conduit-velocity-low-k/case": ({}, {"probes.a.velocity.0": (0.70e-11, 5e-3)}),  # 0.70 K, as in an open matrix
     "two-conduits-diverge/case": ({}, {"inflow.xmin": (1.3656e-8, 1e-4)}),  # likewise
     "head-in-pumped-well/case": ({}, {"potential.w": (THEIS, 0.003), "probes.bore.head": (THEIS, 0.003)}),
-    "crossflow/case": (  # Thiem's cones in both aquifers, to one head in the bore
+    "crossflow/case": (  # Thiem's cones in both aquifers, to one head in the wellbore
         {},
         {"potential.w": (14.32, 1e-3), "probes.upper.head": (18.82, 1e-3), "probes.lower.head": (10.90, 2e-3)},
     ),

@@ -49,7 +49,7 @@ def test_fast_flow_through_a_column(shape, exponent):
 @pytest.mark.parametrize(
     ("law", "flow"), [(threshold(0.03), 2 * K * 0.07), (izbash(-1), 2e-7 * 10**0.5)], ids=["threshold", "izbash"]
 )
-def test_along_the_axis_of_anisotropic_rock(law, flow):
+def test_along_the_axis_of_an_anisotropic_medium(law, flow):
     summary = solve(COLUMN, law | {"material.conductivity": [K, K / 30]})
     assert summary["inflow"]["xmin"] == pytest.approx(flow, rel=1e-6)
 
@@ -80,7 +80,7 @@ def test_fast_flow_to_a_well(exponent, size, bound):
 
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 def test_a_front_stops_where_the_gradient_falls_to_the_threshold(scheme):
-    """In the end h = 1 - G x up to x = 1/G = 4 m, and the rock beyond has felt nothing."""
+    """In the end h = 1 - G x up to x = 1/G = 4 m, and the aquifer beyond has felt nothing."""
     probes = [{"name": "behind", "at": [2.03, 1]}, {"name": "ahead", "at": [6, 1]}]
     values = {"mesh": box((10, 2), (100, 2), cell="quadrilateral"), "probe": probes}
     timing = {"time": {"end": 2000, "step": 0.1, "growth": 1.2, "scheme": scheme}}

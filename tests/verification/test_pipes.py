@@ -50,7 +50,7 @@ def loss(flow, length, diameter, roughness):
     return math.copysign(length / diameter * speed**2 / (2 * 9.81 * x**2), flow)
 
 
-def test_in_tight_rock_the_loss_is_colebrooks():
+def test_in_a_tight_matrix_the_loss_is_colebrooks():
     summary = solve(SLAB, {"material.conductivity": 1e-14})
     assert summary["potential"]["sinkhole"] == approx(loss(0.3, 2000, 0.8, 0.05), rel=1e-6)
     assert summary["probes"]["middle"]["rate"] == approx(0.3) and summary["reynolds"]["pipe"] == approx(477465)
@@ -97,7 +97,7 @@ def resistance(y=30, z=10, thickness=20, radius=0.2, across=1e-6, upwards=1e-6):
         ("tetrahedron", (4, 9, 2), 1),
     ],
 )
-def test_off_centre_and_in_anisotropic_rock(cell, cells, degree):
+def test_off_centre_and_in_an_anisotropic_medium(cell, cells, degree):
     """A third to a half of the resistance is that of the convergence."""
     mesh = {"mesh": box((200, 100, 20), cells, cell=cell), "discretization.degree": degree}
     assert drained(mesh, z=3) == approx(1 / resistance(z=3), rel=0.015)
@@ -203,7 +203,7 @@ def loops(**values):
 
 
 @pytest.mark.parametrize("linear", ["direct", "iterative"])
-def test_a_looped_network_in_tight_rock(linear):
+def test_a_looped_network_in_a_tight_matrix(linear):
     loops(**{"solver.linear": linear})
 
 

@@ -1,4 +1,4 @@
-"""Closed forms in random models, cells and rock. `scripts/benchmark accuracy` takes 500 such draws."""
+"""Closed forms in random models, cells and media. `scripts/benchmark accuracy` takes 500 such draws."""
 
 import closed_forms
 import pytest

@@ -70,13 +70,13 @@ def at(table, column, times):
 
 
 def impedance(p, skin=0):
-    """The head in the bore for a unit flow into the rock, in Laplace's domain."""
+    """The head in the wellbore for a unit flow into the aquifer, in Laplace's domain."""
     x = RADIUS * np.sqrt(p * S / T)
     return (kve(0, x) / (x * kve(1, x)) + skin) / (2 * math.pi * T)
 
 
 @check(*MESHES)
-def theis_in_the_bore_and_beside_it(mesh):
+def theis_in_the_wellbore_and_beside_it(mesh):
     times, radii = np.array([100, 1000, 10000]), np.array([RADIUS, 0.4, 5])
     case = pumped(mesh, times, rate=-RATE)
     case["probe"] += [
@@ -150,7 +150,10 @@ def partial_penetration(cell):
 
 
 def radial_flow(mesh, model, material, fall):
-    """`fall(r)` is the head at r above that in the bore, as a formula. The bore and a probe near it must have it."""
+    """`fall(r)` is the head at r above that in the wellbore, as a formula.
+
+    The wellbore and a probe near it must have it.
+    """
     case = {
         "model": model,
         "mesh": COARSE[mesh],

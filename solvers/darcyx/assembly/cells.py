@@ -151,7 +151,7 @@ class Cells:
         function.x.array.reshape(-1, *shape)[:] = values
         return function
 
-    def in_cells(self, cells: np.ndarray, values: np.ndarray, elsewhere: float = 0.0) -> fem.Function:
+    def function_in_cells(self, cells: np.ndarray, values: np.ndarray, elsewhere: float = 0.0) -> fem.Function:
         """Return a function that has these values in these cells, and one value elsewhere."""
         table = np.full((self.local_count, *values.shape[1:]), elsewhere)
         table[cells] = values

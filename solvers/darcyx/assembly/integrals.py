@@ -115,7 +115,7 @@ def cell_projection(domain: Cells, expression: Expr, space: fem.FunctionSpace, d
     return load / mass[:, 0] if load.shape[1] == 1 else np.linalg.solve(mass, load[..., None])[..., 0]
 
 
-def at_centres(domain: Cells, expression: Expr, cells: np.ndarray) -> np.ndarray:
+def values_at_centres(domain: Cells, expression: Expr, cells: np.ndarray) -> np.ndarray:
     """Return the value of an expression at the midpoint of each of these cells."""
     return PointKernel(domain, [expression], domain.centre)(cells).reshape(len(cells), *expression.ufl_shape)
 

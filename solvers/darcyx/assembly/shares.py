@@ -53,7 +53,7 @@ class RowExchange:
         return vector, vector.array.reshape(-1, *like.shape[1:])
 
 
-def from_root(comm: MPI.Comm, whole: np.ndarray | None, wanted: np.ndarray | None = None) -> np.ndarray:
+def rows_from_root(comm: MPI.Comm, whole: np.ndarray | None, wanted: np.ndarray | None = None) -> np.ndarray:
     """Return the wanted rows of an array that only rank 0 has, or else this rank's even share of them."""
     if comm.size == 1:
         assert whole is not None

@@ -155,7 +155,9 @@ def _binary_bounds(op: str, a: Range, b: Range) -> tuple[Any, Any]:
     return np.where(leaps, -math.pi, low), np.where(leaps, math.pi, high)
 
 
-def over_boxes(formula: Node, lower: np.ndarray, upper: np.ndarray, times: tuple[float, float] = (0, 0)) -> Range:
+def bounds_over_boxes(
+    formula: Node, lower: np.ndarray, upper: np.ndarray, times: tuple[float, float] = (0, 0)
+) -> Range:
     """Return bounds of a formula in boxes with these corners in x, y and z, at any time between the two."""
     variables = {name: Range(lower[:, axis], upper[:, axis]) for axis, name in enumerate("xyz")}
     found = formula_bounds(formula, variables | {"t": Range(*map(np.float64, times))})
@@ -173,7 +175,7 @@ def breakpoints(formula: Node, ends: np.ndarray, change: float) -> tuple[np.ndar
 
     def bounds(segments: np.ndarray, starts: np.ndarray, length: float) -> Range:
         first, last = points(segments, starts), points(segments, starts + length)
-        return over_boxes(formula, np.minimum(first, last), np.maximum(first, last))
+        return bounds_over_boxes(formula, np.minimum(first, last), np.maximum(first, last))
 
     def at(segments: np.ndarray, along: np.ndarray) -> np.ndarray:
         variables = dict(zip("xyz", points(segments, along).T, strict=True))

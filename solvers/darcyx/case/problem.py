@@ -75,7 +75,7 @@ class Outline:
 
 
 @dataclass(frozen=True)
-class Radial:
+class RadialMesh:
     """An axisymmetric mesh around one well."""
 
     centre: Point
@@ -271,7 +271,7 @@ class Problem:
     model: str
     physics: Physics
     law: Callable[..., Any] | None
-    mesh: Box | MeshFile | Outline | OwnMesh | Radial
+    mesh: Box | MeshFile | Outline | OwnMesh | RadialMesh
     layers: Layers | None
     thickness: float | None
     varying_thickness: Value | None

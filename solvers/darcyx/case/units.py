@@ -33,7 +33,9 @@ _AMBIGUOUS_UNITS = {
     "MPA": "write MPa or mPa",
     "mpa": "write MPa or mPa",
 }
-_WITH_CAPITALS = {name.lower(): name for name in ("Pa", "hPa", "kPa", "GPa", "cP", "cSt", "kPag", "degC", "degF")}
+_CAPITALISED_SPELLINGS = {
+    name.lower(): name for name in ("Pa", "hPa", "kPa", "GPa", "cP", "cSt", "kPag", "degC", "degF")
+}
 _VISCOSITY_PATTERN = re.compile(r"(?i)\b(?:c?p|(?:centi)?poise|[mu]?pa\W+s)\b")
 _ATMOSPHERE = 101325.0  # Pa, from which gauge pressures count
 _UNIT_OFFSETS = dict.fromkeys(("barg", "mbarg", "kpag", "mpag", "psig"), _ATMOSPHERE) | {
@@ -78,7 +80,7 @@ def _registry_name(word: str, power: int) -> str:
     registry = _registry()
     if word in _AMBIGUOUS_UNITS and not (word == "MM" and power == 1):  # all in capitals, as in MM/DAY
         raise CaseError(f"the unit '{word}' is ambiguous; {_AMBIGUOUS_UNITS[word]}")
-    for spelling in (word, word.lower(), _WITH_CAPITALS.get(word.lower(), word)):
+    for spelling in (word, word.lower(), _CAPITALISED_SPELLINGS.get(word.lower(), word)):
         if re.fullmatch(r"[A-Za-z]\w*", spelling) and registry.parse_unit_name(spelling):
             return str(registry.get_name(spelling))
     raise CaseError(f"unknown unit '{word}'; the case reference lists the units")

@@ -15,8 +15,8 @@ from darcyx.formats.errors import CaseError
 from darcyx.formats.launchers import is_under_mpirun, launched_rank
 
 # A hang-up that nohup ignores stays ignored.
-_HANG_UP = () if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else (signal.SIGHUP,)
-SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, *_HANG_UP)
+_HANG_UP_SIGNALS = () if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else (signal.SIGHUP,)
+SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, *_HANG_UP_SIGNALS)
 
 
 def write_out(stream: TextIO, text: str) -> None:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from darcyx.assembly.cells import are_facets
 from darcyx.case.formulas import Node, terms_in_space
-from darcyx.case.intervals import Range, over_boxes
+from darcyx.case.intervals import Range, bounds_over_boxes
 from darcyx.case.values import PythonFunction, Value
 from darcyx.domain.domain import Domain
 from darcyx.domain.plan_cover import raster_means
@@ -65,7 +65,7 @@ class Averages:
             return Integrand(at, None)
         assert isinstance(value.content, Node)
         axes = tuple(axis for axis, name in enumerate("xyz") if name in value.variables)
-        return Integrand(at, partial(over_boxes, value.content, times=(time, time)), axes)
+        return Integrand(at, partial(bounds_over_boxes, value.content, times=(time, time)), axes)
 
     def at(self, time: float) -> np.ndarray:
         """Return the mean in each cell of the mesh, or NaN where the value itself will do. It does not communicate."""

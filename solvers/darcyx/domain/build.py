@@ -6,10 +6,10 @@ import numpy as np
 from mpi4py import MPI
 
 from darcyx.assembly.parallel import count_nodes, together
-from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem, Radial
+from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem, RadialMesh
 from darcyx.domain import box, gridded, own_functions, own_mesh
 from darcyx.domain.domain import Domain
-from darcyx.domain.partition import Parts, distribute
+from darcyx.domain.partition import MeshParts, distribute
 from darcyx.domain.sampling import Frame
 from darcyx.domain.spread_mesh import spread_domain
 from darcyx.domain.whole_mesh import whole_mesh
@@ -42,7 +42,7 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
     else:
         build = _domain_from_file if isinstance(shape, MeshFile) else _domain_from_whole_mesh
         domain = build(problem, comm, simplices, straight, ghosts)
-    domain.gridded = gridded.at_own_cells(domain, problem)
+    domain.gridded = gridded.grid_values_at_own_cells(domain, problem)
     domain.functions = {value: own_functions.copy_to_domain(domain, value) for value in problem.own_functions}
     frame = domain.frame
     if (
@@ -54,7 +54,7 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
             f"the mesh spans {frame.place(frame.lower)} to {frame.place(frame.upper)}, which looks like degrees of"
             ' longitude and latitude but is taken in metres. Project it, such as to UTM, or say mesh.unit = "m"'
         )
-    domain.radial = shape if isinstance(shape, Radial) else None
+    domain.radial = shape if isinstance(shape, RadialMesh) else None
     if (problem.thickness or problem.varying_thickness) and domain.dimension == 3:
         raise CaseError("applies to 2D meshes only", "mesh.thickness")
     domain.thickness = problem.thickness or 1.0
@@ -104,7 +104,7 @@ def _domain_from_whole_mesh(problem: Problem, comm: MPI.Comm, simplices: bool, s
     given = own_mesh.gathered_mesh(shape, comm) if isinstance(shape, OwnMesh) else None
     with blame("mesh.file" if isinstance(shape, MeshFile) else "mesh"), together(comm):
         whole = whole_mesh(problem, given, simplices, straight) if comm.rank == 0 else None
-    parts = Parts(comm, whole)
+    parts = MeshParts(comm, whole)
     data, frame = parts.outline.data, parts.outline.frame
     mesh, origin = None, frame.lower
     if isinstance(shape, OwnMesh):

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from darcyx.assembly.cells import Cells
 from darcyx.assembly.forms import Constant
 from darcyx.assembly.parallel import largest
-from darcyx.case.problem import Point, Radial
+from darcyx.case.problem import Point, RadialMesh
 from darcyx.case.values import Value
 from darcyx.domain.sampling import Frame
 from darcyx.formats.errors import CaseError, match
@@ -52,7 +52,7 @@ class Domain(Cells):
         self.inner_facets = groups.inner_facets
         self.pieces: np.ndarray | None = None  # if the mesh has separate pieces, the piece of each cell
         self.thickness = 1.0
-        self.radial: Radial | None = None
+        self.radial: RadialMesh | None = None
         # The user's own DOLFINx functions, copied to these cells.
         self.functions: dict[Value, dolfinx.fem.Function] = {}
         self.gridded: dict[Grid, np.ndarray] = {}  # the values at these cells of the grids that only one rank holds

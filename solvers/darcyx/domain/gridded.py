@@ -35,7 +35,7 @@ def problem_on_all_ranks(case: Case, comm: MPI.Comm) -> Problem:
         )
 
 
-def at_own_cells(domain: Domain, problem: Problem) -> dict[Grid, np.ndarray]:
+def grid_values_at_own_cells(domain: Domain, problem: Problem) -> dict[Grid, np.ndarray]:
     """Return the values of each large grid at this rank's cells.
 
     Rank 0 answers the ranks in turn, which bounds its memory.
@@ -46,7 +46,7 @@ def at_own_cells(domain: Domain, problem: Problem) -> dict[Grid, np.ndarray]:
 
     def answer(points: np.ndarray, rows: np.ndarray) -> list[np.ndarray] | CaseError:
         try:
-            return [domain.frame.on_grid(key, grid, grid.values, points, rows) for grid, key in grids.items()]
+            return [domain.frame.grid_values_at(key, grid, grid.values, points, rows) for grid, key in grids.items()]
         except CaseError as error:
             return error
 

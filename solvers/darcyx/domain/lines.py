@@ -11,7 +11,7 @@ from darcyx.case.formulas import Node, terms_in_space
 from darcyx.case.intervals import breakpoints
 from darcyx.domain.boundaries import are_outer
 from darcyx.domain.domain import Domain
-from darcyx.domain.neighbours import across_facets
+from darcyx.domain.neighbours import values_across_facets
 from darcyx.domain.surface import top_facets
 from darcyx.formats.boxes import bounding_boxes, overlapping
 from darcyx.formats.errors import CaseError
@@ -25,7 +25,7 @@ _MAX_UNREPORTED_OUTSIDE = 1e-3  # the user is told if more than this share of a 
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class LinePieces:
     """The straight parts of some crossings, along each of which the boundary's data vary little."""
 
     crossings: np.ndarray  # the crossing that each piece belongs to
@@ -43,7 +43,7 @@ class Crossings:
     sizes: np.ndarray  # the lengths of the crossings, or the areas of facets in 3D
     centres: np.ndarray
     normals: np.ndarray  # the horizontal unit normals of the line
-    pieces: Pieces
+    pieces: LinePieces
 
     def points(self, domain: Domain) -> np.ndarray:
         """Return the three true coordinates of the centre of each crossing."""
@@ -72,7 +72,7 @@ def corners_of(domain: Domain, cells: np.ndarray) -> np.ndarray:
     return np.asarray(domain.mesh.geometry.x[domain.cell_nodes[cells], : domain.dimension])
 
 
-def on_facets(domain: Domain, facets: np.ndarray, above_steps: np.ndarray | None = None) -> Crossings:
+def crossings_of_facets(domain: Domain, facets: np.ndarray, above_steps: np.ndarray | None = None) -> Crossings:
     """Return the crossings of a boundary that is given by facets.
 
     The two sides of an inner facet each get half of it. Where `above_steps` marks one of them, by cell and facet, the
@@ -80,12 +80,12 @@ def on_facets(domain: Domain, facets: np.ndarray, above_steps: np.ndarray | None
     """
     shares = np.where(are_outer(domain, facets), 1, 0.5)
     if above_steps is not None:
-        shares[across_facets(domain, 1.0 * above_steps)[tuple(facets.T)] > 0] = 1
+        shares[values_across_facets(domain, 1.0 * above_steps)[tuple(facets.T)] > 0] = 1
         is_kept = ~above_steps[tuple(facets.T)]
         facets, shares = facets[is_kept], shares[is_kept]
     (cells, own), rows, sizes = facets.T, np.arange(len(facets)), areas(domain, facets) * shares
     midpoints, normals = (item[rows, own] for item in facet_planes(corners_of(domain, cells), domain.cell_name))
-    return Crossings(cells, own, sizes, midpoints, normals, Pieces(rows, rows, sizes, midpoints))
+    return Crossings(cells, own, sizes, midpoints, normals, LinePieces(rows, rows, sizes, midpoints))
 
 
 def _clip_to_cells(
@@ -93,7 +93,7 @@ def _clip_to_cells(
 ) -> tuple[np.ndarray, ...]:
     """Return each piece of a link within a convex cell: the link, the cell, and from where to where along the link.
 
-    Pieces that lie on the `shunned` facets are left out.
+    Pieces that lie on the `excluded` facets are left out.
     """
     widths = np.ptp(corners, axis=1).max(axis=1)
     margins = _TOUCH_TOLERANCE * widths + slack
@@ -144,13 +144,13 @@ def _own_shares(domain: Domain, starts: np.ndarray, stops: np.ndarray) -> np.nda
     return np.asarray(sums[np.searchsorted(marks, stops)] - sums[np.searchsorted(marks, starts)])
 
 
-def along_line(
+def crossings_of_line(
     domain: Domain, ends: np.ndarray, key: str, where: Node | None, data: Sequence[Node], above_steps: np.ndarray | None
 ) -> Crossings:
     """Return the crossings of a line whose links have these `ends`, as far as the condition `where` holds on it.
 
-    `data` are the formulas that will be averaged along it, and `above_steps` is as for `on_facets`. In 3D, a line
-    without heights lies on the top of the mesh.
+    `data` are the formulas that will be averaged along it, and `above_steps` is as for `crossings_of_facets`. In 3D, a
+    line without heights lies on the top of the mesh.
     """
     d, axes = domain.dimension, list(domain.frame.axes)
     is_draped = d > ends.shape[2]
@@ -170,7 +170,7 @@ def along_line(
 
     centres = ends[links, 0] + (first + last)[:, None] / 2 * spans[links]
     if is_draped:
-        top_crossings = on_facets(domain, tops[cells])
+        top_crossings = crossings_of_facets(domain, tops[cells])
         rises = (
             np.einsum("pi,pi->p", top_crossings.centres[:, :2] - centres, top_crossings.normals[:, :2])
             / top_crossings.normals[:, 2]
@@ -191,7 +191,7 @@ def along_line(
 
     in_plan = spans[links, :2] / whole[links, None]
     normals = np.pad(np.linalg.eigh(mean(in_plan[:, :, None] * in_plan[:, None]))[1][..., 0], ((0, 0), (0, d - 2)))
-    pieces = Pieces(crossings, given_links[links], lengths, centres)
+    pieces = LinePieces(crossings, given_links[links], lengths, centres)
     return Crossings(cells.astype(np.int32), np.full(cells.size, -1), sizes, mean(centres), normals, pieces)
 
 

@@ -7,7 +7,7 @@ from darcyx.assembly.cells import summed_over_ranks
 from darcyx.domain.domain import Domain
 
 
-def across_facets(domain: Domain, values: np.ndarray) -> np.ndarray:
+def values_across_facets(domain: Domain, values: np.ndarray) -> np.ndarray:
     """Return, for values by owned cell and facet, the value that the cell on the other side has.
 
     It is NaN on outer facets.

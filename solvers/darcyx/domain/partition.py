@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from darcyx.assembly.shares import from_root
+from darcyx.assembly.shares import rows_from_root
 from darcyx.domain.domain import Groups
 from darcyx.domain.sampling import Frame
 from darcyx.domain.whole_mesh import WholeMesh
@@ -25,7 +25,7 @@ def distribute(
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
 
 
-class Parts:
+class MeshParts:
     """Hands out the parts of a mesh that rank 0 holds.
 
     All ranks know its `outline`, whose arrays over cells and points are empty.
@@ -37,7 +37,7 @@ class Parts:
 
     def take(self, array: Callable[[WholeMesh], np.ndarray], rows: np.ndarray | None = None) -> np.ndarray:
         """Return these rows of one of the whole mesh's arrays, or else this rank's even share of them."""
-        return from_root(self._comm, array(self._whole) if self._whole else None, rows)
+        return rows_from_root(self._comm, array(self._whole) if self._whole else None, rows)
 
     def groups(self, cells: np.ndarray) -> Groups:
         """Return the regions and groups of facets for this rank's cells, given by their numbers in the whole mesh."""

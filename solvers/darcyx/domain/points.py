@@ -11,15 +11,15 @@ _TOUCH_TOLERANCE = 1e-7  # a point touches a cell if it lies within this share o
 
 
 @dataclass(frozen=True, eq=False)
-class Hits:
+class PointsInCells:
     """Some points, and the pairs on this rank of one of those points and a cell that touches it."""
 
     points: np.ndarray  # three coordinates for each point, the same on all ranks
     numbers: np.ndarray  # the index of the point in each pair
     cells: np.ndarray
 
-    def __getitem__(self, chosen: np.ndarray) -> "Hits":
-        return Hits(self.points, self.numbers[chosen], self.cells[chosen])
+    def __getitem__(self, chosen: np.ndarray) -> "PointsInCells":
+        return PointsInCells(self.points, self.numbers[chosen], self.cells[chosen])
 
 
 class Locator:
@@ -63,7 +63,7 @@ class Locator:
             return np.vstack([self._pull_back(half, nodes) for half in np.array_split(points, 2)])
 
 
-def on_facets(domain: Domain, hits: Hits, facets: np.ndarray) -> list[int]:
+def points_on_facets(domain: Domain, hits: PointsInCells, facets: np.ndarray) -> list[int]:
     """Return the indices of the points that lie on these flat facets, on any rank."""
     hit, facet = np.nonzero(hits.cells[:, None] == facets[:, 0])
     corners = domain.nodes[domain.facet_nodes(facets[facet])][..., domain.frame.axes]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from darcyx.case.problem import Radial
+from darcyx.case.problem import RadialMesh
 from darcyx.formats.limits import check_cells
 from darcyx.formats.meshes.mesh_data import MeshData, structured_mesh
 
@@ -16,7 +16,7 @@ _CELL_HEIGHT_AT_SCREEN_END = 0.25
 _VERTICAL_GROWTH = 2  # the growth of the cells in height, relative to their growth along the radius
 
 
-def radial_mesh(shape: Radial) -> MeshData:
+def radial_mesh(shape: RadialMesh) -> MeshData:
     """Return the quadrilaterals of a radial mesh, which are graded from the wellbore and from the ends of
     its screen.
     """
@@ -52,7 +52,7 @@ def _graded_edges(length: float, first: float, growth: float, largest: float) ->
     return np.append((edges + np.maximum(cells - growing, 0) * largest)[:-1], length)
 
 
-def _edge_elevations(shape: Radial) -> np.ndarray:
+def _edge_elevations(shape: RadialMesh) -> np.ndarray:
     """Return the elevations of the cells' edges: even in each layer, but finer towards the ends of a partially
     penetrating screen.
     """

@@ -41,7 +41,7 @@ def _child_nodes(cell: str, degree: int, diagonal: int = 0) -> np.ndarray:
 def _node_hashes(cell: str, nodes: np.ndarray, vertex_hashes: np.ndarray) -> np.ndarray:
     """Return a hash for each new node of each cell, on which all cells with that node agree.
 
-    `lots` are random numbers for the vertices.
+    `vertex_hashes` are random numbers for the vertices.
     """
     weights = (_WEIGHT_DENOMINATOR * lagrange(cell, 1).tabulate(0, nodes)[0, :, :, 0]).round().astype(np.uint64)
     return np.asarray(vertex_hashes @ weights.T)

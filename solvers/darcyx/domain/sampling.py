@@ -64,14 +64,14 @@ class Frame:
                 name = match(content.name, self.cell_data, "cell data of the mesh", value.key)
                 if name in self.refused_data:
                     raise CaseError(self.refused_data[name], value.key)
-                data = self.in_rows(name, rows)
+                data = self.cell_data_in_rows(name, rows)
                 if np.prod(data.shape[1:]) != 1:
                     raise CaseError(f"'{content.name}' has several components; give one value for each cell", value.key)
                 return np.asarray(content.scale.to_si(data.ravel()), dtype=float)
         assert isinstance(content, Grid)
-        return self.on_grid(value.key, content, content.values, points, rows)
+        return self.grid_values_at(value.key, content, content.values, points, rows)
 
-    def in_rows(self, name: str, rows: np.ndarray) -> np.ndarray:
+    def cell_data_in_rows(self, name: str, rows: np.ndarray) -> np.ndarray:
         """Return the named cell data in these of the file's cells."""
         return np.asarray(self.cell_data[name][rows if self.own_rows is None else self.own_rows.searchsorted(rows)])
 
@@ -86,7 +86,9 @@ class Frame:
                 f"the function must map arrays of points to arrays of values: {error!r}", value.key
             ) from error
 
-    def on_grid(self, key: str, grid: Grid, values: np.ndarray, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def grid_values_at(
+        self, key: str, grid: Grid, values: np.ndarray, points: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
         """Return, at each point, the value of the grid's cell that it lies in, or of the nearest of the grid's
         scattered points.
         """

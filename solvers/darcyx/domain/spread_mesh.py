@@ -42,7 +42,7 @@ def spread_domain(problem: Problem, comm: MPI.Comm, simplices: bool, ghosts: boo
     domain = Domain(comm, mesh, frame, frame.lower, Groups(ids))
     _check_cells(domain)
     if layout.tag_data:
-        _add_regions(domain, frame.in_rows(layout.tag_data, ids).ravel().astype(int))
+        _add_regions(domain, frame.cell_data_in_rows(layout.tag_data, ids).ravel().astype(int))
     for tags in layout.tags:
         _add_tags(domain, tags, layout.points.shape[0])
     domain.set_pieces(_connected_pieces(domain))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from darcyx.case.formulas import Node
-from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem, Radial
+from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem, RadialMesh
 from darcyx.domain import box
 from darcyx.domain.layers import layered_mesh
 from darcyx.domain.outline import mesh_outline
@@ -81,7 +81,7 @@ def _mesh_from_source(problem: Problem) -> MeshData:
         data = from_meshio(mesh_outline(shape))
         note = f"the outline's cells are {shape.elongation} times as long along the most conductive axis as across it"
         return data.with_notes(note) if shape.elongation > 1 else data
-    if isinstance(shape, Radial):
+    if isinstance(shape, RadialMesh):
         return radial_mesh(shape)
     assert isinstance(shape, MeshFile)
     if shape.path.suffix.lower() in DECK_SUFFIXES:
@@ -142,7 +142,7 @@ def _without_inactive_cells(problem: Problem, data: MeshData, frame: Frame) -> M
         midpoints, content = data.midpoints(), value.content
         kept = np.ones(len(midpoints), dtype=bool)
         if isinstance(content, Grid) and content.active is not None:
-            kept &= np.nan_to_num(frame.on_grid(value.key, content, content.active, midpoints, data.rows)) != 0
+            kept &= np.nan_to_num(frame.grid_values_at(value.key, content, content.active, midpoints, data.rows)) != 0
         if isinstance(content, Node):
             kept &= frame.select(content, midpoints)
         elif value.key == "mesh.active":

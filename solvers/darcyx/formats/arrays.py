@@ -17,7 +17,7 @@ from darcyx.formats.text import NUMBER_PATTERN, to_float
 
 _MODFLOW_SUFFIXES = (".ref", ".arr")
 _MODFLOW_CONTROL_LINE = re.compile(rf"(?i)\s*INTERNAL\b(?:\s+({NUMBER_PATTERN})|.*\bFACTOR\s+({NUMBER_PATTERN}))?")
-_FIXED_CONTROL = re.compile(rf"(?i)\s*\d+\s+({NUMBER_PATTERN})\s*\((?:FREE|\d*[IFEG]\d+(?:\.\d+)?)\)")
+_FIXED_FORMAT_CONTROL_LINE = re.compile(rf"(?i)\s*\d+\s+({NUMBER_PATTERN})\s*\((?:FREE|\d*[IFEG]\d+(?:\.\d+)?)\)")
 _FACTOR_IN_HEADING = re.compile(
     rf"(?i)(?:\b(?:\w*factor|multipl\w+|mult|scale|scaling|cnstnt|times|divide\w*|units of)\b\D{{0,12}}?"
     rf"|(?:^|[\s(\[])[x×*] ?(?=1))({NUMBER_PATTERN})(?![\d:.]| ?x)"
@@ -101,7 +101,7 @@ def _obey_heading(table: Table, request: GridRequest, account: Account) -> tuple
     """
     controls = []
     for line in [*table.above, " ".join(table.header), " ".join(table.units)]:
-        if control := _MODFLOW_CONTROL_LINE.match(line) or _FIXED_CONTROL.match(line):
+        if control := _MODFLOW_CONTROL_LINE.match(line) or _FIXED_FORMAT_CONTROL_LINE.match(line):
             controls.append(to_float(next(filter(None, control.groups()), "1")) or 1.0)  # zero means none
         elif (found := _FACTOR_IN_HEADING.search(line)) and to_float(found[1]) != 1 and not request.has_scale:
             raise CaseError(f"the line '{line.strip()[:60]}' of {table.name} names a factor; give it as `scale`")

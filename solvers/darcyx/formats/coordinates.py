@@ -24,7 +24,7 @@ class CoordinateSystem:
     def check(self, name: str, corners: np.ndarray, account: Account) -> None:
         """Refuse a map in degrees, and warn of one in Web Mercator. `corners` are some of the map's points."""
         if self.geographic and may_be_degrees(corners):
-            raise in_degrees(name)
+            raise degrees_error(name)
         if self.geographic:
             account.notes.append(f"{name} claims to be in degrees, but lies far beyond them; the claim is ignored")
         if self.code in _WEB_MERCATOR:
@@ -34,7 +34,7 @@ class CoordinateSystem:
         account.facts += [f"coordinates: EPSG:{self.code}"] if self.code else []
 
 
-def in_degrees(name: str) -> CaseError:
+def degrees_error(name: str) -> CaseError:
     """Return the error for a map whose coordinates are longitude and latitude."""
     return CaseError(
         f"{name} is in degrees of longitude and latitude; project it to metres first, such as to its UTM zone with"

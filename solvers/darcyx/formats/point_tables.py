@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from darcyx.formats.account import Account
-from darcyx.formats.coordinates import in_degrees
+from darcyx.formats.coordinates import degrees_error
 from darcyx.formats.errors import CaseError
 from darcyx.formats.gaps import without_codes
 from darcyx.formats.grid import Grid, GridRequest
@@ -42,7 +42,7 @@ def _coordinate_and_value_columns(
         axis: i for axis, name in enumerate(_AXIS_HEADINGS) for i in numeric[::-1] if name.fullmatch(table.word(i))
     }
     if len(places) < 2 and sum(bool(_DEGREE_HEADINGS.fullmatch(table.word(column))) for column in numeric) > 1:
-        raise in_degrees(table.name)
+        raise degrees_error(table.name)
     if not table.header and len(table.kinds) in (3, 4) and _is_bare_lattice(table, value, request):
         return {axis: axis for axis in range(len(table.kinds) - 1)}, len(table.kinds) - 1
     if len(places) < 2 or (value is not None and table.word(value) in ("x", "y")):  # then those name components
@@ -157,7 +157,7 @@ def _coordinate_unit(table: Table, columns: list[int]) -> float | None:
         for hint in hints
     ]
     if any(text.lower().startswith(("deg", "°")) for hint in hints for text in hint.stated):
-        raise in_degrees(table.name)
+        raise degrees_error(table.name)
     if len(lengths := {_LENGTH_UNITS[text] for text in named if text}) > 1:
         raise CaseError(f"the coordinates of {table.name} are in different units; give them all in one")
     return lengths.pop() if lengths else None

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from darcyx.formats.account import Account, comma_list
-from darcyx.formats.coordinates import CoordinateSystem, in_degrees, looks_like_degrees, system_beside
+from darcyx.formats.coordinates import CoordinateSystem, degrees_error, looks_like_degrees, system_beside
 from darcyx.formats.errors import CaseError
 from darcyx.formats.libraries import load_library
 from darcyx.formats.limits import MAX_CORNERS, MAX_GIS_BYTES, check_bytes
@@ -113,7 +113,7 @@ def check_system(
     if system and points.size:
         system.check(name, points, account)
     elif points.size and not unit_is_given and looks_like_degrees(points, widest=30):
-        raise CaseError(f'{in_degrees(name).cause}. If it is in metres after all, say mesh.unit = "m"')
+        raise CaseError(f'{degrees_error(name).cause}. If it is in metres after all, say mesh.unit = "m"')
 
 
 def _shape_as_geojson(shape: Any) -> dict[str, Any]:

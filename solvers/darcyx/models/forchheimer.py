@@ -36,7 +36,7 @@ class Forchheimer(MixedFlow):
 
     def kappa(self, q: Expr) -> Expr:
         """Return κ = bK, Forchheimer's coefficient times the conductivity in the direction of a flux."""
-        return self.b(q) / (self.medium.resistivity if self.is_isotropic else self.medium.along(q))
+        return self.b(q) / (self.medium.resistivity if self.is_isotropic else self.medium.resistivity_along(q))
 
     def b(self, q: Expr) -> Expr:
         """Return Forchheimer's coefficient. In an anisotropic medium, it uses the permeability along the flux."""

@@ -22,7 +22,7 @@ from darcyx.models.discretisations.blocks import BlockModel
 from darcyx.models.discretisations.continuous import ContinuousMedium
 from darcyx.models.elements.local_flow import ContinuousElements
 from darcyx.models.materials.media import PorousMedium
-from darcyx.models.outputs import Part
+from darcyx.models.outputs import DomainPart
 
 
 class FormModel(BlockModel):
@@ -81,7 +81,7 @@ class FormModel(BlockModel):
             )
         k = problem.degree
         self.dx = domain.dx(2 * k + 2)
-        self.read_exact()
+        self.read_exact_fields()
         self.place_components(Method(ContinuousElements(k)))
         (self._head,) = self.create_unknowns(fem.functionspace(domain.mesh, ("P", k)))
         self.evolving = np.ones(self.unknowns[0].owned, dtype=bool)
@@ -89,7 +89,7 @@ class FormModel(BlockModel):
         fields = {"head": self._head + self.datum}
         if "flux" in problem.physics.fields:
             fields["flux"] = self.flux(fields["head"])
-        self.parts = [Part("fields", domain.mesh, domain.cells, fields, {"head": k, "flux": k})]
+        self.parts = [DomainPart("fields", domain.mesh, domain.cells, fields, {"head": k, "flux": k})]
         self.norms = {"head": ("H1",)}
         self.porous_flux = fields.get("flux", -self.medium.conductivity * ufl.grad(self._head))
 

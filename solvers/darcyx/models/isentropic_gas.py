@@ -6,16 +6,16 @@ The paper has Darcy's law, c_F = 0, and solves for the pseudo-pressure u. Klinke
 """
 
 from darcyx.models.gas_flow import GasFlow
-from darcyx.models.materials.gases import Isentropic, IsentropicWithSlip
+from darcyx.models.materials.gases import IsentropicFluid, IsentropicWithSlip
 
 
 class IsentropicGas(GasFlow):
     """The flow law of a gas whose pressure is a power of its density."""
 
-    def make_fluid(self) -> Isentropic:
+    def make_fluid(self) -> IsentropicFluid:
         gamma, pressure, density = (
             self.material[name] for name in ("gamma", "reference_pressure", "reference_density")
         )
         if "klinkenberg" in self.material:
             return IsentropicWithSlip(self.domain, gamma, pressure, density, self.material["klinkenberg"])
-        return Isentropic(self.domain, gamma, pressure, density)
+        return IsentropicFluid(self.domain, gamma, pressure, density)

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class DomainPart:
     """A piece of the domain, such as the porous matrix or a resolved conduit, with the fields that live on it."""
 
     name: str

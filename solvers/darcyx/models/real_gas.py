@@ -16,7 +16,7 @@ from darcyx.models.components.wells.component import WellboreLinks
 from darcyx.models.components.wells.wellbores import Wellbore
 from darcyx.models.discretisations.mixed.gas import GasModel
 from darcyx.models.gas_flow import GasFlow
-from darcyx.models.materials.gases import Tabulated
+from darcyx.models.materials.gases import TabulatedGas
 from darcyx.models.materials.media import RealGasMedium
 from darcyx.models.protocol.nonlinearity import Gradient, Speed
 
@@ -28,9 +28,9 @@ class RealGas(GasFlow):
 
     medium: RealGasMedium
 
-    def make_fluid(self) -> Tabulated:
+    def make_fluid(self) -> TabulatedGas:
         assert self.problem.gas is not None
-        return Tabulated(self.domain, self.problem.gas)
+        return TabulatedGas(self.domain, self.problem.gas)
 
     def gradient_at_viscosity(self, viscosity: Expr, q: Expr, speed: Speed) -> Expr:
         """Return the gradient that drives the flux q where the gas has another viscosity than that of the cell."""

@@ -42,7 +42,7 @@ from darcyx.models.elements.local_flow import ContinuousElements
 from darcyx.models.flow_state import EXCHANGE, Flow
 from darcyx.models.materials.conduit_water import ConduitWater
 from darcyx.models.materials.media import PORE_REYNOLDS_LIMIT
-from darcyx.models.outputs import Part
+from darcyx.models.outputs import DomainPart
 from darcyx.models.protocol.blocks import OpenEnd
 from darcyx.models.protocol.equations import Structure
 
@@ -78,7 +78,7 @@ class StokesDarcy(LinearModel):
             self.material[name] for name in ("conductivity", "kinematic_viscosity", "gravity")
         ]
         self.viscosity = float(nu.value / g.value)
-        self.read_exact(lambda name: self._matrix if name in ("head", "flux") else self.conduit)
+        self.read_exact_fields(lambda name: self._matrix if name in ("head", "flux") else self.conduit)
         exact = None
         if problem.manufactured:
             self.exact["flux"] = -K * grad(self.exact["head"])
@@ -276,13 +276,13 @@ class StokesDarcy(LinearModel):
         flux = -self._K * grad(self.head)
         self.porous_flux = flux
         if self.transient:
-            self.diffusivity = 1 / (self.medium.along(flux) * self.medium.capacity)
+            self.diffusivity = 1 / (self.medium.resistivity_along(flux) * self.medium.capacity)
         wetted = area(domain, self.wetted)
         diameter = self.values.constant(4 * Functional(domain, 1 * domain.dx(2, self.conduit)).total() / wetted)
         matrix = {"head": self.head + self.datum, "flux": flux}
         conduit = {"velocity": self.velocity} | self.fluid.fields(self.conduit_head)
         self.parts = [
-            Part(
+            DomainPart(
                 "matrix",
                 self.spaces[2].mesh,
                 self._matrix,
@@ -291,7 +291,7 @@ class StokesDarcy(LinearModel):
                 self.medium.reynolds(flux),
                 PORE_REYNOLDS_LIMIT,
             ),
-            Part(
+            DomainPart(
                 "conduit",
                 self.spaces[0].mesh,
                 self.conduit,

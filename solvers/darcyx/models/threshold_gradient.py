@@ -25,7 +25,11 @@ class ThresholdGradient(MixedFlow):
 
     def inverse_law(self, w: Expr, size: Expr) -> Expr:
         """Return the flux that Darcy's law gives for the excess of the gradient over the threshold."""
-        K = self.medium.conductivity if self.is_isotropic else 1 / self.medium.along(self.medium.resistivity * w)
+        K = (
+            self.medium.conductivity
+            if self.is_isotropic
+            else 1 / self.medium.resistivity_along(self.medium.resistivity * w)
+        )
         return ufl.max_value(1 - K * self.material["threshold"] / size, CREEP / (1 + CREEP)) * w
 
     def has_symmetric_law(self) -> bool:

@@ -20,12 +20,12 @@ from ufl.core.expr import Expr
 
 from darcyx.assembly.cells import are_facets
 from darcyx.assembly.facets import facet_size
-from darcyx.assembly.integrals import Load, at_centres, cell_projection
+from darcyx.assembly.integrals import Load, cell_projection, values_at_centres
 from darcyx.assembly.parallel import largest
 from darcyx.case.problem import Problem
 from darcyx.domain.boundaries import remaining_outer_facets
 from darcyx.domain.domain import Domain
-from darcyx.domain.neighbours import across_facets
+from darcyx.domain.neighbours import values_across_facets
 from darcyx.models.algebra import mean
 from darcyx.models.components.context import ExactSolution, Method
 from darcyx.models.components.terms import GivenInflow, GivenPotential, LinearExchange
@@ -37,7 +37,7 @@ from darcyx.models.elements.interpolation import bdm_interpolant
 from darcyx.models.elements.local_flow import MixedElements
 from darcyx.models.flow_state import Flow
 from darcyx.models.materials.media import PORE_REYNOLDS_LIMIT
-from darcyx.models.outputs import CellPotential, Part
+from darcyx.models.outputs import CellPotential, DomainPart
 from darcyx.models.protocol.blocks import DirichletValues
 from darcyx.models.protocol.equations import Structure
 from darcyx.models.protocol.nonlinearity import Evaluation
@@ -79,7 +79,7 @@ class UnsteadyDarcy(LinearModel):
         skeleton = domain.submesh(d - 1, np.arange(facet_map.size_local + facet_map.num_ghosts))
         elements = [basix.ufl.element("DG", skeleton.basix_cell(), k) for k, _ in terms]
         facet_space = fem.functionspace(skeleton, basix.ufl.mixed_element(elements) if len(terms) > 1 else elements[0])
-        self.read_exact()
+        self.read_exact_fields()
         exact = None
         if problem.manufactured:
             exact = ExactSolution(self.fluid.potential("pressure", self.exact["pressure"]), self.exact["velocity"])
@@ -128,7 +128,7 @@ class UnsteadyDarcy(LinearModel):
         fields = self.fluid.fields(self.pressure) | {"velocity": self.velocity}
         degrees = {"pressure": l, "velocity": l + 1}
         self.parts = [
-            Part(
+            DomainPart(
                 "fields",
                 domain.mesh,
                 domain.cells,
@@ -187,10 +187,10 @@ class UnsteadyDarcy(LinearModel):
         """
         domain, timing = self.domain, self.problem.timing
         size = (domain.frame.upper - domain.frame.lower).max()
-        drags = at_centres(domain, drag, domain.cells)
+        drags = values_at_centres(domain, drag, domain.cells)
         resistance = np.linalg.eigvalsh(drags)[:, -1] if drag.ufl_shape else drags
         if timing:
-            resistance = resistance + at_centres(domain, inertia, domain.cells) / timing.step
+            resistance = resistance + values_at_centres(domain, inertia, domain.cells) / timing.step
         return float((0.1 if self.problem.degree else 10) * largest(domain.comm, resistance) * size**2)
 
     def _balance_test(self, unknown: int) -> Expr:
@@ -273,7 +273,7 @@ class UnsteadyDarcy(LinearModel):
     def facet_inflows(self) -> np.ndarray:
         """Return the method's numerical flux, which between two cells is the mean of their normal velocities."""
         own = self._own_inflows()
-        beyond = across_facets(self.domain, own)
+        beyond = values_across_facets(self.domain, own)
         return np.where(np.isnan(beyond), own, (own - beyond) / 2)
 
     def cell_potential(self, evaluation: Evaluation) -> CellPotential | None:

@@ -11,7 +11,7 @@ from matplotlib.ticker import NullLocator
 
 from darcyx.case import units
 from darcyx.formats.errors import CaseError
-from darcyx.report.figures import Picture, chart_grid, legend, short_label, style, verbatim, with_unit
+from darcyx.report.figures import Picture, axis_label, chart_grid, legend, short_label, style, verbatim
 from darcyx.report.shown import DisplayUnits
 from darcyx.results.files import Columns
 
@@ -44,8 +44,8 @@ def sweep_figure(rows: list[Row], keys: list[str], outputs: list[str], shown: Di
                 _axis_positions(axes, "y", shown.value(quantity, [row[output] for row in members])),
             )
             axes.set(
-                xlabel=with_unit(key, unit),
-                ylabel=with_unit(output, "s" if output.startswith("seconds.") else shown.unit(quantity)),
+                xlabel=axis_label(key, unit),
+                ylabel=axis_label(output, "s" if output.startswith("seconds.") else shown.unit(quantity)),
             )
             others = [other for other in keys if other != key]
             groups: dict[str, list[int]] = {}

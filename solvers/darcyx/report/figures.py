@@ -75,7 +75,7 @@ def short_label(name: str) -> str:
     return verbatim(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…")
 
 
-def with_unit(name: str, unit: str) -> str:
+def axis_label(name: str, unit: str) -> str:
     """Return an axis label such as "head [m]"."""
     return verbatim(f"{name} [{unit}]" if unit else name)
 

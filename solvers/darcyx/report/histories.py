@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from darcyx.report.figures import Picture, chart_grid, legend, style, with_unit
+from darcyx.report.figures import Picture, axis_label, chart_grid, legend, style
 from darcyx.report.shown import DisplayUnits
 from darcyx.results.files import Columns
 
@@ -36,7 +36,7 @@ def history_figure(
     for column in [*heads, *observed]:
         name, _, field = column.rpartition(".")
         if column in probes:
-            groups.setdefault(with_unit(field, shown.unit(shown.quantity(column))), {})[column] = name
+            groups.setdefault(axis_label(field, shown.unit(shown.quantity(column))), {})[column] = name
     moved = {column: name for column, name in heads.items() if pumped and np.ptp(probes[column]) > 0}
     springs = {name: name for name in pipe_ends if budget[name].sum() < 0}
     with style():
@@ -45,15 +45,15 @@ def history_figure(
             outflows = {"time": budget["time"]} | {name: -budget[name] for name in springs}
             seen = {name: rows * [1, -1, -1] for name, rows in observed.items() if name in springs}
             _draw_history(
-                charts[0], shown, "hydrograph", with_unit("discharge", shown.unit("rate")), outflows, springs, seen
+                charts[0], shown, "hydrograph", axis_label("discharge", shown.unit("rate")), outflows, springs, seen
             )
         for axes, (label, names) in zip(charts[bool(springs) :], groups.items(), strict=False):
             _draw_history(axes, shown, "probes", label, probes, names, observed)
         if moved:
-            label = with_unit(f"|change of {potential}|", shown.unit(potential))
+            label = axis_label(f"|change of {potential}|", shown.unit(potential))
             _draw_diagnostic_plot(charts[-3], shown, label, probes, moved, observed)
         flows = {name: name for name in budget if name not in ("time", "imbalance")}
-        rate = with_unit("rate", shown.unit("rate"))
+        rate = axis_label("rate", shown.unit("rate"))
         _draw_history(charts[-2], shown, "budget: inflows, and the gain in storage", rate, budget, flows, observed)
         _draw_iterations(charts[-1], shown, steps)
     return picture
@@ -149,7 +149,7 @@ def fit_figure(observed: Comparison, shown: DisplayUnits, pumped: bool) -> Pictu
                 fits.plot(place(times), values, "o", color=lines[column].get_color(), fillstyle="none")
                 residuals.plot(place(times), fitted - values, "o", color=lines[column].get_color())
             residuals.axhline(0, color="gray", linewidth=0.7)
-            fits.set(title="fitted (lines) and observed (circles)", ylabel=with_unit("value", unit))
-            residuals.set(title="residuals", ylabel=with_unit("fitted − observed", unit))
+            fits.set(title="fitted (lines) and observed (circles)", ylabel=axis_label("value", unit))
+            residuals.set(title="residuals", ylabel=axis_label("fitted − observed", unit))
             legend(fits, lines)
     return picture

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.collections import PolyCollection
 
-from darcyx.report.figures import Picture, chart_grid, short_label, style, with_unit
+from darcyx.report.figures import Picture, axis_label, chart_grid, short_label, style
 from darcyx.report.marks import HALO
 from darcyx.report.shown import DisplayUnits
 from darcyx.results.landmarks import Landmarks
@@ -21,7 +21,7 @@ def radial_figure(pieces: list[Piece], landmarks: Landmarks, name: str, shown: D
     lowest, highest = np.full(radii.size, np.inf), np.full(radii.size, -np.inf)
     np.minimum.at(lowest, column, values)
     np.maximum.at(highest, column, values)
-    label, length = with_unit(name, shown.unit(name)), shown.unit("length")
+    label, length = axis_label(name, shown.unit(name)), shown.unit("length")
     with style():
         picture, charts = chart_grid(1 + (values.size > radii.size), 1, width=9.5)
         charts[0].set(title=title, ylabel=label)
@@ -30,13 +30,13 @@ def radial_figure(pieces: list[Piece], landmarks: Landmarks, name: str, shown: D
             thickness = np.concatenate([piece.values["saturated_thickness"] for piece in pieces])[np.argsort(column)]
             right = charts[0].twinx()
             right.plot(radii, thickness, "--", color="C1")
-            right.set(ylim=0, ylabel=with_unit("saturated thickness (dashed)", shown.unit("saturated_thickness")))
+            right.set(ylim=0, ylabel=axis_label("saturated thickness (dashed)", shown.unit("saturated_thickness")))
         for section in charts[1:]:
             cells = section.add_collection(PolyCollection(list(corners), array=values, edgecolors="face"))
-            section.set(ylim=(corners[..., 1].min(), corners[..., 1].max()), ylabel=with_unit("z", length))
+            section.set(ylim=(corners[..., 1].min(), corners[..., 1].max()), ylabel=axis_label("z", length))
             picture.colorbar(cells, ax=section, label=label)
         for chart in charts:
-            chart.set(xscale="log", xlim=(corners[..., 0].min(), corners[..., 0].max()), xlabel=with_unit("r", length))
+            chart.set(xscale="log", xlim=(corners[..., 0].min(), corners[..., 0].max()), xlabel=axis_label("r", length))
         for probe, (x, _, z) in landmarks.probes.items():
             place = (x - axis, z if charts[1:] else np.interp(np.log(x - axis), np.log(radii), lowest))
             charts[-1].plot(*place, "^", color="black", mec="white", markersize=7)

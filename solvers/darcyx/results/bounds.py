@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.parallel import total
 from darcyx.models.components.component import GivenLevel
 from darcyx.models.discretisations.model import Model
@@ -175,8 +175,10 @@ class BoundsWatch:
         model, domain = self._model, self._domain
         worst = np.argsort(badness)[-1:]
         cells = readings.cells[worst]
-        fluxes = at_centres(domain, model.porous_flux, cells)
-        diffusivities = np.zeros(1) if model.diffusivity is None else at_centres(domain, model.diffusivity, cells)
+        fluxes = values_at_centres(domain, model.porous_flux, cells)
+        diffusivities = (
+            np.zeros(1) if model.diffusivity is None else values_at_centres(domain, model.diffusivity, cells)
+        )
         mine = (-math.inf, "", "")
         for index, cell, flux, diffusivity in zip(worst, cells, fluxes, diffusivities, strict=False):
             place = f"at probe {readings.names[index]}" if readings.names else ""

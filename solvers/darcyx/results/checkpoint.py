@@ -96,7 +96,7 @@ def read_states(folder: Path, system: StateVector, manifest: dict[str, Any]) -> 
             array = np.zeros(unknown.vector.array.size + 1)
             if unknown.entries:
                 index, rows = unknown.entries(), stored.at_own_cells(f"state{age}/unknown{number}")
-                array[index] = _fitted_to_width(rows, index.shape[1], unknown.trailing)[: len(index)]
+                array[index] = _with_column_count(rows, index.shape[1], unknown.trailing)[: len(index)]
                 is_whole &= rows.shape[1] == index.shape[1]
             parts.append(array[: unknown.owned])
         appended = on_root(comm, partial(stored.appended, age, model))
@@ -172,7 +172,7 @@ class _CheckpointFiles:
         return np.append(of_pipes if of_pipes.size == pipes.size else pipes, nodes)
 
 
-def _fitted_to_width(rows: np.ndarray, width: int, trailing: int) -> np.ndarray:
+def _with_column_count(rows: np.ndarray, width: int, trailing: int) -> np.ndarray:
     """Return rows of cell unknowns with this many columns, by inserting zeros or deleting columns before the `trailing`
     ones.
     """

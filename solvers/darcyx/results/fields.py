@@ -11,7 +11,7 @@ from dolfinx import fem
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import extremes, largest
 from darcyx.models.discretisations.model import Model
-from darcyx.models.outputs import Part
+from darcyx.models.outputs import DomainPart
 from darcyx.results.bounds import Readings
 from darcyx.results.vtu import Piece
 
@@ -38,7 +38,7 @@ class PartSampler:
     which keeps jumps.
     """
 
-    def __init__(self, model: Model, part: Part) -> None:
+    def __init__(self, model: Model, part: DomainPart) -> None:
         self.part, self._domain = part, model.domain
         domain = model.domain
         self._order = min(max(part.degrees.values()), 1 + domain.simplices) if model.problem.degree else 0
@@ -112,7 +112,7 @@ class Functions:
         self._meshes: dict[str, dolfinx.mesh.Mesh] = {}
         self._makers: dict[str, tuple[fem.FunctionSpace, PointKernel]] = {}
 
-    def _mesh(self, part: Part) -> dolfinx.mesh.Mesh:
+    def _mesh(self, part: DomainPart) -> dolfinx.mesh.Mesh:
         domain, geometry = self._model.domain, part.mesh.geometry
         origin = domain.origin[list(domain.frame.axes)]
         if origin.any() and part.name not in self._meshes:

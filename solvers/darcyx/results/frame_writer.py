@@ -7,7 +7,7 @@ from mpi4py import MPI
 from darcyx.assembly.parallel import gathered_in_turn, together
 from darcyx.formats.errors import CaseError
 from darcyx.results import frames, vtkhdf, vtu
-from darcyx.results.guarded import with_journal
+from darcyx.results.guarded import file_and_journal
 
 
 class FrameWriter:
@@ -39,7 +39,7 @@ class FrameWriter:
             frames.write_series(folder, self.frames)
             listed = [file for frame in self.frames for file in frame.files if (folder / file).exists()]
             kept = {path for file in listed for path in (folder / file, *frames.files_of(folder, file))}
-            kept |= {item for path in self._series_files() for item in with_journal(path)}
+            kept |= {item for path in self._series_files() for item in file_and_journal(path)}
             for path in set((folder / "fields").iterdir()) - kept:
                 path.unlink()
             for path, count in self._series_files().items():
@@ -77,5 +77,5 @@ class FrameWriter:
         joined = frames.piece_name(piece.part, step, None).replace(".vtu", ".pvtu")
         with together(comm):
             if sources:
-                vtu.write_joined(place / joined, piece, list(filter(None, sources)))
+                vtu.write_pvtu(place / joined, piece, list(filter(None, sources)))
         return joined

@@ -117,7 +117,7 @@ def _journal_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.journal")
 
 
-def with_journal(path: Path) -> list[Path]:
+def file_and_journal(path: Path) -> list[Path]:
     """Return the path of an HDF5 file and that of its journal, which may hold part of its content."""
     return [path, _journal_of(path)]
 

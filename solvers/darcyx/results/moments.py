@@ -10,7 +10,7 @@ from darcyx.numerics.time.loop import TimeLoop
 from darcyx.results.fields import Functions
 
 
-class Moment:
+class StoredState:
     """The state, the time and the datum that a time loop has at present, kept so that they can be restored later."""
 
     def __init__(self, model: Model, loop: TimeLoop) -> None:
@@ -26,7 +26,7 @@ class Moment:
     @contextmanager
     def revisited(self) -> Iterator[None]:
         """Restore this moment for the duration of a block, and the present one afterwards."""
-        present = Moment(self._model, self._loop)
+        present = StoredState(self._model, self._loop)
         self.restore()
         try:
             yield
@@ -37,7 +37,7 @@ class Moment:
 class Fields(Mapping[str, fem.Function]):
     """The fields of one moment by name, each of which is made into a DOLFINx function on first use."""
 
-    def __init__(self, functions: Functions, moment: Moment) -> None:
+    def __init__(self, functions: Functions, moment: StoredState) -> None:
         self._functions, self._moment = functions, moment
         self._made: dict[str, fem.Function] = {}
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import total
-from darcyx.domain.points import Hits
+from darcyx.domain.points import PointsInCells
 from darcyx.models.discretisations.model import Model
 from darcyx.models.materials.aquifer import Aquifer
 from darcyx.models.protocol.nonlinearity import Evaluation
@@ -36,7 +36,7 @@ class ConfinedLevels:
 class WaterTableLevels(ConfinedLevels):
     """The heads at probes under a water table, where a correction adds to the discharge potential ∫ b dh."""
 
-    def __init__(self, model: Model, aquifer: Aquifer, hits: Hits, evaluation: Evaluation) -> None:
+    def __init__(self, model: Model, aquifer: Aquifer, hits: PointsInCells, evaluation: Evaluation) -> None:
         domain, self._comm, self._hits = model.domain, model.domain.comm, hits
         found = aquifer.at_points(hits.cells, (hits.points - domain.origin)[hits.numbers][:, domain.frame.axes])
         self._bases, self._thicknesses = self._means_at_probes(*found)
@@ -69,7 +69,7 @@ class WaterTableLevels(ConfinedLevels):
         return {probe: {"head": head, "saturated_thickness": wetted} for probe, (head, wetted) in pairs}
 
 
-def levels_at(model: Model, hits: Hits, evaluation: Evaluation) -> ConfinedLevels:
+def levels_at(model: Model, hits: PointsInCells, evaluation: Evaluation) -> ConfinedLevels:
     """Return the way of reading levels at some probes that suits a model."""
     aquifer = model.geometry.aquifer
     return WaterTableLevels(model, aquifer, hits, evaluation) if aquifer else ConfinedLevels(model)

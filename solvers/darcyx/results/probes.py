@@ -11,11 +11,11 @@ from ufl.core.expr import Expr
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import total
 from darcyx.case.problem import Observation
-from darcyx.domain.points import Hits, Locator, on_facets
+from darcyx.domain.points import Locator, PointsInCells, points_on_facets
 from darcyx.formats.errors import CaseError
 from darcyx.models.components.wells.near_well import NearWellCorrection
 from darcyx.models.discretisations.model import Model
-from darcyx.models.outputs import Part
+from darcyx.models.outputs import DomainPart
 from darcyx.models.protocol.nonlinearity import Evaluation
 from darcyx.results.bounds import Readings
 from darcyx.results.files import Columns, Log
@@ -46,7 +46,7 @@ class Probes:
         """Locate the probes. `evaluation` says how the flow law is evaluated for the slope of a cell's potential."""
         self._model, self._evaluation = model, evaluation
         self._readers: list[_ProbeReader] = []
-        self.porous = Hits(np.empty((0, 3)), *np.empty((2, 0), dtype=np.int32))
+        self.porous = PointsInCells(np.empty((0, 3)), *np.empty((2, 0), dtype=np.int32))
         self.keys: list[tuple[str, str, str]] = []  # the probe, the field and the axis of each value
         self._corrections: list[NearWellCorrection] = []
         self._levels = ConfinedLevels(model)
@@ -77,7 +77,10 @@ class Probes:
             for cell, _, reference in locator.find(point[None])
         ]
         numbers, cells = (np.array([hit[i] for hit in found], dtype=np.int32) for i in range(2))
-        hits, weights = Hits(points, numbers, cells), np.reshape([hit[2] for hit in found], (len(found), lattice.dim))
+        hits, weights = (
+            PointsInCells(points, numbers, cells),
+            np.reshape([hit[2] for hit in found], (len(found), lattice.dim)),
+        )
         inside = [np.isin(cells, part.cells) for part in model.parts]
         self.porous = hits[inside[0]]
         self._levels = levels_at(model, hits, self._evaluation)
@@ -93,7 +96,7 @@ class Probes:
                 )
         self._heights = points[:, domain.frame.axes[-1]]
         for node, facets in model.wall_facets.items():
-            self._on_walls |= dict.fromkeys(on_facets(domain, hits, facets), node)
+            self._on_walls |= dict.fromkeys(points_on_facets(domain, hits, facets), node)
         counts = total(domain.comm, [np.bincount(numbers[mask], minlength=len(probes)) for mask in inside])
         components = [
             [
@@ -126,11 +129,11 @@ class Probes:
                 shares = weights[mask] / count[numbers[mask], None]
                 self._readers.append(_ProbeReader(kernel, groups, cells[mask], shares, table[numbers[mask]]))
 
-    def near_wells(self, hits: Hits) -> np.ndarray:
+    def near_wells(self, hits: PointsInCells) -> np.ndarray:
         """Return a mask of those of these hits that get a correction for a well nearby."""
         return np.isin(hits.numbers, np.concatenate([np.arange(0), *(cone.hits.numbers for cone in self._corrections)]))
 
-    def _best_fields(self, part: Part, hits: Hits) -> tuple[dict[str, Expr], HitGroups]:
+    def _best_fields(self, part: DomainPart, hits: PointsInCells) -> tuple[dict[str, Expr], HitGroups]:
         """Return a part's fields for probes, with the potential reconstructed if it is constant in each cell, and the
         groups of hits.
         """

@@ -4,7 +4,7 @@ well.
 
 import numpy as np
 
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.parallel import total
 from darcyx.domain.shapes import skewness
 from darcyx.models.discretisations.model import Model
@@ -23,7 +23,7 @@ def skewed_cells(model: Model, probed: np.ndarray) -> list[str]:
     is.
     """
     domain, cells, higher = model.domain, model.parts[0].cells, model.problem.degree > 0
-    skews = at_centres(domain, skewness(domain, model.medium.resistivity), cells)
+    skews = values_at_centres(domain, skewness(domain, model.medium.resistivity), cells)
     skewed = skews > _MAX_SKEWNESS[higher]
     at_probes = skewed & np.isin(cells, probed)
     count, everywhere, count_at_probes = total(domain.comm, [skewed.sum(), cells.size, at_probes.sum()])
@@ -66,7 +66,7 @@ def early_wells(model: Model, seen: dict[str, list[str]], end: float) -> list[st
         radii, first = wellbore.inner * np.exp(wellbore.radial), elapsed[elapsed > 0].min()
         with np.errstate(all="ignore"):
             lags = np.nan_to_num(
-                radii**2 / (4 * _EARLY_THEIS_U * np.abs(at_centres(domain, model.diffusivity, wellbore.cells))),
+                radii**2 / (4 * _EARLY_THEIS_U * np.abs(values_at_centres(domain, model.diffusivity, wellbore.cells))),
                 posinf=0,
             )
         lag, conductance = total(domain.comm, [wellbore.conductances @ lags, wellbore.conductances.sum()])

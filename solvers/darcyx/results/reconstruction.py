@@ -10,7 +10,7 @@ from darcyx.assembly.integrals import facet_means
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import total
 from darcyx.domain.domain import Domain
-from darcyx.domain.points import Hits
+from darcyx.domain.points import PointsInCells
 from darcyx.models.outputs import CellPotential
 
 
@@ -24,7 +24,7 @@ class Reconstruction:
     between the cells' means, so the bound is raised by the height that the recharge can give it.
     """
 
-    def __init__(self, domain: Domain, potential: CellPotential, hits: Hits, unlimited: np.ndarray) -> None:
+    def __init__(self, domain: Domain, potential: CellPotential, hits: PointsInCells, unlimited: np.ndarray) -> None:
         """Prepare the points in `hits`. The mask `unlimited` marks those near wells, whose slope is not limited."""
         self._domain, self._hits, self._unlimited = domain, hits, unlimited
         self._boundary = [(facets, facet_means(domain, given, facets)) for facets, given in potential.given]
@@ -89,7 +89,7 @@ class Reconstruction:
             yield group
 
 
-def _cells_around_points(domain: Domain, hits: Hits) -> tuple[np.ndarray, np.ndarray]:
+def _cells_around_points(domain: Domain, hits: PointsInCells) -> tuple[np.ndarray, np.ndarray]:
     """Return the pairs of a point and an owned cell that shares a vertex with one of that point's cells on any rank."""
     vertices = np.asarray(domain.mesh.geometry.input_global_indices)[domain.cell_nodes[domain.cells]]
     numbers, corners = (np.concatenate(domain.comm.allgather(part)) for part in (hits.numbers, vertices[hits.cells]))

@@ -105,7 +105,7 @@ class Record:
         model, sampler = self._model, self.samplers[0]
         return sampler.readings((values or sampler.sample())[model.problem.physics.potential], bool(model.fluid.weight))
 
-    def survey(self, names: tuple[str, ...] = ()) -> list[Piece]:
+    def check_and_sample_fields(self, names: tuple[str, ...] = ()) -> list[Piece]:
         """Check the whole present solution, and return this rank's pieces of the named fields."""
         pieces, self.ranges = [], {}
         for sampler in self.samplers:
@@ -134,7 +134,10 @@ class Record:
         ]
 
     def summary(self, status: str, whole: bool = True) -> dict[str, Any]:
-        """Return the content of summary.json. With `whole`, all ranks must call it, and only after a `survey`."""
+        """Return the content of summary.json.
+
+        With `whole`, all ranks must call it, and only after `check_and_sample_fields`.
+        """
         model, loop, problem = self._model, self._loop, self._model.problem
         counts = dict(
             zip(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.models.discretisations.model import Model
 from darcyx.numerics.systems.system import StateVector
 
@@ -42,7 +42,7 @@ def _heads(model: Model) -> list[np.ndarray]:
     return [
         np.array([nodes.fields(index)[name] for index in range(len(nodes))]),
         model.pipes.fields(np.arange(model.pipes.is_fixed.size))[name] if model.pipes else np.empty(0),
-        at_centres(model.domain, part.fields[name], part.cells),
+        values_at_centres(model.domain, part.fields[name], part.cells),
     ]
 
 

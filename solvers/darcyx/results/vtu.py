@@ -74,7 +74,7 @@ def write_piece(path: Path, piece: Piece) -> None:
         file.write("</Piece></UnstructuredGrid></VTKFile>\n")
 
 
-def write_joined(path: Path, piece: Piece, sources: list[str]) -> None:
+def write_pvtu(path: Path, piece: Piece, sources: list[str]) -> None:
     """Write the PVTU file that joins the ranks' VTU files of one frame."""
     arrays = "".join(f"<PDataArray {_attributes(name, values)}/>" for name, values in piece.values.items())
     lines = [

@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 
-from darcyx.assembly.integrals import Functional, at_centres
+from darcyx.assembly.integrals import Functional, values_at_centres
 from darcyx.models.discretisations.model import Model
 
 _MIN_STAIR_LEVELS = 3  # fewer levels than this are a cliff or a terrace, which the user may well mean
@@ -27,7 +27,7 @@ def ponding_on_stairs(model: Model) -> str | None:
     aquifer, domain = model.geometry.aquifer, model.domain
     if aquifer is None or not domain.any(aquifer.step_heights > 0):
         return None
-    depths = at_centres(domain, model.parts[0].fields["saturated_thickness"], domain.cells)
+    depths = values_at_centres(domain, model.parts[0].fields["saturated_thickness"], domain.cells)
     cells = np.flatnonzero((depths > aquifer.min_thickness) & (depths < aquifer.step_heights))
     mine = np.column_stack([aquifer.step_heights[cells], aquifer.base[cells], domain.midpoints[cells]])
     found = np.vstack(domain.comm.allgather(mine))

@@ -49,7 +49,7 @@ def split_number(text: str) -> tuple[float, str] | None:
     return (to_float(text), "") if is_number(text) else units.split_quantity(text)
 
 
-def in_si(value: Any) -> float | None:
+def number_in_si(value: Any) -> float | None:
     """Return a number or a quantity with a unit in SI, or None if the value is neither."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value

@@ -20,7 +20,7 @@ from darcyx.formats.companions import companions
 from darcyx.formats.errors import CaseError
 from darcyx.results.files import csv_text, read_json, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
-from darcyx.studies.designs import Member, design, in_si, read_members
+from darcyx.studies.designs import Member, design, number_in_si, read_members
 from darcyx.studies.members import Summary, cut_short_at, mark_begun, mark_ended, run_member, stored_summary
 from darcyx.studies.teams import Team, claimed_in_turn, team_of
 
@@ -229,7 +229,7 @@ def _member_row(member: Member, name: str | None, summary: dict[str, Any]) -> Ro
     row |= {
         f"si.{key}": number
         for key, value in member.items()
-        if isinstance(value, str) and (number := in_si(value)) is not None
+        if isinstance(value, str) and (number := number_in_si(value)) is not None
     }
     return row | ({"run": f"runs/{name}"} if name else {})
 

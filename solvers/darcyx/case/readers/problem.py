@@ -8,7 +8,7 @@ from typing import Any
 from darcyx.case import schema
 from darcyx.case.numbers import Parameters
 from darcyx.case.physics import DERIVED_FIELDS, NOT_NEGATIVE, VECTOR_FIELDS
-from darcyx.case.problem import Box, Interface, Materials, Outline, PipeEnd, Problem, Radial
+from darcyx.case.problem import Box, Interface, Materials, Outline, PipeEnd, Problem, RadialMesh
 from darcyx.case.readers.boundaries import read_boundary, read_pipe_end
 from darcyx.case.readers.conditions import ConditionReader
 from darcyx.case.readers.deck_cells import with_cells_of_decks
@@ -109,7 +109,7 @@ class _ProblemReader:
         observations = conditions.observations()
         if isinstance(mesh, Box) and not layers:
             mesh = with_cells_of_decks(mesh, values)
-        if isinstance(mesh, Radial):
+        if isinstance(mesh, RadialMesh):
             materials = axisymmetric_materials(mesh, materials, values)
         table = gas.table() if "gas" in physics.materials and physics.is_gas else None
         timing = read_timing(document.time, values, output, self.notes) if document.time else None

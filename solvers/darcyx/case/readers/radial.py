@@ -3,7 +3,7 @@
 import itertools
 
 from darcyx.case import schema, units
-from darcyx.case.problem import Materials, Radial, Well
+from darcyx.case.problem import Materials, RadialMesh, Well
 from darcyx.case.readers.mesh import read_layers
 from darcyx.case.readers.values import ValueReader
 from darcyx.case.values import Value
@@ -14,7 +14,7 @@ _LINE_SINK_RADIUS = 1e-6  # the radius of a well that gives none, as a fraction 
 _CELLS_IN_A_LAYER = 4  # by default
 
 
-def read_radial(section: schema.Mesh, values: ValueReader, wells: list[Well], thickness: float | None) -> Radial:
+def read_radial(section: schema.Mesh, values: ValueReader, wells: list[Well], thickness: float | None) -> RadialMesh:
     """Return the description of the axisymmetric mesh around the case's only well."""
     if len(wells) != 1 or len(wells[0].at or ()) != 2:
         raise CaseError("needs exactly one [[well]], with `at = [x, y]`; that is its axis", "mesh.radius")
@@ -39,10 +39,10 @@ def read_radial(section: schema.Mesh, values: ValueReader, wells: list[Well], th
             raise CaseError("its `top` and `bottom` must be two elevations within `mesh.surfaces`", well.key)
     size = values.positive(section.size, "mesh.size", "m") or outer / 20
     first = values.positive(section.size_at_wells, "mesh.size_at_wells", "m") or section.growth * inner
-    return Radial(well.at or (), inner, outer, first, section.growth, size, surfaces, counts, screen, not layers)
+    return RadialMesh(well.at or (), inner, outer, first, section.growth, size, surfaces, counts, screen, not layers)
 
 
-def axisymmetric_materials(shape: Radial, materials: Materials, values: ValueReader) -> Materials:
+def axisymmetric_materials(shape: RadialMesh, materials: Materials, values: ValueReader) -> Materials:
     """Return the materials with their tensors in radial and vertical components.
 
     Data that are probably not axisymmetric give a warning.
@@ -58,7 +58,7 @@ def axisymmetric_materials(shape: Radial, materials: Materials, values: ValueRea
     }
 
 
-def _radial_and_vertical(shape: Radial, value: Value) -> Value:
+def _radial_and_vertical(shape: RadialMesh, value: Value) -> Value:
     """Return a value with its components in the radial and the vertical direction."""
     if not isinstance(value.content, tuple) or (value.shape == (2,) and not shape.is_plan):
         return value

@@ -16,7 +16,7 @@ from darcyx.formats.meshes.splitting import as_tetrahedra, as_triangles
 
 _CELL_SHAPES = {"triangle": "triangle", "quad": "quadrilateral", "tetra": "tetrahedron", "hexahedron": "hexahedron"}
 _VERTEX_COUNTS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
-_SECOND_ORDER = ("triangle6", "quad9", "tetra10", "hexahedron27")
+_SECOND_ORDER_CELL_TYPES = ("triangle6", "quad9", "tetra10", "hexahedron27")
 # Cell data that number the groups, as Gmsh, OpenGeoSys, FEniCS and others name them.
 _MATERIAL_ARRAY_NAMES = ("materialids", "material_ids")
 _TAG_ARRAY_NAMES = ("gmsh:physical", *_MATERIAL_ARRAY_NAMES, "cell_tags", "name_to_read", "subdomains", "cellentityids")
@@ -95,7 +95,7 @@ def _cells_of_one_shape(mesh: Any, blocks: list[int]) -> MeshData:
     """Return the cells of these blocks in one shape. If the file has several shapes, all are cut into simplices."""
     points = np.pad(np.asarray(mesh.points, dtype=float), ((0, 0), (0, 3 - mesh.points.shape[1])))
     kinds, shapes = {mesh.cells[i].type for i in blocks}, {_block_shape(mesh.cells[i]) for i in blocks}
-    curved = len(kinds) == 1 and kinds <= set(_SECOND_ORDER)
+    curved = len(kinds) == 1 and kinds <= set(_SECOND_ORDER_CELL_TYPES)
     cut = len(shapes) > 1 or not shapes <= set(_CELL_SHAPES)
     parts, start = [], 0
     for block in (mesh.cells[i] for i in blocks):
@@ -120,7 +120,7 @@ def _cells_of_one_shape(mesh: Any, blocks: list[int]) -> MeshData:
     return data.with_notes(f"each {others} of the mesh is cut into tetrahedra") if cut else data
 
 
-def _as_facets(block: Any, data: MeshData) -> np.ndarray:
+def _block_as_facets(block: Any, data: MeshData) -> np.ndarray:
     """Return, for each cell of a lower-dimensional block, the one or two facets of the mesh that it would be."""
     return (
         as_triangles(_block_vertices(block))
@@ -135,7 +135,7 @@ def _facet_groups(mesh: Any, data: MeshData) -> dict[str, np.ndarray]:
     sides = [i for i in sides if data.cell != "hexahedron" or _block_shape(mesh.cells[i]) == "quad"]
     if not sides:
         return {}
-    pieces = [_as_facets(mesh.cells[i], data) for i in sides]
+    pieces = [_block_as_facets(mesh.cells[i], data) for i in sides]
     facets = np.vstack([piece.reshape(-1, piece.shape[2]) for piece in pieces])
     counts = np.concatenate([np.full(len(piece), piece.shape[1]) for piece in pieces])
     return {
@@ -151,7 +151,7 @@ def _account_for_inner_cells(mesh: Any, data: MeshData, dimension: int) -> MeshD
     outer = data.facets[data.is_outer]
     if dimension < data.dimension - 1:
         outer = np.vstack([outer[:, pair] for pair in itertools.combinations(range(outer.shape[1]), 2)])
-    firsts = [_as_facets(mesh.cells[i], data)[:, 0] for i in blocks]
+    firsts = [_block_as_facets(mesh.cells[i], data)[:, 0] for i in blocks]
     firsts = [np.resize(first.T, (outer.shape[1], len(first))).T for first in firsts]  # a triangle among hexahedra
     inner = ~rows_among(np.vstack(firsts), outer)
     if not inner.any():

@@ -23,7 +23,7 @@ _MIN_DENSITY = 1e-6  # the least relative density at which a gas's slope is take
 _DENSITY_STEP = 1e-6  # the relative step of the central difference for that slope
 
 
-class Control:
+class NodeControl:
     """What governs a node at present. These are plain integers, which NumPy handles far faster than an enumeration."""
 
     RATE = 0
@@ -91,7 +91,7 @@ class LumpedNodes:
         self._stores_gas = fluid.is_gas & (self.capacities > 0)  # the state of these nodes is their density
         self._directions = np.zeros(len(nodes), dtype=int)  # the sign of each present rate that has a limit, or else 0
         self._has_rate = np.array([node.rate is not None for node in nodes], dtype=bool)
-        self.controls = np.where(self._has_rate, Control.RATE, Control.FIXED)
+        self.controls = np.where(self._has_rate, NodeControl.RATE, NodeControl.FIXED)
         self._rates, self._levels, self._storing, self._reference = np.zeros((4, len(nodes)))
         self.linear = not any(
             (node.loss and (node.capacity or node.level or node.floor or node.ceiling))
@@ -108,7 +108,7 @@ class LumpedNodes:
 
     @property
     def is_fixed(self) -> np.ndarray:
-        return np.asarray(self.controls == Control.FIXED)
+        return np.asarray(self.controls == NodeControl.FIXED)
 
     def potentials(self, states: np.ndarray | None = None) -> np.ndarray:
         """Return the potentials inside the nodes for these states, or else for the present ones."""
@@ -146,7 +146,7 @@ class LumpedNodes:
             [node.present_level(rate) for node, rate in zip(self.members, self._rates, strict=True)]
         )
         directions = np.sign(self._rates).astype(int) * np.isfinite(self._levels)
-        self.controls[self._has_rate & ((directions == 0) | (directions == -self._directions))] = Control.RATE
+        self.controls[self._has_rate & ((directions == 0) | (directions == -self._directions))] = NodeControl.RATE
         self._directions, self._levels[np.isinf(self._levels)] = directions, 0
         self._write_given_values()
 
@@ -157,7 +157,7 @@ class LumpedNodes:
         flows[has_given_flow] = self._pumped_rates()[has_given_flow]
 
     def _pumped_rates(self) -> np.ndarray:
-        return np.asarray(self._rates * (self.controls == Control.RATE))
+        return np.asarray(self._rates * (self.controls == NodeControl.RATE))
 
     def _storage_rates(self) -> np.ndarray:
         return np.asarray(self._storing * (self.values[0] - self._reference))
@@ -225,23 +225,23 @@ class LumpedNodes:
     def throttle(self, among: np.ndarray) -> bool:
         """Fix those of these wells that extract at their limits, and return whether any of them has a limit."""
         limited = (self._directions < 0) & among
-        self.controls[limited] = Control.FIXED
+        self.controls[limited] = NodeControl.FIXED
         return bool(limited.any())
 
     def _next_control(self, index: int, potential: float, taken: float) -> int:
         control, level, direction = int(self.controls[index]), self._levels[index], self._directions[index]
         beyond = direction * (potential - level) / max(abs(level), abs(potential), 1e-300)
         share = taken / self._rates[index]
-        if control == Control.FIXED:
+        if control == NodeControl.FIXED:
             return (
-                Control.RATE
+                NodeControl.RATE
                 if share > 1 + _SWITCH_TOLERANCE
-                else Control.SHUT
+                else NodeControl.SHUT
                 if share < -_SWITCH_TOLERANCE
                 else control
             )
-        crossed = beyond > _SWITCH_TOLERANCE if control == Control.RATE else beyond < -_SWITCH_TOLERANCE
-        return Control.FIXED if crossed else control
+        crossed = beyond > _SWITCH_TOLERANCE if control == NodeControl.RATE else beyond < -_SWITCH_TOLERANCE
+        return NodeControl.FIXED if crossed else control
 
     def _refuse_rate(self, index: int) -> None:
         asked, most = -self._data.domain.thickness * np.array([self._rates[index], self._uptake_rates()[index]])
@@ -257,7 +257,7 @@ class LumpedNodes:
         taken = self._uptake_rates()
         return [
             Shortfall(self.members[i].key, self._rates[i], taken[i], at_limit=self._levels[i] != self.dry_levels[i])
-            for i in np.flatnonzero((self._directions != 0) & (self.controls != Control.RATE))
+            for i in np.flatnonzero((self._directions != 0) & (self.controls != NodeControl.RATE))
         ]
 
     def fields(self, index: int) -> dict[str, float]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.parallel import total
 from darcyx.case.problem import Timing
 from darcyx.case.values import Series, Value
@@ -31,7 +31,9 @@ def present_potential(
     return potential
 
 
-def with_rate(context: Context, node: LumpedNode, rate: Value, limit: Sequence[Value], cells: np.ndarray) -> LumpedNode:
+def pumped_node(
+    context: Context, node: LumpedNode, rate: Value, limit: Sequence[Value], cells: np.ndarray
+) -> LumpedNode:
     """Return a node that is pumped at a rate, between the levels of its `limit`. Its data are checked in `cells`."""
     values, kind = context.values, context.problem.physics.potential
     for value in (rate, *limit):
@@ -79,7 +81,7 @@ def _is_floor(context: Context, node: LumpedNode, rate: Value, limit: Value, cel
 
 def weighted_mean(domain: Domain, expression: Expr, cells: np.ndarray, weights: np.ndarray) -> float:
     """Return the weighted mean of an expression at the centres of some cells, over all ranks."""
-    weighted, weight = total(domain.comm, [weights @ at_centres(domain, expression, cells), weights.sum()])
+    weighted, weight = total(domain.comm, [weights @ values_at_centres(domain, expression, cells), weights.sum()])
     return float(weighted / weight)
 
 

@@ -61,7 +61,7 @@ class ContinuousMedium:
         """Join a wellbore to the mean head of each of its cells, by the conductance that Darcy's law gives."""
         model, domain, name = self._model, self._model.domain, wellbore.well.name
         cells, node = wellbore.cells, model.nodes.number(name)
-        per_volume = domain.in_cells(cells, wellbore.conductances / volumes(domain, cells))
+        per_volume = domain.function_in_cells(cells, wellbore.conductances / volumes(domain, cells))
         dx = domain.dx(2 * self._degree, cells)
         gauge = Load(domain, per_volume * self._test * dx)
 

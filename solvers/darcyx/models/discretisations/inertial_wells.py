@@ -34,10 +34,15 @@ class InertialWells:
         sizes = volumes(domain, cells)
         self._areas = np.zeros(domain.local_count)
         self._areas[cells] = sizes ** (1 - 1 / domain.dimension)
-        self._area, self._share = domain.cell_function(self._areas), domain.in_cells(cells, self._areas[cells] / sizes)
-        self._resistance = domain.in_cells(cells, np.concatenate([1 / item.conductances for item in wellbores]))
+        self._area, self._share = (
+            domain.cell_function(self._areas),
+            domain.function_in_cells(cells, self._areas[cells] / sizes),
+        )
+        self._resistance = domain.function_in_cells(
+            cells, np.concatenate([1 / item.conductances for item in wellbores])
+        )
         shapes = [wellbore.logarithms / (2 * math.pi * wellbore.lengths) for wellbore in wellbores]
-        self._shape, self._dx = domain.in_cells(cells, np.concatenate(shapes)), domain.dx(degree, cells)
+        self._shape, self._dx = domain.function_in_cells(cells, np.concatenate(shapes)), domain.dx(degree, cells)
         self._falls: list[Callable[[], np.ndarray]] = []
 
     def steady(self, speed: Expr, test: Expr, pressure: Expr, balance_test: Expr) -> ufl.Form:

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import areas, at_centres, volumes
+from darcyx.assembly.integrals import areas, values_at_centres, volumes
 from darcyx.assembly.kernels import FormKernel
 from darcyx.domain.domain import Domain
 from darcyx.models.flow_state import EXCHANGE, Flow
@@ -60,7 +60,7 @@ def edge_conductance(
     thickness = np.minimum(volumes(domain, facets[:, 0]) / sizes, lengths)
     conduit = thickness**3 / lengths**2 / viscosity
     inverse = ufl.JacobianInverse(domain.mesh)
-    stiffness = at_centres(domain, ufl.tr(inverse * conductivity * inverse.T), facets[:, 2])
+    stiffness = values_at_centres(domain, ufl.tr(inverse * conductivity * inverse.T), facets[:, 2])
     conductances = _MIN_CONDUCTANCE_RATIO * stiffness * volumes(domain, facets[:, 2]) / sizes
     tight = _MIN_CONDUCTANCE_RATIO * conductances < conduit
     if not domain.any(tight):

@@ -27,7 +27,7 @@ from darcyx.models.discretisations.floating import FloatingLevel, is_floating
 from darcyx.models.discretisations.time_derivative import TimeDerivative
 from darcyx.models.flow_state import Flow, FlowState, Ledger
 from darcyx.models.geometry import geometry_of, has_gravity
-from darcyx.models.outputs import CellPotential, Forms, Part
+from darcyx.models.outputs import CellPotential, DomainPart, Forms
 from darcyx.models.protocol.equations import Structure, Unknown
 from darcyx.models.protocol.lumped import Junction
 from darcyx.models.protocol.nonlinearity import Evaluation, Gradient
@@ -61,7 +61,7 @@ class Model(ABC):
     # A subclass sets the next five. `Equations` describes the first two.
     unknowns: list[Unknown]
     evolving: np.ndarray
-    parts: list[Part]  # the porous medium comes first; a field belongs to the first part that has it
+    parts: list[DomainPart]  # the porous medium comes first; a field belongs to the first part that has it
     norms: dict[str, tuple[str, ...]]  # the error norms of each field, beside L2
     porous_flux: Expr
     storage: tuple[Unknown, np.ndarray] | None = None
@@ -173,7 +173,7 @@ class Model(ABC):
         index = next(index for index, unknown in enumerate(self.unknowns) if unknown.vector is function.x)
         return self.time_derivative.reference_function(index, function.function_space)
 
-    def read_exact(self, cells: Callable[[str], np.ndarray | None] = lambda _: None) -> None:
+    def read_exact_fields(self, cells: Callable[[str], np.ndarray | None] = lambda _: None) -> None:
         """Set `exact` to the fields of [manufactured] or [exact]. `cells` gives the cells that each field lives on."""
         for name, value in (self.problem.manufactured or self.problem.exact).items():
             self.exact[name] = (self.values.vector if name in VECTOR_FIELDS else self.values.scalar)(value, cells(name))

@@ -16,7 +16,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.kernels import PointKernel
 from darcyx.domain.domain import Domain
 from darcyx.domain.shapes import reference_covariance, reference_tensors
@@ -51,7 +51,7 @@ class FluxShape:
         if degree > domain.simplices:  # the divergence then has products of coordinates, which this cannot single out
             return
         best, own, flatness = _source_fields(domain, resistivity)
-        flat = domain.cells[at_centres(domain, flatness, domain.cells) > _MAX_WELL_SHAPED_RATIO]
+        flat = domain.cells[values_at_centres(domain, flatness, domain.cells) > _MAX_WELL_SHAPED_RATIO]
         if domain.any([flat.size > 0]):
             # What is left of the element's own field must fall faster than its resistance grows.
             blend = 1 - (_MAX_WELL_SHAPED_RATIO / flatness) ** 2

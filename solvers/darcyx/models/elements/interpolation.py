@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.kernels import PointKernel
 from darcyx.domain.domain import Domain
 
@@ -26,7 +26,7 @@ def bdm_interpolant(domain: Domain, velocity: Expr, space: fem.FunctionSpace) ->
     return np.asarray(
         np.einsum(
             "cij,nmj,cm->cni",
-            at_centres(domain, ufl.Jacobian(domain.mesh), domain.cells),
+            values_at_centres(domain, ufl.Jacobian(domain.mesh), domain.cells),
             basis,
             moments,
             optimize=True,

@@ -10,13 +10,13 @@ import basix
 import numpy as np
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import extremes, together
 from darcyx.case.values import CellData, OwnFunction, Value
 from darcyx.domain.domain import Domain
 from darcyx.domain.lines import corners_of
-from darcyx.domain.neighbours import across_facets
+from darcyx.domain.neighbours import values_across_facets
 from darcyx.formats.errors import CaseError
 from darcyx.formats.grid import Grid
 from darcyx.formats.meshes.mesh_data import reference_facets
@@ -62,7 +62,7 @@ class Aquifer:
         # The elasticity is the ratio of what a rise of the head stores above the top to what it stores below.
         self.elasticity = np.ones(self.base.size)
         if transient and "top" in material:
-            ratio = at_centres(domain, material["storage"] / material["specific_yield"], domain.cells)
+            ratio = values_at_centres(domain, material["storage"] / material["specific_yield"], domain.cells)
             self.elasticity = ratio * self.thickness
             if domain.any(ratio <= 0):
                 raise CaseError("must be positive beside `top`", "material.storage")
@@ -98,8 +98,8 @@ class Aquifer:
         stays a step.
         """
         domain = self._domain
-        gaps = across_facets(domain, values[:, None]) - values[:, None]
-        theirs = np.stack([across_facets(domain, arms[..., axis]) for axis in range(2)], axis=2)
+        gaps = values_across_facets(domain, values[:, None]) - values[:, None]
+        theirs = np.stack([values_across_facets(domain, arms[..., axis]) for axis in range(2)], axis=2)
         is_inner, gaps = np.isfinite(gaps), np.nan_to_num(gaps)
         rises = np.einsum("cfi,ci->cf", arms, self._fitted_slopes(np.nan_to_num(arms - theirs), gaps))
         room = np.where(rises > 0, gaps.max(axis=1, keepdims=True), gaps.min(axis=1, keepdims=True))
@@ -114,20 +114,20 @@ class Aquifer:
         """
         if not _is_by_cell(self._keys.given("bottom")):
             return np.zeros(self.base.size)
-        falls = self.base[:, None] - across_facets(self._domain, self.base[:, None])
+        falls = self.base[:, None] - values_across_facets(self._domain, self.base[:, None])
         is_tread = (np.abs(falls) < _LEVEL_TOLERANCE * self.min_thickness).any(axis=1) & (
             np.abs(self.drops) < self.min_thickness
         ).all(axis=1)
         return np.asarray(is_tread * np.nan_to_num(falls).max(axis=1, initial=0))
 
     @cached_property
-    def above_steps(self) -> np.ndarray:
+    def is_above_step(self) -> np.ndarray:
         """Return a mask by cell and facet that is true where the aquifer's base is lower in the cell beyond the facet.
 
         A river on such a facet runs at the foot of the step.
         """
         at_facets = self.base[:, None] - self.drops
-        return np.asarray(at_facets - across_facets(self._domain, at_facets) > self.min_thickness)
+        return np.asarray(at_facets - values_across_facets(self._domain, at_facets) > self.min_thickness)
 
     def _check_thickness(self) -> None:
         with together(self._domain.comm):

@@ -65,7 +65,7 @@ class Gas:
         return np.asarray(self.convert(values, name, "pressure"))
 
 
-class Isentropic(Gas):
+class IsentropicFluid(Gas):
     """A gas with p = c ρ^γ and u = ∫ ρ dp, so that each quantity is its reference value times a power of the relative
     density.
     """
@@ -87,7 +87,7 @@ class Isentropic(Gas):
         return new_unit * _signed_power(value / unit, new_power / power)
 
 
-class IsentropicWithSlip(Isentropic):
+class IsentropicWithSlip(IsentropicFluid):
     """An isentropic gas with Klinkenberg's permeability k (1 + b/p), which adds γ b ρ to the pseudo-pressure."""
 
     def __init__(self, domain: Domain, gamma: Constant, pressure: Constant, density: Constant, b: Constant) -> None:
@@ -111,7 +111,7 @@ class IsentropicWithSlip(Isentropic):
         return plain(_sign(value) * density, "density", target)
 
 
-class Tabulated(Gas):
+class TabulatedGas(Gas):
     """A gas whose pressure, density and root w of the pseudo-pressure w (w + 2β) follow the pieces of a `GasTable`.
 
     Each conversion is the exact inverse of another, and an ideal gas is exact.

@@ -75,7 +75,7 @@ class PorousMedium:
         """Return the amount that a unit volume stores per unit of head, pressure or density."""
         return self.material["porosity"]
 
-    def along(self, q: Expr) -> Expr:
+    def resistivity_along(self, q: Expr) -> Expr:
         """Return the resistivity in the direction of a flux."""
         return (ufl.dot(q, self.resistivity * q) + TINY * mean(self.resistivity)) / norm(q) ** 2
 

@@ -13,13 +13,13 @@ from darcyx.models.protocol.cellwise import CellwiseEquations
 class MatrixFreeTraces:
     """The context of a PETSc Python matrix.
 
-    `library` is the compiled condense.c, and `at_walls` is the matrix that the walls add.
+    `library` is the compiled condense.c, and `wall_block` is the matrix that the walls add.
     """
 
     def __init__(
-        self, model: CellwiseEquations, library: Any, at_walls: PETSc.Mat | None, scratch: dolfinx.la.Vector
+        self, model: CellwiseEquations, library: Any, wall_block: PETSc.Mat | None, scratch: dolfinx.la.Vector
     ) -> None:
-        self._library, self.at_walls, self._owned = library, at_walls, model.unknowns[1].owned
+        self._library, self.wall_block, self._owned = library, wall_block, model.unknowns[1].owned
         traces, self._inverses = model.traces, np.empty(0)
         self._layout = (
             model.w.ufl_element().dim,
@@ -51,15 +51,15 @@ class MatrixFreeTraces:
         self._given.scatter_forward()
         np.multiply(self.added, x.array_r, out=y.array)
         y.array[: self._owned] += self._sum_of_cells(self._library.multiply, transposed, self._given.array)
-        if self.at_walls:
-            (self.at_walls.multTransposeAdd if transposed else self.at_walls.multAdd)(x, y, y)
+        if self.wall_block:
+            (self.wall_block.multTransposeAdd if transposed else self.wall_block.multAdd)(x, y, y)
         y.scale(self._factor)
 
     def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.mult(matrix, x, y, transposed=True)
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        self.at_walls.getDiagonal(diagonal) if self.at_walls else diagonal.zeroEntries()
+        self.wall_block.getDiagonal(diagonal) if self.wall_block else diagonal.zeroEntries()
         diagonal.array[: self._owned] += self._sum_of_cells(self._library.diagonal)
         diagonal.array[:] += self.added
         diagonal.scale(self._factor)

@@ -170,7 +170,7 @@ class TraceMatrix:
         return self._matrix_free.added
 
     @property
-    def at_walls(self) -> PETSc.Mat:
+    def wall_block(self) -> PETSc.Mat:
         """Return the rows and columns of the walls, without their own diagonal terms."""
         assert self._walls is not None
         return self._walls.matrix
@@ -180,7 +180,7 @@ class TraceMatrix:
         from scipy.sparse import csr_array, diags_array
 
         size, count = self.free.size, self.own_pipe_nodes
-        block = csr_array(self.at_walls.getValuesCSR()[::-1], shape=(size, self.sizes[0][1]))[
+        block = csr_array(self.wall_block.getValuesCSR()[::-1], shape=(size, self.sizes[0][1]))[
             -count:, size - count : size
         ]
         return (block + diags_array(self._wall_diagonal[-count:] - block.diagonal())).tocsc()

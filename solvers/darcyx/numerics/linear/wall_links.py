@@ -42,7 +42,7 @@ class WallLinks:
         flows = np.einsum("li,li->l", self.outflows, rows)
         return np.asarray(total(self._comm, np.bincount(self.nodes, flows, self.node_count)))
 
-    def into_medium(self, rows: np.ndarray) -> np.ndarray:
+    def flows_into_medium(self, rows: np.ndarray) -> np.ndarray:
         """Return the flow from each wall into the cells, given a row of unknowns for each cell."""
         return -self._sum_by_node(rows[self.cells])
 

@@ -113,7 +113,7 @@ def _smoothing_and_aggregates(matrix: PETSc.Mat) -> tuple[PETSc.Mat, np.ndarray,
     if not narrow.all():
         kept = narrow[rows] | on_diagonal
         widths, columns, strengths = np.where(narrow, widths, 1), columns[kept], strengths[kept]
-    return from_rows(matrix, matrix.sizes, widths, columns, strengths), aggregates, count
+    return matrix_from_rows(matrix, matrix.sizes, widths, columns, strengths), aggregates, count
 
 
 def _interpolation(matrix: PETSc.Mat) -> PETSc.Mat | None:
@@ -122,13 +122,15 @@ def _interpolation(matrix: PETSc.Mat) -> PETSc.Mat | None:
     owned, coarse_size, interpolation = PetscObjects([smoothing]), matrix.comm.tompi4py().allreduce(count), None
     if 0 < coarse_size < _MAX_KEPT_SHARE * matrix.size[0]:
         placed, sizes = aggregates >= 0, (matrix.sizes[0], (count, coarse_size))
-        plain = owned(from_rows(matrix, sizes, placed, aggregates[placed], np.ones(placed.sum())))
+        plain = owned(matrix_from_rows(matrix, sizes, placed, aggregates[placed], np.ones(placed.sum())))
         interpolation = product(smoothing, plain)
     owned.destroy()
     return interpolation
 
 
-def from_rows(like: PETSc.Mat, sizes: Any, lengths: np.ndarray, columns: np.ndarray, values: np.ndarray) -> PETSc.Mat:
+def matrix_from_rows(
+    like: PETSc.Mat, sizes: Any, lengths: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> PETSc.Mat:
     """Return a matrix on the communicator of `like`, from the length of each row and the columns and values of all
     rows.
     """

@@ -46,7 +46,7 @@ def robust_multigrid(pc: PETSc.PC, options: Options) -> PetscObjects:
     return PetscObjects()
 
 
-def with_incomplete_factors(pc: PETSc.PC, options: Options, symmetric: bool = True) -> PetscObjects:
+def multigrid_with_incomplete_factors(pc: PETSc.PC, options: Options, symmetric: bool = True) -> PetscObjects:
     """Make a PC a multigrid cycle whose finest smoother is an incomplete factorisation with Chebyshev's acceleration.
 
     Above degree 0, Gauss-Seidel fails in flat cells, and so does BoomerAMG. This smoother does not.

@@ -59,7 +59,7 @@ class PipePreconditioner:
             found[self._nodes] = self._factors.solve(right)
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        nodes, remainder, at_walls = self._nodes, self._remainder, self._traces.at_walls
+        nodes, remainder, at_walls = self._nodes, self._remainder, self._traces.wall_block
         x.zeroEntries()
         self._solve_nodes(b.array_r[nodes], x)
         at_walls.mult(x, remainder)

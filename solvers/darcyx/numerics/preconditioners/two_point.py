@@ -19,7 +19,7 @@ from darcyx.numerics.linear.trace_matrix import TraceMatrix
 from darcyx.numerics.linear.triplets import Triplets
 from darcyx.numerics.precision import EPSILON
 from darcyx.numerics.preconditioners import multigrid
-from darcyx.numerics.preconditioners.aggregation import from_rows, product
+from darcyx.numerics.preconditioners.aggregation import matrix_from_rows, product
 
 # The ratio of the resistance of half a rectangular cell to the diagonal entry of its mass matrix.
 _MASS_LUMPING_RATIO = 1.5
@@ -38,7 +38,7 @@ class TwoPointConductances:
         self.storing = diagonal[:, -1] * np.abs(jacobians[:, -1, 0]) / (np.abs(jacobians[:, 0, -1]) + 1e-100)
         self._is_coupled = jacobians[:, -1, :-1] != 0
 
-    def to_rivers(self, cells: np.ndarray, linked: np.ndarray, facets: int) -> np.ndarray:
+    def conductances_to_rivers(self, cells: np.ndarray, linked: np.ndarray, facets: int) -> np.ndarray:
         """Return each cell's conductance to rivers: that of its further fluxes, without those that are `linked` to
         walls in these cells.
         """
@@ -106,7 +106,9 @@ class TwoPointPreconditioner:
         )
         sizes = ((count + walls, None), matrix.sizes[1])
         star = temporaries(
-            from_rows(matrix, sizes, lengths, np.append(traces.numbers, wall_numbers), np.append(arms, np.ones(walls)))
+            matrix_from_rows(
+                matrix, sizes, lengths, np.append(traces.numbers, wall_numbers), np.append(arms, np.ones(walls))
+            )
         )
         ones = temporaries(star.createVecLeft())
         ones.set(1)
@@ -125,7 +127,7 @@ class TwoPointPreconditioner:
         linked = (np.abs(links.outflows[:, :-1]) * lumped.conductances[links.cells]).sum(axis=1)
         at_walls = total(matrix.comm.tompi4py(), np.bincount(links.nodes, linked, links.node_count))[:walls]
         in_cells = lumped.conductances[:, :facets].sum(axis=1) + lumped.storing
-        in_cells += lumped.to_rivers(links.cells, links.outflows, facets)
+        in_cells += lumped.conductances_to_rivers(links.cells, links.outflows, facets)
         in_cells += np.bincount(links.cells, linked * (np.abs(links.outflows[:, facets:]).sum(axis=1) > 0), count)
         of_walls = at_walls + traces.extra_diagonal[~is_facet]
         ones.array[:] = np.append(in_cells * (1 + 16 * EPSILON), of_walls + traces.free[~is_facet])

@@ -15,7 +15,8 @@ from darcyx.numerics.time.history import History
 
 # A step has missed something if a value departs from a straight line within it by this share of its range.
 UNRESOLVED_DEPARTURE = 0.25
-_MIN_BEND = 1e-4  # below this share of a value's range, the solution's own error is the better guide to the step size
+# Below this share of a value's range, the solution's own error is the better guide to the step size.
+_MIN_DEPARTURE_FROM_LINE = 1e-4
 # Errors are measured against at least this share of the change that the data will bring later.
 _FORESEEN_CHANGE_SHARE = 1e-6
 _SOLVER_NOISE = 1e-10  # a difference below this share of the state is the solver's own error
@@ -83,7 +84,7 @@ class ErrorControl:
         only at its end.
         """
         time, size = self._history.times[0], schedule.quantized_step(self._timing, size)
-        allowed = min(max(2 * self._tolerance, _MIN_BEND), UNRESOLVED_DEPARTURE)
+        allowed = min(max(2 * self._tolerance, _MIN_DEPARTURE_FROM_LINE), UNRESOLVED_DEPARTURE)
         for signal in self._model.values.signals:
             while signal.departure_from_line(time, schedule.step_end_towards(time, size, goal)) > allowed:
                 size /= 2

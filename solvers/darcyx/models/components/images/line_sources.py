@@ -13,7 +13,8 @@ from ufl.core.expr import Expr
 
 from darcyx.assembly.forms import Constant
 
-_GROUP_GROWTH = 1.3  # distant images are merged into groups, each of which reaches this much further out than the last
+# Distant images are merged into groups, each of which reaches this much further out than the last.
+_IMAGE_GROUP_GROWTH = 1.3
 _PAIRS_PER_CHUNK = 1_000_000  # how many pairs of a point and a segment are held in memory at once
 
 
@@ -53,7 +54,7 @@ class LineSources:
         period = self.mirrored(first).mirrored(ImagePlane(second.point, -first.normal, second.sign))
         edges = [0]
         while 4 * width * edges[-1] < reach:
-            edges.append(max(edges[-1] + 1, int(edges[-1] * _GROUP_GROWTH)))
+            edges.append(max(edges[-1] + 1, int(edges[-1] * _IMAGE_GROUP_GROWTH)))
         counts, middles = np.diff(edges), (np.add(edges[:-1], edges[1:]) + 1) / 2
         shifts = np.outer(np.concatenate([middles, -middles]), 4 * width * first.normal)
         copies = (period.ends + shifts[:, None, None]).reshape(-1, 2, 3)

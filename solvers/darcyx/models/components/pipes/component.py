@@ -16,7 +16,7 @@ from darcyx.models.components.pipes.network_flow import NetworkFlow
 from darcyx.models.components.pipes.placement import PlacedPipes
 from darcyx.models.components.pipes.plugs import warn_of_plugged_ends
 from darcyx.models.components.pipes.walls import PipeWalls
-from darcyx.models.components.pumping import signs_of, with_rate
+from darcyx.models.components.pumping import pumped_node, signs_of
 from darcyx.models.components.terms import Term
 from darcyx.models.flow_state import EXCHANGE, Flow
 
@@ -83,7 +83,7 @@ class Pipes(Component):
             dry_level=self._placed.dry_levels[node],
             shift=lambda: float(self.network_flow.datum_shifts(node)),
         )
-        return with_rate(self.context, pump, rate, limit, cells)
+        return pumped_node(self.context, pump, rate, limit, cells)
 
     def contribute(self, solution: Solution) -> Contribution:
         context, placed, nodes = self.context, self._placed, solution.nodes

@@ -205,7 +205,7 @@ class PipeIndex:
         lengths, place = self._lengths[:, stretch.links], np.argsort(local.rows)
         fed = np.flatnonzero(lengths.sum(axis=1))
         cells = place[np.searchsorted(patch.ids, self._cells[fed])].astype(np.int32)
-        inflow = local.in_cells(cells, lengths.sum(axis=1)[fed] / volumes(local, cells))
+        inflow = local.function_in_cells(cells, lengths.sum(axis=1)[fed] / volumes(local, cells))
 
         outer = local.outer_facets
         sides = stretch.image_planes.sides(patch.marks.shape)[local.rows[outer[:, 0]], outer[:, 1]]

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.parallel import total
 from darcyx.case.problem import PipeEnd
 from darcyx.models.components.component import CellUnknown
@@ -146,7 +146,7 @@ class NetworkFlow:
 
     def start(self, in_medium: Expr) -> None:
         """Set the network at rest, with each node at the potential that the porous medium has around it."""
-        around = at_centres(self._context.domain, in_medium, self.coupling.cells.astype(np.int32))
+        around = values_at_centres(self._context.domain, in_medium, self.coupling.cells.astype(np.int32))
         sums, weights = (self._sum_by_node(self.coupling.shares * item) for item in (around, 1))
         mean = sums.sum() / (weights.sum() or 1)
         self.potentials[:] = np.divide(sums, weights, out=np.full(sums.size, mean), where=weights > 0)

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.parallel import largest, total
 from darcyx.case.network import Network
 from darcyx.domain.domain import Domain
@@ -75,7 +75,7 @@ def _measure_pipe_indices(context: Context, network: Network) -> PlacedPipes:
     domain = context.domain
     course = PipeCourse(domain, network, context.problem.wells)
     passages = course.passages()
-    tensors = at_centres(domain, as_matrix(context.medium.resistivity, domain.dimension), domain.cells)
+    tensors = values_at_centres(domain, as_matrix(context.medium.resistivity, domain.dimension), domain.cells)
     index = PipeIndex(
         domain, context.method.elements, facet_sides(domain, context.boundaries), course, passages, tensors
     )
@@ -100,7 +100,7 @@ def _nearest_parallel_pipes(context: Context, course: PipeCourse) -> tuple[np.nd
         signs[tuple(placed.facets.T)] = 1 if placed.boundary.conductance else -1
     openings = np.array([*(end.node for end in context.problem.pipe_ends), *course.taps[:, 1]], dtype=int)
     is_active = np.isin(bodies[network.links[:, 0]], bodies[openings])
-    depths = at_centres(domain, depth, domain.cells) if isinstance(depth, Expr) else depth
+    depths = values_at_centres(domain, depth, domain.cells) if isinstance(depth, Expr) else depth
     reach = _MAX_SATURATED_THICKNESS if context.geometry.aquifer else largest(domain.comm, np.asarray(depths))
     return nearest_neighbours(domain, course, signs[tuple(domain.outer_facets.T)], is_active, reach)
 

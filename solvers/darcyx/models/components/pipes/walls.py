@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.domain.pipes import Passages, PipeCourse
 from darcyx.models.components.context import Context
 from darcyx.models.components.pipes.index import normal_basis
@@ -118,7 +118,7 @@ class PipeWalls:
     ) -> np.ndarray:
         """Set the flow that converges on the pipes in a plan view, and return the resistivities that it meets."""
         domain, depth = context.domain, context.geometry.depth
-        depths = at_centres(domain, depth, self.cells) if isinstance(depth, Expr) else depth
+        depths = values_at_centres(domain, depth, self.cells) if isinstance(depth, Expr) else depth
         if not context.geometry.aquifer and domain.any(2 * self.inner > depths):
             domain.warn("a pipe is wider than the aquifer is thick; check mesh.thickness")
         self.directions = normals = np.cross(axes, [0, 0, 1])[:, :2]

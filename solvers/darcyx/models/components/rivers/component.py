@@ -16,7 +16,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres, volumes
+from darcyx.assembly.integrals import values_at_centres, volumes
 from darcyx.assembly.parallel import largest
 from darcyx.domain.domain import Domain
 from darcyx.domain.lines import corners_of
@@ -102,7 +102,7 @@ class Rivers(Component):
         self.cell_unknowns = [f"inflow from rivers {group}" for group in range(count)]
         conductivity = as_matrix(context.medium.conductivity, domain.dimension)
         self._kinks = [
-            find_kinks(domain, river.crossings, offsets, at_centres(domain, conductivity, river.crossings.cells))
+            find_kinks(domain, river.crossings, offsets, values_at_centres(domain, conductivity, river.crossings.cells))
             for river in members
         ]
         self._links = [self._make_links(group, factors) for group, factors in enumerate(self._interference())]
@@ -126,8 +126,8 @@ class Rivers(Component):
             pairs = a, b = in_cells[[first, second]][:, cells]
             likeness = correlations(corners_of(domain, cells), centres[pairs], normals[pairs], sizes[pairs])
             ratios = np.sqrt(resistances[b] / resistances[a])
-            found[first][names[second]] = domain.in_cells(cells, likeness * ratios)
-            found[second][names[first]] = domain.in_cells(cells, likeness / ratios)
+            found[first][names[second]] = domain.function_in_cells(cells, likeness * ratios)
+            found[second][names[first]] = domain.function_in_cells(cells, likeness / ratios)
             clashes |= set(
                 map(tuple, owners[pairs].T[(likeness > _COINCIDENT_CORRELATION) & is_fixed[owners[pairs]].all(axis=0)])
             )
@@ -144,14 +144,14 @@ class Rivers(Component):
         cells, shares = self._cells[chosen], [kinks.shares for kinks in self._kinks]
 
         def in_cells(arrays: list[np.ndarray], elsewhere: float = 1.0) -> fem.Function:
-            return domain.in_cells(cells, np.concatenate(arrays)[chosen], elsewhere)
+            return domain.function_in_cells(cells, np.concatenate(arrays)[chosen], elsewhere)
 
         resistance, conductances = domain.cell_function(0.0), [river.boundary.conductance for river in members]
         resistance.timed = any(value and "t" in value.variables for value in conductances)
         return RiverLinks(
             unknown=self.cell_unknowns[group],
             cells=cells,
-            per_volume=domain.in_cells(cells, 1 / volumes(domain, cells)),
+            per_volume=domain.function_in_cells(cells, 1 / volumes(domain, cells)),
             facet_shares=in_cells(shares, 0.0),
             delivery=flux_with_outflows(domain, cells, np.concatenate(shares)[chosen]),
             distance=in_cells([kinks.distances for kinks in self._kinks]),
@@ -161,7 +161,7 @@ class Rivers(Component):
             level=domain.cell_function(0.0),
             resistance=resistance,
             max_inflow=domain.cell_function(UNLIMITED),
-            is_open=None if self.context.geometry.aquifer else domain.in_cells(cells, np.ones(cells.size)),
+            is_open=None if self.context.geometry.aquifer else domain.function_in_cells(cells, np.ones(cells.size)),
             interference=interference,
         )
 
@@ -169,7 +169,7 @@ class Rivers(Component):
         """Evaluate all stages and conductances at a time. That is needed after a change of the datum too."""
         fluid, levels, by_river = self.context.fluid, [], []
         for river in self.members:
-            stages, resistances, max_inflows = river.at(time)
+            stages, resistances, max_inflows = river.conditions_at(time)
             levels.append(fluid.level(river.boundary.kind, stages, river.heights))
             by_river.append((river.potentials(stages), resistances, max_inflows))
         self._levels, columns = np.concatenate(levels), np.hstack(by_river)

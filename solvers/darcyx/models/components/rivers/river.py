@@ -3,13 +3,13 @@
 import numpy as np
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres, facet_means
+from darcyx.assembly.integrals import facet_means, values_at_centres
 from darcyx.case.formulas import Node
 from darcyx.case.physics import FINITE, POSITIVE, Bounds
 from darcyx.case.problem import Boundary
 from darcyx.case.values import Value
 from darcyx.domain.boundaries import are_outer
-from darcyx.domain.lines import Crossings, along_line, on_facets
+from darcyx.domain.lines import Crossings, crossings_of_facets, crossings_of_line
 from darcyx.formats.errors import CaseError
 from darcyx.formats.grid import Grid
 from darcyx.formats.stages import announce_stage
@@ -28,14 +28,14 @@ class River:
         self._context, self.boundary, domain, geometry = context, boundary, context.domain, context.geometry
         self._key, self._columns = f"boundary.{boundary.name}", boundary.line.columns if boundary.line else {}
         announce_stage(f"placing {self._key}")
-        steps = geometry.aquifer.above_steps if geometry.aquifer else None
+        steps = geometry.aquifer.is_above_step if geometry.aquifer else None
         self.crossings = crossings = (
-            self._crossings_of_line(steps) if facets is None else on_facets(domain, facets, steps)
+            self._crossings_of_line(steps) if facets is None else crossings_of_facets(domain, facets, steps)
         )
         self._points, self._piece_points = crossings.points(domain), domain.true_points(crossings.pieces.centres)
         weight = geometry.weight if isinstance(geometry.weight, Expr) else context.values.constant(1)
         if facets is None:
-            self.areas = crossings.sizes * at_centres(domain, weight, crossings.cells) * height_of(domain)
+            self.areas = crossings.sizes * values_at_centres(domain, weight, crossings.cells) * height_of(domain)
         else:
             facets = np.column_stack([crossings.cells, crossings.facets])
             self.areas = crossings.sizes * facet_means(domain, weight, facets)()
@@ -52,7 +52,7 @@ class River:
             raise CaseError("a line would be a ring around the axis of `mesh.radius`; take a plan view", self._key)
         given = (value.content for value in (boundary.value, boundary.bed, boundary.conductance) if value)
         formulas = [content for content in given if isinstance(content, Node)]
-        crossings = along_line(domain, boundary.line.ends, self._key, boundary.where, formulas, above_steps)
+        crossings = crossings_of_line(domain, boundary.line.ends, self._key, boundary.where, formulas, above_steps)
         if domain.dimension == 3 and self.boundary.conductance:
             domain.note(f"{self._key} is as wide as its cells; count the flow that converges on it in its conductance")
         elif domain.dimension == 3:
@@ -94,7 +94,7 @@ class River:
             raise CaseError(f"{cause} at {place}{domain.frame.extent_of_data(value)}", value.key)
         return values
 
-    def at(self, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def conditions_at(self, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each crossing's stage as the case gives it, the resistance of its bed, and its largest inflow.
 
         Conductances add up along a crossing, and its stage is the mean that they weight.

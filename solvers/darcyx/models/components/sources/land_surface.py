@@ -37,8 +37,8 @@ def land_surface(context: Context) -> list[tuple[Expr, np.ndarray | None]]:
     if domain.any(is_free) or not domain.any(~is_free):
         (cells, whole), (_, share) = by_cell(plan_areas, is_free), by_cell(uncovered, is_free)
         upwards = ufl.FacetNormal(domain.mesh)[domain.dimension - 1]
-        found.append((geometry.weight * domain.in_cells(cells, share / whole) * upwards, facets[is_free]))
+        found.append((geometry.weight * domain.function_in_cells(cells, share / whole) * upwards, facets[is_free]))
     if domain.any(~is_free):  # a facet with a given head takes no second condition, so its cell gets the water
         cells, areas = by_cell(uncovered, ~is_free)
-        found.append((geometry.weight * domain.in_cells(cells, areas / volumes(domain, cells)), cells))
+        found.append((geometry.weight * domain.function_in_cells(cells, areas / volumes(domain, cells)), cells))
     return found

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from darcyx.assembly.integrals import at_centres, volumes
+from darcyx.assembly.integrals import values_at_centres, volumes
 from darcyx.assembly.parallel import total
-from darcyx.case.problem import Radial, Well
+from darcyx.case.problem import RadialMesh, Well
 from darcyx.domain.boundaries import wall_facets
-from darcyx.domain.points import Hits, Locator
+from darcyx.domain.points import Locator, PointsInCells
 from darcyx.domain.wells import Screen, place_well, well_ends
 from darcyx.formats.stages import announce_stage
 from darcyx.models.components.component import Component, Contribution, Solution
@@ -69,7 +69,7 @@ class Wells(Component):
         elif context.problem.wells:
             self._place_in_cells(in_pipes)
 
-    def _place_on_axis(self, radial: Radial) -> None:
+    def _place_on_axis(self, radial: RadialMesh) -> None:
         domain, (well,) = self.context.domain, self.context.problem.wells
         facets = wall_facets(domain)
         heights = np.ptp(domain.nodes[domain.facet_nodes(facets), 2], axis=1)
@@ -104,7 +104,7 @@ class Wells(Component):
     def _shares_by_transmissivity(self, screen: Screen) -> np.ndarray:
         """Return the share of a line source's rate that each of its cells gives, per unit thickness of the domain."""
         domain = self.context.domain
-        conductivities = np.linalg.inv(at_centres(domain, self._builder.resistivity, screen.cells))
+        conductivities = np.linalg.inv(values_at_centres(domain, self._builder.resistivity, screen.cells))
         shares = screen.lengths * np.sqrt(np.linalg.det(screen.across @ conductivities @ screen.across.T))
         return np.asarray(shares / (total(domain.comm, shares.sum()) * domain.thickness))
 
@@ -112,13 +112,13 @@ class Wells(Component):
         domain, terms = self.context.domain, list[Term]()
         for source in self._line_sources:
             well, cells = source.well, source.screen.cells
-            per_volume = domain.in_cells(cells, source.shares / volumes(domain, cells))
+            per_volume = domain.function_in_cells(cells, source.shares / volumes(domain, cells))
             rate = self.context.values.scalar(well.value, cells)
             terms.append(GivenInflow(well.name, well.key, rate * per_volume, cells))
         return Contribution([*terms, *self._links], [solution.nodes.budget_entry(node.name) for node in self.nodes])
 
     def corrections_near(
-        self, hits: Hits, inflows: Mapping[str, Callable[[], np.ndarray]], gradient: Gradient | None
+        self, hits: PointsInCells, inflows: Mapping[str, Callable[[], np.ndarray]], gradient: Gradient | None
     ) -> list[NearWellCorrection]:
         """Return a correction for each well that some of these probes lie near.
 
@@ -142,7 +142,7 @@ class Wells(Component):
         """Return a function for the inflows that shape a line source's drawdown. With inertia, their change counts."""
         context, rate, timing = self.context, source.well.value, self.context.problem.timing
         relaxation = context.method.relaxation_time
-        lags = None if relaxation is None else at_centres(context.domain, relaxation, source.screen.cells)
+        lags = None if relaxation is None else values_at_centres(context.domain, relaxation, source.screen.cells)
 
         def inflows() -> np.ndarray:
             now = context.values.present_time

@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from darcyx.assembly.forms import Constant
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import total
 from darcyx.assembly.symbolic import norm
 from darcyx.domain.domain import Domain
-from darcyx.domain.points import Hits
+from darcyx.domain.points import PointsInCells
 from darcyx.models.components.context import Context
 from darcyx.models.components.wells.layers import ScreenLayers
 from darcyx.models.components.wells.wellbores import RadialFlow, Wellbore, WellboreBuilder, mean_direction
@@ -26,7 +26,7 @@ _MAX_LAYER_EFFECT = 0.3
 _MIN_REPORTED_LOGARITHM = 0.1  # the least part of the drawdown, as a logarithm of radii, whose absence needs a warning
 
 
-def near_hits(domain: Domain, hits: Hits, cells: np.ndarray) -> np.ndarray:
+def near_hits(domain: Domain, hits: PointsInCells, cells: np.ndarray) -> np.ndarray:
     """Return a mask of the probes that lie in a well's cells or in a cell that touches them.
 
     Further out, the elements suffice.
@@ -37,7 +37,7 @@ def near_hits(domain: Domain, hits: Hits, cells: np.ndarray) -> np.ndarray:
     return np.isin(hits.numbers, np.concatenate(domain.comm.allgather(hits.numbers[touching])))
 
 
-def any_near_in_plan(domain: Domain, hits: Hits, cells: np.ndarray) -> bool:
+def any_near_in_plan(domain: Domain, hits: PointsInCells, cells: np.ndarray) -> bool:
     """Return whether any probe's cell reaches the bounding box of these cells, seen from above."""
     of_well, of_hits = (domain.mesh.geometry.x[domain.cell_nodes[some], :2] for some in (cells, hits.cells))
     corners = np.concatenate(domain.comm.allgather(of_well.reshape(-1, 2)))
@@ -57,7 +57,7 @@ class NearWellCorrection:
         builder: WellboreBuilder,
         wellbore: Wellbore,
         inflows: Callable[[], np.ndarray],
-        hits: Hits,
+        hits: PointsInCells,
         gradient: Gradient | None,
     ) -> None:
         domain, index, resistivity, screen = context.domain, builder.index, builder.resistivity, wellbore.screen
@@ -97,7 +97,7 @@ class NearWellCorrection:
                 "in layers that bend the cone of depression of",
             )
         self._directions, self._resistivities = mean_direction(
-            screen.across, at_centres(domain, resistivity, hits.cells)
+            screen.across, values_at_centres(domain, resistivity, hits.cells)
         )
         self._fall = None if gradient is None else self._fall_under(gradient)
 

@@ -12,7 +12,7 @@ from darcyx.case.problem import Well
 from darcyx.formats.errors import CaseError
 from darcyx.models.components.context import Context
 from darcyx.models.components.nodes import LumpedNode
-from darcyx.models.components.pumping import capacity_of_volume, present_potential, weighted_mean, with_rate
+from darcyx.models.components.pumping import capacity_of_volume, present_potential, pumped_node, weighted_mean
 from darcyx.models.materials.media import GRAVITY
 
 
@@ -41,7 +41,7 @@ def well_node(
     if well.kind != "rate":
         context.values.scalar(well.value, cells)  # this checks it, and makes the time steps follow it
         return replace(node, level=present_potential(context, well.kind, well.value, height))
-    node = with_rate(context, node, well.value, well.limit, cells)
+    node = pumped_node(context, node, well.value, well.limit, cells)
     if aquifer:
         base = extremes(domain.comm, aquifer.base[cells])[0] - float(context.datum.value)
         node = replace(node, dry_level=min(base, pipe_dry_level))

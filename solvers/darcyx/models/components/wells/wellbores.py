@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.parallel import largest, total
 from darcyx.case.problem import Well
 from darcyx.domain.domain import Domain
@@ -93,7 +93,7 @@ class WellboreBuilder:
         conductivity = ufl.inv(self.resistivity)
         horizontal = ufl.sqrt(conductivity[0, 0] * conductivity[1, 1] - conductivity[0, 1] ** 2)
         both = ufl.as_vector([horizontal, 1 / self.resistivity[2, 2]])
-        return np.where(self.is_porous[:, None], at_centres(self._domain, both, self._domain.cells), np.nan)
+        return np.where(self.is_porous[:, None], values_at_centres(self._domain, both, self._domain.cells), np.nan)
 
     def _logarithms(self, screen: Screen, medium: UniformMedium) -> np.ndarray:
         return medium.logarithms(screen, self.index.resistances(screen, screen.radius, medium))
@@ -137,7 +137,7 @@ class WellboreBuilder:
         """Return the wellbore of a well with this screen."""
         domain, cells = self._domain, screen.cells
         screen = replace(screen, radius=well.effective_radius or screen.radius)
-        tensors = at_centres(domain, self.resistivity, cells)
+        tensors = values_at_centres(domain, self.resistivity, cells)
         medium = UniformMedium.around(domain, screen, tensors)
         in_uniform_medium, layered, plane = self._measure_screen(well, screen, medium)
         logarithms = np.maximum(in_uniform_medium + layered, MIN_LOGARITHM)
@@ -147,7 +147,7 @@ class WellboreBuilder:
         )
         radial = np.clip(np.log(widths / inner), MIN_LOGARITHM, logarithms)
         weight = self._context.geometry.weight
-        lengths = screen.lengths * (at_centres(domain, weight, cells) if isinstance(weight, Expr) else 1)
+        lengths = screen.lengths * (values_at_centres(domain, weight, cells) if isinstance(weight, Expr) else 1)
         return Wellbore(
             well,
             screen,

@@ -23,7 +23,7 @@ class AxialSkin:
         assert domain.radial is not None
         self._degree, self._distance = context.problem.degree + 1, ufl.SpatialCoordinate(domain.mesh)[0]
         cells, radius = term.facets[:, 0].copy(), context.values.constant(domain.radial.inner)
-        widths = domain.in_cells(cells, domain.mesh.geometry.x[domain.cell_nodes[cells], 0].max(axis=1), 1.0)
+        widths = domain.function_in_cells(cells, domain.mesh.geometry.x[domain.cell_nodes[cells], 0].max(axis=1), 1.0)
         skin, weight = context.values.constant(well.skin), context.geometry.weight * radius / (radius + self._distance)
 
         def fall(at_wall: Expr, speed: Speed) -> Expr:

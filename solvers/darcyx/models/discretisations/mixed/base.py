@@ -36,7 +36,7 @@ from darcyx.models.elements.local_flow import MixedElements
 from darcyx.models.flow_state import Flow
 from darcyx.models.materials.media import PORE_REYNOLDS_LIMIT
 from darcyx.models.mixed_flow import MixedFlow
-from darcyx.models.outputs import CellPotential, Part
+from darcyx.models.outputs import CellPotential, DomainPart
 from darcyx.models.protocol.equations import Structure, Unknown
 from darcyx.models.protocol.lumped import Junction
 from darcyx.models.protocol.nonlinearity import Evaluation, Gradient, Nonlinearity
@@ -99,7 +99,7 @@ class MixedModel(Model):
         well, radial = term.well, self.domain.radial
         assert radial is not None
         if well.skin > 0 and not self.law.skin_follows_law:
-            skin = self.values.constant(well.skin * radial.inner) * self.medium.along(self.n)
+            skin = self.values.constant(well.skin * radial.inner) * self.medium.resistivity_along(self.n)
             self.add_wall(well.name, term.facets, skin)
             return
         self.add_wall(well.name, term.facets, 0)
@@ -180,11 +180,11 @@ class MixedModel(Model):
         fields, derived = self.fluid.fields(self.potential), law.derived_fields(q)
         degrees = dict.fromkeys(fields, k) | {"flux": k + 1} | dict.fromkeys(derived, 0)
         fields, limit = fields | {"flux": q} | derived, PORE_REYNOLDS_LIMIT if law.is_darcian else None
-        self.parts = [Part("fields", domain.mesh, domain.cells, fields, degrees, law.reynolds(q), limit)]
+        self.parts = [DomainPart("fields", domain.mesh, domain.cells, fields, degrees, law.reynolds(q), limit)]
         self.porous_flux, self.exponent = q, law.norm_exponent
         self.norms = {"flux": ("div",) if self.exponent is None else ("div", "Ls")}
         if self.transient:
-            resistance = self.medium.along(q) if law.is_darcian else norm(law.gradient(q)) / norm(q)
+            resistance = self.medium.resistivity_along(q) if law.is_darcian else norm(law.gradient(q)) / norm(q)
             self.diffusivity = 1 / (resistance * capacity())
 
     @abstractmethod

@@ -13,7 +13,7 @@ from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from darcyx.assembly.cells import are_facets
-from darcyx.assembly.integrals import at_centres, cell_projection
+from darcyx.assembly.integrals import cell_projection, values_at_centres
 from darcyx.assembly.kernels import FormKernel
 from darcyx.assembly.symbolic import norm
 from darcyx.case.formulas import Node
@@ -42,7 +42,7 @@ class ConfinedModel(MixedModel):
         self._force = self.fluid.buoyancy
         if "force" in problem.sources:
             self._force += self.values.vector(problem.sources["force"])
-        self.read_exact()
+        self.read_exact_fields()
         exact, exact_source = self._manufactured_solution() if problem.manufactured else (None, None)
 
         cell = self.create_unknowns(self.place_components(self.method, exact).cell_unknowns)
@@ -223,7 +223,7 @@ class ConfinedModel(MixedModel):
         linear = fem.Function(domain.discontinuous(1))
         nodal = cell_projection(domain, value, linear.function_space, degree)
         linear.x.array[: nodal.size] = nodal.ravel()
-        slopes = at_centres(domain, grad(linear), domain.cells)
+        slopes = values_at_centres(domain, grad(linear), domain.cells)
         return np.asarray(coefficients + (slopes * offsets[domain.cells]).sum(axis=1, keepdims=True))
 
     def cell_potential(self, evaluation: Evaluation) -> CellPotential | None:

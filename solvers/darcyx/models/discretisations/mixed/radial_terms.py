@@ -34,22 +34,22 @@ class RadialTerms:
             domain.dx(degree),
         )
         self._length, self._inner, self._logarithm, self._radial, self._direction, self._skin = (
-            domain.in_cells(cells, np.concatenate([getattr(member, name) for member in members]), 1.0)
+            domain.function_in_cells(cells, np.concatenate([getattr(member, name) for member in members]), 1.0)
             for name in ("lengths", "inner", "logarithms", "radial", "directions", "skins")
         )
-        self.per_volume = domain.in_cells(cells, 1 / volumes(domain, cells))
+        self.per_volume = domain.function_in_cells(cells, 1 / volumes(domain, cells))
         self._skin_factor: Expr | int = 0
 
     def let_skin_follow_law(self, wellbores: Sequence[Wellbore]) -> None:
         """Take each well's skin as that much more of ln r at its wall, in the place of a Darcy resistance."""
         self._skin.x.array[:] = 0
         factors = np.concatenate([np.full(item.cells.size, max(item.well.skin, 0.0)) for item in wellbores])
-        self._skin_factor = self._domain.in_cells(self.cells, factors)
+        self._skin_factor = self._domain.function_in_cells(self.cells, factors)
 
     def submerge(self, walls: PipeWalls, thickness: Expr) -> None:
         """Let the pipes lie in a saturated thickness that changes. The loss then takes the inflow per unit of it."""
         beyond, strength, distance = (
-            self._domain.in_cells(walls.cells, values, 1.0)
+            self._domain.function_in_cells(walls.cells, values, 1.0)
             for values in (walls.parallel, walls.neighbour_strengths, walls.neighbour_distances)
         )
         alone, radial = (ufl.ln(thickness / (factor * math.pi * self._inner)) for factor in (2, 1))

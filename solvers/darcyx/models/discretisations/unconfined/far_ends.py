@@ -7,7 +7,7 @@ from ufl.core.expr import Expr
 
 from darcyx.assembly.integrals import facet_means
 from darcyx.domain.domain import Domain
-from darcyx.domain.neighbours import across_facets
+from darcyx.domain.neighbours import values_across_facets
 from darcyx.domain.traces import Traces
 from darcyx.models.materials.aquifer import Aquifer
 
@@ -27,7 +27,7 @@ class FarEnds:
         # A facet in a valley holds no water of its own, so up to the lower of its two sills any head would do.
         own = self._bases[:, :facets] + self._sills
         self.lowest_traces = np.zeros(traces.vector.array.size)
-        self.lowest_traces[traces.entries] = np.fmin(own, across_facets(domain, own))
+        self.lowest_traces[traces.entries] = np.fmin(own, values_across_facets(domain, own))
         traces.vector.array[:] = self.lowest_traces
 
     def add_constant_head(self, facets: np.ndarray, head: Expr) -> None:
@@ -44,7 +44,7 @@ class FarEnds:
         np.subtract(heads, self._bases, out=self.depths)
 
     @property
-    def over_sills(self) -> np.ndarray:
+    def depths_over_sills(self) -> np.ndarray:
         """Return how far the water on each facet stands above the highest base on its way to the cell."""
         return np.asarray(self.depths[:, : self._sills.shape[1]] - self._sills)
 
@@ -52,6 +52,6 @@ class FarEnds:
         """Set the trace on each facet to the mean head of the wet cells beside it, given the cells' depths."""
         is_wet, entries = (depths > 0)[:, None], self._traces.entries
         own = (self.cell_bases + depths[:, None]) * is_wet
-        heads, counts = (item + np.nan_to_num(across_facets(self._domain, item)) for item in (own, 1.0 * is_wet))
+        heads, counts = (item + np.nan_to_num(values_across_facets(self._domain, item)) for item in (own, 1.0 * is_wet))
         lowest = self.lowest_traces[entries]
         self._traces.vector.array[entries] = np.maximum(np.where(counts > 0, heads / counts.clip(1), lowest), lowest)

@@ -81,7 +81,7 @@ class UnconfinedModel(MixedModel):
             )
         self.aquifer = aquifer = Aquifer(domain, self.material, self.transient, self.geometry.potential_offsets)
         self.geometry = replace(self.geometry, aquifer=aquifer)
-        self.read_exact()
+        self.read_exact_fields()
 
         components, self._facet_count = self.place_components(self.method), domain.cell_facets.shape[1]
         links, rivers = components.cell_unknowns, components.rivers.cell_unknowns if components.rivers else []
@@ -126,7 +126,7 @@ class UnconfinedModel(MixedModel):
 
     def _cell_function(self, values: np.ndarray) -> Expr:
         """Return a function that has one of these values in each owned cell."""
-        return self.domain.in_cells(self.domain.cells, values, 1.0)
+        return self.domain.function_in_cells(self.domain.cells, values, 1.0)
 
     def _create_links(self) -> None:
         """Write the depth of water in each cell, its links to its facets, and the free discharge through those."""
@@ -177,7 +177,7 @@ class UnconfinedModel(MixedModel):
         return sum(outflow * unit for outflow, unit in zip(outflows, self._units, strict=True))
 
     def _present_depths(self) -> np.ndarray:
-        return np.column_stack([self.aquifer.depths(self.states[:, 0]), self.far_ends.over_sills])
+        return np.column_stack([self.aquifer.depths(self.states[:, 0]), self.far_ends.depths_over_sills])
 
     def _add_term(self, term: Term) -> None:
         match term:
@@ -243,7 +243,9 @@ class UnconfinedModel(MixedModel):
 
     def _faded_outflow(self, outflow: Expr, link: Link) -> Expr:
         """Return an outflow along a link, reduced smoothly to zero as the end that it comes from runs dry."""
-        upstream_depth = ufl.conditional(outflow > 0, self._saturated, ufl.min_value(link.over_sill, link.thickness))
+        upstream_depth = ufl.conditional(
+            outflow > 0, self._saturated, ufl.min_value(link.depth_over_sill, link.thickness)
+        )
         share = ufl.min_value(upstream_depth / (_FADING_DEPTH_SHARE * self._mean_thickness), 1)
         return outflow * (share * (2 - share))
 
@@ -278,7 +280,7 @@ class UnconfinedModel(MixedModel):
         )
         form += self.facets.resistance(self._free_discharge, self._free_test)
         # An inflow that is given on a facet passes from the facet to the cell, and nothing crosses the facet itself.
-        given = [sources.inflow(1 + i, link.over_sill) for i, link in enumerate(links)]
+        given = [sources.inflow(1 + i, link.depth_over_sill) for i, link in enumerate(links)]
         discharge = self._flux_from([self._discharge(i) + inflow for i, inflow in enumerate(given)])
         form += dot(q - discharge, v) * self.dx + cell_terms.divergence(q, r, self.dx) + self._storing
         drives = sum(link.thickness_times_fall * cell.test[_free_discharge_name(i)] for i, link in enumerate(links))

@@ -44,7 +44,7 @@ class Link:
         return ufl.max_value(0, self.there)
 
     @cached_property
-    def over_sill(self) -> Expr:
+    def depth_over_sill(self) -> Expr:
         """Return how far the water at the far end stands above the highest point of the link's base."""
         return ufl.max_value(0, self.there - ufl.max_value(self.drop, 0))
 

@@ -123,7 +123,7 @@ class BlockSystem(MeshSystem):
         )
         self.residual(x, out)
         self.given[border.entries] = self._given_at_walls
-        return border.into_medium(x, walls)
+        return border.flows_into_medium(x, walls)
 
     def set_diagonal_terms(self, diagonal_terms: np.ndarray) -> None:
         self._border.diagonal_terms = diagonal_terms
@@ -134,7 +134,7 @@ class BlockSystem(MeshSystem):
         responses = self._border.responses(self.solve)
         self.solve(residual, update, accuracy)
         walls = self._border.complete(update, at_walls, responses)
-        return walls, self._border.into_medium(update, walls)
+        return walls, self._border.flows_into_medium(update, walls)
 
     def copy_state_from(self, other: System) -> None:
         self.gives_residuals_only = True

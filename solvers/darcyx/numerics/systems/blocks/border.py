@@ -35,7 +35,7 @@ class Border:
         """Return the loads that walls at these potentials put on the entries in `entries`."""
         return np.asarray(walls @ self._gauges)
 
-    def into_medium(self, x: np.ndarray, walls: np.ndarray) -> np.ndarray:
+    def flows_into_medium(self, x: np.ndarray, walls: np.ndarray) -> np.ndarray:
         """Return the flow from each wall into the cells, for this state of the mesh and these potentials
         of the walls.
         """
@@ -71,8 +71,8 @@ class Border:
         free, walls = list(responses), np.zeros(len(self.diagonal_terms))
         if free:
             units = np.eye(walls.size)
-            matrix = np.column_stack([self.into_medium(responses[node], units[node]) for node in free])[free]
-            left = (right - self.into_medium(update, walls))[free]
+            matrix = np.column_stack([self.flows_into_medium(responses[node], units[node]) for node in free])[free]
+            left = (right - self.flows_into_medium(update, walls))[free]
             walls[free] = np.linalg.solve(matrix + np.diag(self.diagonal_terms[free]), left)
         for node, response in responses.items():
             update += walls[node] * response

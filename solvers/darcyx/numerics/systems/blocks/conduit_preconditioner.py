@@ -19,7 +19,7 @@ from darcyx.numerics.preconditioners import multigrid
 from darcyx.numerics.systems.blocks.linear import LinearBlockSystem, assemble_blocks, diagonal_matrix, squared_entries
 
 # By dimension, the trace of a cell's P2 mass matrix over the cell's volume.
-_QUADRATIC_TRACE = {2: 57 / 90, 3: 216 / 420}
+_P2_MASS_TRACE = {2: 57 / 90, 3: 216 / 420}
 
 
 class ConduitPreconditioner(PetscObjects):
@@ -141,7 +141,7 @@ class ConduitPreconditioner(PetscObjects):
         self._options.set({"mass_pc_type": "ksp", "mass_ksp_pc_type": "jacobi"})
         self._options.set({f"mass_ksp_ksp_{name}": setting for name, setting in chebyshev.items()})
         self._short_range.setFromOptions()
-        volumes, free = masses[system.blocks[0]] / _QUADRATIC_TRACE[d], ~system.fixed[system.blocks[0]]
+        volumes, free = masses[system.blocks[0]] / _P2_MASS_TRACE[d], ~system.fixed[system.blocks[0]]
 
         # These are the speeds that a uniform unit force causes, which have Poiseuille's profile.
         ksp = self(PETSc.KSP().create(system.comm))

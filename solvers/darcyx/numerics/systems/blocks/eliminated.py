@@ -34,7 +34,7 @@ class EliminatedSystem(LinearBlockSystem):
         ]
         preconditioners = [
             lambda pc, options: multigrid.auxiliary_space(pc, options, self._vertex_weights(), sweeps=2),
-            multigrid.with_incomplete_factors,
+            multigrid.multigrid_with_incomplete_factors,
         ]
         self.solver = LinearSolver(model, self._rest.size, _DIRECT_SOLVER_LIMITS, preconditioners)
 

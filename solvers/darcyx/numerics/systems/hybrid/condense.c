@@ -142,6 +142,6 @@ INLINE void survey_all(const int64_t n, const int64_t m, int64_t count, const do
 }
 
 /* Finds, for each of the n columns, the largest absolute value, the sum of absolute values, and the sum. */
-void survey(int64_t n, int64_t m, int64_t count, const double *rows, double *out) {
+void column_statistics(int64_t n, int64_t m, int64_t count, const double *rows, double *out) {
   BY_SIZE(survey_all, count, rows, out);
 }

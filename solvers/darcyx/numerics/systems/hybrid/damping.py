@@ -10,7 +10,7 @@ _MIN_KEPT_SHARE = 0.1
 _MAX_GAIN = 2.0  # one iteration adds at most this multiple of a depth, plus the expected depth `scale`
 _DIAGONAL_DAMPING = 0.3  # the factor on imbalance / depth, which is added to the Jacobian's diagonal
 _ADDED_THICKNESS_DECAY = 0.8  # the factor by which the added thickness shrinks in each iteration
-_ADDED_PER_CHANGE = 0.1  # the added thickness is at most this share of the largest change of depth
+_ADDED_THICKNESS_SHARE = 0.1  # the added thickness is at most this share of the largest change of depth
 _MIN_ADDED_THICKNESS = 1e-6  # the least added thickness, relative to the minimum saturated thickness
 # Factors on the share of its change that a place takes: after it has oscillated, and otherwise.
 _AFTER_OSCILLATION, _AFTER_CALM_STEP = 0.5, 1.5
@@ -38,7 +38,7 @@ class DepthDamping:
         """Set the depth that this solve may reach, and the first added thickness from it."""
         self.scale = max(depth, self._min_thickness)
         self.added_thickness = max(
-            min(self.scale, _ADDED_PER_CHANGE * self._last_change), _MIN_ADDED_THICKNESS * self._min_thickness
+            min(self.scale, _ADDED_THICKNESS_SHARE * self._last_change), _MIN_ADDED_THICKNESS * self._min_thickness
         )
 
     def damping(self, depths: np.ndarray, imbalances: np.ndarray, conductances: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ class DepthDamping:
         self._moves = moves * self._shares
         furthest = largest(self._comm, np.abs(self._moves))
         self.added_thickness = max(
-            min(_ADDED_THICKNESS_DECAY * self.added_thickness, _ADDED_PER_CHANGE * furthest),
+            min(_ADDED_THICKNESS_DECAY * self.added_thickness, _ADDED_THICKNESS_SHARE * furthest),
             _MIN_ADDED_THICKNESS * self._min_thickness,
         )
         self._last_change = largest(self._comm, np.abs(depths + self._moves - self._start))

@@ -30,7 +30,7 @@ from darcyx.numerics.systems.hybrid.system import ROUGH_CHANGE, HybridSystem
 from darcyx.numerics.systems.system import ResidualNorms
 
 # The round-off of a link shows this many times in the balances: in a cell and a facet, from both ends.
-_NOISE_IN_BALANCES = 4
+_ROUND_OFF_MULTIPLE = 4
 _NEGLIGIBLE_DEPTH_SHARE = 1e-3  # the flows of a depth below this share of the minimum saturated thickness count as zero
 
 
@@ -167,7 +167,7 @@ class DryingSystem(HybridSystem):
     def residual_with_walls(self, x: np.ndarray, out: np.ndarray, walls: np.ndarray) -> np.ndarray:
         self._walls, self._largest_wall = walls, np.abs(walls).max()
         self.residual(x, out)
-        return self._links.into_medium(self._rows(x))
+        return self._links.flows_into_medium(self._rows(x))
 
     def linearize(self, is_first: bool, change: float) -> None:
         """Eliminate the cells. Their responses to the heads at the far ends take the place of the first columns of
@@ -310,7 +310,7 @@ class DryingSystem(HybridSystem):
         flow = self.largest_flow(x)
         # An aquifer that drains completely approaches zero flow without ever reaching it.
         round_off = 2 * EPSILON * stored + self._outer_noise + self._negligible_flow * (flow < self._negligible_flow)
-        return ResidualNorms(max(local - _NOISE_IN_BALANCES * self._noise, 0), net, round_off, flow, law, self._noise)
+        return ResidualNorms(max(local - _ROUND_OFF_MULTIPLE * self._noise, 0), net, round_off, flow, law, self._noise)
 
     def relative_change(self, x: np.ndarray, update: np.ndarray) -> np.ndarray:
         rows, steps, aquifer = self._rows(x), self._rows(update), self.model.aquifer

@@ -7,7 +7,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from darcyx.assembly.forms import Constant
-from darcyx.assembly.integrals import at_centres
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import largest
 from darcyx.assembly.symbolic import norm
@@ -18,23 +18,23 @@ from darcyx.numerics.systems.system import Regularization
 
 # The strength after a failure, which keeps the contrast of the slopes well within double precision.
 _SAFE_REGULARIZATION = 1e-9
-_STRONGER_UNDER_A_THRESHOLD = (1e-5, 1e-3)  # the strengths to try in turn for a threshold law under a water table
+_THRESHOLD_LAW_STRENGTHS = (1e-5, 1e-3)  # the strengths to try in turn for a threshold law under a water table
 _SETTLING_CHANGE = 0.3  # the relative change below which the solution has about found its size
 _NEGLIGIBLE_FALL = 1e-5  # a fall across a probe's cell, relative to the largest potential, that needs no warning
-_LOWEST_FLOOR = 1e-135  # the lowest floor whose square does not underflow
+_LOWEST_FLUX_FLOOR = 1e-135  # the lowest floor whose square does not underflow
 _MAX_SCALE_DRIFT = 3  # a scale may change by this factor before the values that depend on it are updated
 # A law that loses its resistance at rest, as Izbash's for fast flow does, would short-circuit stagnant zones. Its floor
 # is this share of the largest flux at least; the gradient that is misjudged below it is smaller still.
-_SOFT_FLOOR = 1e-7
+_FLUX_FLOOR_OF_SOFT_LAWS = 1e-7
 # A law counts as such if its resistance at that floor is below this share of that at the largest flux.
 _SOFTENING_RATIO = 1e-3
 # At first, a flux below this share of the largest counts as at rest; the share shrinks by this each iteration.
-_FIRST_REACH = 0.1
+_FIRST_RESTING_SHARE = 0.1
 # That share is also multiplied by this power of the last change, so it vanishes once the solution takes shape.
-_REACH_POWER = 8
+_RESTING_SHARE_POWER = 8
 
 
-class Regularized(Evaluation):
+class RegularizedEvaluation(Evaluation):
     """Evaluates a flow law as linear where the flux is below `floor`, so that its slope at rest is finite."""
 
     def __init__(self, floor: Expr) -> None:
@@ -78,7 +78,7 @@ class LawRegularization(Regularization):
         self.probed_cells = model.domain.cells[:0]
         self._given = self.strength = model.problem.solver.regularization
         self._floor, self._largest = (Constant(model.domain.mesh, size) for size in (self._given, 1))
-        self.regularized = Regularized(self._floor)
+        self.regularized = RegularizedEvaluation(self._floor)
         self._secants = {term: self._secant(term) for term in model.nonlinearities}
         self.linearized, self.evaluation = _LinearizedEvaluation(self._secants), _BalancedEvaluation(self._secants)
         self._measured: float | None = None  # the largest flow through a facet when the scales were last measured
@@ -139,8 +139,8 @@ class LawRegularization(Regularization):
         if self._law is None:
             return False
         scale = self._secants[self._law].scale
-        share = max(self.strength, _SOFT_FLOOR * self._softens_at_rest(self._law, scale))
-        floor = max(share * scale, _LOWEST_FLOOR)
+        share = max(self.strength, _FLUX_FLOOR_OF_SOFT_LAWS * self._softens_at_rest(self._law, scale))
+        floor = max(share * scale, _LOWEST_FLUX_FLOOR)
         if 1 / _MAX_SCALE_DRIFT < floor / self._floor.value < _MAX_SCALE_DRIFT:
             return False
         self._floor.value = floor
@@ -149,7 +149,9 @@ class LawRegularization(Regularization):
     def _softens_at_rest(self, law: Nonlinearity, scale: float) -> bool:
         """Return whether a law loses most of its resistance at rest, when the largest flux has this size."""
         if self._softening is None:
-            slow, fast = (self.regularized.size_at(law, share * self._largest) / share for share in (_SOFT_FLOOR, 1))
+            slow, fast = (
+                self.regularized.size_at(law, share * self._largest) / share for share in (_FLUX_FLOOR_OF_SOFT_LAWS, 1)
+            )
             self._softening = PointKernel(self._domain, [fast / slow], self._domain.centre)
         self._largest.value = scale
         return largest(self._domain.comm, self._softening(self._domain.cells)) > 1 / _SOFTENING_RATIO
@@ -159,7 +161,7 @@ class LawRegularization(Regularization):
         fluid.
         """
         self._iteration = 0 if is_first else self._iteration + 1
-        reach = _FIRST_REACH ** (self._iteration + 1) * change**_REACH_POWER
+        reach = _FIRST_RESTING_SHARE ** (self._iteration + 1) * change**_RESTING_SHARE_POWER
         for secant in self._secants.values():
             secant.update(is_first, reach)
 
@@ -173,7 +175,7 @@ class LawRegularization(Regularization):
         if self._law is None or not model.problem.probes:
             return []
         is_slow = ufl.conditional(norm(self._law.argument) < 100 * self._floor, 1.0, 0.0)
-        cells = self.probed_cells[at_centres(self._domain, is_slow, self.probed_cells) > 0]
+        cells = self.probed_cells[values_at_centres(self._domain, is_slow, self.probed_cells) > 0]
         traces = model.traces.vector.array
         falls = np.abs((traces[model.traces.entries[cells]] - model.states[cells, -1:]) * model.signs[cells])
         if largest(comm, falls) <= _NEGLIGIBLE_FALL * largest(comm, np.abs(traces)):
@@ -190,7 +192,7 @@ class DryingRegularization(LawRegularization):
 
     def _stronger_levels(self) -> tuple[float, ...]:
         has_threshold = self._law is not None and self._law.threshold_weight is not None
-        return _STRONGER_UNDER_A_THRESHOLD if has_threshold else super()._stronger_levels()
+        return _THRESHOLD_LAW_STRENGTHS if has_threshold else super()._stronger_levels()
 
     def warnings(self) -> list[str]:
         if self.strength <= self._given:

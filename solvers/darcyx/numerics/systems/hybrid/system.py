@@ -97,7 +97,7 @@ class HybridSystem(MeshSystem):
     def _preconditioners(self) -> list[Preconditioner]:
         if self.model.problem.degree:
             return [
-                partial(multigrid.with_incomplete_factors, symmetric=self.model.symmetric),
+                partial(multigrid.multigrid_with_incomplete_factors, symmetric=self.model.symmetric),
                 multigrid.robust_multigrid,
             ]
         return [self._two_point, multigrid.robust_multigrid]
@@ -171,7 +171,7 @@ class HybridSystem(MeshSystem):
         self.residual(x, out)
         self._links.add_walls(self._rows(out), walls)
         self._largest_wall = np.abs(walls).max()
-        return self._links.into_medium(self._rows(x))
+        return self._links.flows_into_medium(self._rows(x))
 
     def set_diagonal_terms(self, diagonal_terms: np.ndarray) -> None:
         if not np.array_equal(diagonal_terms, self._node_diagonal_terms):
@@ -243,7 +243,7 @@ class HybridSystem(MeshSystem):
         right = at_walls + self._links.eliminated_residuals(self._inverses, self._rows(residual))
         walls = self._solve(residual, update, accuracy, right * np.isfinite(self._traces.diagonal_terms))
         self._links.recover(self._inverses, self._rows(update), walls)
-        return walls, self._links.into_medium(self._rows(update))
+        return walls, self._links.flows_into_medium(self._rows(update))
 
     def _solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray) -> np.ndarray:
         """Solve for the traces, the cells and the walls, and return the walls' update.
@@ -268,7 +268,7 @@ class HybridSystem(MeshSystem):
         and its plain sum.
         """
         found = np.zeros((3, self._n))
-        call_c(self._c.survey, *self._layout[:3], x, found)
+        call_c(self._c.column_statistics, *self._layout[:3], x, found)
         return found
 
     def _largest_potential(self, x: np.ndarray) -> float:
