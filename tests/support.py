@@ -32,6 +32,11 @@ def solve(case, values=None):
     return summary
 
 
+def other_warnings(summary):
+    """Return the warnings of a run or a fit but those of its check of its own cells and steps."""
+    return [text for text in summary["warnings"] if "--accuracy 1%" not in text]
+
+
 def save(case, values=None, name="case.toml"):
     Path(name).write_text(tomli_w.dumps(make(case, values).to_dict()), encoding="utf-8")
     return name

@@ -13,6 +13,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
+import adaptivity
 import aquifers
 import cave
 import closed_forms
@@ -378,6 +379,28 @@ def error_bars():
     )
 
 
+def refinement():
+    """Compare the unknowns that each way of refining needs for an error of 0.5 %."""
+    logging.disable()
+    for name, case in adaptivity.SINGULAR_CASES.items():
+        counts = {method: adaptivity.unknowns_needed(case, method) for method in ("adjoint", "energy", "uniform")}
+        print(f"{name:42}", *(f"{method} {text:>12}" for method, text in counts.items()), flush=True)
+
+
+def self_check():
+    """Hold a run's own check and an accuracy of 1 % against finer solutions of 200 random models, and
+    time the check.
+    """
+    logging.disable()
+    for name, case in {
+        "square of 512²": steady(2, 512),
+        "cube of 32³": steady(3, 32),
+        "random model": combinations.draw(5),
+    }.items():
+        print(f"{name}: the check takes {adaptivity.share_of_check(case):.1%} of the run", flush=True)
+    adaptivity.print_statistics([adaptivity.measure_draw(seed) for seed in range(200)])
+
+
 def members():
     marks = []
     values = {"boundary.xmin.head": "1:2:1000"}
@@ -418,6 +441,8 @@ def main():
         members,
         accuracy,
         error_bars,
+        refinement,
+        self_check,
         long_tests,
     )
     others = {function.__name__.replace("_", "-"): function for function in studies}

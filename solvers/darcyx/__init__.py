@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from darcyx.report.pages import report
     from darcyx.simulation import Result, Simulation, State
     from darcyx.studies.converge import converge
-    from darcyx.studies.estimate import run
     from darcyx.studies.fit import fit
+    from darcyx.studies.running import run
     from darcyx.studies.sweep import sweep
 
 __all__ = [
@@ -37,7 +37,7 @@ _PUBLIC_NAMES_BY_MODULE = {
     "report.pages": ("report",),
     "simulation": ("Result", "Simulation", "State"),
     "studies.converge": ("converge",),
-    "studies.estimate": ("run",),
+    "studies.running": ("run",),
     "studies.fit": ("fit",),
     "studies.sweep": ("sweep",),
 }

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import darcyx.assembly  # noqa: F401 (loads MPI in the right order)
+from darcyx.results.stored_refinement import holds_refinement, with_stored_refinement
 
 # isort: split
 import numpy as np
@@ -18,7 +19,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from darcyx.assembly import garbage
-from darcyx.assembly.parallel import together, total, world
+from darcyx.assembly.parallel import on_root, together, total, world
 from darcyx.case.case import Case, portable_data
 from darcyx.case.problem import Problem
 from darcyx.domain.build import build_domain, with_first_release_mesh
@@ -109,6 +110,7 @@ class RunParts:
     comm: MPI.Comm
     model: Model
     loop: TimeLoop
+    record: Record
 
 
 def start_model(model: Model) -> None:
@@ -166,6 +168,8 @@ class Simulation:
             with together(self._comm):
                 if self._path and self._comm.rank == 0:
                     self._folder = run_folder(self._path, resume, overwrite)
+            if resume and self._path and on_root(self._comm, partial(holds_refinement, self._path)):
+                self._problem = with_stored_refinement(self._problem, portable_data(case), self._path, self._comm)
             with blame(file=case.path):
                 self._set_up(resume)
         except BaseException:
@@ -208,7 +212,13 @@ class Simulation:
         """
         needs = mesh_needs(self._problem)
         domain, earlier = build_domain(self._problem, self._comm, **needs), with_first_release_mesh(self._problem)
-        if not (resume and self._path and earlier and holds_another_mesh(self._path, domain)):
+        if not (
+            resume
+            and self._path
+            and earlier
+            and not self._problem.accuracy_entries
+            and holds_another_mesh(self._path, domain)
+        ):
             return domain
         self._problem = earlier
         return build_domain(earlier, self._comm, **needs)
@@ -313,6 +323,9 @@ class Simulation:
     def _finish(self, status: str, error: Exception | None = None) -> None:
         """Write the last checkpoint, the summary and the report, and create the `Result`."""
         archive, record = self._archive, self._record
+        # A run that was resumed at its end has solved nothing.
+        if status == "completed" and self._loop.newton.iterations:
+            record.check_resolution()
         # After a failed write the tables may be ahead of one another, so the last checkpoint is kept.
         if (
             archive
@@ -376,5 +389,7 @@ class Simulation:
 
 
 def parts_of(simulation: Simulation) -> RunParts:
-    """Return the case, the model and the time loop of a simulation."""
-    return RunParts(simulation._case, simulation._problem, simulation._comm, simulation._model, simulation._loop)
+    """Return the case, the model, the time loop and the record of a simulation."""
+    return RunParts(
+        simulation._case, simulation._problem, simulation._comm, simulation._model, simulation._loop, simulation._record
+    )

@@ -209,8 +209,8 @@ def test_manufactured_flow_through_a_varying_thickness_is_of_second_order():
 @pytest.mark.parametrize(
     ("values", "words"),
     [
-        ({"initial.head": 0, "time": {"end": 0.5, "steps": 2}}, "too wide for its first"),
-        ({"well": [*SQUARE["well"], {"at": [510, 500], "radius": 0.1, "rate": 0}]}, "share a cell"),
+        ({"initial.head": 0, "time": {"end": 0.5, "steps": 2}}, "by well.w, are too coarse"),
+        ({"well": [*SQUARE["well"], {"at": [504, 500], "radius": 0.1, "rate": 0}]}, "by well.w, are too coarse"),
         ({"well.w.radius": None, "probe": [{"at": [500, 500]}]}, "infinite without a `radius`"),
     ],
 )

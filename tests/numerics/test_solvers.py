@@ -15,7 +15,7 @@ from darcyx.numerics.systems.blocks.base import BlockSystem
 from darcyx.numerics.systems.blocks.stokes_darcy import StokesDarcySystem
 from darcyx.numerics.systems.hybrid.system import HybridSystem
 from darcyx.results.files import read_columns
-from support import COLUMN, TRANSIENT, box, command, make, paper, save, solve, summary_of
+from support import COLUMN, TRANSIENT, box, command, make, other_warnings, paper, save, solve, summary_of
 
 
 @pytest.mark.parametrize(("alpha", "error"), [(0.5, 0.0475), (0.8, 0.068)])
@@ -63,7 +63,7 @@ def test_random_cases_from_rest(first):
 def test_old_factors_that_only_seem_to_converge_are_replaced():
     """Trusted, they make this solve overflow, and only a larger regularisation saves it."""
     summary = darcyx.run(draws.draw(105)).summary
-    assert (summary["rejected_steps"], summary["warnings"]) == (0, [])
+    assert (summary["rejected_steps"], other_warnings(summary)) == (0, [])
 
 
 def test_a_failed_step_is_cut():

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy.integrate import quad
 
 import darcyx
-from support import box, make, solve
+from support import box, make, other_warnings, solve
 
 # One cell that leaks towards a given head, with the time constant 1 s: h' = outer - h.
 TANK = {
@@ -68,9 +68,9 @@ def test_fixed_steps_land_on_a_formulas_switches(condition):
 
 
 def test_fixed_steps_that_miss_a_pulse_say_so():
-    (warning,) = heads("exp(-(t - 15)^2)", {"end": 30, "steps": 3})[2]["warnings"]
+    (warning,) = other_warnings(heads("exp(-(t - 15)^2)", {"end": 30, "steps": 3})[2])
     assert "source.leakage.head changes faster than the steps can follow, first between t = 10 and 20 s" in warning
-    assert not heads("sin(t/10)", {"end": 30, "steps": 3})[2]["warnings"]
+    assert not other_warnings(heads("sin(t/10)", {"end": 30, "steps": 3})[2])
 
 
 def test_bdf2_keeps_to_its_stable_step_ratio():

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import darcyx
-from support import COLUMN, GAS, GRAVEL, box, command, make, save, solve, summary_of
+from support import COLUMN, GAS, GRAVEL, box, command, make, other_warnings, save, solve, summary_of
 
 # Clay that drains at its top, on steps far shorter than the diffusion time of a cell.
 CLAY = {
@@ -23,10 +23,10 @@ CLAY = {
 
 @pytest.mark.parametrize("values", [{}, {"discretization.degree": 1}, {"discretization.degree": 1, "mesh.cell": None}])
 def test_the_advice_of_an_overshoot_cures_it(values):
-    (warning,) = solve(CLAY, values)["warnings"]
+    (warning,) = other_warnings(solve(CLAY, values))
     size, step = map(float, re.search(r"cells under (\S+) m there, or steps over (\S+) s", warning).groups())
-    assert not solve(CLAY, values | {"mesh.cells": [2, int(np.ceil(10 / size))]})["warnings"]
-    assert not solve(CLAY, values | {"time": {"end": 10 * step, "steps": 10}})["warnings"]
+    assert not other_warnings(solve(CLAY, values | {"mesh.cells": [2, int(np.ceil(10 / size))]}))
+    assert not other_warnings(solve(CLAY, values | {"time": {"end": 10 * step, "steps": 10}}))
 
 
 def test_an_overshoot_is_remembered_by_a_checkpoint_and_found_on_two_ranks():
@@ -34,9 +34,9 @@ def test_an_overshoot_is_remembered_by_a_checkpoint_and_found_on_two_ranks():
     whole = solve(CLAY, values)
     assert whole["range"]["head"][1] < 10.01 and whole["warnings"]
     command("run", save(CLAY, values | {"time.end": 2e6}), ranks=2)
-    (warning,) = darcyx.run(make(CLAY, values), "case.out", resume=True).summary["warnings"]
+    (warning,) = other_warnings(darcyx.run(make(CLAY, values), "case.out", resume=True).summary)
     assert warning.partition(" at t")[2] == whole["warnings"][0].partition(" at t")[2]
-    assert summary_of("case.out")["warnings"] == [warning]
+    assert other_warnings(summary_of("case.out")) == [warning]
 
 
 def test_a_given_inflow_lifts_only_the_upper_bound():

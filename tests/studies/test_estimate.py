@@ -27,8 +27,8 @@ def test_the_estimate_is_within_a_factor_of_three(name, tmp_path):
 )
 def test_the_screen_and_the_report_say_what_is_to_blame(values, cause):
     text = command("run", save(TRANSIENT["darcy"], values | {"output.report": True}), "--estimate")
-    (line,) = (line for line in text.splitlines() if "probes.p.head" in line)
-    assert "±" in line and line.split()[-2:] == ["m", cause]
+    (line,) = (line for line in text.splitlines() if line.split()[:1] == ["probes.p.head"] and "±" in line)
+    assert line.split()[-2:] == ["m", cause]
     parts = summary_of("case.out")["accuracy_by_cause"]["probes.p.head"]
     assert max(parts, key=parts.get) == cause
     assert "Estimated errors" in Path("case.out/report.html").read_text()

@@ -80,7 +80,8 @@ def test_each_gives_its_right_value(ranks):
     assert 10 < early["probes"]["p"]["head"] <= early["range"]["head"][1] + 1e-12
     assert "above the highest that the data allow, 10 m" in early["warnings"][0]
     warned = {name: summary["warnings"] for name, summary in summaries.items() if summary["warnings"]}
-    assert warned.keys() == {"early-time-overshoot/case"}, warned
+    # A run's own check also doubts the well in triangles that are ten times as long as wide in its anisotropic medium.
+    assert warned.keys() == {"early-time-overshoot/case", "well-index/case"}, warned
 
 
 @pytest.mark.parametrize(("name", "ranks"), [("case", 1), ("box", 2)])

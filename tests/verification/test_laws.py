@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from support import COLUMN, TRANSIENT, box, solve
+from support import COLUMN, TRANSIENT, box, other_warnings, solve
 
 K = COLUMN["material"]["conductivity"]
 SHAPES = {
@@ -101,7 +101,7 @@ def test_flow_round_stagnant_zones_converges(cell, degree, conductivity):
     held = solve(case, values | {"boundary": outlet | {"xmin": {"head": 10}}})
     turned = solve(case, values | {"boundary": outlet | {"xmin": {"head": -10}}})
     darcy = solve(case, {"material.conductivity": conductivity, "boundary": outlet | {"xmin": {"head": 10}}})
-    assert held["iterations"]["nonlinear"] < 30 and not held["warnings"]
+    assert held["iterations"]["nonlinear"] < 30 and not other_warnings(held)
     assert turned["inflow"]["xmin"] == pytest.approx(-held["inflow"]["xmin"], rel=1e-6)
     # No path is shorter than 60 m, so the threshold takes 2.4 m of the 10 m at least.
     assert 0 < held["inflow"]["xmin"] / darcy["inflow"]["xmin"] < 0.76

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import beta, betaincinv
 
 import darcyx
-from support import box, command, make, save, solve, summary_of
+from support import box, command, make, other_warnings, save, solve, summary_of
 
 K, LENGTH, WIDTH, RAIN, BASE = 1e-4, 1000.0, 100.0, 1e-8, 100.0
 PLACES = np.array([110.0, 500.0, 830.0])
@@ -56,7 +56,7 @@ def test_dupuits_mound(values, left, right):
     assert at_probes(summary) == pytest.approx(exact, rel=0.01)
     assert at_probes(summary, "head") - BASE == pytest.approx(at_probes(summary))
     assert summary["inflow"]["xmin"] == pytest.approx(-WIDTH * (K * rise / LENGTH + RAIN * LENGTH) / 2, rel=1e-3)
-    assert not summary["warnings"] and summary["dry"]["share"] == 0
+    assert not other_warnings(summary) and summary["dry"]["share"] == 0
 
 
 @pytest.mark.parametrize("mesh", ["radial", *CELLS])
@@ -232,7 +232,7 @@ def test_evaporation_takes_only_what_there_is_and_rain_wets_it_again(scheme):
     thickness = result.probes["probe1.saturated_thickness"]
     assert thickness[[1, 10, 15]] == pytest.approx([0.5, 0, 2.5], abs=1e-3) and thickness.min() >= 0
     assert result.summary["budget"]["relative_error"] < 1e-8
-    assert [warning[:37] for warning in result.summary["warnings"]] == ["source.recharge cannot draw its rate "]
+    assert [warning[:37] for warning in other_warnings(result.summary)] == ["source.recharge cannot draw its rate "]
 
 
 def test_a_boundary_gives_its_rate_or_what_it_can():

@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -96,6 +96,26 @@ class Layers:
 
     surfaces: tuple[Value, ...]  # from the bottom up
     counts: tuple[int, ...]  # the layers of cells between each two surfaces
+
+
+@dataclass(frozen=True, eq=False)
+class RefinedMesh:
+    """The cells that local refinement has put in the place of a case's own. For a layered mesh, they are its plan.
+
+    The attributes from `cell` to `facet_groups` mean the same as in `MeshData`. Only rank 0 needs the arrays.
+    """
+
+    source: str  # a hash of the case's own mesh, from which this one was made
+    cell: str
+    points: np.ndarray
+    cells: np.ndarray
+    rows: np.ndarray
+    facet_groups: dict[str, np.ndarray]
+    levels: np.ndarray | None  # the levels of a layered mesh, in units of the case's own layers of cells
+
+    def without_arrays(self) -> "RefinedMesh":
+        """Return a copy that is cheap to send to the other ranks."""
+        return replace(self, points=self.points[:0], cells=self.cells[:0], rows=self.rows[:0], facet_groups={})
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,9 +260,25 @@ class Timing:
         """Return the difference below which two times count as the same."""
         return 1e-12 * (self.end - self.start) + 2e-14 * max(abs(self.start), abs(self.end))
 
+    def with_step_ends(self, ends: np.ndarray) -> "Timing":
+        """Return a timing whose steps end at exactly these times."""
+        usual = float(np.median(np.diff(ends, prepend=self.start)))
+        return replace(self, step=usual, tolerance=None, landings=ends, planned=False)
+
+    def with_further_landings(self, times: np.ndarray) -> "Timing":
+        """Return a timing whose steps also end at those of these times that lie within the run."""
+        times = times[(times > self.start + self.slack) & (times < self.end - self.slack)]
+        after = self.landings.searchsorted(times)
+        gaps = np.minimum(self.landings[after] - times, np.abs(times - self.landings[after - 1]))
+        return replace(self, landings=np.union1d(self.landings, times[gaps > self.slack]))
+
     def last_jump(self, time: float) -> float:
         """Return the latest time up to this one at which the data jump, or else the start."""
         return float(self.jumps[self.jumps <= time + self.slack].max(initial=self.start))
+
+    def time_since_jump(self, time: float) -> float:
+        """Return the time from the start or from the last jump of the data to the end of a step."""
+        return time - self.last_jump(time - 2 * self.slack)
 
     def jumps_at(self, time: float) -> bool:
         """Return whether the data jump at this time."""
@@ -309,7 +345,16 @@ class Problem:
     unit_is_given: bool  # whether the case names the mesh's unit
     own_functions: list[Value]  # every value that is a component of a DOLFINx function
     large_grids: dict[Grid, str]  # the grids that one rank keeps and samples for the others, with their keys
-    refinements: int = 0  # how often every cell of the mesh is halved
+    refined: RefinedMesh | None = None
+    refinements: int = 0  # how often every cell of the mesh is halved, after any local refinement
+    accuracy_entries: dict[str, Any] = field(default_factory=dict)  # what refinement to an accuracy adds to the summary
+    # Whether the run warns of errors from its cells and steps, which a study measures itself.
+    checks_itself: bool = True
+
+    @property
+    def has_refined_lines(self) -> bool:
+        """Return whether the mesh is refined, and the case has a river or a drain along a line."""
+        return bool(self.refined or self.refinements) and any(boundary.line for boundary in self.boundaries)
 
     @property
     def origin(self) -> dt.datetime | None:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from darcyx.case.case import Case
 
 _START_TIME = time.monotonic()
+_MAX_BARE_ACCURACY = 0.2  # a larger number without a percent sign is more likely a percentage than a fraction
 _PATH_TYPE = click.Path(path_type=Path)
 _CASE_ARGUMENT = click.argument("case", type=_PATH_TYPE)
 _SET_OPTION = click.option(
@@ -46,6 +47,32 @@ def _output_option(default: str) -> Callable[[Any], Any]:
     return click.option(
         "-o", "--output", type=_PATH_TYPE, metavar="DIR", help=f"Folder for the results; {default} by default."
     )
+
+
+def _accuracy_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options --accuracy and --max-cells to a command."""
+    limit = click.option("--max-cells", type=click.IntRange(min=1), help="Stop that refinement at this many cells.")
+    accuracy = click.option(
+        "--accuracy",
+        metavar="PERCENT",
+        callback=lambda _context, _option, text: text and _read_accuracy(text),
+        help="Refine cells and steps until every flow and head is this accurate, such as 1%.",
+    )
+    return accuracy(limit(command))
+
+
+def _read_accuracy(text: str) -> float:
+    """Return the fraction that a percentage or a fraction stands for."""
+    is_percent = text.rstrip().endswith("%")
+    try:
+        accuracy = float(text.rstrip().removesuffix("%").replace(",", ".")) / (100 if is_percent else 1)
+    except ValueError:
+        accuracy = 0.0
+    if not 0 < accuracy < (1 if is_percent else _MAX_BARE_ACCURACY):
+        raise CaseError(
+            f"must be a percentage such as 1%, or a small fraction such as 0.01, not '{text}'", "--accuracy"
+        )
+    return accuracy
 
 
 def _key_value_pairs(settings: tuple[str, ...], option: str) -> dict[str, str]:
@@ -107,6 +134,7 @@ def cli() -> None:
 @_OVERWRITE_OPTION
 @_WALLTIME_OPTION
 @click.option("--estimate", is_flag=True, help="Solve again more finely, and give each flow and probe an error bar.")
+@_accuracy_options
 def run(
     case: Path,
     output: Path | None,
@@ -115,13 +143,13 @@ def run(
     resume: bool,
     overwrite: bool,
     walltime: str | None,
-    estimate: bool,
+    **refinement: Any,
 ) -> int:
     """Solve a case."""
     loaded = _load_case(case, settings, ranks)
     from darcyx.cli.running import run_case
 
-    return run_case(loaded, output or Path(f"{case.stem}.out"), resume, overwrite, _deadline(walltime), estimate)
+    return run_case(loaded, output or Path(f"{case.stem}.out"), resume, overwrite, _deadline(walltime), **refinement)
 
 
 @cli.command()
@@ -183,6 +211,7 @@ def verify(full: bool, only: str, output: Path | None, ranks: int) -> int:
 @_RANKS_PER_RUN_OPTION
 @_OVERWRITE_OPTION
 @_WALLTIME_OPTION
+@_accuracy_options
 def sweep(
     case: Path | None, vary: tuple[str, ...], shard: str, collect: bool, output: Path | None,
     settings: tuple[str, ...], ranks: int, walltime: str | None, **options: Any,
@@ -216,14 +245,14 @@ def sweep(
 @_RANKS_OPTION
 @_RANKS_PER_RUN_OPTION
 @_OVERWRITE_OPTION
-def fit(
-    case: Path, output: Path | None, settings: tuple[str, ...], ranks: int, ranks_per_run: int, overwrite: bool
-) -> None:
+@click.option("--estimate", is_flag=True, help="Also give how far finer cells and steps would move each estimate.")
+@_accuracy_options
+def fit(case: Path, output: Path | None, settings: tuple[str, ...], ranks: int, **options: Any) -> None:
     """Estimate the keys of [fit] from the observations; writes DIR/fit.json."""
     loaded = _load_case(case, settings, ranks)
     from darcyx.cli.studying import fit_case
 
-    fit_case(loaded, output or Path(f"{case.stem}.fit"), ranks_per_run, overwrite)
+    fit_case(loaded, output or Path(f"{case.stem}.fit"), options)
 
 
 @cli.command()

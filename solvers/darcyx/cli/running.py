@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,20 +11,38 @@ from darcyx.cli.failures import RESUMABLE
 from darcyx.cli.launch import Interrupts
 from darcyx.cli.messages import print_notes, progress, say, say_table
 from darcyx.cli.setting_up import watched_setup
+from darcyx.report.accuracy import accuracy_rows, refinement_verdict
 from darcyx.report.shown import DisplayUnits
 
 if TYPE_CHECKING:
     from darcyx.simulation import Simulation
 
+_REFINEMENT_NEWS_INTERVAL = 15  # seconds
 
-def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: float, estimate: bool) -> int:
+
+def run_case(
+    case: Case,
+    output: Path,
+    resume: bool,
+    overwrite: bool,
+    deadline: float,
+    estimate: bool,
+    accuracy: float | None,
+    max_cells: int | None,
+) -> int:
     """Run a case with a display of its progress, print its summary, and return the exit code."""
     interrupted = Interrupts()
-    from darcyx.simulation import Simulation, parts_of
+    from darcyx.assembly.parallel import world
+    from darcyx.simulation import parts_of
+    from darcyx.studies.running import start_simulation, target_of
+    from darcyx.studies.trials import Trials
+
+    def must_stop() -> bool:
+        return interrupted() or time.monotonic() > deadline
 
     print_notes()
-    with watched_setup(interrupted):
-        simulation = Simulation(case, output, resume=resume, overwrite=overwrite)
+    trials, target = Trials(case, world(), _say_now_and_then(), must_stop), target_of(accuracy, max_cells)
+    simulation = start_simulation(trials, output, resume, overwrite, target, partial(watched_setup, interrupted))
     run = parts_of(simulation)
     model, timing, shown = run.model, run.problem.timing, DisplayUnits.for_problem(run.problem)
     say(
@@ -51,26 +70,50 @@ def run_case(case: Case, output: Path, resume: bool, overwrite: bool, deadline: 
         say(f"stopped at {shown.moment(summary['time'])} with a checkpoint in {output}; add --resume to go on")
         return RESUMABLE
     _print_summary(DisplayUnits.of(summary).summary(summary))
-    if estimate and not _estimate_errors(simulation, lambda: interrupted() or time.monotonic() > deadline):
+    if "accuracy" in summary:
+        _print_errors(summary)
+    elif estimate and not _estimate_errors(simulation, must_stop):
         say(f"the run in {output} is complete, but its error estimate was stopped; add --resume to make it")
         return RESUMABLE
     report = f"; open {output / 'report.html'}" if (output / "report.html").exists() else ""
-    seconds = summary["seconds"]["total"] + summary["seconds"].get("estimate", 0)
+    seconds = (
+        summary["seconds"]["total"]
+        + summary["seconds"].get("estimate", 0)
+        + summary.get("refinement", {}).get("seconds", 0)
+    )
     say(f"completed in {seconds:.3g} s; results in {output}{report}")
     return 0
 
 
 def _estimate_errors(simulation: "Simulation", interrupted: Callable[[], bool]) -> bool:
     """Estimate a finished run's errors and print them. Return False if the estimate was interrupted."""
-    from darcyx.report.accuracy import accuracy_rows
     from darcyx.studies.estimate import add_estimate
 
     say("estimating the errors, by solving again more finely")
     with progress() as show:
         finished = add_estimate(simulation, show, interrupted)
     if finished:
-        say_table(accuracy_rows(simulation.result().summary))
+        _print_errors(simulation.result().summary)
     return finished
+
+
+def _say_now_and_then() -> Callable[[float, str], None]:
+    """Return a function that prints what a refinement is doing, if nothing has been printed for a while."""
+    last = time.monotonic()
+
+    def show(_: float, words: str) -> None:
+        nonlocal last
+        if time.monotonic() > last + _REFINEMENT_NEWS_INTERVAL:
+            last = time.monotonic()
+            say(f"refining: {words}")
+
+    return show
+
+
+def _print_errors(summary: dict[str, Any]) -> None:
+    say_table(accuracy_rows(summary))
+    if "reached" in summary.get("refinement", {}):
+        say(refinement_verdict(summary))
 
 
 def _print_summary(summary: dict[str, Any]) -> None:

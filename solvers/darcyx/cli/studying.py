@@ -59,8 +59,9 @@ def collect_sweep(folder: Path) -> int:
     return FAILED if any(row["status"] != "completed" for row in rows) else 0
 
 
-def fit_case(case: "Case", output: Path, ranks_per_run: int, overwrite: bool) -> None:
+def fit_case(case: "Case", output: Path, options: dict[str, Any]) -> None:
     """Fit a case's parameters to its observations, and print the progress and the estimates."""
+    from darcyx.report.accuracy import parameter_rows
     from darcyx.report.shown import DisplayUnits
     from darcyx.studies.fit import fit
 
@@ -74,9 +75,8 @@ def fit_case(case: "Case", output: Path, ranks_per_run: int, overwrite: bool) ->
         )
 
     print_notes()
-    found = fit(case, output, ranks_per_run=ranks_per_run, overwrite=overwrite, progress=show)
-    rows = [[key, item["text"], item["value"], item["standard_error"]] for key, item in found["parameters"].items()]
-    say_table([["", "estimate", "in SI", "standard error"], *rows])
+    found = fit(case, output, progress=show, **options)
+    say_table(parameter_rows(found))
     say(
         f"{found['status']} after {found['runs']} runs, RMSE {shown.difference(quantity, found['rmse']):.4g}"
         f" {shown.unit(quantity)};"

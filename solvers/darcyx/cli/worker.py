@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from darcyx.formats.launchers import environment_without_launcher
 
 if TYPE_CHECKING:
     from darcyx.case.case import Case
+    from darcyx.studies.adaptation import Target
 
 _POLL_INTERVAL = 0.2  # seconds between looks at the signals
 
@@ -27,13 +29,18 @@ class Worker:
         self._process: subprocess.Popen[bytes] | None = None
 
     def run(
-        self, case: "Case", member: dict[str, Any], path: Path | None, interrupted: Callable[[], bool]
+        self,
+        case: "Case",
+        member: dict[str, Any],
+        path: Path | None,
+        interrupted: Callable[[], bool],
+        target: "Target | None",
     ) -> dict[str, Any]:
         """Run one member in the child process and return its summary, which has the status "failed" after a crash."""
         process = self._process = self._process or _start_process()
         assert process.stdin and process.stdout
         try:
-            pickle.dump((case, member, path), process.stdin)
+            pickle.dump((case, member, path, target), process.stdin)
             process.stdin.flush()
             while not select.select([process.stdout], [], [], _POLL_INTERVAL)[0]:
                 if interrupted():
@@ -83,9 +90,9 @@ def _serve_members() -> None:
 
     with suppress(EOFError):
         while True:
-            case, member, path = pickle.load(sys.stdin.buffer)
-            watch = watched_setup(interrupted, is_quiet=True)
-            pickle.dump(run_member(case, member, path, interrupted, MPI.COMM_SELF, watch), answers)
+            case, member, path, target = pickle.load(sys.stdin.buffer)
+            watch = partial(watched_setup, interrupted, is_quiet=True)
+            pickle.dump(run_member(case, member, path, interrupted, MPI.COMM_SELF, target, watch), answers)
             answers.flush()
 
 

@@ -5,6 +5,7 @@ A box is divided into grid cells, which are rectangles or cuboids, and each of t
 
 import itertools
 import math
+from dataclasses import replace
 
 import basix.ufl
 import dolfinx
@@ -14,6 +15,7 @@ from mpi4py import MPI
 
 from darcyx.assembly.shares import even_share
 from darcyx.case.problem import Box
+from darcyx.formats.meshes.mesh_data import MeshData
 
 # The corners of a grid cell are numbered with x as the lowest bit. Number 4 is the centre of a crossed rectangle.
 _TRIANGLE_CORNERS = {
@@ -69,6 +71,20 @@ def cells(box: Box, rank: int = 0, ranks: int = 1) -> np.ndarray:
     grid_cells = _share_of_rank(math.prod(box.cells), rank, ranks)
     centres = math.prod(np.add(box.cells, 1)) + grid_cells
     return _split_into_mesh_cells(box, np.column_stack([_corner_numbers(grid_cells, box.cells), centres]))
+
+
+def grid_of(box: Box, simplices: MeshData) -> MeshData:
+    """Return the rectangles or cuboids that the simplices of a whole box have been cut from."""
+    grid = replace(box, simplices=False)
+    return replace(
+        simplices, cell=cell_name(grid), cells=cells(grid), rows=simplices.rows[:: len(_corner_pattern(box))]
+    )
+
+
+def split_grid(box: Box, grid: MeshData) -> MeshData:
+    """Return a mesh of rectangles or cuboids with each of them cut into a box's simplices."""
+    rows = grid.rows.repeat(len(_corner_pattern(box)))
+    return replace(grid, cell=cell_name(box), cells=_split_into_mesh_cells(box, grid.cells), rows=rows)
 
 
 def _coordinates(box: Box, lattice: np.ndarray) -> np.ndarray:

@@ -12,10 +12,11 @@ from darcyx.domain.domain import Domain
 from darcyx.domain.partition import MeshParts, distribute
 from darcyx.domain.sampling import Frame
 from darcyx.domain.spread_mesh import spread_domain
-from darcyx.domain.whole_mesh import whole_mesh
+from darcyx.domain.whole_mesh import WholeMesh, whole_mesh
 from darcyx.formats.coordinates import looks_like_degrees
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.limits import check_cells
+from darcyx.formats.meshes.mesh_data import MeshData
 from darcyx.formats.meshes.xdmf_layout import NeedsSerialReading
 
 _LARGE_MESH = 1_000_000  # with more cells than this, the user is told if a single rank has read the whole mesh
@@ -31,7 +32,7 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
         check_cells(box.cell_count(shape), count_nodes(comm), "mesh.cells")
         if simplices and not shape.simplices:
             raise CaseError(f"the model {problem.model} needs triangles or tetrahedra", "mesh.cell")
-    if isinstance(shape, Box) and not problem.active and not problem.layers:
+    if isinstance(shape, Box) and not (problem.active or problem.layers or problem.refined):
         frame = _box_frame(shape)
         if ghosts or shape.diagonal == "crossed":
             share = (shape, comm.rank, comm.size)
@@ -39,9 +40,12 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
         else:
             mesh = box.block_mesh(shape, comm)
         domain = Domain(comm, mesh, frame, frame.lower, None)
+        if problem.has_refined_lines and domain.dimension == 3:
+            domain.own_widths = np.ptp(mesh.geometry.x[domain.cell_nodes, :2], axis=1) * 2**problem.refinements
     else:
         build = _domain_from_file if isinstance(shape, MeshFile) else _domain_from_whole_mesh
         domain = build(problem, comm, simplices, straight, ghosts)
+    domain.convex = isinstance(shape, Box) and not (problem.active or problem.layers)
     domain.gridded = gridded.grid_values_at_own_cells(domain, problem)
     domain.functions = {value: own_functions.copy_to_domain(domain, value) for value in problem.own_functions}
     frame = domain.frame
@@ -98,12 +102,23 @@ def _domain_from_file(problem: Problem, comm: MPI.Comm, simplices: bool, straigh
     return domain
 
 
-def _domain_from_whole_mesh(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:
-    """Return the domain of a mesh that rank 0 makes and checks whole, and then distributes."""
+def meshes_on_root(
+    problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool
+) -> tuple[MeshData | None, WholeMesh | None]:
+    """Return the user's own DOLFINx mesh as arrays, if there is one, and the whole mesh that the problem is solved on.
+
+    All ranks must call it, and only rank 0 gets them.
+    """
     shape = problem.mesh
     given = own_mesh.gathered_mesh(shape, comm) if isinstance(shape, OwnMesh) else None
     with blame("mesh.file" if isinstance(shape, MeshFile) else "mesh"), together(comm):
-        whole = whole_mesh(problem, given, simplices, straight) if comm.rank == 0 else None
+        return given, whole_mesh(problem, given, simplices, straight) if comm.rank == 0 else None
+
+
+def _domain_from_whole_mesh(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:
+    """Return the domain of a mesh that rank 0 makes and checks whole, and then distributes."""
+    shape = problem.mesh
+    given, whole = meshes_on_root(problem, comm, simplices, straight)
     parts = MeshParts(comm, whole)
     data, frame = parts.outline.data, parts.outline.frame
     mesh, origin = None, frame.lower
@@ -121,6 +136,8 @@ def _domain_from_whole_mesh(problem: Problem, comm: MPI.Comm, simplices: bool, s
     domain.notes += data.notes
     domain.warnings += data.warnings
     domain.set_pieces(parts.take(lambda whole: whole.pieces, ids))
+    if problem.has_refined_lines and domain.dimension == 3:
+        domain.own_widths = parts.take(WholeMesh.own_widths, ids)
     return domain
 
 

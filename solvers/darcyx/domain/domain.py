@@ -45,12 +45,14 @@ class Domain(Cells):
         self.frame, self.origin, topology = frame, origin, mesh.topology
         # The cells' numbers in the input mesh, on any number of ranks.
         self.cell_ids: np.ndarray = np.array(topology.original_cell_index)
-        self.convex = groups is None  # convexity is known only of a whole box
+        self.convex = False  # convexity is known only of a whole box
         groups = groups or Groups(self.cell_ids)
         self.rows, self.regions, self.region_numbers = groups.rows, groups.regions, groups.region_numbers
         self.facet_groups, self.boundary_numbers = groups.facet_groups, groups.boundary_numbers
         self.inner_facets = groups.inner_facets
         self.pieces: np.ndarray | None = None  # if the mesh has separate pieces, the piece of each cell
+        # In a refined 3D mesh with a river line: the extents in x and y of the case's own cell that each cell lies in.
+        self.own_widths: np.ndarray | None = None
         self.thickness = 1.0
         self.radial: RadialMesh | None = None
         # The user's own DOLFINx functions, copied to these cells.

@@ -15,17 +15,18 @@ from darcyx.formats.meshes.splitting import as_tetrahedra, as_triangles, has_dis
 _PINCH_OUT_SHARE = 1e-6
 
 
-def layered_mesh(plan: MeshData, frame: Frame, layers: Layers) -> MeshData:
+def layered_mesh(plan: MeshData, frame: Frame, layers: Layers, positions: np.ndarray) -> MeshData:
     """Return the layered mesh, of tetrahedra from triangles or hexahedra from quadrilaterals.
 
-    Cells are dropped where a layer pinches out.
+    `positions` has its levels, in units of the case's own layers of cells. Cells are dropped where a layer pinches out.
     """
     if frame.axes != (0, 1):
         raise CaseError("need a 2D mesh in x and y", "mesh.surfaces")
-    total = sum(layers.counts)
+    total, own_layers = positions.size - 1, positions[:-1].astype(int)
     check_cells(3 * len(plan.cells) * total, 1, "mesh.layers")
     plan = plan.straightened()
-    levels = _node_elevations(plan, frame, layers)
+    own = _node_elevations(plan, frame, layers)
+    levels = np.vstack([own[own_layers] + (positions[:-1, None] % 1) * np.diff(own, axis=0)[own_layers], own[-1]])
     count = len(plan.points)
     nodes = np.arange(levels.size).reshape(levels.shape)
     # A node that coincides with the one below it is merged with that node.
@@ -64,12 +65,12 @@ def layered_mesh(plan: MeshData, frame: Frame, layers: Layers) -> MeshData:
         cell="tetrahedron" if plan.cell == "triangle" else "hexahedron",
         points=np.column_stack([np.tile(plan.points[:, :2], (total + 1, 1)), levels.ravel()]),
         cells=merged[cells[kept]],
-        rows=plan.rows[column] + level * frame.rows,
+        rows=plan.rows[column] + own_layers[level] * frame.rows,
         regions={f"layer{i + 1}": between == i for i in range(len(layers.counts))}
-        | {name: np.tile(members, total) for name, members in plan.regions.items()},
-        cell_data={name: np.concatenate([values] * total) for name, values in plan.cell_data.items()},
+        | {name: np.tile(members, len(own) - 1) for name, members in plan.regions.items()},
+        cell_data={name: np.concatenate([values] * (len(own) - 1)) for name, values in plan.cell_data.items()},
         facet_groups=groups | {name: walls(edges) for name, edges in plan.facet_groups.items()},
-        structure=plan.structure and (*plan.structure, total),
+        structure=plan.structure and (*plan.structure, len(own) - 1),
     )
 
 

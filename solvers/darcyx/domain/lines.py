@@ -22,6 +22,7 @@ _MAX_CHANGE = 0.1  # the largest relative change of a formula along one piece
 _TOUCH_TOLERANCE = 1e-7  # a line touches a cell if it comes within this share of the cell's width
 _MIN_CROSSING_SHARE = 1e-5  # the shortest crossing, relative to the cell; a line that only touches a vertex has less
 _MAX_UNREPORTED_OUTSIDE = 1e-3  # the user is told if more than this share of a line lies outside the mesh
+_MAX_LINKS_ACROSS_STRIP = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +145,32 @@ def _own_shares(domain: Domain, starts: np.ndarray, stops: np.ndarray) -> np.nda
     return np.asarray(sums[np.searchsorted(marks, stops)] - sums[np.searchsorted(marks, starts)])
 
 
+def _as_strips(
+    domain: Domain, ends: np.ndarray, links: np.ndarray, cells: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return parallel links that make each link of a line in 3D as wide as the case's own cells, and the link of each.
+
+    A line is as wide as its cells, so refining them would narrow it, and its flow would fall without a limit. The last
+    three arguments describe its pieces in the refined cells.
+    """
+    assert domain.own_widths is not None
+    across = (ends[:, 1] - ends[:, 0])[:, 1::-1] * [1, -1]
+    across /= np.linalg.norm(across, axis=1, keepdims=True).clip(1e-300)
+    own, present = (
+        np.linalg.norm(extents * across[links], axis=1)
+        for extents in (domain.own_widths[cells], np.ptp(corners_of(domain, cells)[..., :2], axis=1))
+    )
+    sums = total(
+        domain.comm, [np.bincount(links, lengths * x, len(ends)) for x in (own, own / present.clip(1e-300), 1)]
+    )
+    widths, cells_across = sums[:2] / sums[2].clip(1e-300)
+    counts = np.ceil(2 * cells_across - 1e-6).clip(1, _MAX_LINKS_ACROSS_STRIP).astype(int) * (sums[2] > 0)
+    owners = np.arange(len(ends)).repeat(counts)
+    places = (np.arange(owners.size) - (counts.cumsum() - counts)[owners] + 0.5) / counts[owners] - 0.5
+    shifts = np.pad((places * widths[owners])[:, None] * across[owners], ((0, 0), (0, ends.shape[2] - 2)))
+    return ends[owners] + shifts[:, None], owners
+
+
 def crossings_of_line(
     domain: Domain, ends: np.ndarray, key: str, where: Node | None, data: Sequence[Node], above_steps: np.ndarray | None
 ) -> Crossings:
@@ -162,12 +189,25 @@ def crossings_of_line(
         shape = "triangle" if domain.simplices else "quadrilateral"
     else:
         corners, shape = corners_of(domain, domain.cells), domain.cell_name
-    links, cells, first, last = _clip_to_cells(corners, shape, ends, domain.frame.slack, above_steps)
+
+    def pieces_of(ends: np.ndarray) -> tuple[np.ndarray, ...]:
+        links, cells, first, last = _clip_to_cells(corners, shape, ends, domain.frame.slack, above_steps)
+        lengths = np.linalg.norm(ends[links, 1] - ends[links, 0], axis=1) * _own_shares(
+            domain, links + first, links + last
+        )
+        return links, cells, first, last, lengths
+
+    links, cells, first, last, lengths = pieces_of(ends)
+    inside = total(domain.comm, np.bincount(links, lengths, len(ends)))
+    _check_length(domain, inside.sum(), np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum(), ends.shape[2] == 3, key)
+    if domain.own_widths is not None:
+        ends, owners = _as_strips(domain, ends, links, tops[cells, 0] if is_draped else cells, lengths)
+        links, cells, first, last, lengths = pieces_of(ends)
+        of_strips = total(domain.comm, np.bincount(owners[links], lengths, inside.size))
+        lengths, given_links = lengths * inside[owners[links]] / of_strips[owners[links]], given_links[owners]
+
     spans = ends[:, 1] - ends[:, 0]
     whole = np.linalg.norm(spans, axis=1)
-    lengths = whole[links] * _own_shares(domain, links + first, links + last)
-    _check_length(domain, total(domain.comm, lengths.sum()), whole.sum(), ends.shape[2] == 3, key)
-
     centres = ends[links, 0] + (first + last)[:, None] / 2 * spans[links]
     if is_draped:
         top_crossings = crossings_of_facets(domain, tops[cells])

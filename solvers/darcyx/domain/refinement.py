@@ -1,23 +1,45 @@
-"""Cutting every cell of a mesh in two along each edge. Groups, cell data and curved shapes carry over.
+"""Cutting the cells of a mesh into children. Groups, cell data and curved shapes carry over.
 
 DOLFINx refines neither curved cells nor the numbering that data files and checkpoints refer to.
 """
 
 import itertools
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
 
-from darcyx.formats.meshes.mesh_data import MeshData, lagrange
+from darcyx.formats.meshes.mesh_data import MeshData, lagrange, reference_facets, row_labels, rows_among
 
 _WEIGHT_DENOMINATOR = 64  # a new node's weights on the old vertices are multiples of one over this number
 # The three pairs of a tetrahedron's edges that do not meet.
 _OPPOSITE_EDGES = ((0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2))
 
 
-def _child_vertices(cell: str, diagonal: int = 0) -> np.ndarray:
-    """Return the reference vertices of each child of a cell.
+@dataclass(frozen=True, eq=False)
+class Children:
+    """New cells that all lie in the same way within their `parents`."""
+
+    parents: np.ndarray
+    vertices: np.ndarray  # in the reference coordinates of the parent
+
+
+def refined_mesh(data: MeshData) -> MeshData:
+    """Return a mesh in which every edge has been halved."""
+    diagonals = _shortest_diagonals(data)
+    return mesh_of_children(
+        data,
+        [
+            Children(np.flatnonzero(diagonals == diagonal), vertices)
+            for diagonal in np.unique(diagonals)
+            for vertices in _halved_cell(data.cell, diagonal)
+        ],
+    )
+
+
+def _halved_cell(cell: str, diagonal: int) -> np.ndarray:
+    """Return the reference vertices of each child of a cell whose edges are all halved.
 
     A tetrahedron's four inner children share one of three diagonals.
     """
@@ -30,21 +52,6 @@ def _child_vertices(cell: str, diagonal: int = 0) -> np.ndarray:
         ring = itertools.pairwise([(a, c), (a, d), (b, d), (b, c), (a, c)])
         pairs += [[(a, b), (c, d), first, second] for first, second in ring]
     return np.asarray(corners[np.array(pairs)].mean(axis=2))
-
-
-def _child_nodes(cell: str, degree: int, diagonal: int = 0) -> np.ndarray:
-    """Return the reference coordinates of the nodes of a cell's children, one child after another."""
-    weights = lagrange(cell, 1).tabulate(0, lagrange(cell, degree).points)[0, :, :, 0]
-    return np.concatenate(weights @ _child_vertices(cell, diagonal))
-
-
-def _node_hashes(cell: str, nodes: np.ndarray, vertex_hashes: np.ndarray) -> np.ndarray:
-    """Return a hash for each new node of each cell, on which all cells with that node agree.
-
-    `vertex_hashes` are random numbers for the vertices.
-    """
-    weights = (_WEIGHT_DENOMINATOR * lagrange(cell, 1).tabulate(0, nodes)[0, :, :, 0]).round().astype(np.uint64)
-    return np.asarray(vertex_hashes @ weights.T)
 
 
 def _shortest_diagonals(data: MeshData) -> np.ndarray:
@@ -61,35 +68,54 @@ def _shortest_diagonals(data: MeshData) -> np.ndarray:
     return np.asarray((lengths <= lengths.min(axis=0) * (1 + 1e-9)).argmax(axis=0))
 
 
-def refined_mesh(data: MeshData) -> MeshData:
-    """Return a mesh in which every edge has been halved."""
-    degree, count, width = 1 + data.curved, 2**data.dimension, data.cells.shape[1]
+def mesh_of_children(data: MeshData, families: Sequence[Children]) -> MeshData:
+    """Return the mesh of these children, whose vertices lie at their parents' vertices or halfway between them."""
+    linear, shape = lagrange(data.cell, 1), lagrange(data.cell, 1 + data.curved)
+    # A node's hash is a weighted sum of random numbers for the old vertices, on which all cells with that node agree.
     vertex_hashes = np.random.default_rng(0).integers(2**64, size=len(data.points), dtype=np.uint64)
-    names = np.empty((len(data.cells), count * width), dtype=np.uint64)
-    points = np.empty((*names.shape, 3))
-    diagonals = _shortest_diagonals(data)
-    for diagonal in np.unique(diagonals):
-        chosen, nodes = diagonals == diagonal, _child_nodes(data.cell, degree, diagonal)
-        names[chosen] = _node_hashes(data.cell, nodes, vertex_hashes[data.vertices[chosen]])
-        parents = data.points[data.cells[chosen]]
+    hashes, points = [], []
+    for family in families:
+        nodes = linear.tabulate(0, shape.points)[0, :, :, 0] @ family.vertices
+        on_vertices = (_WEIGHT_DENOMINATOR * linear.tabulate(0, nodes)[0, :, :, 0]).round().astype(np.uint64)
+        hashes.append(vertex_hashes[data.vertices[family.parents]] @ on_vertices.T)
+        parents = data.points[data.cells[family.parents]]
         # From the first vertex, so that a coordinate that the whole cell shares stays exact.
-        weights = lagrange(data.cell, degree).tabulate(0, nodes)[0, :, :, 0].round(12)
-        points[chosen] = parents[:, :1] + weights @ (parents - parents[:, :1])
-    known, first, cells = np.unique(names, return_index=True, return_inverse=True)
-
-    def refined_facets(facets: np.ndarray) -> np.ndarray:
-        shape = {2: "interval", 3: "triangle", 4: "quadrilateral"}[facets.shape[1]]
-        # In a group, the vertices go around the facet.
-        order = [0, 1, 3, 2] if shape == "quadrilateral" else slice(None)
-        found = _node_hashes(shape, _child_nodes(shape, 1), vertex_hashes[facets[:, order]]).reshape(
-            -1, facets.shape[1]
-        )[:, order]
-        return np.searchsorted(known, found[np.isin(found, known).all(axis=1)])
-
+        points.append(parents[:, :1] + shape.tabulate(0, nodes)[0, :, :, 0].round(12) @ (parents - parents[:, :1]))
+    _, first, numbers = np.unique(np.concatenate(hashes), return_index=True, return_inverse=True)
+    cells, parents = numbers.reshape(-1, data.cells.shape[1]), np.concatenate([family.parents for family in families])
+    order = np.argsort(parents, kind="stable")
     return replace(
         data,
-        points=points.reshape(-1, 3)[first],
-        cells=cells.reshape(-1, width),
-        rows=np.repeat(data.rows, count),
-        facet_groups={name: refined_facets(facets) for name, facets in data.facet_groups.items()},
+        points=np.concatenate(points).reshape(-1, 3)[first],
+        cells=cells[order],
+        rows=data.rows[parents[order]],
+        facet_groups=_facet_groups_of_children(data, families, cells),
     )
+
+
+def _facet_groups_of_children(data: MeshData, families: Sequence[Children], cells: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the groups of those facets of the children that lie in their parents' groups.
+
+    `cells` has the nodes of the children, one family after another.
+    """
+    if not data.facet_groups:
+        return {}
+    corners = reference_facets(data.cell)
+    grouped = np.concatenate(list(data.facet_groups.values()))
+    candidates = np.flatnonzero(np.isin(data.facets, grouped).all(axis=1))
+    is_candidate = np.isin(np.arange(len(data.facets)), candidates)
+    around = corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners  # a group's vertices go around the facet
+    new_facets, old_facets, start = [], [], 0
+    for family in families:
+        weights = lagrange(data.cell, 1).tabulate(0, family.vertices)[0, :, :, 0]
+        lies_on = weights[:, corners].sum(axis=2) > 1 - 1e-9  # by the child's vertex and the parent's facet
+        for new, old in np.argwhere(lies_on[corners].all(axis=1)):
+            members = np.flatnonzero(is_candidate[family.parents * len(corners) + old])
+            new_facets.append(cells[start + members][:, around[new]])
+            old_facets.append(family.parents[members] * len(corners) + old)
+        start += family.parents.size
+    facets, parents = np.concatenate(new_facets), np.concatenate(old_facets)
+    once = np.unique(row_labels(facets), return_index=True)[1]  # an inner facet has come from both of its sides
+    return {
+        name: facets[once][rows_among(data.facets[parents[once]], group)] for name, group in data.facet_groups.items()
+    }

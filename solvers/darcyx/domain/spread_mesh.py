@@ -28,7 +28,7 @@ def spread_domain(problem: Problem, comm: MPI.Comm, simplices: bool, ghosts: boo
     shape = problem.mesh
     assert isinstance(shape, MeshFile)
     layout = read_layout(shape.path)
-    if problem.active or problem.layers or problem.refinements:
+    if problem.active or problem.layers or problem.refined or problem.refinements:
         raise NeedsSerialReading("cells are added to it or left out")
     if simplices and layout.cell not in ("triangle", "tetrahedron"):
         raise NeedsSerialReading("its cells must be cut")

@@ -1,12 +1,13 @@
 """A problem's whole mesh as arrays on one rank: read or made, cut to what is active, and checked."""
 
 import math
+import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from darcyx.case.formulas import Node
-from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem, RadialMesh
+from darcyx.case.problem import Box, Layers, MeshFile, Outline, OwnMesh, Problem, RadialMesh
 from darcyx.domain import box
 from darcyx.domain.layers import layered_mesh
 from darcyx.domain.outline import mesh_outline
@@ -32,6 +33,17 @@ class WholeMesh:
     data: MeshData
     frame: Frame
     pieces: np.ndarray  # the connected piece that each cell belongs to
+    # What local refinement cuts: the plan of a layered mesh, the grid of a graded box of simplices, or else `data`.
+    base: MeshData | None = None
+    levels: np.ndarray | None = None  # as in `RefinedMesh`
+    own: MeshData | None = None  # `base` as the case gives it, before any refinement
+
+    def own_widths(self) -> np.ndarray:
+        """Return the extents in x and y of the case's own cell that each cell lies in."""
+        assert self.own is not None
+        widths = np.zeros((self.own.rows.max() + 1, 2))
+        widths[self.own.rows] = np.ptp(self.own.points[self.own.vertices, :2], axis=1)
+        return np.asarray(widths[self.data.rows % len(widths)])
 
     def outline(self) -> "WholeMesh":
         """Return a copy without the arrays over cells and points, which is cheap to send to all ranks."""
@@ -49,8 +61,10 @@ def whole_mesh(problem: Problem, given: MeshData | None, simplices: bool, straig
     shape = problem.mesh
     data = given or _mesh_from_source(problem)
     frame = _frame_of(data, problem, layered=False)
+    levels = None
     if problem.layers:
-        data = layered_mesh(data, frame, problem.layers)
+        own, base, levels = data, _refined_as_asked(problem, data), _levels_of(problem, problem.layers)
+        data = layered_mesh(_in_cells_of_box(problem, base), frame, problem.layers, levels)
         frame = _frame_of(data, problem, layered=True)
     data = _without_inactive_cells(problem, data, frame)
     data = _adapt_cells_to_model(data, problem.model, simplices, straight)
@@ -62,12 +76,51 @@ def whole_mesh(problem: Problem, given: MeshData | None, simplices: bool, straig
     if foreign and not data.structure:
         data = check_conformity(data).with_inner_facets()
     data = data.untangled() if data.curved else data
+    if not problem.layers:
+        own, base = data, _refined_as_asked(problem, data)
+        data = _in_cells_of_box(problem, base)
+    in_parts = problem.active or problem.layers or (isinstance(shape, Outline) and len(shape.polygons) > 1)
+    pieces = data.pieces() if foreign or in_parts else np.zeros(len(data.cells), dtype=np.int8)
+    # The copies drop the cached tables of facets.
+    return WholeMesh(replace(data), frame, pieces, replace(base), levels, replace(own))
+
+
+def mesh_hash(data: MeshData) -> str:
+    """Return a text that is the same for two meshes if they have the same cells, whatever unit they were given in."""
+    points = (data.points - data.points[data.cells[0, 0]]) / np.ptp(data.points, axis=0).max()
+    rounded = np.floor(points * 1e8 + 0.37).astype(np.int64)
+    return f"{zlib.crc32(rounded.tobytes()):x} {zlib.crc32(data.cells.astype(np.int64).tobytes()):x}"
+
+
+def _refined_as_asked(problem: Problem, data: MeshData) -> MeshData:
+    """Return a mesh after a problem's local refinement and its halvings of all cells."""
+    if local := problem.refined:
+        if local.source != mesh_hash(data):
+            raise CaseError("differs from the one that was refined for this run; use --overwrite or another -o", "mesh")
+        cells = {name: getattr(local, name) for name in ("cell", "points", "cells", "rows", "facet_groups")}
+        data = replace(data, **cells)
     for _ in range(problem.refinements):
         check_cells(len(data.cells) * 2**data.dimension, 1, "mesh")
         data = refined_mesh(data)
-    in_parts = problem.active or problem.layers or (isinstance(shape, Outline) and len(shape.polygons) > 1)
-    pieces = data.pieces() if foreign or in_parts else np.zeros(len(data.cells), dtype=np.int8)
-    return WholeMesh(replace(data), frame, pieces)  # the copy drops the cached tables of facets
+    return data
+
+
+def _levels_of(problem: Problem, layers: Layers) -> np.ndarray:
+    """Return the levels of a layered mesh after refinement, in units of the case's own layers of cells."""
+    levels = np.arange(sum(layers.counts) + 1.0)
+    if problem.refined and problem.refined.levels is not None:
+        if problem.refined.levels[-1] != levels[-1]:
+            raise CaseError("differ from those that were refined for this run; use --overwrite", "mesh.layers")
+        levels = problem.refined.levels
+    positions = np.linspace(0, levels.size - 1, (levels.size - 1) * 2**problem.refinements + 1)
+    return np.asarray(np.interp(positions, np.arange(levels.size), levels))
+
+
+def _in_cells_of_box(problem: Problem, data: MeshData) -> MeshData:
+    """Return a mesh as it is, unless it is the graded grid of a box of simplices, which is then split into those."""
+    shape = problem.mesh
+    is_grid = isinstance(shape, Box) and shape.simplices and data.cell != box.cell_name(shape)
+    return box.split_grid(shape, data) if isinstance(shape, Box) and is_grid else data
 
 
 def _mesh_from_source(problem: Problem) -> MeshData:

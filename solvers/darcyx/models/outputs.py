@@ -26,6 +26,23 @@ class DomainPart:
 
 
 @dataclass(frozen=True, eq=False)
+class FlowFields:
+    """The fields of one `DomainPart` from which its discretisation errors are estimated.
+
+    In a resolved conduit, `gradient` has all derivatives of the velocity, and `flux` is the viscous stress.
+    """
+
+    gradient: Expr  # minus the gradient of the potential that drives the flux
+    flux: Expr
+    resistivity: Expr  # the ratio of the two under Darcy's law, as a number or a tensor
+    degree: int  # how many orders the elements have beyond the lowest
+    is_conservative: bool  # whether the flux across each facet is the same on both sides
+    thickness: Expr | float = 1.0  # the flowing volume per unit volume of the mesh
+    diffusivity: Expr | float = 0.0  # zero if nothing is stored
+    leakance: Expr | float = 0.0  # the leakage per unit volume of the mesh and unit potential
+
+
+@dataclass(frozen=True, eq=False)
 class CellPotential:
     """A potential with one value in each cell, and the data from which probes reconstruct it within the cell."""
 

@@ -42,7 +42,7 @@ from darcyx.models.elements.local_flow import ContinuousElements
 from darcyx.models.flow_state import EXCHANGE, Flow
 from darcyx.models.materials.conduit_water import ConduitWater
 from darcyx.models.materials.media import PORE_REYNOLDS_LIMIT
-from darcyx.models.outputs import DomainPart
+from darcyx.models.outputs import DomainPart, FlowFields
 from darcyx.models.protocol.blocks import OpenEnd
 from darcyx.models.protocol.equations import Structure
 
@@ -308,6 +308,12 @@ class StokesDarcy(LinearModel):
     def _facet_inflows(self) -> list[tuple[np.ndarray, Callable[[], np.ndarray]]]:
         sides = (self.conduit, self.velocity), (self._matrix, self.porous_flux)
         return [(cells, self.inflows_of(flux, cells)) for cells, flux in sides]
+
+    def flow_fields(self) -> list[FlowFields]:
+        slopes = grad(self.velocity)
+        in_a_row = ufl.as_vector([slopes[index] for index in np.ndindex(slopes.ufl_shape)])
+        viscous = FlowFields(in_a_row, self._nu / self._g * in_a_row, self._g / self._nu, 1, is_conservative=False)
+        return [*super().flow_fields(), viscous]
 
     def facet_inflows(self) -> np.ndarray:
         found = np.empty(self.domain.cell_facets[self.domain.cells].shape)

@@ -1,4 +1,4 @@
-"""The table of a run's estimated errors, for the screen and the report."""
+"""The tables of the estimated errors of a run or a fit, for the screen and the report."""
 
 import math
 from typing import Any
@@ -11,25 +11,53 @@ _DOMINANT_CAUSE_RATIO = 3  # cells or steps are named alone if their part of the
 
 def accuracy_rows(summary: dict[str, Any]) -> list[list[Any]]:
     """Return a header, and for each output a row with its value, error, unit, relative error and main cause."""
-    summary = DisplayUnits.of(summary).summary(summary)
+    shown = DisplayUnits.of(summary)
+    summary = shown.summary(summary)
     rows: list[list[Any]] = [["", "value", "error", "unit", "", "from"]]
     for key, error in summary["accuracy"].items():
         value, unit = _value_and_unit(summary, key)
         size = math.hypot(*value) if isinstance(value, list) else abs(value)
-        cells, steps = (summary["accuracy_by_cause"][key].get(cause, 0.0) for cause in ("cells", "steps"))
-        blame = (
-            "cells"
-            if cells > _DOMINANT_CAUSE_RATIO * steps
-            else "steps"
-            if steps > _DOMINANT_CAUSE_RATIO * cells
-            else "cells and steps"
-        )
+        blame = _main_cause(summary["accuracy_by_cause"][key])
         # A potential has no natural zero, so a percentage of it would mean nothing.
         relative = size > 0 and (isinstance(value, list) or not key.startswith(("probes.", "potential.")))
         share = f"{100 * error / size:.2g} %" if relative and error < size else ""
         negligible = error <= _NEGLIGIBLE_ERROR * size
         rows.append([key, value, f"± {error:.2g}", unit, *(("", "") if negligible else (share, blame))])
+    for key, worst in summary.get("accuracy_of_histories", {}).items():
+        value, error = (
+            shown.value(shown.quantity(key), worst["value"]),
+            shown.difference(shown.quantity(key), worst["error"]),
+        )
+        if error > max(summary["accuracy"][key], _NEGLIGIBLE_ERROR * abs(value)) and worst["time"] < summary["time"]:
+            label = f"{key}, worst at {shown.moment(worst['time'])}"
+            rows.append([label, value, f"± {error:.2g}", _value_and_unit(summary, key)[1], "", _main_cause(worst)])
     return rows
+
+
+def _main_cause(parts: dict[str, float]) -> str:
+    """Return the words for what causes most of an error, from its parts by cause."""
+    cells, steps = parts.get("cells", 0.0), parts.get("steps", 0.0)
+    if cells > _DOMINANT_CAUSE_RATIO * steps:
+        return "cells"
+    return "steps" if steps > _DOMINANT_CAUSE_RATIO * cells else "cells and steps"
+
+
+def refinement_verdict(summary: dict[str, Any]) -> str:
+    """Return a sentence on what the refinement to an accuracy has reached."""
+    asked, reached = (100 * summary["refinement"][name] for name in ("accuracy", "reached"))
+    steps = f" and {summary['steps']:,} steps" if summary["steps"] else ""
+    return (
+        f"With {summary['cells']:,} cells{steps}, the largest relative error is about {reached:.2g} %;"
+        f" {asked:.3g} % was asked for."
+    )
+
+
+def parameter_rows(fit: dict[str, Any]) -> list[list[Any]]:
+    """Return a header, and a row for each parameter of a fit with its estimate and its errors."""
+    headings = {"text": "estimate", "value": "in SI", "standard_error": "standard error"}
+    if any("discretization_error" in item for item in fit["parameters"].values()):
+        headings["discretization_error"] = "error from cells and steps"
+    return [["", *headings.values()], *([key, *map(item.get, headings)] for key, item in fit["parameters"].items())]
 
 
 def _value_and_unit(summary: dict[str, Any], key: str) -> tuple[Any, str]:

@@ -10,16 +10,18 @@ import numpy as np
 from darcyx.case.physics import MODELS
 from darcyx.formats.errors import CaseError
 from darcyx.formats.text import is_number
-from darcyx.report.accuracy import accuracy_rows
+from darcyx.report.accuracy import accuracy_rows, parameter_rows, refinement_verdict
 from darcyx.report.charts import sweep_figure, varies
 from darcyx.report.histories import Comparison, fit_figure, history_figure
 from darcyx.report.maps import field_figure
 from darcyx.report.page import Page
+from darcyx.report.refinement import history_of_refinement, mesh_figure
 from darcyx.report.shown import DisplayUnits
 from darcyx.results import frames
 from darcyx.results.files import read_columns, read_json, read_rows
 from darcyx.results.folder import FORMAT
 from darcyx.results.landmarks import Landmarks
+from darcyx.results.vtu import Piece
 
 _MAX_TABLE_ROWS = 300
 _MAX_PANELS = 4
@@ -77,10 +79,11 @@ def report_run(folder: Path) -> Path:
         + (f", {seconds:.3g} s." if seconds else ".")
     )
     page.warnings(filter(None, [summary.get("error"), *summary.get("warnings", [])]))
-    landmarks = Landmarks.read(folder)
-    if series := frames.read_series(folder):
+    landmarks, series = Landmarks.read(folder), frames.read_series(folder)
+    pieces = frames.read_frame(folder, series[-1]) if series else []
+    if series:
         page.heading("Fields")
-        picture = field_figure(frames.read_frame(folder, series[-1]), landmarks, stored | {"time": series[-1].time})
+        picture = field_figure(pieces, landmarks, stored | {"time": series[-1].time})
         page.image(picture.png(folder / "fields.png"), "The fields at the last output time")
     probes, budget, steps = (read_columns(folder / f"{name}.csv") for name in ("probes", "budget", "steps"))
     probes, budget, observed = shown.columns(probes), shown.columns(budget, "rate"), _read_observations(folder, shown)
@@ -105,10 +108,15 @@ def report_run(folder: Path) -> Path:
                 f"Inflow is positive. The whole run's budget closes to {summary['budget']['relative_error'] or 0:.1e}."
             )
     if "accuracy" in summary:
-        page.heading("Estimated errors at the last time")
-        page.text("From solving again with each cell halved and, in a transient run, with each step halved.")
+        page.heading("Estimated errors")
+        page.text(
+            "They come from solving again with each cell halved and, in a transient run, with each step halved. They"
+            " hold at the last time, unless a row names another."
+        )
         header, *estimates = accuracy_rows(stored)
         page.table(header, estimates)
+    if summary.get("refinement_history"):
+        _add_refinement(page, stored, pieces, landmarks)
     page.heading("Values at the last time")
     rows = [[f"{name}, lowest and highest", span, units[name]] for name, span in summary.get("range", {}).items()]
     rows += [
@@ -146,6 +154,24 @@ def report_run(folder: Path) -> Path:
     page.code(case)
     page.text(", ".join(f"{name} {version}" for name, version in summary["versions"].items()))
     return page.write(folder / "report.html")
+
+
+def _add_refinement(page: Page, summary: dict[str, Any], pieces: list[Piece], landmarks: Landmarks) -> None:
+    """Add the final mesh and the history of a refinement to a run's page."""
+    page.heading("Refinement")
+    if "reached" in summary["refinement"]:
+        page.text(refinement_verdict(summary))
+    if pieces:
+        page.image(mesh_figure(pieces, landmarks, summary).png(), "The final mesh")
+    if any(row["error"] for row in summary["refinement_history"]):
+        page.image(history_of_refinement(summary).png(), "The largest error in each round of refinement")
+    page.table(
+        ["round", "cells", "unknowns", "steps", "largest error", "in"],
+        [
+            [number, row["cells"], row["unknowns"], row["steps"], f"{100 * row['error']:.2g} %", row["worst"]]
+            for number, row in enumerate(summary["refinement_history"], 1)
+        ],
+    )
 
 
 def _usual_outputs(names: list[str], done: list[dict[str, Any]], summary: dict[str, Any]) -> list[str]:
@@ -226,11 +252,9 @@ def report_fit(folder: Path) -> Path:
     page.warnings(fit["warnings"])
     for note in fit.get("notes", []):
         page.text(f"Note: {note}")
-    rows = [
-        [key, item["text"], item["value"], item["standard_error"], item["start"]]
-        for key, item in fit["parameters"].items()
-    ]
-    page.table(["parameter", "estimate", "in SI", "standard error (SI)", "start (SI)"], rows)
+    header, *rows = parameter_rows(fit)
+    page.table([*header, "start"], [[*row, fit["parameters"][row[0]]["start"]] for row in rows])
+    page.text("The errors and the starting values are in SI units.")
     page.image(
         fit_figure(_read_observations(folder / "best", shown), shown, _has_wells(case)).png(folder / "fit.png"),
         "Fit and residuals",

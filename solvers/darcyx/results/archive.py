@@ -22,6 +22,7 @@ from darcyx.results.frame_writer import FrameWriter
 from darcyx.results.identity import changed_keys, identity, may_have_other_pipes, mesh_identity
 from darcyx.results.places import find_landmarks
 from darcyx.results.record import Record
+from darcyx.results.stored_refinement import write_refinement
 
 _FEW_RANKS = 16
 
@@ -98,6 +99,7 @@ class Archive:
         loop.clock, self._model.datum.value, self.saved_steps = clock, manifest["datum"], clock.steps
         record.budget.totals, record.reynolds = Totals(**manifest["totals"]), manifest["reynolds"]
         record.warnings[:0] = manifest["warnings"]
+        record.resolution_warnings = manifest.get("resolution_warnings", [])
         self.fields.frames = [frames.Frame(**frame) for frame in manifest["frames"]]
         on_root(self._comm, lambda: self.fields.check_fields(self._model.problem.output.fields))
         for name, log in record.logs.items():
@@ -133,6 +135,8 @@ class Archive:
                     self._folder.clear()
                 write_json(self.path / "summary.json", self._record.summary("running", whole=False))
                 write_text(self.path / "case.toml", self._case)
+                if self._model.problem.accuracy_entries and not resumed:
+                    write_refinement(self.path, self._model.problem, self._case)
                 for name, log in self._record.logs.items():
                     log.attach(self.path / name, self._model.problem.origin)
                 self.fields.drop_later_frames()
@@ -165,6 +169,7 @@ class Archive:
             "totals": dataclasses.asdict(record.budget.totals),
             "reynolds": record.reynolds,
             "warnings": record.warnings,
+            "resolution_warnings": record.resolution_warnings,
             "bounds": dataclasses.asdict(record.bounds.seen),
             "rows": {name: len(log.rows) for name, log in record.logs.items()},
             "frames": [dataclasses.asdict(frame) for frame in self.fields.frames],

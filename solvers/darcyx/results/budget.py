@@ -9,6 +9,8 @@ from darcyx.models.discretisations.model import Model
 from darcyx.numerics.time.loop import Step, TimeLoop
 from darcyx.results.files import Log
 
+_NOISE_IN_ROUND_OFFS = 1e4  # a throughput below this many times the round-off is no real flow
+
 
 @dataclass
 class Totals:
@@ -41,6 +43,27 @@ class Budget:
         last = dict(zip(self.log.names, self.log.rows[-1], strict=True)) if self.log.rows else {}
         return {name: last[name] for name in self._model.boundary_and_well_names if last}
 
+    @property
+    def duration(self) -> float:
+        """Return the time that the run has covered, or one second for a steady run, as `totals` count it."""
+        return self._loop.time - self._model.values.start if self._model.transient else 1.0
+
+    @property
+    def throughput(self) -> float:
+        """Return the larger of the sums of all inflows and of all outflows in the last row of the table."""
+        flows = np.array(self.log.rows[-1][1 : 1 + len(self._ledger.names)])
+        return float(np.abs(flows).sum() + abs(flows.sum())) / 2
+
+    @property
+    def mean_throughput(self) -> float:
+        """Return the mean over the run of the throughput, in which a boundary counts with its gross flows."""
+        return self.totals.sums[-2] * self._model.domain.thickness / self.duration
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Return whether all flows so far are only the noise of the last digits."""
+        return self.totals.sums[-2] <= _NOISE_IN_ROUND_OFFS * self.totals.sums[-1]
+
     def summary(self) -> dict[str, object]:
         """Return the `budget` of summary.json. The stored amount comes from the states, and not from the flows."""
         domain, names = self._model.domain, self._ledger.names
@@ -51,7 +74,7 @@ class Budget:
         summary: dict[str, object] = {
             "stored": stored * domain.thickness,
             # In a fluid at rest, all flows are the noise of the last digits.
-            "relative_error": abs(sum(flows) - stored) / scale if scale > 1e4 * round_off else 0.0,
+            "relative_error": abs(sum(flows) - stored) / scale if scale > _NOISE_IN_ROUND_OFFS * round_off else 0.0,
         }
         if self._model.transient:
             summary["total_inflow"] = {name: flow * domain.thickness for name, flow in zip(names, flows, strict=True)}

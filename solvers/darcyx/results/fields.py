@@ -48,9 +48,11 @@ class PartSampler:
         self._expressions = part.fields | ({} if part.reynolds is None else {"reynolds": part.reynolds})
         self._kernel = PointKernel(domain, list(self._expressions.values()), self._points)
 
-    def sample(self) -> dict[str, np.ndarray]:
-        """Return the present values of all fields, by their names."""
-        values = self._kernel(self.part.cells).reshape(-1, self._kernel.shape[1])
+    def sample(self, stride: int = 1) -> dict[str, np.ndarray]:
+        """Return the present values of all fields by their names, in all cells or in one of every `stride`."""
+        cells = self.part.cells
+        cells = cells if stride == 1 else cells[self._domain.cell_ids[cells] % stride == 0]
+        values = self._kernel(cells).reshape(-1, self._kernel.shape[1])
         return {
             name: values[:, columns] if expression.ufl_shape else values[:, columns.start]
             for (name, expression), columns in zip(self._expressions.items(), self._kernel.columns, strict=True)

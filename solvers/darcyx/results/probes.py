@@ -87,13 +87,6 @@ class Probes:
         self._corrections = model.components.wells.corrections_near(
             self.porous, model.wellbore_inflows, model.gradient_law()
         )
-        if model.pipes:
-            beside = np.concatenate(domain.comm.allgather(numbers[np.isin(cells, model.pipes.coupling.cells)]))
-            for number in np.unique(beside):
-                domain.warn(
-                    f"{probes[number].key} shares a cell with a pipe, whose own drawdown it does not see; refine the"
-                    " mesh there, or give its `pipe` to read within that"
-                )
         self._heights = points[:, domain.frame.axes[-1]]
         for node, facets in model.wall_facets.items():
             self._on_walls |= dict.fromkeys(points_on_facets(domain, hits, facets), node)
@@ -190,17 +183,11 @@ class Probes:
                 write(number, fields)
 
     @property
-    def probes_by_well(self) -> dict[str, list[str]]:
-        """Return, by the name of each well, the names of the probes in it or near it."""
-        probes, comm = self._model.problem.probes, self._model.domain.comm
-        seen = {
-            well.name: [probe.name for probe in probes if probe.well == well.name] for well in self._model.problem.wells
-        }
-        for cone in self._corrections:
-            seen[cone.well.name] += [
-                probes[number].name for number in np.concatenate(comm.allgather(cone.hits.numbers))
-            ]
-        return seen
+    def names_at_wells(self) -> set[str]:
+        """Return the names of the probes in a well or near one. All ranks must ask."""
+        probes, mine = self._model.problem.probes, self.porous.numbers[self.near_wells(self.porous)]
+        near = np.concatenate(self._model.domain.comm.allgather(mine))
+        return {probe.name for number, probe in enumerate(probes) if probe.well or number in near}
 
     def readings(self) -> Readings:
         """Return the latest head or pressure at the probes that lie in this rank's porous cells."""

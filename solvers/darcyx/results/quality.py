@@ -1,6 +1,4 @@
-"""Warnings about cells: those whose shape no element can cope with, and those too wide for the early drawdown of a
-well.
-"""
+"""The warning about cells whose shape no element can cope with."""
 
 import numpy as np
 
@@ -14,8 +12,6 @@ from darcyx.models.discretisations.model import Model
 _MAX_SKEWNESS = {False: 3.0, True: 8.0}
 # More than this share of the cells must be skewed; a good mesh of tetrahedra has a few harmless slivers.
 _MIN_SKEWED_SHARE = 0.02
-# Above this value of Theis's u at a cell's equivalent radius, the level in the well is off by more than 1 %.
-_EARLY_THEIS_U = 0.25
 
 
 def skewed_cells(model: Model, probed: np.ndarray) -> list[str]:
@@ -43,36 +39,3 @@ def skewed_cells(model: Model, probed: np.ndarray) -> list[str]:
         + f"; the worst, with a skewness of {skew:.3g}, is at {place}. Flows and potentials may be far off there."
         f" Flat cells are fine, but take {', or '.join(cures)}; --estimate shows the error"
     ]
-
-
-def early_wells(model: Model, seen: dict[str, list[str]], end: float) -> list[str]:
-    """Return a warning for each well that is read before its cone of depression has passed its own cells.
-
-    Until then, the flow from the wellbore to those cells is not steady, as the well index assumes. `seen` has the
-    probes in or near each well. The time of reading is their first observation, or else the `end` of the run.
-    """
-    problem, domain, found = model.problem, model.domain, []
-    for wellbore in (
-        model.components.wells.wellbores if model.transient and model.context.method.stores_potential else ()
-    ):
-        observed = [
-            item.series.times
-            for item in problem.observations
-            if item.name in (wellbore.well.name, *seen.get(wellbore.well.name, ()))
-        ]
-        elapsed = np.concatenate([[end], *observed]) - model.values.start
-        if model.diffusivity is None or not (elapsed > 0).any():
-            continue
-        radii, first = wellbore.inner * np.exp(wellbore.radial), elapsed[elapsed > 0].min()
-        with np.errstate(all="ignore"):
-            lags = np.nan_to_num(
-                radii**2 / (4 * _EARLY_THEIS_U * np.abs(values_at_centres(domain, model.diffusivity, wellbore.cells))),
-                posinf=0,
-            )
-        lag, conductance = total(domain.comm, [wellbore.conductances @ lags, wellbore.conductances.sum()])
-        if lag / conductance > first:
-            found.append(
-                f"the cells round {wellbore.well.key} are too wide for its first {lag / conductance:.3g} s, but it is"
-                f" read after {first:.3g} s; refine the mesh there, or take mesh.radius"
-            )
-    return found

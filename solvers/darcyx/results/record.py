@@ -13,6 +13,8 @@ from darcyx.numerics.time.loop import Step, TimeLoop
 from darcyx.results.agreement import opposed_observations
 from darcyx.results.bounds import BoundsWatch, Readings
 from darcyx.results.budget import Budget
+from darcyx.results.errors.reported import Reported, reported_outputs
+from darcyx.results.errors.self_check import resolution_warnings
 from darcyx.results.fields import PartSampler
 from darcyx.results.files import Log, json_ready
 from darcyx.results.folder import FORMAT
@@ -20,12 +22,13 @@ from darcyx.results.grouping import grouped_messages
 from darcyx.results.norms import error_norms
 from darcyx.results.pipes import pipe_piece, unfilled_pipes
 from darcyx.results.probes import Probes, simulated_values
-from darcyx.results.quality import early_wells, skewed_cells
+from darcyx.results.quality import skewed_cells
 from darcyx.results.shortfalls import describe_shortfall, shortfall_opening
 from darcyx.results.vtu import Piece
 from darcyx.results.water_table import dry_area, ponding_on_stairs
 
 BUDGET_LIMIT = 1e-8
+_CELLS_FOR_SPAN = 20_000  # about how many cells are read for the span of the heads that errors are measured against
 _SOLVER_COUNT_NAMES = ("nonlinear", "linear", "factorizations", "assemblies")
 
 
@@ -49,6 +52,7 @@ class Record:
         self.ranges: dict[str, tuple[float, float]] = {}
         self.reynolds: dict[str, float] = {}
         self.warnings: list[str] = []
+        self.resolution_warnings: list[str] = []  # those of `check_resolution`, which hold only for the run's end
         self.bounds = BoundsWatch(self._model)
         self._counted = np.zeros(len(_SOLVER_COUNT_NAMES))
 
@@ -178,12 +182,50 @@ class Record:
                 summary["rmse"] = np.sqrt(np.nanmean(gaps**2))
                 quantities = {item.quantity for item in problem.observations}
                 summary |= {"rmse_of": quantities.pop()} if len(quantities) == 1 else {}
-            summary["warnings"] = grouped_messages(self.warnings + self._warnings(summary))
+            of_refinement = dict(problem.accuracy_entries)
+            found = [*self.warnings, *self._warnings(summary), *of_refinement.pop("warnings", [])]
+            summary["warnings"] = grouped_messages(found)
+            summary |= {
+                key: item
+                for key, item in of_refinement.items()
+                if status == "completed" or key.startswith("refinement")
+            }
         return dict(
             json_ready(
                 summary | {"notes": grouped_messages(problem.notes + model.domain.notes), "versions": versions()}
             )
         )
+
+    def reported(self) -> dict[str, Reported]:
+        """Return the flows, amounts and heads of a completed run, by their dotted paths in its summary.
+
+        All ranks must call it.
+        """
+        sampler, stride = self.samplers[0], 1 + self._model.domain.cell_count // _CELLS_FOR_SPAN
+        summary = {
+            "time": self._loop.time,
+            "inflow": self.budget.rates(),
+            "potential": self._recent_potentials_in_nodes(),
+            "budget": self.budget.summary(),
+            "range": sampler.ranges(sampler.sample(stride)),
+        }
+        return reported_outputs(self._model, summary, self.budget, self.probes.log.columns, self.bounds.seen)
+
+    def _recent_potentials_in_nodes(self) -> dict[str, np.ndarray]:
+        """Return `_potentials_in_nodes` at the end of each step, with NaN where the time loop has no state any more."""
+        found = {name: np.full(len(self.steps.rows), np.nan) for name in self._potentials_in_nodes()}
+        states = self._loop.history.states[: len(self.steps.rows)] if found else []
+        for age, state in reversed(list(enumerate(states))):
+            self._system.write(state)
+            for name, value in self._potentials_in_nodes().items():
+                found[name][-1 - age] = value
+        return found
+
+    def check_resolution(self) -> None:
+        """Find out whether the cells or the steps have probably spoilt an output, unless the errors are measured."""
+        problem = self._model.problem
+        if problem.checks_itself and not (problem.manufactured or "accuracy" in problem.accuracy_entries):
+            self.resolution_warnings = resolution_warnings(self._model, self._loop, self.probes, self.reported())
 
     def _potentials_in_nodes(self) -> dict[str, float]:
         """Return the head or pressure in each vessel, each well with a radius, and each boundary on a pipe, by their
@@ -204,7 +246,7 @@ class Record:
             problem.warnings + model.domain.warnings + self._system.regularization.warnings() + self.bounds.warnings()
         )
         found += skewed_cells(model, self.probes.porous.cells)
-        found += early_wells(model, self.probes.probes_by_well, self._loop.time)
+        found += self.resolution_warnings if summary["status"] == "completed" else []
         if problem.gas:
             lowest, highest = self.bounds.seen.solution
             pressures = [*summary["range"]["pressure"], *summary["potential"].values()]

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,138 +14,35 @@ from mpi4py import MPI
 from scipy.optimize import least_squares
 
 from darcyx.assembly.parallel import on_root, together, world
-from darcyx.case.case import Case, document_of, portable_data, problem_of
-from darcyx.formats.errors import CaseError, blame, match
+from darcyx.case.case import Case, document_of, portable_data, problem_of, with_problem
+from darcyx.domain.gridded import problem_on_all_ranks
+from darcyx.formats.errors import CaseError, blame
 from darcyx.numerics.errors import SolverError
 from darcyx.results.files import json_ready, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
-from darcyx.simulation import Simulation, parts_of
-from darcyx.studies.estimate import run
+from darcyx.studies.adaptation import Target
+from darcyx.studies.estimate import combined
+from darcyx.studies.fit_errors import refine_runs, shifts_by_cause
+from darcyx.studies.misfit import Misfit
 from darcyx.studies.parameters import Parameter, read_parameters
-from darcyx.studies.sensitivities import observation_residuals, run_with_sensitivities
-from darcyx.studies.teams import Team, silenced_logger, team_of
+from darcyx.studies.running import run, target_of
+from darcyx.studies.teams import silenced_logger, team_of
 
 _OUTPUT_FILES = ("fit.json", "case.toml", "fit.png", "report.html", "best")
-# The step of a finite difference, which is far above round-off and sets the error of the derivative.
-_DIFFERENCE_STEP = 1e-4
-# Derivatives are reused within this distance, which moves an estimate by far less than its standard error.
-_DERIVATIVE_REUSE_DISTANCE = 0.01
 
 
-class _Misfit:
-    """The weighted residuals and their Jacobian, as functions of the optimiser's variables.
+_MAX_RESTARTS = 3  # how often a fit that has stopped short on a rough misfit goes on from a full Gauss-Newton step
+_MAX_REFINEMENTS = 5  # how often a fit with an accuracy refines its runs and fits again
+# A change of a parameter below this share of its value needs no warning, however small its standard error is.
+_NEGLIGIBLE_SHIFT = 0.005
+_NEGLIGIBLE_SHARE_OF_ERROR = 0.1  # nor is a change below this share of the standard error worth a finer mesh
 
-    Every rank runs the optimiser.
-    """
+_ROUGH_MISFIT = (
+    "the fit did not converge: a parameter changes the mesh or the time steps, and the jumps that this makes in the"
+    " misfit hide the way to the optimum; refine them, or add --accuracy 1%"
+)
 
-    def __init__(self, case: Case, parameters: list[Parameter], comm: MPI.Comm, team: Team) -> None:
-        self._case, self._parameters, self._comm, self._team = case, parameters, comm, team
-        self.observations = [item for item in problem_of(case).observations if item.series.times.size]
-        count = sum(item.series.times.size for item in self.observations)
-        if count < len(parameters):
-            lost = [text for text in problem_of(case).warnings + problem_of(case).notes if " observations of " in text]
-            cause = "; ".join(lost) or "give probes, boundaries or wells `observed`"
-            raise CaseError(
-                f"{len(parameters)} parameter(s) need as many observations, and there are {count}; {cause}", "fit"
-            )
-        self.observed = np.concatenate([item.series.values for item in self.observations])
-        self.units = np.concatenate([[item.unit] * item.series.times.size for item in self.observations])
-        self.weights = self._observation_weights()
-        self.lower, self.upper = (
-            np.array([p.position(getattr(p, end)) for p in parameters]) for end in ("low", "high")
-        )
-        # By the variables' bytes: the simulated less the observed values, or the run's error.
-        self.known: dict[bytes, np.ndarray | Exception] = {}
-        # The points at which derivatives have been found, each with those derivatives.
-        self._derivatives: list[tuple[np.ndarray, np.ndarray]] = []
-        self.runs, self.warnings = 0, dict[bytes, list[str]]()  # these count only this team's runs
-
-    def _observation_weights(self) -> np.ndarray:
-        """Return the weight of each observation.
-
-        Heads and flows are each divided by their own spread, so that neither dominates.
-        """
-        section = document_of(self._case).fit
-        assert section is not None
-        names = [item.name for item in self.observations]
-        given = {match(name, names, "observed name", "fit.weights"): weight for name, weight in section.weights.items()}
-        weights = np.concatenate([[given.get(item.name, 1.0)] * item.series.times.size for item in self.observations])
-        if weights.min() < 0 or not weights.any():
-            raise CaseError("must be zero or positive, and not all zero", "fit.weights")
-        for unit in set(self.units):
-            values = self.observed[self.units == unit]
-            spread = values.std() if values.std() > 1e-6 * np.abs(values).max() else np.abs(values).max()
-            weights[self.units == unit] /= spread or 1.0
-        return weights
-
-    def case_at(self, x: np.ndarray) -> Case:
-        """Return the case with its fitted keys set to the values that the optimiser's variables stand for."""
-        return self._case.with_values(
-            {p.key: p.written(float(position)) for p, position in zip(self._parameters, x, strict=True)}
-        )
-
-    def _run_case(self, x: np.ndarray, keys: list[int]) -> tuple[np.ndarray | Exception, dict[int, np.ndarray]]:
-        """Run the case, and return its simulated less observed values and their derivatives by those of these
-        parameters that have any.
-        """
-        steps = np.where(
-            (self.lower < x + _DIFFERENCE_STEP) & (x + _DIFFERENCE_STEP < self.upper),
-            _DIFFERENCE_STEP,
-            -_DIFFERENCE_STEP,
-        )
-        neighbours = x + np.diag(steps)
-        self.runs += 1
-        try:
-            with silenced_logger():
-                simulation = Simulation(self.case_at(x), comm=self._team.comm)
-                changes = run_with_sensitivities(simulation, [self.case_at(neighbours[key]) for key in keys])
-                result = simulation.result()
-        except (CaseError, SolverError) as error:
-            return error.with_traceback(None), {}
-        found = observation_residuals(parts_of(simulation).problem, result.probes, result.budget)
-        if found.size != self.observed.size:
-            return CaseError("moves observations into or out of the run", "fit.parameters"), {}
-        self.warnings[x.tobytes()] = result.summary["warnings"]
-        slopes: dict[int, np.ndarray] = {}
-        for key, change in zip(keys, changes, strict=True):
-            for sign in (1, -1) if change is None else ():  # a key that changes the mesh or the steps
-                other = self._run_case(x + sign * (neighbours[key] - x), [])[0]
-                if not isinstance(other, Exception):
-                    change = sign * (other - found)
-                    break
-            slopes |= {} if change is None else {key: change / steps[key]}
-        return found, slopes
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Return the weighted residuals. The teams also find the derivatives, which the optimiser nearly always asks
-        for next.
-        """
-        if x.tobytes() not in self.known:
-            near = self._derivatives_near(x)
-            keys = list(range(self._team.number, x.size, self._team.count)) if near is None else []
-            mine = self._run_case(x, keys) if keys or self._team.number == 0 else None
-            parts = [part for part in self._comm.allgather(mine) if part]
-            self.known[x.tobytes()] = parts[0][0]
-            if near is None and not isinstance(parts[0][0], Exception):
-                slopes = {key: slope for _, found in parts for key, slope in found.items()}
-                columns = [slopes.get(key, np.zeros(self.observed.size)) for key in range(x.size)]
-                self._derivatives.append((x, np.nan_to_num(np.column_stack(columns))))
-        found = self.known[x.tobytes()]
-        # The optimiser steps back from values for which the case cannot be solved.
-        return np.asarray(self.weights * (np.nan if isinstance(found, Exception) else found))
-
-    def count_runs(self) -> int:
-        return int(self._comm.allreduce(self.runs, MPI.MAX))
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        self(x)
-        return np.asarray(self.weights[:, None] * self._derivatives_near(x))
-
-    def _derivatives_near(self, x: np.ndarray) -> np.ndarray | None:
-        return next(
-            (found for at, found in reversed(self._derivatives) if np.abs(x - at).max() < _DERIVATIVE_REUSE_DISTANCE),
-            None,
-        )
+type FitProgress = Callable[[dict[str, Any], float], None]
 
 
 def fit(
@@ -153,7 +51,10 @@ def fit(
     *,
     ranks_per_run: int = 1,
     overwrite: bool = False,
-    progress: Callable[[dict[str, Any], float], None] | None = None,
+    estimate: bool = False,
+    accuracy: float | None = None,
+    max_cells: int | None = None,
+    progress: FitProgress | None = None,
     comm: MPI.Comm | None = None,
 ) -> dict[str, Any]:
     """Estimate the keys that a case lists in [fit] from its observations, by nonlinear least squares.
@@ -163,6 +64,11 @@ def fit(
         output: The folder for fit.json, the report and the best run. Without one, nothing is written.
         ranks_per_run: How many MPI ranks solve one run together. It must divide the number of ranks.
         overwrite: Whether to replace a fit that `output` already holds.
+        estimate: Whether to give each parameter a `discretization_error`, which is how far finer cells and steps would
+            move it. Without this, a warning still says if that is more than its standard error.
+        accuracy: A relative error, such as 0.01. The cells and the steps are refined until the results of the best run
+            and the parameters are that accurate.
+        max_cells: The most cells that this refinement may make.
         progress: A function that is called on rank 0 after each trial, with its values by key and its RMSE.
         comm: The MPI communicator to run on, by default that of all ranks.
 
@@ -174,16 +80,18 @@ def fit(
         SolverError: If the case cannot be solved with its starting values.
     """
     comm, path, folder = comm or world(), None if output is None else Path(output), None
+    target = target_of(accuracy, max_cells)
     try:
         with team_of(comm, ranks_per_run) as team, blame(file=case.path):
             with together(comm):
                 parameters = read_parameters(case)
-                misfit = _Misfit(case, parameters, comm, team)
+                misfit = Misfit(case, parameters, comm, team)
                 if path and comm.rank == 0:
                     folder = Folder(path, _OUTPUT_FILES, "fit", False, overwrite)
             for note in problem_of(case).notes if comm.rank == 0 else ():
                 logging.getLogger("darcyx").info(note)
-            x, found = _optimize(case, parameters, misfit, progress if comm.rank == 0 else None)
+            optimum = _optimum_to(target, _Optimizer(case, misfit, progress if comm.rank == 0 else None))
+            x, found = optimum.x, _content_of_fit(case, misfit, optimum, target, estimate)
             best = misfit.case_at(x)
             with together(comm):
                 if folder:
@@ -193,7 +101,11 @@ def fit(
             with together(comm), silenced_logger():
                 warnings = misfit.warnings.get(x.tobytes(), [])
                 if path and team.number == 0:
-                    warnings = run(best, path / "best", comm=team.comm).summary["warnings"]
+                    warnings = run(
+                        with_problem(best, replace(problem_on_all_ranks(best, team.comm), checks_itself=False)),
+                        path / "best",
+                        comm=team.comm,
+                    ).summary["warnings"]
         found["warnings"][:0] = comm.bcast(warnings)  # a fault in the data is the cause of the others
         if path:
             on_root(comm, lambda: _write_results(path, found))
@@ -212,79 +124,186 @@ def _write_results(path: Path, found: dict[str, Any]) -> None:
     report_fit(path)
 
 
-def _optimize(
-    case: Case, parameters: list[Parameter], misfit: _Misfit, progress: Callable[[dict[str, Any], float], None] | None
-) -> tuple[np.ndarray, dict[str, Any]]:
-    """Run SciPy's optimiser, and return its final variables and the content of fit.json."""
-    section = document_of(case).fit
-    assert section is not None
-    main = misfit.units == misfit.units[-1]  # probes come last
+@dataclass(frozen=True, eq=False)
+class _Optimum:
+    """The optimiser's last variables, with what the linearised problem says of them."""
 
-    def rmse(x: np.ndarray, chosen: np.ndarray = main) -> float:
-        values = misfit.known[x.tobytes()]
-        return math.nan if isinstance(values, Exception) else float(np.sqrt(np.mean(values[chosen] ** 2)))
+    x: np.ndarray
+    cost: float  # the sum of the squared weighted residuals
+    errors: np.ndarray  # the standard errors of the variables
+    correlation: np.ndarray
+    warnings: list[str]
+    is_converged: bool
+    # By their cause, how far the variables would move without the errors of the discretisation.
+    shifts: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def residuals(shifted: np.ndarray) -> np.ndarray:
-        found = misfit(shifted - origin)
-        if progress:
-            progress(
-                {p.key: p.written(float(x), 6) for p, x in zip(parameters, shifted - origin, strict=True)},
-                rmse(shifted - origin),
-            )
+    @property
+    def shift(self) -> np.ndarray:
+        """Return the size of the whole of those shifts."""
+        return combined([shift[:, None] for shift in self.shifts.values()])
+
+
+class _Optimizer:
+    """Runs SciPy's least-squares optimiser on a misfit."""
+
+    def __init__(self, case: Case, misfit: Misfit, progress: FitProgress | None) -> None:
+        section = document_of(case).fit
+        assert section is not None
+        self.misfit, self._progress, self._max_runs = misfit, progress, section.max_runs
+
+    def _residuals(self, x: np.ndarray) -> np.ndarray:
+        found = self.misfit(x)
+        if self._progress:
+            values = {p.key: p.written(float(at), 6) for p, at in zip(self.misfit.parameters, x, strict=True)}
+            self._progress(values, _rmse(self.misfit, x))
         return found
 
-    # SciPy takes the length of the start as its first trust radius.
-    origin = np.full(len(parameters), len(parameters) ** -0.5)
-    misfit(0 * origin)
-    if isinstance(failure := misfit.known[(0 * origin).tobytes()], Exception):
-        raise failure
-    bounds = (misfit.lower + origin, misfit.upper + origin)
-    solution = least_squares(
-        residuals, origin, lambda shifted: misfit.jacobian(shifted - origin), bounds,
-        ftol=1e-4, xtol=1e-6, gtol=1e-10, max_nfev=section.max_runs,
-    )  # fmt: skip
-    x, runs = solution.x - origin, misfit.count_runs()
-    errors, correlation, warnings = _uncertainty(
-        parameters,
-        misfit.jacobian(x),
-        solution.fun,
-        int(np.count_nonzero(misfit.weights)),
-    )
-    if not solution.success:
+    def _descend(self, start: np.ndarray) -> _Optimum:
+        misfit = self.misfit
+        unit = np.full(start.size, start.size**-0.5)  # SciPy takes the length of its start as its first trust radius
+
+        def variables(shifted: np.ndarray) -> np.ndarray:
+            return np.asarray(start + (shifted - unit))
+
+        solution = least_squares(
+            lambda shifted: self._residuals(variables(shifted)),
+            unit,
+            lambda shifted: misfit.jacobian(variables(shifted)),
+            (misfit.lower - start + unit, misfit.upper - start + unit),
+            ftol=1e-4, xtol=1e-6, gtol=1e-10, max_nfev=self._max_runs,
+        )  # fmt: skip
+        x, count = variables(solution.x), int(np.count_nonzero(misfit.weights))
+        return _Optimum(
+            x,
+            2 * solution.cost,
+            *_uncertainty(misfit.parameters, misfit.jacobian(x), solution.fun, count),
+            solution.success,
+        )
+
+    def optimum_from(self, start: np.ndarray) -> _Optimum:
+        """Return the optimum that is reached from some variables, with the shifts that the discretisation causes.
+
+        Where a key moves the mesh, the misfit has small jumps, at which the optimiser may stop. Its end is accepted
+        only if the derivatives, which are taken across those jumps, point no further than the standard errors.
+        """
+        misfit = self.misfit
+        misfit(start)
+        if isinstance(failure := misfit.known[start.tobytes()], Exception):
+            raise failure
+        best = self._descend(start)
+        for restart in range(_MAX_RESTARTS + 1) if misfit.is_rough and best.is_converged else ():
+            step = misfit.free_step(best.x, misfit.jacobian(best.x), -misfit(best.x))
+            if not (np.abs(step) > np.maximum(best.errors, _NEGLIGIBLE_SHIFT)).any():
+                break
+            further = np.clip(best.x + step.clip(-1, 1) / 2**restart, misfit.lower, misfit.upper)
+            if restart == _MAX_RESTARTS:
+                best = replace(best, is_converged=False, warnings=[_ROUGH_MISFIT, *best.warnings])
+            elif np.isfinite(misfit(further)).all():
+                best = min(best, self._descend(further), key=lambda optimum: optimum.cost)
+        try:
+            return replace(best, shifts=shifts_by_cause(misfit, best.x))
+        except (CaseError, SolverError) as error:
+            warning = f"the optimum could not be checked on finer cells and steps: {str(error).splitlines()[0]}"
+            return replace(best, warnings=[*best.warnings, warning])
+
+
+def _optimum_to(target: Target | None, optimizer: _Optimizer) -> _Optimum:
+    """Return the optimum of a fit, with its runs refined until their results and the parameters meet any target."""
+    misfit = optimizer.misfit
+    optimum, tighter = optimizer.optimum_from(np.zeros(len(misfit.parameters))), target
+    for _ in range(_MAX_REFINEMENTS) if target and tighter else ():
+        assert target and tighter
+        if refine_runs(misfit, optimum.x, tighter):
+            optimum = optimizer.optimum_from(optimum.x)
+        excess = _excess(misfit, optimum, target.accuracy).max()
+        refinement = problem_of(misfit.case_at(optimum.x)).accuracy_entries["refinement"]
+        if excess <= 1 or refinement["status"] != "met":
+            break
+        # Parameters that have nearly the same effect magnify the errors of the results.
+        tighter = replace(tighter, accuracy=refinement["reached"] / min(excess, 10))
+    return optimum
+
+
+def _excess(misfit: Misfit, optimum: _Optimum, accuracy: float) -> np.ndarray:
+    """Return the shift of each parameter by the discretisation, relative to what an accuracy allows."""
+    if not optimum.shifts:
+        return np.zeros(optimum.x.size)
+    allowed = accuracy * _sizes(misfit, optimum.x)
+    return np.asarray(optimum.shift / np.fmax(allowed, _NEGLIGIBLE_SHARE_OF_ERROR * optimum.errors))
+
+
+def _sizes(misfit: Misfit, x: np.ndarray) -> np.ndarray:
+    """Return the change of each variable that would change its parameter by its own size, or by its scale near zero."""
+    return np.array([max(abs(p.value(at) / p.slope(at)), 1) for p, at in zip(misfit.parameters, x, strict=True)])
+
+
+def _rmse(misfit: Misfit, x: np.ndarray, chosen: np.ndarray | None = None) -> float:
+    """Return the root mean square error of some observations, by default of those in the unit of the probes."""
+    values, chosen = misfit.known[x.tobytes()], misfit.units == misfit.units[-1] if chosen is None else chosen
+    return math.nan if isinstance(values, Exception) else float(np.sqrt(np.mean(values[chosen] ** 2)))
+
+
+def _shift_warnings(misfit: Misfit, optimum: _Optimum, target: Target | None) -> list[str]:
+    """Return a warning for each parameter that the discretisation moves by more than its standard error or a target."""
+    if not optimum.shifts:
+        return []
+    sizes, found = _sizes(misfit, optimum.x), []
+    is_moved = optimum.shift > np.fmax(optimum.errors, (target.accuracy if target else _NEGLIGIBLE_SHIFT) * sizes)
+    is_missed = _excess(misfit, optimum, target.accuracy) > 1 if target else np.zeros_like(is_moved)
+    for index in np.flatnonzero(is_moved | is_missed):
+        parameter, at = misfit.parameters[index], float(optimum.x[index])
+        cause = max(optimum.shifts, key=lambda cause: abs(optimum.shifts[cause][index]))
+        moved = at + math.copysign(min(optimum.shift[index], 5), sum(part[index] for part in optimum.shifts.values()))
+        limit = "its standard error" if is_moved[index] else "the accuracy allows"
+        found.append(
+            f"{parameter.key} would move from {parameter.written(at, 4)} to about {parameter.written(moved, 4)} with"
+            f" {'finer cells' if cause == 'cells' else 'shorter time steps'}, which is more than {limit}"
+            + ("" if target else "; --accuracy 1% refines the fit's runs")
+        )
+    return found
+
+
+def _content_of_fit(
+    case: Case, misfit: Misfit, optimum: _Optimum, target: Target | None, estimate: bool
+) -> dict[str, Any]:
+    """Return the content of fit.json."""
+    x, parameters, runs, warnings = optimum.x, misfit.parameters, misfit.count_runs(), list(optimum.warnings)
+    if not optimum.is_converged and _ROUGH_MISFIT not in warnings:
         warnings.insert(0, f"the fit did not converge in {runs} runs; raise fit.max_runs, or start from these values")
-    near = np.minimum(x - misfit.lower, misfit.upper - x) < _DIFFERENCE_STEP
     warnings += [
         f"{p.key} ended at a bound, so its standard error means little"
-        for p, is_at_bound in zip(parameters, near, strict=True)
+        for p, is_at_bound in zip(parameters, misfit.is_at_bound(x), strict=True)
         if is_at_bound
     ]
-    keys, names = (
-        [p.key for p in parameters],
-        np.concatenate([[item.column] * item.series.times.size for item in misfit.observations]),
-    )
+    estimates = {}
+    for index, (p, at) in enumerate(zip(parameters, x.tolist(), strict=True)):
+        slope = abs(p.slope(at))
+        estimates[p.key] = {
+            "value": p.value(at),
+            "standard_error": optimum.errors[index] * slope,
+            "start": p.start,
+            "text": str(p.written(at, 6)),
+        }
+        if optimum.shifts and (estimate or target):
+            estimates[p.key]["discretization_error"] = optimum.shift[index] * slope
+    names = np.concatenate([[item.column] * item.series.times.size for item in misfit.observations])
     found = {
         "format": FORMAT,
-        "status": "converged" if solution.success else "not converged",
-        "parameters": {
-            p.key: {
-                "value": p.value(at),
-                "standard_error": error * abs(p.slope(at)),
-                "start": p.start,
-                "text": str(p.written(at, 6)),
-            }
-            for p, at, error in zip(parameters, x.tolist(), errors, strict=True)
+        "status": "converged" if optimum.is_converged else "not converged",
+        "parameters": estimates,
+        "correlation": {
+            key: dict(zip(estimates, row, strict=True)) for key, row in zip(estimates, optimum.correlation, strict=True)
         },
-        "correlation": {key: dict(zip(keys, row, strict=True)) for key, row in zip(keys, correlation, strict=True)},
-        "rmse": rmse(x),
+        "rmse": _rmse(misfit, x),
         "rmse_unit": misfit.units[-1],
-        "rmse_by_column": {item.column: rmse(x, names == item.column) for item in misfit.observations},
+        "rmse_by_column": {item.column: _rmse(misfit, x, names == item.column) for item in misfit.observations},
         "units": {item.column: item.unit for item in misfit.observations},
         "observations": misfit.observed.size,
         "runs": runs,
-        "warnings": warnings,
+        "warnings": warnings + _shift_warnings(misfit, optimum, target),
         "notes": problem_of(case).notes,
     }
-    return x, dict(json_ready(found))
+    return dict(json_ready(found))
 
 
 def _uncertainty(

@@ -12,9 +12,11 @@ from darcyx.formats.errors import CaseError
 from darcyx.numerics.errors import SolverError
 from darcyx.results.files import read_json, write_text
 from darcyx.results.folder import FORMAT
-from darcyx.simulation import Simulation
+from darcyx.studies.adaptation import Target
 from darcyx.studies.designs import Member
+from darcyx.studies.running import start_simulation
 from darcyx.studies.teams import silenced_logger
+from darcyx.studies.trials import Trials
 
 type Summary = dict[str, Any]
 
@@ -25,9 +27,10 @@ def run_member(
     path: Path | None,
     interrupted: Callable[[], bool],
     comm: MPI.Comm,
-    while_setting_up: AbstractContextManager[None] | None = None,
+    target: Target | None = None,
+    while_setting_up: Callable[[], AbstractContextManager[None]] = nullcontext,
 ) -> Summary:
-    """Run a case with one member's values, and return its summary.
+    """Run a case with one member's values, refined to a target if there is one, and return its summary.
 
     If it fails, the summary has only the status and the error.
     """
@@ -35,8 +38,8 @@ def run_member(
     survivable = Exception if comm.size == 1 else (CaseError, SolverError, OSError)
     try:
         with silenced_logger():
-            with while_setting_up or nullcontext():
-                simulation = Simulation(case.with_values(member), path, resume=path is not None, comm=comm)
+            trials = Trials(case.with_values(member), comm, interrupted=interrupted)
+            simulation = start_simulation(trials, path, path is not None, False, target, while_setting_up)
             for _ in simulation:
                 if interrupted():
                     simulation.stop()

@@ -1,6 +1,5 @@
 """What the studies of discretisation errors share: time steps that can be halved, and the figures that they compare."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,12 @@ def step_ends(result: Result) -> np.ndarray:
     return result.budget["time"]
 
 
-def with_step_times(timing: Timing, ends: np.ndarray, parts: int = 1) -> Timing:
-    """Return a timing whose steps end at these times, with each step cut into equal parts."""
-    starts = np.append(timing.start, ends[:-1])
-    landings = (ends[:, None] - np.outer(ends - starts, np.arange(parts)[::-1]) / parts).ravel()
-    return replace(timing, step=timing.step / parts, tolerance=None, landings=landings, planned=False)
+def with_step_times(timing: Timing, ends: np.ndarray, parts: int | np.ndarray = 1) -> Timing:
+    """Return a timing whose steps end at these times, with each step cut into its number of equal parts."""
+    counts = np.broadcast_to(parts, ends.shape)
+    steps = np.arange(ends.size).repeat(counts)
+    parts_left = counts.cumsum()[steps] - 1 - np.arange(steps.size)
+    return timing.with_step_ends(ends[steps] - (np.diff(ends, prepend=timing.start) / counts)[steps] * parts_left)
 
 
 def reported_figures(summary: dict[str, Any]) -> dict[str, Any]:

@@ -29,7 +29,7 @@ class _NeedsOwnRun(Exception):
 def observation_residuals(problem: Problem, probes: Columns, budget: Columns) -> np.ndarray:
     """Return the simulated less the observed values, for all of a problem's observations."""
     return np.concatenate(
-        [simulated_values(item, probes, budget) - item.series.values for item in problem.observations]
+        [np.zeros(0), *(simulated_values(item, probes, budget) - item.series.values for item in problem.observations)]
     )
 
 

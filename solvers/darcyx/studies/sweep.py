@@ -22,10 +22,11 @@ from darcyx.results.files import csv_text, read_json, write_json, write_text
 from darcyx.results.folder import FORMAT, Folder
 from darcyx.studies.designs import Member, design, number_in_si, read_members
 from darcyx.studies.members import Summary, cut_short_at, mark_begun, mark_ended, run_member, stored_summary
+from darcyx.studies.running import target_of
 from darcyx.studies.teams import Team, claimed_in_turn, team_of
 
 _OUTPUT_FILES = ("sweep.json", "case.toml", "sweep.csv", "sweep.png", "report.html", "runs")
-_OMITTED_SUMMARY_KEYS = ("format", "units", "versions", "notes")
+_OMITTED_SUMMARY_KEYS = ("format", "units", "versions", "notes", "refinement_history")
 
 type Row = dict[str, Any]
 
@@ -43,11 +44,13 @@ def sweep(
     ranks_per_run: int = 1,
     plot: Iterable[str] = (),
     overwrite: bool = False,
+    accuracy: float | None = None,
+    max_cells: int | None = None,
     progress: Callable[[Row], None] | None = None,
     interrupted: Callable[[], bool] = lambda: False,
     comm: MPI.Comm | None = None,
     # Only the command line passes this.
-    _run_alone: Callable[[Case, Member, Path | None, Callable[[], bool]], Summary] | None = None,
+    _run_alone: Callable[..., Summary] | None = None,
 ) -> list[Row]:
     """Run a case with many combinations of values. Members that `output` already holds are not run again.
 
@@ -64,6 +67,8 @@ def sweep(
         ranks_per_run: How many MPI ranks solve one member together. It must divide the number of ranks.
         plot: The columns of sweep.csv that the report should plot.
         overwrite: Whether to replace a sweep that `output` already holds.
+        accuracy: A relative error, such as 0.01, to which each member's cells and steps are refined, as in `run`.
+        max_cells: The most cells that this refinement may make.
         progress: A function that is called with each member's row, on the first rank that ran it.
         interrupted: A function that returns True when the sweep should stop.
         comm: The MPI communicator to run on, by default that of all ranks.
@@ -75,6 +80,7 @@ def sweep(
         CaseError: If the design is not valid, or if no member is.
     """
     comm, path = comm or world(), None if output is None else Path(output)
+    target = target_of(accuracy, max_cells)
     if not 0 <= shard[0] <= shard[1] or shard[1] < 1 or (shard[1] > 1 and overwrite):
         raise CaseError("must be I/N with I from 0 to N, and does not go with --overwrite", "--shard")
     with together(comm):
@@ -93,7 +99,7 @@ def sweep(
             with together(comm):
                 if path and comm.rank == 0:
                     folder = Folder(path, _OUTPUT_FILES, "sweep", not overwrite, overwrite, shared=shard[1] > 1)
-                    _record_plan(folder, case, members, list(plot))
+                    _record_plan(folder, case, members, list(plot), accuracy)
             run = _run_alone if _run_alone and team.comm.size == 1 else partial(run_member, comm=team.comm)
             for name in _members_to_run(list(mine), path, comm, team):
                 if team.comm.allreduce(interrupted(), MPI.LOR):
@@ -101,7 +107,7 @@ def sweep(
                 place = path / "runs" / name if path else None
                 if place and team.comm.rank == 0:
                     mark_begun(place)
-                summary = run(case, mine[name], place, interrupted)
+                summary = run(case, mine[name], place, interrupted, target=target)
                 if place and team.comm.rank == 0:
                     mark_ended(place, summary)
                 done[name] = {} if path else summary
@@ -183,16 +189,20 @@ def _fingerprint(written: dict[str, Any]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def _record_plan(folder: Folder, case: Case, members: list[Member], plot: list[str]) -> None:
+def _record_plan(folder: Folder, case: Case, members: list[Member], plot: list[str], accuracy: float | None) -> None:
     """Write the sweep's case and members to its folder, and refuse a folder that holds a different sweep."""
     written = portable_data(case)
     plan = {"format": FORMAT, "case": _fingerprint(written), "keys": list(members[0]), "plot": plot, "members": members}
     plan["companions"] = sorted(
         {_file_digest(file) for name in set(_files_in(written)) for file in companions(Path(name))}
     )
+    plan |= {"accuracy": accuracy} if accuracy else {}
     folder.claim()
     if folder.has_output:
         stored_plan = read_json(folder.path / "sweep.json", FORMAT)
+        if stored_plan.get("accuracy") != accuracy:
+            cause = "holds a sweep with another --accuracy; use --overwrite to replace it, or another -o"
+            raise CaseError(cause, file=str(folder.path))
         # The plans of the first release do not list the files that go with a data file.
         is_other = any(stored_plan.get(part, plan[part]) != plan[part] for part in ("case", "companions"))
         if is_other or not set(map(_member_folder_name, stored_plan["members"])) <= set(

@@ -24,6 +24,11 @@ def reference_facets(cell: str) -> np.ndarray:
     return np.array(basix.topology(basix.CellType[cell])[-2])
 
 
+def reference_edges(cell: str) -> np.ndarray:
+    """Return the two vertices of each edge of the reference cell."""
+    return np.array(basix.topology(basix.CellType[cell])[1])
+
+
 def plane_axes(spread: np.ndarray) -> tuple[int, ...]:
     """Return the two axes of the coordinate plane that holds points of this extent, or () if no such plane does."""
     if spread.min() > 1e-7 * spread.max():

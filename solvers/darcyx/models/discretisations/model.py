@@ -21,13 +21,13 @@ from darcyx.models.components.component import CellUnknown
 from darcyx.models.components.context import Context, ExactSolution, Method, middle_level
 from darcyx.models.components.nodes import LumpedNodes, Shortfall
 from darcyx.models.components.pipes.network_flow import NetworkFlow
-from darcyx.models.components.terms import Term
+from darcyx.models.components.terms import LinearExchange, Term
 from darcyx.models.data import ModelData
 from darcyx.models.discretisations.floating import FloatingLevel, is_floating
 from darcyx.models.discretisations.time_derivative import TimeDerivative
 from darcyx.models.flow_state import Flow, FlowState, Ledger
 from darcyx.models.geometry import geometry_of, has_gravity
-from darcyx.models.outputs import CellPotential, DomainPart, Forms
+from darcyx.models.outputs import CellPotential, DomainPart, FlowFields, Forms
 from darcyx.models.protocol.equations import Structure, Unknown
 from darcyx.models.protocol.lumped import Junction
 from darcyx.models.protocol.nonlinearity import Evaluation, Gradient
@@ -309,6 +309,23 @@ class Model(ABC):
     def cell_potential(self, evaluation: Evaluation) -> CellPotential | None:
         """Return what probes need to reconstruct a potential that is constant in each cell, or None if it is not."""
         return None
+
+    def flow_fields(self) -> list[FlowFields]:
+        """Return, for each of `parts`, the fields from which its discretisation errors are estimated."""
+        resistivity, flux, part = self.medium.resistivity, self.porous_flux, self.parts[0]
+        terms = [term for term in self.contribution.terms if isinstance(term, LinearExchange) and term.where is None]
+        return [
+            FlowFields(
+                resistivity * flux,
+                flux,
+                resistivity,
+                degree=max(part.degrees[self.problem.physics.potential] - 1, 0),
+                is_conservative=False,
+                thickness=self.geometry.weight,
+                diffusivity=0.0 if self.diffusivity is None else self.diffusivity,
+                leakance=sum(term.conductance for term in terms),
+            )
+        ]
 
     def frozen_coefficients(self) -> dict[str, str]:
         """Return `Forms.frozen`: what the forms take at its present value, although it depends on the unknowns."""

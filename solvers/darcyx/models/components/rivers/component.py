@@ -177,12 +177,22 @@ class Rivers(Component):
             for function, values in zip((links.level, links.resistance, links.max_inflow), columns, strict=True):
                 function.x.array[links.cells] = values[self._groups == group]
 
+    def _crossed_cells(self, group: int, river: int) -> np.ndarray:
+        return np.asarray(self._cells[(self._groups == group) & (self._owners == river)])
+
+    def crossings_of(self, name: str) -> list[tuple[RiverLinks, np.ndarray]]:
+        """Return each colour group with the cells in which the river of this name, if there is one, belongs to it."""
+        rivers = [number for number, river in enumerate(self.members) if river.boundary.name == name]
+        return [
+            (links, self._crossed_cells(group, river)) for river in rivers for group, links in enumerate(self._links)
+        ]
+
     def contribute(self, solution: Solution) -> Contribution:
         flows, switches = [], []
         for group, links in enumerate(self._links):
             inflows = solution.cells[links.unknown].values
             for number, river in enumerate(self.members):
-                cells = self._cells[(self._groups == group) & (self._owners == number)]
+                cells = self._crossed_cells(group, number)
                 flows.append(Flow(river.boundary.name, cells, partial(inflows.__getitem__, cells)))
             if links.is_open is not None:
                 switches.append(_Crossings(links, inflows))

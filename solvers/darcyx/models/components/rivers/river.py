@@ -53,7 +53,12 @@ class River:
         given = (value.content for value in (boundary.value, boundary.bed, boundary.conductance) if value)
         formulas = [content for content in given if isinstance(content, Node)]
         crossings = crossings_of_line(domain, boundary.line.ends, self._key, boundary.where, formulas, above_steps)
-        if domain.dimension == 3 and self.boundary.conductance:
+        if domain.own_widths is not None:
+            domain.warn(
+                f"{self._key} keeps the width of the case's own cells on the refined mesh, and its flow depends on that"
+                " width; count the flow that converges on a narrower river in its conductance"
+            )
+        elif domain.dimension == 3 and self.boundary.conductance:
             domain.note(f"{self._key} is as wide as its cells; count the flow that converges on it in its conductance")
         elif domain.dimension == 3:
             domain.warn(

@@ -199,23 +199,18 @@ class RadialFlow:
 
 
 def colour_groups(domain: Domain, wellbores: list[Wellbore]) -> list[list[Wellbore]]:
-    """Split wellbores into groups whose members share no cell, and warn if that takes more than one group."""
+    """Split wellbores into groups whose members share no cell."""
     groups: list[list[Wellbore]] = []
-    # For each group, its wellbores by the numbers of their cells in the input mesh.
-    occupants: list[dict[int, Wellbore]] = []
+    occupied: list[set[int]] = []  # for each group, the numbers of its cells in the input mesh
     of_ranks = domain.comm.allgather([domain.cell_ids[wellbore.cells].tolist() for wellbore in wellbores])
     for wellbore, *parts in zip(wellbores, *of_ranks, strict=True):
-        cells = sorted(cell for part in parts for cell in part)
-        for group, taken in zip(groups, occupants, strict=True):
-            if not (rivals := [taken[cell] for cell in cells if cell in taken]):
+        cells = {cell for part in parts for cell in part}
+        for group, taken in zip(groups, occupied, strict=True):
+            if taken.isdisjoint(cells):
                 group.append(wellbore)
-                taken.update(dict.fromkeys(cells, wellbore))
+                taken |= cells
                 break
-            domain.warn(
-                f"{wellbore.well.key} and {rivals[0].well.key} share a cell, so each feels too little of the"
-                " other in its wellbore; refine the mesh there"
-            )
         else:
             groups.append([wellbore])
-            occupants.append(dict.fromkeys(cells, wellbore))
+            occupied.append(cells)
     return groups

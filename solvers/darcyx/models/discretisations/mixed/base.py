@@ -22,6 +22,7 @@ from darcyx.models.algebra import mean
 from darcyx.models.components.component import Switch
 from darcyx.models.components.context import Method
 from darcyx.models.components.pipes.component import PipeLinks
+from darcyx.models.components.rivers.component import RiverLinks
 from darcyx.models.components.terms import GivenInflow, GivenPotential
 from darcyx.models.components.wells.component import AxialWell, WellboreLinks
 from darcyx.models.discretisations.mixed import cell_terms
@@ -36,7 +37,7 @@ from darcyx.models.elements.local_flow import MixedElements
 from darcyx.models.flow_state import Flow
 from darcyx.models.materials.media import PORE_REYNOLDS_LIMIT
 from darcyx.models.mixed_flow import MixedFlow
-from darcyx.models.outputs import CellPotential, DomainPart
+from darcyx.models.outputs import CellPotential, DomainPart, FlowFields
 from darcyx.models.protocol.equations import Structure, Unknown
 from darcyx.models.protocol.lumped import Junction
 from darcyx.models.protocol.nonlinearity import Evaluation, Gradient, Nonlinearity
@@ -219,6 +220,28 @@ class MixedModel(Model):
 
     def gradient_law(self) -> Gradient | None:
         return None if self.law.is_darcian else self.law.gradient
+
+    def flow_fields(self) -> list[FlowFields]:
+        (fields,), degree = super().flow_fields(), self.problem.degree
+        return [replace(fields, gradient=self.law.gradient(self.flux), degree=degree, is_conservative=True)]
+
+    def load_of_unit_rise(self, name: str) -> np.ndarray:
+        """Return the load on each cell's equations if the given potential of a boundary or a river rises by one."""
+        rows = np.zeros_like(self.cell.rows)
+        for term in self.contribution.terms:
+            if isinstance(term, GivenPotential) and term.name == name:
+                self.load_facets(rows, term.facets)
+        for links, cells in self.components.rivers.crossings_of(name) if self.components.rivers else ():
+            self.load_crossings(rows, links, cells)
+        return rows
+
+    @abstractmethod
+    def load_facets(self, rows: np.ndarray, facets: np.ndarray) -> None:
+        """Write the load of a unit potential on some outer facets into the rows of the cells' equations."""
+
+    @abstractmethod
+    def load_crossings(self, rows: np.ndarray, links: RiverLinks, cells: np.ndarray) -> None:
+        """Write the load of a unit stage at the crossings in some cells into the rows of the cells' equations."""
 
     def reconstruction_data(
         self, evaluation: Evaluation, force: Expr, solved_facets: list[np.ndarray]

@@ -169,6 +169,13 @@ class ConfinedModel(MixedModel):
             self._excess_losses[unknown] = river.excess_loss_kernel(loss, self.potential, work)
         return self._excess_losses[unknown].write_to(np.empty((self.domain.cells.size, 1)))[:, 0]
 
+    def load_facets(self, rows: np.ndarray, facets: np.ndarray) -> None:
+        rows[self.traces.columns(facets)] = self.facets.inward_signs(facets)
+
+    def load_crossings(self, rows: np.ndarray, links: RiverLinks, cells: np.ndarray) -> None:
+        assert links.is_open is not None
+        rows[cells, self.cell[links.unknown].column] = links.is_open.x.array[cells]
+
     def _flux_of(self, potential: Expr) -> Expr:
         """Return the flux that a potential drives. If the law has no exact inverse, Darcy's flux stands in for it."""
         law, darcy = self.law, self.medium.conductivity * (self._force - grad(potential))

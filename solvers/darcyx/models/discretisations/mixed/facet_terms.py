@@ -61,6 +61,10 @@ class FacetTerms:
         signs = self._outward[index]
         return lambda: -(signs * self._cells.rows[index]).sum(axis=1)
 
+    def inward_signs(self, facets: np.ndarray) -> np.ndarray:
+        """Return the inflow that a unit of each of the flux's coefficients on these facets stands for."""
+        return np.asarray(-self._outward[self._traces.columns(facets)])
+
     def all_inflows(self) -> np.ndarray:
         """Return the present flow into each owned cell through each of its facets."""
         outflows = self._outward * self._cells.rows[:, : self._outward.shape[1]]

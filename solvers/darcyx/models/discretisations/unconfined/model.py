@@ -35,11 +35,12 @@ from darcyx.models.discretisations.unconfined.far_ends import FarEnds
 from darcyx.models.discretisations.unconfined.saturation import Link
 from darcyx.models.discretisations.unconfined.sheets import two_point_map
 from darcyx.models.discretisations.unconfined.sources import DryingSources
+from darcyx.models.discretisations.unconfined.wide_wells import aquifer_shares
 from darcyx.models.elements.given_outflows import flux_with_outflows
 from darcyx.models.flow_state import Flow
 from darcyx.models.materials.aquifer import Aquifer
 from darcyx.models.mixed_flow import MixedFlow
-from darcyx.models.outputs import CellPotential, Forms
+from darcyx.models.outputs import CellPotential, FlowFields, Forms
 from darcyx.models.protocol.equations import Structure
 from darcyx.models.protocol.nonlinearity import Evaluation, Nonlinearity
 
@@ -110,10 +111,9 @@ class UnconfinedModel(MixedModel):
         law_argument = self.flux_shape(self._free_discharge) / (self.geometry.weight * self._mean_thickness)
         self.declare_nonlinearities(law_argument, list(self._rivers.values()))
         # A steady model has a storage term too, so that a solve which fails from a dry start can be approached in time.
-        self._storing = self.storage_form(
-            self.material["specific_yield"] if self.transient else self.values.constant(1)
-        )
-        storing_cells = self.add_storage(self.material["specific_yield"]) if self.transient else domain.cells[:0]
+        specific_yield = self._specific_yield_outside_wells() if self.transient else self.values.constant(1)
+        self._storing = self.storage_form(specific_yield)
+        storing_cells = self.add_storage(specific_yield) if self.transient else domain.cells[:0]
         self._describe_fields()
         self.fix_level(storing_cells, self.unknowns[0], cell.balance_test, self.dx)
 
@@ -127,6 +127,14 @@ class UnconfinedModel(MixedModel):
     def _cell_function(self, values: np.ndarray) -> Expr:
         """Return a function that has one of these values in each owned cell."""
         return self.domain.function_in_cells(self.domain.cells, values, 1.0)
+
+    def _specific_yield_outside_wells(self) -> Expr:
+        """Return the specific yield, less the part of each cell that a wide wellbore takes."""
+        shares, specific_yield = (
+            aquifer_shares(self.domain, self.components.wells.wellbores),
+            self.material["specific_yield"],
+        )
+        return specific_yield if shares is None else self._cell_function(shares) * specific_yield
 
     def _create_links(self) -> None:
         """Write the depth of water in each cell, its links to its facets, and the free discharge through those."""
@@ -309,6 +317,19 @@ class UnconfinedModel(MixedModel):
         self.parts[0].fields["saturated_thickness"], self.parts[0].degrees["saturated_thickness"] = self._saturated, 0
         if self.diffusivity is not None:
             self.diffusivity *= self._saturated / ufl.conditional(self._depth > self._saturated, self._elasticity, 1)
+
+    def flow_fields(self) -> list[FlowFields]:
+        return [replace(fields, thickness=fields.thickness * self._saturated) for fields in super().flow_fields()]
+
+    def _saturated_thicknesses(self, cells: np.ndarray) -> np.ndarray:
+        return np.asarray(np.minimum(self.states[cells, 0], self.aquifer.thickness[cells]))
+
+    def load_facets(self, rows: np.ndarray, facets: np.ndarray) -> None:
+        cells, columns = facets[:, 0], facets[:, 1] + self.cell[_free_discharge_name(0)].column
+        rows[cells, columns] = -self._saturated_thicknesses(cells)
+
+    def load_crossings(self, rows: np.ndarray, links: RiverLinks, cells: np.ndarray) -> None:
+        rows[cells, self.cell[_free_discharge_name(links.unknown)].column] = self._saturated_thicknesses(cells)
 
     def exchanging_cells(self) -> np.ndarray:
         linked = [*(radial.cells for radial in self.radial_terms), *(river.cells for river in self._rivers)]

@@ -1,0 +1,73 @@
+"""Wells, pipes and probes as straight segments, and the edges of a whole mesh that lie across them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from darcyx.case.problem import Problem
+from darcyx.domain.domain import Domain
+from darcyx.domain.wells import well_ends
+from darcyx.formats.meshes.mesh_data import MeshData, reference_edges
+
+# An edge across a wellbore or a pipe is not cut if it is shorter than this many radii. Finer cells would only resolve
+# the points that stand for the wall.
+_MIN_EDGE_IN_RADII = 1.5
+_SAMPLE_COUNT = 20_000  # about how many points along the segments serve to find the one that is nearest to a cell
+_CANDIDATE_COUNT = 4  # how many of the nearest points each cell tries
+
+
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """Features of one kind. A point has equal ends, and a feature that no cell is too small for has no radius."""
+
+    ends: np.ndarray  # by segment, end and axis, in true coordinates
+    radii: np.ndarray
+
+    def edges_across(self, data: MeshData) -> tuple[np.ndarray, np.ndarray]:
+        """Return the edges of the cells at these segments that do not run along them, and which of those may be cut."""
+        cells, segments = self._touching(data)
+        edges = data.vertices[cells][:, reference_edges(data.cell)]
+        spans, axes = np.diff(data.points[edges], axis=2)[:, :, 0], np.diff(self.ends[segments], axis=1)
+        axes /= np.linalg.norm(axes, axis=2, keepdims=True).clip(1e-300)
+        widths = np.linalg.norm(spans - axes * (spans * axes).sum(axis=2, keepdims=True), axis=2)
+        is_across = widths > 0.3 * np.linalg.norm(spans, axis=2)
+        return edges[is_across], (widths >= _MIN_EDGE_IN_RADII * self.radii[segments, None])[is_across]
+
+    def _touching(self, data: MeshData) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pairs of a cell and a segment whose radius reaches into the cell's bounding box."""
+        from scipy.spatial import KDTree
+
+        if not self.radii.size:
+            return np.arange(0), np.arange(0)
+        starts, spans = self.ends[:, 0], self.ends[:, 1] - self.ends[:, 0]
+        lengths = np.linalg.norm(spans, axis=1)
+        counts = 1 + (_SAMPLE_COUNT * lengths / max(lengths.sum(), 1e-300)).astype(int)
+        owners = np.arange(counts.size).repeat(counts)
+        shares = (np.arange(owners.size) - (counts.cumsum() - counts)[owners] + 0.5) / counts[owners]
+        samples = starts[owners] + shares[:, None] * spans[owners]
+        nearest = KDTree(samples).query(data.midpoints(), range(1, 1 + min(_CANDIDATE_COUNT, owners.size)))[1]
+        cells, segments = np.unique([np.arange(len(nearest)).repeat(nearest.shape[1]), owners[nearest].ravel()], axis=1)
+        corners = data.points[data.vertices[cells]] - starts[segments, None]
+        slack = 1e-3 * np.ptp(corners, axis=1) + self.radii[segments, None] + 1e-9
+        sides = np.array([corners.min(axis=1) - slack, corners.max(axis=1) + slack])
+        passes = sides / np.where(spans == 0, 1e-100, spans)[segments]  # where each segment meets the box's planes
+        touches = passes.min(axis=0).max(axis=1).clip(min=0) <= passes.max(axis=0).min(axis=1).clip(max=1)
+        return cells[touches], segments[touches]
+
+
+def features_of(problem: Problem, domain: Domain) -> dict[str, Segments]:
+    """Return a problem's wells, pipes and probes, under those words. The well of a radial mesh is its boundary."""
+    wells = [] if domain.radial else problem.wells
+    probes = [[domain.position(probe.at, probe.key)] * 2 for probe in problem.probes if probe.is_in_cells]
+    found = {
+        "wells": Segments(
+            np.reshape([well_ends(domain, well) for well in wells], (-1, 2, 3)),
+            np.array([well.effective_radius or 0.0 for well in wells]),
+        ),
+        "probes": Segments(np.reshape(probes, (-1, 2, 3)), np.zeros(len(probes))),
+    }
+    if network := problem.network:
+        is_solid = domain.dimension == 3  # in plan, a pipe is a line at any cell size
+        ends = np.where([True, True, is_solid], network.points[network.links], domain.origin)
+        found = {"wells": found["wells"], "pipes": Segments(ends, network.values("diameter") / 2 * is_solid)} | found
+    return found
