@@ -82,7 +82,7 @@ def test_flat_simplices_of_a_box_keep_their_right_angles(name):
 
 def test_no_cell_becomes_much_narrower_than_a_wellbore():
     problem, count = problem_on(MESHES["quadrilaterals"]), 0
-    while finer := cut_at_point(problem, [1.3, 2.2, 0], radius=0.1):
+    while finer := cut_at_point(problem, [1.3, 2.2, 0], radius=0.15):
         problem, count = finer, count + 1
     assert count == 3 and volumes(whole(problem).data).min() == approx(0.125**2)
 

@@ -11,7 +11,7 @@ from darcyx.formats.meshes.mesh_data import MeshData, reference_edges
 
 # An edge across a wellbore or a pipe is not cut if it is shorter than this many radii. Finer cells would only resolve
 # the points that stand for the wall.
-_MIN_EDGE_IN_RADII = 1.5
+_MIN_EDGE_IN_RADII = {2: 1.2, 3: 1.5}  # by dimension
 _SAMPLE_COUNT = 20_000  # about how many points along the segments serve to find the one that is nearest to a cell
 _CANDIDATE_COUNT = 4  # how many of the nearest points each cell tries
 
@@ -31,7 +31,7 @@ class Segments:
         axes /= np.linalg.norm(axes, axis=2, keepdims=True).clip(1e-300)
         widths = np.linalg.norm(spans - axes * (spans * axes).sum(axis=2, keepdims=True), axis=2)
         is_across = widths > 0.3 * np.linalg.norm(spans, axis=2)
-        return edges[is_across], (widths >= _MIN_EDGE_IN_RADII * self.radii[segments, None])[is_across]
+        return edges[is_across], (widths >= _MIN_EDGE_IN_RADII[data.dimension] * self.radii[segments, None])[is_across]
 
     def _touching(self, data: MeshData) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs of a cell and a segment whose radius reaches into the cell's bounding box."""

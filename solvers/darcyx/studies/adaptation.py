@@ -35,6 +35,8 @@ _MAX_STEPS = 200_000
 # The error of the cells hardly depends on the steps, so it is measured with the case's own cut into at most this many.
 _STEP_PARTS_FOR_CELLS = 2
 _STALLED_RATIO = 0.8  # an error that two rounds have not brought below this share has a cause that the indicator misses
+# Refinement gives up if that holds while the mesh grows by this factor, to at least this many cells.
+_GROWTH_IN_VAIN, _MIN_CELLS_IN_VAIN = 12, 10_000
 _BYTES_PER_UNKNOWN = 2500  # a generous figure, with the factors of a direct solver
 _MAX_UNKNOWNS_PER_RANK = 4_000_000  # in the halved mesh; more would take too long unless the user asks for it
 
@@ -252,6 +254,8 @@ class _Adaptation:
             self._check_size(solved, solved.cells * 2**solved.dimension)
             self._use_mesh_of(replace(self._problem, refinements=self._problem.refinements + 1))
             return
+        if self._is_in_vain():
+            raise _Limit("finer cells no longer make the error smaller")
         if self._has_stalled():
             self._cut_once(solved, solved.cells, _all_edges, 1.0)
             return
@@ -280,6 +284,14 @@ class _Adaptation:
                 raise
             if cells >= enough:
                 return
+
+    def _is_in_vain(self) -> bool:
+        """Return whether the mesh has grown manyfold without making the error of the cells smaller."""
+        cells, errors = np.array([(item.solved.cells, item.error_from("cells")) for item in self._rounds]).T
+        is_coarse = cells * _GROWTH_IN_VAIN <= cells[-1]
+        if cells[-1] < _MIN_CELLS_IN_VAIN or not is_coarse.any():
+            return False
+        return bool(errors[~is_coarse].min() > _STALLED_RATIO * errors[is_coarse][-1])
 
     def _has_stalled(self) -> bool:
         """Return whether the mesh has grown in the last two rounds without making the error of the cells smaller."""
