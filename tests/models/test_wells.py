@@ -51,6 +51,19 @@ def test_thiem_at_anisotropy_100(values, angle, at):
     assert solve(case, values)["inflow"]["w"] == approx(inflow, rel=0.01)
 
 
+@pytest.mark.parametrize("width", [0.2, 0.7, 2, 2.5])
+@pytest.mark.parametrize("conductivity", [np.eye(2) * 1e-6, np.diag([9e-6, 1e-6])], ids=["isotropic", "anisotropic"])
+def test_thiem_in_cells_about_as_wide_as_the_well(conductivity, width):
+    """`width` is in radii. At 2 and 2.5, Peaceman's index of the cell that holds the well is negative."""
+    outwards = np.cumsum([0.5, *np.maximum(1, 1.2 ** np.arange(-7, 12))]) * width * RADIUS
+    edges = [*-outwards[::-1], *outwards]
+    cone, inflow = thiem(conductivity, (0, 0))
+    well = {"name": "w", "at": (0, 0), "radius": RADIUS, "head": 0}
+    case = PLAN | {"mesh": {"edges": [edges, edges], "cell": "quadrilateral"}, "well": [well]}
+    summary = solve(case | {"material": {"conductivity": conductivity}, "boundary": {"rest": {"head": cone}}})
+    assert summary["inflow"]["w"] == approx(inflow, rel=0.01)
+
+
 @pytest.mark.parametrize(("model", "degree"), [("unsteady-darcy", 0), ("unsteady-darcy", 1), ("stokes-darcy", 2)])
 def test_thiem_in_the_other_models(model, degree, tmp_path):
     draw = closed_forms.Draw("well", model, degree=degree, anisotropy=100, fineness=0.5)

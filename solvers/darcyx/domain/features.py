@@ -11,7 +11,7 @@ from darcyx.formats.meshes.mesh_data import MeshData, reference_edges
 
 # An edge across a wellbore or a pipe is not cut if it is shorter than this many radii. Finer cells would only resolve
 # the points that stand for the wall.
-_MIN_EDGE_IN_RADII = {2: 1.2, 3: 1.5}  # by dimension
+_MIN_EDGE_IN_RADII = {2: 0.6, 3: 1.5}  # by dimension
 _SAMPLE_COUNT = 20_000  # about how many points along the segments serve to find the one that is nearest to a cell
 _CANDIDATE_COUNT = 4  # how many of the nearest points each cell tries
 

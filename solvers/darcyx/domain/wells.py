@@ -59,10 +59,11 @@ def well_ends(domain: Domain, well: Well) -> tuple[np.ndarray, np.ndarray]:
     return bottom, top
 
 
-def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray) -> Screen:
+def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray, widening: float = 1.0) -> Screen:
     """Return a well's screen among the cells in the mask `allowed`.
 
-    Points are spread over its wall and counted by cell, which also settles wells that lie on vertices and edges.
+    Points are spread over its wall and counted by cell, which also settles wells that lie on vertices and edges. With a
+    `widening`, the points lie on a circle that is so many times as wide as the wall.
     """
     start, end = well_ends(domain, well)
     axes, count = list(domain.frame.axes), _SAMPLES_PER_SCREEN[domain.dimension]
@@ -86,7 +87,7 @@ def place_well(domain: Domain, locator: Locator, well: Well, allowed: np.ndarray
         domain.comm, np.ptp(domain.nodes[domain.cell_nodes[touched]], axis=1)[:, axes].min(initial=np.inf), MPI.MIN
     )
     radius = max(well.effective_radius or 0, 1e-3 * smallest if math.isfinite(smallest) else 0)
-    points[:, axes] += radius * np.column_stack([np.cos(angles), np.sin(angles)]) @ across
+    points[:, axes] += widening * radius * np.column_stack([np.cos(angles), np.sin(angles)]) @ across
 
     hits = [(cell, found) for cell, found, _ in locator.find(points) if allowed[cell]]
     shared = total(

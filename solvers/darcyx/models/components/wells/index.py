@@ -160,6 +160,8 @@ class WellIndex:
     ) -> Iterator[_SolvedScreenSection]:
         """Yield the solved local problem of each unbroken length of a screen."""
         domain, widths = self._domain, self._cell_widths(screen, medium)
+        # Stretching makes the wall an ellipse, whose potential is that of a line source only some diameters away.
+        diameter = 2 * radius * np.linalg.norm(screen.across @ medium.stretch[: domain.dimension], 2)
         for section in screen.sections:
             mine = (screen.extents[:, 0] >= section.start) & (screen.extents[:, 0] <= section.end)
             gathered = domain.comm.allgather((domain.cell_ids[screen.cells[mine]], screen.lengths[mine]))
@@ -168,7 +170,7 @@ class WellIndex:
                 continue
             size = largest(domain.comm, widths[screen.cells[mine]])
             ends = self._points_on_axis(screen, np.array([section.start, section.end]), size)
-            patch = self._patch_around(ends @ medium.stretch, medium, np.maximum(widths, size), cells.ids)
+            patch = self._patch_around(ends @ medium.stretch, medium, widths.clip(min=max(size, diameter)), cells.ids)
             image_planes = find_image_planes(
                 patch, medium.stretch, ends @ medium.stretch, size, partial(distances, ends=ends @ medium.stretch)
             )

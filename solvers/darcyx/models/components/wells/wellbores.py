@@ -21,7 +21,9 @@ from darcyx.models.components.wells.index import UniformMedium, WellIndex
 from darcyx.models.components.wells.layers import AQUITARD_RATIO, ScreenLayers
 from darcyx.models.protocol.nonlinearity import Gradient, Speed
 
-MIN_LOGARITHM = 1e-3  # the least ln(r_cell / r_well), which cells that are smaller than the wellbore get
+MIN_LOGARITHM = 1e-3  # the least ln(r_cell / r_well), since a resistance must be positive
+_MAX_LOST_LOGARITHM = 0.02  # by how much that limit may raise a well's mean logarithm
+_WIDENINGS = (1.6, 2.5)  # the radii, in those of the wall, at which a well's cells are sought if it would raise it more
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +136,21 @@ class WellboreBuilder:
         return logarithms, layers.beyond_plane_flow(self._cell_radius(screen, logarithms)), PlaneFlow(through, layers)
 
     def make(self, well: Well, screen: Screen) -> Wellbore:
-        """Return the wellbore of a well with this screen."""
+        """Return the wellbore of a well with this screen.
+
+        The equivalent radius of a cell that is only a few radii wide lies inside the wall, which would make the index
+        negative. Such a well is joined to cells a little further out.
+        """
+        at_wall, is_valid = self._wellbore_in(well, screen)
+        for widening in () if is_valid or not well.radius else _WIDENINGS:
+            wider = place_well(self._domain, self._locator, well, self.is_porous, widening)
+            further_out, is_valid = self._wellbore_in(well, wider)
+            if is_valid:
+                return further_out
+        return at_wall
+
+    def _wellbore_in(self, well: Well, screen: Screen) -> tuple[Wellbore, bool]:
+        """Return the wellbore that is joined to a screen's cells, and whether their indices are about positive."""
         domain, cells = self._domain, screen.cells
         screen = replace(screen, radius=well.effective_radius or screen.radius)
         tensors = values_at_centres(domain, self.resistivity, cells)
@@ -148,7 +164,8 @@ class WellboreBuilder:
         radial = np.clip(np.log(widths / inner), MIN_LOGARITHM, logarithms)
         weight = self._context.geometry.weight
         lengths = screen.lengths * (values_at_centres(domain, weight, cells) if isinstance(weight, Expr) else 1)
-        return Wellbore(
+        lost, length = total(domain.comm, [screen.lengths @ (-in_uniform_medium).clip(min=0), screen.lengths.sum()])
+        wellbore = Wellbore(
             well,
             screen,
             plane,
@@ -161,6 +178,7 @@ class WellboreBuilder:
             layered,
             *mean_direction(screen.across, tensors),
         )
+        return wellbore, lost <= _MAX_LOST_LOGARITHM * length
 
 
 def mean_direction(across: np.ndarray, tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
