@@ -163,6 +163,15 @@ def test_a_stopped_run_resumes_on_the_refined_mesh_and_steps():
     assert any("no longer known" in text for text in longer["warnings"])
 
 
+def test_a_damaged_refinement_is_refused_and_nothing_is_lost():
+    darcyx.run(make(SHEET_PILE), "out", accuracy=0.05)
+    stored, summary = Path("out/refinement.npz"), summary_of("out")
+    stored.write_bytes(stored.read_bytes()[:-200])
+    with pytest.raises(darcyx.CaseError, match="is damaged"):
+        darcyx.run(make(SHEET_PILE), "out", resume=True)
+    assert summary_of("out") == summary
+
+
 def test_a_stopped_refinement_goes_on_from_its_mesh():
     purposes = []
     trials = Trials(

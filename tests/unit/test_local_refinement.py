@@ -9,7 +9,7 @@ from pytest import approx
 import darcyx.assembly
 from darcyx.case.case import problem_of
 from darcyx.domain.features import Segments
-from darcyx.domain.local_refinement import MeshCutter
+from darcyx.domain.local_refinement import MeshCutter, refined_like
 from darcyx.domain.refinement import refined_mesh
 from darcyx.domain.whole_mesh import whole_mesh
 from darcyx.formats.meshes.mesh_data import MeshData, lagrange, reference_edges, rows_among
@@ -84,7 +84,8 @@ def test_no_cell_becomes_much_narrower_than_a_wellbore():
     problem, count = problem_on(MESHES["quadrilaterals"]), 0
     while finer := cut_at_point(problem, [1.3, 2.2, 0], radius=0.15):
         problem, count = finer, count + 1
-    assert count == 3 and volumes(whole(problem).data).min() == approx(0.125**2)
+    # The last edges that are cut are 0.83 radii long, and their halves are below the limit of 0.6 radii.
+    assert count == 4 and volumes(whole(problem).data).min() == approx(0.0625**2)
 
 
 def test_only_the_cuts_with_most_of_the_error_are_made():
@@ -108,3 +109,27 @@ def test_a_refinement_of_another_mesh_is_refused():
     refined = cut_at_point(problem_on(MESHES["triangles"]), [1.3, 2.2, 0]).refined
     with pytest.raises(darcyx.CaseError, match="differs from the one that was refined"):
         whole(replace(problem_on(box((4, 4), (4, 5))), refined=refined))
+
+
+@pytest.mark.parametrize("corners", [[[0, 0], [8, 8]], [[1, 0], [5, 4]]], ids=["larger", "moved"])
+def test_so_is_one_of_the_same_cells_in_another_place(corners):
+    refined = cut_at_point(problem_on(MESHES["triangles"]), [1.3, 2.2, 0]).refined
+    with pytest.raises(darcyx.CaseError, match="differs from the one that was refined"):
+        whole(replace(problem_on({"box": corners, "cells": [4, 4]}), refined=refined))
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_a_longer_box_is_refined_like_a_pattern(name):
+    problem, (lower, upper) = problem_on(MESHES[name]), MESHES[name]["box"]
+    point = np.array([1.3, 2.2, 0.4 * (whole(problem).data.dimension == 3)])
+    for _ in range(3):
+        problem = cut_at_point(problem, point)
+    longer = problem_on(MESHES[name] | {"box": [lower, [1.1 * upper[0], *upper[1:]]]})
+    pattern, data = (
+        whole(problem).data,
+        whole(replace(longer, refined=refined_like(problem.refined, longer, whole(longer)))).data,
+    )
+    at_point = [volumes(mesh)[np.linalg.norm(mesh.midpoints() - point, axis=1).argmin()] for mesh in (pattern, data)]
+    # The cells at the point are as small, at less cost than one more halving of the pattern.
+    assert at_point[1] < 2.5 * at_point[0] and len(data.cells) < 2**data.dimension * len(pattern.cells)
+    assert volumes(data).sum() == approx(volumes(whole(longer).data).sum())

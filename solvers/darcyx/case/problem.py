@@ -112,6 +112,9 @@ class RefinedMesh:
     rows: np.ndarray
     facet_groups: dict[str, np.ndarray]
     levels: np.ndarray | None  # the levels of a layered mesh, in units of the case's own layers of cells
+    stretch: np.ndarray  # the 3 × 3 matrix after which its cells have good angles
+    # Whether a case with another mesh takes it as a pattern for the sizes of its cells, instead of refusing it.
+    is_pattern: bool = False
 
     def without_arrays(self) -> "RefinedMesh":
         """Return a copy that is cheap to send to the other ranks."""

@@ -9,6 +9,7 @@ from darcyx.assembly.parallel import count_nodes, together
 from darcyx.case.problem import Box, MeshFile, Outline, OwnMesh, Problem, RadialMesh
 from darcyx.domain import box, gridded, own_functions, own_mesh
 from darcyx.domain.domain import Domain
+from darcyx.domain.local_refinement import refined_like
 from darcyx.domain.partition import MeshParts, distribute
 from darcyx.domain.sampling import Frame
 from darcyx.domain.spread_mesh import spread_domain
@@ -112,7 +113,13 @@ def meshes_on_root(
     shape = problem.mesh
     given = own_mesh.gathered_mesh(shape, comm) if isinstance(shape, OwnMesh) else None
     with blame("mesh.file" if isinstance(shape, MeshFile) else "mesh"), together(comm):
-        return given, whole_mesh(problem, given, simplices, straight) if comm.rank == 0 else None
+        if comm.rank > 0:
+            return given, None
+        if (pattern := problem.refined) and pattern.is_pattern:
+            unrefined = replace(problem, refined=None, refinements=0)
+            refined = refined_like(pattern, unrefined, whole_mesh(unrefined, given, simplices, straight))
+            problem = replace(problem, refined=refined)
+        return given, whole_mesh(problem, given, simplices, straight)
 
 
 def _domain_from_whole_mesh(problem: Problem, comm: MPI.Comm, simplices: bool, straight: bool, ghosts: bool) -> Domain:

@@ -5,6 +5,7 @@ cut, which in a box gives graded edges. A layered mesh is refined in plan, and g
 """
 
 import itertools
+from dataclasses import replace
 
 import basix
 import basix.ufl
@@ -12,16 +13,19 @@ import dolfinx
 import numpy as np
 import ufl
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 from darcyx.case.problem import Box, Problem, RefinedMesh
 from darcyx.domain import box
 from darcyx.domain.refinement import Children, mesh_of_children
-from darcyx.domain.whole_mesh import WholeMesh, mesh_hash
+from darcyx.domain.whole_mesh import WholeMesh, mesh_hash, with_cells_of
 from darcyx.formats.meshes.mesh_data import MeshData, connected_components, reference_edges, row_labels
 
 # Bisection would give angles near 180° to the simplices of a box whose cells are flatter than this.
 _MAX_ASPECT_FOR_BISECTION = 2.5
 _CELLS_PER_BISECTION = {2: 3, 3: 10}  # about how many cells one halved edge adds, by dimension
+_MAX_LENGTH_OVER_PATTERN = 1.75  # how much longer than those of a pattern's cell an edge may stay
+_MAX_PASSES_FOR_PATTERN = 30
 
 
 class _Bisections:
@@ -91,6 +95,7 @@ class MeshCutter:
     def __init__(self, problem: Problem, whole: WholeMesh, stretch: np.ndarray) -> None:
         assert whole.base and whole.own
         self._base, self._levels, self._source = whole.base, whole.levels, mesh_hash(whole.own)
+        self._stretch = stretch
         if _needs_graded_edges(problem, stretch):
             assert isinstance(problem.mesh, Box)
             self._base = box.grid_of(problem.mesh, self._base)
@@ -129,7 +134,9 @@ class MeshCutter:
         base, levels = self._cuts.made(in_base) if in_base.any() else self._base, self._levels
         if levels is not None:
             levels = np.union1d(levels, (levels[:-1] + levels[1:])[of_levels] / 2)
-        return RefinedMesh(self._source, base.cell, base.points, base.cells, base.rows, base.facet_groups, levels)
+        return RefinedMesh(
+            self._source, base.cell, base.points, base.cells, base.rows, base.facet_groups, levels, self._stretch
+        )
 
     def growth(self, refined: RefinedMesh) -> float:
         """Return the factor by which one of this cutter's refined meshes multiplies the number of cells."""
@@ -137,6 +144,42 @@ class MeshCutter:
             1 if self._levels is None or refined.levels is None else (refined.levels.size - 1) / (self._levels.size - 1)
         )
         return len(refined.cells) / len(self._base.cells) * in_height
+
+
+def refined_like(pattern: RefinedMesh, problem: Problem, whole: WholeMesh) -> RefinedMesh:
+    """Return a problem's unrefined mesh after cutting it until its cells are about as small as a pattern's."""
+    assert whole.own
+    own, source = whole.own, mesh_hash(whole.own)
+    if pattern.source == source:
+        return pattern
+    refined = RefinedMesh(source, own.cell, own.points, own.cells, own.rows, own.facet_groups, None, pattern.stretch)
+    sizes, base = _CellSizes(with_cells_of(pattern, own)), own
+    for _ in range(_MAX_PASSES_FOR_PATTERN):
+        edges, cutter = sizes.longer_edges(base), MeshCutter(problem, replace(whole, base=base), pattern.stretch)
+        if (finer := cutter.refined(edges, np.ones(len(edges)), 1.0, edges[:0])) is None:
+            break
+        refined, problem, base = finer, replace(problem, refined=finer), with_cells_of(finer, own)
+    return replace(refined, levels=pattern.levels)
+
+
+class _CellSizes:
+    """The size of a mesh's cells at any place and in any direction."""
+
+    def __init__(self, data: MeshData) -> None:
+        self._centres, edges = KDTree(data.midpoints()), _edge_vectors(data)
+        # In this metric, all edges of a simplex or a brick have the length 1, however flat it is.
+        self._metrics = np.linalg.pinv(edges.mT @ edges, rtol=1e-14) * edges.shape[1] / data.dimension
+
+    def longer_edges(self, other: MeshData) -> np.ndarray:
+        """Return the edges of another mesh that are clearly longer than the nearest cell of this one."""
+        metrics, edges = self._metrics[self._centres.query(other.midpoints())[1]], _edge_vectors(other)
+        is_longer = (edges @ metrics * edges).sum(axis=2) > _MAX_LENGTH_OVER_PATTERN**2
+        return np.asarray(other.vertices[:, reference_edges(other.cell)][is_longer])
+
+
+def _edge_vectors(data: MeshData) -> np.ndarray:
+    ends = data.points[data.vertices[:, reference_edges(data.cell)]]
+    return np.asarray(ends[:, :, 1] - ends[:, :, 0])
 
 
 def _needs_graded_edges(problem: Problem, stretch: np.ndarray) -> bool:

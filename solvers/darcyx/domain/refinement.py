@@ -102,8 +102,7 @@ def _facet_groups_of_children(data: MeshData, families: Sequence[Children], cell
         return {}
     corners = reference_facets(data.cell)
     grouped = np.concatenate(list(data.facet_groups.values()))
-    candidates = np.flatnonzero(np.isin(data.facets, grouped).all(axis=1))
-    is_candidate = np.isin(np.arange(len(data.facets)), candidates)
+    is_candidate = np.isin(data.facets, grouped).all(axis=1)
     around = corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners  # a group's vertices go around the facet
     new_facets, old_facets, start = [], [], 0
     for family in families:

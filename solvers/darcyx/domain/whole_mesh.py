@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from darcyx.case.formulas import Node
-from darcyx.case.problem import Box, Layers, MeshFile, Outline, OwnMesh, Problem, RadialMesh
+from darcyx.case.problem import Box, Layers, MeshFile, Outline, OwnMesh, Problem, RadialMesh, RefinedMesh
 from darcyx.domain import box
 from darcyx.domain.layers import layered_mesh
 from darcyx.domain.outline import mesh_outline
@@ -87,9 +87,17 @@ def whole_mesh(problem: Problem, given: MeshData | None, simplices: bool, straig
 
 def mesh_hash(data: MeshData) -> str:
     """Return a text that is the same for two meshes if they have the same cells, whatever unit they were given in."""
-    points = (data.points - data.points[data.cells[0, 0]]) / np.ptp(data.points, axis=0).max()
-    rounded = np.floor(points * 1e8 + 0.37).astype(np.int64)
+    origin, size = data.points[data.cells[0, 0]], np.ptp(data.points, axis=0).max()
+    lengths = np.concatenate([(data.points - origin).ravel() / size, origin / size, [np.log(size)]])
+    rounded = np.floor(lengths * 1e8 + 0.37).astype(np.int64)  # the odd offset keeps round numbers off the steps
     return f"{zlib.crc32(rounded.tobytes()):x} {zlib.crc32(data.cells.astype(np.int64).tobytes()):x}"
+
+
+def with_cells_of(refined: RefinedMesh, data: MeshData) -> MeshData:
+    """Return a case's own mesh with the cells of a refined one in the place of its own."""
+    return replace(
+        data, **{name: getattr(refined, name) for name in ("cell", "points", "cells", "rows", "facet_groups")}
+    )
 
 
 def _refined_as_asked(problem: Problem, data: MeshData) -> MeshData:
@@ -97,8 +105,7 @@ def _refined_as_asked(problem: Problem, data: MeshData) -> MeshData:
     if local := problem.refined:
         if local.source != mesh_hash(data):
             raise CaseError("differs from the one that was refined for this run; use --overwrite or another -o", "mesh")
-        cells = {name: getattr(local, name) for name in ("cell", "points", "cells", "rows", "facet_groups")}
-        data = replace(data, **cells)
+        data = with_cells_of(local, data)
     for _ in range(problem.refinements):
         check_cells(len(data.cells) * 2**data.dimension, 1, "mesh")
         data = refined_mesh(data)

@@ -19,7 +19,8 @@ from darcyx.results.files import json_ready, replacing
 from darcyx.results.identity import changed_keys
 
 _FILE_NAME = "refinement.npz"
-_MESH_ARRAYS = ("points", "cells", "rows")
+_MESH_ARRAYS = ("points", "cells", "rows", "stretch")
+_MESH_SETTINGS = ("source", "cell", "is_pattern")
 
 
 def holds_refinement(folder: Path) -> bool:
@@ -33,7 +34,7 @@ def write_refinement(folder: Path, problem: Problem, case_text: str) -> None:
     header = {"case": case_text, "entries": json_ready(problem.accuracy_entries), "halvings": problem.refinements}
     arrays = {"step_ends": timing.landings} if timing and not timing.planned else {}
     if mesh:
-        header |= {"source": mesh.source, "cell": mesh.cell, "groups": list(mesh.facet_groups)}
+        header |= {name: getattr(mesh, name) for name in _MESH_SETTINGS} | {"groups": list(mesh.facet_groups)}
         arrays |= {name: getattr(mesh, name) for name in _MESH_ARRAYS}
         arrays |= {f"group{number}": facets for number, facets in enumerate(mesh.facet_groups.values())}
         arrays |= {} if mesh.levels is None else {"levels": mesh.levels}
@@ -44,15 +45,13 @@ def write_refinement(folder: Path, problem: Problem, case_text: str) -> None:
 
 
 def with_stored_refinement(problem: Problem, case: dict[str, Any], folder: Path, comm: MPI.Comm) -> Problem:
-    """Return a problem with the refinement that a run folder holds, if it holds any. All ranks must call it.
+    """Return a problem with the refinement that a run folder holds. All ranks must call it.
 
     If the case has changed since, the mesh and the steps stay, but the error bars do not.
     """
     with together(comm):
         header, step_ends, mesh = _read_refinement(folder / _FILE_NAME) if comm.rank == 0 else ({}, None, None)
     header, step_ends, outline = comm.bcast((header, step_ends, mesh and mesh.without_arrays()))
-    if not header:
-        return problem
     entries, timing = header["entries"], problem.timing
     before, now = tomllib.loads(header["case"]), tomllib.loads(tomli_w.dumps(case))
     if changed_keys(before, now) or before.get("time") != now.get("time"):
@@ -68,16 +67,14 @@ def with_stored_refinement(problem: Problem, case: dict[str, Any], folder: Path,
 
 
 def _read_refinement(path: Path) -> tuple[dict[str, Any], np.ndarray | None, RefinedMesh | None]:
-    """Return the header, the ends of the steps and the mesh in a file. The header is empty if there is no file."""
-    if not path.exists():
-        return {}, None, None
+    """Return the header, the ends of the steps and the mesh in a file."""
     try:
         with np.load(path) as file:
             header, mesh = json.loads(str(file["header"])), None
             if "cell" in header:
                 groups = {name: file[f"group{number}"] for number, name in enumerate(header["groups"])}
-                points, cells, rows = (file[name] for name in _MESH_ARRAYS)
-                mesh = RefinedMesh(header["source"], header["cell"], points, cells, rows, groups, file.get("levels"))
+                stored = {name: file[name] for name in _MESH_ARRAYS} | {name: header[name] for name in _MESH_SETTINGS}
+                mesh = RefinedMesh(**stored, facet_groups=groups, levels=file.get("levels"))
             return header, file.get("step_ends"), mesh
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise CaseError(

@@ -6,7 +6,7 @@ draws from the same area. So the cells at wells, pipes and probes are cut furthe
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -94,6 +94,16 @@ def compare_steps(trials: Trials, solved: Solved) -> Comparison:
     return Comparison(solved, trials.solve(problem, "with the steps halved"), STEP_FACTORS[timing.scheme])
 
 
+def compare_by_cause(
+    trials: Trials, solved: Solved, during: Callable[[str], AbstractContextManager[None]] = lambda _: nullcontext()
+) -> dict[str, Comparison]:
+    """Solve a problem again on finer cells, and with shorter steps if it has any. `during` wraps each solve."""
+    with during("cells"):
+        causes = {"cells": compare_cells(trials, solved)}
+    with during("steps"):
+        return causes | ({"steps": compare_steps(trials, solved)} if solved.problem.timing else {})
+
+
 def error_entries(solved: Solved, causes: dict[str, Comparison], step_ends: np.ndarray) -> dict[str, Any]:
     """Return the summary's entries for the errors of a solution. The probes' histories count at these ends of steps."""
     by_cause = {cause: comparison.of_figures() for cause, comparison in causes.items()}
@@ -127,10 +137,7 @@ def add_estimate(
     run, result, began = parts_of(simulation), simulation.result(), time.monotonic()
     trials, solved = Trials(run.case, run.comm, progress, interrupted), Solved.of(simulation)
     try:
-        with _blaming_the_estimate("cells"):
-            causes = {"cells": compare_cells(trials, solved)}
-        with _blaming_the_estimate("steps"):
-            causes |= {"steps": compare_steps(trials, solved)} if run.problem.timing else {}
+        causes = compare_by_cause(trials, solved, _blaming_the_estimate)
     except Interrupted:
         return False
     result.summary.update(error_entries(solved, causes, solved.step_ends))

@@ -14,8 +14,7 @@ from mpi4py import MPI
 from scipy.optimize import least_squares
 
 from darcyx.assembly.parallel import on_root, together, world
-from darcyx.case.case import Case, document_of, portable_data, problem_of, with_problem
-from darcyx.domain.gridded import problem_on_all_ranks
+from darcyx.case.case import Case, document_of, portable_data, problem_of
 from darcyx.formats.errors import CaseError, blame
 from darcyx.numerics.errors import SolverError
 from darcyx.results.files import json_ready, write_json, write_text
@@ -32,6 +31,7 @@ _OUTPUT_FILES = ("fit.json", "case.toml", "fit.png", "report.html", "best")
 
 
 _MAX_RESTARTS = 3  # how often a fit that has stopped short on a rough misfit goes on from a full Gauss-Newton step
+_SHORTEST_ROUGH_STEP = 1e-3  # shorter steps of the optimiser would only home in on a jump of a rough misfit
 _MAX_REFINEMENTS = 5  # how often a fit with an accuracy refines its runs and fits again
 # A change of a parameter below this share of its value needs no warning, however small its standard error is.
 _NEGLIGIBLE_SHIFT = 0.005
@@ -101,11 +101,7 @@ def fit(
             with together(comm), silenced_logger():
                 warnings = misfit.warnings.get(x.tobytes(), [])
                 if path and team.number == 0:
-                    warnings = run(
-                        with_problem(best, replace(problem_on_all_ranks(best, team.comm), checks_itself=False)),
-                        path / "best",
-                        comm=team.comm,
-                    ).summary["warnings"]
+                    warnings = run(misfit.unchecked_case_at(x), path / "best", comm=team.comm).summary["warnings"]
         found["warnings"][:0] = comm.bcast(warnings)  # a fault in the data is the cause of the others
         if path:
             on_root(comm, lambda: _write_results(path, found))
@@ -170,7 +166,7 @@ class _Optimizer:
             unit,
             lambda shifted: misfit.jacobian(variables(shifted)),
             (misfit.lower - start + unit, misfit.upper - start + unit),
-            ftol=1e-4, xtol=1e-6, gtol=1e-10, max_nfev=self._max_runs,
+            ftol=1e-4, xtol=_SHORTEST_ROUGH_STEP if misfit.is_rough else 1e-6, gtol=1e-10, max_nfev=self._max_runs,
         )  # fmt: skip
         x, count = variables(solution.x), int(np.count_nonzero(misfit.weights))
         return _Optimum(
@@ -217,7 +213,7 @@ def _optimum_to(target: Target | None, optimizer: _Optimizer) -> _Optimum:
             optimum = optimizer.optimum_from(optimum.x)
         excess = _excess(misfit, optimum, target.accuracy).max()
         refinement = problem_of(misfit.case_at(optimum.x)).accuracy_entries["refinement"]
-        if excess <= 1 or refinement["status"] != "met":
+        if excess <= 1 or refinement["status"] != "met" or refinement["reached"] == 0:
             break
         # Parameters that have nearly the same effect magnify the errors of the results.
         tighter = replace(tighter, accuracy=refinement["reached"] / min(excess, 10))

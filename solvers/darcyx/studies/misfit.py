@@ -98,7 +98,8 @@ class Misfit:
         """Give all further runs the mesh and the steps of a refined problem, and forget the earlier runs if those are
         new.
         """
-        self._refined = refined
+        # A fitted key may move the case's mesh, which is then refined to the same sizes.
+        self._refined = replace(refined, refined=refined.refined and replace(refined.refined, is_pattern=True))
         if is_changed:
             self.known, self.warnings, self._derivatives = {}, {}, []
 
@@ -131,7 +132,7 @@ class Misfit:
         self.runs += 1
         try:
             with silenced_logger():
-                simulation = Simulation(self._unchecked_case_at(x), comm=self.team.comm)
+                simulation = Simulation(self.unchecked_case_at(x), comm=self.team.comm)
                 changes = run_with_sensitivities(simulation, [self.case_at(x + steps[key]) for key in keys])
                 result = simulation.result()
         except (CaseError, SolverError) as error:
@@ -146,7 +147,7 @@ class Misfit:
         }
         return found, slopes
 
-    def _unchecked_case_at(self, x: np.ndarray) -> Case:
+    def unchecked_case_at(self, x: np.ndarray) -> Case:
         """Return `case_at` without the run's check of its own errors, since the fit checks its optimum."""
         case = self.case_at(x)
         return with_problem(case, replace(problem_on_all_ranks(case, self.team.comm), checks_itself=False))

@@ -21,7 +21,7 @@ from darcyx.results.errors.weighted_errors import WeightedErrors
 from darcyx.results.probes import Probes
 
 _MAX_EXCHANGES = 150  # how many of the largest flows between a cell and a well, a river or a pipe are read
-_MAX_PROBE_CELLS = 150
+_MAX_PROBES = 150
 _MAX_ADJOINTS = 10
 # With more cells than this for every ten steps, an adjoint takes a noticeable share of the run.
 _LARGE_MESH = 5_000
@@ -54,9 +54,10 @@ class CellCheck:
         rates = np.abs(exchanges.rates())
         largest = np.sort(np.concatenate(domain.comm.allgather(rates)))[-_MAX_EXCHANGES:]
         # Among many equal flows, as along a river in a regular mesh, round-off must not choose.
-        least = 1.001 * largest[0] if largest.size == _MAX_EXCHANGES else -1.0
-        is_idle_well = (rates == 0) & (exchanges.owners < min(len(exchanges.wells), _MAX_EXCHANGES))
-        self._is_read, hits = (rates > least) | is_idle_well, probes.porous[probes.porous.numbers < _MAX_PROBE_CELLS]
+        least = largest[0] if largest.size == _MAX_EXCHANGES else -1.0
+        is_early_well = exchanges.owners < min(len(exchanges.wells), _MAX_EXCHANGES)
+        self._is_read = (rates > 1.001 * least) | (is_early_well & ((rates == 0) | (rates > 0.999 * least)))
+        hits = probes.porous[probes.porous.numbers < _MAX_PROBES]
         cells, counts = sample_of_cells(
             domain, model.parts[0].cells, np.append(exchanges.cells[self._is_read], hits.cells)
         )
@@ -154,12 +155,8 @@ class CellCheck:
 
     def suspects(self, outputs: dict[str, Reported]) -> list[Suspect]:
         """Return the estimated errors of those flows and heads that are most likely to be off."""
-        model, comm, responsive = self._model, self._model.domain.comm, flows_that_respond(self._model)
-        outputs = {
-            key: output
-            for key, output in outputs.items()
-            if output.kind == "head" or (output.kind == "flow" and not output.is_probe and output.name in responsive)
-        }
+        model, comm = self._model, self._model.domain.comm
+        outputs = {key: output for key, output in outputs.items() if output.kind == "head" or not output.is_probe}
         rough: list[Suspect] = comm.bcast(self._rough_suspects(outputs) if comm.rank == 0 else None)
         if not isinstance(model, MixedModel):
             flows = [suspect for suspect in rough if suspect.place and outputs[suspect.key].kind == "flow"]
@@ -183,13 +180,3 @@ class CellCheck:
         return Suspect(
             key, float(errors.sum() * per_unit / output.coarse_scale), self._place(errors / self._counts.clip(1))
         )
-
-
-def flows_that_respond(model: Model) -> set[str]:
-    """Return the names of the boundaries and wells whose flows are not given at present."""
-    problem, nodes, pipes = model.problem, model.nodes, model.pipes
-    return (
-        {item.name for item in problem.boundaries if item.kind in problem.physics.potentials}
-        | {node.name for node, is_fixed in zip(nodes.members, nodes.is_fixed, strict=True) if is_fixed}
-        | {end.name for end in problem.pipe_ends if pipes and pipes.is_fixed[end.node]}
-    )

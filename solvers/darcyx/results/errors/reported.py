@@ -18,7 +18,6 @@ from darcyx.results.files import Columns
 # No flow is measured against less than this share of the throughput, now or on average, and no head against less than
 # this share of the span. Otherwise an output that is nearly zero could never be accurate enough.
 _LEAST_SHARE = 0.05
-_LEAST_SHARE_IN_CHECK = 1.0
 _SOLVER_NOISE = 1e-6  # a span of the heads below this share of their size is taken as that much
 
 type Kind = Literal["flow", "amount", "head"]
@@ -40,7 +39,7 @@ class Reported:
     @property
     def coarse_scale(self) -> float:
         """Return the size for the run's own check, whose rough estimates cannot judge a small part of the span."""
-        return max(self.scale, _LEAST_SHARE_IN_CHECK * self.span)
+        return max(self.scale, self.span)
 
     def times_to_check(self, step_ends: np.ndarray) -> np.ndarray:
         """Return the times at which the output must be accurate, for a case whose own steps end at these times."""

@@ -9,7 +9,7 @@ from darcyx.case.problem import Timing
 from darcyx.models.discretisations.model import Model
 from darcyx.numerics.errors import SolverError
 from darcyx.numerics.time.loop import TimeLoop
-from darcyx.results.errors.cell_check import CellCheck, Suspect, flows_that_respond
+from darcyx.results.errors.cell_check import CellCheck, Suspect
 from darcyx.results.errors.histories import errors_from_cells, errors_from_steps
 from darcyx.results.errors.reported import Reported
 from darcyx.results.probes import Probes
@@ -25,7 +25,7 @@ def resolution_warnings(model: Model, loop: TimeLoop, probes: Probes, outputs: d
 
     All ranks must call it, after the last solve of a run and while its Jacobian is still there.
     """
-    timing, comm, responsive = model.problem.timing, model.domain.comm, flows_that_respond(model)
+    timing, comm, responsive = model.problem.timing, model.domain.comm, _flows_that_respond(model)
     outputs = {
         key: output
         for key, output in outputs.items()
@@ -48,6 +48,16 @@ def resolution_warnings(model: Model, loop: TimeLoop, probes: Probes, outputs: d
         (of_steps, "the time steps are too long; --accuracy 1% shortens them"),
     ]
     return list(comm.bcast([_warning(suspects, cause) for suspects, cause in causes if suspects]))
+
+
+def _flows_that_respond(model: Model) -> set[str]:
+    """Return the names of the boundaries and wells whose flows are not given at present."""
+    problem, nodes, pipes = model.problem, model.nodes, model.pipes
+    return (
+        {item.name for item in problem.boundaries if item.kind in problem.physics.potentials}
+        | {node.name for node, is_fixed in zip(nodes.members, nodes.is_fixed, strict=True) if is_fixed}
+        | {end.name for end in problem.pipe_ends if pipes and pipes.is_fixed[end.node]}
+    )
 
 
 def _spoilt_by_steps(timing: Timing, outputs: dict[str, Reported], of_cells: dict[str, float]) -> list[Suspect]:

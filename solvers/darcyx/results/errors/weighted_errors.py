@@ -65,7 +65,6 @@ class WeightedErrors:
         return {
             "jumps": jumps * ~at_feature,
             "jumps at features in simplices" if self._is_of_simplices else "jumps at wells": jumps * at_feature,
-            # Its signs cancel.
         } | {cause: np.bincount(near.cells, errors, jumps.size) for cause, errors in of_pairs.items()}
 
     def by_cell(self, adjoint: Excitation, probed: np.ndarray) -> np.ndarray:
