@@ -137,8 +137,8 @@ SINGULAR_CASES = {
         "probe": [{"at": [300, 700]}],
     },
 }
-SINGULAR_CASES["that conduit in four times the matrix"] = SINGULAR_CASES["a conduit with a corner"] | {
-    "mesh": {"box": [[-0.5, 0], [0.5, 1]], "cells": [10, 10]}
+SINGULAR_CASES["that conduit in a matrix of ten widths"] = SINGULAR_CASES["a conduit with a corner"] | {
+    "mesh": {"box": [[-1.5, 0], [0.5, 2]], "cells": [20, 20]}
 }
 
 

@@ -398,7 +398,8 @@ def self_check():
         "random model": combinations.draw(5),
     }.items():
         print(f"{name}: the check takes {adaptivity.share_of_check(case):.1%} of the run", flush=True)
-    adaptivity.print_statistics([adaptivity.measure_draw(seed) for seed in range(200)])
+    # The factors of the check were fitted to the first 200 seeds.
+    adaptivity.print_statistics([adaptivity.measure_draw(seed) for seed in range(200, 400)])
 
 
 def members():

@@ -8,15 +8,14 @@ import itertools
 from dataclasses import replace
 
 import basix
-import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from darcyx.case.problem import Box, Problem, RefinedMesh
 from darcyx.domain import box
+from darcyx.domain.partition import distribute
 from darcyx.domain.refinement import Children, mesh_of_children
 from darcyx.domain.whole_mesh import WholeMesh, mesh_hash, with_cells_of
 from darcyx.formats.meshes.mesh_data import MeshData, connected_components, reference_edges, row_labels
@@ -34,8 +33,7 @@ class _Bisections:
     def __init__(self, data: MeshData, stretch: np.ndarray) -> None:
         self._data, axes = data, data.axes()
         x = (data.points - data.points[data.cells[0, 0]])[:, axes] @ stretch[np.ix_(axes, axes)]
-        element = basix.ufl.element("Lagrange", data.cell, 1, shape=(data.dimension,))
-        self._mesh = mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, np.array(data.vertices), ufl.Mesh(element), x)
+        self._mesh = mesh = distribute(MPI.COMM_SELF, data.cell, 1, np.array(data.vertices), x, ghosts=False)
         mesh.topology.create_connectivity(1, data.dimension)
         self._x, self.cut_of_edge = x, np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
         nodes = dolfinx.mesh.entities_to_geometry(mesh, 1, self.cut_of_edge)

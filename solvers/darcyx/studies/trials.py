@@ -20,6 +20,7 @@ from darcyx.models.catalogue import mesh_needs
 from darcyx.models.discretisations.model import Model
 from darcyx.results.errors.reported import Reported
 from darcyx.simulation import RunParts, Simulation, parts_of
+from darcyx.studies.refining import step_ends
 from darcyx.studies.sensitivities import observation_residuals
 from darcyx.studies.teams import silenced_logger
 
@@ -55,7 +56,7 @@ class Solved:
         features, stretch = features_of(run.problem, domain), _mean_stretch(run.model)
         residuals = observation_residuals(run.problem, result.probes, result.budget)
         return cls(
-            run.problem, result.summary, outputs, result.budget["time"], features, stretch, domain.dimension, residuals
+            run.problem, result.summary, outputs, step_ends(result), features, stretch, domain.dimension, residuals
         )
 
     @property

@@ -57,9 +57,8 @@ class FacetTerms:
 
     def inflows_through(self, facets: np.ndarray) -> Callable[[], np.ndarray]:
         """Return a function for the present flow into the domain through each of these facets."""
-        index = self._traces.columns(facets)
-        signs = self._outward[index]
-        return lambda: -(signs * self._cells.rows[index]).sum(axis=1)
+        index, signs = self._traces.columns(facets), self.inward_signs(facets)
+        return lambda: (signs * self._cells.rows[index]).sum(axis=1)
 
     def inward_signs(self, facets: np.ndarray) -> np.ndarray:
         """Return the inflow that a unit of each of the flux's coefficients on these facets stands for."""
