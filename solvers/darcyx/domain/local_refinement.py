@@ -11,7 +11,6 @@ import basix
 import dolfinx
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from darcyx.case.problem import Box, Problem, RefinedMesh
 from darcyx.domain import box
@@ -164,6 +163,8 @@ class _CellSizes:
     """The size of a mesh's cells at any place and in any direction."""
 
     def __init__(self, data: MeshData) -> None:
+        from scipy.spatial import KDTree
+
         self._centres, edges = KDTree(data.midpoints()), _edge_vectors(data)
         # In this metric, all edges of a simplex or a brick have the length 1, however flat it is.
         self._metrics = np.linalg.pinv(edges.mT @ edges, rtol=1e-14) * edges.shape[1] / data.dimension
