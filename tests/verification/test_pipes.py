@@ -111,6 +111,20 @@ def test_in_a_bed_between_aquitards():
     assert found == approx(1 / resistance(z=2, thickness=4), rel=0.01)
 
 
+def test_pipes_on_both_sides_of_an_aquitard_do_not_feel_each_other():
+    beds = {
+        "regions.bed": "abs(abs(z - 10) - 4) < 2",
+        "material.conductivity": 1e-12,
+        "material.bed.conductivity": 1e-6,
+    }
+    pipes = {
+        "pipe": [{"path": [[0, 30, z], [200, 30, z]], "diameter": 0.4} for z in (6, 14)],
+        "boundary.upper": {"at": [0, 30, 14], "head": 99},
+    }
+    found = drained(beds | pipes | {"mesh": box((200, 100, 20), (4, 5, 5), cell="hexahedron")}, z=6)
+    assert found == approx(1 / resistance(z=2, thickness=4), rel=0.01)
+
+
 @pytest.mark.parametrize("mesh", [box((200, 100, 20), (4, 15, 3)), box((200, 100), (4, 15), thickness=20)])
 def test_a_lined_wall_and_a_fast_law(mesh):
     """The wall adds 1 / (πD conductance). Forchheimer's term adds b q²/r / 4π², nearly all of it near the wall."""

@@ -115,6 +115,9 @@ class PipeIndex:
         """Yield stretches that cover these cells, halving each until it is small and its image planes suit it."""
         if core.size <= _MIN_CELLS or (core.size <= _MAX_CELLS and self._lengths[core].nnz <= _MAX_LINKS):
             stretch = self._build_stretch(core)
+            if not (is_joined := np.isin(self._cells[core], stretch.patch.ids)).all():
+                yield from itertools.chain(self._stretches(core[is_joined]), self._stretches(core[~is_joined]))
+                return
             if core.size == 1 or (
                 (core.size <= _MIN_CELLS or self._fits_image_planes(stretch)) and not _spans_the_mesh(stretch)
             ):
@@ -126,6 +129,7 @@ class PipeIndex:
             yield from self._stretches(half)
 
     def _build_stretch(self, core: np.ndarray) -> _Stretch:
+        """Return the stretch of some cells. Its patch lacks those that water cannot reach from the first."""
         from scipy.spatial import KDTree
 
         medium = UniformMedium.of(
@@ -135,12 +139,19 @@ class PipeIndex:
         centres, widths = corners.mean(axis=1), np.ptp(corners, axis=1).max(axis=1)
         distances, nearest = KDTree(centres[core]).query(centres)
         links = np.unique(self._lengths[np.flatnonzero(distances <= _SOURCE_MARGIN * widths[core[nearest]])].indices)
-        fed = np.flatnonzero(self._lengths[:, links].sum(axis=1))
+        fed = self._cells_along(links)
         patch = self._patch_around(fed, KDTree(centres[fed]), widths[fed], medium)
+        # A pipe beyond an aquitard has no effect here, and the two sides of the aquitard are no pair of image planes.
+        is_reached = np.isin(self._cells[fed], patch.joined_to(self._cells[core[:1]]).ids)
+        links = np.intersect1d(links, self._lengths[fed[is_reached]].indices)
+        patch = patch.joined_to(self._cells[self._cells_along(links)])
         axis, size = self._link_ends(links).reshape(-1, 3) @ medium.stretch, float(widths[core].max())
         tree = KDTree(axis)
         image_planes = find_image_planes(patch, medium.stretch, axis, size, lambda points: tree.query(points)[0])
         return _Stretch(core, medium, links, replace(patch, corners=patch.corners @ medium.stretch), image_planes, size)
+
+    def _cells_along(self, links: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(self._lengths[:, links].sum(axis=1))
 
     def _link_ends(self, links: np.ndarray) -> np.ndarray:
         return np.asarray(self._course.points[self._course.network.links[links]])
@@ -166,7 +177,7 @@ class PipeIndex:
             patch = replace(patch, marks=np.where(np.isin(labels, labels[tight]), Side.NO_FLOW, patch.marks))[~tight]
         far = remoteness(patch.corners.mean(axis=1), patch.vertices)
         most = _PATCH_UNKNOWNS // (self._elements.degree + 1) ** d // d
-        return patch[far <= np.sort(far)[:most][-1]].joined_to(self._cells[fed])
+        return patch[far <= np.sort(far)[:most][-1]]
 
     def _fits_image_planes(self, stretch: _Stretch) -> bool:
         """Return whether the image planes of a stretch are close to the facets that they stand for."""
@@ -203,7 +214,7 @@ class PipeIndex:
         """Return the exact potential at the wall less the elements' mean potential, in each core cell of a stretch."""
         patch, (sources, radii), local = stretch.patch, self._sources_with_images(stretch), stretch.patch.domain()
         lengths, place = self._lengths[:, stretch.links], np.argsort(local.rows)
-        fed = np.flatnonzero(lengths.sum(axis=1))
+        fed = self._cells_along(stretch.links)
         cells = place[np.searchsorted(patch.ids, self._cells[fed])].astype(np.int32)
         inflow = local.function_in_cells(cells, lengths.sum(axis=1)[fed] / volumes(local, cells))
 
