@@ -64,6 +64,21 @@ def test_thiem_in_cells_about_as_wide_as_the_well(conductivity, width):
     assert summary["inflow"]["w"] == approx(inflow, rel=0.01)
 
 
+@pytest.mark.parametrize("width", [5.3, 1.3])
+def test_thiem_through_an_aquitard_in_tetrahedra_about_as_wide_as_the_well(width):
+    """`width` is in radii. Each layer takes its own share of the flow, so their transmissivities add up."""
+    steps = width * RADIUS * 1.4 ** np.arange(6)
+    edges = [*-np.cumsum([0.3 * steps[0], *steps])[::-1], *np.cumsum([0.7 * steps[0], *steps])]
+    cone, inflow = thiem(np.eye(2) * 1e-6, (0, 0))
+    case = PLAN | {
+        "mesh": {"edges": [edges, edges, [0, 6, 12, 18]], "cell": "tetrahedron"},
+        "material": {"conductivity": "where(z > 6 and z < 12, 1e-8, 1e-6)"},
+        "boundary": {side: {"head": cone} for side in ("xmin", "xmax", "ymin", "ymax")},
+        "well": [{"name": "w", "at": (0, 0), "radius": RADIUS, "head": 0}],
+    }
+    assert solve(case)["inflow"]["w"] == approx(inflow * (12 + 0.06), rel=0.01)
+
+
 @pytest.mark.parametrize(("model", "degree"), [("unsteady-darcy", 0), ("unsteady-darcy", 1), ("stokes-darcy", 2)])
 def test_thiem_in_the_other_models(model, degree, tmp_path):
     draw = closed_forms.Draw("well", model, degree=degree, anisotropy=100, fineness=0.5)

@@ -23,7 +23,7 @@ from darcyx.models.protocol.nonlinearity import Gradient, Speed
 
 MIN_LOGARITHM = 1e-3  # the least ln(r_cell / r_well), since a resistance must be positive
 _MAX_LOST_LOGARITHM = 0.02  # by how much that limit may raise a well's mean logarithm
-_WIDENINGS = (1.6, 2.5)  # the radii, in those of the wall, at which a well's cells are sought if it would raise it more
+_WIDENINGS = (1.6, 2.5, 4.0)  # the radii, in those of the wall, at which a well's cells are sought if it would raise it more
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,7 @@ class WellboreBuilder:
         return screen.radius * math.exp(max(weighted / length, 0))
 
     def _measure_screen(
-        self, well: Well, screen: Screen, medium: UniformMedium
+        self, well: Well, screen: Screen, medium: UniformMedium, widening: float
     ) -> tuple[np.ndarray, np.ndarray, PlaneFlow | None]:
         """Return a screen's logarithms in a uniform medium, what the layers add to them, and its horizontal flow if it
         has one.
@@ -125,7 +125,7 @@ class WellboreBuilder:
         if layers is None or not layers.are_layered:
             return self._logarithms(screen, medium), np.zeros(cells.size), None
         vertical = replace(well, at=tuple(layers.middle[:2]), top=None, bottom=None)
-        through = place_well(domain, self._locator, vertical, self.is_porous)
+        through = place_well(domain, self._locator, vertical, self.is_porous, widening)
         in_plan = domain.mesh.geometry.x[domain.cell_nodes[cells], :2]
         if not layers.confine_flow(largest(domain.comm, np.ptp(in_plan, axis=1).min(axis=1))):
             layered = layers.beyond_uniform_medium(self._cell_radius(through, self._logarithms(through, medium)))
@@ -141,21 +141,22 @@ class WellboreBuilder:
         The equivalent radius of a cell that is only a few radii wide lies inside the wall, which would make the index
         negative. Such a well is joined to cells a little further out.
         """
-        at_wall, is_valid = self._wellbore_in(well, screen)
-        for widening in () if is_valid or not well.radius else _WIDENINGS:
-            wider = place_well(self._domain, self._locator, well, self.is_porous, widening)
-            further_out, is_valid = self._wellbore_in(well, wider)
-            if is_valid:
-                return further_out
-        return at_wall
+        candidates = [self._wellbore_in(well, screen, 1.0)]
+        for widening in _WIDENINGS if well.radius else ():
+            if candidates[-1][1] > _MAX_LOST_LOGARITHM:
+                wider = place_well(self._domain, self._locator, well, self.is_porous, widening)
+                candidates.append(self._wellbore_in(well, wider, widening))
+        return min(candidates, key=lambda candidate: candidate[1])[0]
 
-    def _wellbore_in(self, well: Well, screen: Screen) -> tuple[Wellbore, bool]:
-        """Return the wellbore that is joined to a screen's cells, and whether their indices are about positive."""
+    def _wellbore_in(self, well: Well, screen: Screen, widening: float) -> tuple[Wellbore, float]:
+        """Return the wellbore that is joined to a screen's cells, and by how much its mean logarithm had to be raised
+        to make all their indices positive.
+        """
         domain, cells = self._domain, screen.cells
         screen = replace(screen, radius=well.effective_radius or screen.radius)
         tensors = values_at_centres(domain, self.resistivity, cells)
         medium = UniformMedium.around(domain, screen, tensors)
-        in_uniform_medium, layered, plane = self._measure_screen(well, screen, medium)
+        in_uniform_medium, layered, plane = self._measure_screen(well, screen, medium, widening)
         logarithms = np.maximum(in_uniform_medium + layered, MIN_LOGARITHM)
         inner = np.full(cells.size, medium.wellbore_radius(screen, screen.radius))
         widths = np.linalg.norm(
@@ -178,7 +179,7 @@ class WellboreBuilder:
             layered,
             *mean_direction(screen.across, tensors),
         )
-        return wellbore, lost <= _MAX_LOST_LOGARITHM * length
+        return wellbore, lost / length
 
 
 def mean_direction(across: np.ndarray, tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
