@@ -37,7 +37,7 @@ def with_numbered_measures(form: ufl.Form) -> ufl.Form:
     sets: dict[str, list[tuple[int, np.ndarray]]] = {}
     numbers: dict[int, int] = {}
     integrals = []
-    for integral in expand_derivatives(form).integrals():
+    for integral in form.integrals():
         listed = sets.setdefault(integral.integral_type(), [])
         entities, number = integral.subdomain_data(), "everywhere"
         if integral.subdomain_id() != number:

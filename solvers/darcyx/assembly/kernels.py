@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from darcyx.assembly import plain
@@ -36,7 +37,7 @@ def _build_with_fallback(name: str, domain: Cells, *arguments: Any) -> Any:
 
 def compile_form(domain: Cells, form: ufl.Form) -> fem.Form | None:
     """Return a form compiled for DOLFINx's assemblers, or None if it is zero."""
-    form = with_numbered_measures(form)
+    form = with_numbered_measures(expand_derivatives(form))
     return None if form.empty() else _build_with_fallback("compile_form", domain, form)
 
 

@@ -6,6 +6,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from darcyx.assembly.cache import cache_folder
@@ -48,7 +49,7 @@ class FormRows:
     """
 
     def __init__(self, domain: Cells, form: ufl.Form, shape: tuple[int, ...]) -> None:
-        self._domain, self._shape = domain, shape
+        self._domain, self._shape, form = domain, shape, expand_derivatives(form)
         sets = entities_of(form, domain.cells)
         # DOLFINx assembles a matrix in square blocks only.
         may_block = len({argument.ufl_element().block_size for argument in form.arguments()}) == 1

@@ -81,7 +81,10 @@ class _Kernel:
 
 
 class FormRows(_Kernel):
-    """Computes the element tensors of a form, as `FormKernel` describes it."""
+    """Computes the element tensors of a form, as `FormKernel` describes it.
+
+    The code is cached under the form as it is written, since working out its derivatives takes longer than a small run.
+    """
 
     def __init__(self, domain: Cells, form: ufl.Form, shape: tuple[int, ...]) -> None:
         super().__init__(domain, form, form_signature(form), form.coefficients(), form.constants(), shape)
