@@ -7,13 +7,13 @@ import numpy as np
 from darcyx.case.problem import Problem
 from darcyx.domain.domain import Domain
 from darcyx.domain.wells import well_ends
+from darcyx.formats.boxes import bounding_boxes, overlapping
 from darcyx.formats.meshes.mesh_data import MeshData, reference_edges
 
 # An edge across a wellbore or a pipe is not cut if it is shorter than this many radii. Finer cells would only resolve
 # the points that stand for the wall.
 _MIN_EDGE_IN_RADII = {2: 0.6, 3: 1.5}  # by dimension
-_SAMPLE_COUNT = 20_000  # about how many points along the segments serve to find the one that is nearest to a cell
-_CANDIDATE_COUNT = 4  # how many of the nearest points each cell tries
+_SLACK = 1e-3  # a segment touches a cell if it comes within this share of the cell's width
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +35,14 @@ class Segments:
 
     def _touching(self, data: MeshData) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs of a cell and a segment whose radius reaches into the cell's bounding box."""
-        from scipy.spatial import KDTree
-
         if not self.radii.size:
             return np.arange(0), np.arange(0)
+        corners = data.points[data.vertices]
+        boxes = bounding_boxes(corners) + _SLACK * np.ptp(corners, axis=1)[:, None] * [[-1], [1]]
+        reaches = self.radii + 1e-9
+        cells, segments = overlapping(boxes, bounding_boxes(self.ends, reaches))
         starts, spans = self.ends[:, 0], self.ends[:, 1] - self.ends[:, 0]
-        lengths = np.linalg.norm(spans, axis=1)
-        counts = 1 + (_SAMPLE_COUNT * lengths / max(lengths.sum(), 1e-300)).astype(int)
-        owners = np.arange(counts.size).repeat(counts)
-        shares = (np.arange(owners.size) - (counts.cumsum() - counts)[owners] + 0.5) / counts[owners]
-        samples = starts[owners] + shares[:, None] * spans[owners]
-        nearest = KDTree(samples).query(data.midpoints(), range(1, 1 + min(_CANDIDATE_COUNT, owners.size)))[1]
-        cells, segments = np.unique([np.arange(len(nearest)).repeat(nearest.shape[1]), owners[nearest].ravel()], axis=1)
-        corners = data.points[data.vertices[cells]] - starts[segments, None]
-        slack = 1e-3 * np.ptp(corners, axis=1) + self.radii[segments, None] + 1e-9
-        sides = np.array([corners.min(axis=1) - slack, corners.max(axis=1) + slack])
+        sides = boxes[cells].swapaxes(0, 1) - starts[segments] + np.multiply.outer([-1, 1], reaches[segments, None])
         passes = sides / np.where(spans == 0, 1e-100, spans)[segments]  # where each segment meets the box's planes
         touches = passes.min(axis=0).max(axis=1).clip(min=0) <= passes.max(axis=0).min(axis=1).clip(max=1)
         return cells[touches], segments[touches]
