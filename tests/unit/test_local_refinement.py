@@ -34,7 +34,7 @@ def problem_on(mesh):
 
 
 def whole(problem):
-    return whole_mesh(problem, None, simplices=False, straight=False)
+    return whole_mesh(problem, None, simplices=problem.mesh.simplices, straight=False)
 
 
 def cut_at_point(problem, point, radius=0.0):
@@ -78,6 +78,12 @@ def test_flat_simplices_of_a_box_keep_their_right_angles(name):
     data = whole(cut_at_point(cut_at_point(problem_on(MESHES[name]), [13, 2.2, 0]), [13, 2.2, 0])).data
     spans = np.diff(data.points[data.vertices[:, reference_edges(data.cell)]], axis=2)[:, :, 0]
     assert ((np.count_nonzero(spans.round(9), axis=2) == 1).sum(axis=1) == data.dimension).all()
+
+
+def test_flat_tetrahedra_become_hexahedra_unless_the_model_needs_them():
+    problem = cut_at_point(problem_on(MESHES["flat tetrahedra"]), [13, 2.2, 0.4])
+    data = whole_mesh(problem, None, simplices=False, straight=False).data
+    assert (data.cell, len(data.cells)) == ("hexahedron", 5 * 5 * 4)
 
 
 def test_no_cell_becomes_much_narrower_than_a_wellbore():

@@ -182,7 +182,7 @@ def _edge_vectors(data: MeshData) -> np.ndarray:
 
 
 def _needs_graded_edges(problem: Problem, stretch: np.ndarray) -> bool:
-    """Return whether a problem has a box of flat simplices, whose grid is refined and then split as before."""
+    """Return whether a problem has a box of flat simplices, whose grid is refined in their place."""
     shape = problem.mesh
     if (
         problem.refined

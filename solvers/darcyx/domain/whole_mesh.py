@@ -78,7 +78,8 @@ def whole_mesh(problem: Problem, given: MeshData | None, simplices: bool, straig
     data = data.untangled() if data.curved else data
     if not problem.layers:
         own, base = data, _refined_as_asked(problem, data)
-        data = _in_cells_of_box(problem, base)
+        # Graded edges make tetrahedra long and thin, and those resist the flow too much.
+        data = base if base.dimension == 3 and not simplices else _in_cells_of_box(problem, base)
     in_parts = problem.active or problem.layers or (isinstance(shape, Outline) and len(shape.polygons) > 1)
     pieces = data.pieces() if foreign or in_parts else np.zeros(len(data.cells), dtype=np.int8)
     # The copies drop the cached tables of facets.
