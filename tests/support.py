@@ -32,8 +32,15 @@ def solve(case, values=None):
     return summary
 
 
-def other_warnings(summary):
-    """Return the warnings of a run or a fit but those of its check of its own cells and steps."""
+def blamed(summary):
+    """Return which of "cells" and "steps" a run or a fit has warned to be too coarse."""
+    advice = [text for text in summary["warnings"] if "--accuracy 1%" in text]
+    return {"steps" if "time steps" in text else "cells" for text in advice}
+
+
+def other_warnings(summary, *too_coarse):
+    """Return the warnings of a run or a fit but those of its own check, which must blame just these causes."""
+    assert blamed(summary) == set(too_coarse), summary["warnings"]
     return [text for text in summary["warnings"] if "--accuracy 1%" not in text]
 
 

@@ -22,6 +22,8 @@ from darcyx.studies.trials import Trials
 
 STEP_PARTS = 16  # Euler's error is of first order, so two solutions with this many and twice as many parts remove it
 BEYOND_LAST_HALVING = 0.5  # the share of the last change that is still to come, at an order between one and two
+# A reference is made finer if its last halving changed it by more than this, and by enough to turn the verdict.
+NEGLIGIBLE_CHANGE = 0.004
 
 
 def figures(summary):
@@ -32,8 +34,12 @@ def figures(summary):
     return found | {f"level.{name}": fields[field] for name, fields in summary["probes"].items()}
 
 
-def reference(case):
-    """Return the figures of a much finer solution, and by how much its last halving of the cells changed each."""
+def reference(case, extra=0):
+    """Return the figures of a much finer solution, and by how much its last halving of the cells changed each.
+
+    With an `extra` of 1, a plan view is cut four more times at its wells and pipes, and a 3D mesh is halved once more.
+    With -1, a plan view is halved once less, which is enough to tell 1 % from 5 %.
+    """
     trials, problem = Trials(darcyx.Case.from_dict(case), MPI.COMM_WORLD), problem_of(darcyx.Case.from_dict(case))
     first = trials.solve(problem, "")
 
@@ -41,9 +47,12 @@ def reference(case):
         timing = problem.timing and with_step_times(problem.timing, first.step_ends, parts)
         return trials.solve(replace(problem, refinements=halvings, timing=timing), "")
 
-    graded = with_finer_cells(trials, solved(problem, 2 if first.dimension == 2 else 0))
+    is_plan = first.dimension == 2
+    graded = with_finer_cells(trials, solved(problem, {-1: 1, 0: 2, 1: 0}[extra] * is_plan))
+    for _ in range(2 if is_plan and extra > 0 else 0):
+        graded = with_finer_cells(trials, solved(graded, graded.refinements))
     least = graded.refinements - 1
-    runs = [solved(graded, least + 1), solved(graded, least + 2)]
+    runs = [solved(graded, least + more + (extra > 0 and not is_plan)) for more in (1, 2)]
     runs += [solved(graded, least, parts) for parts in (2, STEP_PARTS, 2 * STEP_PARTS)] if problem.timing else []
     keys = list(figures(first.summary))
     fine, finest, *in_time = np.array([[figures(run.summary)[key] for key in keys] for run in runs])
@@ -68,23 +77,22 @@ def outcome(summary, right, plain):
     return largest_error(errors, right, plain), any(sign in text for text in summary["warnings"] for sign in signs)
 
 
-def measure_draw(seed):
-    """Return the outcomes of a random model with no flag and with an accuracy of 1 %."""
+def plain_outcome(seed):
+    """Return the outcome of a random model with no flag."""
+    case = combinations.draw(seed)
+    plain = darcyx.run(darcyx.Case.from_dict(case)).summary
+    return outcome(plain, reference(case, extra=-1)[0], plain)
+
+
+def refined_outcome(seed):
+    """Return the outcome of a random model with an accuracy of 1 %."""
     case = combinations.draw(seed)
     plain, refined = (darcyx.run(darcyx.Case.from_dict(case), accuracy=accuracy).summary for accuracy in (None, 0.01))
-    right, _ = reference(case)
-    return outcome(plain, right, plain), outcome(refined, right, plain)
-
-
-def print_statistics(outcomes):
-    """Print how many of the outcomes of `measure_draw` meet each aim."""
-    (plain, has_warned), (refined, has_given_up) = np.transpose(outcomes, (1, 2, 0))
-    print(
-        f"with --accuracy 1%: {(refined <= 0.01).sum()} of {refined.size} within 1 %, median {np.median(refined):.2%};"
-        f" {((refined > 0.03) & (has_given_up == 0)).sum()} beyond 3 % without a warning"
-    )
-    for label, chosen in (("over 5 %", plain > 0.05), ("under 1 %", plain < 0.01)):
-        print(f"with no flag: {has_warned[chosen].sum():.0f} of the {chosen.sum()} that are {label} off have a warning")
+    right, last_changes = reference(case)
+    doubt = largest_error(last_changes, right, plain)
+    if doubt > NEGLIGIBLE_CHANGE and abs(outcome(refined, right, plain)[0] - 0.01) < doubt:
+        right, _ = reference(case, extra=1)
+    return outcome(refined, right, plain)
 
 
 def share_of_check(case):

@@ -387,10 +387,18 @@ def refinement():
         print(f"{name:42}", *(f"{method} {text:>12}" for method, text in counts.items()), flush=True)
 
 
+def refined_draws():
+    """Hold an accuracy of 1 % against much finer solutions of 200 random models."""
+    logging.disable()
+    errors, has_warned = np.transpose([adaptivity.refined_outcome(seed) for seed in range(200, 400)])
+    print(
+        f"{(errors <= 0.01).sum()} of {errors.size} are within 1 %, with a median of {np.median(errors):.2%};"
+        f" {((errors > 0.03) & (has_warned == 0)).sum()} are beyond 3 % without a warning"
+    )
+
+
 def self_check():
-    """Hold a run's own check and an accuracy of 1 % against finer solutions of 200 random models, and
-    time the check.
-    """
+    """Time a run's own check, and hold it against finer solutions of 200 random models."""
     logging.disable()
     for name, case in {
         "square of 512²": steady(2, 512),
@@ -398,8 +406,10 @@ def self_check():
         "random model": combinations.draw(5),
     }.items():
         print(f"{name}: the check takes {adaptivity.share_of_check(case):.1%} of the run", flush=True)
-    # The factors of the check were fitted to the first 200 seeds.
-    adaptivity.print_statistics([adaptivity.measure_draw(seed) for seed in range(200, 400)])
+    # The factors of the check were fitted to the first 400 seeds.
+    errors, has_warned = np.transpose([adaptivity.plain_outcome(seed) for seed in range(400, 600)])
+    for label, chosen in (("over 5 %", errors > 0.05), ("under 1 %", errors < 0.01)):
+        print(f"{has_warned[chosen].sum():.0f} of the {chosen.sum()} that are {label} off have a warning")
 
 
 def members():
@@ -443,6 +453,7 @@ def main():
         accuracy,
         error_bars,
         refinement,
+        refined_draws,
         self_check,
         long_tests,
     )

@@ -9,7 +9,7 @@ from pytest import approx
 
 import darcyx
 from references import axisymmetric_inflow, axisymmetric_well
-from support import box, command, make, other_warnings, save, solve, summary_of
+from support import box, command, make, save, solve, summary_of
 
 RADIUS = 0.1
 PLAN = {"model": "darcy", "mesh": box((1000, 1000), (10, 10)), "material": {"conductivity": 1e-6}}
@@ -174,7 +174,7 @@ def test_the_cone_between_aquitards(cell, contrast, bottom, top, within):
 
 def test_a_probe_in_a_cone_that_milder_layers_bend_is_warned_of():
     summary = solve(layered("hexahedron", 0.1, 20, 30), {"probe": [{"at": [520, 510, 26]}, {"at": [900, 500, 26]}]})
-    assert [warning.split(",")[0] for warning in other_warnings(summary)] == [
+    assert [warning.split(",")[0] for warning in summary["warnings"]] == [
         "probe.probe1 lies in layers that bend the cone of depression of well.w"
     ]
 

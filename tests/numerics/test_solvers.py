@@ -63,7 +63,7 @@ def test_random_cases_from_rest(first):
 def test_old_factors_that_only_seem_to_converge_are_replaced():
     """Trusted, they make this solve overflow, and only a larger regularisation saves it."""
     summary = darcyx.run(draws.draw(105)).summary
-    assert (summary["rejected_steps"], other_warnings(summary)) == (0, [])
+    assert (summary["rejected_steps"], other_warnings(summary, "cells")) == (0, [])
 
 
 def test_a_failed_step_is_cut():

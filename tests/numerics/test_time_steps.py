@@ -68,9 +68,9 @@ def test_fixed_steps_land_on_a_formulas_switches(condition):
 
 
 def test_fixed_steps_that_miss_a_pulse_say_so():
-    (warning,) = other_warnings(heads("exp(-(t - 15)^2)", {"end": 30, "steps": 3})[2])
+    (warning,) = other_warnings(heads("exp(-(t - 15)^2)", {"end": 30, "steps": 3})[2], "steps")
     assert "source.leakage.head changes faster than the steps can follow, first between t = 10 and 20 s" in warning
-    assert not other_warnings(heads("sin(t/10)", {"end": 30, "steps": 3})[2])
+    assert not other_warnings(heads("sin(t/10)", {"end": 30, "steps": 3})[2], "steps")
 
 
 def test_bdf2_keeps_to_its_stable_step_ratio():

@@ -23,10 +23,10 @@ CLAY = {
 
 @pytest.mark.parametrize("values", [{}, {"discretization.degree": 1}, {"discretization.degree": 1, "mesh.cell": None}])
 def test_the_advice_of_an_overshoot_cures_it(values):
-    (warning,) = other_warnings(solve(CLAY, values))
+    (warning,) = other_warnings(solve(CLAY, values), "steps" if values else "cells")
     size, step = map(float, re.search(r"cells under (\S+) m there, or steps over (\S+) s", warning).groups())
-    assert not other_warnings(solve(CLAY, values | {"mesh.cells": [2, int(np.ceil(10 / size))]}))
-    assert not other_warnings(solve(CLAY, values | {"time": {"end": 10 * step, "steps": 10}}))
+    assert not other_warnings(solve(CLAY, values | {"mesh.cells": [2, int(np.ceil(10 / size))]}), "steps")
+    assert not other_warnings(solve(CLAY, values | {"time": {"end": 10 * step, "steps": 10}}), "steps")
 
 
 def test_an_overshoot_is_remembered_by_a_checkpoint_and_found_on_two_ranks():
@@ -34,9 +34,9 @@ def test_an_overshoot_is_remembered_by_a_checkpoint_and_found_on_two_ranks():
     whole = solve(CLAY, values)
     assert whole["range"]["head"][1] < 10.01 and whole["warnings"]
     command("run", save(CLAY, values | {"time.end": 2e6}), ranks=2)
-    (warning,) = other_warnings(darcyx.run(make(CLAY, values), "case.out", resume=True).summary)
+    (warning,) = other_warnings(darcyx.run(make(CLAY, values), "case.out", resume=True).summary, "cells")
     assert warning.partition(" at t")[2] == whole["warnings"][0].partition(" at t")[2]
-    assert other_warnings(summary_of("case.out")) == [warning]
+    assert other_warnings(summary_of("case.out"), "cells") == [warning]
 
 
 def test_a_given_inflow_lifts_only_the_upper_bound():

@@ -105,6 +105,62 @@ def test_a_river_in_3d_keeps_its_width():
     assert any("keeps the width" in text for text in summary["warnings"])
 
 
+# A strip of 1000 m by 500 m with a transmissivity of 3e-4 m²/s.
+STRIP = {
+    "model": "darcy",
+    "mesh": box((1000, 500), (10, 5), cell="quadrilateral", thickness=30),
+    "material": {"conductivity": 1e-5},
+}
+LINES = {
+    # Converging on the pipe adds the resistance of b ln(b/πD) / 2π of aquifer to the 196 m that lie before it.
+    "a pipe off its cells' middles": (
+        {
+            "boundary": {"xmin": {"head": 0}, "line": {"at": [196, 500], "head": 1}},
+            "pipe": [{"path": [[196, 0], [196, 500]], "diameter": 1.0}],
+        },
+        3e-4 * 500 / (196 + 30 * math.log(30 / math.pi) / (2 * math.pi)),
+    ),
+    # With a leakage factor λ of 100 m, a side of the length L takes T tanh(L/λ) / λ per unit of head and of width.
+    "a river in a leaky aquifer": (
+        {
+            "boundary": {"line": {"path": [[450, 0], [450, 500]], "head": 1, "conductance": 1e-4}},
+            "source": {"leakage": {"resistance": 100**2 / 3e-4, "head": 0}},
+        },
+        500 / (1e4 + 100 / 3e-4 / (math.tanh(4.5) + math.tanh(5.5))),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LINES)
+def test_a_line_in_wide_cells_warns_and_is_refined_to_its_closed_form(name):
+    sections, exact = LINES[name]
+    plain, refined = (darcyx.run(make(STRIP | sections), accuracy=accuracy).summary for accuracy in (None, 0.01))
+    assert plain["inflow"]["line"] != approx(exact, rel=0.05) and advice(plain)
+    assert refined["inflow"]["line"] == approx(exact, rel=0.01) and not refined["warnings"]
+
+
+def test_a_given_head_far_from_all_others_does_not_loosen_the_accuracy():
+    """The drain lies a kilometre above the water, so it is dry and changes nothing."""
+    well = {"name": "w", "at": [230, 40], "radius": 0.1, "rate": -1e-3}
+    drain = {"path": [[800, 0], [800, 500]], "head": 1000, "conductance": 1e-4, "outflow_only": True}
+    cases = [STRIP | {"boundary": {"xmin": {"head": 0}} | more, "well": [well]} for more in ({}, {"d": drain})]
+    alone, with_drain = (darcyx.run(make(case), accuracy=0.01).summary["potential"]["w"] for case in cases)
+    assert with_drain == approx(alone, rel=0.01)
+
+
+def test_refinement_stops_when_it_makes_a_well_without_a_radius_run_dry():
+    """By Dupuit's formula, this rate empties the aquifer about 15 m from the well."""
+    case = STRIP | {
+        "mesh": box((1000, 500), (10, 5), cell="quadrilateral"),
+        "material": {"conductivity": 1e-5, "bottom": 0},
+        "boundary": {"rest": {"head": 20}},
+        "well": [{"name": "w", "at": [450, 250], "rate": -4e-3}],
+    }
+    summary = darcyx.run(make(case), accuracy=0.01).summary
+    assert summary["refinement"]["status"] == "limited" and summary["cells"] < 1000
+    assert any("well.w runs dry in small cells" in text for text in summary["warnings"])
+
+
 def test_a_limit_of_cells_gives_the_best_answer_and_says_so():
     summary = darcyx.run(make(SHEET_PILE), accuracy=0.001, max_cells=400).summary
     error = 1 - summary["inflow"]["ymax"] / UNDER_SHEET_PILE

@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 from scipy.special import exp1
 
 from references import colebrook_loss
-from support import ROOT, other_warnings, python
+from support import ROOT, blamed, other_warnings, python
 
 DAY = 86400
 BACKWARDS = [[0, 510, 200], [0, 510, 0], [2000, 510, 0]]
@@ -57,7 +57,7 @@ def check_that_every_run_ends(runs):
         pump = runs[name]
         assert pump["potential"]["pump"] == approx(floor) and -0.05 < pump["inflow"]["pump"] < 0
         assert pump["rows"]["pump"][0] == approx(-0.05)
-        (warning,) = other_warnings(pump)
+        (warning,) = other_warnings(pump, "cells")
         assert warning.startswith("boundary.pump cannot draw") and cause in warning
 
 
@@ -134,7 +134,15 @@ def test_each_gives_its_right_value(ranks):
     runs = json.loads(python("-c", SCRIPT, ROOT / "tests" / "faults" / "physics", json.dumps(RUNS), ranks=ranks))
     for check in (check_that_every_run_ends, check_the_networks, check_shared_places, check_gases_and_laws):
         check(runs)
-    warned = {name for name, run in runs.items() if any("Reynolds" not in warning for warning in other_warnings(run))}
+    too_coarse = {name: blamed(run) for name, run in runs.items() if blamed(run)}
+    assert too_coarse == {
+        "conduit-pumped-dry": {"cells"},
+        "pump with a limit": {"cells"},
+        "inertia-well": {"cells", "steps"},
+        "vtkhdf-kill": {"cells", "steps"},
+    }
+    others = {name: other_warnings(run, *too_coarse.get(name, ())) for name, run in runs.items()}
+    warned = {name for name, warnings in others.items() if any("Reynolds" not in warning for warning in warnings)}
     assert warned == {
         *("conduit-pumped-dry", "pump with a limit", "limit-inject-first", "both limits"),
         *("shaft-in-plan", "shaft backwards", "pipe-ends-in-sea"),

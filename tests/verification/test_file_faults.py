@@ -88,7 +88,7 @@ def test_refusals(name):
 
 @pytest.mark.parametrize("name", WARNINGS)
 def test_warnings(name):
-    (warning,) = other_warnings(darcyx.run(load(name)).summary)
+    (warning,) = darcyx.run(load(name)).summary["warnings"]
     assert re.search(WARNINGS[name], warning)
 
 
@@ -122,7 +122,7 @@ def test_fits_to_a_theis_curve(name, values):
     """The records were made with 20 m/d and 1e-4 1/m."""
     found = darcyx.fit(load(name, values | {"material": {"conductivity": "18 m/d", "storage": 9e-5}}))
     assert [item["value"] for item in found["parameters"].values()] == approx([20 / 86400, 1e-4], rel=0.025)
-    assert not other_warnings(found)
+    assert not other_warnings(found, "cells")
 
 
 def test_fits_that_cannot_work_say_why():

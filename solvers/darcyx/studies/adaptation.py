@@ -219,6 +219,12 @@ class _Adaptation:
                     self._limits[cause] = str(limit)
         if not has_cut and latest.is_complete:
             raise _Limit(" and ".join(self._limits.values()))
+        if not has_cut and (best := self._best_of(self._rounds)) is not latest:  # its steps are still to be measured
+            self._use_mesh_of(replace(best.solved.problem, timing=self._problem.timing))
+
+    def _best_of(self, rounds: list[_Round]) -> _Round:
+        """Return the most accurate of some rounds. The latest is the finest, so another must be clearly better."""
+        return min(rounds, key=lambda item: item.error * (1 if item is self._rounds[-1] else 2))
 
     def _cut_steps(self, latest: _Round) -> None:
         """Cut each step as finely as the errors at its own and at all later times demand."""
@@ -254,6 +260,7 @@ class _Adaptation:
             self._check_size(solved, solved.cells * 2**solved.dimension)
             self._use_mesh_of(replace(self._problem, refinements=self._problem.refinements + 1))
             return
+        self._check_wells_without_radius()
         if self._is_in_vain():
             raise _Limit("finer cells no longer make the error smaller")
         if self._has_stalled():
@@ -284,6 +291,17 @@ class _Adaptation:
                 raise
             if cells >= enough:
                 return
+
+    def _check_wells_without_radius(self) -> None:
+        """Stop if finer cells keep cutting the rate of a well that has no radius.
+
+        Such a well is a point, at which a water table falls without limit as the cells shrink.
+        """
+        for well in self._problem.wells if len(self._rounds) > 1 else ():
+            is_point = not well.radius and well.name not in self._rounds[-1].solved.summary["potential"]
+            before, now = (np.max(item.by_cause["cells"].get(f"inflow.{well.name}", 0)) for item in self._rounds[-2:])
+            if is_point and now > max(self._target.accuracy, _STALLED_RATIO * before):
+                raise _Limit(f"{well.key} runs dry in small cells, as any well without a `radius` does; give it one")
 
     def _is_in_vain(self) -> bool:
         """Return whether the mesh has grown manyfold without making the error of the cells smaller."""
@@ -341,11 +359,7 @@ class _Adaptation:
         missed = f"the accuracy of {_percent(accuracy)} was not reached, because {reason}"
         if status == "stopped" or not self._rounds:
             return replace(self._problem, accuracy_entries=entries | {"warnings": [missed] if reason else []})
-        # The last round is the finest, so an earlier one is taken only if it is clearly better.
-        best = min(
-            [item for item in self._rounds if item.is_complete] or self._rounds,
-            key=lambda item: item.error * (1 if item is self._rounds[-1] else 2),
-        )
+        best = self._best_of([item for item in self._rounds if item.is_complete] or self._rounds)
         is_met = best.is_complete and best.error <= accuracy
         entries["refinement"] |= {"reached": best.error, "status": "met" if is_met else status}
         entries |= error_entries(best.solved, best.causes, self._own_ends)

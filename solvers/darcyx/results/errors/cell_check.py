@@ -26,8 +26,8 @@ _MAX_ADJOINTS = 10
 # With more cells than this for every ten steps, an adjoint takes a noticeable share of the run.
 _LARGE_MESH = 5_000
 _MAX_ADJOINTS_ON_LARGE_MESH = 2
-_SHARE_WITHOUT_ADJOINT = 0.3  # of the rough error, for the continuous and DG elements, whose jumps are larger
-_DOUBTFUL = 0.02  # the rough error from which an output gets an adjoint on a large mesh
+_SHARE_WITHOUT_ADJOINT = 0.64  # of the rough error, for the continuous and DG elements, whose jumps are larger
+_DOUBTFUL = 0.01  # the rough error from which an output gets an adjoint on a large mesh
 
 
 @dataclass(frozen=True)
@@ -64,13 +64,14 @@ class CellCheck:
         self._sampler = sampler = FieldSampler(domain, model.flow_fields()[0], cells)
         sampled, self._counts = sampler.sampled_cells(), sampler.gathered(counts)
         self._ids = sampler.gathered(domain.cell_ids[cells])
-        pairs = self._rows_of(exchanges.cells[self._is_read]), sampler.gathered(exchanges.owners[self._is_read])
+        rows = self._rows_of(exchanges.cells[self._is_read])
+        owners, places = (sampler.gathered(values[self._is_read]) for values in (exchanges.owners, exchanges.places))
         self._probe_cells, self._probe_numbers = self._rows_of(hits.cells), sampler.gathered(hits.numbers)
         self._solution = Excitation(sampled.solution, self._present_rates())
         if domain.comm.rank == 0:
             timing = model.problem.timing
             self._local = LocalErrors(sampled, timing.time_since_jump(loop.time) if timing else np.inf)
-            self._near = NearField(self._local, exchanges, *pairs)
+            self._near = NearField(self._local, exchanges, rows, owners, places)
             self._errors = WeightedErrors(model, self._local, self._near, self._solution, self._counts)
 
     def _present_rates(self) -> np.ndarray:

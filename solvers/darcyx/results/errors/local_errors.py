@@ -84,7 +84,7 @@ class LocalErrors:
         per_second = np.divide(
             self.conductivities, cells.diffusivity, out=0 * self.volumes, where=cells.diffusivity > 0
         )
-        self._uptake = per_second / elapsed + cells.leakance
+        self._storage_uptake = per_second / elapsed
 
     def _shares_of_edges(self) -> np.ndarray:
         """Return the share of each edge in the error of each facet: most for the longest of those that leave it."""
@@ -123,12 +123,14 @@ class LocalErrors:
         falls = np.einsum("cepi,cei->cep", fields.gradient[:, self._local_edges], self._spans)
         return np.asarray((falls**2).mean(axis=2))
 
+    def of_uptake(self, fields: Sample) -> np.ndarray:
+        """Return the squared errors from taking storage and leakage at one potential in each cell."""
+        uptake = (self._storage_uptake + self.cells.leakance) * (self.cells.degree == 0)
+        return np.asarray(uptake[:, None] * self._falls_along_edges(fields) * self._edge_weights)
+
     def squares(self, fields: Sample) -> np.ndarray:
-        """Return `of_shape` plus the squared errors from taking storage and leakage at one potential in each cell."""
-        uptake = (
-            0 if self.cells.degree else self._uptake[:, None] * self._falls_along_edges(fields) * self._edge_weights
-        )
-        return np.asarray(self.of_shape(fields) + uptake)
+        """Return the squared errors from all causes."""
+        return np.asarray(self.of_shape(fields) + self.of_uptake(fields))
 
     def dissipation(self) -> np.ndarray:
         """Return the energy that the solution dissipates in each cell, which has the unit of the squared errors."""
@@ -136,8 +138,11 @@ class LocalErrors:
         return np.asarray((gradient @ self._conductivity * gradient).sum(axis=2).mean(axis=1) * self.volumes)
 
     def uptake_ratios(self) -> np.ndarray:
-        """Return how much water each cell stores or leaks, relative to what it conducts under the same potentials."""
-        return np.asarray(_LINEAR_VARIANCE * self._uptake * self.sizes**2 / self.conductivities)
+        """Return a row with how much water each cell stores and one with how much it leaks, relative to what it
+        conducts under the same potentials.
+        """
+        uptakes = np.array([self._storage_uptake, self.cells.leakance])
+        return np.asarray(_LINEAR_VARIANCE * uptakes * self.sizes**2 / self.conductivities)
 
     @cached_property
     def crossing_times(self) -> np.ndarray:

@@ -18,6 +18,7 @@ from darcyx.results.errors.samples import Sample
 
 _DRY_SHARE = 0.05  # a nearly dry cell is taken to conduct at least this share of what the median cell does
 _EQUIVALENT_RADIUS = 0.35  # the distance from a well at which the head is that of its cells, relative to their size
+_SAME_PLACE = 0.25  # two points of a pipe that are about this share of a cell's width apart count as one
 _MAX_LOG_CONTRAST = 3.0  # a larger contrast between two cells changes little more
 
 
@@ -29,6 +30,7 @@ class Exchanges:
         cells: The cell of each pair.
         owners: The number of the feature of each pair.
         wells: The x and y of each well in the mesh's own frame, or NaN for one that is not vertical.
+        places: For each pair of a pipe, the mean point of that pipe in the cell, and NaN for the other pairs.
     """
 
     def __init__(self, model: Model) -> None:
@@ -40,6 +42,10 @@ class Exchanges:
         places = [domain.cells_of(flow.where) for flow in self._flows]
         self.cells = np.concatenate([domain.cells[:0], *places])
         self.owners = np.repeat([numbers[flow.name] for flow in self._flows], list(map(len, places))).astype(int)
+        self.places = np.full((self.cells.size, 3), np.nan)
+        if model.pipes:
+            centres = [walls.centres for walls in model.pipes.wall_groups]
+            self.places[self.owners == numbers[EXCHANGE]] = np.vstack(centres)
         ends = np.reshape([well_ends(domain, well) for well in wells], (-1, 2, 3)) - domain.origin
         bottoms, tops = ends[..., domain.frame.axes[:2]].transpose(1, 0, 2)
         self.wells = np.where(np.isclose(bottoms, tops).all(axis=1, keepdims=True), bottoms, np.nan)
@@ -60,10 +66,13 @@ class Excitation:
 class NearField:
     """Estimates those errors on rank 0, for some pairs of `exchanges`.
 
-    `cells` are their rows among the sampled cells.
+    `cells` are their rows among the sampled cells. `owners` and `places` are as in `Exchanges`.
     """
 
-    def __init__(self, local: LocalErrors, exchanges: Exchanges, cells: np.ndarray, owners: np.ndarray) -> None:
+    def __init__(
+        self, local: LocalErrors, exchanges: Exchanges, cells: np.ndarray, owners: np.ndarray, places: np.ndarray
+    ) -> None:
+        self._places = places[:, : local.cells.corners.shape[2]]
         self._local, self._wells, self.cells, self.owners = local, exchanges.wells, cells, owners
         corners = local.cells.corners
         self._centres, self._widths, self._is_solid = (
@@ -74,11 +83,15 @@ class NearField:
         conductances = local.conductivities * (self._widths.min(axis=1) if self._is_solid else 1)
         self._conductances = np.maximum(conductances, _DRY_SHARE * np.median(conductances))[cells]
         self.is_of_well, self.is_of_pipe = owners < len(self._wells), owners == len(exchanges.keys) - 1
+        # An offset along these normals causes no error, since the indices know the way to a boundary.
+        self._outer_normals = facet_planes(corners[cells], local.cells.shape)[1] * local.is_outer[cells, :, None]
         widths, centres = self._widths[cells], self._centres[cells]
         gaps = np.abs(centres[:, None] - centres) / (widths[:, None] + widths) * 2  # in cells, along each axis
         mutual = (owners[:, None] != owners) / np.sqrt(np.outer(self._conductances, self._conductances))
-        mutual *= self.is_of_well[:, None] | self.is_of_well  # lines take one another's kinks into account
-        is_shared = cells[:, None] == cells
+        is_shared, is_of_river = cells[:, None] == cells, ~(self.is_of_well | self.is_of_pipe)
+        pipe_with_river = np.outer(self.is_of_pipe, is_of_river)
+        self._between_lines = mutual * is_shared * (pipe_with_river | pipe_with_river.T)
+        mutual *= self.is_of_well[:, None] | self.is_of_well  # rivers take one another's kinks into account
         self._in_one_cell = mutual * (is_shared & (self.is_of_well[:, None] != self.is_of_well))
         self._in_neighbours = mutual * ~is_shared * 2 / (1 + (gaps**2).sum(axis=2) ** 2)
         is_side_by_side = (gaps.max(axis=2, initial=0) < 1.01) & (gaps[..., 2:].sum(axis=2) < 0.5)
@@ -93,10 +106,10 @@ class NearField:
         return np.asarray(np.nan_to_num(np.log(radii / distances).clip(0)))
 
     def of_interference(self, solution: Excitation, adjoint: Excitation) -> list[np.ndarray]:
-        """Return the errors where a well is near another feature: a line in its cell, anything in the cells around,
-        and another well that is closer than their cells are wide.
+        """Return the errors where two features are near each other: a line in a well's cell, anything in the cells
+        around a well, two wells that are closer than their cells are wide, and a pipe and a river in one cell.
         """
-        couplings = self._in_one_cell, self._in_neighbours, self._between_wells
+        couplings = self._in_one_cell, self._in_neighbours, self._between_wells, self._between_lines
         return [np.abs(solution.rates) * (coupling @ np.abs(adjoint.rates)) for coupling in couplings]
 
     def of_own_index(self, solution: Excitation, adjoint: Excitation) -> np.ndarray:
@@ -138,17 +151,31 @@ class NearField:
         more, less = found[:, self.cells].clip(max=_MAX_LOG_CONTRAST)
         return more, less
 
-    def of_offsets(self, solution: Excitation, adjoint: Excitation) -> np.ndarray:
+    def of_pipe_offsets(self, solution: Excitation, adjoint: Excitation) -> np.ndarray:
+        """Return the errors from giving a pipe's water to the middle of each cell, and not to its own place."""
+        errors, pairs = np.zeros(self.cells.size), np.flatnonzero(self.is_of_pipe)
+        cells, places = self.cells[pairs], self._places[pairs]
+        # Cells that share a piece of the pipe count as one, since the index knows the slopes that it makes in them.
+        shares = np.exp(-(((places[:, None] - places) / (_SAME_PLACE * self._widths[cells])) ** 2).sum(axis=2))
+        shares /= shares.sum(axis=1, keepdims=True)
+        offsets, normals = places - self._centres[cells], self._outer_normals[pairs]
+        offsets -= np.einsum("pfi,pfj,pj->pi", normals, normals, offsets)
+        slopes = [shares @ item.fields.gradient[cells].mean(axis=1) for item in (solution, adjoint)]
+        dipoles = adjoint.rates[pairs, None] * slopes[0] + solution.rates[pairs, None] * slopes[1]
+        signed = (shares @ offsets * dipoles).sum(axis=1)  # these cancel along a pipe that runs askew to the cells
+        errors[pairs] = np.abs(signed) * abs(signed.sum()) / max(np.abs(signed).sum(), 1e-300)
+        return errors
+
+    def of_well_offsets(self, solution: Excitation, adjoint: Excitation) -> np.ndarray:
         """Return the errors from giving each well's water to the middle of its cells, and not to its own place."""
         errors, sampled = np.zeros(self.cells.size), self._local.cells
-        normals = facet_planes(sampled.corners[self.cells], sampled.shape)[1][..., :2]
         is_simplex = sampled.corners.shape[1] == sampled.corners.shape[2] + 1
         for well in np.unique(self.owners[self.is_of_well]):
             pairs = np.flatnonzero(self.owners == well)
             cells, flows = self.cells[pairs], (solution if solution.rates[pairs].any() else adjoint).rates[pairs]
             weights = np.abs(flows) / np.abs(flows).sum()
             offset = np.nan_to_num(self._wells[well] - weights @ self._centres[cells, :2])
-            for normal in normals[pairs][self._local.is_outer[cells]]:  # the index knows the way to a boundary
+            for normal in self._outer_normals[pairs, :, :2][self._local.is_outer[cells]]:
                 offset -= normal * (normal @ offset)
             # The well's own cone has no mean slope in a rectangle, but in simplices only over all those around it.
             around = np.flatnonzero(self.cells_around(cells)) if is_simplex else cells

@@ -1,8 +1,8 @@
 """The flows, amounts and heads that a run reports, each with the size that its error is measured against.
 
 A flow is measured against the largest flow of any boundary or well, and an amount against the largest amount. A head
-or a pressure is measured against the span of all heads. If it departs less than that from every given head, as a small
-drawdown does, it is measured against that departure.
+or a pressure is measured against the span of all computed heads. If it departs less than that from every given head,
+as a small drawdown does, it is measured against that departure.
 """
 
 from dataclasses import dataclass
@@ -115,9 +115,10 @@ class _HeadScale:
         given, in_cells = (np.array([-lowest, highest]) for lowest, highest in (seen.data, seen.solution))
         # Under gravity, the extremes that were seen are free of the hydrostatic part, and the histories are not.
         self._given = given if np.isfinite(given).all() and not model.fluid.weight else None
-        levels = np.concatenate([given, in_cells, *([] if model.fluid.weight else [last_range, *histories])])
-        levels = levels[np.isfinite(levels)] if np.isfinite(levels).any() else np.array(last_range)
-        self.span = max(np.ptp(levels), _SOLVER_NOISE * np.abs(levels).max())
+        computed = np.concatenate([in_cells, *([] if model.fluid.weight else [last_range, *histories])])
+        computed = computed[np.isfinite(computed)] if np.isfinite(computed).any() else np.array(last_range)
+        # A given head does not count, since it may lie far from all others, as behind a river's bed or at a dry spring.
+        self.span = max(np.ptp(computed), _SOLVER_NOISE * np.abs(np.append(computed, given[np.isfinite(given)])).max())
 
     def __call__(self, values: np.ndarray) -> float:
         if self._given is None:

@@ -51,7 +51,7 @@ class NetworkFlow:
         self._context, self._ends, self._inflows, self._lumped = context, ends, inflows, lumped
         self.network = network = placed.network
         self.links, self.diameters, self.heights = network.links, network.values("diameter"), network.points[:, 2]
-        self._walls, count, first_node = placed.walls, len(network.points), len(lumped)
+        self.wall_groups, count, first_node = placed.walls, len(network.points), len(lumped)
         pairs = [
             (
                 walls.coupled_cells,
@@ -123,7 +123,7 @@ class NetworkFlow:
 
     def _coupled_inflows(self) -> np.ndarray:
         """Return the flow from the node into the cell of each pair in `coupling`."""
-        groups = zip(self._walls, self._inflows, strict=True)
+        groups = zip(self.wall_groups, self._inflows, strict=True)
         return np.concatenate([walls.coupled_shares * inflow.values[walls.coupled_cells] for walls, inflow in groups])
 
     def _sum_by_node(self, of_pairs: np.ndarray) -> np.ndarray:

@@ -45,6 +45,7 @@ class PipeWalls:
     radial: np.ndarray
     directions: np.ndarray
     skins: np.ndarray
+    centres: np.ndarray  # the mean point of the pipes' axes in each cell, in the mesh's own coordinates
     # The rest is for a plan view: the parallel flow's part of the logarithms times the thickness, and the nearest
     # neighbours.
     parallel: np.ndarray
@@ -59,6 +60,9 @@ class PipeWalls:
             lengths / domain.thickness,
             self._sum_by_cell(passages.lengths * diameters / 2) / lengths,
         )
+        starts = course.points[course.network.links[passages.links, 0]]
+        points = starts + passages.along[:, None] * course.spans[passages.links]
+        self.centres = self._sum_by_cell(passages.lengths[:, None] * points) / lengths[:, None]
         if surroundings.neighbours:
             self._average_neighbours(*(values[passages.links] for values in surroundings.neighbours))
         set_radial_flow = self._set_converging_flow_in_plan if domain.dimension == 2 else self._set_radial_flow_in_3d

@@ -23,7 +23,8 @@ from darcyx.models.protocol.nonlinearity import Gradient, Speed
 
 MIN_LOGARITHM = 1e-3  # the least ln(r_cell / r_well), since a resistance must be positive
 _MAX_LOST_LOGARITHM = 0.02  # by how much that limit may raise a well's mean logarithm
-_WIDENINGS = (1.6, 2.5, 4.0)  # the radii, in those of the wall, at which a well's cells are sought if it would raise it more
+# The radii, in those of the wall, at which a well's cells are sought if that limit would raise it more.
+_WIDENINGS = (1.6, 2.5, 4.0)
 
 
 @dataclass(frozen=True, eq=False)
