@@ -80,7 +80,7 @@ def test_tight_well():
 def test_the_fits_recover_what_the_records_were_made_with(name, truth):
     found = darcyx.fit(darcyx.load(copy_example(name, Path())[0]), "out")
     assert [item["value"] for item in found["parameters"].values()] == pytest.approx(truth, rel=0.04, abs=0)
-    assert not other_warnings(found, "steps") and Path("out/best/report.html").exists()
+    assert not other_warnings(found, *["steps"] * (name == "step-drawdown")) and Path("out/best/report.html").exists()
 
 
 def test_gas_blowdown():

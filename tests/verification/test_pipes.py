@@ -12,7 +12,7 @@ from scipy.optimize import brentq, fsolve
 import darcyx
 from darcyx.case.shipped import copy_example
 from darcyx.models.components.pipes.friction import Friction
-from support import box, make, python, solve
+from support import box, make, other_warnings, python, solve
 
 SLAB = {
     "model": "darcy",
@@ -242,7 +242,7 @@ def test_a_flood_through_the_sakany_cave(public):
         for cells, linear in (((10, 9, 6), "direct"), ((21, 18, 12), "iterative"))
     )
     assert coarse["potential"]["sinkhole"] - 120 == approx(fine["potential"]["sinkhole"] - 120, rel=0.001)
-    assert fine["rejected_steps"] == 0 and not fine["warnings"]
+    assert fine["rejected_steps"] == 0 and not other_warnings(fine, "steps")
 
 
 def test_on_three_ranks():

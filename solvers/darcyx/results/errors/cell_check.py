@@ -26,8 +26,8 @@ _MAX_ADJOINTS = 10
 # With more cells than this for every ten steps, an adjoint takes a noticeable share of the run.
 _LARGE_MESH = 5_000
 _MAX_ADJOINTS_ON_LARGE_MESH = 2
-_SHARE_WITHOUT_ADJOINT = 0.64  # of the rough error, for the continuous and DG elements, whose jumps are larger
-_DOUBTFUL = 0.01  # the rough error from which an output gets an adjoint on a large mesh
+_SHARE_WITHOUT_ADJOINT = 0.47  # of the rough error, for the continuous and DG elements, whose jumps are larger
+_DOUBTFUL = 0.013  # the rough error from which an output gets an adjoint on a large mesh
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from darcyx.results.errors.near_field import Excitation, NearField
 # The factor of each cause of error. They are fitted to the true errors of random models with several features, which
 # `scripts/benchmark self-check` holds them against.
 FACTORS = {
-    "jumps": 1.0,
+    "jumps": 1.4,
     # Near a feature, most of the jumps are what its index makes up for.
     "jumps at wells": 0.27,
-    "jumps at features in simplices": 0.24,
+    "jumps at features in simplices": 0.26,
     "storage and leakage": 0.45,
     "storage and leakage at wells": 0.19,
     "storage at lines": 0.17,

@@ -168,9 +168,11 @@ class PipeIndex:
             touching = np.isin(vertices, self._vertices[fed]).any(axis=1)
             return np.where(touching, 0, distances / widths.take(nearest, mode="clip")).round(6)
 
-        cells = domain.cells[remoteness(self._centres, self._names) <= _PATCH_REACH[d]]
-        least = (np.linalg.det(self._tensors[fed]) ** (-1 / d)).min()
-        is_tight = self._conductivities[cells] < AQUITARD_RATIO * least
+        own, far = np.linalg.det(self._tensors[fed]) ** (-1 / d), remoteness(self._centres, self._names)
+        # Far more conductive cells add next to no resistance, so the index must not make up for their errors.
+        is_conductive = (AQUITARD_RATIO * self._conductivities > own.max()) & (far > 0)
+        cells = domain.cells[(far <= _PATCH_REACH[d]) & ~is_conductive]
+        is_tight = self._conductivities[cells] < AQUITARD_RATIO * own.min()
         patch = Patch.gather(domain, cells, np.where(is_tight[:, None], _TIGHT_FACET_MARK, self._sides[cells]))
         if (tight := patch.marks[:, 0] == _TIGHT_FACET_MARK).any():
             labels = patch.mesh_data().facet_labels.reshape(patch.marks.shape)
