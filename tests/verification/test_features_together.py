@@ -139,7 +139,7 @@ def test_each_gives_its_right_value(ranks):
         "conduit-pumped-dry": {"cells"},
         "pump with a limit": {"cells"},
         "inertia-well": {"cells", "steps"},
-        "vtkhdf-kill": {"cells", "steps"},
+        "vtkhdf-kill": {"cells"},
     }
     others = {name: other_warnings(run, *too_coarse.get(name, ())) for name, run in runs.items()}
     warned = {name for name, warnings in others.items() if any("Reynolds" not in warning for warning in warnings)}

@@ -101,7 +101,7 @@ def test_flow_round_stagnant_zones_converges(cell, degree, conductivity):
     held = solve(case, values | {"boundary": outlet | {"xmin": {"head": 10}}})
     turned = solve(case, values | {"boundary": outlet | {"xmin": {"head": -10}}})
     darcy = solve(case, {"material.conductivity": conductivity, "boundary": outlet | {"xmin": {"head": 10}}})
-    too_coarse = ["cells"] if degree == 0 and isinstance(conductivity, str) else []  # for patches of such contrast
+    too_coarse = ["cells"] if degree == 0 else []  # for the singular flow at the edge of the outlet
     assert held["iterations"]["nonlinear"] < 30 and not other_warnings(held, *too_coarse)
     assert turned["inflow"]["xmin"] == pytest.approx(-held["inflow"]["xmin"], rel=1e-6)
     # No path is shorter than 60 m, so the threshold takes 2.4 m of the 10 m at least.
