@@ -90,7 +90,7 @@ def test_no_cell_becomes_much_narrower_than_a_wellbore():
     problem, count = problem_on(MESHES["quadrilaterals"]), 0
     while finer := cut_at_point(problem, [1.3, 2.2, 0], radius=0.3):
         problem, count = finer, count + 1
-    # The last edges that are cut are 0.42 radii long, and their halves are below the limit of 0.3 radii.
+    # The last edges that are cut are 0.42 radii long, and their halves are below the limit of 0.35 radii.
     assert count == 4 and volumes(whole(problem).data).min() == approx(0.0625**2)
 
 

@@ -12,7 +12,7 @@ from darcyx.formats.meshes.mesh_data import MeshData, reference_edges
 
 # An edge across a wellbore or a pipe is not cut if it is shorter than this many radii. Finer cells would only resolve
 # the points that stand for the wall.
-_MIN_EDGE_IN_RADII = {2: 0.3, 3: 0.75}  # by dimension
+_MIN_EDGE_IN_RADII = {2: 0.35, 3: 1.5}  # by dimension
 _SLACK = 1e-3  # a segment touches a cell if it comes within this share of the cell's width
 
 
