@@ -248,6 +248,12 @@ def test_each_member_of_a_sweep_is_refined():
     assert "another --accuracy" in command("sweep", "case.toml", "--vary", "material.conductivity=1e-5,2e-5", code=2)
 
 
+def test_a_resolved_conduit_is_refined_at_its_corner():
+    case = adaptivity.SINGULAR_CASES["a conduit with a corner"]
+    local, uniform = (adaptivity.rounds_of(case, method)[-1] for method in ("adjoint", "uniform"))
+    assert max(local["error"], uniform["error"]) < 0.005 and local["unknowns"] < uniform["unknowns"] / 2
+
+
 def test_the_adjoint_finds_what_matters_to_a_probe():
     case = adaptivity.SINGULAR_CASES["a probe by a corner, far from nine wells"]
     weighted, unweighted = (adaptivity.rounds_of(case, method, 0.01, 4000)[-1] for method in ("adjoint", "energy"))

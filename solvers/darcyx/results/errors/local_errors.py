@@ -125,7 +125,9 @@ class LocalErrors:
 
     def of_uptake(self, fields: Sample) -> np.ndarray:
         """Return the squared errors from taking storage and leakage at one potential in each cell."""
-        uptake = (self._storage_uptake + self.cells.leakance) * (self.cells.degree == 0)
+        if self.cells.degree:
+            return np.zeros(self.edges.shape[:2])
+        uptake = self._storage_uptake + self.cells.leakance
         return np.asarray(uptake[:, None] * self._falls_along_edges(fields) * self._edge_weights)
 
     def squares(self, fields: Sample) -> np.ndarray:
