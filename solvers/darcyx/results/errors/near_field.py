@@ -83,13 +83,14 @@ class NearField:
         conductances = local.conductivities * (self._widths.min(axis=1) if self._is_solid else 1)
         self._conductances = np.maximum(conductances, _DRY_SHARE * np.median(conductances))[cells]
         self.is_of_well, self.is_of_pipe = owners < len(self._wells), owners == len(exchanges.keys) - 1
+        self.is_of_river = ~(self.is_of_well | self.is_of_pipe)
         # An offset along these normals causes no error, since the indices know the way to a boundary.
         self._outer_normals = facet_planes(corners[cells], local.cells.shape)[1] * local.is_outer[cells, :, None]
         widths, centres = self._widths[cells], self._centres[cells]
         gaps = np.abs(centres[:, None] - centres) / (widths[:, None] + widths) * 2  # in cells, along each axis
         mutual = (owners[:, None] != owners) / np.sqrt(np.outer(self._conductances, self._conductances))
-        is_shared, is_of_river = cells[:, None] == cells, ~(self.is_of_well | self.is_of_pipe)
-        pipe_with_river = np.outer(self.is_of_pipe, is_of_river)
+        is_shared = cells[:, None] == cells
+        pipe_with_river = np.outer(self.is_of_pipe, self.is_of_river)
         self._between_lines = mutual * is_shared * (pipe_with_river | pipe_with_river.T)
         mutual *= self.is_of_well[:, None] | self.is_of_well  # rivers take one another's kinks into account
         self._in_one_cell = mutual * (is_shared & (self.is_of_well[:, None] != self.is_of_well))

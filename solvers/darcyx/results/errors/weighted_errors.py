@@ -45,7 +45,7 @@ class WeightedErrors:
         more, less = near.log_contrasts()
         self._drying = np.maximum(more, less) * near.is_of_well * (model.geometry.aquifer is not None)
         self._short_circuits = more * near.is_of_pipe * (model.domain.dimension == 3)
-        self._is_of_river_in_3d = ~(near.is_of_well | near.is_of_pipe) & (model.domain.dimension == 3)
+        self._is_of_river_in_3d = near.is_of_river & (model.domain.dimension == 3)
 
     def _norms(self, excitation: Excitation) -> np.ndarray:
         """Return a row with the norm of each cell's error from its jumps, and one with that from its uptake."""
