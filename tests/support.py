@@ -32,16 +32,20 @@ def solve(case, values=None):
     return summary
 
 
+def advice(warnings):
+    """Return those warnings of a run or a fit that come from its own check of the cells and the steps."""
+    return [text for text in warnings if "--accuracy 1%" in text]
+
+
 def blamed(summary):
     """Return which of "cells" and "steps" a run or a fit has warned to be too coarse."""
-    advice = [text for text in summary["warnings"] if "--accuracy 1%" in text]
-    return {"steps" if "time steps" in text else "cells" for text in advice}
+    return {"steps" if "time steps" in text else "cells" for text in advice(summary["warnings"])}
 
 
 def other_warnings(summary, *too_coarse):
     """Return the warnings of a run or a fit but those of its own check, which must blame just these causes."""
     assert blamed(summary) == set(too_coarse), summary["warnings"]
-    return [text for text in summary["warnings"] if "--accuracy 1%" not in text]
+    return [text for text in summary["warnings"] if not advice([text])]
 
 
 def save(case, values=None, name="case.toml"):

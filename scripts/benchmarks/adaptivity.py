@@ -22,7 +22,8 @@ from darcyx.studies.trials import Trials
 
 STEP_PARTS = 16  # Euler's error is of first order, so two solutions with this many and twice as many parts remove it
 BEYOND_LAST_HALVING = 0.5  # the share of the last change that is still to come, at an order between one and two
-# A reference is made finer if its last halving changed it by more than this, and by enough to turn the verdict.
+# A reference is made finer if a run seems to miss it, or if its last halving changed it by more than this and by enough
+# to turn the verdict.
 NEGLIGIBLE_CHANGE = 0.004
 
 
@@ -34,11 +35,10 @@ def figures(summary):
     return found | {f"level.{name}": fields[field] for name, fields in summary["probes"].items()}
 
 
-def reference(case, extra=0):
+def reference(case, extra=False):
     """Return the figures of a much finer solution, and by how much its last halving of the cells changed each.
 
-    With an `extra` of 1, a plan view is cut four more times at its wells and pipes, and a 3D mesh is halved once more.
-    With -1, a plan view is halved once less, which is enough to tell 1 % from 5 %.
+    With `extra`, a plan view is cut four more times at its wells and pipes, and a 3D mesh is halved once more.
     """
     trials, problem = Trials(darcyx.Case.from_dict(case), MPI.COMM_WORLD), problem_of(darcyx.Case.from_dict(case))
     first = trials.solve(problem, "")
@@ -48,11 +48,11 @@ def reference(case, extra=0):
         return trials.solve(replace(problem, refinements=halvings, timing=timing), "")
 
     is_plan = first.dimension == 2
-    graded = with_finer_cells(trials, solved(problem, {-1: 1, 0: 2, 1: 0}[extra] * is_plan))
-    for _ in range(2 if is_plan and extra > 0 else 0):
+    graded = with_finer_cells(trials, solved(problem, 2 if is_plan and not extra else 0))
+    for _ in range(2 if is_plan and extra else 0):
         graded = with_finer_cells(trials, solved(graded, graded.refinements))
     least = graded.refinements - 1
-    runs = [solved(graded, least + more + (extra > 0 and not is_plan)) for more in (1, 2)]
+    runs = [solved(graded, least + more + (extra and not is_plan)) for more in (1, 2)]
     runs += [solved(graded, least, parts) for parts in (2, STEP_PARTS, 2 * STEP_PARTS)] if problem.timing else []
     keys = list(figures(first.summary))
     fine, finest, *in_time = np.array([[figures(run.summary)[key] for key in keys] for run in runs])
@@ -77,22 +77,15 @@ def outcome(summary, right, plain):
     return largest_error(errors, right, plain), any(sign in text for text in summary["warnings"] for sign in signs)
 
 
-def plain_outcome(seed):
-    """Return the outcome of a random model with no flag."""
-    case = combinations.draw(seed)
-    plain = darcyx.run(darcyx.Case.from_dict(case)).summary
-    return outcome(plain, reference(case, extra=-1)[0], plain)
-
-
-def refined_outcome(seed):
-    """Return the outcome of a random model with an accuracy of 1 %."""
+def outcomes(seed):
+    """Return the outcome of a random model with no flag, and that with an accuracy of 1 %."""
     case = combinations.draw(seed)
     plain, refined = (darcyx.run(darcyx.Case.from_dict(case), accuracy=accuracy).summary for accuracy in (None, 0.01))
     right, last_changes = reference(case)
-    doubt = largest_error(last_changes, right, plain)
-    if doubt > NEGLIGIBLE_CHANGE and abs(outcome(refined, right, plain)[0] - 0.01) < doubt:
-        right, _ = reference(case, extra=1)
-    return outcome(refined, right, plain)
+    error, doubt = outcome(refined, right, plain)[0], largest_error(last_changes, right, plain)
+    if error > 0.01 or (doubt > NEGLIGIBLE_CHANGE and error + doubt > 0.01):
+        right, _ = reference(case, extra=True)
+    return outcome(plain, right, plain), outcome(refined, right, plain)
 
 
 def share_of_check(case):

@@ -388,17 +388,22 @@ def refinement():
 
 
 def refined_draws():
-    """Hold an accuracy of 1 % against much finer solutions of 200 random models."""
+    """Hold plain runs and an accuracy of 1 % against much finer solutions of 200 random models."""
     logging.disable()
-    errors, has_warned = np.transpose([adaptivity.refined_outcome(seed) for seed in range(200, 400)])
+    # The factors of a run's own check were fitted to the first 400 seeds.
+    plain, refined = np.transpose([adaptivity.outcomes(seed) for seed in range(400, 600)], (1, 2, 0))
+    errors, has_warned = refined
     print(
-        f"{(errors <= 0.01).sum()} of {errors.size} are within 1 %, with a median of {np.median(errors):.2%};"
-        f" {((errors > 0.03) & (has_warned == 0)).sum()} are beyond 3 % without a warning"
+        f"With --accuracy 1%, {(errors <= 0.01).sum()} of {errors.size} are within 1 %, with a median of"
+        f" {np.median(errors):.2%}; {((errors > 0.03) & (has_warned == 0)).sum()} are beyond 3 % without a warning"
     )
+    errors, has_warned = plain
+    for label, chosen in (("over 5 %", errors > 0.05), ("under 1 %", errors < 0.01)):
+        print(f"With no flag, {has_warned[chosen].sum():.0f} of the {chosen.sum()} that are {label} off have a warning")
 
 
 def self_check():
-    """Time a run's own check, and hold it against finer solutions of 200 random models."""
+    """Time a run's own check."""
     logging.disable()
     for name, case in {
         "square of 512²": steady(2, 512),
@@ -406,10 +411,6 @@ def self_check():
         "random model": combinations.draw(5),
     }.items():
         print(f"{name}: the check takes {adaptivity.share_of_check(case):.1%} of the run", flush=True)
-    # The factors of the check were fitted to the first 400 seeds.
-    errors, has_warned = np.transpose([adaptivity.plain_outcome(seed) for seed in range(400, 600)])
-    for label, chosen in (("over 5 %", errors > 0.05), ("under 1 %", errors < 0.01)):
-        print(f"{has_warned[chosen].sum():.0f} of the {chosen.sum()} that are {label} off have a warning")
 
 
 def members():

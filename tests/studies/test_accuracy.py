@@ -19,7 +19,7 @@ from darcyx.studies.adaptation import Target
 from darcyx.studies.refining import reported_figures
 from darcyx.studies.running import start_simulation
 from darcyx.studies.trials import Trials
-from support import COLUMN, TRANSIENT, box, command, make, save, summary_of
+from support import COLUMN, TRANSIENT, advice, box, command, make, save, summary_of
 
 SHEET_PILE = adaptivity.SINGULAR_CASES["a sheet pile's tip"] | {"output": {"report": False}}
 # Pavlovsky's conformal map gives K H K(m') / 2K(m) with m = sin²(π s / 2T), and H is twice the half section's head.
@@ -28,16 +28,12 @@ UNDER_SHEET_PILE = 1e-5 * ellipk(0.5) / ellipk(0.5)
 SUDDEN_RISE = COLUMN | {"time": {"end": 40, "steps": 4}, "probe": [{"name": "p", "at": [1.3, 0.7]}]}
 
 
-def advice(summary):
-    return [text for text in summary["warnings"] if "--accuracy 1%" in text]
-
-
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_the_flow_under_a_sheet_pile(cell):
     case = make(SHEET_PILE, {"mesh.cell": cell})
     plain, refined = (darcyx.run(case, accuracy=accuracy).summary for accuracy in (None, 0.005))
     assert plain["inflow"]["ymax"] < 0.95 * UNDER_SHEET_PILE
-    (warning,) = advice(plain)
+    (warning,) = advice(plain["warnings"])
     x, y = map(float, warning.partition("at (")[2].partition(")")[0].split(","))
     assert math.dist((x, y), (0, -5)) < 2.5
     error = abs(refined["inflow"]["ymax"] - UNDER_SHEET_PILE)
@@ -56,7 +52,7 @@ def test_a_probes_whole_history_meets_the_accuracy(scheme):
         return np.abs(heads - erfc(1.3 / np.sqrt(4 * 0.1 * times))).max()
 
     plain, refined = darcyx.run(case), darcyx.run(case, accuracy=0.01)
-    assert error(plain) > 0.05 and any("time steps are too long" in text for text in advice(plain.summary))
+    assert error(plain) > 0.05 and any("time steps are too long" in text for text in advice(plain.summary["warnings"]))
     assert error(refined) < 0.01 and np.isin(times, refined.probes["time"]).all()
     assert refined.summary["inflow"]["xmin"] == approx(2e-5 / math.sqrt(math.pi * 0.1 * 40), rel=0.01)
     assert refined.summary["accuracy_of_histories"]["probes.p.head"]["error"] < 0.01
@@ -105,6 +101,20 @@ def test_a_river_in_3d_keeps_its_width():
     assert any("keeps the width" in text for text in summary["warnings"])
 
 
+def test_a_held_river_on_top_of_a_deep_layer():
+    """A strip of the width w at the height b over a constant head takes 2 K(m') / K(m) times the conductivity and its
+    head, with m = sech²(π w / 4b). That is half of Cohn's strip line. Its edges never fall on those of the cells.
+    """
+    values = {
+        "mesh": box((100, 10, 10), (10, 1, 1), cell="hexahedron"),
+        "boundary": {"zmin": {"head": 0}, "r": {"path": [[53.3, 0], [53.3, 10]], "head": 1}},
+        "probe": None,
+    }
+    summary, m = darcyx.run(make(COLUMN, values), accuracy=0.01).summary, 1 / math.cosh(math.pi / 4) ** 2
+    assert summary["refinement"]["status"] == "met"
+    assert summary["inflow"]["r"] == approx(10 * 1e-5 * 2 * ellipk(1 - m) / ellipk(m), rel=0.01)
+
+
 # A strip of 1000 m by 500 m with a transmissivity of 3e-4 m²/s.
 STRIP = {
     "model": "darcy",
@@ -135,7 +145,7 @@ LINES = {
 def test_a_line_in_wide_cells_warns_and_is_refined_to_its_closed_form(name):
     sections, exact = LINES[name]
     plain, refined = (darcyx.run(make(STRIP | sections), accuracy=accuracy).summary for accuracy in (None, 0.01))
-    assert plain["inflow"]["line"] != approx(exact, rel=0.05) and advice(plain)
+    assert plain["inflow"]["line"] != approx(exact, rel=0.05) and advice(plain["warnings"])
     assert refined["inflow"]["line"] == approx(exact, rel=0.01) and not refined["warnings"]
 
 
@@ -302,7 +312,7 @@ def test_the_warning_is_the_same_on_two_ranks_and_after_resuming():
         "time": {"end": 0.4, "steps": 20},
         "probe": [{"name": "p", "at": [0.15, 0.7]}],
     }
-    alone = advice(darcyx.run(make(COLUMN, values)).summary)
+    alone = advice(darcyx.run(make(COLUMN, values)).summary["warnings"])
     command("run", save(COLUMN, values), ranks=2)
-    assert alone and advice(summary_of("case.out")) == alone
-    assert advice(darcyx.run(make(COLUMN, values), "case.out", resume=True).summary) == alone
+    assert alone and advice(summary_of("case.out")["warnings"]) == alone
+    assert advice(darcyx.run(make(COLUMN, values), "case.out", resume=True).summary["warnings"]) == alone

@@ -9,7 +9,7 @@ from pytest import approx
 
 import darcyx
 from darcyx.studies.refining import reported_figures
-from support import ROOT
+from support import ROOT, advice
 
 RIGHT = {
     "leaky-well-estimate": {"potential.w": -2.9945, "probes.r10.head": -0.997, "probes.r30.head": -0.508},
@@ -28,10 +28,6 @@ def load(name, values=None):
 
 def drawdown(result):
     return 4 - np.interp(READ_AT, result.probes["time"], result.probes["b.head"])
-
-
-def advice(warnings):
-    return [text for text in warnings if "--accuracy 1%" in text]
 
 
 @pytest.mark.parametrize("name", RIGHT)

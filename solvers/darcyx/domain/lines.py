@@ -22,7 +22,7 @@ _MAX_CHANGE = 0.1  # the largest relative change of a formula along one piece
 _TOUCH_TOLERANCE = 1e-7  # a line touches a cell if it comes within this share of the cell's width
 _MIN_CROSSING_SHARE = 1e-5  # the shortest crossing, relative to the cell; a line that only touches a vertex has less
 _MAX_UNREPORTED_OUTSIDE = 1e-3  # the user is told if more than this share of a line lies outside the mesh
-_MAX_LINKS_ACROSS_STRIP = 64
+_MAX_LINKS_ACROSS_STRIP = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,29 +146,38 @@ def _own_shares(domain: Domain, starts: np.ndarray, stops: np.ndarray) -> np.nda
 
 
 def _as_strips(
-    domain: Domain, ends: np.ndarray, links: np.ndarray, cells: np.ndarray, lengths: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return parallel links that make each link of a line in 3D as wide as the case's own cells, and the link of each.
+    domain: Domain,
+    corners: np.ndarray,
+    ends: np.ndarray,
+    links: np.ndarray,
+    own_widths: np.ndarray,
+    lengths: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return parallel links that make each link of a line in 3D as wide as the case's own cells, with the link that
+    each belongs to and the width that it stands for.
 
     A line is as wide as its cells, so refining them would narrow it, and its flow would fall without a limit. The last
-    three arguments describe its pieces in the refined cells.
+    three arguments describe its pieces in the refined cells, which have these `corners`.
     """
-    assert domain.own_widths is not None
     across = (ends[:, 1] - ends[:, 0])[:, 1::-1] * [1, -1]
     across /= np.linalg.norm(across, axis=1, keepdims=True).clip(1e-300)
-    own, present = (
-        np.linalg.norm(extents * across[links], axis=1)
-        for extents in (domain.own_widths[cells], np.ptp(corners_of(domain, cells)[..., :2], axis=1))
-    )
-    sums = total(
-        domain.comm, [np.bincount(links, lengths * x, len(ends)) for x in (own, own / present.clip(1e-300), 1)]
-    )
-    widths, cells_across = sums[:2] / sums[2].clip(1e-300)
-    counts = np.ceil(2 * cells_across - 1e-6).clip(1, _MAX_LINKS_ACROSS_STRIP).astype(int) * (sums[2] > 0)
-    owners = np.arange(len(ends)).repeat(counts)
-    places = (np.arange(owners.size) - (counts.cumsum() - counts)[owners] + 0.5) / counts[owners] - 0.5
-    shifts = np.pad((places * widths[owners])[:, None] * across[owners], ((0, 0), (0, ends.shape[2] - 2)))
-    return ends[owners] + shifts[:, None], owners
+    own = np.linalg.norm(own_widths * across[links], axis=1)
+    sums = total(domain.comm, [np.bincount(links, lengths * x, len(ends)) for x in (own, 1)])
+    widths = sums[0] / sums[1].clip(1e-300)
+
+    # One link runs between each two vertices, as seen along the strip, so that no cell in it is left without water.
+    near, cells = overlapping(bounding_boxes(ends[..., :2], widths / 2), bounding_boxes(corners[..., :2]))
+    offsets = np.einsum("pvi,pi->pv", corners[cells, :, :2] - ends[near, :1, :2], across[near])
+    places = (offsets / widths[near, None].clip(1e-100)).clip(-0.5, 0.5).round(6)
+    marks = np.unique(np.column_stack([near.repeat(places.shape[1]), places.ravel()]), axis=0)
+    marks, lanes = np.vstack(domain.comm.allgather(marks)), []
+    for link in np.flatnonzero(widths):
+        sides = np.union1d(marks[marks[:, 0] == link, 1], [-0.5, 0.5])
+        sides = np.quantile(sides, np.linspace(0, 1, min(sides.size, _MAX_LINKS_ACROSS_STRIP + 1))) * widths[link]
+        lanes.append([np.full(sides.size - 1, link), (sides[:-1] + sides[1:]) / 2, np.diff(sides)])
+    owners, middles, lane_widths = map(np.concatenate, zip(*lanes, strict=True))
+    shifts = np.pad(middles[:, None] * across[owners], ((0, 0), (0, ends.shape[2] - 2)))
+    return ends[owners] + shifts[:, None], owners, lane_widths
 
 
 def crossings_of_line(
@@ -201,15 +210,20 @@ def crossings_of_line(
     inside = total(domain.comm, np.bincount(links, lengths, len(ends)))
     _check_length(domain, inside.sum(), np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum(), ends.shape[2] == 3, key)
     if domain.own_widths is not None:
-        ends, owners = _as_strips(domain, ends, links, tops[cells, 0] if is_draped else cells, lengths)
+        own_widths = domain.own_widths[tops[cells, 0] if is_draped else cells]
+        ends, owners, lane_widths = _as_strips(domain, corners, ends, links, own_widths, lengths)
         links, cells, first, last, lengths = pieces_of(ends)
+        lengths = lengths * lane_widths[links]
         of_strips = total(domain.comm, np.bincount(owners[links], lengths, inside.size))
         lengths, given_links = lengths * inside[owners[links]] / of_strips[owners[links]], given_links[owners]
 
     spans = ends[:, 1] - ends[:, 0]
     whole = np.linalg.norm(spans, axis=1)
     centres = ends[links, 0] + (first + last)[:, None] / 2 * spans[links]
+    facets = np.full(domain.local_count, -1)  # by cell
     if is_draped:
+        # A strip is a part of the top. Its cells' own heads would approach those of the top only at first order.
+        facets[tops[cells, 0]] = tops[cells, 1] if domain.own_widths is not None else -1
         top_crossings = crossings_of_facets(domain, tops[cells])
         rises = (
             np.einsum("pi,pi->p", top_crossings.centres[:, :2] - centres, top_crossings.normals[:, :2])
@@ -232,7 +246,7 @@ def crossings_of_line(
     in_plan = spans[links, :2] / whole[links, None]
     normals = np.pad(np.linalg.eigh(mean(in_plan[:, :, None] * in_plan[:, None]))[1][..., 0], ((0, 0), (0, d - 2)))
     pieces = LinePieces(crossings, given_links[links], lengths, centres)
-    return Crossings(cells.astype(np.int32), np.full(cells.size, -1), sizes, mean(centres), normals, pieces)
+    return Crossings(cells.astype(np.int32), facets[cells], sizes, mean(centres), normals, pieces)
 
 
 def _check_length(domain: Domain, inside: float, whole: float, has_heights: bool, key: str) -> None:

@@ -66,7 +66,7 @@ class WeightedErrors:
             "leakage at lines": own * ~near.is_of_well * leaked / (1 + leaked),
             "well off its cell's middle": near.of_well_offsets(solution, adjoint),
             # In simplices, a pipe's own slopes hide this error, and the jumps stand for it.
-            "pipe off its cell's middle": near.of_pipe_offsets(solution, adjoint) * (not self._is_of_simplices),
+            "pipe off its cell's middle": 0 * own if self._is_of_simplices else near.of_pipe_offsets(solution, adjoint),
             "well and line in one cell": in_one_cell,
             "well beside another feature": beside,
             "two close wells": close,
