@@ -13,6 +13,7 @@ from pytest import approx
 from scipy.special import ellipk, erfc, exp1
 
 import darcyx
+from darcyx.case.case import problem_of
 from darcyx.results.errors.adjoints import Adjoints
 from darcyx.simulation import parts_of
 from darcyx.studies.adaptation import Target
@@ -147,6 +148,35 @@ def test_a_line_in_wide_cells_warns_and_is_refined_to_its_closed_form(name):
     plain, refined = (darcyx.run(make(STRIP | sections), accuracy=accuracy).summary for accuracy in (None, 0.01))
     assert plain["inflow"]["line"] != approx(exact, rel=0.05) and advice(plain["warnings"])
     assert refined["inflow"]["line"] == approx(exact, rel=0.01) and not refined["warnings"]
+
+
+def test_the_cells_at_a_well_are_cut_alike_on_both_sides():
+    """The index of a well on a contact needs that. All of the error here lies in the cell west of the well."""
+    well = {"name": "w", "at": [500, 230], "radius": 0.1, "rate": 1e-3}
+    case = make(STRIP | {"boundary": {"xmin": {"head": 0}}, "well": [well]})
+
+    def errors(data):
+        ends = [np.linalg.norm(data.points[:, :2] - (x, 200), axis=1).argmin() for x in (400, 500)]
+        return np.array([ends]), np.ones(1)
+
+    trials, problem = Trials(case, MPI.COMM_WORLD), problem_of(case)
+    refined, _ = trials.refined(problem, trials.solve(problem, ""), errors, 0.5)
+    assert set(np.unique(refined.refined.points[:, 0].round())) == {*range(0, 1001, 100), 450, 550}
+
+
+@pytest.mark.parametrize("width", [0.5, 1.0])
+def test_a_turbulent_well_in_cells_narrower_than_itself(width):
+    """Under a purely quadratic law, the head falls by c (Q / 2π)² (1/r - 1/R). The well's radius is 1."""
+    half = np.append(np.arange(0, 4, width), 4 * 1.15 ** np.arange(36))
+    edges = np.union1d(-half, half).tolist()
+    case = {
+        "model": "forchheimer",
+        "mesh": {"edges": [edges, edges], "cell": "quadrilateral"},
+        "material": {"conductivity": 1e5, "quadratic_resistance": 1.0},
+        "boundary": {"rest": {"head": "1 / sqrt(x**2 + y**2)"}},
+        "well": [{"name": "w", "at": [0, 0], "radius": 1.0, "rate": 2 * math.pi}],
+    }
+    assert darcyx.run(make(case)).summary["potential"]["w"] == approx(1, rel=0.03)
 
 
 def test_a_given_head_far_from_all_others_does_not_loosen_the_accuracy():

@@ -25,13 +25,27 @@ class Segments:
 
     def edges_across(self, data: MeshData) -> tuple[np.ndarray, np.ndarray]:
         """Return the edges of the cells at these segments that do not run along them, and which of those may be cut."""
+        edges, segments, widths = self._across(data)
+        return edges, widths >= _MIN_EDGE_IN_RADII[data.dimension] * self.radii[segments]
+
+    def twin_edges(self, data: MeshData) -> tuple[np.ndarray, np.ndarray]:
+        """Return the edges across these segments, with a label that those of one segment share if they have about the
+        same length and direction.
+        """
+        edges, segments, widths = self._across(data)
+        axes = np.abs(np.diff(data.points[edges], axis=1)[:, 0]).round(9).argmax(axis=1)
+        traits = np.column_stack([segments, axes, np.log2(widths).round()])
+        return edges, np.unique(traits, axis=0, return_inverse=True)[1]
+
+    def _across(self, data: MeshData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the edges across these segments, the segment of each, and the width that it spans across that."""
         cells, segments = self._touching(data)
         edges = data.vertices[cells][:, reference_edges(data.cell)]
         spans, axes = np.diff(data.points[edges], axis=2)[:, :, 0], np.diff(self.ends[segments], axis=1)
         axes /= np.linalg.norm(axes, axis=2, keepdims=True).clip(1e-300)
         widths = np.linalg.norm(spans - axes * (spans * axes).sum(axis=2, keepdims=True), axis=2)
         is_across = widths > 0.3 * np.linalg.norm(spans, axis=2)
-        return edges[is_across], (widths >= _MIN_EDGE_IN_RADII[data.dimension] * self.radii[segments, None])[is_across]
+        return edges[is_across], segments[is_across.nonzero()[0]], widths[is_across]
 
     def _touching(self, data: MeshData) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs of a cell and a segment whose radius reaches into the cell's bounding box."""

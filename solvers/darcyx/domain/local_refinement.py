@@ -102,6 +102,13 @@ class MeshCutter:
         if self._levels is not None:
             intervals = self._levels.size - 1
             self._costs = np.append(self._costs * intervals, np.full(intervals, len(self._base.cells)))
+        self._groups = np.arange(self._costs.size)  # cuts with the same number are made together
+
+    def tie(self, edges: np.ndarray, labels: np.ndarray) -> None:
+        """Let edges that have the same label be halved only together."""
+        cuts, count = self._cuts_of(edges), self._costs.size
+        links = np.column_stack([cuts, count + labels])[cuts >= 0]
+        self._groups = connected_components(count + labels.size, links)[1][:count]
 
     def _cuts_of(self, edges: np.ndarray) -> np.ndarray:
         """Return the cut that halves each edge, or -1 for a diagonal that a later split of the cells has added."""
@@ -119,15 +126,16 @@ class MeshCutter:
         The cuts with the most error for each new cell come first (Dörfler's marking). The edges in `kept` stay whole.
         """
         cuts, blocked = np.split(self._cuts_of(np.vstack([edges, kept])), [len(edges)])
-        gains = np.bincount(cuts[cuts >= 0], errors[cuts >= 0], self._costs.size)
-        gains[blocked[blocked >= 0]] = 0
+        costs = np.bincount(self._groups, self._costs)
+        gains = np.bincount(self._groups[cuts[cuts >= 0]], errors[cuts >= 0], costs.size)
+        gains[self._groups[blocked[blocked >= 0]]] = 0
         if not gains.any():
             return None
-        merits = gains / self._costs
+        merits = gains / costs.clip(min=1)
         order = np.argsort(-merits)
         last = order[np.searchsorted(np.cumsum(gains[order]), (1 - 1e-9) * share * gains.sum())]
         # Cuts that tie are all made, so that a symmetric mesh stays symmetric, on any number of ranks.
-        in_base, of_levels = np.split(merits >= (1 - 1e-3) * merits[last], [self._cuts.costs.size])
+        in_base, of_levels = np.split(merits[self._groups] >= (1 - 1e-3) * merits[last], [self._cuts.costs.size])
         base, levels = self._cuts.made(in_base) if in_base.any() else self._base, self._levels
         if levels is not None:
             levels = np.union1d(levels, (levels[:-1] + levels[1:])[of_levels] / 2)

@@ -21,9 +21,9 @@ from darcyx.studies.indicator import Goal, Indicator
 from darcyx.studies.refining import with_step_times
 from darcyx.studies.trials import EdgeErrors, Interrupted, Solved, Trials
 
-_SAFETY = 0.8  # an estimated error must be below this share of the accuracy, since the estimate is itself uncertain
+_SAFETY = 0.7  # an estimated error must be below this share of the accuracy, since the estimate is itself uncertain
 # The share of the accuracy that refining the cells aims at, without and with an error from the time steps.
-_AIM, _AIM_WITH_STEPS = 0.6, 0.45
+_AIM, _AIM_WITH_STEPS = 0.55, 0.4
 _MARKED_SHARES = (0.25, 0.5)  # the least and the largest share of the indicator that one cut of the mesh addresses
 _MAX_GOALS = 6  # how many outputs get an adjoint
 _MAX_CUTS_PER_ROUND = 5

@@ -132,6 +132,8 @@ class Trials:
                 ]
                 kept = np.vstack([np.empty((0, 2), dtype=int), *(edges[~may_cut] for edges, may_cut in across)])
                 cutter = MeshCutter(problem, whole, like.stretch)
+                # The index of a well on a contact between two materials is right only if both have like cells.
+                cutter.tie(*like.features["wells"].twin_edges(whole.data))
                 mesh = cutter.refined(*errors(whole.data), share, kept)
                 growth = cutter.growth(mesh) if mesh else 0.0
         outline: RefinedMesh | None

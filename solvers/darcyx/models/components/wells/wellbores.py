@@ -51,7 +51,7 @@ class Wellbore:
     lengths: np.ndarray  # the length of screen in each cell, times the thickness where that varies
     inner: np.ndarray
     logarithms: np.ndarray
-    # The part of the logarithms that lies within the cell; in a thin aquifer, the rest is parallel flow.
+    # The part of the logarithms that ends at the cell's far side; in a thin aquifer, the rest is parallel flow.
     radial: np.ndarray
     layered: np.ndarray  # the part of the logarithms that layers add
     directions: np.ndarray  # in each cell, a direction across the well in which the resistivity has its geometric mean
@@ -163,7 +163,7 @@ class WellboreBuilder:
         widths = np.linalg.norm(
             np.ptp(domain.mesh.geometry.x[domain.cell_nodes[cells]] @ medium.stretch, axis=1), axis=1
         )
-        radial = np.clip(np.log(widths / inner), MIN_LOGARITHM, logarithms)
+        radial = np.clip(np.log(widths / inner + widening), MIN_LOGARITHM, logarithms)
         weight = self._context.geometry.weight
         lengths = screen.lengths * (values_at_centres(domain, weight, cells) if isinstance(weight, Expr) else 1)
         lost, length = total(domain.comm, [screen.lengths @ (-in_uniform_medium).clip(min=0), screen.lengths.sum()])
