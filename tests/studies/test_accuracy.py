@@ -20,7 +20,7 @@ from darcyx.studies.adaptation import Target
 from darcyx.studies.refining import reported_figures
 from darcyx.studies.running import start_simulation
 from darcyx.studies.trials import Trials
-from support import COLUMN, TRANSIENT, advice, box, command, make, save, summary_of
+from support import COLUMN, TRANSIENT, advice, blamed, box, command, make, save, summary_of
 
 SHEET_PILE = adaptivity.SINGULAR_CASES["a sheet pile's tip"] | {"output": {"report": False}}
 # Pavlovsky's conformal map gives K H K(m') / 2K(m) with m = sin²(π s / 2T), and H is twice the half section's head.
@@ -164,10 +164,8 @@ def test_the_cells_at_a_well_are_cut_alike_on_both_sides():
     assert set(np.unique(refined.refined.points[:, 0].round())) == {*range(0, 1001, 100), 450, 550}
 
 
-@pytest.mark.parametrize("width", [0.5, 1.0])
-def test_a_turbulent_well_in_cells_narrower_than_itself(width):
-    """Under a purely quadratic law, the head falls by c (Q / 2π)² (1/r - 1/R). The well's radius is 1."""
-    half = np.append(np.arange(0, 4, width), 4 * 1.15 ** np.arange(36))
+def turbulent_well(half):
+    """Under a purely quadratic law, the head falls by c (Q / 2π)² (1/r - 1/R), so it is 1 in this well of radius 1."""
     edges = np.union1d(-half, half).tolist()
     case = {
         "model": "forchheimer",
@@ -176,7 +174,22 @@ def test_a_turbulent_well_in_cells_narrower_than_itself(width):
         "boundary": {"rest": {"head": "1 / sqrt(x**2 + y**2)"}},
         "well": [{"name": "w", "at": [0, 0], "radius": 1.0, "rate": 2 * math.pi}],
     }
-    assert darcyx.run(make(case)).summary["potential"]["w"] == approx(1, rel=0.03)
+    return darcyx.run(make(case)).summary
+
+
+@pytest.mark.parametrize("width", [0.1, 0.5, 1.0])
+def test_a_turbulent_well_in_cells_narrower_than_itself(width, monkeypatch):
+    """The limit on the cells of the index's local problem is lowered, so that it would end inside the wellbore."""
+    if width < 0.5:
+        monkeypatch.setattr("darcyx.models.components.wells.index._PATCH_UNKNOWNS", 200)
+    summary = turbulent_well(np.append(np.arange(0, 4, width), 4 * 1.15 ** np.arange(36)))
+    assert summary["potential"]["w"] == approx(1, rel=0.03)
+
+
+@pytest.mark.parametrize("width", [1, 5, 40])
+def test_a_turbulent_well_in_cells_that_double_is_right_or_warns(width):
+    summary = turbulent_well(np.append(0, width * 2.0 ** np.arange(9)))
+    assert summary["potential"]["w"] == approx(1, rel=0.05) or "cells" in blamed(summary)
 
 
 def test_a_given_head_far_from_all_others_does_not_loosen_the_accuracy():

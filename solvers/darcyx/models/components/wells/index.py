@@ -30,6 +30,8 @@ from darcyx.models.elements.local_flow import Elements, LocalProblem, LocalSolut
 # drawdown.
 _PATCH_RADIUS = {2: 6.0, 3: 1.5}
 _PATCH_UNKNOWNS = 40_000  # a rough limit on a patch; the cells that touch the well's own cells are always taken
+# In 2D, so are all cells within this many diameters of the well, since a nearer boundary would distort the flow.
+_MIN_PATCH_DIAMETERS = 2
 _ENDLESS_SCREEN_CELLS = 1e4  # the length, in widths of the well's cells, that stands for an endless screen
 
 
@@ -170,7 +172,7 @@ class WellIndex:
                 continue
             size = largest(domain.comm, widths[screen.cells[mine]])
             ends = self._points_on_axis(screen, np.array([section.start, section.end]), size)
-            patch = self._patch_around(ends @ medium.stretch, medium, widths.clip(min=max(size, diameter)), cells.ids)
+            patch = self._patch_around(ends @ medium.stretch, medium, widths.clip(min=size), diameter, cells.ids)
             image_planes = find_image_planes(
                 patch, medium.stretch, ends @ medium.stretch, size, partial(distances, ends=ends @ medium.stretch)
             )
@@ -213,13 +215,15 @@ class WellIndex:
         self._last_widths = (key, widths)
         return widths
 
-    def _patch_around(self, ends: np.ndarray, medium: UniformMedium, widths: np.ndarray, ids: np.ndarray) -> Patch:
+    def _patch_around(
+        self, ends: np.ndarray, medium: UniformMedium, widths: np.ndarray, diameter: float, ids: np.ndarray
+    ) -> Patch:
         """Return the cells around a length of screen with these ends, whose own cells have these numbers in the input
         mesh.
         """
         domain = self._domain
         nodes = distances(domain.mesh.geometry.x @ medium.stretch, ends)
-        reach = _PATCH_RADIUS[domain.dimension] * widths[self._porous]
+        reach = _PATCH_RADIUS[domain.dimension] * widths[self._porous].clip(min=diameter)
         near = self._porous[nodes[domain.cell_nodes[self._porous]].min(axis=1) <= reach]
         # Long cells may hold the screen, or touch those that do, with no vertex near to it.
         vertices = np.asarray(domain.mesh.geometry.input_global_indices)[domain.cell_nodes[self._porous]]
@@ -229,7 +233,8 @@ class WellIndex:
         touching = np.isin(patch.vertices, own).any(axis=1)
         remoteness = np.where(touching, 0, distances(patch.corners.mean(axis=1) @ medium.stretch, ends))
         most = _PATCH_UNKNOWNS // (self._elements.degree + 1) ** domain.dimension // domain.dimension
-        return patch[remoteness <= np.sort(remoteness)[:most][-1]].joined_to(ids)
+        least = _MIN_PATCH_DIAMETERS * diameter if domain.dimension == 2 else 0
+        return patch[remoteness <= max(np.sort(remoteness)[:most][-1], least)].joined_to(ids)
 
     def _element_solution(
         self,
