@@ -48,6 +48,11 @@ def other_warnings(summary, *too_coarse):
     return [text for text in summary["warnings"] if not advice([text])]
 
 
+def beyond_units(warnings):
+    """Return the warnings other than that a heading without a unit is taken in SI."""
+    return [text for text in warnings if "names no unit that darcyx knows" not in text]
+
+
 def save(case, values=None, name="case.toml"):
     Path(name).write_text(tomli_w.dumps(make(case, values).to_dict()), encoding="utf-8")
     return name

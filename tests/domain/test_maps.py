@@ -86,7 +86,7 @@ def test_outlines_that_are_refused(rings, more, cause):
 def test_public_maps(public):
     assert size_of({"outline": {"file": str(public / "gis/model_extent.shp")}}) == approx(5000 * 10000)  # Freyberg's
     with pytest.raises(darcyx.CaseError, match=r"in degrees"):
-        size_of({"outline": {"file": str(public / "gis/issue1446.geojson")}})
+        solve(CASE, {"boundary.river": {"file": str(public / "gis/issue1446.geojson"), "head": 0}})
 
 
 PLANS = {

@@ -9,7 +9,7 @@ from pytest import approx
 
 import darcyx
 from darcyx.domain.sampling import Frame
-from support import COLUMN, box, make, solve
+from support import COLUMN, beyond_units, box, make, solve
 
 NORTH_FIRST = np.array([[4.0, 5, 6], [1, 2, 3]])
 CENTRES = np.array([[x, y, 0] for y in (5, 15) for x in (5, 15, 25)], dtype=float)
@@ -38,6 +38,7 @@ def geokeys(*pairs):
     [
         ("1 2 3\n4 5 6\n", {}),
         ("1 2 3 4\n5 6\n", {}),
+        ("DSAA\n3 2\n5 25\n5 15\n1 6\n1 2 3\n4 5 6\n", {}),
         ("K of the field, realisation 7\n1\n2\n3\n4\n5\n6\n", {}),
         ("4;5;6\n1;2;3\n", {"rows": "north-first"}),
         ("INTERNAL 0.5 (FREE) -1 hk\n8 10 12\n2 4 6\n", {}),
@@ -57,7 +58,7 @@ def geokeys(*pairs):
 def test_text_forms_of_one_field(text, keys):
     Path("k.txt").write_text(text)
     values, problem = read("k.txt", keys)
-    assert values.tolist() == approx([1, 2, 3, 4, 5, 6]) and not problem.warnings
+    assert values.tolist() == approx([1, 2, 3, 4, 5, 6]) and not beyond_units(problem.warnings)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +68,6 @@ def test_text_forms_of_one_field(text, keys):
         ("scale factor 1e-5\n1 2 3\n4 5 6\n", "names a factor"),
         ("# K x 1e-5\n1 2 3\n4 5 6\n", "names a factor"),
         ("# origin = (500, 800)\n1 2 3\n4 5 6\n", "places its values"),
-        ("DSAA\n3 2\n5 25\n5 15\n1 6\n1 2 3\n4 5 6\n", "places its values"),
         ("1 2 3\n4 -9999 6\n", "line 2: -9999"),
         ("lon,lat,K\n5.1,52,1\n5.2,52,2\n", "degrees"),
         ("x,y,K\n5,5,1\n5,5,2\n15,8,3\n", "line 3: this point has another value"),
@@ -83,7 +83,7 @@ def test_tables_that_are_refused(text, cause):
 def test_a_table_from_another_map_still_covers_its_box():
     Path("k.csv").write_text(points("x,y,K\n", "500{x:04.1f},700{y:04.1f},{v}", range(6)))
     values, problem = read("k.csv", {"column": "K"})
-    assert values.tolist() == [1, 2, 3, 4, 5, 6] and "lie elsewhere" in problem.warnings[0]
+    assert values.tolist() == [1, 2, 3, 4, 5, 6] and "lie elsewhere" in beyond_units(problem.warnings)[0]
 
 
 def test_numpy_arrays():

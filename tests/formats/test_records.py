@@ -1,6 +1,7 @@
 """Records in time as loggers, agencies and spreadsheets save them."""
 
 import datetime as dt
+import re
 import zipfile
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import darcyx
-from support import COLUMN, command, make, save, summary_of
+from support import COLUMN, beyond_units, command, make, save, summary_of
 
 HOURS = [0, 3600, 7200]
 START = "2024-03-15 10:00"
@@ -101,7 +102,8 @@ def rows(header, template, hours=(10, 11, 12)):
 def test_forms_of_one_record(text, keys):
     series, read = driving(text, keys)
     assert (series.times[-3:].tolist(), series.values[-3:].tolist()) == (HOURS, approx([1.5, 2.5, 3.5]))
-    assert not read.warnings
+    names_unit = re.search(r"cm|mm|kPa|Level, m|UNIT: m", text)
+    assert not (read.warnings if names_unit else beyond_units(read.warnings))
 
 
 @pytest.mark.parametrize(
@@ -127,7 +129,7 @@ def test_forms_of_one_record(text, keys):
         ("hours,h,note\n0,900,a\n1,1,200,b\n2,950,c\n", {}, "line 3: 4 value"),
         ("hours h T\n0 1 9\n1 9\n2 3 9\n", {"column": "h"}, "line 3: 2 value"),
         ("hours;h\n0;900\n1;1,200\n", {}, "decimals or thousands"),
-        ("hours,h\n0,1\n1,2\nhours,h\n0,5\n1,6\n", {}, "line 4"),
+        ("hours,h\n0,1\n1,2\nhours,h\n0,5\n1,6\n", {}, "line 5: times must increase"),
     ],
 )
 def test_records_that_are_refused(text, keys, cause):
@@ -149,7 +151,7 @@ def test_records_that_are_refused(text, keys, cause):
     ],
 )
 def test_guesses_are_kept_with_a_warning(text, keys, doubt):
-    (warning,) = problem(text, keys).warnings
+    (warning,) = beyond_units(problem(text, keys).warnings)
     assert doubt in warning
 
 
@@ -170,7 +172,7 @@ def test_dates_are_read_rightly_or_refused(tmp_path_factory, moments, day, clock
 
 
 def test_numbers_of_days_are_not_taken_for_seconds_in_silence():
-    (warning,) = problem("date,h\n45366,1\n45367,2\n", key="probe.p.observed", end="9 d").warnings
+    (warning,) = beyond_units(problem("date,h\n45366,1\n45367,2\n", key="probe.p.observed", end="9 d").warnings)
     assert 'date_format = "excel"' in warning
 
 
@@ -211,7 +213,7 @@ def test_a_workbook():
 
 
 def test_a_workbook_that_unpacks_to_too_much(monkeypatch):
-    monkeypatch.setattr("darcyx.formats.tables.workbooks.MAX_WORKBOOK_BYTES", 10**6)
+    monkeypatch.setattr("darcyx.formats.tables.workbook_xml.MAX_WORKBOOK_BYTES", 10**6)
     with zipfile.ZipFile("book.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/worksheets/sheet1.xml", " " * 2 * 10**6)
     with pytest.raises(darcyx.CaseError, match=r"unpacked, book.xlsx takes 2 MB"):

@@ -8,7 +8,7 @@ import pytest
 import shapefile
 
 import darcyx
-from support import ROOT, box, command, make, save
+from support import ROOT, beyond_units, box, command, make, save
 
 STATIONS = [[100, 500, 25], [500, 500, 25], [800, 700, 20], [800, 300, 30], [1100, 500, 25], [1900, 500, 25]]
 LINKS = [[0, 1], [1, 2], [1, 3], [2, 4], [3, 4], [4, 5]]
@@ -31,7 +31,7 @@ def is_the_cave(problem, diameters=0.8):
     middles, expected = network.points[network.links].mean(axis=1), np.array(STATIONS)[LINKS].mean(axis=1)
     order = np.linalg.norm(middles - expected[:, None], axis=2).argmin(axis=1)
     assert (len(network.points), len(network.links)) == (6, 6) and middles[order] == pytest.approx(expected)
-    assert network.values("diameter")[order] == pytest.approx(diameters) and not problem.warnings
+    assert network.values("diameter")[order] == pytest.approx(diameters) and not beyond_units(problem.warnings)
 
 
 def tables(nodes, links, **keys):

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import darcyx
-from darcyx.report.raster import Plane, rasterize
 from darcyx.results import frames
+from darcyx.results.pixels import Plane, rasterize
 from darcyx.results.vtu import read_piece
 from support import CHANNEL, COLUMN, DARCYX, ROOT, TRANSIENT, box, command, make, save
 

@@ -67,7 +67,7 @@ def load(name, values=None):
 
 def test_every_folder_is_used():
     """The decks are compared with OPM elsewhere."""
-    text = (ROOT / "tests" / "verification" / "test_file_faults.py").read_text()
+    text = "".join(file.read_text() for file in (ROOT / "tests" / "verification").glob("test_file_*.py"))
     assert {folder.name for folder in FOLDER.iterdir() if f'"{folder.name}' not in text} <= {"decks"}
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import shapely
 
 import darcyx
@@ -98,12 +99,21 @@ def test_layered_aquifer():
     """The pumped volume is the sum of the record's weeks, and the rain falls on the polygon less its hole."""
     result = run("layered-aquifer")
     weeks = pd.read_csv("layered-aquifer.csv", sep=";", decimal=",").iloc[:-1]
-    area = shapely.from_geojson(Path("layered-aquifer.geojson").read_text()).area
+    area = 3_704_911  # of the polygon as it was drawn in UTM, before it was saved in degrees
     amounts = result.summary["budget"]["total_inflow"]
     assert amounts["supply"] == pytest.approx(-7 * 86.4 * weeks["Pumping (L/s)"].sum())
     assert amounts["recharge"] == pytest.approx(7e-3 * area * weeks["Recharge (mm/d)"].sum())
     assert (result.probes["sand.head"] < result.probes["cover.head"]).all()
     assert result.probes["date"][-1] == np.datetime64("2024-09-02")
+    with rasterio.open(max(result.folder.glob("fields/head_*.tif"))) as heads:
+        assert heads.crs.to_epsg() == 25832 and heads.tags()["date"] == "2024-09-02 00:00:00"
+        sand = heads.read(1)
+        assert np.isfinite(sand).sum() * 20**2 == pytest.approx(area, rel=0.002)
+        assert np.isnan(sand[heads.index(514150, 5404250)])  # the hill
+        assert (
+            math.dist(heads.xy(*np.unravel_index(np.nanargmin(sand), sand.shape)), (513100, 5403900)) < 30
+        )  # the well
+        assert sand[heads.index(513200, 5403950)] == pytest.approx(result.probes["sand.head"][-1], abs=0.2)
 
 
 def test_dam():

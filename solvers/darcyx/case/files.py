@@ -1,12 +1,11 @@
 """The record of the data files that a case uses, and of how each was understood."""
 
-import itertools
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from darcyx.formats.account import Account, comma_list
-from darcyx.formats.coordinates import CoordinateSystem
 from darcyx.formats.grid import Grid
+from darcyx.formats.maps.placement import Maps
 from darcyx.formats.stages import announce_stage
 
 
@@ -16,8 +15,7 @@ class Files:
 
     # Each key, its file (None for data in the case itself), and how it was read.
     uses: list[tuple[str, Path | None, Account]] = field(default_factory=list)
-    # The coordinate system of each map, by its file's name.
-    systems: dict[str, CoordinateSystem] = field(default_factory=dict)
+    maps: Maps = field(default_factory=Maps)
     grids: dict[str, Grid] = field(default_factory=dict)  # the grids read so far, by their key and its content
 
     def account(self, key: str, path: Path | None) -> Account:
@@ -37,9 +35,5 @@ class Files:
         return list(dict.fromkeys(notes))
 
     def warnings(self) -> list[str]:
-        """Return the readers' warnings, and one for maps in different coordinate systems."""
-        found = [warning for *_, account in self.uses for warning in account.warnings]
-        codes = {system.code: name for name, system in self.systems.items() if system.code}
-        for (code, name), (other_code, other) in itertools.pairwise(codes.items()):
-            found.append(f"{name} is in EPSG:{code} and {other} in EPSG:{other_code}, but nothing is reprojected")
-        return list(dict.fromkeys(found))
+        """Return the readers' warnings."""
+        return list(dict.fromkeys(warning for *_, account in self.uses for warning in account.warnings))

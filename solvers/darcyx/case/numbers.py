@@ -1,5 +1,6 @@
 """The reading of single numbers in SI units, from quantities with a unit, formulas of the parameters, and dates."""
 
+import datetime as dt
 import numbers
 import re
 from collections.abc import Iterator, Mapping
@@ -106,6 +107,7 @@ class NumberReader:
     calendar: Calendar = field(default_factory=lambda: Calendar(None))
     span: tuple[float, float] | None = None  # the start and the end of a transient run
     length: float = 1.0  # the size of the mesh's unit in metres
+    unit_is_given: bool = False  # whether the case names that unit, itself or by a coordinate system
     box: np.ndarray | None = None  # the corners of a box mesh
     box_cells: tuple[int, ...] | None = None
     mesh_file: Path | None = None
@@ -139,10 +141,11 @@ class NumberReader:
             raise CaseError(f"must be positive, not {number:g}", key)
         return number
 
-    def time(self, raw: Any, key: str, bare: Scale | None = None) -> float:
-        """Return a time in seconds, given as a date, a clock time such as 1:30:00, or a number."""
+    def time(self, raw: Any, key: str, bare: Scale | None = None, zone: dt.tzinfo | None = None) -> float:
+        """Return a time in seconds, given as a date in a `zone`, a clock time such as 1:30:00, or a number."""
         with blame(key):
             if stamp := as_date(raw):
+                stamp = stamp.in_zone(zone or self.calendar.zone, lambda _: str(raw))
                 return float(self.calendar.seconds(stamp, key, False, self.files.account(key, None))[0])
             if (clock := as_clock(raw)) is not None:
                 return float(self.calendar.from_clocks(np.array([clock]), key, self.files.account(key, None))[0])
@@ -159,6 +162,13 @@ class NumberReader:
             return values
         scale = self.number(table.get("scale", 1), f"{key}.scale", "")
         offset = self.number(table.get("offset", 0), f"{key}.offset", unit or "", Scale(own.size))
+        quantity = self.parameters.quantity(table.get("offset")) or table.get("offset")
+        if (
+            own.zero
+            and is_quantity(quantity, self.parameters)
+            and (parts := units.split_quantity(without_typography(str(quantity))))
+        ):
+            offset -= self.parameters.scale(parts[1], unit).zero  # two gauge pressures share one atmosphere
         return np.asarray(scale * (values - own.zero) + own.zero + offset)
 
     @staticmethod

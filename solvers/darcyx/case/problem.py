@@ -18,7 +18,7 @@ from darcyx.case.numbers import Parameters
 from darcyx.case.physics import Physics
 from darcyx.case.values import Series, Value
 from darcyx.formats.grid import Grid
-from darcyx.formats.polygons import Polygon
+from darcyx.formats.maps.polygons import Polygon
 
 LARGEST_BDF2_RATIO = 2.4  # BDF2 is stable while each step is less than 1 + √2 times the last (Grigorieff 1983)
 
@@ -49,6 +49,7 @@ class MeshFile:
     length: float | None  # the size of the file's unit in metres, if the case names one
     size: float | None
     tetrahedra: bool = False  # whether a deck's hexahedra are cut into tetrahedra
+    scales_size: bool = False  # whether a script's Mesh.MeshSizeFactor acts on `size`, as in earlier releases
 
 
 @dataclass(frozen=True, eq=False)
@@ -301,6 +302,7 @@ class Output:
     checkpoint_interval: float
     units: dict[str, ShownUnit]  # the unit in which to show each quantity
     one_file: bool  # whether all frames and ranks share one field file
+    rasters: tuple[float, float] | None = None  # for GeoTIFF files: the metres in a pixel, and in the mesh's unit
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,7 +76,9 @@ class Mesh(Section):
     )
     diagonal: Literal["right", "left", "crossed"] = _key("How the box's rectangles are cut into triangles.", "right")
     file: Any = _key("A Gmsh, XDMF or VTK file, or an Eclipse deck.")
-    outline: Any = _key("A polygon that Gmsh fills with triangles: its corners, or `{ file = … }` with a `feature`.")
+    outline: Any = _key(
+        "A polygon that Gmsh fills with triangles: its corners, or `{ file = … }` with a `layer` and a `feature`."
+    )
     radius: Any = _key(
         "The outer radius of an axisymmetric mesh around the case's only well; its edge is the boundary `rim`."
     )
@@ -93,6 +95,9 @@ class Mesh(Section):
     )
     growth: float = _key("Metres of cell size gained per metre from a well.", 0.15, gt=0)
     unit: str = _key("Unit of the coordinates in the mesh's keys, and in files that name none.", "m")
+    crs: str | int | None = _key(
+        'The projected coordinate system of the model, such as `"EPSG:25832"`. Maps are reprojected to it.'
+    )
     thickness: Any = _key("Thickness of a 2D or radial model, which may vary in space; 1 m by default.")
     active: Any = _key("Cells to keep: a condition, or data that is zero or missing in the others.")
 
@@ -118,7 +123,8 @@ class Boundary(Condition):
     where: str | None = _key("A condition on the midpoints of boundary facets, or on the points of a line.")
     at: list[Any] | None = _key("A sinkhole, spring or pump at this place in a pipe, with a `rate` or a potential.")
     path: Any = _key("A line inside the mesh, such as a river: its points, in order.")
-    file: Any = _key("In place of `path`: the lines of a GeoJSON file or a shapefile.")
+    file: Any = _key("In place of `path`: the lines of a map, such as a GeoPackage or a shapefile.")
+    layer: str | Count | None = _key("Beside `file`: the layer to read, if several hold lines.")
     kinematic_pressure: Any = _key("Given pressure over density, in a resolved conduit.")
     flux: Annotated[Any, Quantity("flux")] = _key("Inflow per area.")
     velocity: Annotated[Any, Quantity("velocity")] = _key("A velocity vector; porous media take its normal component.")
@@ -150,7 +156,8 @@ class Well(Condition):
 class Pipe(Section):
     name: str | None = _key("Its name; `pipe1`, `pipe2`, … by default.")
     path: list[Any] | None = _key("Its points, in order.")
-    file: Any = _key("In place of `path`: the lines of a GeoJSON file or a shapefile, or Survex's `.3d`.")
+    file: Any = _key("In place of `path`: the lines of a map, or Survex's `.3d`.")
+    layer: str | Count | None = _key("Beside `file`: the layer to read, if several hold lines.")
     nodes: Any = _key("In place of `path`: a table of stations, or a list of points.")
     links: Any = _key("Beside `nodes`: a table of the two stations of each link, or a list of pairs.")
     elevation: Any = _key("A number or a formula, in place of the points' own heights.")
@@ -231,6 +238,10 @@ class Probe(Section):
     observed: Any = _key("Measurements: a series, or one value for a steady run.")
 
 
+class Rasters(Section):
+    size: Any = _key("The width of a pixel.", ...)
+
+
 class Output(Section):
     fields: bool | list[str] = _key("Write field files: true, false, or the names of some.", True)
     format: Literal["vtu", "vtkhdf"] = _key("Of the fields: a file for each frame and rank, or one for the run.", "vtu")
@@ -241,6 +252,7 @@ class Output(Section):
     units: dict[str, str] = _key(
         'For the screen and the report, such as `{ time = "d", rate = "m3/d" }`; also `length` and the fields.', {}
     )
+    rasters: Rasters | None = _key("Also write the fields in plan view as GeoTIFF files.")
     report: bool = _key("Draw `fields.png` and `report.html` after a run that writes fields.", True)
     checkpoint_every: Count | None = _key("Steps between checkpoints.")
     checkpoint_interval: Any = _key("Wall-clock time between checkpoints.", 600)

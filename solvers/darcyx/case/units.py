@@ -33,6 +33,10 @@ _AMBIGUOUS_UNITS = {
     "MPA": "write MPa or mPa",
     "mpa": "write MPa or mPa",
 }
+_AMBIGUOUS_PATTERNS = {
+    r"ms\^?\(?-1\)?": "write m/s, or 1/ms",
+    r"ML ?/ ?(?:S|SEC|MIN|H|HR|HOUR)": "write mL for millilitres, or ML beside a time in small letters for megalitres",
+}
 _CAPITALISED_SPELLINGS = {
     name.lower(): name for name in ("Pa", "hPa", "kPa", "GPa", "cP", "cSt", "kPag", "degC", "degF")
 }
@@ -44,6 +48,10 @@ _UNIT_OFFSETS = dict.fromkeys(("barg", "mbarg", "kpag", "mpag", "psig"), _ATMOSP
 }
 
 type StandardDensity = Callable[[], float]  # the kilograms in a standard cubic metre of the case's gas
+
+
+class AmbiguousUnit(CaseError):
+    """A unit's spelling that has two meanings."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,7 @@ def _registry_name(word: str, power: int) -> str:
     """Return the registry's name for a unit's symbol. Letter case is ignored wherever it cannot change the meaning."""
     registry = _registry()
     if word in _AMBIGUOUS_UNITS and not (word == "MM" and power == 1):  # all in capitals, as in MM/DAY
-        raise CaseError(f"the unit '{word}' is ambiguous; {_AMBIGUOUS_UNITS[word]}")
+        raise AmbiguousUnit(f"the unit '{word}' is ambiguous; {_AMBIGUOUS_UNITS[word]}")
     for spelling in (word, word.lower(), _CAPITALISED_SPELLINGS.get(word.lower(), word)):
         if re.fullmatch(r"[A-Za-z]\w*", spelling) and registry.parse_unit_name(spelling):
             return str(registry.get_name(spelling))
@@ -98,6 +106,9 @@ def _parse_unit(unit: str, days: bool = False) -> Any:
         or text.count("(") != text.count(")")
     ):
         raise CaseError(f"cannot read the unit '{unit[:_MAX_UNIT_LENGTH]}'; write it like m3/d, m^3/d or 1/psi")
+    for pattern, cure in _AMBIGUOUS_PATTERNS.items():
+        if re.fullmatch(pattern, text):
+            raise AmbiguousUnit(f"the unit '{unit}' is ambiguous; {cure}")
 
     def spelt_out(found: re.Match[str]) -> str:
         power, before = int(found[2] or found[3] or 1), found.string[: found.start()]

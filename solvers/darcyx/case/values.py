@@ -30,6 +30,13 @@ class Series:
         index = int(np.searchsorted(self.times, time - 1e-13 * abs(time))) - 1
         return float(self.values[max(index, 0)])
 
+    def integral(self, start: float, end: float) -> float:
+        """Return the integral of the values between two times."""
+        times = np.concatenate([[start], self.times[(self.times > start) & (self.times < end)], [end]])
+        if self.linear:
+            return float(np.trapezoid(np.interp(times, self.times, self.values), times))
+        return float(self.values[(self.times.searchsorted(times[:-1], "right") - 1).clip(min=0)] @ np.diff(times))
+
     @property
     def changes(self) -> np.ndarray:
         """Return the times at which the value jumps, or at which the slope of a linear series may change."""

@@ -29,6 +29,7 @@ from darcyx.models.catalogue import build_model, mesh_needs
 from darcyx.models.discretisations.model import Model
 from darcyx.models.protocol.nonlinearity import Evaluation
 from darcyx.report.shown import DisplayUnits
+from darcyx.results.geotiffs import GeoTiffWriter
 from darcyx.results.probes import Probes
 
 
@@ -44,6 +45,8 @@ def check_case(case: Case) -> None:
         _show_mesh(domain, is_even=not (domain.radial or problem.varying_thickness or problem.physics.has_water_table))
         model = build_model(problem, domain, transient=problem.timing is not None)
         Probes(model, Evaluation())
+        if problem.output.rasters:
+            GeoTiffWriter(model)
         model.prepare(model.values.first_step)
         if problem.timing and not problem.initial_steady:
             model.start_fields()

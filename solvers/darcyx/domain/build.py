@@ -14,9 +14,9 @@ from darcyx.domain.partition import MeshParts, distribute
 from darcyx.domain.sampling import Frame
 from darcyx.domain.spread_mesh import spread_domain
 from darcyx.domain.whole_mesh import WholeMesh, whole_mesh
-from darcyx.formats.coordinates import looks_like_degrees
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.limits import check_cells
+from darcyx.formats.maps.coordinates import looks_like_degrees
 from darcyx.formats.meshes.mesh_data import MeshData
 from darcyx.formats.meshes.xdmf_layout import NeedsSerialReading
 
@@ -76,9 +76,12 @@ def build_domain(problem: Problem, comm: MPI.Comm, *, simplices: bool, straight:
 def with_first_release_mesh(problem: Problem) -> Problem | None:
     """Return a problem with the mesh that the first release made of its case, or None if that mesh is the same.
 
-    That release fitted the cells neither to an anisotropic medium nor to the uneven cells of an Eclipse deck.
+    That release fitted the cells neither to an anisotropic medium nor to the uneven cells of an Eclipse deck. It let a
+    script's factor on all sizes widen `mesh.size`.
     """
     shape = problem.mesh
+    if isinstance(shape, MeshFile) and shape.size:
+        return replace(problem, mesh=replace(shape, scales_size=True))
     if isinstance(shape, Outline) and shape.elongation > 1:
         return replace(problem, mesh=replace(shape, elongation=1))
     if isinstance(shape, Box) and shape.edges and shape.edges_from_deck:

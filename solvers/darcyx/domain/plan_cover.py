@@ -8,7 +8,7 @@ from darcyx.assembly.cells import are_facets
 from darcyx.domain.domain import Domain
 from darcyx.domain.simplices import split
 from darcyx.formats.libraries import load_library
-from darcyx.formats.polygons import Polygon, as_region
+from darcyx.formats.maps.polygons import Polygon, as_region
 
 _CROSSINGS_PER_CHUNK = 2_000_000  # how many crossings of an edge and a raster's line are held in memory at once
 # The faces of a tetrahedron, all with the same orientation.

@@ -129,7 +129,7 @@ class Frame:
         """Return the coordinates of some points in units of a grid's cells, from its lower corner."""
         axes, counts = self._axes_of(key, grid), grid.counts or ()
         lower, upper = (self.lower[axes], self.upper[axes]) if grid.extent is None else grid.extent
-        places = (points[:, axes] - lower) / (upper - lower) * counts
+        places = (grid.own_coordinates(points[:, axes]) - lower) / (upper - lower) * counts
         for i, count in enumerate(counts):
             if (shares := self._uneven_edges(grid, i)) is not None:
                 places[:, i] = np.interp(places[:, i] / count, shares, np.arange(count + 1))
@@ -140,8 +140,8 @@ class Frame:
         return grid.points is None and (grid.counts is None or (grid.extent is None and grid.counts == self.structure))
 
     def grid_lines(self, key: str, grid: Grid) -> dict[int, np.ndarray]:
-        """Return the coordinates of the edges of a grid's cells, by axis; nothing for scattered points."""
-        if grid.points is not None:
+        """Return the coordinates of the edges of a grid's cells, by axis; nothing if they do not follow the axes."""
+        if grid.points is not None or grid.reprojection:
             return {}
         grid = grid.on_axes(len(self.axes))
         axes, lines = self._axes_of(key, grid), {}
@@ -181,7 +181,7 @@ class Frame:
         """Return whether the mesh has clearly fewer cells than a grid has over the same area."""
         if grid.extent is None or grid.counts is None or len(grid.counts) != len(self.axes):
             return grid.extent is None and grid.size > self.rows
-        share = ((self.upper - self.lower)[list(self.axes)] / np.ptp(grid.extent, axis=0)).prod()
+        share = ((self.upper - self.lower)[list(self.axes)] / np.ptp(np.asarray(grid.corners), axis=0)).prod()
         return bool(share * grid.size > 1.5 * self.rows)
 
     @property

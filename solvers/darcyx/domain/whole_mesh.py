@@ -148,7 +148,7 @@ def _mesh_from_source(problem: Problem) -> MeshData:
     if shape.path.suffix.lower() in DECK_SUFFIXES:
         return _mesh_from_deck(shape, problem)
     length = shape.length or 1.0
-    data = read_mesh_file(shape.path, shape.size and shape.size / length)
+    data = read_mesh_file(shape.path, shape.size and shape.size / length, shape.scales_size)
     return replace(data, points=data.points * length)
 
 

@@ -7,9 +7,10 @@ from pathlib import Path
 from darcyx.formats.eclipse.deck import SUFFIXES as DECK_SUFFIXES
 from darcyx.formats.eclipse.syntax import included_files
 from darcyx.formats.errors import CaseError
-from darcyx.formats.text import find_file, read_text, sibling
+from darcyx.formats.maps.sidecars import SIDECARS, sidecar
+from darcyx.formats.text import find_file, read_text
 
-_SIDECAR_NAMES = ("{stem}.dbf", "{stem}.prj", "{stem}.tfw", "{stem}.tifw", "{stem}.wld", "{name}.aux.xml")
+_UNHASHED_SIDECARS = ("{stem}.cpg", "{stem}.shx")  # they change no number, and stored sweeps do not list them
 _XDMF_FILE_REFERENCE = r">\s*([^<>:]+?):/"
 _FILE_REFERENCE_PATTERNS = {
     ".geo": r'(?:Include|Merge|ShapeFromFile)[\s(]*"([^"]+)"',
@@ -33,7 +34,7 @@ def companions(path: Path) -> list[Path]:
 
 def _direct_companions(path: Path) -> list[Path]:
     """Return the files that one file names, or that lie beside it with the same stem."""
-    found = list(filter(None, (sibling(path, name.format(stem=path.stem, name=path.name)) for name in _SIDECAR_NAMES)))
+    found = list(filter(None, (sidecar(path, name) for name in SIDECARS if name not in _UNHASHED_SIDECARS)))
     suffix = path.suffix.lower()
     for name in (
         re.findall(_FILE_REFERENCE_PATTERNS[suffix], read_text(path)) if suffix in _FILE_REFERENCE_PATTERNS else ()

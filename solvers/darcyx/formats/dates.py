@@ -8,19 +8,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from darcyx.formats.errors import CaseError
+from darcyx.formats.zones import fixed_zone, offsets_in
 
 EPOCH = dt.datetime(1970, 1, 1)
-_MONTH_PATTERN = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+EXCEL_1904 = "excel 1904"  # the format of a spreadsheet's numbers of days, in a workbook that counts from 1904
+# How the months begin in English, German, French, Dutch, Spanish, Italian and Portuguese.
+_MONTHS = {
+    "jan": "jan|jän|ene|gen", "feb": "feb|fév|fev", "mar": "mar|mär|mrz|mrt|maa", "apr": "apr|avr|abr",
+    "may": "may|mai|mei|mag", "jun": "jun|juin|giu", "jul": "jul|juil|lug", "aug": "aug|aoû|aou|ago",
+    "sep": "sep|set", "oct": "oct|okt|ott|out", "nov": "nov", "dec": "dec|dez|déc|dic",
+}  # fmt: skip
+_MONTH_PATTERN = rf"(?:{'|'.join(_MONTHS.values())})[a-zç]{{0,7}}\.?"
 _YEAR_PATTERN = r"(?:\d{4}|\d\d)"
 DAY_PATTERN = (
     rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]{_YEAR_PATTERN}|\d\d?\.\d\d?\.{_YEAR_PATTERN}"
     rf"|\d\d?\.?[-/ ]?{_MONTH_PATTERN},?[-/ ]?{_YEAR_PATTERN}"
     rf"|{_MONTH_PATTERN} \d\d?,? \d{{4}}|\d{{4}}[-/ ]{_MONTH_PATTERN}[-/ ]\d\d?)"
 )
-# Hours east of Greenwich, as agencies' files name them.
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "bst": 1, "akst": -9, "akdt": -8}
-_ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "hst": -10}
-_ZONE_PATTERN = rf"(?:(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?|(?:{'|'.join(_ZONE_HOURS)})\b)"
+_ZONE_PATTERN = r"(?:(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?|(?:z|utc|msk|wib|[a-z]{2,3}[tz])\b)"
 CLOCK_PATTERN = r"\d{1,6}:[0-5]\d(?::[0-6]\d(?:\.\d+)?)?(?: ?[ap]\.?m\b\.?)?"
 _CLOCK_PARTS = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(.*)", re.IGNORECASE)
 IS_CLOCK = re.compile(rf"{CLOCK_PATTERN}(?:,\d+)?(?: ?{_ZONE_PATTERN})?", re.IGNORECASE)
@@ -38,7 +43,9 @@ _SPREADSHEET_FORMAT_CODES = {
     "d": "%d",
     "m": "%m",
 }
-_SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
+_SPREADSHEET_EPOCHS = {"excel": dt.datetime(1899, 12, 30), EXCEL_1904: dt.datetime(1904, 1, 1)}
+_MONTHS_PER_CENTURY = 1200
+_LARGEST_UNIX_SECONDS = 1e10  # in 2286; larger Unix times count thousandths, millionths or billionths
 
 type Place = Callable[[int], str]  # names where the word with this index stands in its file
 
@@ -49,6 +56,12 @@ class Timestamps:
 
     microseconds: np.ndarray  # since 1970; whole numbers, so that differences are exact
     offsets: np.ndarray | None = None  # that clock's offset from UTC in seconds, if the file gives it
+
+    def in_zone(self, zone: dt.tzinfo | None, place: Place) -> "Timestamps":
+        """Return the dates on the clock of a zone, unless they have their offsets already or the zone is None."""
+        if zone is None or self.offsets is not None:
+            return self
+        return Timestamps(self.microseconds, offsets_in(zone, self.microseconds, place))
 
     def at(self, index: int) -> dt.datetime:
         """Return one of the dates as a datetime, with its zone if that is known."""
@@ -72,24 +85,20 @@ def date_text(start: dt.datetime, seconds: float = 0.0) -> str:
     return moment.isoformat(" ", "milliseconds" if moment.microsecond else "seconds")
 
 
-def zone_offset(text: str) -> float | None:
-    """Return the offset from UTC in seconds of a zone such as "Z", "CET" or "+01:00", or None if it is unknown."""
-    if text.lower() in _ZONE_HOURS:
-        return 3600.0 * _ZONE_HOURS[text.lower()]
-    found = re.fullmatch(r"(?:utc|gmt)? ?([-+])([01]?\d):?([0-5]\d)?", text, re.IGNORECASE)
-    return float(found[1] + "1") * (3600 * int(found[2]) + 60 * int(found[3] or 0)) if found else None
-
-
 def _parse_clock(text: str) -> tuple[float, float]:
-    """Return a clock time's seconds since midnight, and its zone's offset or NaN. Raise ValueError if it is none."""
+    """Return a clock time's seconds since midnight, and its zone's offset. Raise ValueError if it is none.
+
+    The offset is NaN if it names no zone, and infinite if the name does not tell the offset for certain.
+    """
     if not text:
         return 0.0, np.nan
     found = _CLOCK_PARTS.fullmatch(text)
     if not found:
         raise ValueError(text)
     hours, minutes, seconds = int(found[1]), int(found[2]), float((found[3] or "0").replace(",", "."))
-    offset = zone_offset(found[5]) if found[5] else np.nan
-    if minutes > 59 or seconds >= 61 or offset is None or (found[4] and hours > 12):
+    zone = fixed_zone(found[5]) if found[5] else None
+    offset = zone.utcoffset(None).total_seconds() if zone else np.inf if found[5] else np.nan
+    if minutes > 59 or seconds >= 61 or (offset == np.inf and not found[5].isalpha()) or (found[4] and hours > 12):
         raise ValueError(text)
     if found[4]:
         hours = hours % 12 + 12 * (found[4].lower() == "p")
@@ -125,12 +134,15 @@ def _strptime_format(given: str) -> str:
     )
 
 
-def _parse_day_column(words: Sequence[str], place: Place) -> list[int]:
-    """Return a column of days in microseconds since 1970, in the only order of day, month and year that suits all."""
-    parts = {
-        word: " ".join(part[:3] if part.isalpha() else part for part in re.findall(r"\d+|[A-Za-z]+", word))
-        for word in dict.fromkeys(words)
-    }
+def _in_english(part: str) -> str:
+    """Return the English abbreviation of a month's name, and any other part of a date as it is."""
+    names = (name for name, beginnings in _MONTHS.items() if re.match(beginnings, part, re.IGNORECASE))
+    return part if part.isdigit() else next(names, part)
+
+
+def _parse_day_column(words: Sequence[str], place: Place) -> tuple[list[int], str]:
+    """Return a column of days in microseconds since 1970, and the only order of day, month and year that suits all."""
+    parts = {word: " ".join(map(_in_english, re.findall(r"\d+|[^\W\d_]+", word))) for word in dict.fromkeys(words)}
     readings: dict[str, dict[str, int]] = {}
     furthest = 0  # the furthest row that any order reached before it failed
     for order in _ORDERS_WITH_MONTH_NAMES if re.search("[A-Za-z]", words[0]) else _NUMERIC_DATE_ORDERS:
@@ -154,8 +166,8 @@ def _parse_day_column(words: Sequence[str], place: Place) -> list[int]:
         raise CaseError(
             f"{place(0)}: in dates like '{words[0]}', day and month could be swapped; give date_format = {choices}"
         )
-    (days,) = readings.values()
-    return [days[word] for word in words]
+    ((order, days),) = readings.items()
+    return [days[word] for word in words], order
 
 
 def _days_and_clocks(words: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -169,21 +181,28 @@ def _days_and_clocks(words: Sequence[str]) -> tuple[list[str], list[str]]:
     return [day for day, _ in pairs], [clock for _, clock in pairs]
 
 
-def read_stamps(words: Sequence[str], date_format: str | None, place: Place) -> Timestamps:
-    """Read a column of dates, each with or without a clock time. `date_format` may describe the day alone."""
-    if date_format and date_format.lower() == "excel":
-        serials = np.array(
-            _parse_each_distinct(words, lambda word: float(word.replace(",", ".")), place, "a day's number")
-        )
-        if not (np.abs(serials) < 2e6).all():
-            raise CaseError(f"{place(int((~(np.abs(serials) < 2e6)).argmax()))}: this is no spreadsheet's day")
-        return Timestamps(microseconds(_SPREADSHEET_EPOCH) + 1000 * np.round(serials * 86400e3).astype(np.int64))
+def read_stamps(
+    words: Sequence[str],
+    date_format: str | None,
+    place: Place,
+    near: dt.datetime | None = None,
+    ignores_names: bool = False,
+) -> Timestamps:
+    """Read a column of dates, each with or without a clock time. `date_format` may describe the day alone.
+
+    Years of two digits are put in the century that brings them closest to `near`. With `ignores_names`, abbreviations
+    of zones other than UTC are passed over, since the caller knows the zone.
+    """
+    if (kind := (date_format or "").lower()) in ("unix", *_SPREADSHEET_EPOCHS):
+        numbers = np.array(_parse_each_distinct(words, lambda word: float(word.replace(",", ".")), place, "a number"))
+        return from_unix_times(numbers, place) if kind == "unix" else _from_serials(numbers, kind, place)
     pattern, expected = _strptime_format(date_format or ""), f"a date of the form {date_format}"
     day_pattern = re.sub(r"(?:[T_]|,?\s+)%[HI]:%M.*", "", pattern)
     if re.search("%[HIMSXcT]", day_pattern):  # a clock without colons
-        moments = _parse_each_distinct(words, lambda word: dt.datetime.strptime(word, pattern), place, expected)
+        moments = _parse_each_distinct(words, lambda word: _with_hour_24(word, pattern), place, expected)
         zones = [offset.total_seconds() for moment in moments if (offset := moment.utcoffset()) is not None]
-        return Timestamps(np.array(list(map(microseconds, moments))), np.array(zones) if zones else None)
+        found = np.array(list(map(microseconds, moments)))
+        return Timestamps(_in_century(found, near) if "%y" in pattern else found, np.array(zones) if zones else None)
 
     day_words, clock_words = _days_and_clocks(words)
     if day_pattern:
@@ -191,15 +210,60 @@ def read_stamps(words: Sequence[str], date_format: str | None, place: Place) -> 
             day_words, lambda word: microseconds(dt.datetime.strptime(word, day_pattern)), place, expected
         )
     else:
-        days = _parse_day_column(day_words, place)
+        days, day_pattern = _parse_day_column(day_words, place)
+    if ignores_names:
+        bare = {word: re.sub(r"(?i) ?(?!utc|gmt|[ap]m\b)(?<![a-z])[a-z]{3,4}$", "", word) for word in set(clock_words)}
+        clock_words = [bare[word] for word in clock_words]
     seconds, offsets = _parse_clock_column(clock_words, place, "a time of day")
     if (seconds > 86400).any():
         raise CaseError(f"{place(int(seconds.argmax()))}: '{words[int(seconds.argmax())]}' is beyond the day's end")
+    if (unknown := np.isinf(offsets)).any():
+        raise CaseError(
+            f"{place(int(unknown.argmax()))}: the zone in '{words[int(unknown.argmax())]}' is unknown, or could be"
+            ' several; give the `timezone`, such as "Asia/Kolkata"'
+        )
     if 0 < np.isnan(offsets).sum() < offsets.size:
         raise CaseError(f"{place(int(np.isnan(offsets).argmax()))}: has no time zone, but other rows have one")
-    return Timestamps(
-        np.array(days) + np.round(seconds * 1e6).astype(np.int64), None if np.isnan(offsets[0]) else offsets
-    )
+    found = _in_century(np.array(days), near) if "%y" in day_pattern else np.array(days)
+    return Timestamps(found + np.round(seconds * 1e6).astype(np.int64), None if np.isnan(offsets[0]) else offsets)
+
+
+def _with_hour_24(word: str, pattern: str) -> dt.datetime:
+    """Parse a date whose hours may count from 1 to 24, where 24 is the next midnight."""
+    try:
+        return dt.datetime.strptime(word, pattern)
+    except ValueError:
+        return dt.datetime.strptime(word, pattern.replace("%H", "24")) + dt.timedelta(days=1)
+
+
+def _in_century(found: np.ndarray, near: dt.datetime | None) -> np.ndarray:
+    """Return dates whose years had two digits as one unbroken record, in the century that is closest to a date."""
+    moments = found.astype("datetime64[us]")
+    months = moments.astype("datetime64[M]")
+    numbers = months.astype(np.int64)
+    if (np.diff(numbers) < 0).any() and (np.diff(numbers) > 0).any():  # it may pass from one century to the next
+        unbroken = np.unwrap(numbers, period=_MONTHS_PER_CENTURY)
+        numbers = unbroken - (unbroken - numbers)[unbroken.argmax()]
+    if near:
+        aim, shifts = 12 * (near.year - EPOCH.year) + near.month - 1, _MONTHS_PER_CENTURY * np.array([0, -1, 1, -2])
+        numbers = numbers + shifts[np.abs(np.clip(aim, numbers.min() + shifts, numbers.max() + shifts) - aim).argmin()]
+    return np.asarray((numbers.astype("datetime64[M]") + (moments - months)).astype(np.int64))
+
+
+def _from_serials(days: np.ndarray, kind: str, place: Place) -> Timestamps:
+    if not (is_valid := np.abs(days) < 2e6).all():
+        raise CaseError(f"{place(int(is_valid.argmin()))}: this is no spreadsheet's day")
+    return Timestamps(microseconds(_SPREADSHEET_EPOCHS[kind]) + 1000 * np.round(days * 86400e3).astype(np.int64))
+
+
+def from_unix_times(numbers: np.ndarray, place: Place) -> Timestamps:
+    """Return the dates of some seconds since 1970 in UTC, or of their milli-, micro- or nanoseconds."""
+    if not (is_finite := np.isfinite(numbers)).all():
+        raise CaseError(f"{place(int(is_finite.argmin()))}: the time is missing")
+    per_second = 1.0
+    while np.abs(numbers).max() > _LARGEST_UNIX_SECONDS * per_second:
+        per_second *= 1000
+    return Timestamps(np.round(numbers * (1e6 / per_second)).astype(np.int64), np.zeros(numbers.size))
 
 
 def read_clocks(words: Sequence[str], date_format: str | None, place: Place) -> np.ndarray:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from darcyx.formats.coordinates import CoordinateSystem
 from darcyx.formats.errors import CaseError
+from darcyx.formats.maps.coordinates import CoordinateSystem, Reprojection
 from darcyx.formats.records import MissingMarks
 from darcyx.formats.tables.headings import UnitHints
 
@@ -21,6 +21,7 @@ class GridRequest:
 
     keyword: str | None = None
     column: int | str | None = None
+    layer: int | str | None = None
     grid: Counts | None = None
     rows: str | None = None  # "north-first" or "south-first"
     sheet: str | int | None = None
@@ -48,7 +49,11 @@ class Grid:
     axes: tuple[int, ...] | None = None  # which of x, y and z it is placed in, where the file says so
     in_order: bool = False  # whether the file's rows would lie the same without their coordinates
     length: float | None = None  # the size of its coordinates' unit in metres, if the file gives it
+    is_raster: bool = False
     system: CoordinateSystem | None = None
+    # For a raster in another system than the mesh. Its pixels are not resampled, and `extent` stays in its own system.
+    reprojection: Reprojection | None = None
+    names_unit: bool = False  # whether the file gave the unit of its values
     usual_unit: str | None = None  # the unit of its values if the case gives none
     hints: UnitHints = field(default_factory=UnitHints)
     left_out: int = 0  # the number of values, if another rank holds them
@@ -82,7 +87,20 @@ class Grid:
     @property
     def corners(self) -> np.ndarray | None:
         """Return the lower and the upper corner of the data, or None if the file does not place them."""
+        if self.reprojection and self.extent is not None:
+            lattice = np.stack(np.meshgrid(*np.linspace(self.extent[0], self.extent[1], 9).T), axis=-1).reshape(-1, 2)
+            points = np.ma.masked_invalid(self.reprojection.to_mesh(lattice))
+            return np.array([points.min(axis=0), points.max(axis=0)])
         return self.extent if self.points is None else np.array([self.points.min(axis=0), self.points.max(axis=0)])
+
+    def own_coordinates(self, points: np.ndarray) -> np.ndarray:
+        """Return some points of the mesh in the coordinates of `extent`."""
+        if not (self.reprojection and self.extent is not None):
+            return points
+        found = self.reprojection.to_map(points)
+        if self.reprojection.source.is_geographic and self.extent[1, 0] > 181:  # its longitudes run from 0 to 360
+            found[:, 0] = self.extent[0, 0] + (found[:, 0] - self.extent[0, 0]) % 360
+        return found
 
     def in_metres(self, usual_length: float) -> "Grid":
         """Return the grid with its coordinates in metres. `usual_length` is their unit if the file names none."""

@@ -14,7 +14,9 @@ BYTES_PER_CELL = 1000  # less than any model needs
 MAX_WORKBOOK_BYTES = 500_000_000  # unpacked
 MAX_WORKBOOK_CELLS = 30_000_000  # in the rectangle around a sheet's cells, all of which its reader fills
 MAX_GIS_BYTES = 200_000_000
+MAX_XML_BYTES = 100_000_000  # of a logger's file
 MAX_CORNERS = 200_000  # in one outline
+MAX_LINE_POINTS = 2_000_000  # in the lines of one map
 _MEMORY_PER_VALUE = 32  # bytes, with the copies that reading makes
 _MEMORY_PER_CHARACTER = 20
 

@@ -6,10 +6,10 @@ import re
 import numpy as np
 
 from darcyx.formats.account import Account
-from darcyx.formats.coordinates import degrees_error
 from darcyx.formats.errors import CaseError
 from darcyx.formats.gaps import without_codes
 from darcyx.formats.grid import Grid, GridRequest
+from darcyx.formats.maps.coordinates import degrees_error
 from darcyx.formats.tables.headings import unit_hints
 from darcyx.formats.tables.table import Table
 
@@ -20,7 +20,9 @@ _AXIS_HEADINGS = tuple(
 )
 _DEGREE_HEADINGS = re.compile(r"lon|long|lng|longitude|lat|latitude")
 _INDEX_HEADINGS = ({"i", "col", "column"}, {"j", "row"}, {"layer", "lay"})
-_LENGTH_UNITS = {"m": 1.0, "ft": 0.3048, "feet": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001}
+LENGTH_UNITS = {"ft": 0.3048, "feet": 0.3048, "foot": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001} | dict.fromkeys(
+    ("m", "meter", "meters", "metre", "metres"), 1.0
+)
 _FEW_POINTS = 20  # this many points or fewer may lie on a grid by chance
 # Points may miss a grid by this fraction of its spacing, since exports round their coordinates.
 _LATTICE_TOLERANCE = 0.02
@@ -153,12 +155,12 @@ def _coordinate_unit(table: Table, columns: list[int]) -> float | None:
     """Return the size in metres of the unit that the headings give the coordinates, or None."""
     hints = [unit_hints(table, column) for column in columns]
     named = [
-        next((text.lower() for text in hint.stated + hint.implied[:2] if text.lower() in _LENGTH_UNITS), None)
+        next((text.lower() for text in hint.stated + hint.implied[:2] if text.lower() in LENGTH_UNITS), None)
         for hint in hints
     ]
     if any(text.lower().startswith(("deg", "°")) for hint in hints for text in hint.stated):
         raise degrees_error(table.name)
-    if len(lengths := {_LENGTH_UNITS[text] for text in named if text}) > 1:
+    if len(lengths := {LENGTH_UNITS[text] for text in named if text}) > 1:
         raise CaseError(f"the coordinates of {table.name} are in different units; give them all in one")
     return lengths.pop() if lengths else None
 

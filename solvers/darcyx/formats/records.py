@@ -7,15 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from darcyx.formats import dates
-from darcyx.formats.account import Account
+from darcyx.formats.account import Account, comma_list
 from darcyx.formats.errors import CaseError
 from darcyx.formats.gaps import without_codes
+from darcyx.formats.record_dates import DateRequest, read_dates
 from darcyx.formats.tables.cells import BLANKS
 from darcyx.formats.tables.headings import UnitHints, names_time, unit_hints
 from darcyx.formats.tables.table import Table
 from darcyx.formats.text import is_number, to_float
 
 _ROW_COUNTER_HEADING = re.compile(r"|#|index|idx|id|no\.?|nr\.?|n|row|rec|record|scan|sample|unnamed: 0|\.\.\.1")
+_STATION_HEADING = re.compile(
+    r"(well|bore(hole)?|piezometer|station|stn|site|location|gauge|messstelle)"
+    r"([ _.-]?(id|no|nr|name|code|number))?|id|name"
+)
 _EARLIEST_SERIAL_DATE = 15000  # a spreadsheet's number for a day of 1941
 
 type Column = int | str
@@ -51,23 +56,20 @@ def read_record(
     table: Table,
     time_columns: Sequence[Column],
     column: Column | None,
-    date_format: str | None,
+    request: DateRequest,
     missing: MissingMarks,
     account: Account,
 ) -> Record:
     """Return a table's times and values, from the columns that the case names or else from those that it suggests."""
     given = None if column is None else table.find(column, account)
     when = [table.find(which, account) for which in time_columns] or _time_columns(table, given, account)
-    value = _value_column(table, when, account) if given is None else given
-    if value in when:
-        raise CaseError(f"{table.title(value)} of {table.name} cannot hold both times and values; give `time_column`")
-    values = without_codes(table.numbers(value, account, missing.words), missing.codes, table.place, account)
+    date_format = request.date_format
     hints, since = None, None
     times: np.ndarray | dates.Timestamps
     if table.kinds[when[0]] == "clock" and len(when) == 1:
         times = dates.read_clocks(table.words(when[0]), date_format, table.place)
     elif date_format or len(when) > 1 or table.kinds[when[0]] == "date":
-        times, when = _read_dates(table, when, date_format, account)
+        times, when = read_dates(table, when, given, request, account)
     elif table.kinds[when[0]] == "text":
         raise CaseError(
             f"{table.place(0)}: '{table.words(when[0])[0][:40]}' is neither a number nor a date of a usual form;"
@@ -77,11 +79,17 @@ def read_record(
         times, hints = table.numbers(when[0], account), unit_hints(table, when[0])
         if found := re.search(rf"(?i)\bsince ({dates.IS_DATE.pattern})", table.heading(when[0])):
             since = dates.read_stamps([found[1]], None, lambda _: f"the heading of {table.name}")
+            since = since.in_zone(request.zone, table.place)
         elif re.match("dat[eu]", table.word(when[0])) and np.nanmin(times) > _EARLIEST_SERIAL_DATE:
             account.warnings.append(
                 f"{table.title(when[0])} of {table.name} is taken as elapsed time, but looks like dates; if so, give"
                 ' date_format = "excel" for a spreadsheet\'s days, or one like "%Y%m%d"'
             )
+    value = _value_column(table, when, account) if given is None else given
+    if value in when:
+        raise CaseError(f"{table.title(value)} of {table.name} cannot hold both times and values; give `time_column`")
+    values = without_codes(table.numbers(value, account, missing.words), missing.codes, table.place, account)
+    _warn_of_several_stations(table, [*when, value], account)
     table.describe({"times": when, "values": [value]}, account)
     return Record(table, times, hints, since, values, unit_hints(table, value), table.heading(value))
 
@@ -121,6 +129,10 @@ def _time_columns(table: Table, value: int | None, account: Account) -> list[int
 
 def _value_column(table: Table, when: list[int], account: Account) -> int:
     """Return the column of values if the table has only one candidate, and otherwise raise a CaseError or warn."""
+    if table.main_column is not None:
+        return table.main_column
+    for column in range(len(table.kinds)):
+        table.check_calculated(column)
     numeric = [i for i, kind in enumerate(table.kinds) if kind == "number" and i not in when]
     numeric = [i for i in numeric if i > 0 or not _is_row_counter(table, i)]
     second = [1] if when == [0] and len(table.kinds) > 1 else []
@@ -136,32 +148,14 @@ def _value_column(table: Table, when: list[int], account: Account) -> int:
     raise CaseError(f"{table.name} has {'several columns' if numeric else 'no column'} of values; {advice}")
 
 
-def _read_dates(
-    table: Table, when: list[int], date_format: str | None, account: Account
-) -> tuple[dates.Timestamps, list[int]]:
-    """Return the dates in these columns, and all the columns that were used, with any of clock times and zones."""
-    if len(when) == 2 and table.kinds[when[0]] == "clock":
-        when = when[::-1]
-    if len(when) == 1 and table.kinds[when[0] + 1 :][:1] == ["clock"]:
-        if table.heading(when[0] + 1):
-            account.warnings.append(
-                f"{table.name} has times of day in {table.title(when[0] + 1)}, which are left out;"
-                " to use them, give `time_column` as a list of both columns"
-            )
-        else:
-            when = [*when, when[0] + 1]
-    columns = [table.words(column) for column in when]
-    if len(when) > 1 and table.kinds[when[1]] == "clock":
-        columns[0] = [word.removesuffix(" 00:00:00") for word in columns[0]]
-        if unknown := sum(word.lower() in BLANKS for word in columns[1]):
-            account.notes.append(f"{unknown} row(s) of {table.name} have no time of day, and are taken at midnight")
-            columns[1] = ["00:00" if word.lower() in BLANKS else word for word in columns[1]]
-    zones = [i for i in range(len(table.kinds)) if table.word(i) in ("tz_cd", "timezone", "time zone", "tz")]
-    if zones and zones[0] not in when and ":" in columns[-1][0]:
-        when, columns = [*when, zones[0]], [*columns, table.words(zones[0])]
-    words = columns[0] if len(columns) == 1 else list(map(" ".join, zip(*columns, strict=True)))
-    stamps = dates.read_stamps(words, date_format, table.place)
-    zone = re.search(r"\b(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?)?", " ".join(map(table.heading, when)))
-    if zone and stamps.offsets is None and (offset := dates.zone_offset(zone[0])) is not None:
-        stamps = dates.Timestamps(stamps.microseconds, np.full(len(words), offset))
-    return stamps, when
+def _warn_of_several_stations(table: Table, used: list[int], account: Account) -> None:
+    """Warn if a column that is not used names more than one well or station."""
+    for column in range(len(table.kinds)):
+        if column not in used and _STATION_HEADING.fullmatch(table.word(column)):
+            names = [word for word in table.sampled(column) if word.lower() not in BLANKS]
+            if 1 < len(set(names)) < len(names):
+                account.warnings.append(
+                    f"{table.title(column)} of {table.name} names several stations"
+                    f" ({comma_list(sorted(set(names)), 3)}),"
+                    " but all rows are taken as one record; keep the rows of one"
+                )

@@ -16,9 +16,9 @@ from darcyx.report.marks import HALO, draw_landmarks
 from darcyx.report.pipes import draw_pipes
 from darcyx.report.planes import MAX_ASPECT_RATIO, choose_planes
 from darcyx.report.radial import radial_figure
-from darcyx.report.raster import Plane, rasterize
 from darcyx.report.shown import DisplayUnits
 from darcyx.results.landmarks import Landmarks
+from darcyx.results.pixels import Plane, rasterize
 from darcyx.results.vtu import PIPES_PART, Piece
 
 # A conduit is orders of magnitude faster than the matrix, so each has a scale and colours of its own.

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from darcyx.report.figures import short_label
-from darcyx.report.raster import Plane
 from darcyx.results.landmarks import Landmarks
+from darcyx.results.pixels import Plane
 
 HALO = [patheffects.withStroke(linewidth=2, foreground="white")]  # black text can then be read on any colour
 _BOUNDARY_COLOURS = ("#d62728", "#ff7f0e", "#e377c2", "#8c564b", "#17becf", "#7f7f7f")

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 
-from darcyx.report.raster import Plane
+from darcyx.results.pixels import Plane
 from darcyx.results.vtu import Piece
 
 _COLOUR_DECADES = 3  # the decades of flow that the colours span

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from darcyx.report.raster import Plane
 from darcyx.results.landmarks import Landmarks
+from darcyx.results.pixels import Plane
 from darcyx.results.vtu import Piece
 
 MAX_ASPECT_RATIO = 5  # the ratio of the sides beyond which a picture is stretched

@@ -11,9 +11,9 @@ from matplotlib.colors import LogNorm
 from darcyx.report.figures import Picture, chart_grid, legend, style
 from darcyx.report.marks import draw_landmarks
 from darcyx.report.planes import MAX_ASPECT_RATIO, choose_planes
-from darcyx.report.raster import Plane, rasterize
 from darcyx.report.shown import DisplayUnits
 from darcyx.results.landmarks import Landmarks
+from darcyx.results.pixels import Plane, rasterize
 from darcyx.results.vtu import PIPES_PART, Piece
 
 _MAX_DRAWN_CELLS = 200_000  # more outlines would merge into one colour, so only the cells' sizes are shown

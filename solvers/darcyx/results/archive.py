@@ -19,6 +19,7 @@ from darcyx.results.budget import Totals
 from darcyx.results.files import csv_text, read_columns, sync, with_date_column, write_json, write_text
 from darcyx.results.folder import RUN_FILES, Folder
 from darcyx.results.frame_writer import FrameWriter
+from darcyx.results.geotiffs import GeoTiffWriter
 from darcyx.results.identity import changed_keys, identity, may_have_other_pipes, mesh_identity
 from darcyx.results.places import find_landmarks
 from darcyx.results.record import Record
@@ -53,6 +54,7 @@ class Archive:
         self.fields = FrameWriter(path, self._comm, model.problem.output.one_file)
         if self._comm.size > _FEW_RANKS and model.problem.output.fields and not model.problem.output.one_file:
             model.domain.note('each rank writes a file for each frame; output.format = "vtkhdf" makes one for the run')
+        self.geotiffs = GeoTiffWriter(model) if model.problem.output.rasters else None
         self.saved_steps: int | None = None
         self._has_landmarks = False  # whether landmarks.json has been written
 
@@ -66,7 +68,8 @@ class Archive:
             return False
         changed = changed_keys(tomllib.loads(manifest["case"]), tomllib.loads(tomli_w.dumps(case)))
         for name, stored in manifest["identity"].items():
-            if self._identity[name] == stored:
+            # An earlier release may have overlooked the time zone that a record gives the start.
+            if self._identity[name] == stored or (name == "time.start" and self._identity[name][:-6] == stored):
                 continue
             if name == "material" and may_have_other_pipes(self._model, manifest["identity"], changed):
                 self._record.warnings.append(
@@ -139,7 +142,7 @@ class Archive:
                     write_refinement(self.path, self._model.problem, self._case)
                 for name, log in self._record.logs.items():
                     log.attach(self.path / name, self._model.problem.origin)
-                self.fields.drop_later_frames()
+                self.fields.drop_later_frames(self._loop.clock.steps)
         if not resumed:
             checkpoint.write_checkpoint(self.path, self._system, [], {"identity": self._identity, "case": self._case})
 
@@ -157,6 +160,11 @@ class Archive:
             if landmarks and self._folder:
                 landmarks.write(self.path)
         self.fields.write(self._loop.time, self._loop.clock.steps, pieces)
+
+    def write_geotiffs(self, pieces: list[vtu.Piece]) -> None:
+        """Write the fields of the present time in plan view, if the case asks for that."""
+        if self.geotiffs:
+            self.geotiffs.write(self.path / "fields", self._loop.time, self._loop.clock.steps, pieces)
 
     def save(self) -> None:
         """Write a checkpoint of the present state."""

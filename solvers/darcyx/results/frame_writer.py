@@ -7,6 +7,7 @@ from mpi4py import MPI
 from darcyx.assembly.parallel import gathered_in_turn, together
 from darcyx.formats.errors import CaseError
 from darcyx.results import frames, vtkhdf, vtu
+from darcyx.results.geotiffs import geotiffs_up_to
 from darcyx.results.guarded import file_and_journal
 
 
@@ -32,14 +33,15 @@ class FrameWriter:
         paths = [self._folder / file for frame in self.frames for file in frame.files if file.endswith(vtkhdf.SUFFIX)]
         return {path: paths.count(path) for path in set(paths) if path.exists()}
 
-    def drop_later_frames(self) -> None:
-        """Remove the frames that were written after those in `frames`. Only one rank may call it."""
+    def drop_later_frames(self, step: int) -> None:
+        """Remove what was written after the `frames` and this step. Only one rank may call it."""
         folder = self._folder
         if (folder / "fields").exists():
             frames.write_series(folder, self.frames)
             listed = [file for frame in self.frames for file in frame.files if (folder / file).exists()]
             kept = {path for file in listed for path in (folder / file, *frames.files_of(folder, file))}
             kept |= {item for path in self._series_files() for item in file_and_journal(path)}
+            kept |= geotiffs_up_to(folder / "fields", step)
             for path in set((folder / "fields").iterdir()) - kept:
                 path.unlink()
             for path, count in self._series_files().items():

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from darcyx.case import formulas, schema
-from darcyx.case.numbers import check_keys
 from darcyx.case.physics import FINITE, NOT_NEGATIVE, POSITIVE, POTENTIALS
 from darcyx.case.problem import Boundary, Line, Per, PipeEnd
 from darcyx.case.readers.conditions import ConditionReader, unit_of
@@ -17,7 +16,6 @@ from darcyx.case.readers.pipes import PipeReader
 from darcyx.case.values import Value
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.surveys.survey import Survey
-from darcyx.formats.text import find_file
 
 _KEYS_ON_PIPES = {*POTENTIALS, "at", "rate", "observed", "outflow_only", "limit"}
 
@@ -85,19 +83,21 @@ class _BoundaryReader:
     def _read_survey(self) -> Survey | None:
         """Return the line of a boundary with `path` or `file`, or None for one on facets."""
         section, key = self._section, self._key
+        if section.layer is not None and section.file is None and not isinstance(section.path, Mapping):
+            raise CaseError("chooses a layer of a `file`, and there is none", f"{key}.layer")
         if section.path is None and section.file is None:
             return None
         if section.path is not None and section.file is not None:
             raise CaseError("give `path` or `file`, not both", key)
         with blame(f"{key}.{'file' if section.path is None else 'path'}"):
-            file = section.file
-            if isinstance(section.path, Mapping):
-                check_keys(table := self._values.table(section.path), "file")
-                file = table.get("file", "")
+            file = section.path if isinstance(section.path, Mapping) else section.file
             if file is None:
                 survey = self._lines.from_path(section.path, key)
             else:
-                survey = self._lines.from_file(find_file(str(file), self._values.folder), key)
+                survey = self._lines.from_file(file, section.layer, key)
+            if np.isnan(survey.points[:, 2:]).any():
+                self._conditions.notes.append(f"only some points of {key} have a height, so none is used")
+                survey = replace(survey, points=survey.points[:, :2])
             if not np.isfinite(survey.points).all():
                 raise CaseError("has coordinates that are not finite")
             if not np.diff(survey.points[survey.links], axis=1).any():

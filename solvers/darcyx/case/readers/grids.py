@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from darcyx.case.numbers import NumberReader, check_keys, column_of, sheet_of
-from darcyx.case.readers.file_units import settle_unit
+from darcyx.case.readers.file_units import settle_unit, unit_in_file
 from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.grid import Grid, GridRequest
 from darcyx.formats.grids import read_grid
 from darcyx.formats.limits import blaming_file_for_memory
+from darcyx.formats.maps.coordinates import Reprojection
+from darcyx.formats.maps.placement import extent_text
 from darcyx.formats.text import find_file
 
-GRID_KEYS = ("file", "unit", "keyword", "column", "grid", "rows", "sheet", "scale", "offset", "missing")
+GRID_KEYS = ("file", "unit", "keyword", "column", "layer", "grid", "rows", "sheet", "scale", "offset", "missing")
 
 
 def read_gridded(reader: NumberReader, table: Mapping[str, Any], key: str, unit: str | None) -> Grid:
@@ -40,6 +42,7 @@ def _read_and_convert(reader: NumberReader, table: Mapping[str, Any], key: str, 
     request = GridRequest(
         keyword=table.get("keyword"),
         column=column_of(table.get("column"), "column"),
+        layer=column_of(table.get("layer"), "layer"),
         grid=tuple(counts or ()) or None,
         rows=match(table["rows"], ("north-first", "south-first"), "order of rows") if "rows" in table else None,
         sheet=sheet_of(table),
@@ -49,16 +52,27 @@ def _read_and_convert(reader: NumberReader, table: Mapping[str, Any], key: str, 
         cells=reader.box_cells,
         is_mesh=path == reader.mesh_file,
     )
-    grid = read_grid(path, request, account).in_metres(reader.length)
-    if grid.system:
-        reader.files.systems[path.name] = grid.system
+    grid = _placed(read_grid(path, request, account), reader, account)
+    is_length_on_feet = unit == "m" and grid.system and grid.system.length not in (1, None)
     hints = replace(grid.hints, source=grid.hints.source or grid.source)
+    hints = replace(hints, has_text=True) if is_length_on_feet else hints
     given, gas = table.get("unit", grid.usual_unit), reader.parameters.standard_density
     scale = settle_unit(given, "unit", unit, hints, "scale" in table, account, gas)
-    grid = replace(grid, values=reader.rescaled(scale.to_si(grid.values), table, key, unit, scale))
+    values = reader.rescaled(scale.to_si(grid.values), table, key, unit, scale)
+    grid = replace(grid, values=values, names_unit=bool(unit and unit_in_file(hints, unit, gas)))
     grid = _stretched_if_elsewhere(grid, request, reader.box, account)
-    _describe_grid(grid, unit or "", account)
+    _describe_grid(grid, key, unit or "", account)
     return grid
+
+
+def _placed(grid: Grid, reader: NumberReader, account: Account) -> Grid:
+    """Return a grid with its coordinates in the mesh's metres, or with the reprojection that leads to them."""
+    if not (grid.is_raster and grid.extent is not None):
+        return grid.in_metres(reader.length)
+    conversion = reader.files.maps.conversion(grid.source, grid.system, grid.extent, account)
+    if isinstance(conversion, Reprojection):
+        return replace(grid, reprojection=conversion)
+    return grid.in_metres(conversion or reader.length)
 
 
 def _stretched_if_elsewhere(grid: Grid, request: GridRequest, box: np.ndarray | None, account: Account) -> Grid:
@@ -84,10 +98,13 @@ def _stretched_if_elsewhere(grid: Grid, request: GridRequest, box: np.ndarray | 
     return replace(grid, extent=None, axes=None, counts=request.grid or request.cells)
 
 
-def _describe_grid(grid: Grid, unit: str, account: Account) -> None:
-    """Add a grid's extent and its range of values to the account that `darcyx check` shows."""
+def _describe_grid(grid: Grid, key: str, unit: str, account: Account) -> None:
+    """Add a grid's extent, its range of values and any total to the account that `darcyx check` shows."""
     if (corners := grid.corners) is not None:
-        account.facts.append(" to ".join(f"({', '.join(f'{x:.10g}' for x in corner)})" for corner in corners) + " m")
+        account.facts.append(extent_text(corners))
     if (known := grid.values[~np.isnan(grid.values)]).size:
         blanks = grid.values.size - known.size
         account.facts.append(f"{known.min():.6g} to {known.max():.6g} {unit}" + f", {blanks} missing" * bool(blanks))
+    if key == "source.recharge" and grid.extent is not None and len(grid.extent[0]) == 2 and not grid.reprojection:
+        total = known.sum() * np.ptp(grid.extent, axis=0).prod() / grid.values.size
+        account.facts.append(f"total over the whole map: {total:.6g} {'m^3/s' if unit == 'm/s' else 'kg/s'}")

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from darcyx.case import formulas, schema, units
-from darcyx.case.numbers import column_of
 from darcyx.case.physics import POSITIVE
 from darcyx.case.problem import Box, Layers, Materials, MeshFile, Outline, OwnMesh, Point, Well
+from darcyx.case.readers.maps import read_polygons
 from darcyx.case.readers.values import ValueReader
 from darcyx.case.values import CellData, OwnFunction, Value
-from darcyx.formats import polygons
 from darcyx.formats.eclipse.deck import SUFFIXES as DECK_SUFFIXES
-from darcyx.formats.errors import CaseError, blame, match
+from darcyx.formats.errors import CaseError, blame
+from darcyx.formats.grid import Grid
+from darcyx.formats.maps import polygons
+from darcyx.formats.maps.coordinates import CoordinateSystem, coordinate_system
 from darcyx.formats.text import find_file
 
 _LAYER_KEYS = {"surfaces", "layers"}
@@ -42,6 +44,10 @@ def prepare_reader(section: schema.Mesh, values: ValueReader) -> None:
         raise CaseError(f"has no meaning beside `{kind}`", f"mesh.{key}")
     with blame("mesh.unit"):
         values.length = units.factor(section.unit, "m")
+    values.unit_is_given = bool(given & {"unit", "crs"})
+    if section.crs is not None:
+        values.files.maps.target = system = _read_crs(section.crs)
+        values.length = values.length if given & {"unit", "dolfinx"} else system.length or 1.0
     if kind in ("box", "edges"):
         box = _read_box(section, values)
         values.box, values.box_cells = np.array([box.lower, box.upper]), box.cells
@@ -62,7 +68,7 @@ def read_mesh(section: schema.Mesh, values: ValueReader, wells: list[Well]) -> B
             raise CaseError("applies to an outline or a .geo file only", "mesh.size")
         if section.cell and (path.suffix.lower() not in DECK_SUFFIXES or not section.cell.endswith("hedron")):
             raise CaseError("beside `file`, only a deck takes it: hexahedron or tetrahedron", "mesh.cell")
-        length = values.length if "unit" in section.model_fields_set else None
+        length = values.length if "unit" in section.model_fields_set or values.length != 1 else None
         return MeshFile(path, length, size, section.cell == "tetrahedron")
     if section.outline is None:
         return _read_box(section, values)
@@ -85,28 +91,26 @@ def _read_points(rows: Any, name: str, values: ValueReader) -> tuple[Point, ...]
 
 
 def _outline_of_file(section: schema.Mesh, values: ValueReader) -> list[polygons.Polygon]:
-    """Return the polygons of an outline from a map, and take the map's unit as that of the mesh."""
-    found, length = polygons_of_file(section.outline, "mesh.outline", section, values)
-    if "unit" in section.model_fields_set and not math.isclose(length, values.length, rel_tol=1e-5):
+    """Return the polygons of an outline from a map. Without `crs`, take the map's unit as that of the mesh."""
+    found, length = read_polygons(values, section.outline, "mesh.outline")
+    if section.crs is not None:
+        return found
+    if values.unit_is_given and not math.isclose(length, values.length, rel_tol=1e-5):
         name = Path(str(next(item for key, item in section.outline.items() if key.strip().lower() == "file"))).name
         raise CaseError(f"{name} has a unit of {length:g} m, but mesh.unit says {section.unit}")
     values.length = length  # rasters that name no unit are on the same map
     return found
 
 
-def polygons_of_file(
-    raw: Mapping[str, Any], key: str, mesh: schema.Mesh, values: ValueReader
-) -> tuple[list[polygons.Polygon], float]:
-    """Return the polygons of one feature of a map in metres, and the metres in the map's own unit."""
-    table = {match(name, ("file", "feature"), "key"): item for name, item in raw.items()}
-    if "file" not in table:
-        raise CaseError('must be a list of corners, or { file = "…" }')
-    path, has_unit = find_file(str(table["file"]), values.folder), "unit" in mesh.model_fields_set
-    account = values.files.account(key, path)
-    found, system = polygons.read_polygons(path, column_of(table.get("feature"), "feature"), has_unit, account)
-    length = (system and system.length) or values.length
-    values.files.systems |= {path.name: system} if system else {}
-    return [tuple(tuple((x * length, y * length) for x, y in ring) for ring in polygon) for polygon in found], length
+def _read_crs(raw: str | int) -> CoordinateSystem:
+    """Return the projected coordinate system that `mesh.crs` names."""
+    with blame("mesh.crs"):
+        system = coordinate_system(f"EPSG:{raw}" if str(raw).strip().isdigit() else str(raw).strip())
+        if system is None or not system.plan:
+            raise CaseError(f"'{str(raw)[:60]}' is no known coordinate system; write it like \"EPSG:25832\"")
+        if system.is_geographic or system.is_web_mercator:
+            raise CaseError(f"{system.name} does not keep lengths; name a projected system, such as a UTM zone")
+    return system
 
 
 def _read_box(section: schema.Mesh, values: ValueReader) -> Box:
@@ -166,9 +170,10 @@ def read_layers(section: schema.Mesh, values: ValueReader) -> Layers | None:
 
 def _read_surface(raw: Any, key: str, values: ValueReader) -> Value:
     """Return one surface of a layered mesh, as an elevation in x and y."""
-    if isinstance(raw, Mapping) and values.length != 1 and "unit" not in map(str.lower, raw):
-        raise CaseError("needs its `unit`, since that of the map is not the metre", key)
     value = values.scalar(raw, key, "m")
+    names_unit = isinstance(value.content, Grid) and value.content.names_unit
+    if isinstance(raw, Mapping) and values.length != 1 and not (names_unit or "unit" in map(str.lower, raw)):
+        raise CaseError("needs its `unit`, since that of the map is not the metre", key)
     if value.number is not None and not isinstance(raw, Mapping):
         return Value(key, formulas.number(values.number(raw, key, "m", units.Scale(values.length))))
     if (

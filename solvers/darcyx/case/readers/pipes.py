@@ -50,22 +50,29 @@ class PipeReader:
         given = [name for name in ("path", "file", "nodes", "links") if getattr(section, name) is not None]
         if given not in (["path"], ["file"], ["nodes", "links"]):
             raise CaseError("needs one of `path`, `file`, or `nodes` and `links`", key)
+        if section.layer is not None and section.file is None:
+            raise CaseError("chooses a layer of a `file`, and there is none", f"{key}.layer")
         with blame(f"{key}.{given[0]}"):
             if section.path is not None:
                 survey = self._lines.from_path(section.path, key)
             elif section.file is not None:
-                survey = self._lines.from_file(find_file(str(section.file), self._values.folder), key)
+                survey = self._lines.from_file(section.file, section.layer, key)
             elif isinstance(section.nodes, list):
                 survey = self._survey_from_lists(section, key)
             else:
                 survey = self._survey_from_tables(section, key)
         points = survey.points
-        if not np.isfinite(points).all():
+        if np.isinf(points).any() or np.isnan(points[:, :2]).any():
             raise CaseError("has coordinates that are not finite", key)
         if section.elevation is not None:
             heights = self._read_formula(section.elevation, f"{key}.elevation", "m")
             known = dict(zip("xyz", np.pad(points, ((0, 0), (0, 1))).T, strict=False))
             points = np.column_stack([points[:, :2], np.broadcast_to(formulas.evaluate(heights, known), len(points))])
+        if (lacks_height := np.isnan(points[survey.links]).any(axis=(1, 2))).any():
+            place = survey.place(int(lacks_height.argmax()))
+            raise CaseError(
+                f"{place} has a point without a height, but others have one; mend it, or give an `elevation`", key
+            )
         survey = replace(survey, points=points)
         # Maps repeat vertices, and Survex gives legs of no length to stations that are equated.
         _check_lengths(survey, key, some_may_be_zero=section.file is not None)

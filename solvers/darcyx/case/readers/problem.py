@@ -63,7 +63,7 @@ class _ProblemReader:
         dict(values.parameters)  # a mistake in one that nothing uses is still a mistake
         prepare_reader(document.mesh, values)
         if document.time:
-            read_span(document.time, values)
+            read_span(document, values)
         conditions = ConditionReader(document, physics, values, self.notes)
         wells = [conditions.well(i, section) for i, section in enumerate(document.well)]
         thickness, varying_thickness = read_thickness(document.mesh, values)
@@ -154,10 +154,10 @@ class _ProblemReader:
             observations=observations,
             output=output,
             notes=values.files.notes() + self.notes,
-            warnings=values.files.warnings(),
+            warnings=values.files.warnings() + values.calendar.warnings(),
             files=values.files,
             key_units=values.key_units,
-            unit_is_given="unit" in document.mesh.model_fields_set,
+            unit_is_given=values.unit_is_given,
             large_grids={
                 value.content: value.key
                 for value in values.read

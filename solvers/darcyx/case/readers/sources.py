@@ -7,10 +7,10 @@ from darcyx.case import schema
 from darcyx.case.physics import POSITIVE
 from darcyx.case.problem import Leakage
 from darcyx.case.readers.conditions import ConditionReader
-from darcyx.case.readers.mesh import polygons_of_file
+from darcyx.case.readers.maps import read_polygons
 from darcyx.case.values import Value
 from darcyx.formats.errors import CaseError, blame
-from darcyx.formats.polygons import Polygon, checked_polygons
+from darcyx.formats.maps.polygons import Polygon, checked_polygons
 
 
 def source_keys(section: schema.Source) -> tuple[str, ...]:
@@ -42,7 +42,7 @@ def read_sources(
 def _read_polygons(conditions: ConditionReader, raw: Any, key: str) -> tuple[Polygon, ...]:
     with blame(key):
         if isinstance(raw, Mapping):
-            return checked_polygons(polygons_of_file(raw, key, conditions.document.mesh, conditions.values)[0])
+            return checked_polygons(read_polygons(conditions.values, raw, key)[0])
         if not (isinstance(raw, list) and all(isinstance(corner, list) for corner in raw)):
             raise CaseError('must be a list of corners [x, y], or { file = "…" }')
         return checked_polygons([(tuple(conditions.point(corner, key) or () for corner in raw),)])

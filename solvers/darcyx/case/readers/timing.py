@@ -1,6 +1,8 @@
 """The reading of the [time] and [output] sections."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -14,19 +16,32 @@ from darcyx.case.readers.values import ValueReader
 from darcyx.case.values import Series
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.formats.limits import MAX_STEPS
+from darcyx.formats.zones import named_zone
 
 FIRST_ADAPTIVE_STEP = 1e-5  # as a fraction of the run's duration
 
 
-def read_span(section: schema.Time, values: ValueReader) -> None:
+def read_span(document: schema.Document, values: ValueReader) -> None:
     """Tell the reader of values the run's start, end and calendar. Call it before any series is read."""
+    section, zones = document.time, {named_zone(str(name)) for name in _time_zones(document)}
+    assert section is not None
     with blame("time.start"):
-        values.calendar = Calendar(section.start)
+        values.calendar = Calendar(section.start, zones.pop() if len(zones) == 1 else None)
     start = 0.0 if values.calendar.origin else values.time(section.start, "time.start")
     end = values.time(section.end, "time.end")
     if end <= start:
         raise CaseError(f"must come after the start, {values.calendar.text(start)}", "time.end")
     values.span = start, end
+
+
+def _time_zones(item: Any) -> Iterator[Any]:
+    """Yield what each `timezone` key in a part of a case holds."""
+    if isinstance(item, schema.Section | dict):
+        for name, inner in dict(item).items():
+            yield from [inner] if name.lower() == "timezone" else _time_zones(inner)
+    elif isinstance(item, list):
+        for inner in item:
+            yield from _time_zones(inner) if isinstance(inner, schema.Section | dict) else ()
 
 
 def _shown_units(given: dict[str, str], physics: Physics, values: ValueReader) -> dict[str, ShownUnit]:
@@ -60,8 +75,17 @@ def read_output(section: schema.Output, values: ValueReader, physics: Physics) -
         times = np.sort([values.time(item, "output.times") for item in section.times])
     wall_clock = values.positive(section.checkpoint_interval, "output.checkpoint_interval", "s") or math.inf
     shown = _shown_units(section.units, physics, values)
+    pixel = values.positive(section.rasters.size, "output.rasters.size", "m") if section.rasters else None
     return Output(
-        fields, every, times, section.report, section.checkpoint_every, wall_clock, shown, section.format == "vtkhdf"
+        fields,
+        every,
+        times,
+        section.report,
+        section.checkpoint_every,
+        wall_clock,
+        shown,
+        section.format == "vtkhdf",
+        (pixel, values.length) if pixel else None,
     )
 
 

@@ -98,14 +98,25 @@ class ValueReader(NumberReader):
     def table(raw: Mapping[str, Any]) -> dict[str, Any]:
         """Return an inline table with its keys in their usual spelling, after checking those that must be text."""
         table = {match(name, sorted(_TABLE_KEYS), "key"): item for name, item in raw.items()}
-        for name in ("file", "keyword", "field", "unit", "time_unit", "interpolation", "date_format", "rows"):
+        for name in (
+            "file",
+            "keyword",
+            "field",
+            "unit",
+            "time_unit",
+            "interpolation",
+            "date_format",
+            "rows",
+            "timezone",
+            "totals",
+        ):
             if not isinstance(table.get(name, ""), str | Path):
                 raise CaseError(f"`{name}` must be text")
         return table
 
     def _read_inline_table(self, table: dict[str, Any], key: str, unit: str | None, series_files: bool) -> Any:
         """Return the formula, the cell data, the series or the grid that an inline table describes."""
-        scale = self.parameters.scale(table.get("unit", ""), unit)
+        scale = self.parameters.scale("" if "totals" in table else table.get("unit", ""), unit)
         if "formula" in table:
             check_keys(table, "formula", "unit")
             if scale != units.Scale() and is_quantity(table["formula"], self.parameters):

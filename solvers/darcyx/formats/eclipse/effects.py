@@ -10,7 +10,7 @@ import numpy as np
 from darcyx.formats.account import Account, comma_list
 from darcyx.formats.eclipse.deck import Deck, Shape
 from darcyx.formats.eclipse.geometry import Geometry
-from darcyx.formats.eclipse.syntax import EDIT_KEYWORDS, SECTIONS
+from darcyx.formats.eclipse.syntax import EDIT_KEYWORDS, SECTIONS, Keyword
 from darcyx.formats.errors import CaseError
 from darcyx.formats.text import is_number, to_float
 
@@ -19,6 +19,7 @@ _CONNECTION_KEYWORDS = re.compile(
     r"(?:HM)?MU?LT(?!IPLY|IREG|NUM|PV|REGP|IN|OUT|REAL|SIG)\S*|TRAN(?:[XYZR]|THT|GL)|(?:EDIT)?NNCR?|ISOLNUM"
     r"|DUALPORO|DUALPERM|RADIAL|SPIDER|GDFILE|IMPORT|(?:ADD|EQL)ZCORN"
 )
+_USUAL_PINCH_THRESHOLD = 0.001  # in the deck's unit of length
 _PORE_VOLUMES = re.compile(r"MULTPV|MULTREGP|R?PORV")
 # These leave the arrays of permeability and porosity true. A case that takes only those has boundaries and a mesh of
 # its own.
@@ -86,10 +87,23 @@ def active_cells(deck: Deck, shape: Shape, geometry: Geometry) -> np.ndarray | N
             volumes * given["PORO"] * given.get("NTG", 1) / (9702 / 1728 if deck.system == "FIELD" else 1)
         )  # barrels
         thin |= pores < (deck.array("MINPVV", shape) if least.name == "MINPVV" else least.records[0].numbers()[0])
-    if (pinch := deck.last("PINCH", "PINCHREG")) and thin[1:-1].any():
+    if (pinch := deck.last("PINCH", "PINCHREG")) and (
+        bridged := (thin | _pinched_out(pinch, active, geometry))[1:-1]
+    ).any():
         raise CaseError(
-            f"{pinch.where}: {pinch.name} would join the layers across {thin[1:-1].sum()} thin cells, and cannot be"
+            f"{pinch.where}: {pinch.name} would join the layers across {bridged.sum()} thin cells, and cannot be"
             " honoured; without it, such cells are barriers"
         )
     active &= ~thin
     return None if active.all() else active
+
+
+def _pinched_out(pinch: Keyword, active: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Mark the inactive cells between two active ones that are no thicker than the threshold of a PINCH keyword."""
+    if geometry.thickness is None:
+        return np.zeros_like(active)
+    given = [item for record in pinch.records for item in record.items()[:1] if is_number(item)]
+    is_between = np.logical_or.accumulate(active) & np.logical_or.accumulate(active[::-1])[::-1]
+    return np.asarray(
+        ~active & is_between & (geometry.thickness <= max(map(to_float, given), default=_USUAL_PINCH_THRESHOLD))
+    )

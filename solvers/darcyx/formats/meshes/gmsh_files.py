@@ -109,8 +109,11 @@ def read_msh(path: Path, first: Sequence[tuple[int, int]]) -> Any:
         return current_mesh(gmsh, first)
 
 
-def mesh_script(path: Path, size: float | None) -> Any:
-    """Return the mesh that Gmsh would save from a .geo script, with cells no larger than `size` if that is given."""
+def mesh_script(path: Path, size: float | None, scales_size: bool = False) -> Any:
+    """Return the mesh that Gmsh would save from a .geo script, with cells no larger than `size` if that is given.
+
+    `size` is in the unit of the output. With `scales_size`, the script's own factor on all sizes widens it too.
+    """
     text = _self_contained_script(path)
     if re.search(r"\b(NonBlockingSystemCall|SystemCall|System|OnelabRun)\b", _QUOTED_TEXT.sub("", text)):
         raise CaseError(f"{path.name} starts other programs; mesh it with Gmsh yourself and give the .msh file")
@@ -127,7 +130,8 @@ def mesh_script(path: Path, size: float | None) -> Any:
         if size and dimension > 0:
             extent = np.sort(np.diff(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)[0])[-dimension:]
             check_cells(np.prod(extent * factor / size), 1, "mesh.size")
-            gmsh.option.setNumber("Mesh.MeshSizeMax", size / factor)
+            widening = 1 if scales_size else max(gmsh.option.getNumber("Mesh.MeshSizeFactor"), 1)
+            gmsh.option.setNumber("Mesh.MeshSizeMax", size / factor / widening)
         if size or not meshed:
             gmsh.model.mesh.generate(max(dimension, 2))
         # As when Gmsh saves: if any cells are in a group, those in none are not part of the mesh.

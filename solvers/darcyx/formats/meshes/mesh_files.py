@@ -21,11 +21,11 @@ from darcyx.formats.meshes.xdmf_files import read_xdmf
 from darcyx.formats.text import read_text
 
 
-def read_mesh_file(path: Path, size: float | None = None) -> MeshData:
-    """Read a mesh file of any supported kind. `size` limits the cells of a .geo script, in the script's output unit."""
+def read_mesh_file(path: Path, size: float | None = None, scales_size: bool = False) -> MeshData:
+    """Read a mesh file of any supported kind. The last two arguments are those of `mesh_script`."""
     suffix = path.suffix.lower()
     if suffix == ".geo":
-        return from_meshio(gmsh_files.mesh_script(path, size))
+        return from_meshio(gmsh_files.mesh_script(path, size, scales_size))
     if suffix == ".msh":
         return _read_msh(path)
     readers: dict[str, Callable[[Path], Any]] = dict.fromkeys((".vtu", ".pvtu", ".pvd", ".vtkhdf"), read_vtk)

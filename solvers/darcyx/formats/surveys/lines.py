@@ -1,76 +1,54 @@
-"""The reading of the lines of a GeoJSON file or a shapefile, with their properties."""
+"""The lines of a layer of a map as stations and links, with their attributes."""
 
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError
-from darcyx.formats.polygons import Feature, check_system, read_features
+from darcyx.formats.limits import MAX_LINE_POINTS
+from darcyx.formats.maps.layers import Layer, load_shapely
 from darcyx.formats.surveys.survey import Column, Survey
+from darcyx.formats.tables.cells import to_numbers
 from darcyx.formats.tables.headings import name_hints
 from darcyx.formats.tables.table import without_unit
-from darcyx.formats.text import to_float
-
-_NON_LINE_GEOMETRIES = ("none", "point", "multipoint", "polygon", "multipolygon")
 
 
-def read_lines(path: Path, unit_is_given: bool, account: Account) -> Survey:
-    """Return all lines of a map as stations and links, with each property of its features as a column."""
-    features, system = read_features(path)
-    try:
-        found = [(number, line) for number, feature in enumerate(features) for line in _polylines_of(feature.geometry)]
-        arrays = [_as_array(line) for _, line in found]
-        width = min((line.shape[1] for line in arrays), default=2)
-        lines = [line[:, : min(width, 3)] for line in arrays]
-    except CaseError as error:
-        raise CaseError(f"{path.name} {error.cause}") from None
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        raise CaseError(f"{path.name} has coordinates that are not lists of numbers") from None
-    if not lines or width < 2:
-        kinds = sorted({str(feature.geometry.get("type")) for feature in features})
-        raise CaseError(f"{path.name} has no line, only: {', '.join(kinds) or 'nothing'}")
-    owners = np.array([number for number, _ in found])
-    survey = Survey.of_lines(lines, lambda line: f"{path.name}, feature {owners[line] + 1}")
-    check_system(path.name, system, survey.points, unit_is_given, account)
-    if others := len(features) - np.unique(owners).size:
+def lines_of_layer(layer: Layer, account: Account) -> Survey:
+    """Return all lines of a layer in its own coordinates, with each attribute of its features as a column.
+
+    A point that lacks the height which others have gets NaN.
+    """
+    shapely, (parts, owners) = load_shapely(), layer.parts()
+    is_line = shapely.get_type_id(parts) == shapely.GeometryType.LINESTRING
+    lines, owners = parts[is_line], owners[is_line]
+    if not lines.size:
+        raise layer.lacks("line")
+    if (count := shapely.get_num_coordinates(lines).sum()) > MAX_LINE_POINTS:
+        raise CaseError(f"{layer.name} has {count:,} points, more than the limit of {MAX_LINE_POINTS:,}; simplify it")
+    points = shapely.get_coordinates(lines, include_z=True)
+    points = points[:, :2] if np.isnan(points[:, 2]).all() else points
+    polylines = np.split(points, np.cumsum(shapely.get_num_coordinates(lines))[:-1])
+    survey = Survey.of_lines(polylines, lambda line: f"{layer.name}, feature {owners[line] + 1}")
+    if others := len(layer.geometries) - np.unique(owners).size:
         account.skipped.append(f"{others} feature(s) that are no lines")
-    of_links = [features[number] for number in owners[survey.lines]]
     columns = [
         Column(
             without_unit(name).lower(),
             f"the property '{name}'",
-            partial(_property_values, path, of_links, name),
-            name_hints(f"the property '{name}' of {path.name}", name),
+            partial(_attribute_values, layer, name, owners[survey.lines]),
+            name_hints(f"the property '{name}' of {layer.name}", name),
         )
-        for name in dict.fromkeys(name for feature in of_links for name in feature.properties)
+        for name in layer.attributes
     ]
-    return replace(survey, columns=columns, system=system)
+    return replace(survey, columns=columns, system=layer.system)
 
 
-def _as_array(line: Any) -> np.ndarray:
-    """Return a line's points, with as many coordinates as all of them have."""
-    if isinstance(line, np.ndarray):
-        return line
-    width = min(map(len, line))
-    return np.array([point[:width] for point in line], dtype=float)
-
-
-def _polylines_of(geometry: dict[str, Any]) -> list[Any]:
-    kind, coordinates = str(geometry.get("type")).strip().lower(), geometry.get("coordinates", [])
-    if kind == "geometrycollection":
-        return [line for part in geometry["geometries"] for line in _polylines_of(part)]
-    if kind not in ("linestring", "multilinestring", *_NON_LINE_GEOMETRIES):
-        raise CaseError(f"has a feature of the unknown type '{geometry['type']}'")
-    return [line for line in {"linestring": [coordinates], "multilinestring": coordinates}.get(kind, []) if len(line)]
-
-
-def _property_values(path: Path, features: list[Feature], name: str) -> np.ndarray:
-    values = [feature.properties.get(name) for feature in features]
-    try:
-        return np.array([np.nan if value in (None, "") else to_float(str(value)) for value in values])
-    except ValueError:
-        raise CaseError(f"the property '{name}' of {path.name} is not a number in every feature") from None
+def _attribute_values(layer: Layer, name: str, features: np.ndarray) -> np.ndarray:
+    """Return an attribute of these features as numbers, by the rules of a table's cells."""
+    distinct, index = np.unique(features, return_inverse=True)
+    words = ["" if (value := layer.attributes[name][i]) is None else str(value).strip() for i in distinct]
+    return np.asarray(
+        to_numbers(words, lambda i: f"the property '{name}' of {layer.name}, feature {distinct[i] + 1}", set())[index]
+    )

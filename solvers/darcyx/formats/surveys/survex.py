@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from darcyx.formats.account import Account
-from darcyx.formats.coordinates import CoordinateSystem
 from darcyx.formats.errors import CaseError
 from darcyx.formats.limits import MAX_GIS_BYTES
+from darcyx.formats.maps.coordinates import CoordinateSystem, coordinate_system
 from darcyx.formats.surveys.survey import Survey
 from darcyx.formats.text import read_bytes
 
@@ -53,7 +53,9 @@ def read_survex(path: Path, account: Account) -> Survey:
         )
     survey = Survey.of_lines([np.array(ends) / 100 for _, *ends in passages], lambda leg: f"{path.name}, leg {leg + 1}")
     code = re.search(rb"(?i)\0.*?epsg:(\d+)", metadata)
-    return replace(survey, lines=0 * survey.lines, system=CoordinateSystem(False, int(code[1]) if code else None, 1.0))
+    named = coordinate_system(f"EPSG:{int(code[1])}") if code else None
+    system = replace(named, height=1.0) if named and named.length == 1 else CoordinateSystem("a local grid", length=1.0)
+    return replace(survey, lines=0 * survey.lines, system=system)
 
 
 def _read_exactly(file: io.BytesIO, count: int) -> bytes:

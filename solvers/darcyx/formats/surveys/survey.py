@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from darcyx.formats.coordinates import CoordinateSystem
+from darcyx.formats.maps.coordinates import CoordinateSystem
 from darcyx.formats.tables.headings import UnitHints
 
 

@@ -16,7 +16,7 @@ from darcyx.formats.tables.layout import holds_workbook, read_table
 from darcyx.formats.tables.table import Table
 from darcyx.formats.text import is_number, read_text, to_float
 
-_AXIS_HEADINGS = (r"x|east(ing)?", r"y|north(ing)?", r"z|elev(ation)?|alt(itude)?|height")
+_AXIS_HEADINGS = (r"x|east(ing)?", r"y|north(ing)?", r"z|elev(ation)?|alt(itude)?")
 _STATION_NAME_HEADING = r"((node|station)[\W_]?)?(id|name|no|nr|number|label)|node|station"
 _LINK_END_HEADINGS = (
     r"from|start|source|upstream|(node|station|n)[\W_]?(1|a|from)",
@@ -54,6 +54,15 @@ def _counts_up(table: Table, column: int) -> bool:
 def _station_columns(table: Table) -> tuple[int | None, list[int]]:
     """Return the column of the stations' names, if any, and the columns of their coordinates."""
     x, y, z = (_find_column(table, pattern) for pattern in _AXIS_HEADINGS)
+    if (
+        z is None
+        and (z := _find_column(table, "height")) is not None
+        and any(re.match("width|breadth", table.word(i)) for i in range(len(table.kinds)))
+    ):
+        raise CaseError(
+            f"beside a width, {table.title(z)} of {table.name} may be the passage's height or its elevation; head the"
+            f" elevations `z`. Its columns are: {table.titles}"
+        )
     if x is not None and y is not None:
         name, axes = _find_column(table, _STATION_NAME_HEADING), [x, y] if z is None else [x, y, z]
         return 0 if name is None and table.kinds[0] == "text" and 0 not in axes else name, axes
@@ -91,6 +100,26 @@ def _rows_by_name(stations: Table, name: int | None, words: list[str], account: 
     return rows | {to_float(word): row for row, word in enumerate(names) if is_number(word) and to_float(word) % 1 == 0}
 
 
+def _unheaded_names(stations: Table, axes: list[int], words: list[str], account: Account) -> int | None:
+    """Return the first column if it names each station that the links do, whatever its heading. Warn of any other."""
+    for column in (column for column in range(len(stations.kinds)) if column not in axes):
+        names = [stripped_cell("".join(row[column : column + 1])) for row in stations.rows]
+        if len(set(names)) == len(names) and set(words) <= set(names):
+            if column == 0 and names[0] == "0" and "0" not in words and _counts_up(stations, 0):
+                account.warnings.append(
+                    f"{stations.title(0)} of {stations.name} counts from 0, but the links are taken"
+                    " to count its rows from 1; if it names the stations, head it `id`"
+                )
+            elif column == 0:
+                return column
+            elif not (stations.kinds[column] == "number" and _counts_up(stations, column)):
+                account.warnings.append(
+                    f"{stations.title(column)} of {stations.name} could name its stations, but the links are taken to"
+                    " count its rows; if it does, head it `id`"
+                )
+    return None
+
+
 def _check_no_link_is_lost(links: Table, names: set[str]) -> None:
     """Raise a CaseError if a link was taken for a heading or a closing remark because its row has no number."""
     for line in (" ".join(links.header), " ".join(links.units), *links.above, *links.skipped):
@@ -111,6 +140,7 @@ def read_tables(stations: Table, links: Table, of_stations: Account, of_links: A
         _check_no_link_is_lost(links, set(stations.words(name)))
     ends = _link_columns(links)
     words = [links.words(column) for column in ends]
+    name = _unheaded_names(stations, axes, words[0] + words[1], of_stations) if name is None else name
     rows = _rows_by_name(stations, name, words[0] + words[1], of_links)
 
     def row_of(link: int, word: str) -> int:

@@ -30,6 +30,7 @@ def kind_of(word: str) -> Kind:
     """Return whether a cell is blank, a number, a date, a clock time or text."""
     if word.lower() in BLANKS:
         return "blank"
+    word = word.removesuffix("%").rstrip() if word[0].isdigit() or word[0] in "+-." else word
     if is_number(word.replace(",", ".")) or SPACED_THOUSANDS.fullmatch(word) or _MARKED_THOUSANDS.fullmatch(word):
         return "number"
     return "date" if IS_DATE.fullmatch(word) else "clock" if IS_CLOCK.fullmatch(word) else "text"
@@ -97,6 +98,8 @@ def _parse_number(word: str, index: int, place: Place) -> float:
     except ValueError:
         if word.lower() in BLANKS:
             return math.nan
+    if word.endswith("%") and is_number(word[:-1]):
+        return to_float(word[:-1]) / 100
     if SPACED_THOUSANDS.fullmatch(word):
         return float(re.sub("[ '’]", "", word))
     hint = "remove the thousands separators" if kind_of(word) == "number" else "if it marks a gap, name it in `missing`"

@@ -21,6 +21,15 @@ _BLANK_SEPARATED_CELL = re.compile(r""""[^"]*"|\S*\d [AaPp][Mm]\b|(?:\s*[(\[][^(
 _SAMPLED_LINES = 200  # a file is judged by this many of its last lines
 
 
+@dataclass(frozen=True)
+class WorkbookFacts:
+    """What a workbook says about a sheet beyond the values of its cells."""
+
+    counts_from_1904: bool
+    shows_percentages: bool  # whether cells that are formatted as percentages are known, and have their sign
+    uncalculated: dict[int, int]  # by column, the last row with a formula that has no stored result
+
+
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """The rows of a file or a worksheet that are not empty, before anything is known of their meaning."""
@@ -29,6 +38,7 @@ class Sheet:
     lines: list[int]
     comments: dict[int, str]  # by line
     separator: str | None  # None for white space; "" in a workbook
+    workbook: WorkbookFacts | None = None
 
 
 def split_line(line: str, separator: str | None) -> Row:

@@ -4,12 +4,14 @@ import functools
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 
 from darcyx.formats.errors import CaseError
 from darcyx.formats.tables.cells import Kind, Row, kind_of, stripped_cell
 from darcyx.formats.tables.delimited import Sheet, split_line, split_text
-from darcyx.formats.tables.table import Table
+from darcyx.formats.tables.loggers import logger_table
+from darcyx.formats.tables.table import Table, uncalculated_error
 from darcyx.formats.tables.workbooks import is_workbook, read_sheet
 from darcyx.formats.text import read_bytes, read_text
 
@@ -40,13 +42,52 @@ def read_table(path: Path, sheet: str | int | None = None) -> Table:
 # Several keys may name one file, and a fit reads its case for every run. The content is the key, so nothing is stale.
 @functools.lru_cache(maxsize=4)
 def _table_from_text(name: str, text: str) -> Table:
-    return _find_table(name, split_text(name, text))
+    return logger_table(name, text) or _table_of_downloads(name, split_text(name, text))
 
 
 @functools.lru_cache(maxsize=4)
 def _table_from_workbook(name: str, raw: bytes, sheet: str | int | None) -> Table:
     title, content = read_sheet(name, raw, sheet)
-    return _find_table(f"{name} (sheet '{title}')", content)
+    try:
+        return replace(_table_of_downloads(f"{name} (sheet '{title}')", content), workbook=content.workbook)
+    except CaseError:
+        if content.workbook and content.workbook.uncalculated:
+            raise uncalculated_error(name) from None
+        raise
+
+
+def _table_of_downloads(name: str, sheet: Sheet) -> Table:
+    """Return the table in a file's rows. If its heading comes again, leave that out, with the lines around it."""
+    table = _find_table(name, sheet)
+    start = sheet.lines.index(table.lines[0])
+    heading = next((row for row in sheet.rows[:start] if tuple(map(stripped_cell, row)) == table.header), None)
+    if heading is None or heading not in table.rows:
+        return table
+    valued = [(column, kind) for column, kind in enumerate(_cell_kinds(table.rows[0])) if kind in _VALUE_KINDS][:2]
+
+    def is_data(row: Row) -> bool:
+        kinds = _cell_kinds(row)
+        return len(row) > valued[-1][0] and kinds[valued[0][0]] == valued[0][1] and _filled_length(row) > 1
+
+    dropped = set()
+    for index in (index for index in range(start, len(sheet.rows)) if sheet.rows[index] == heading):
+        before, after = (
+            list(takewhile(lambda i: not is_data(sheet.rows[i]), way))
+            for way in (range(index - 1, start, -1), range(index, len(sheet.rows)))
+        )
+        if [sheet.rows[i] for i in after] != sheet.rows[sheet.rows.index(heading) : start]:
+            raise CaseError(
+                f"{name}, line {sheet.lines[index]}: the heading comes again, but with other units below it"
+            )
+        dropped |= {*before, *after}
+    kept = [index for index in range(len(sheet.rows)) if index not in dropped]
+    table = _find_table(name, replace(sheet, rows=[sheet.rows[i] for i in kept], lines=[sheet.lines[i] for i in kept]))
+    later = [
+        _row_text(sheet.rows[index], sheet)
+        for index in sorted(dropped)
+        if sheet.rows[index] not in (heading, table.units)
+    ]
+    return replace(table, above=table.above + later, has_several_downloads=True)
 
 
 def _cell_kinds(row: Row) -> list[Kind]:

@@ -11,6 +11,7 @@ import numpy as np
 from darcyx.formats.account import Account, comma_list
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.tables.cells import Kind, Row, check_points, decimal_marks, kind_of, stripped_cell, to_numbers
+from darcyx.formats.tables.delimited import WorkbookFacts
 
 _SAMPLED_ROWS = 300  # the number of rows, spread over the table, by which its columns are judged
 
@@ -29,6 +30,9 @@ class Table:
     aligned: bool  # whether the header has as many words as the table has columns
     above: list[str]  # titles and comments
     skipped: list[str]  # descriptions of the titles and remarks around the table
+    workbook: WorkbookFacts | None = None
+    main_column: int | None = None  # the first channel of a logger, which is read unless the case names another
+    has_several_downloads: bool = False  # whether its heading came again, with more rows below
 
     def place(self, row: int) -> str:
         """Return the file's name and the line of a row, for a message."""
@@ -80,8 +84,14 @@ class Table:
         other = np.flatnonzero(np.fromiter(map(len, self.rows), int) != width).tolist()
         return [i for i in other if len(self.rows[i]) < width or any(map(str.strip, self.rows[i][width:]))]
 
+    def check_calculated(self, column: int) -> None:
+        """Refuse a column of a workbook that has formulas without results."""
+        if self.workbook and self.workbook.uncalculated.get(column, 0) >= self.lines[0]:
+            raise uncalculated_error(f"{self.title(column)} of {self.name}")
+
     def words(self, column: int) -> list[str]:
         """Return the text of each cell of a column."""
+        self.check_calculated(column)
         for index in self._rows_of_wrong_length:
             if not self._is_cell_trustworthy(column, index):
                 count = max(i + 1 for i, word in enumerate(self.rows[index]) if word)
@@ -126,6 +136,8 @@ class Table:
 
     def all_numbers(self, account: Account, blanks: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
         """Return all numbers of the table row after row, and the count in each row, since rows may differ in length."""
+        for column in self.workbook.uncalculated if self.workbook else ():
+            self.check_calculated(column)
         rows = [[word for word in map(stripped_cell, row) if word] for row in self.rows]
         counts = np.array(list(map(len, rows)))
         words = [word for row in rows for word in row]
@@ -153,6 +165,13 @@ class Table:
             )
         unused = [i for i, kind in enumerate(self.kinds) if i not in columns and (kind != "blank" or self.heading(i))]
         account.skipped += [*map(self.title, unused if columns else []), *self.skipped]
+
+
+def uncalculated_error(what: str) -> CaseError:
+    """Return the error for formulas whose results the workbook has not stored."""
+    return CaseError(
+        f"{what} has formulas without results; open it in a spreadsheet program to recalculate it, and save it"
+    )
 
 
 def without_unit(heading: str) -> str:

@@ -11,7 +11,7 @@ from darcyx.assembly.parallel import total
 from darcyx.domain.plan_cover import area_of, covered_shares
 from darcyx.domain.surface import top_facets
 from darcyx.formats.errors import CaseError
-from darcyx.formats.polygons import Polygon
+from darcyx.formats.maps.polygons import Polygon
 from darcyx.models.components.component import Contribution, Solution
 from darcyx.models.components.sources.land_surface import land_surface
 from darcyx.models.components.sources.source import Source

@@ -1,5 +1,7 @@
 """The sampling of fields on a grid of pixels in a coordinate plane: that of a 2D mesh, or a slice of a 3D one."""
 
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +14,7 @@ _SIMPLICES_OF_CELLS = {
     "hexahedron": [[0, 1, 2, 6], [0, 2, 3, 6], [0, 3, 7, 6], [0, 7, 4, 6], [0, 4, 5, 6], [0, 5, 1, 6]],
 }
 _SIMPLEX_EDGES = np.array([[0, 1], [1, 2], [0, 2], [0, 3], [1, 3], [2, 3]])
+_LINES_PER_PART = 500_000  # how many vertical lines through cells are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +95,74 @@ def _locate_pixels(piece: Piece, plane: Plane) -> tuple[np.ndarray, ...]:
     if not piece.on_points:
         return pixels, cells[simplex], np.empty(0), np.empty(0)
     weights = starts[run] + columns[:, None] * slopes[run]
-    if nodes.shape[1] > count:
-        weights = np.hstack(
-            [weights * (2 * weights - 1), 4 * weights[:, _SIMPLEX_EDGES[: nodes.shape[1] - count]].prod(axis=2)]
+    return pixels, cells[simplex], nodes[simplex], _node_weights(weights, nodes.shape[1])
+
+
+def _node_weights(barycentric: np.ndarray, node_count: int) -> np.ndarray:
+    """Return the weights of the nodes of a linear or a quadratic simplex at some points."""
+    if node_count == barycentric.shape[1]:
+        return barycentric
+    edges = _SIMPLEX_EDGES[: node_count - barycentric.shape[1]]
+    return np.hstack([barycentric * (2 * barycentric - 1), 4 * barycentric[:, edges].prod(axis=2)])
+
+
+def sums_in_plan(piece: Piece, plane: Plane, bands: np.ndarray, count: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the thickness of a piece under each pixel of a plan view, and the integral of each field over it.
+
+    Each cell adds to the image that `bands` gives for it, of which there are `count`. A 2D cell has the thickness 1.
+    The integrals have a last axis for the components.
+    """
+    shape = (count, plane.y.size, plane.x.size)
+    fields = {name: values[:, None] if values.ndim == 1 else values for name, values in piece.values.items()}
+    thickness = np.zeros(math.prod(shape))
+    sums = {name: np.zeros((thickness.size, values.shape[1])) for name, values in fields.items()}
+    is_solid = piece.cell_type.startswith(("tetra", "hexa"))
+    parts: Iterable[tuple[np.ndarray, ...]] = (
+        _vertical_lines(piece, plane) if is_solid else [(*_locate_pixels(piece, plane), np.ones(1))]
+    )
+    for pixels, cells, nodes, weights, lengths in parts:
+        index = pixels + bands[cells] * plane.x.size * plane.y.size
+        np.add.at(thickness, index, lengths)
+        for name, values in fields.items():
+            found = np.einsum("pn,pnk->pk", weights, values[nodes]) if piece.on_points else values[cells]
+            np.add.at(sums[name], index, found * np.reshape(lengths, (-1, 1)))
+    return thickness.reshape(shape), {name: values.reshape(*shape, -1) for name, values in sums.items()}
+
+
+def _vertical_lines(piece: Piece, plane: Plane) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield, a part at a time, where the vertical lines through the pixels cross the cells of a 3D piece.
+
+    Each crossing has its pixel, its cell, the nodes and their weights at its middle, and its length.
+    """
+    pattern = _SIMPLICES_OF_CELLS.get(piece.cell_type, [list(range(piece.cells.shape[1]))])
+    spacing = [plane.x[1] - plane.x[0], plane.y[1] - plane.y[0], 1.0]
+    # The odd shift keeps the lines out of vertical facets, where they would count twice.
+    points = (piece.points - [plane.x[0], plane.y[0], 0]) / spacing + [1.3e-6, 0.7e-6, 0]
+    nodes = piece.cells[:, pattern].reshape(-1, len(pattern[0]))
+    areas = (np.ptp(points[nodes[:, :4], :2], axis=1) + 1).prod(axis=1)
+    for part in np.split(np.arange(len(nodes)), 1 + np.flatnonzero(np.diff(areas.cumsum() // _LINES_PER_PART))):
+        part = part[np.linalg.det(np.diff(points[nodes[part, :4]], axis=1)) != 0]
+        corners = points[nodes[part, :4]]
+        lower, upper = corners.min(axis=1), corners.max(axis=1)
+        simplex, rows = _indices_in_intervals(lower[:, 1], upper[:, 1], plane.y.size)
+        run, columns = _indices_in_intervals(lower[simplex, 0], upper[simplex, 0], plane.x.size)
+        simplex, rows = simplex[run], rows[run]
+        gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        gradients = np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)[simplex]
+        arms = np.column_stack([columns, rows]) - corners[simplex, 0, :2]
+        # Up a line each weight is linear, and the line is inside where none is negative.
+        starts, slopes = np.eye(4)[0] + np.einsum("pi,pij->pj", arms, gradients[:, :2]), gradients[:, 2]
+        with np.errstate(all="ignore"):
+            zeros = -starts / slopes
+        bottom = np.where(slopes > 0, zeros, np.where((slopes == 0) & (starts < 0), np.inf, -np.inf)).max(axis=1)
+        top = np.where(slopes < 0, zeros, np.inf).min(axis=1)
+        hit = np.flatnonzero(top > bottom)
+        weights = _node_weights(starts[hit] + slopes[hit] * (bottom[hit] + top[hit])[:, None] / 2, nodes.shape[1])
+        owners = part[simplex[hit]]
+        yield (
+            rows[hit] * plane.x.size + columns[hit],
+            owners // len(pattern),
+            nodes[owners],
+            weights,
+            top[hit] - bottom[hit],
         )
-    return pixels, cells[simplex], nodes[simplex], weights

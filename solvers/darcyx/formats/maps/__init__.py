@@ -1,0 +1,1 @@
+"""The readers of maps: rasters and vector layers, with their coordinate systems."""
