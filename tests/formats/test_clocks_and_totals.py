@@ -63,6 +63,8 @@ def observed(*arguments, **options):
         (mon(setting="Reference level =400.0   cm"), {"column": "water head"}),
         (mon(zone="UTC+2", hour=11), {}),
         (mon() + mon(), {}),
+        ("h (m),well,date\n1.5,A,2024-03-15 09:00Z\n2.5,A,2024-03-15 10:00Z\n", {}),
+        ("LEVEL\nUnit\n\tcm\nt,LEVEL\n2024-03-15 09:00Z,150\n2024-03-15 10:00Z,250\n", {}),
         ("t,h (m)\n1710493200000,1.5\n1710496800000,2.5\n", {}),
         ("t,h (m)\n1710493200,1.5\n1710496800,2.5\n", {"date_format": "unix"}),
         ("t,h (m)\n2024-03-15 14:30 IST,1.5\n2024-03-15 15:30 IST,2.5\n", {"timezone": "Asia/Kolkata"}),

@@ -23,7 +23,7 @@ from pytest import approx
 import darcyx
 from darcyx.case.case import problem_of
 from darcyx.domain.sampling import Frame
-from support import command, make, save
+from support import command, make, save, summary_of
 
 UTM, CORNER = "EPSG:25832", np.array([500_000, 5_400_000])
 SQUARE = shapely.Polygon(
@@ -179,6 +179,7 @@ def test_maps_whose_systems_differ_need_that_of_the_mesh():
     outline = {"mesh": {"outline": {"file": "basin.gpkg"}}}
     write_raster("k.tif", [[1]], "EPSG:32632", size=300)  # the same zone on WGS 84
     assert not conductivity("k.tif", mesh=outline)[1].warnings
+    assert conductivity("k.tif", mesh={"mesh.crs": UTM})[0].content.reprojection is None
     write_raster("k.tif", [[1]], "EPSG:25833", size=300)
     with pytest.raises(darcyx.CaseError, match=r"k.tif is in EPSG:25833 .* basin.gpkg in EPSG:25832 .* mesh.crs"):
         conductivity("k.tif", mesh=outline)
@@ -208,6 +209,9 @@ def test_a_raster_cannot_lead_to_another_file():
         with pytest.raises(darcyx.CaseError, match=r"k\.tif"):
             conductivity("k.tif")
         Path(name).unlink()
+    listed = f'<MDI key="SUBDATASET_1_NAME">{Path("other.tif").resolve()}</MDI>'
+    Path("k.tif.aux.xml").write_text(f'<PAMDataset><Metadata domain="SUBDATASETS">{listed}</Metadata></PAMDataset>')
+    assert conductivity("k.tif", {"column": 1})[0].content.values.tolist() == [1, 2, 3, 4, 5, 6]
     with h5py.File("k.nc", "w") as file:
         file.create_dataset("k", (2, 3), "u1", external=[("other.tif", 0, 6)])
     with pytest.raises(darcyx.CaseError, match="refers to another file"):
@@ -268,3 +272,18 @@ def test_pages_and_orientation_of_a_tiff():
     tifffile.imwrite("k.tif", np.ones((2, 3)), extratags=[*place, (274, "H", 1, 4)])
     with pytest.raises(darcyx.CaseError, match="turned or mirrored"):
         conductivity("k.tif")
+
+
+@pytest.mark.parametrize(("key", "unit", "tolerance"), [("recharge", "mm/d", 1e-5), ("rate", "1/d", 0.01)])
+def test_a_source_from_a_reprojected_raster_on_two_ranks(key, unit, tolerance):
+    """Only one square has rain. It is smaller than a cell, and its area in UTM is that of its four corners."""
+    corner, rain = moved(CORNER[None] + 100, "EPSG:25833")[0] - 400, np.zeros((400, 400))
+    rain[200:230, 200:230] = 1
+    write_raster("rain.tif", rain, "EPSG:25833", corner=corner, size=2)
+    wet = corner + 2 * np.array([[200, 170], [230, 170], [230, 200], [200, 200]])
+    values = {"mesh.crs": UTM, f"source.{key}": {"file": "rain.tif", "unit": unit}, "output.report": False}
+    values |= {"mesh.surfaces": [0, 0.001]} if key == "rate" else {}  # then it is a source in a layer of 1 mm
+    values["material.conductivity"] = {"file": "rain.tif", "offset": 1}  # large, so one rank holds it
+    command("run", save(CASE, values), "-o", "out", ranks=2)
+    area = shapely.Polygon(moved(wet, UTM, "EPSG:25833")).area
+    assert summary_of("out")["inflow"]["rest"] == approx(-area / 86400e3, rel=tolerance)

@@ -38,7 +38,7 @@ def geokeys(*pairs):
     [
         ("1 2 3\n4 5 6\n", {}),
         ("1 2 3 4\n5 6\n", {}),
-        ("DSAA\n3 2\n5 25\n5 15\n1 6\n1 2 3\n4 5 6\n", {}),
+        ("DSAA \n3 2\n5 25\n5 15\n1 6\n1 2 3\n4 5 6\n", {}),
         ("K of the field, realisation 7\n1\n2\n3\n4\n5\n6\n", {}),
         ("4;5;6\n1;2;3\n", {"rows": "north-first"}),
         ("INTERNAL 0.5 (FREE) -1 hk\n8 10 12\n2 4 6\n", {}),

@@ -118,8 +118,7 @@ def gridded_means(domain: Domain, value: Value, where: np.ndarray) -> np.ndarray
         return at_midpoints
     cells, lines = domain.cells_of(where), frame.grid_lines(value.key, grid)
     if list(lines) == [0, 1] and frame.axes[:2] == (0, 1) and domain.dimension - are_facets(where) == 2:
-        shape = [along.size - 1 for along in lines.values()]
-        means = raster_means(domain, list(lines.values()), grid.values.reshape(shape, order="F"), where)
+        means = raster_means(domain, grid, list(lines.values()), where)
     else:
         integrand = _gridded_integrand(domain, value, cells, lines, at_midpoints)
         rule = adapted_rule(domain, where, [integrand], domain.comm)
@@ -150,6 +149,13 @@ def _gridded_integrand(
     )
 
     def bounds(lower: np.ndarray, upper: np.ndarray) -> Range:
+        if grid.reprojection:  # the box is turned on the raster, so take the one around it
+            corners = [
+                grid.own_coordinates(np.column_stack([x[:, 0], y[:, 1]]))
+                for x in (lower, upper)
+                for y in (lower, upper)
+            ]
+            lower, upper = np.min(corners, axis=0), np.max(corners, axis=0)
         first, last = (
             np.array([np.searchsorted(along[1:-1], ends[:, axis]) for axis, along in lines.items()])
             for ends in (lower, upper)

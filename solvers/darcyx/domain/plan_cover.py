@@ -7,6 +7,7 @@ import numpy as np
 from darcyx.assembly.cells import are_facets
 from darcyx.domain.domain import Domain
 from darcyx.domain.simplices import split
+from darcyx.formats.grid import Grid
 from darcyx.formats.libraries import load_library
 from darcyx.formats.maps.polygons import Polygon, as_region
 
@@ -66,15 +67,19 @@ def covered_shares(domain: Domain, polygons: Sequence[Polygon], where: np.ndarra
     return _cell_means(domain, where, owners, covered, whole, 0.0)
 
 
-def raster_means(domain: Domain, lines: Sequence[np.ndarray], values: np.ndarray, where: np.ndarray) -> np.ndarray:
+def raster_means(domain: Domain, grid: Grid, lines: Sequence[np.ndarray], where: np.ndarray) -> np.ndarray:
     """Return the mean of a raster in each cell of the mesh: over these 2D cells or upward facets, and else NaN.
 
-    `lines` are the raster's edges along x and y, and `values` is indexed in that order. Gaps do not count in a mean.
+    `lines` are the raster's edges along its own x and y. Gaps do not count in a mean.
     """
-    triangles, owners = split(domain, where)
+    values, (triangles, owners) = (
+        grid.values.reshape([along.size - 1 for along in lines], order="F"),
+        split(domain, where),
+    )
+    triangles = grid.own_coordinates(triangles[..., :2].reshape(-1, 2)).reshape(-1, 3, 2)
     areas = _signed_areas(triangles)
     sums, sizes = (
-        _triangle_integrals(triangles[..., :2], lines, table) * np.sign(areas)
+        _triangle_integrals(triangles, lines, table) * np.sign(areas)
         for table in (np.nan_to_num(values), ~np.isnan(values))
     )
     is_covered = sizes > 1e-6 * np.abs(areas)

@@ -140,8 +140,8 @@ class Frame:
         return grid.points is None and (grid.counts is None or (grid.extent is None and grid.counts == self.structure))
 
     def grid_lines(self, key: str, grid: Grid) -> dict[int, np.ndarray]:
-        """Return the coordinates of the edges of a grid's cells, by axis; nothing if they do not follow the axes."""
-        if grid.points is not None or grid.reprojection:
+        """Return the edges of a grid's cells in its own coordinates, by axis; nothing for scattered points."""
+        if grid.points is not None:
             return {}
         grid = grid.on_axes(len(self.axes))
         axes, lines = self._axes_of(key, grid), {}

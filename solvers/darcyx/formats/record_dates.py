@@ -12,7 +12,9 @@ from darcyx.formats.errors import CaseError
 from darcyx.formats.tables.cells import BLANKS
 from darcyx.formats.tables.table import Table
 
-_HOUR_HEADING = re.compile(r"h(ou)?rs?|hh(mm)?|hrmn|time|(uhr)?zeit|stunde|uur|tijd|heure|hora|\w+_tm")
+_HOUR_HEADING = re.compile(
+    r"(h(ou)?rs?|hh(mm)?|hrmn|time|(uhr)?zeit|stunde|uur|tijd|heure|hora|\w+_tm)( ?[(\[](hh.?(mm)?|utc|gmt)[)\]])?"
+)
 _MINUTE_HEADING = re.compile(r"mm|min|minutes?|minuten")
 _ZONE_HEADING = re.compile(r"(\w+_)?(tz(_cd)?|time[ _]?zone|zeitzone|utc[ _]offset)")
 _LINE_ABOUT_ZONE = re.compile(
@@ -87,7 +89,8 @@ def _with_numbers_as_clocks(
     if len(when) == 1:
         days = [word.removesuffix(" 00:00:00") for word in columns[0]]
         numeric = [column for column in unused if table.kinds[column] == "number"]
-        hours = [column for column in numeric if _HOUR_HEADING.fullmatch(table.word(column))]
+        # With a unit, as in "time (min)", it is an elapsed time.
+        hours = [column for column in numeric if _HOUR_HEADING.fullmatch(table.heading(column).lower())]
         if not hours or any(":" in word for word in days):
             return when, columns
         if len(set(days)) == len(days):  # one row a day may be right as it is
@@ -101,6 +104,7 @@ def _with_numbers_as_clocks(
             [hours[0] + 1] if hours[0] + 1 in numeric and _MINUTE_HEADING.fullmatch(table.word(hours[0] + 1)) else []
         )
         when = [*when, hours[0], *minutes]
+        account.notes.append(f"{table.title(hours[0])} of {table.name} is taken as the time of day")
     if any(table.kinds[column] != "number" for column in when[1:]):
         return when, columns
     parts = [table.words(column) for column in when[1:]]

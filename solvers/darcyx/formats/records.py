@@ -120,7 +120,8 @@ def _time_columns(table: Table, value: int | None, account: Account) -> list[int
     rivals = [i for i in others if table.kinds[i] in ("date", "clock") or names_time(table, i)]
     if _is_row_counter(table, first) and len(filled) > 2 and (rivals or value is None):
         raise CaseError(f"the first column of {table.name} only counts the rows; {advice}")
-    if len(rivals) == 1 and not names_time(table, first) and not _increases(table, first):
+    is_only_number = table.kinds.count("number") == 1
+    if len(rivals) == 1 and not names_time(table, first) and (is_only_number or not _increases(table, first)):
         return rivals
     if _is_row_counter(table, first) or (rivals and not names_time(table, first)):
         account.warnings.append(f"{table.title(first)} of {table.name} is only guessed to hold the times; {advice}")

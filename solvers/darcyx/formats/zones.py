@@ -21,9 +21,15 @@ _MICROSECONDS_PER_MINUTE = 60_000_000
 
 
 @functools.cache
+def _iana_names() -> dict[str, str]:
+    """Return the names of IANA's zones by their spelling in small letters."""
+    return {name.lower(): name for name in zoneinfo.available_timezones() - {"localtime"}}
+
+
+@functools.cache
 def _offsets_of_abbreviations() -> dict[str, set[dt.timedelta | None]]:
     found: dict[str, set[dt.timedelta | None]] = {}
-    for name in zoneinfo.available_timezones():
+    for name in _iana_names().values():
         for month in (1, 7):
             moment = dt.datetime(2020, month, 1, tzinfo=zoneinfo.ZoneInfo(name))
             found.setdefault(moment.tzname() or "", set()).add(moment.utcoffset())
@@ -44,8 +50,8 @@ def named_zone(text: str) -> dt.tzinfo | None:
     """Return a fixed zone or one of IANA's, such as "Europe/Berlin", or None if the text names none for certain."""
     if zone := fixed_zone(text.strip()):
         return zone
-    name = {name.lower(): name for name in zoneinfo.available_timezones()}.get(text.strip().lower().replace(" ", "_"))
-    return zoneinfo.ZoneInfo(name) if name and name != "localtime" else None
+    name = _iana_names().get(text.strip().lower().replace(" ", "_"))
+    return zoneinfo.ZoneInfo(name) if name else None
 
 
 def zone_in(text: str) -> dt.tzinfo | None:

@@ -1,6 +1,7 @@
 """The reading of time series, from lists in the case or from a record in a file."""
 
 import datetime as dt
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -166,7 +167,7 @@ class _SeriesReader:
         parts = amount_and_period(self._table.get("unit"))
         if parts and amounts and not self._totals and not unit_in_file(hints, self._unit, gas):
             own = unit_in_file(hints, amounts, gas)
-            if own and own[1] == units.scale(parts[0], amounts, gas):
+            if own and math.isclose(own[1].size, units.scale(parts[0], amounts, gas).size):
                 self._totals = Totals(period=parts[1])
         given, unit = self._unit_of_values()
         scale = settle_unit(given, "unit", unit, hints, "scale" in self._table, self._account, gas)

@@ -22,12 +22,12 @@ from darcyx.formats.libraries import load_library
 from darcyx.formats.limits import MAX_GIS_BYTES, check_bytes
 from darcyx.formats.maps.coordinates import WGS84, CoordinateSystem, coordinate_system
 from darcyx.formats.maps.sidecars import isolated, names_another_file, system_beside
-from darcyx.formats.text import read_bytes, read_text
+from darcyx.formats.text import read_text
 
 # GDAL chooses its driver by a file's content, so only a file that begins as its suffix promises is handed over.
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0"}
 _ARCHIVED_SUFFIXES = (".shp", ".shx", ".dbf", ".prj", ".cpg", ".kml")
-_GEOJSON_TYPES = {name.lower(): name for kind in ("Point", "LineString", "Polygon") for name in (kind, f"Multi{kind}")}
+_GEOJSON_TYPES = ("point", "multipoint", "linestring", "multilinestring", "polygon", "multipolygon")
 
 type Shape = Literal["Polygon", "LineString"]
 
@@ -71,17 +71,25 @@ def read_layer(path: Path, choice: int | str | None, wanted: Shape, account: Acc
         return _read_geojson(path, account)
     if suffix in (".zip", ".kmz"):
         with _unpacked(path) as files:
-            if len(files) == 1 and files[0].suffix == ".kml":
-                return replace(_read_with_gdal(files[0], choice, wanted, account), name=path.name)
-            kinds = {file.stem: _read_with_gdal(file, None, wanted, Account()) for file in files}
-            shapes = {name: {item.geom_type for item in layer.parts()[0]} for name, layer in kinds.items()}
-            chosen = _choose_layer(
-                path.name, {name: " ".join(found) for name, found in shapes.items()}, choice, wanted, account
-            )
-            return replace(kinds[chosen], name=f"{path.name} (layer '{chosen}')")
+            return _read_one_of(path.name, files, choice, wanted, account)
     if suffix not in (*_SIGNATURES, ".kml"):
         raise CaseError(f"cannot read '{path.suffix}' files as a map; use .gpkg, .shp, .zip, .geojson, .kml or .kmz")
     return _read_with_gdal(path, choice, wanted, account)
+
+
+def _read_one_of(name: str, files: list[Path], choice: int | str | None, wanted: Shape, account: Account) -> Layer:
+    """Return a layer from the files of an archive: from its one KML file, or else the chosen one of its shapefiles."""
+    if len(files) == 1 and files[0].suffix == ".kml":
+        return replace(_read_with_gdal(files[0], choice, wanted, account), name=name)
+    by_stem = {file.stem: file for file in files if file.suffix == ".shp"}
+    chosen = _choose_layer(name, {stem: _shape_of(file) for stem, file in by_stem.items()}, choice, wanted, account)
+    return replace(_read_with_gdal(by_stem[chosen], None, wanted, account), name=f"{name} (layer '{chosen}')")
+
+
+def _shape_of(path: Path) -> str:
+    """Return the kind of geometry in a shapefile, whose header has it as a number that ends in 3 or 5."""
+    with path.open("rb") as file:
+        return {3: "LineString", 5: "Polygon"}.get(int.from_bytes(file.read(36)[32:], "little") % 10, "")
 
 
 def _choose_layer(name: str, shapes: dict[str, str], choice: int | str | None, wanted: Shape, account: Account) -> str:
@@ -152,8 +160,12 @@ def _checked_kml(path: Path) -> bytes:
 
 def _read_with_gdal(path: Path, choice: int | str | None, wanted: Shape, account: Account) -> Layer:
     pyogrio, suffix = load_library("pyogrio", "pyogrio", "a vector map"), path.suffix.lower()
-    if suffix in _SIGNATURES and not read_bytes(path, MAX_GIS_BYTES).startswith(_SIGNATURES[suffix]):
+    with path.open("rb") as file:
+        start = file.read(28)
+    if not start.startswith(_SIGNATURES.get(suffix, b"")):
         raise CaseError(f"{path.name} is not a {suffix} file, or is damaged")
+    if suffix == ".shp" and 2 * int.from_bytes(start[24:]) > path.stat().st_size:  # GDAL would read its beginning
+        raise CaseError(f"{path.name} is cut short")
     if suffix == ".gpkg":
         check_geopackage(path)
     with isolated(path, suffix) as link, warnings.catch_warnings(), _restoring_index(pyogrio, link):
@@ -168,15 +180,12 @@ def _read_with_gdal(path: Path, choice: int | str | None, wanted: Shape, account
             ]
             for name in mixed:
                 kinds[name] = " ".join({part.geom_type for part in _features_of(pyogrio, link, name).parts()[0]})
-            chosen = _choose_layer(
-                path.name, kinds, choice if len(kinds) > 1 or suffix != ".shp" else None, wanted, account
-            )
+            chosen = _choose_layer(path.name, kinds, None if suffix == ".shp" else choice, wanted, account)
             layer = _features_of(pyogrio, link, chosen)
         except (RuntimeError, UnicodeError, load_shapely().errors.ShapelyError) as error:
             raise CaseError(f"cannot read {path.name}: {str(error).replace(str(link), path.name)}") from None
     if suffix == ".shp":
-        _check_complete(path, layer)
-        layer = replace(layer, system=system_beside(path))
+        layer = replace(layer, system=system_beside(path, account))
     return replace(layer, name=path.name + f" (layer '{chosen}')" * (len(kinds) > 1))
 
 
@@ -189,13 +198,6 @@ def _restoring_index(pyogrio: Any, link: Path) -> Iterator[None]:
         yield
     finally:
         pyogrio.set_gdal_config_options({"SHAPE_RESTORE_SHX": before})
-
-
-def _check_complete(path: Path, layer: Layer) -> None:
-    """Refuse a shapefile that is shorter than its header says, of which GDAL would read the beginning."""
-    with path.open("rb") as file:
-        if 2 * int.from_bytes(file.read(28)[24:]) > path.stat().st_size:
-            raise CaseError(f"{path.name} is cut short after {len(layer.geometries)} feature(s)")
 
 
 def _features_of(pyogrio: Any, link: Path, name: str) -> Layer:

@@ -16,6 +16,7 @@ from darcyx.formats.maps.coordinates import (
 
 # Two systems that put a map within this many metres of the same place count as one, as UTM on ETRS89 and WGS 84 do.
 _MAX_SHIFT = 2.0
+_NO_SHIFT = 1e-3  # metres; two descriptions of one system differ by less
 _MAX_UNREPORTED_DATUM_ERROR = 5.0  # metres
 
 
@@ -48,7 +49,7 @@ class Maps:
             f"coordinates: {system.name}"
             + f", in units of {system.length or 1:.9g} m" * (system.length not in (1, None))
         )
-        if self.target and system.plan and system.plan != self.target.plan:
+        if self.target and system.plan and not _shift(system, self.target, points) <= _NO_SHIFT:
             return self._reprojection(name, Reprojection(system, self.target), points, account)
         if system.is_geographic:
             raise degrees_error(name, can_reproject=bool(system.plan))
@@ -56,7 +57,7 @@ class Maps:
             account.warnings.append(
                 f"{name} is in Web Mercator, whose lengths are too long by 1/cos(latitude); name a UTM zone as mesh.crs"
             )
-        if system.plan:
+        if system.plan and not self.target:
             self._check_against_first(name, system, points, account)
             self.systems[name] = system
         return system.length
@@ -79,10 +80,8 @@ class Maps:
     def _check_against_first(self, name: str, system: CoordinateSystem, points: np.ndarray, account: Account) -> None:
         """Refuse a map whose system would put it elsewhere than that of the first map does."""
         other_name, other = next(iter(self.systems.items()), (name, system))
-        if other.plan == system.plan or (other.name == system.name != "unknown" and other.name.startswith("EPSG")):
+        if (shift := _shift(system, other, points)) <= _NO_SHIFT:
             return
-        corners = np.array([points.min(axis=0), points.max(axis=0)])[:, :2]
-        shift = np.abs(Reprojection(system, other).to_mesh(corners) - corners * (system.length or 1.0)).max()
         both = f"{name} is in {system.name} and {other_name} in {other.name}"
         if not shift <= _MAX_SHIFT:
             raise CaseError(f"{both}; name the system of the model as mesh.crs, and both are reprojected to it")
@@ -121,6 +120,14 @@ class Maps:
                 " a vertical coordinate system in the file settles it"
             )
         return np.hstack([plan, points[:, 2:] * (height or length)]), length
+
+
+def _shift(system: CoordinateSystem, other: CoordinateSystem, points: np.ndarray) -> float:
+    """Return by how many metres a reprojection would move the corners of some points, beyond a change of unit."""
+    if system.is_geographic or system.plan == other.plan:
+        return np.inf if system.is_geographic else 0.0
+    corners = np.array([points.min(axis=0), points.max(axis=0)])[:, :2]
+    return float(np.abs(Reprojection(system, other).to_mesh(corners) - corners * (system.length or 1.0)).max())
 
 
 def extent_text(points: np.ndarray) -> str:

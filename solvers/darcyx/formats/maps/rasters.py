@@ -95,7 +95,9 @@ def read_raster(path: Path, request: GridRequest, account: Account) -> Grid:
         if (factors := (dataset.scales[band], dataset.offsets[band])) != (1, 0):
             account.facts.append("its own scale {:g} and offset {:g}".format(*factors))
             values = values * factors[0] + factors[1]
-        system = coordinate_system(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else system_beside(path)
+        system = (
+            coordinate_system(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else system_beside(path, account)
+        )
         system, axis_length = _with_units_of_axes(system, dataset.tags())
         hints = _unit_hints(path.name, dataset, band, system)
     return replace(
@@ -127,7 +129,7 @@ def _opened(path: Path, request: GridRequest, account: Account) -> Iterator[tupl
             if (mask := link.with_name(f"{link.name}.msk")).exists():
                 open_checked(mask, "GTiff")
             dataset, choice, column = open_checked(link, driver), request.layer, request.column
-            layers = _layers_of(dataset)
+            layers = _layers_of(dataset, link)
             # A variable may be named as a column, and the pages of a TIFF file count as its bands.
             if choice is None and layers and (isinstance(column, str) or driver == "GTiff"):
                 choice, column = column, None
@@ -151,7 +153,7 @@ def _prepare(path: Path, link: Path, driver: str) -> None:
     elif driver == "GSAG":
         text = read_text(path)
         link.unlink()
-        link.write_text(text.replace(",", " " if "." in text else ".").rstrip() + "\n", encoding="utf-8")
+        link.write_text(re.sub(r"\s*\n", "\n", text.replace(",", " " if "." in text else ".") + "\n"), encoding="utf-8")
 
 
 def _check_hdf5(path: Path) -> None:
@@ -187,9 +189,13 @@ def _tiff_orientation(path: Path) -> int:
         return int(tags.get(_TIFF_ORIENTATION_TAG, 1))
 
 
-def _layers_of(dataset: Any) -> dict[str, str]:
+def _layers_of(dataset: Any, link: Path) -> dict[str, str]:
     """Return GDAL's name for each variable, table or page of a file. It is "" if the dataset is that one already."""
     names = [name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("NAME")]
+    own_path = re.escape(str(link))  # a file's own metadata could list any other
+    names = [
+        name for name in names if re.fullmatch(rf'GTIFF_DIR:\d+:{own_path}|(NETCDF|GPKG):"?{own_path}"?:[^:"]+', name)
+    ]
     if dataset.driver == "GTiff":
         return {f"page {number}": name for number, name in enumerate(names, 1)}
     own = dataset.count and dataset.tags(1).get("NETCDF_VARNAME", dataset.tags().get("IDENTIFIER"))

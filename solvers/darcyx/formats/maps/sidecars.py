@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError
 from darcyx.formats.libraries import load_library
 from darcyx.formats.maps.coordinates import CoordinateSystem, coordinate_system
@@ -43,7 +44,7 @@ def isolated(path: Path, suffix: str) -> Iterator[Path]:
         yield link
 
 
-def system_beside(path: Path) -> CoordinateSystem | None:
+def system_beside(path: Path, account: Account) -> CoordinateSystem | None:
     """Return the coordinate system from the .prj file beside a map, or None if there is none or it is empty."""
     projection = sidecar(path, "{stem}.prj")
     if not (projection and (text := read_text(projection, _MAX_TEXT_BYTES).strip())):
@@ -55,6 +56,9 @@ def system_beside(path: Path) -> CoordinateSystem | None:
         return CoordinateSystem(f"the incomplete system of {projection.name}", length=float(sizes[-1]))
     if re.match(r"(?i)GEOGCS|projection\s+geographic", text):
         return CoordinateSystem(f"the incomplete system of {projection.name}")
+    account.warnings.append(
+        f"{projection.name} is not understood, so {path.name} is taken in the system and unit of the mesh"
+    )
     return None
 
 

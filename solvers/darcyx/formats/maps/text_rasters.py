@@ -57,7 +57,7 @@ def read_text_raster(path: Path, request: GridRequest, account: Account) -> Grid
     )
     values = values.reshape(counts[::-1]) * header.get("multiplier:", 1)
     north_west = corner + steps * (0, counts[1])
-    grid = raster_grid(name, values, north_west, steps * (1, -1), system_beside(path), account)
+    grid = raster_grid(name, values, north_west, steps * (1, -1), system_beside(path, account), account)
     comments = re.findall(r"(?m)^\s*#(.*)", text[:2000])
     return replace(grid, hints=preamble_hints(name, titles + comments))
 

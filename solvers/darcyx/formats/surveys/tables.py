@@ -102,9 +102,13 @@ def _rows_by_name(stations: Table, name: int | None, words: list[str], account: 
 
 def _unheaded_names(stations: Table, axes: list[int], words: list[str], account: Account) -> int | None:
     """Return the first column if it names each station that the links do, whatever its heading. Warn of any other."""
+
+    def as_keys(names: list[str]) -> set[str | float]:
+        return {to_float(name) if is_number(name) else name for name in names}
+
     for column in (column for column in range(len(stations.kinds)) if column not in axes):
         names = [stripped_cell("".join(row[column : column + 1])) for row in stations.rows]
-        if len(set(names)) == len(names) and set(words) <= set(names):
+        if len(set(names)) == len(names) and as_keys(words) <= as_keys(names):
             if column == 0 and names[0] == "0" and "0" not in words and _counts_up(stations, 0):
                 account.warnings.append(
                     f"{stations.title(0)} of {stations.name} counts from 0, but the links are taken"

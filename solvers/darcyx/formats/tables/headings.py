@@ -84,7 +84,9 @@ def unit_hints(table: Table, column: int | None) -> UnitHints:
 def _labelled_units(table: Table, column: int) -> tuple[list[str], list[str]]:
     """Return the units in lines such as "UNIT: ft": those below this column's name, and those below that of none."""
     names, of_column, of_any = [table.word(other) for other in range(len(table.kinds))], [], []
-    for before, line in zip(["", *table.above], table.above, strict=False):
+    # Solinst's older programs put the unit on a line of its own.
+    lines = re.sub(r"(?im)^\s*unit\s*\n", "unit: ", "\n".join(table.above)).split("\n")
+    for before, line in zip(["", *lines], lines, strict=False):
         if (name := before.strip().lower()) and name in names:
             of_column += _LABELLED_UNIT.findall(line) * (name == names[column])
         else:
