@@ -18,7 +18,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_conda_environment_has_every_dependency():
-    text = (ROOT / "containers" / "environment.yml").read_text().replace("python-gmsh", "gmsh").replace("-base", "")
+    text = (ROOT / "containers" / "environment.yml").read_text()
+    text = text.replace("python-gmsh", "gmsh").replace("python-tzdata", "tzdata").replace("-base", "")
     needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     assert [line for line in needed if f"- {line}\n" not in text] == needed[:1]  # the wheel
 

@@ -63,6 +63,7 @@ def observed(*arguments, **options):
         (mon(setting="Reference level =400.0   cm"), {"column": "water head"}),
         (mon(zone="UTC+2", hour=11), {}),
         (mon() + mon(), {}),
+        ("t,well,h (m)\n2024-03-15 09:00Z,0.3,1.5\n2024-03-15 10:00Z,0.4,2.5\n", {"column": "h"}),
         ("h (m),well,date\n1.5,A,2024-03-15 09:00Z\n2.5,A,2024-03-15 10:00Z\n", {}),
         ("LEVEL\nUnit\n\tcm\nt,LEVEL\n2024-03-15 09:00Z,150\n2024-03-15 10:00Z,250\n", {}),
         ("t,h (m)\n1710493200000,1.5\n1710496800000,2.5\n", {}),
@@ -111,6 +112,8 @@ def test_records_that_are_refused(text, keys, cause):
     ("text", "start", "doubt", "cure"),
     [
         ("t (s),level\n0,1\n", 0, "taken in m; give `unit`", {"unit": "m"}),
+        ("t (s),head_darcy\n0,1\n", 0, "taken in m; give `unit`", {"unit": "m"}),
+        ("t (s),h_bar\n0,1\n", 0, "taken in m; give `unit`", {"unit": "m"}),
         ("Well 3\n0,1\n5,1\n", 0, "taken in s; give `time_unit`", {"unit": "m", "time_unit": "s"}),
         ("t,h (m)\n2024-03-31 01:00,1\n", "2024-03-31 00:00Z", "taken in UTC; give `timezone`", {"timezone": "UTC"}),
         (

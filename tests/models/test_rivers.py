@@ -173,7 +173,7 @@ def test_levels_from_a_map_of_the_ground(kind):
         level["grid"] = [500, 250]
     else:
         rows = np.column_stack([np.tile(x, 100), np.arange(1, WIDTH, 2).repeat(500), ground.ravel()])
-        np.savetxt(level["file"], rows, "%g", ",", header="x,y,level", comments="")
+        np.savetxt(level["file"], rows, "%g", ",", header="x,y,level (m)", comments="")
     case = save(STRIP, {"boundary.river.head": level, "boundary.xmax.head": level})
     command("run", case, ranks=2 if kind == "asc" else None)
     summary = summary_of("case.out")

@@ -115,7 +115,10 @@ def test_bounds_of_a_fit_in_the_unit_of_its_key(name, metres_a_day):
     [
         ("header-units-ignored", {}),
         ("drawdown-sign-message", {"probe.p30.observed.scale": -1}),
-        ("serial-dates-message", {"probe.p30.observed.date_format": "excel", "time.start": "2023-03-15"}),
+        (
+            "serial-dates-message",
+            {"probe.p30.observed.date_format": "excel", "probe.p30.observed.unit": "m", "time.start": "2023-03-15"},
+        ),
     ],
 )
 def test_fits_to_a_theis_curve(name, values):

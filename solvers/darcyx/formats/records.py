@@ -152,9 +152,10 @@ def _value_column(table: Table, when: list[int], account: Account) -> int:
 def _warn_of_several_stations(table: Table, used: list[int], account: Account) -> None:
     """Warn if a column that is not used names more than one well or station."""
     for column in range(len(table.kinds)):
-        if column not in used and _STATION_HEADING.fullmatch(table.word(column)):
+        if column not in used and _STATION_HEADING.fullmatch(table.heading(column).lower()):
             names = [word for word in table.sampled(column) if word.lower() not in BLANKS]
-            if 1 < len(set(names)) < len(names):
+            are_names = table.kinds[column] == "text" or all(map(str.isdigit, names))  # not the readings in a well
+            if are_names and 1 < len(set(names)) <= (len(names) + 1) / 2:
                 account.warnings.append(
                     f"{table.title(column)} of {table.name} names several stations"
                     f" ({comma_list(sorted(set(names)), 3)}),"

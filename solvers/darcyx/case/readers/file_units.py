@@ -17,6 +17,8 @@ _LEVEL_UNIT_PATTERN = re.compile(  # a length with its datum, or with the water 
 _POWER_OF_TEN = re.compile(r"[x×*]?\s*(?:1(?:\.0*)?[eE]|10\^)([-+]?\d\d?)\s*(.*)|[x×*]\s*1(0+)\s*(.*)")
 _METRE_OF_WATER = 9806.65  # the pressure of one metre of water, in Pa
 _SHORT_UNITS = ("mm", "cm", "ft", "m3", "Pa", "mD")  # other short endings of a name may be anything, such as a well's
+# As in q_darcy or K_bar, these end a name more often as a person or a mean than as a unit.
+_NAME_WITHOUT_UNIT = re.compile(r"(?i)(?:darcy|stokes|newton|'[^\Wp]_bar)'")
 
 type NamedUnit = tuple[str, Scale]
 
@@ -110,7 +112,8 @@ def _check_dimension(
 ) -> None:
     """Refuse a file whose unit has another dimension than expected, or is ambiguous while the case gives none."""
     in_name = [text for text in hints.implied if (len(text) > 2 or text in _SHORT_UNITS) and not _parse_unit(text, "s")]
-    for text in [*hints.stated, *hints.by_part, *in_name * checks_name]:
+    in_name = in_name if checks_name and not _NAME_WITHOUT_UNIT.search(hints.source) else []
+    for text in [*hints.stated, *hints.by_part, *in_name]:
         try:
             units.scale(text, None)
         except AmbiguousUnit as error:

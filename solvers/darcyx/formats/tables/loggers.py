@@ -51,7 +51,7 @@ def _from_xle(name: str, text: str) -> Table:
     }
     rows = [
         tuple(log.findtext(tag, "").strip().replace(",", ".") for tag in ("Date", "Time", "ms", *channels))
-        for log in root.iterfind("Data/Log")
+        for log in root.iterfind("Data/*")
     ]
     above = [f"time zone: {item.text}" for item in root.iterfind("*/Time_zone")]
     table = _table(name, rows, list(range(1, len(rows) + 1)), ("Date", "Time", "ms", *channels.values()), 3, above)
