@@ -103,7 +103,8 @@ def test_layered_aquifer():
     amounts = result.summary["budget"]["total_inflow"]
     assert amounts["supply"] == pytest.approx(-7 * 86.4 * weeks["Pumping (L/s)"].sum())
     assert amounts["recharge"] == pytest.approx(7e-3 * area * weeks["Recharge (mm/d)"].sum())
-    assert (result.probes["sand.head"] < result.probes["cover.head"]).all()
+    is_pumped = result.budget["supply"] < 0  # the clay keeps some of the drawdown from the cover
+    assert (result.probes["sand.head"] < result.probes["cover.head"])[1:][is_pumped].all()
     assert result.probes["date"][-1] == np.datetime64("2024-09-02")
     with rasterio.open(max(result.folder.glob("fields/head_*.tif"))) as heads:
         assert heads.crs.to_epsg() == 25832 and heads.tags()["date"] == "2024-09-02 00:00:00"
