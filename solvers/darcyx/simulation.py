@@ -302,15 +302,10 @@ class Simulation:
 
     def _check_and_write_fields(self, frame: bool) -> None:
         """Check the present fields, and write them as a frame if `frame` is true."""
-        archive, names = self._archive if frame else None, self._problem.output.fields
-        pieces = self._record.check_and_sample_fields(
-            (archive.geotiffs.fields if archive.geotiffs else names) if archive else ()
-        )
+        pieces = self._record.check_and_sample_fields(self._archive.field_names if frame and self._archive else ())
         self._surveyed = self._loop.clock.steps
-        if archive and pieces:
-            archive.write_geotiffs(pieces)
-            if names:
-                archive.write_frame(pieces)
+        if pieces and self._archive:
+            self._archive.write_frame(pieces)
 
     @contextmanager
     def _failures_recorded(self) -> Iterator[None]:

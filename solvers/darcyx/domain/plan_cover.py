@@ -72,10 +72,8 @@ def raster_means(domain: Domain, grid: Grid, lines: Sequence[np.ndarray], where:
 
     `lines` are the raster's edges along its own x and y. Gaps do not count in a mean.
     """
-    values, (triangles, owners) = (
-        grid.values.reshape([along.size - 1 for along in lines], order="F"),
-        split(domain, where),
-    )
+    values = grid.values.reshape([along.size - 1 for along in lines], order="F")
+    triangles, owners = split(domain, where)
     triangles = grid.own_coordinates(triangles[..., :2].reshape(-1, 2)).reshape(-1, 3, 2)
     areas = _signed_areas(triangles)
     sums, sizes = (

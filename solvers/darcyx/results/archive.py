@@ -54,7 +54,8 @@ class Archive:
         self.fields = FrameWriter(path, self._comm, model.problem.output.one_file)
         if self._comm.size > _FEW_RANKS and model.problem.output.fields and not model.problem.output.one_file:
             model.domain.note('each rank writes a file for each frame; output.format = "vtkhdf" makes one for the run')
-        self.geotiffs = GeoTiffWriter(model) if model.problem.output.rasters else None
+        self._geotiffs = GeoTiffWriter(model) if model.problem.output.rasters else None
+        self.field_names = self._geotiffs.fields if self._geotiffs else model.problem.output.fields  # for each frame
         self.saved_steps: int | None = None
         self._has_landmarks = False  # whether landmarks.json has been written
 
@@ -154,17 +155,16 @@ class Archive:
 
     def write_frame(self, pieces: list[vtu.Piece]) -> None:
         """Write the fields of the present time, and with the first frame the landmarks for the pictures."""
+        if self._geotiffs:
+            self._geotiffs.write(self.path / "fields", self._loop.time, self._loop.clock.steps, pieces)
+        if not self._model.problem.output.fields:
+            return
         landmarks = None if self._has_landmarks else find_landmarks(self._model)
         self._has_landmarks = True
         with together(self._comm):
             if landmarks and self._folder:
                 landmarks.write(self.path)
         self.fields.write(self._loop.time, self._loop.clock.steps, pieces)
-
-    def write_geotiffs(self, pieces: list[vtu.Piece]) -> None:
-        """Write the fields of the present time in plan view, if the case asks for that."""
-        if self.geotiffs:
-            self.geotiffs.write(self.path / "fields", self._loop.time, self._loop.clock.steps, pieces)
 
     def save(self) -> None:
         """Write a checkpoint of the present state."""

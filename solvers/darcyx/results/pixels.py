@@ -64,11 +64,30 @@ def _indices_in_intervals(first: np.ndarray, last: np.ndarray, size: int) -> tup
     return owners, np.arange(owners.size) + np.repeat(first - np.cumsum(counts) + counts, counts)
 
 
+def _simplices_of_cell(piece: Piece) -> list[list[int]]:
+    """Return the nodes of the simplices that make up each cell of a piece."""
+    return _SIMPLICES_OF_CELLS.get(piece.cell_type, [list(range(piece.cells.shape[1]))])
+
+
+def _weight_gradients(sides: np.ndarray) -> np.ndarray:
+    """Return the gradients of the barycentric weights of simplices, from the sides at their first corners."""
+    gradients = np.linalg.inv(sides)
+    return np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)
+
+
+def _stretch_inside(starts: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where lines enter and leave their simplices. Each weight is linear along a line, and positive inside."""
+    with np.errstate(all="ignore"):
+        zeros = -starts / slopes
+    first = np.where(slopes > 0, zeros, np.where((slopes == 0) & (starts < 0), np.inf, -np.inf)).max(axis=1)
+    return first, np.where(slopes < 0, zeros, np.inf).min(axis=1)
+
+
 def _locate_pixels(piece: Piece, plane: Plane) -> tuple[np.ndarray, ...]:
     """Return the pixels inside a piece and their cells, and for a field on points, their nodes and weights."""
     axes = [*plane.axes, *([] if plane.normal is None else [plane.normal])]
     count = len(axes) + 1
-    pattern = _SIMPLICES_OF_CELLS.get(piece.cell_type, [list(range(piece.cells.shape[1]))])
+    pattern = _simplices_of_cell(piece)
     spacing = [plane.x[1] - plane.x[0], plane.y[1] - plane.y[0], 1.0][: len(axes)]
     points = (piece.points[:, axes] - [plane.x[0], plane.y[0], plane.level][: len(axes)]) / spacing
     cells = np.arange(len(piece.cells))
@@ -82,15 +101,10 @@ def _locate_pixels(piece: Piece, plane: Plane) -> tuple[np.ndarray, ...]:
     solid = np.linalg.det(sides) != 0
     sides[~solid] = np.eye(len(axes))
     simplex, rows = simplex[solid[simplex]], rows[solid[simplex]]
-    # Along a row each weight is linear in the column, and the row is inside where none is negative.
-    gradients = np.linalg.inv(sides)
-    gradients = np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)
+    gradients = _weight_gradients(sides)
     origins = np.eye(count)[0] - np.einsum("si,sij->sj", corners[:, 0], gradients)
     starts, slopes = origins[simplex] + rows[:, None] * gradients[simplex, 1], gradients[simplex, 0]
-    with np.errstate(all="ignore"):
-        zeros = -(starts + 1e-9) / slopes
-    first = np.where(slopes > 0, zeros, np.where((slopes == 0) & (starts < -1e-9), np.inf, -np.inf)).max(axis=1)
-    run, columns = _indices_in_intervals(first, np.where(slopes < 0, zeros, np.inf).min(axis=1), plane.x.size)
+    run, columns = _indices_in_intervals(*_stretch_inside(starts + 1e-9, slopes), plane.x.size)
     pixels, simplex = rows[run] * plane.x.size + columns, simplex[run]
     if not piece.on_points:
         return pixels, cells[simplex], np.empty(0), np.empty(0)
@@ -134,7 +148,7 @@ def _vertical_lines(piece: Piece, plane: Plane) -> Iterator[tuple[np.ndarray, ..
 
     Each crossing has its pixel, its cell, the nodes and their weights at its middle, and its length.
     """
-    pattern = _SIMPLICES_OF_CELLS.get(piece.cell_type, [list(range(piece.cells.shape[1]))])
+    pattern = _simplices_of_cell(piece)
     spacing = [plane.x[1] - plane.x[0], plane.y[1] - plane.y[0], 1.0]
     # The odd shift keeps the lines out of vertical facets, where they would count twice.
     points = (piece.points - [plane.x[0], plane.y[0], 0]) / spacing + [1.3e-6, 0.7e-6, 0]
@@ -147,15 +161,10 @@ def _vertical_lines(piece: Piece, plane: Plane) -> Iterator[tuple[np.ndarray, ..
         simplex, rows = _indices_in_intervals(lower[:, 1], upper[:, 1], plane.y.size)
         run, columns = _indices_in_intervals(lower[simplex, 0], upper[simplex, 0], plane.x.size)
         simplex, rows = simplex[run], rows[run]
-        gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        gradients = np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)[simplex]
+        gradients = _weight_gradients(corners[:, 1:] - corners[:, :1])[simplex]
         arms = np.column_stack([columns, rows]) - corners[simplex, 0, :2]
-        # Up a line each weight is linear, and the line is inside where none is negative.
         starts, slopes = np.eye(4)[0] + np.einsum("pi,pij->pj", arms, gradients[:, :2]), gradients[:, 2]
-        with np.errstate(all="ignore"):
-            zeros = -starts / slopes
-        bottom = np.where(slopes > 0, zeros, np.where((slopes == 0) & (starts < 0), np.inf, -np.inf)).max(axis=1)
-        top = np.where(slopes < 0, zeros, np.inf).min(axis=1)
+        bottom, top = _stretch_inside(starts, slopes)
         hit = np.flatnonzero(top > bottom)
         weights = _node_weights(starts[hit] + slopes[hit] * (bottom[hit] + top[hit])[:, None] / 2, nodes.shape[1])
         owners = part[simplex[hit]]

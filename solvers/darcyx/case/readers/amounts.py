@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from darcyx.case.readers.series_rows import INTERVAL_TOLERANCE, GapCheck, SeriesRows, usual_interval
+from darcyx.case.readers.series_rows import GapCheck, SeriesRows, are_alike, usual_interval
 from darcyx.formats.errors import CaseError
 
 MONTH = 365.25 * 86400 / 12  # seconds
@@ -23,11 +23,6 @@ def amount_unit(rate_unit: str) -> str | None:
     if rate_unit.endswith("/s"):
         return rate_unit.removesuffix("/s").removeprefix("1")
     return rate_unit.replace("*s)", ")") if rate_unit.endswith("*s)") else None
-
-
-def are_alike(intervals: np.ndarray | float, period: float) -> np.ndarray:
-    """Mark the intervals that are about as long as a period."""
-    return np.asarray(np.isclose(intervals, period, rtol=INTERVAL_TOLERANCE, atol=0))
 
 
 def as_rates(rows: SeriesRows, totals: Totals, check: GapCheck, drives: bool) -> SeriesRows:
@@ -65,11 +60,11 @@ def as_rates(rows: SeriesRows, totals: Totals, check: GapCheck, drives: bool) ->
             f"{rows.source} has no amounts for {within.size} stretch(es) of the run, the first from"
             f" {check.calendar.text(ends[within[0]])}; they are taken as zero"
         )
-    padded = rows.taken(np.insert(np.arange(ends.size), gaps + 1, gaps))
-    times, values = np.insert(rows.times, gaps + 1, ends[gaps]), np.insert(np.nan_to_num(rates), gaps + 1, 0)
     if check.linear:  # lines must not slope down to the zeros
         check.account.warnings.append(f"the rates of {rows.source} are joined by lines, which does not keep its total")
         return replace(rows, values=np.nan_to_num(rates))
+    padded = rows.taken(np.insert(np.arange(ends.size), gaps + 1, gaps))
+    times, values = np.insert(rows.times, gaps + 1, ends[gaps]), np.insert(np.nan_to_num(rates), gaps + 1, 0)
     return replace(padded, times=times, values=values)
 
 

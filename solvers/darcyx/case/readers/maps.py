@@ -14,7 +14,7 @@ from darcyx.formats.limits import blaming_file_for_memory
 from darcyx.formats.maps.coordinates import WGS84, CoordinateSystem, coordinate_system, may_be_degrees
 from darcyx.formats.maps.layers import Layer, load_shapely, read_layer
 from darcyx.formats.maps.placement import extent_text
-from darcyx.formats.maps.polygons import Polygon, rings_of_feature
+from darcyx.formats.maps.polygons import Polygon, as_region, rings_of_feature
 from darcyx.formats.surveys.lines import lines_of_layer
 from darcyx.formats.surveys.survex import read_survex
 from darcyx.formats.surveys.survey import Survey
@@ -35,7 +35,7 @@ def read_polygons(reader: NumberReader, raw: Mapping[str, Any], key: str) -> tup
     points, length = _in_metres(reader, path, _system_of(reader, layer), np.vstack(rings), account)
     placed = iter(np.split(points, np.cumsum(list(map(len, rings)))))
     found = [tuple(tuple(map(tuple, next(placed).tolist())) for _ in polygon) for polygon in polygons]
-    account.facts.append(f"area: {sum(load_shapely().Polygon(outer, holes).area for outer, *holes in found):.6g} m^2")
+    account.facts.append(f"area: {as_region(found).area:.6g} m^2")
     return found, length
 
 

@@ -12,11 +12,12 @@ import numpy as np
 from darcyx.case import units
 from darcyx.case.calendar import zone_of
 from darcyx.case.numbers import NumberReader, check_keys, column_of, sheet_of
-from darcyx.case.readers.amounts import MONTH, Totals, amount_unit, are_alike, as_rates
+from darcyx.case.readers.amounts import MONTH, Totals, amount_unit, as_rates
 from darcyx.case.readers.file_units import amount_and_period, settle_unit, unit_in_file
 from darcyx.case.readers.series_rows import (
     GapCheck,
     SeriesRows,
+    are_alike,
     as_series,
     check_clock_changes,
     in_time_order,
@@ -176,10 +177,12 @@ class _SeriesReader:
 
     def _with_calendar_months(self, record: Record, rows: SeriesRows) -> SeriesRows:
         """Return monthly rows in a unit such as mm/month as the amounts of their own months, whose lengths differ."""
+        is_monthly = rows.dated and rows.times.size > 1 and are_alike(np.diff(rows.times).min(), MONTH)
+        if self._totals or self._linear or not (self._drives and is_monthly):
+            return rows
         own = unit_in_file(record.value_hints, self._unit, self._reader.parameters.standard_density)
         parts = amount_and_period(self._table.get("unit") or (own and own[0]))
-        is_monthly = rows.dated and rows.times.size > 1 and are_alike(np.diff(rows.times).min(), MONTH)
-        if self._totals or self._linear or not (self._drives and is_monthly and parts and are_alike(parts[1], MONTH)):
+        if not (parts and are_alike(parts[1], MONTH)):
             return rows
         self._totals = Totals(period=parts[1])
         return replace(rows, values=rows.values * parts[1])

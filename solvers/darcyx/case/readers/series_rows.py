@@ -11,7 +11,7 @@ from darcyx.formats.account import Account
 from darcyx.formats.dates import Place
 from darcyx.formats.errors import CaseError
 
-INTERVAL_TOLERANCE = 0.11  # intervals within this fraction of each other are alike, as months are
+_INTERVAL_TOLERANCE = 0.11  # intervals within this fraction of each other are alike, as months are
 _REGULAR_SHARE = 0.8  # a record is regular, and can have gaps, if this fraction of its intervals are alike
 _HOUR, _SUNDAY = 3600, 6
 
@@ -57,13 +57,18 @@ def in_time_order(rows: SeriesRows, may_overlap: bool, account: Account) -> Seri
     return rows
 
 
+def are_alike(intervals: np.ndarray | float, period: float) -> np.ndarray:
+    """Mark the intervals that are about as long as a period."""
+    return np.asarray(np.isclose(intervals, period, rtol=_INTERVAL_TOLERANCE, atol=0))
+
+
 def usual_interval(times: np.ndarray) -> float | None:
     """Return the interval between the rows of a regular record, or None if they are irregular or fewer than three."""
     intervals = np.diff(times)
     if intervals.size < 2:
         return None
     usual = float(np.median(intervals))
-    return usual if np.isclose(intervals, usual, rtol=INTERVAL_TOLERANCE, atol=0).mean() >= _REGULAR_SHARE else None
+    return usual if are_alike(intervals, usual).mean() >= _REGULAR_SHARE else None
 
 
 def check_clock_changes(

@@ -23,6 +23,18 @@ from darcyx.formats.tables.layout import read_table
 from darcyx.formats.text import find_file
 
 _TABLE_KEYS = {*read_series.LIST_KEYS, *read_series.FILE_KEYS, *read_grids.GRID_KEYS, "formula", "field"}
+_TEXT_KEYS = (
+    "file",
+    "keyword",
+    "field",
+    "unit",
+    "time_unit",
+    "interpolation",
+    "date_format",
+    "rows",
+    "timezone",
+    "totals",
+)
 _SERIES_ONLY_KEYS = _TABLE_KEYS - {*read_grids.GRID_KEYS, "formula", "field"}
 
 
@@ -98,18 +110,7 @@ class ValueReader(NumberReader):
     def table(raw: Mapping[str, Any]) -> dict[str, Any]:
         """Return an inline table with its keys in their usual spelling, after checking those that must be text."""
         table = {match(name, sorted(_TABLE_KEYS), "key"): item for name, item in raw.items()}
-        for name in (
-            "file",
-            "keyword",
-            "field",
-            "unit",
-            "time_unit",
-            "interpolation",
-            "date_format",
-            "rows",
-            "timezone",
-            "totals",
-        ):
+        for name in _TEXT_KEYS:
             if not isinstance(table.get(name, ""), str | Path):
                 raise CaseError(f"`{name}` must be text")
         return table

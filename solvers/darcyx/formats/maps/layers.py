@@ -82,7 +82,7 @@ def _read_one_of(name: str, files: list[Path], choice: int | str | None, wanted:
     if len(files) == 1 and files[0].suffix == ".kml":
         return replace(_read_with_gdal(files[0], choice, wanted, account), name=name)
     by_stem = {file.stem: file for file in files if file.suffix == ".shp"}
-    chosen = _choose_layer(name, {stem: _shape_of(file) for stem, file in by_stem.items()}, choice, wanted, account)
+    chosen = _choose_by_shape(name, {stem: _shape_of(file) for stem, file in by_stem.items()}, choice, wanted, account)
     return replace(_read_with_gdal(by_stem[chosen], None, wanted, account), name=f"{name} (layer '{chosen}')")
 
 
@@ -92,17 +92,24 @@ def _shape_of(path: Path) -> str:
         return {3: "LineString", 5: "Polygon"}.get(int.from_bytes(file.read(36)[32:], "little") % 10, "")
 
 
-def _choose_layer(name: str, shapes: dict[str, str], choice: int | str | None, wanted: Shape, account: Account) -> str:
-    """Return the name of the layer to read. `shapes` names the kinds of geometry in each layer."""
-    fitting = [layer for layer, kinds in shapes.items() if wanted in kinds or len(shapes) == 1]
+def choose_layer(name: str, layers: list[str], fitting: list[str], choice: int | str | None, account: Account) -> str:
+    """Return the layer of a file that `choice` names or numbers, or else the only one of those that are `fitting`."""
     if isinstance(choice, str):
-        fitting = [match(choice, shapes, f"layer of {name}")]
+        fitting = [match(choice, layers, f"layer of {name}")]
     elif choice is not None:
-        fitting = list(shapes)[choice - 1 : choice]
+        fitting = layers[choice - 1 : choice]
     if len(fitting) != 1:
-        raise CaseError(f"choose a `layer` of {name}; there are: {comma_list(list(shapes)) or 'none'}")
-    account.skipped += [f"the layer '{layer}'" for layer in shapes if layer != fitting[0]]
+        raise CaseError(f"choose a `layer` of {name}; there are: {comma_list(layers) or 'none'}")
+    account.skipped += [f"the layer '{layer}'" for layer in layers if layer != fitting[0]]
     return fitting[0]
+
+
+def _choose_by_shape(
+    name: str, shapes: dict[str, str], choice: int | str | None, wanted: Shape, account: Account
+) -> str:
+    """Return the name of the vector layer to read. `shapes` names the kinds of geometry in each layer."""
+    fitting = [layer for layer, kinds in shapes.items() if wanted in kinds or len(shapes) == 1]
+    return choose_layer(name, list(shapes), fitting, choice, account)
 
 
 @contextmanager
@@ -180,7 +187,7 @@ def _read_with_gdal(path: Path, choice: int | str | None, wanted: Shape, account
             ]
             for name in mixed:
                 kinds[name] = " ".join({part.geom_type for part in _features_of(pyogrio, link, name).parts()[0]})
-            chosen = _choose_layer(path.name, kinds, None if suffix == ".shp" else choice, wanted, account)
+            chosen = _choose_by_shape(path.name, kinds, None if suffix == ".shp" else choice, wanted, account)
             layer = _features_of(pyogrio, link, chosen)
         except (RuntimeError, UnicodeError, load_shapely().errors.ShapelyError) as error:
             raise CaseError(f"cannot read {path.name}: {str(error).replace(str(link), path.name)}") from None

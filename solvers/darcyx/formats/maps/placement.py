@@ -1,6 +1,6 @@
 """The placing of all maps of a case in one coordinate system, in metres."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,15 +22,15 @@ _MAX_UNREPORTED_DATUM_ERROR = 5.0  # metres
 
 @dataclass
 class Maps:
-    """The coordinate systems of a case: that of its mesh, if it names one, and those of the maps read so far."""
+    """The coordinate systems of a case: that of its mesh, if it names one, or else that of its first map."""
 
     target: CoordinateSystem | None = None
-    systems: dict[str, CoordinateSystem] = field(default_factory=dict)  # by the name of the file
+    first: tuple[str, CoordinateSystem] | None = None  # the name of that map's file, and its system
 
     @property
     def system(self) -> CoordinateSystem | None:
         """Return the system that the mesh is in, as far as the case or its maps say."""
-        return self.target or next(iter(self.systems.values()), None)
+        return self.target or (self.first[1] if self.first else None)
 
     def conversion(
         self, name: str, system: CoordinateSystem | None, points: np.ndarray, account: Account
@@ -59,7 +59,6 @@ class Maps:
             )
         if system.plan and not self.target:
             self._check_against_first(name, system, points, account)
-            self.systems[name] = system
         return system.length
 
     @property
@@ -79,7 +78,8 @@ class Maps:
 
     def _check_against_first(self, name: str, system: CoordinateSystem, points: np.ndarray, account: Account) -> None:
         """Refuse a map whose system would put it elsewhere than that of the first map does."""
-        other_name, other = next(iter(self.systems.items()), (name, system))
+        self.first = self.first or (name, system)
+        other_name, other = self.first
         if (shift := _shift(system, other, points)) <= _NO_SHIFT:
             return
         both = f"{name} is in {system.name} and {other_name} in {other.name}"

@@ -7,7 +7,6 @@ import numpy as np
 
 from darcyx.formats.account import Account, comma_list
 from darcyx.formats.errors import CaseError
-from darcyx.formats.libraries import load_library
 from darcyx.formats.limits import MAX_CORNERS
 from darcyx.formats.maps.layers import Layer, load_shapely
 
@@ -59,7 +58,7 @@ def _choose_feature(layer: Layer, candidates: list[int], choice: int | str | Non
 
 def as_region(polygons: Sequence[Polygon]) -> Any:
     """Return the polygons, with their holes, as one Shapely geometry."""
-    return load_library("shapely", "shapely", "a polygon").MultiPolygon([(rings[0], rings[1:]) for rings in polygons])
+    return load_shapely().MultiPolygon([(rings[0], rings[1:]) for rings in polygons])
 
 
 def _too_many_corners_error(corners: int) -> CaseError:
@@ -81,7 +80,7 @@ def checked_polygons(polygons: list[Polygon]) -> tuple[Polygon, ...]:
     rings = [np.array(ring) for polygon in tidy for ring in polygon]
     if min(map(len, rings)) < 3:
         raise CaseError("needs at least three corners [x, y]")
-    shapely = load_library("shapely", "shapely", "an outline")
+    shapely = load_shapely()
     _check_sides(shapely, rings, slack)
     shape = as_region(tidy)
     if not shape.is_valid:

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from darcyx.formats.account import Account, comma_list
+from darcyx.formats.account import Account
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.gaps import equals_code, without_codes
 from darcyx.formats.grid import Grid, GridRequest
 from darcyx.formats.libraries import load_library
 from darcyx.formats.limits import check_values
 from darcyx.formats.maps.coordinates import WGS84, CoordinateSystem, coordinate_system
-from darcyx.formats.maps.layers import check_geopackage
+from darcyx.formats.maps.layers import check_geopackage, choose_layer
 from darcyx.formats.maps.sidecars import isolated, names_another_file, system_beside
 from darcyx.formats.point_tables import LENGTH_UNITS
 from darcyx.formats.tables.headings import UnitHints, name_hints
@@ -134,7 +134,7 @@ def _opened(path: Path, request: GridRequest, account: Account) -> Iterator[tupl
             if choice is None and layers and (isinstance(column, str) or driver == "GTiff"):
                 choice, column = column, None
             if choice is not None or len(layers) > 1:
-                chosen = _choose_layer(path.name, layers, choice, account)
+                chosen = layers[choose_layer(path.name, list(layers), [], choice, account)]
                 dataset = open_checked(chosen, driver) if chosen else dataset
             yield dataset, column
         except (rasterio.errors.RasterioError, rasterio._err.CPLE_BaseError, UnicodeError) as error:
@@ -200,17 +200,6 @@ def _layers_of(dataset: Any, link: Path) -> dict[str, str]:
         return {f"page {number}": name for number, name in enumerate(names, 1)}
     own = dataset.count and dataset.tags(1).get("NETCDF_VARNAME", dataset.tags().get("IDENTIFIER"))
     return {name.rpartition(":")[2]: name for name in names} or ({own: ""} if own else {})
-
-
-def _choose_layer(name: str, layers: dict[str, str], choice: int | str | None, account: Account) -> str:
-    """Return GDAL's name for the variable or table that `choice` names, or "" if that is the file's only one."""
-    names = list(layers)
-    if isinstance(choice, str):
-        choice = names.index(match(choice, names, f"layer of {name}")) + 1
-    if choice is None or choice > len(names):
-        raise CaseError(f"choose a `layer` of {name}; there are: {comma_list(names) or 'none'}")
-    account.skipped += [f"the layer '{other}'" for other in names if other != names[choice - 1]]
-    return list(layers.values())[choice - 1]
 
 
 def _alpha_bands(dataset: Any) -> list[int]:

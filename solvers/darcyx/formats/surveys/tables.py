@@ -106,9 +106,10 @@ def _unheaded_names(stations: Table, axes: list[int], words: list[str], account:
     def as_keys(names: list[str]) -> set[str | float]:
         return {to_float(name) if is_number(name) else name for name in names}
 
+    linked = as_keys(words)
     for column in (column for column in range(len(stations.kinds)) if column not in axes):
         names = [stripped_cell("".join(row[column : column + 1])) for row in stations.rows]
-        if len(set(names)) == len(names) and as_keys(words) <= as_keys(names):
+        if len(set(names)) == len(names) and linked <= as_keys(names):
             if column == 0 and names[0] == "0" and "0" not in words and _counts_up(stations, 0):
                 account.warnings.append(
                     f"{stations.title(0)} of {stations.name} counts from 0, but the links are taken"
