@@ -68,7 +68,10 @@ class Load:
         """Return the integral of the data over each cell or facet, which is the sum over the test functions of a mass
         balance.
         """
-        return self.values if self.values.ndim == 1 else np.asarray(self.values @ np.ones(self.values.shape[1]))
+        values = self.values
+        if values.ndim == 1 or values.shape[1] == 1:
+            return values.ravel()
+        return np.asarray(values @ np.ones(values.shape[1]))
 
 
 class Functional:

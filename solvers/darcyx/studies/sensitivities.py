@@ -93,7 +93,7 @@ class _TangentLinearModel:
         self._model.prepare(loop.time, last.span)
         system.copy_state_from(self._base)
         # Where cells run dry, even a small difference is beyond the reach of the run's Jacobian, so it is no guess.
-        x = loop.state + newer * loop.newton.strategy.has_smooth_residual
+        x = loop.state + newer * loop.newton.last_strategy.has_smooth_residual
         system.begin(x, last.reference + newer + last.memory * (newer - older), last.inverse_step)
         system.residual(x, self._residual)
         self._base.solve(self._residual - loop.newton.residual, self._update, _SOLVE_ACCURACY)

@@ -26,7 +26,7 @@ from darcyx.assembly.forms import entities_of
 __all__ = ["FormRows", "PointValues", "compile_form"]
 
 # Code counts as long and branchy above these numbers of characters and of branches.
-_LONG_CODE_CHARACTERS, _MANY_BRANCHES = 50_000, 30
+_LONG_CODE_CHARACTERS, _MANY_BRANCHES = 100_000, 30
 
 
 @functools.cache

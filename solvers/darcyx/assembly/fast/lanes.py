@@ -105,7 +105,8 @@ def c_code(source: Any, mesh: ufl.Mesh, coefficients: Sequence[Any], size: int, 
     shapes = [(geometry.dim // geometry.block_size, 3), *((e.dim // e.block_size, e.block_size) for e in elements)]
     starts = np.cumsum([0, *map(math.prod, shapes)])
     gathers = "".join(
-        f"gather(scratch + {starts[i]}, inputs[{i}], cells, {dofs}, {block});" for i, (dofs, block) in enumerate(shapes)
+        f"gather(scratch + {starts[i]}, inputs + {i}, cells, {dofs}, {block});"
+        for i, (dofs, block) in enumerate(shapes)
     )
     formatted = _LanesFormatter(options["scalar_type"])
     kernels = [

@@ -140,8 +140,11 @@ class Aquifer:
                     "material.top",
                 )
 
-    def depths(self, states: np.ndarray) -> np.ndarray:
-        return np.where(states > self.thickness, self.thickness + (states - self.thickness) / self.elasticity, states)
+    def depths(self, states: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        thickness = self.thickness[cells]
+        if not (is_confined := states > thickness).any():
+            return states.copy()
+        return np.where(is_confined, thickness + (states - thickness) / self.elasticity[cells], states)
 
     def depth_slopes(self, states: np.ndarray) -> np.ndarray:
         return np.where(states > self.thickness, 1 / self.elasticity, 1.0)

@@ -71,11 +71,9 @@ class FarDepths(Protocol):
 
     function: fem.Function
     depths: np.ndarray  # a view of that function, with a row for each owned cell
+    bases: np.ndarray  # the potential at which each of those depths is zero
     cell_bases: np.ndarray  # a column with the potential at which each owned cell is dry
     lowest_traces: np.ndarray  # the potential below which each facet gives no water to either side
-
-    def take_heads(self, heads: np.ndarray) -> None:
-        """Set the depths from heads by cell and link. The entries for constant-head boundaries are ignored."""
 
 
 class DryingEquations(CellwiseEquations, Protocol):

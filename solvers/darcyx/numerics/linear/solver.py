@@ -142,15 +142,15 @@ class LinearSolver:
     def _solve_lagged(self, b: PETSc.Vec, x: PETSc.Vec, accuracy: float | None) -> bool:
         """Try to solve with old factors as the preconditioner, and return whether that succeeded."""
         cost = max(FACTOR_COST, self._factors.cost if self._factors else 0)
-        is_worth_trying = self.direct and not self._is_tiny and self._reuse.is_worth_trying(cost, self._linear)
-        if not (accuracy and self._ksp and is_worth_trying):
+        is_possible = self.direct and not self._is_tiny
+        if not (accuracy and self._ksp and is_possible and self._reuse.is_worth_trying(cost, self._linear)):
             return False
         # PETSc compares the last correction with the first, which factors far from the matrix make far too large.
         if (
             not self._iterate(b, x, accuracy, _LAGGED_ITERATIONS)
             or self._ksp.norm > _MAX_LAST_CORRECTION * accuracy * x.norm()
         ):
-            self._reuse.failed()
+            self._reuse.backoff.failed()
             return False
         self._reuse.record_reuse(iterations := self._ksp.getIterationNumber())
         if self._factors and self._symmetric and iterations <= _FRESH_FACTOR_ITERATIONS:

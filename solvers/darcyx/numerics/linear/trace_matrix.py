@@ -94,8 +94,8 @@ class TraceMatrix:
         assert self._matrix is not None
         return self._matrix
 
-    def assemble(self, inverses: np.ndarray, sparse: bool = True) -> PETSc.Mat:
-        """Return the matrix for these inverses of the cells' Jacobians.
+    def assemble(self, responses: np.ndarray, sparse: bool = True) -> PETSc.Mat:
+        """Return the matrix for the cells' `responses`, which `HybridSystem` describes.
 
         At degree 0 it can be matrix-free, unless `sparse` is true.
         """
@@ -105,7 +105,7 @@ class TraceMatrix:
                 self._walls = Triplets(self._comm, self.sizes, *self._at_walls)
             self._matrix = self._create_matrix() if sparse else self._create_matrix_free()
         model, matrix = self._model, self.matrix
-        self._add_cells(inverses)
+        self._add_cells(responses)
         for exchange in model.trace_exchanges:
             if self._matrix_free:
                 self._matrix_free.add_to_diagonal(exchange.entries.ravel(), exchange.matrices.ravel())
@@ -132,22 +132,22 @@ class TraceMatrix:
         diagonal.destroy()
         return matrix
 
-    def _add_cells(self, inverses: np.ndarray) -> None:
-        matrix, signs, (count, n, _) = self.matrix, self._model.signs, inverses.shape
+    def _add_cells(self, responses: np.ndarray) -> None:
+        matrix, signs, (count, n, width) = self.matrix, self._model.signs, responses.shape
         m = signs.shape[1]
         free = np.isfinite(self.diagonal_terms)
         in_pipes = np.outer(self.conductances[: len(self._between)] * free[self._between].all(axis=1), [-1, -1, 0, 0])
-        at_walls = np.append(self.links.shares(inverses, free) if self.links.cells.size else [], in_pipes)
+        at_walls = np.append(self.links.shares(responses, free) if self.links.cells.size else [], in_pipes)
         if self._walls:
             self._walls.set(at_walls)
         if self._matrix_free:
-            self._matrix_free.take_cells(inverses, self.free.size)
+            self._matrix_free.take_cells(responses, self.free.size)
             matrix.assemble()
             return
         if self._triplets:
             shares = np.empty(count * m * m + at_walls.size)
             shares[count * m * m :] = at_walls
-            call_c(self._library.schur, n, m, count, signs, inverses, shares)
+            call_c(self._library.schur, n, m, count, signs, width, responses, shares)
             self._triplets.set(shares)
             return
         if matrix.assembled:
@@ -155,7 +155,7 @@ class TraceMatrix:
         shares = np.empty((_CELLS_PER_CHUNK, m * m))
         for start in range(0, count, _CELLS_PER_CHUNK):
             numbers = self.numbers[start : start + _CELLS_PER_CHUNK]
-            call_c(self._library.schur, n, m, len(numbers), signs[start:], inverses[start:], shares)
+            call_c(self._library.schur, n, m, len(numbers), signs[start:], width, responses[start:], shares)
             matrix.setValuesRCV(numbers, numbers, shares[: len(numbers)], addv=True)
         if at_walls.size:
             matrix.setValuesRCV(*(index[:, None] for index in self._at_walls), at_walls[:, None], addv=True)

@@ -38,27 +38,19 @@ class WallLinks:
             [np.arange(counts.size).repeat(counts), order[first.repeat(counts) + within]]
         )  # these are all pairs of links that share a cell
 
-    def _sum_by_node(self, rows: np.ndarray) -> np.ndarray:
-        flows = np.einsum("li,li->l", self.outflows, rows)
-        return np.asarray(total(self._comm, np.bincount(self.nodes, flows, self.node_count)))
-
     def flows_into_medium(self, rows: np.ndarray) -> np.ndarray:
         """Return the flow from each wall into the cells, given a row of unknowns for each cell."""
-        return -self._sum_by_node(rows[self.cells])
+        outflows = np.einsum("li,li->l", self.outflows, rows[self.cells])
+        return -np.asarray(total(self._comm, np.bincount(self.nodes, outflows, self.node_count)))
 
     def add_walls(self, rows: np.ndarray, walls: np.ndarray) -> None:
         """Add the terms of the walls' potentials to the cells' residuals."""
         np.add.at(rows, self.cells, self.outflows * walls[self.nodes, None])
 
-    def eliminated_residuals(self, inverses: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return what the cells' residuals add to the right-hand sides of the walls when the cells are eliminated."""
-        return self._sum_by_node(np.einsum("lij,lj->li", inverses[self.cells], rows[self.cells]))
-
-    def recover(self, inverses: np.ndarray, rows: np.ndarray, walls: np.ndarray) -> None:
+    def recover(self, responses: np.ndarray, rows: np.ndarray, walls: np.ndarray) -> None:
         """Add to the cells' updates their response to the walls' updates."""
-        np.subtract.at(
-            rows, self.cells, np.einsum("lij,lj->li", inverses[self.cells], self.outflows * walls[self.nodes, None])
-        )
+        rises = self.outflows[:, : responses.shape[2]] * walls[self.nodes, None]
+        np.subtract.at(rows, self.cells, np.einsum("lij,lj->li", responses[self.cells], rises))
 
     def positions(self, traces: np.ndarray, walls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows and columns of the values that `shares` gives, from the numbers of each cell's traces and of
@@ -70,10 +62,15 @@ class WallLinks:
             [repeated, beside, own[self.pairs[1]]]
         )
 
-    def shares(self, inverses: np.ndarray, free: np.ndarray) -> np.ndarray:
+    def shares(self, responses: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Return what the links add to the Schur complement, in the rows and columns of the walls that are `free`."""
-        inverses, outflows, facets = inverses[self.cells], self.outflows * free[self.nodes, None], self._signs.shape[1]
-        columns, rows = np.einsum("lij,lj->li", inverses, outflows), np.einsum("li,lij->lj", outflows, inverses)
+        responses, outflows, facets = (
+            responses[self.cells],
+            self.outflows * free[self.nodes, None],
+            self._signs.shape[1],
+        )
+        columns = np.einsum("lij,lj->li", responses, outflows[:, : responses.shape[2]])
+        rows = np.einsum("li,lij->lj", outflows, responses)
         between = np.einsum("pi,pi->p", outflows[self.pairs[0]], columns[self.pairs[1]])
         return np.concatenate(
             [(self._signs * columns[:, :facets]).ravel(), (self._signs * rows[:, :facets]).ravel(), between]

@@ -1,17 +1,26 @@
-"""The step strategy for an aquifer with a water table, whose cells may run dry and wet again."""
+"""The step strategies for an aquifer with a water table, whose cells may run dry and wet again."""
 
 import numpy as np
 
+from darcyx.numerics.errors import SolverError
+from darcyx.numerics.linear.reuse import Backoff
 from darcyx.numerics.nonlinear.continuation import pseudo_transient_continuation
+from darcyx.numerics.nonlinear.stopping import ConvergenceTest
 from darcyx.numerics.nonlinear.strategy import AdjustedStep, SolveFrom, StepStrategy
 from darcyx.numerics.systems.hybrid.drying import DryingSystem
 from darcyx.numerics.systems.pipe_coupled import PipeCoupledSystem
 from darcyx.numerics.systems.system import System
 from darcyx.numerics.systems.well_coupled import WellCoupledSystem
 
+# An old Jacobian is replaced when an iteration leaves more than these shares of the last change or residual.
+_MAX_CHANGE_RATIO, _MAX_RESIDUAL_RATIO = 0.1, 0.2
+_QUICK_ITERATIONS = 3  # a solve starts with the old Jacobian if the last one took no more iterations than this
+_MAX_LATE_CHANGE = 0.3  # undamped steps are given up if they still make such a relative change after that many
+_MAX_UNDAMPED_ITERATIONS = 15
 
-class DryCellDamping(StepStrategy):
-    """Limits the change of each water depth separately, so that no step takes a head below the aquifer's base.
+
+class _DepthSteps(StepStrategy):
+    """Keeps each depth of water from falling below zero.
 
     `system` is the whole system. It consists of `cells`, and of `pipes` and `wells` if the case has any.
     """
@@ -30,6 +39,8 @@ class DryCellDamping(StepStrategy):
         if self._wells:
             walls = self._wells.limit_levels(x, point, cells.damping.highest_rise, cells.heads_around_walls)
         if self._pipes:
+            if cells.is_damped:
+                self._pipes.limit_potentials(x, point, cells.limited_pipe_heads)
             walls = np.append(walls, self._pipes.potentials_in(point))
         cells.limit_depths(x[: cells.size], point[: cells.size], walls)
 
@@ -38,7 +49,68 @@ class DryCellDamping(StepStrategy):
         np.subtract(x, self._point, out=step)
         return AdjustedStep(float(self._system.relative_change(self._point, step).max()), is_modified=True)
 
+
+class UndampedSteps(_DepthSteps):
+    """Takes plain Newton steps, and keeps a Jacobian from one time step to the next for as long as it converges fast.
+
+    Where the water is deep against its rise and fall, such a step costs a fraction of a damped one.
+    """
+
+    def __init__(
+        self, system: System, cells: DryingSystem, pipes: PipeCoupledSystem | None, wells: WellCoupledSystem | None
+    ) -> None:
+        super().__init__(system, cells, pipes, wells)
+        self.backoff = Backoff()
+        self._iterations = 0  # of the present solve, or else of the last one
+        # The number of the last Jacobian that this strategy has asked for, and its `_structure`.
+        self._last_jacobian: tuple[int, tuple[float, bytes]] | None = None
+
     def prepare_guess(self, guess: np.ndarray) -> None:
+        self._cells.is_damped = False
+        self._limit_to_admissible(guess, guess)
+
+    def needs_jacobian(self, convergence: ConvergenceTest) -> bool:
+        changes, residuals = convergence.changes, convergence.residuals
+        is_lost = len(changes) >= _QUICK_ITERATIONS and not changes[-1] < _MAX_LATE_CHANGE
+        if is_lost or len(changes) == _MAX_UNDAMPED_ITERATIONS:
+            raise SolverError("undamped steps do not converge")
+        is_slow = not changes and self._iterations > _QUICK_ITERATIONS
+        if len(changes) > 1:
+            # A place that has been wetted since the Jacobian was made shows in the residual before it does in a change.
+            is_slow = changes[-1] > _MAX_CHANGE_RATIO * changes[-2]
+            is_slow |= residuals[-1].local > _MAX_RESIDUAL_RATIO * residuals[-2].local
+        self._iterations, assemblies = len(changes) + 1, self._system.solver.assemblies
+        if not is_slow and self._last_jacobian == (assemblies, self._structure()):
+            return False
+        self._last_jacobian = assemblies + 1, self._structure()
+        return True
+
+    def _structure(self) -> tuple[float, bytes]:
+        """Return what must stay the same for a Jacobian to serve again: the step, and which walls have given heads."""
+        model = self._system.model
+        is_fixed = [model.nodes.is_fixed, *([model.pipes.is_fixed] if model.pipes else [])]
+        return self._system.inverse_step, np.concatenate(is_fixed).tobytes()
+
+    def forget_failure(self) -> None:
+        self._last_jacobian = None
+        self.backoff.failed()
+
+
+class DryCellDamping(_DepthSteps):
+    """Limits the change of each water depth separately, and finds the flows anew after each step."""
+
+    def __init__(
+        self, system: System, cells: DryingSystem, pipes: PipeCoupledSystem | None, wells: WellCoupledSystem | None
+    ) -> None:
+        super().__init__(system, cells, pipes, wells)
+        is_usual = cells.model.transient and not cells.model.nonlinearities
+        self._undamped = UndampedSteps(system, cells, pipes, wells) if is_usual else None
+
+    def shortcut(self) -> StepStrategy | None:
+        return self._undamped if self._undamped and self._undamped.backoff.may_try() else None
+
+    def prepare_guess(self, guess: np.ndarray) -> None:
+        self._cells.is_damped = True
         self._limit_to_admissible(guess, guess)
 
     def reach_steady_state(self, solve: SolveFrom, guess: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
@@ -37,6 +38,7 @@ class Newton:
 
     def __init__(self, system: System, strategy: StepStrategy) -> None:
         self.system, self.strategy, self._model = system, strategy, system.model
+        self.last_strategy = strategy  # that of the present or the last solve, which may be a shortcut
         settings, domain = system.model.problem.solver, system.model.domain
         self.iterations = 0
         self._max_iterations = _MAX_REFINEMENTS if self._model.linear else settings.max_iterations
@@ -121,10 +123,13 @@ class Newton:
         self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, is_unforeseen: bool
     ) -> np.ndarray:
         """Solve the equations, and after each failure try again with a stronger regularisation while there is one."""
+        if inverse_step and (shortcut := self.strategy.shortcut()):
+            with suppress(SolverError):
+                return self._solve_once(shortcut, guess, reference, inverse_step, is_unforeseen)
         is_retry = False
         while True:
             try:
-                return self._solve_once(guess, reference, inverse_step, is_unforeseen or is_retry)
+                return self._solve_once(self.strategy, guess, reference, inverse_step, is_unforeseen or is_retry)
             except SolverError:
                 if not self.system.regularization.strengthen():
                     if is_retry:
@@ -133,8 +138,9 @@ class Newton:
                 is_retry = True
 
     def _solve_once(
-        self, guess: np.ndarray, reference: np.ndarray, inverse_step: float, is_unforeseen: bool
+        self, strategy: StepStrategy, guess: np.ndarray, reference: np.ndarray, inverse_step: float, is_unforeseen: bool
     ) -> np.ndarray:
+        self.last_strategy = strategy
         self._failure = self._next_residual = None
         solution = np.array(guess)
         self.system.begin(solution, reference, inverse_step)
@@ -142,12 +148,12 @@ class Newton:
         self.system.solver.progress.begin()
         self._x.placeArray(solution)
         with np.errstate(all="ignore"):
-            self.strategy.prepare_guess(solution)
+            strategy.prepare_guess(solution)
             self._solve_and_refine() if self._model.linear else self._snes.solve(None, self._x)
         self._x.resetArray()
         if self._failure or not (self._model.linear or self._snes.getConvergedReason() > 0):
             self.system.regularization.forget_failure()
-            self.strategy.forget_failure()
+            strategy.forget_failure()
             raise self._failure or self._error("the residual is not finite")
         self._convergence.end()
         self._model.finish()
@@ -176,7 +182,8 @@ class Newton:
             self.system.residual(x.array_r, f.array)
 
     def _update_jacobian(self, *_: object) -> None:
-        self.system.linearize(len(self._convergence.residuals) == 1, self._convergence.change)
+        if self.last_strategy.needs_jacobian(self._convergence):
+            self.system.linearize(len(self._convergence.residuals) == 1, self._convergence.change)
 
     def _invert_jacobian(self, _: PETSc.PC, residual: PETSc.Vec, update: PETSc.Vec) -> None:
         self.iterations += not self._model.linear or len(self._convergence.residuals) == 1
@@ -184,7 +191,9 @@ class Newton:
 
     def _adjust_step(self, x: PETSc.Vec, update: PETSc.Vec) -> bool:
         """Let the strategy change a Newton step, and return whether it did."""
-        step = self.strategy.adjust(x.array_r, self._f.array_r, update.array, is_first=not self._convergence.changes)
+        step = self.last_strategy.adjust(
+            x.array_r, self._f.array_r, update.array, is_first=not self._convergence.changes
+        )
         self._convergence.add_change(step.change, damped=step.is_shortened)
         self._next_residual = step.residual
         return step.is_modified

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from darcyx.numerics.nonlinear.stopping import ConvergenceTest
+
 # Solves one time step from a state, for a given inverse of the step's size. With zero, it solves for the steady state.
 type SolveFrom = Callable[[np.ndarray, float], np.ndarray]
 
@@ -29,6 +31,14 @@ class StepStrategy(ABC):
     @abstractmethod
     def adjust(self, x: np.ndarray, residual: np.ndarray, step: np.ndarray, is_first: bool) -> AdjustedStep:
         """Change, in place, the step that is about to be subtracted from the iterate x, which has this residual."""
+
+    def shortcut(self) -> "StepStrategy | None":
+        """Return a cheaper strategy to try first on the coming time step, if one is likely to converge."""
+        return None
+
+    def needs_jacobian(self, convergence: ConvergenceTest) -> bool:
+        """Return whether the next iteration needs a new Jacobian, given how this solve has gone so far."""
+        return True
 
     def prepare_guess(self, guess: np.ndarray) -> None:
         """Move the first guess of a solve, in place, into the range of admissible states."""

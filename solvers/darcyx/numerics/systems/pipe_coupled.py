@@ -5,6 +5,7 @@ nodes are further walls of the mesh's system, after the walls of the lumped node
 pump.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -29,13 +30,21 @@ class PipeCoupledSystem(AppendedSystem, MeshSystem):
         super().__init__(medium, pipes.values)
         self._pipes, self._conductances = pipes, np.zeros(pipes.flows.size)
 
-    def _split_nodes_and_links(self, vector: np.ndarray) -> list[np.ndarray]:
+    def _split_nodes_and_links(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the entries of a vector that belong to the network's nodes, and those that belong to its links."""
-        return np.split(self._read_appended(vector), [self._pipes.is_fixed.size])
+        entries, nodes = self._read_appended(vector), self._pipes.is_fixed.size
+        return entries[:nodes], entries[nodes:]
 
     def potentials_in(self, x: np.ndarray) -> np.ndarray:
         """Return the potentials at the network's nodes in a state vector, on every rank."""
         return self._split_nodes_and_links(x)[0]
+
+    def limit_potentials(
+        self, x: np.ndarray, point: np.ndarray, limited: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> None:
+        """Replace the nodes' potentials at the `point` that a step from x leads to by `limited(before, after)`."""
+        potentials, flows = self._split_nodes_and_links(point)
+        self._write_appended(point, limited(self.potentials_in(x), potentials), flows)
 
     @property
     def evolving(self) -> np.ndarray:
@@ -56,9 +65,9 @@ class PipeCoupledSystem(AppendedSystem, MeshSystem):
         into_medium = self._inner.residual_with_walls(
             x[self._fields], out[self._fields], np.append(walls, pipes.potentials)
         )
-        from_lumped, from_nodes = np.split(into_medium + pipes.imbalances(), [walls.size])
-        self._write_appended(out, from_nodes * ~pipes.is_fixed, pipes.misfits())
-        return from_lumped
+        outflows = into_medium + pipes.imbalances()
+        self._write_appended(out, outflows[walls.size :] * ~pipes.is_fixed, pipes.misfits())
+        return np.asarray(outflows[: walls.size])
 
     def set_diagonal_terms(self, diagonal_terms: np.ndarray) -> None:
         self._inner.set_diagonal_terms(diagonal_terms)

@@ -36,7 +36,7 @@ class Friction:
         """Return f Re² for each link at these Reynolds numbers."""
         between = self._last_laminar * (np.clip(reynolds, LAMINAR, TURBULENT) / LAMINAR) ** self._power
         turbulent = _colebrook_drag(np.maximum(reynolds, TURBULENT), self._roughness)
-        return np.select([reynolds <= LAMINAR, reynolds < TURBULENT], [64 * reynolds, between], turbulent)
+        return np.where(reynolds <= LAMINAR, 64 * reynolds, np.where(reynolds < TURBULENT, between, turbulent))
 
     def reynolds(self, drag: np.ndarray) -> np.ndarray:
         """Return the Reynolds number at which each link has this value of f Re²."""

@@ -20,33 +20,28 @@ class FarEnds:
         self.function = domain.cell_function(0.0, (links,))
         self.depths = self.function.x.array.reshape(-1, links)[: domain.cells.size]
         self.cell_bases = (aquifer.base - aquifer.middle)[:, None]
-        self._bases = self.cell_bases - np.pad(aquifer.drops, ((0, 0), (0, links - facets)))
+        self.bases = self.cell_bases - np.pad(aquifer.drops, ((0, 0), (0, links - facets)))
         self._sills = np.maximum(aquifer.drops, 0)  # how far the base rises on the way from each facet to the cell
         self._constant_heads: list[tuple[np.ndarray, Callable[[], np.ndarray]]] = []
-        self._present_heads: list[np.ndarray] = []
         # A facet in a valley holds no water of its own, so up to the lower of its two sills any head would do.
-        own = self._bases[:, :facets] + self._sills
+        own = self.bases[:, :facets] + self._sills
         self.lowest_traces = np.zeros(traces.vector.array.size)
         self.lowest_traces[traces.entries] = np.fmin(own, values_across_facets(domain, own))
         traces.vector.array[:] = self.lowest_traces
+        self.depths[:] = -self.bases
 
     def add_constant_head(self, facets: np.ndarray, head: Expr) -> None:
         """Let some outer facets take their depth from a given head."""
         self._constant_heads.append((facets, facet_means(self._domain, head, facets)))
 
     def update_given_heads(self, time: float) -> None:
-        """Evaluate the given heads, after the model's time has changed."""
-        self._present_heads = [means() for _, means in self._constant_heads]
+        """Write the depths that the given heads make, after the model's time has changed."""
+        for facets, means in self._constant_heads:
+            self.depths[tuple(facets.T)] = means() - self.bases[tuple(facets.T)]
 
-    def take_heads(self, heads: np.ndarray) -> None:
-        for (facets, _), given in zip(self._constant_heads, self._present_heads, strict=True):
-            heads[tuple(facets.T)] = given
-        np.subtract(heads, self._bases, out=self.depths)
-
-    @property
-    def depths_over_sills(self) -> np.ndarray:
-        """Return how far the water on each facet stands above the highest base on its way to the cell."""
-        return np.asarray(self.depths[:, : self._sills.shape[1]] - self._sills)
+    def depths_over_sills(self, facets: np.ndarray) -> np.ndarray:
+        """Return how far the water on each of these facets stands above the highest base on its way to the cell."""
+        return np.asarray(self.depths[tuple(facets.T)] - self._sills[tuple(facets.T)])
 
     def start_from_adjacent_cells(self, depths: np.ndarray) -> None:
         """Set the trace on each facet to the mean head of the wet cells beside it, given the cells' depths."""

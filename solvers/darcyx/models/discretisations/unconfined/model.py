@@ -184,8 +184,11 @@ class UnconfinedModel(MixedModel):
         """Return the flux that has these outflows through the facets of each cell."""
         return sum(outflow * unit for outflow, unit in zip(outflows, self._units, strict=True))
 
-    def _present_depths(self) -> np.ndarray:
-        return np.column_stack([self.aquifer.depths(self.states[:, 0]), self.far_ends.depths_over_sills])
+    def _present_depths(self, where: np.ndarray) -> np.ndarray:
+        """Return the depth of water in some cells, or on some facets."""
+        if are_facets(where):
+            return self.far_ends.depths_over_sills(where)
+        return self.aquifer.depths(self.states[where, 0], where)
 
     def _add_term(self, term: Term) -> None:
         match term:

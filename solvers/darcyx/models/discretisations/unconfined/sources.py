@@ -22,23 +22,24 @@ _MAX_UNREPORTED_SHORTFALL = 1e-6  # the share of an extraction that may be missi
 class DryingSources:
     """The given inflows of each cell, in places that are numbered from 0 for the cell and from 1 for its facets.
 
-    `depths` returns the present depth of water in each of those places, with a row for each owned cell.
+    `depths` returns the present depth of water in a list of cells or of facets.
     """
 
-    def __init__(self, domain: Domain, min_thickness: float, depths: Callable[[], np.ndarray]) -> None:
+    def __init__(self, domain: Domain, min_thickness: float, depths: Callable[[np.ndarray], np.ndarray]) -> None:
         self._domain, self._min_thickness, self._depths = domain, Constant(domain.mesh, min_thickness), depths
         places = (1 + domain.cell_facets.shape[1],)
         self.injected, self.extracted = (domain.cell_function(0.0, places) for _ in range(2))
-        self._loads: list[tuple[GivenInflow, Load, tuple[np.ndarray, np.ndarray | int]]] = []
+        self._loads: list[tuple[GivenInflow, Load, tuple[np.ndarray | slice, np.ndarray | int]]] = []
 
     def add(self, term: GivenInflow, degree: int, ledger: Ledger) -> None:
         """Add a given inflow, integrated with a quadrature of this degree, and record it in the budget."""
         domain = self._domain
         load = Load(domain, term.rate * ufl.TestFunction(domain.discontinuous(0)) * domain.over(degree, term.where))
-        index = (load.cells, 1 + term.where[:, 1] if are_facets(term.where) else 0)
+        cells = slice(domain.cells.size) if term.where is None else load.cells
+        index = (cells, 1 + term.where[:, 1] if are_facets(term.where) else 0)
         self._loads.append((term, load, index))
         ledger.given.append(load)
-        ledger.add(Flow(term.name, load.places, partial(self._actual_inflows, load, index)))
+        ledger.add(Flow(term.name, load.places, partial(self._actual_inflows, load)))
 
     def update_rates(self, time: float) -> None:
         """Sum up the given inflows in each place, after the model's time has changed."""
@@ -57,30 +58,28 @@ class DryingSources:
         """Return the net inflow in one place of each cell, where the water has this depth."""
         return self.injected[place] - self.extracted[place] * self.available_share(depth)
 
-    def _actual_inflows(self, load: Load, index: tuple[np.ndarray, np.ndarray | int]) -> np.ndarray:
+    def _actual_inflows(self, load: Load) -> np.ndarray:
         amounts = load.amounts()
-        if (amounts >= 0).all():
+        if amounts.min(initial=0) >= 0 or (depths := self._depths(load.places)).min() >= self._min_thickness.value:
             return amounts
-        return np.where(
-            amounts > 0, amounts, amounts * np.clip(self._depths()[index] / self._min_thickness.value, 0, 1)
-        )
+        return np.where(amounts > 0, amounts, amounts * np.clip(depths / self._min_thickness.value, 0, 1))
 
     def add_facet_inflows(self, inflows: np.ndarray) -> np.ndarray:
         """Add what is given on outer facets to an array by cell and facet, and return that array."""
-        for term, load, index in self._loads:
+        for term, load, _ in self._loads:
             if are_facets(term.where):
-                inflows[tuple(term.where.T)] += self._actual_inflows(load, index)
+                inflows[tuple(term.where.T)] += self._actual_inflows(load)
         return inflows
 
     def shortfalls(self) -> list[Shortfall]:
         """Return the extractions that cannot draw their rates now. All ranks must call it."""
         sums = [
-            [np.abs(np.minimum(flows, 0)).sum() for flows in (load.amounts(), self._actual_inflows(load, index))]
-            for _, load, index in self._loads
+            [np.minimum(flows, 0).sum() for flows in (load.amounts(), self._actual_inflows(load))]
+            for _, load, _ in self._loads
         ]
         pairs = zip(self._loads, total(self._domain.comm, sums) if sums else [], strict=True)
         return [
-            Shortfall(term.key, -asked, -drawn)
+            Shortfall(term.key, asked, drawn)
             for (term, *_), (asked, drawn) in pairs
-            if drawn < (1 - _MAX_UNREPORTED_SHORTFALL) * asked
+            if drawn > (1 - _MAX_UNREPORTED_SHORTFALL) * asked
         ]

@@ -1,18 +1,20 @@
 """A hybridised system whose cells may run dry, so that the flows depend on the heads at both ends of each link.
 
-Newton's method works on the depths alone: after each update the flows are found anew, cell by cell. The Jacobian of a
-dry place is singular, and that of a nearly dry one says nothing of where it will end. `DepthDamping` deals with both.
+The Jacobian of a dry place is singular, and that of a nearly dry one says nothing of where it will end. So in damped
+steps, Newton's method works on the depths alone: `DepthDamping` limits them, and after each update the flows are found
+anew, cell by cell. Undamped steps treat flows and depths alike, which is much cheaper where it converges.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from pathlib import Path
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
 from mpi4py import MPI
 
-from darcyx.assembly.cache import call_c
+from darcyx.assembly.cache import c_library, call_c
 from darcyx.assembly.cells import summed_over_ranks
 from darcyx.assembly.integrals import volumes
 from darcyx.assembly.kernels import FormKernel
@@ -23,7 +25,7 @@ from darcyx.numerics.linear.solver import Preconditioner
 from darcyx.numerics.nonlinear.stopping import MAX_IMBALANCE
 from darcyx.numerics.precision import EPSILON
 from darcyx.numerics.preconditioners import multigrid
-from darcyx.numerics.systems.hybrid.damping import DepthDamping
+from darcyx.numerics.systems.hybrid.damping import MIN_KEPT_SHARE, DepthDamping
 from darcyx.numerics.systems.hybrid.isolated_cells import isolated_wet_cells
 from darcyx.numerics.systems.hybrid.regularization import DryingRegularization, LawRegularization
 from darcyx.numerics.systems.hybrid.system import ROUGH_CHANGE, HybridSystem
@@ -34,14 +36,9 @@ _ROUND_OFF_MULTIPLE = 4
 _NEGLIGIBLE_DEPTH_SHARE = 1e-3  # the flows of a depth below this share of the minimum saturated thickness count as zero
 
 
-@dataclass(frozen=True, eq=False)
-class _Cells:
-    """The parts of each cell's Jacobian that a solve needs."""
-
-    of_flows: np.ndarray  # the inverse of the block of the flows
-    outflows: np.ndarray  # the derivatives of the mass balance by the flows
-    by_state: np.ndarray  # the derivatives of the flows by the state, at fixed heads at the far ends
-    pivots: np.ndarray  # the derivative of the mass balance by the state, likewise
+def _row_maxima(table: np.ndarray) -> np.ndarray:
+    """Return the largest entry of each row. For a few columns, this is many times faster than NumPy's `max`."""
+    return np.asarray(reduce(np.maximum, table.T))
 
 
 class DryingSystem(HybridSystem):
@@ -63,14 +60,41 @@ class DryingSystem(HybridSystem):
         self._imbalances = np.zeros(self._count), np.zeros(self._owned)
         self._noise = self._outer_noise = self._negligible_flow = self._conductance = 0.0
         self._isolated_cells: np.ndarray | None = None
+        self._drying_c = c_library(self.comm, Path(__file__).with_name("drying.c"))
+        self._responses = np.empty((self._count, self._n, model.flux_count))
+        pairs, columns = np.nonzero(self._links.outflows)
+        # Each link from a cell to a wall is at one of these `_wall_ends`, and a weighted sum of walls gives its head.
+        self._wall_ends, ends = np.unique(self._links.cells[pairs] * model.flux_count + columns, return_inverse=True)
+        self._wall_sums = ends, self._links.nodes[pairs], np.abs(self._links.outflows[pairs, columns])
+        self.is_damped = True  # if not, the flows are unknowns like the depths, and the Jacobian is the true one
+        # The flow that would remove a unit residual of each of a cell's equations, and zero for its mass balance.
+        self._flows_per_residual = np.zeros((self._count, self._n))
+
+    @cached_property
+    def _jacobians(self) -> np.ndarray:
+        """Return the work space for the cells' Jacobians."""
+        return np.empty((self._count, self._n, self._n + self.model.flux_count))
+
+    @cached_property
+    def _flow_inverses(self) -> np.ndarray:
+        """Return the work space for the inverses of the cells' Jacobians at fixed depths."""
+        return np.empty_like(self._inverses)
 
     @cached_property
     def _linearised_residual(self) -> FormKernel:
         return FormKernel(self.model.domain, self._linear_form) if self.model.nonlinearities else self._residual
 
     @cached_property
-    def _derivatives_by_heads(self) -> FormKernel:
-        return FormKernel(self.model.domain, ufl.derivative(self._linear_form, self.model.far_ends.function))
+    def _jacobian(self) -> FormKernel:
+        """Return the kernel of the derivatives by each cell's unknowns and then by the depths at its far ends."""
+        model, (size,) = self.model, self.model.w.ufl_shape
+        depths = [basix.ufl.element("DG", model.domain.cell_name, 0)] * model.flux_count
+        element = basix.ufl.mixed_element([*model.w.ufl_element().sub_elements, *depths])
+        trial = ufl.TrialFunction(model.domain.cellwise_space(element))
+        directions = [ufl.as_vector([trial[i] for i in part.tolist()]) for part in np.split(range(len(trial)), [size])]
+        return FormKernel(
+            model.domain, ufl.derivative(self._linear_form, [model.w, model.far_ends.function], directions)
+        )
 
     def _linearised_by(self, slopes: LawRegularization) -> Evaluation:
         """Return the linearised laws with their values, and not only their slopes, since the saturated thickness
@@ -81,14 +105,20 @@ class DryingSystem(HybridSystem):
     def _preconditioners(self) -> list[Preconditioner]:
         return [multigrid.robust_multigrid]
 
-    def _write_state(self, x: np.ndarray) -> None:
-        """Write a state into the model, together with the heads that it gives to the far ends of the links."""
+    def _write_state(self, x: np.ndarray) -> np.ndarray:
+        """Write a state into the model, with the depths that it gives to the far ends of the links.
+
+        Return this rank's share of the flow that the cells leave unbalanced at each trace.
+        """
         self.write(x)
-        model, links = self.model, self._links
-        heads = np.zeros(model.far_ends.depths.shape)
-        heads[:, : self._facets] = model.traces.vector.array[model.traces.entries] * (model.signs != 0)
-        np.add.at(heads, links.cells, np.abs(links.outflows[:, : model.flux_count]) * self._walls[links.nodes, None])
-        model.far_ends.take_heads(heads)
+        far_ends, (ends, nodes, weights), unbalanced = self.model.far_ends, self._wall_sums, self._scratch.array
+        unbalanced[:], traces = 0, self.model.traces.vector.array
+        arrays = far_ends.bases, x, traces, far_ends.depths, unbalanced
+        call_c(self._drying_c.join_traces, *self._layout, self.model.flux_count, *arrays)
+        if ends.size:
+            heads = np.bincount(ends, weights * self._walls[nodes])
+            far_ends.depths.put(self._wall_ends, heads - far_ends.bases.take(self._wall_ends))
+        return np.asarray(unbalanced)
 
     def begin(self, x: np.ndarray, reference: np.ndarray, inverse_step: float) -> None:
         super().begin(x, reference, inverse_step)
@@ -116,9 +146,13 @@ class DryingSystem(HybridSystem):
         return np.append(self.model.aquifer.depths(self._rows(x)[:, -1]), at_traces)
 
     def limit_depths(self, x: np.ndarray, point: np.ndarray, walls: np.ndarray) -> None:
-        """Limit the depths of the `point` that a step from x leads to, in place, and find its flows for these walls'
-        potentials.
+        """Limit the depths of the `point` that a step from x leads to, in place. If the steps are damped, also find its
+        flows for these walls' potentials.
         """
+        self._walls = walls
+        if not self.is_damped:
+            self._keep_wet(x, point)
+            return
         aquifer, before = self.model.aquifer, self._depths(x)
         moves, states = self._depths(point) - before, self._rows(x)[:, -1]
         # A step that crosses the aquifer's top takes the smaller of the changes that the slopes on its two sides give.
@@ -127,9 +161,24 @@ class DryingSystem(HybridSystem):
         depths = self.damping.limited(before, moves)
         self._rows(point)[:, -1] = aquifer.states(depths[: self._count])
         point[self.blocks[1]] = self.model.far_ends.lowest_traces[: self._owned] + depths[self._count :]
-        self._walls = walls
         if self._can_solve_flows:
             self._solve_flows(point)
+
+    def _keep_wet(self, x: np.ndarray, point: np.ndarray) -> None:
+        """Raise the depths of a `point`, in place, to the least share of those in x that one iteration must leave."""
+        states, traces = self._rows(point)[:, -1], point[self.blocks[1]]
+        np.maximum(states, MIN_KEPT_SHARE * np.maximum(self._rows(x)[:, -1], 0), out=states)
+        dry = self.model.far_ends.lowest_traces[: self._owned]
+        lowest = dry + MIN_KEPT_SHARE * np.maximum(x[self.blocks[1]] - dry, 0)
+        np.maximum(traces, lowest, out=traces, where=self._traces.free[: self._owned])
+
+    def limited_pipe_heads(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """Return the heads at the pipes' nodes after a step, with their changes limited like those of the depths."""
+        bases = np.full(self._links.node_count, np.inf)
+        np.minimum.at(bases, self._links.nodes, self.model.far_ends.cell_bases[self._links.cells, 0])
+        heights = before - total(self.comm, bases, MPI.MIN)[-before.size :]
+        deepest = largest(self.comm, self.model.aquifer.depths(self.model.states[:, 0]))
+        return before + self.damping.limited_in_pipes(heights, after - before, deepest)
 
     def heads_around_walls(self) -> np.ndarray:
         """Return the highest present head of the cells beside each wall, or minus infinity if it has none."""
@@ -141,28 +190,26 @@ class DryingSystem(HybridSystem):
     def _solve_flows(self, x: np.ndarray) -> None:
         """Find the flows of a state for its heads, in place. Each pass makes one more kind of flow exact."""
         self._write_state(x)
-        flows, residual = self._rows(x)[:, :-1], np.empty((self._count, self._n))
+        rows, (residual, update) = self._rows(x), np.empty((2, self._count, self._n))
         if (named := self.model.thickness_columns).size:
-            flows[:, named] = (flows[:, named] - self._linearised_residual.write_to(residual)[:, named]).clip(0)
+            rows[:, named] = (rows[:, named] - self._linearised_residual.write_to(residual)[:, named]).clip(0)
             self._write_state(x)
-        inverses = self._invert_cells(self._jacobian.write_to(np.empty((self._count, self._n, self._n))))
+        jacobians, inverses = self._jacobian.write_to(self._jacobians), self._flow_inverses
+        jacobians[:, -1] = np.arange(jacobians.shape[2]) == self._n - 1  # the state stays as it is
+        call_c(self._c.invert, self._n, self.model.flux_count, self._count, 0, jacobians, inverses, 0)
         for _ in range(self.model.flow_passes):
-            flows -= np.einsum("cij,cj->ci", inverses, self._linearised_residual.write_to(residual)[:, :-1])
+            self._linearised_residual.write_to(residual)[:, -1] = 0
+            call_c(self._c.solve_cells, self._n, 0, self._count, 0, 0, inverses, residual, update, 0)
+            rows -= update
             self.model.w.x.array[: self.blocks[0].stop] = x[self.blocks[0]]
 
-    def _invert_cells(self, jacobians: np.ndarray) -> np.ndarray:
-        inverses = np.ascontiguousarray(jacobians[:, :-1, :-1])
-        call_c(self._c.invert, self._n - 1, 0, self._count, 0, inverses)
-        return inverses
-
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
-        self._write_state(x)
-        model, rows = self.model, self._residual.write_to(self._rows(out))
-        inflows = -(model.signs * self._rows(x)[:, : self._facets])
-        self._scratch.array[:] = np.bincount(model.traces.entries.ravel(), inflows.ravel(), self._scratch.array.size)
+        at_traces = self._write_state(x)
+        rows = self._residual.write_to(self._rows(out))
         self._scratch.scatter_reverse(dolfinx.la.InsertMode.add)
-        out[self.blocks[1]] = self._scratch.array[: self._owned]
-        self._imbalances = rows[:, -1].copy(), out[self.blocks[1]].copy()
+        out[self.blocks[1]] = at_traces[: self._owned]
+        if self.is_damped:
+            self._imbalances = rows[:, -1].copy(), out[self.blocks[1]].copy()
 
     def residual_with_walls(self, x: np.ndarray, out: np.ndarray, walls: np.ndarray) -> np.ndarray:
         self._walls, self._largest_wall = walls, np.abs(walls).max()
@@ -170,40 +217,28 @@ class DryingSystem(HybridSystem):
         return self._links.flows_into_medium(self._rows(x))
 
     def linearize(self, is_first: bool, change: float) -> None:
-        """Eliminate the cells. Their responses to the heads at the far ends take the place of the first columns of
-        their inverses.
-        """
-        model, links = self.model, self.model.flux_count
+        model, links, facets = self.model, self.model.flux_count, np.arange(self._facets)
         self.regularization.update(is_first, change)
-        self._can_solve_flows, self._rough = True, change > ROUGH_CHANGE
-        jacobians = self._jacobian.write_to(np.empty((self._count, self._n, self._n)))
-        by_heads = self._derivatives_by_heads.write_to(np.empty((self._count, self._n, links)))
-        of_flows, outflows = self._invert_cells(jacobians), jacobians[:, -1, :-1].round()
-        # The derivatives by the state and by the far heads.
-        by_potentials = np.concatenate([jacobians[:, :, -1:], by_heads], axis=2)
-        slopes = -of_flows @ by_potentials[:, :-1]
+        # The Jacobian of undamped steps serves many solves, so it gets factors of its own.
+        self._can_solve_flows, self._rough = True, change > ROUGH_CHANGE or not self.is_damped
+        jacobians = self._jacobian.write_to(self._jacobians)
+        self._flows_per_residual = 1 / np.abs(np.einsum("cii->ci", jacobians[:, :, : self._n]))
+        self._flows_per_residual[:, -1] = 0
 
         # These are per unit of saturated thickness. A wellbore or a river counts for no more than a facet.
-        conductances = np.abs(outflows[:, :links]) / jacobians[:, model.law_columns, model.law_columns]
+        conductances = np.abs(jacobians[:, -1, :links]).round() * self._flows_per_residual[:, model.law_columns]
         self._measure_noise(conductances)
-        conductances = np.minimum(conductances, conductances[:, : self._facets].max(axis=1, keepdims=True))
+        conductances = np.minimum(conductances, _row_maxima(conductances[:, : self._facets])[:, None])
         if model.nonlinearities:
             self._raise_resting_conductances(conductances[:, : self._facets])
-        mobile, in_cells, at_facets = self._jacobian_damping(conductances, is_first)
-        depth_slopes, own = model.aquifer.depth_slopes(model.states[:, 0]), np.arange(links)
-        slopes[:, own, 0] += outflows[:, :links] * mobile * depth_slopes[:, None]
-        slopes[:, own, 1 + own] -= outflows[:, :links] * mobile
-
-        balance = np.einsum("ci,cij->cj", outflows, slopes) + by_potentials[:, -1]
-        pivots = balance[:, 0] + in_cells * depth_slopes
-        of_state = -balance[:, 1:] / pivots[:, None]
-        self._inverses[:, :-1, :links] = slopes[:, :, 1:] + slopes[:, :, :1] * of_state[:, None]
-        self._inverses[:, -1, :links] = of_state
-        self._inverses[:, :, :links] *= -outflows[:, None, :links]
-        self._inverses[:, :, links:] = 0
-        self._inverses[:, own[: self._facets], own[: self._facets]] += at_facets * (model.signs != 0)
-        self._cells = _Cells(of_flows, outflows, slopes[:, :, 0], pivots)
-        self.solver.set_matrix(self._traces.assemble(self._inverses))
+        in_links, in_cells, at_facets = self._jacobian_damping(conductances, is_first)
+        depth_slopes = model.aquifer.depth_slopes(model.states[:, 0])
+        call_c(
+            self._drying_c.prepare_jacobians, self._n, links, self._count, in_links, in_cells, depth_slopes, jacobians
+        )
+        call_c(self._c.invert, self._n, links, self._count, 0, jacobians, self._inverses, self._responses)
+        self._responses[:, facets, facets] += at_facets * (model.signs != 0)
+        self.solver.set_matrix(self._traces.assemble(self._responses))
 
     def _raise_resting_conductances(self, conductances: np.ndarray) -> None:
         """Raise the conductances to what is usual where water flows, because a nonlinear law may conduct next to
@@ -218,6 +253,8 @@ class DryingSystem(HybridSystem):
         """Return what the Jacobian gains: a conductance in each link, and a diagonal term in each cell and at each
         facet.
         """
+        if not self.is_damped:
+            return self.damping.least_added_thickness * conductances, np.zeros(self._count), np.zeros(1)
         entries, scratch = self.model.traces.entries, self._scratch
         scratch.array[:] = np.bincount(entries.ravel(), conductances[:, : self._facets].ravel(), scratch.array.size)
         at_traces = summed_over_ranks(scratch).copy()
@@ -235,7 +272,7 @@ class DryingSystem(HybridSystem):
         """Estimate the depth that this solve may reach: the largest there is, or one that would carry off all
         imbalances.
         """
-        model, typical = self.model, np.log(conductances[:, : self._facets].max(axis=1))
+        model, typical = self.model, np.log(_row_maxima(conductances[:, : self._facets]))
         unbalanced, logarithms = total(self.comm, [np.abs(imbalances).sum(), typical.sum()])
         conductance = np.exp(logarithms / model.domain.cell_count)
         deepest = largest(self.comm, np.append(depths, model.far_ends.depths[:, : self._facets]))
@@ -247,8 +284,8 @@ class DryingSystem(HybridSystem):
         negligible depth.
         """
         model, facets = self.model, self._facets
-        depths = np.maximum(model.aquifer.depths(model.states[:, 0]), model.far_ends.depths[:, :facets].max(axis=1))
-        heads = np.abs(model.traces.vector.array[model.traces.entries]).max(axis=1) + depths
+        depths = np.maximum(model.aquifer.depths(model.states[:, 0]), _row_maxima(model.far_ends.depths[:, :facets]))
+        heads = _row_maxima(np.abs(model.traces.vector.array)[model.traces.entries]) + depths
         flows = conductances * (EPSILON * depths * heads)[:, None]
         outer = flows.sum() - np.sum(flows[:, :facets], where=model.signs != 0)
         # Above the aquifer's top, the last digit of a state stands for a far larger change of head.
@@ -262,25 +299,6 @@ class DryingSystem(HybridSystem):
         """Return the inverse of a time step that is easy to solve, for use after a steady solve has failed."""
         area = total(self.comm, volumes(self.model.domain, self.model.domain.cells).sum())
         return float(self._conductance * self.damping.scale * self.model.domain.cell_count / area)
-
-    def _store_local_updates(self, residual: np.ndarray) -> np.ndarray:
-        """Store each cell's update at fixed far heads as the last column of its inverse, and return a residual that
-        selects that column.
-        """
-        cells, rows, picking = self._cells, self._rows(residual), residual.copy()
-        flows = np.einsum("cij,cj->ci", cells.of_flows, rows[:, :-1])
-        states = (rows[:, -1] - np.einsum("ci,ci->c", cells.outflows, flows)) / cells.pivots
-        self._inverses[:, :, -1] = np.column_stack([flows + cells.by_state * states[:, None], states])
-        self._rows(picking)[:] = np.arange(self._n) == self._n - 1
-        return picking
-
-    def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
-        super().solve(self._store_local_updates(residual), update, accuracy)
-
-    def solve_with_walls(
-        self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return super().solve_with_walls(self._store_local_updates(residual), update, accuracy, at_walls)
 
     def forget_failure(self) -> None:
         """Discard what the damping has learnt during a solve that has failed."""
@@ -302,6 +320,8 @@ class DryingSystem(HybridSystem):
         model, at_traces, rows = self.model, residual[self.blocks[1]], self._rows(residual)
         stored = np.abs(self.stored(x)).sum() * self.inverse_step
         sums = [np.abs(rows[:, -1]).sum() + np.abs(at_traces).sum(), rows[:, -1].sum() + at_traces.sum(), stored]
+        if not self.is_damped:  # the flows may then differ from those that the depths drive
+            sums[0] += np.vdot(np.abs(rows), self._flows_per_residual)
         local, net, stored = total(self.comm, sums)
         law = 0.0
         if model.nonlinearities:

@@ -38,7 +38,11 @@ _SPARSE_LOAD_SHARE = 0.02  # loads on fewer than this share of the entries are k
 
 
 class HybridSystem(MeshSystem):
-    """A system that inverts the Jacobian of each cell, and solves for the traces and the walls."""
+    """A system that inverts the Jacobian of each cell, and solves for the traces and the walls.
+
+    Column j of a cell's `_responses` is the change of its unknowns when the potential at the far end of its flow j
+    falls by one, in the direction of that flow. Here those are the first columns of the inverse itself.
+    """
 
     model: CellwiseEquations
     regularization: LawRegularization
@@ -59,7 +63,7 @@ class HybridSystem(MeshSystem):
         self._traces = TraceMatrix(model, self._links, self._c, often=not model.linear or self._is_timed or uneven)
         self._owned = model.unknowns[1].owned
 
-        self._inverses = np.empty((self._count, self._n, self._n))
+        self._inverses = self._responses = np.empty((self._count, self._n, self._n))
         self._assembled_for: float | None = None  # the inverse time step of the matrix, while that matrix is valid
         # The cells' entries that have a load; `_given` has the sums of those loads.
         self._loaded: np.ndarray | slice = slice(0)
@@ -227,7 +231,7 @@ class HybridSystem(MeshSystem):
         mirrored = model.flux_count if model.symmetric_law else 0
         jacobians = self._jacobian.write_to(self._inverses)
         self._two_point_conductances = TwoPointConductances(jacobians) if self._uses_two_point else None
-        call_c(self._c.invert, *self._layout[:3], mirrored, jacobians)
+        call_c(self._c.invert, self._n, 0, self._count, mirrored, jacobians, jacobians, 0)
         assemble = partial(self._traces.assemble, self._inverses)
         self.solver.set_matrix(
             assemble(sparse=self._two_point_conductances is None), assemble if self._two_point_conductances else None
@@ -240,9 +244,8 @@ class HybridSystem(MeshSystem):
     def solve_with_walls(
         self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        right = at_walls + self._links.eliminated_residuals(self._inverses, self._rows(residual))
-        walls = self._solve(residual, update, accuracy, right * np.isfinite(self._traces.diagonal_terms))
-        self._links.recover(self._inverses, self._rows(update), walls)
+        walls = self._solve(residual, update, accuracy, at_walls)
+        self._links.recover(self._responses, self._rows(update), walls)
         return walls, self._links.flows_into_medium(self._rows(update))
 
     def _solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float, at_walls: np.ndarray) -> np.ndarray:
@@ -252,7 +255,10 @@ class HybridSystem(MeshSystem):
         """
         traces, owned = self._scratch, self._owned
         traces.array[:owned], traces.array[owned:] = residual[self.blocks[1]], 0
-        call_c(self._c.eliminate, *self._layout, self._inverses, residual, traces.array)
+        call_c(self._c.solve_cells, *self._layout, self._inverses, residual, update, traces.array)
+        if at_walls.size:
+            is_free = np.isfinite(self._traces.diagonal_terms)
+            at_walls = (at_walls - self._links.flows_into_medium(self._rows(update))) * is_free
         traces.scatter_reverse(dolfinx.la.InsertMode.add)
         np.concatenate([traces.array[:owned], at_walls[: self._traces.own_walls]], out=self._right.array)
         lagged = DIRECT_ACCURACY_FACTOR * accuracy if self.model.linear else None if self._rough else accuracy
@@ -260,7 +266,7 @@ class HybridSystem(MeshSystem):
         self._traces.close_balance(self._right.array_r, found := self._update.array)
         update[self.blocks[1]] = traces.array[:owned] = found[:owned]
         traces.scatter_forward()
-        call_c(self._c.recover, *self._layout, self._inverses, residual, traces.array, update)
+        call_c(self._c.recover, *self._layout, self._responses.shape[2], self._responses, traces.array, update)
         return np.array(self.comm.bcast(found[owned:]) if at_walls.size and self.comm.size > 1 else found[owned:])
 
     def _column_statistics(self, x: np.ndarray) -> np.ndarray:
