@@ -71,6 +71,26 @@ def test_an_oblique_line_in_an_anisotropic_medium(cell):
     assert summary["probes"]["probe1"]["head"] == pytest.approx(10 - 0.006 * 130, abs=in_a_cell / 10)
 
 
+@pytest.mark.parametrize(("degree", "within"), [(1, 0.02), (2, 0.006)])
+@pytest.mark.parametrize(("cell", "rows"), [("quadrilateral", 2), ("triangle", 2), ("triangle", 40)])
+def test_higher_degrees_see_the_mound_in_a_rivers_cells(cell, rows, degree, within):
+    """Recharge raises a parabola, which lowers the inflow of a line at one head. Degree 0 is 4 to 11 % off here."""
+    recharge = 1e-7
+    values = {"mesh.cell": cell, "discretization.degree": degree, "source.recharge": recharge}
+    mound = recharge * PLACE * (LENGTH - PLACE) / (2 * T)
+    straight = solve(STRIP, values | {"mesh.cells": [5, rows]})["inflow"]["river"]
+    assert straight == pytest.approx(inflow(10 - mound), rel=1e-4 if cell == "quadrilateral" else within)
+
+    across, transmissivity = "(0.8*(x - 487) + 0.6*(y - 500))", T * (0.64 + 0.36 / 30)
+    boundary = {
+        "rest": {"head": f"10 - 0.01*abs{across} + 0.004*{across} - {recharge / (2 * transmissivity)}*{across}^2"},
+        "river": {"path": [[487 - 600, 500 + 800], [487 + 600, 500 - 800]], "head": 10},
+    }
+    case = STRIP | {"mesh": box((1000, 1000), (5, rows + 3), thickness=THICKNESS), "boundary": boundary}
+    oblique = solve(case, values | {"material.conductivity": [K, K / 30]})["inflow"]["river"]
+    assert oblique == pytest.approx(0.02 * transmissivity * 1250, rel=within)
+
+
 @pytest.mark.parametrize(
     ("keys", "expected"),
     [

@@ -1,6 +1,7 @@
 """How the mesh stands for the real porous medium: as a plan view, a vertical section, a radial slice or a solid."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,9 @@ class Geometry:
     porous_cells: np.ndarray | None  # the owned cells of the porous medium, or None if it fills the mesh
     # The vector from each cell's centroid to the point that its potential belongs to, or None if that is zero.
     potential_offsets: np.ndarray | None = None
+    flux_shape: Callable[[Expr], Expr] = (
+        ufl.as_ufl
+    )  # it gives a flux the shape that flat cells need, as `FluxShape` does
     aquifer: Aquifer | None = None  # the base and top of an aquifer with a water table
 
 

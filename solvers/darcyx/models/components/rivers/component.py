@@ -24,6 +24,7 @@ from darcyx.models.algebra import as_matrix
 from darcyx.models.components.component import Component, Contribution, Solution, Switch
 from darcyx.models.components.context import Context
 from darcyx.models.components.rivers.kinks import correlations, find_kinks
+from darcyx.models.components.rivers.resolved_kinks import resolve_kinks
 from darcyx.models.components.rivers.river import UNLIMITED, River
 from darcyx.models.components.terms import Term
 from darcyx.models.elements.given_outflows import flux_with_outflows
@@ -31,20 +32,23 @@ from darcyx.models.flow_state import Flow
 from darcyx.models.protocol.nonlinearity import Gradient, Speed
 
 _COINCIDENT_CORRELATION = 0.99  # the correlation of two crossings from which they count as lying on one line
+_MIN_LOSS_SHARE = 0.01  # of a kink's loss, at least this share stays at the line, however the line winds in its cell
 
 
 @dataclass(frozen=True, eq=False)
 class RiverLinks(Term):
     """The flow from one colour group of crossings into their cells, where that inflow is the cell unknown `unknown`.
 
-    Each of its functions has one value in each cell.
+    Each of its functions but `delivery` has one value in each cell.
     """
 
     unknown: str
     cells: np.ndarray
     per_volume: fem.Function  # one over the cell's volume, and zero in the cells that the group does not cross
     facet_shares: fem.Function  # a vector with the share of the inflow that leaves the cell through each facet
-    delivery: fem.Function  # the flux that has those shares as its outflows
+    delivery: (
+        Expr  # the flux that has those shares as its outflows, less the part of the kink that the element resolves
+    )
     distance: fem.Function  # the length of porous medium over which the kink in the head adds a loss
     area: fem.Function  # the area of the crossing, through which water leaves on either side
     direction: fem.Function  # the direction of the flux, scaled so that its component across the line is one
@@ -148,13 +152,17 @@ class Rivers(Component):
 
         resistance, conductances = domain.cell_function(0.0), [river.boundary.conductance for river in members]
         resistance.timed = any(value and "t" in value.variables for value in conductances)
+        delivery: Expr = flux_with_outflows(domain, cells, np.concatenate(shares)[chosen])
+        distance = in_cells([kinks.distances for kinks in self._kinks])
+        if group == 0 and self.context.problem.degree and domain.dimension == 2:
+            delivery += self._hand_kinks_to_elements(distance)
         return RiverLinks(
             unknown=self.cell_unknowns[group],
             cells=cells,
             per_volume=domain.function_in_cells(cells, 1 / volumes(domain, cells)),
             facet_shares=in_cells(shares, 0.0),
-            delivery=flux_with_outflows(domain, cells, np.concatenate(shares)[chosen]),
-            distance=in_cells([kinks.distances for kinks in self._kinks]),
+            delivery=delivery,
+            distance=distance,
             area=in_cells([river.areas for river in members]),
             direction=in_cells([kinks.directions for kinks in self._kinks]),
             is_per_area=in_cells([np.full(river.areas.size, float(river.is_per_area)) for river in members]),
@@ -164,6 +172,27 @@ class Rivers(Component):
             is_open=None if self.context.geometry.aquifer else domain.function_in_cells(cells, np.ones(cells.size)),
             interference=interference,
         )
+
+    def _hand_kinks_to_elements(self, distance: fem.Function) -> fem.Function:
+        """Take what the elements resolve out of the kinks' `distance`, and return what their delivery gains.
+
+        A cell with several crossings keeps its kinks whole, because their interference is known only for those.
+        """
+        centres, normals, sizes, facets = (
+            np.concatenate([getattr(river.crossings, name) for river in self.members])
+            for name in ("centres", "normals", "sizes", "facets")
+        )
+        chosen = (np.bincount(self._cells)[self._cells] == 1) & (facets < 0)
+        directions, lowest_order, resistances = (
+            np.concatenate([getattr(kinks, name) for kinks in self._kinks])[chosen]
+            for name in ("directions", "distances", "resistances")
+        )
+        resolved = resolve_kinks(self.context, self._cells[chosen], centres[chosen], normals[chosen], directions)
+        taken_over = 2 * sizes[chosen] * resolved.resistances * lowest_order / resistances
+        distance.x.array[self._cells[chosen]] = np.maximum(
+            resolved.distances - taken_over, _MIN_LOSS_SHARE * lowest_order
+        )
+        return resolved.gain
 
     def _update_stages(self, time: float) -> None:
         """Evaluate all stages and conductances at a time. That is needed after a change of the datum too."""

@@ -59,7 +59,9 @@ class MixedModel(Model):
         self.law, k = law, self.problem.degree
         self.dx, self.potential_degree, self.data_degree = self.domain.dx(2 * k + 2), 3 * k + 1, 2 * k + 4
         self.flux_shape = FluxShape(self.domain, self.medium.resistivity, k)
-        self.geometry = replace(self.geometry, potential_offsets=self.flux_shape.potential_offset)
+        self.geometry = replace(
+            self.geometry, potential_offsets=self.flux_shape.potential_offset, flux_shape=self.flux_shape
+        )
         self.method = Method(MixedElements("RT", k))
         self.radial_terms: list[RadialTerms] = []
         self.axial_skin: AxialSkin | None = None

@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from darcyx.domain.domain import Domain
 from darcyx.models.components.component import CellUnknown
+from darcyx.models.elements.given_outflows import broken_raviart_thomas
 
 
 class CellUnknowns(Mapping[str, CellUnknown]):
@@ -19,8 +20,7 @@ class CellUnknowns(Mapping[str, CellUnknown]):
     """
 
     def __init__(self, domain: Domain, degree: int, links: Sequence[str], auxiliary: Sequence[str] = ()) -> None:
-        variant = basix.LagrangeVariant.equispaced  # so that each coefficient of the flux on a facet meets one trace
-        self.flux_element = basix.ufl.element("RT", domain.cell_name, degree + 1, variant, discontinuous=True)
+        self.flux_element = broken_raviart_thomas(domain, degree)
         state, names = basix.ufl.element("DG", domain.cell_name, degree), [*links, *auxiliary]
         numbers = [basix.ufl.element("DG", domain.cell_name, 0)] * len(names)
         element = basix.ufl.mixed_element([self.flux_element, *numbers, state])
