@@ -19,7 +19,7 @@ _CONVECTION_DEGREE = 5  # the polynomial degree of (v·∇)v·w
 class NavierStokesDarcy(StokesDarcy):
     """A nonlinear model, whose steady state is reached by continuation in the share of the convective term."""
 
-    structure: Structure = "general"
+    structure: Structure = "convective"
     linear = False
     reynolds_limit = 2000
     beyond_reynolds_limit = "the flow turns turbulent, and loses more head than this; a [[pipe]] has that friction"

@@ -188,6 +188,7 @@ class StokesDarcy(LinearModel):
         self.contribution += conditions
         self.open_ends: list[OpenEnd] = []
         self._end_level, self._end_loads = domain.cell_function(0.0), list[Load | None]()
+        self._end_level.timed = True  # or a load with a head that changes in time would keep the first level
         inlets, openings = [], []
         for term in conditions.terms:
             match term:

@@ -14,12 +14,13 @@ from darcyx.numerics.systems.pipe_coupled import PipeCoupledSystem
 from darcyx.numerics.systems.system import MeshSystem, System
 from darcyx.numerics.systems.well_coupled import WellCoupledSystem
 
-# These are imported on use: the last three need DOLFINx's PETSc assemblers, whose import a small run would notice.
+# These are imported on use: the last four need DOLFINx's PETSc assemblers, whose import a small run would notice.
 _SYSTEMS: dict[Structure, tuple[str, str]] = {
     "cellwise": ("hybrid.system", "HybridSystem"),
     "drying": ("hybrid.drying", "DryingSystem"),
     "discontinuous": ("blocks.eliminated", "EliminatedSystem"),
     "conduit": ("blocks.stokes_darcy", "StokesDarcySystem"),
+    "convective": ("blocks.convective", "ConvectiveConduitSystem"),
     "general": ("blocks.general", "GeneralSystem"),
 }
 

@@ -9,7 +9,9 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from darcyx.assembly.forms import derivatives, with_numbered_measures
+from darcyx.assembly.integrals import values_at_centres
 from darcyx.assembly.kernels import FormKernel
+from darcyx.models.algebra import as_matrix
 from darcyx.models.discretisations.model import Model, unknown_of
 from darcyx.models.outputs import Forms
 from darcyx.models.protocol.blocks import DirichletValues
@@ -62,6 +64,10 @@ class LinearModel(BlockModel):
     first_balance = 1
     steady: ufl.Form
     storing: ufl.Form | None = None
+
+    def resistivities(self) -> np.ndarray:
+        domain = self.domain
+        return values_at_centres(domain, as_matrix(self.medium.resistivity, domain.dimension), domain.cells)
 
     def residuals(self) -> list[ufl.Form]:
         trials = ufl.TrialFunctions(ufl.MixedFunctionSpace(*self.spaces))

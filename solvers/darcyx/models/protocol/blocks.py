@@ -41,6 +41,9 @@ class LinearEquations(BlockEquations, Protocol):
     steady: ufl.Form
     storing: ufl.Form | None
 
+    def resistivities(self) -> np.ndarray:
+        """Return the porous medium's resistivity at the centre of each owned cell, as a matrix."""
+
 
 @dataclass(frozen=True, eq=False)
 class OpenEnd:

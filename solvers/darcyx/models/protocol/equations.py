@@ -16,7 +16,7 @@ from darcyx.models.flow_state import FlowState
 from darcyx.models.protocol.lumped import Junction, LumpedEquations, PipeEquations
 
 # A "general" model gives nothing but a residual. The other values promise a structure that a faster solver can use.
-type Structure = Literal["general", "cellwise", "drying", "discontinuous", "conduit"]
+type Structure = Literal["general", "cellwise", "drying", "discontinuous", "conduit", "convective"]
 
 
 @dataclass(eq=False)

@@ -241,8 +241,9 @@ class LinearSolver:
             if method:
                 self._preconditioner = method(ksp.pc, self._options)
                 ksp.setMonitor(self._show_progress)
-                if self._repeats and self._symmetric:
-                    self._options.set({"ksp_guess_type": "fischer", "ksp_guess_fischer_model": f"2,{_GUESS_HISTORY}"})
+                if self._repeats:  # the first model minimises the residual, and the second the energy of the error
+                    guesses = f"{2 if self._symmetric else 1},{_GUESS_HISTORY}"
+                    self._options.set({"ksp_guess_type": "fischer", "ksp_guess_fischer_model": guesses})
             elif self._uses_cached_lu:
                 self._factors = CachedLU(ksp.pc, self._options, self._symmetric)
             elif "pc_type" not in self._user_options:

@@ -8,18 +8,16 @@ from petsc4py import PETSc
 
 from darcyx.assembly.cache import call_c
 from darcyx.assembly.cells import global_entries, summed_over_ranks
-from darcyx.assembly.parallel import total
 from darcyx.models.protocol.cellwise import CellwiseEquations
 from darcyx.numerics.linear.matrix_free import MatrixFreeTraces
 from darcyx.numerics.linear.triplets import Triplets
+from darcyx.numerics.linear.uniform_rise import UniformRise
 from darcyx.numerics.linear.wall_links import WallLinks
 from darcyx.numerics.precision import EPSILON
 
 _CELLS_PER_CHUNK = 16384  # how many cells are assembled at once
 # The diagonal grows by this share. Otherwise round-off would make a pocket of flow inside a zone at rest singular.
 _DIAGONAL_SHIFT = 16 * EPSILON
-# The matrix resists a uniform rise by more than round-off if its sum is this share of its diagonal's sum.
-_MIN_STIFFNESS = 1e4 * EPSILON
 
 
 class TraceMatrix:
@@ -27,6 +25,8 @@ class TraceMatrix:
 
     `library` is the compiled condense.c. With `often`, PETSc remembers where each entry goes, which costs memory.
     """
+
+    uniform_rise: UniformRise  # that of the matrix which the last call of `assemble` made
 
     def __init__(self, model: CellwiseEquations, links: WallLinks, library: Any, often: bool) -> None:
         self._model, self.links, self._library, self._often = model, links, library, often
@@ -55,7 +55,6 @@ class TraceMatrix:
         self._triplets: Triplets | None = None  # the whole matrix, if it is assembled often
         self._walls: Triplets | None = None  # the part that the walls add to the matrix, if that is needed by itself
         self._wall_diagonal = np.zeros(0)
-        self._stiffness, self._column_sums = np.inf, np.zeros(self.free.size)
 
     def new_vector(self) -> dolfinx.la.Vector:
         return dolfinx.la.vector(self._model.traces.vector.index_map, self._model.traces.per_facet)
@@ -128,7 +127,7 @@ class TraceMatrix:
                 diagonal.array[at_facets.argmax()] *= 2
         matrix.setDiagonal(diagonal)
         self._wall_diagonal = diagonal.array[self._owned :].copy()
-        self._measure_uniform_rise(diagonal)
+        self.uniform_rise = UniformRise(matrix, diagonal.array_r, self.free, model.symmetric)
         diagonal.destroy()
         return matrix
 
@@ -184,24 +183,6 @@ class TraceMatrix:
             -count:, size - count : size
         ]
         return (block + diags_array(self._wall_diagonal[-count:] - block.diagonal())).tocsc()
-
-    def _measure_uniform_rise(self, scratch: PETSc.Vec) -> None:
-        """Find the matrix's column sums and its resistance to a uniform rise.
-
-        `scratch` holds the diagonal, and is overwritten.
-        """
-        diagonal_sum, response = scratch.array @ self.free, scratch.duplicate()
-        scratch.array[:] = self.free
-        (self.matrix.mult if self._model.symmetric else self.matrix.multTranspose)(scratch, response)
-        self._column_sums = response.array * self.free
-        stiffness, diagonal_sum = total(self._comm, [self._column_sums.sum(), diagonal_sum])
-        self._stiffness = stiffness if stiffness > _MIN_STIFFNESS * diagonal_sum else np.inf
-        response.destroy()
-
-    def close_balance(self, right: np.ndarray, found: np.ndarray) -> None:
-        """Add to an approximate solution the uniform rise that makes its mass balance close."""
-        found += total(self._comm, right.sum() - self._column_sums @ found) / self._stiffness
-        found *= self.free
 
     def close(self) -> None:
         if self._matrix is not None:

@@ -27,10 +27,10 @@ _MAX_KEPT_SHARE = 0.8  # coarsening ends when a level would keep more than this 
 # The most entries that all levels may have, relative to the first; they usually have under half of this.
 _MAX_COMPLEXITY = 5
 
-_GAUSS_SEIDEL = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+GAUSS_SEIDEL = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 
 
-def set_up(pc: PETSc.PC, options: Options, finest_smoother: dict[str, Any] = _GAUSS_SEIDEL) -> PetscObjects:
+def set_up(pc: PETSc.PC, options: Options, finest_smoother: dict[str, Any] = GAUSS_SEIDEL) -> PetscObjects:
     """Make a PC a multigrid cycle, and return the objects to destroy with it.
 
     It raises `UnsuitablePreconditioner` as soon as the levels fill in or stop shrinking.
@@ -55,7 +55,7 @@ def set_up(pc: PETSc.PC, options: Options, finest_smoother: dict[str, Any] = _GA
         settings: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         if level:
             pc.setMGInterpolation(level, interpolations[-level])
-            settings = finest_smoother if matrix is matrices[0] else _GAUSS_SEIDEL
+            settings = finest_smoother if matrix is matrices[0] else GAUSS_SEIDEL
         own = (pc.getMGSmoother(level).getOptionsPrefix() or "").removeprefix(options.prefix) or prefix
         options.set({own + name: setting for name, setting in settings.items()})
     return owned

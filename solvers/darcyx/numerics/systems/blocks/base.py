@@ -36,6 +36,7 @@ class BlockSystem(MeshSystem):
         self.fixed_entries = np.flatnonzero(self.fixed)
         self.decoupled = self.fixed.copy()  # the entries that the Jacobian decouples, to which a subclass may add
         self.given = np.zeros(self.size)
+        self.weights: np.ndarray | float = 1.0  # the factors by which the Jacobian's rows and columns are scaled
         self._balances = slice(self.blocks[model.first_balance].start, self.size)
         self._stiffness = np.zeros(self.size - self._balances.start)
         self._scratch = [dolfinx.la.vector(u.vector.index_map, u.vector.block_size) for u in model.unknowns]
@@ -105,14 +106,30 @@ class BlockSystem(MeshSystem):
         """Tell the linear solver that the Jacobian has new values."""
         self.solver.set_matrix(self.jacobian)
 
+    def scale_to_unit_pivots(self, pivots: np.ndarray) -> None:
+        """Scale a new Jacobian by powers of two, so that pivots of these sizes become about one.
+
+        In physical units the blocks differ by many decades. MUMPS would then delay most pivots, and an iteration would
+        measure its progress in one block alone.
+        """
+        self.weights = 2.0 ** -(np.frexp(pivots)[1] // 2)
+        self.scale_jacobian(self.weights)
+
+    def scale_jacobian(self, factors: np.ndarray | float) -> None:
+        """Multiply the Jacobian's rows and columns by these factors."""
+        vector = self.jacobian.createVecLeft()
+        vector.array[:] = factors
+        self.jacobian.diagonalScale(vector, vector)
+        vector.destroy()
+
     def solve_with(self, right: PETSc.Vec, found: PETSc.Vec, accuracy: float) -> None:
         """Solve with the linear solver's own matrix, which a subclass may have reduced."""
         self.solver.solve(right, found, _ACCURACY_MARGIN * accuracy, DIRECT_ACCURACY_FACTOR * accuracy)
 
     def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
-        self.right.array[:] = residual
+        np.multiply(residual, self.weights, out=self.right.array)
         self.solve_with(self.right, self.update, accuracy)
-        update[:] = self.update.array_r
+        np.multiply(self.update.array_r, self.weights, out=update)
         update[self.decoupled] = 0
 
     def residual_with_walls(self, x: np.ndarray, out: np.ndarray, walls: np.ndarray) -> np.ndarray:

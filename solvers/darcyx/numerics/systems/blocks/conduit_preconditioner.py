@@ -1,6 +1,5 @@
 """The block preconditioner for a resolved conduit in a porous matrix."""
 
-from collections.abc import Callable
 from types import SimpleNamespace
 
 import basix
@@ -13,13 +12,15 @@ from petsc4py import PETSc
 from darcyx.assembly.cells import summed_over_ranks
 from darcyx.assembly.integrals import Load
 from darcyx.models.protocol.blocks import ConduitEquations
+from darcyx.numerics.errors import UnsuitablePreconditioner
 from darcyx.numerics.linear.options import Options
-from darcyx.numerics.linear.petsc_objects import PetscObjects
-from darcyx.numerics.preconditioners import multigrid
-from darcyx.numerics.systems.blocks.linear import LinearBlockSystem, assemble_blocks, diagonal_matrix, squared_entries
-
-# By dimension, the trace of a cell's P2 mass matrix over the cell's volume.
-_P2_MASS_TRACE = {2: 57 / 90, 3: 216 / 420}
+from darcyx.numerics.linear.petsc_objects import PetscObjects, apply_to_array
+from darcyx.numerics.preconditioners.aggregation import GAUSS_SEIDEL
+from darcyx.numerics.preconditioners.auxiliary_space import VertexWeights, auxiliary_space
+from darcyx.numerics.preconditioners.stacks import stack_labels, within_groups
+from darcyx.numerics.systems.blocks.base import BlockSystem
+from darcyx.numerics.systems.blocks.conduit_head import ConduitHeadPreconditioner
+from darcyx.numerics.systems.blocks.linear import diagonal_matrix, squared_entries
 
 
 class ConduitPreconditioner(PetscObjects):
@@ -30,32 +31,66 @@ class ConduitPreconditioner(PetscObjects):
 
     The unknowns on the interface differ in stiffness by many decades, in directions that follow its shape. They form
     only a surface, and are solved for exactly. So are the cells at sharp corners of the wall, which nearly lock the
-    velocity.
+    velocity, and in a mesh of flat cells all that lie on the conduit's outer boundary.
+
+    It works in physical units, whatever the system's `weights` are. If the Jacobian has a convective term, `momentum`
+    must be its block of the velocity without that term.
     """
 
-    def __init__(self, system: LinearBlockSystem, model: ConduitEquations, pc: PETSc.PC, options: Options) -> None:
+    def __init__(
+        self,
+        system: BlockSystem,
+        model: ConduitEquations,
+        pc: PETSc.PC,
+        options: Options,
+        momentum: PETSc.Mat | None = None,
+    ) -> None:
         super().__init__()
-        self._system, self._model, self._options = system, model, options
-        self._dimension = d = system.model.domain.dimension
+        self._system, self._model, self._options, self._weights = system, model, options, system.weights
+        system.scale_jacobian(1 / system.weights)
+        try:
+            self._set_up(momentum)
+        except UnsuitablePreconditioner:
+            self.destroy()
+            raise
+        finally:
+            system.scale_jacobian(system.weights)
+        pc.setType("python")
+        pc.setPythonContext(SimpleNamespace(apply=self._apply))
+        options.set({"ksp_pc_side": "right", "ksp_gmres_cgs_refinement_type": "refine_ifneeded"})
+
+    def _set_up(self, momentum: PETSc.Mat | None) -> None:
+        system, model, options = self._system, self._model, self._options
+        d = system.model.domain.dimension
         v, p, h = (self(system.indices(block)) for block in range(3))
-        momentum, darcy, self._gradient = self._submatrix(v, v), self._submatrix(h, h), self._submatrix(v, p)
-        self._v, self._p, self._h = (
-            [self(vector) for vector in m.createVecs()] for m in (momentum, self._submatrix(p, p), darcy)
-        )
+        darcy, self._gradient = self._submatrix(h, h), self._submatrix(v, p)
+        # By Korn's inequality the coupling of the components can be left out, which makes a sweep much cheaper.
+        momentum = self(within_groups(momentum or self._submatrix(v, v), np.arange(v.local_size)[:, None] % d))
+        domain, identities = model.domain, np.tile(np.eye(d), (model.domain.cells.size, 1, 1))
+        self._stacks = {
+            0: stack_labels(domain, model.spaces[0].mesh, identities),
+            2: stack_labels(domain, model.spaces[2].mesh, model.resistivities()),
+        }
+        self._v, self._h = ([self(vector) for vector in matrix.createVecs()] for matrix in (momentum, darcy))
+        self._p = self(self._gradient.createVecRight())
         momentum_diagonal, darcy_diagonal = (self(matrix.getDiagonal()).array_r for matrix in (momentum, darcy))
 
         squares = self(squared_entries(self._submatrix(h, v)))
         # The wall resists all components alike, which keeps point smoothers effective where it is curved.
         wall = np.repeat(
-            _apply_operator(squares.multTranspose, 1 / darcy_diagonal, self._h[0], self._v[0])
+            apply_to_array(squares.multTranspose, 1 / darcy_diagonal, self._h[0], self._v[0])
             .reshape(-1, d)
             .sum(axis=1),
             d,
         )
-        robin = _apply_operator(squares.mult, 1 / momentum_diagonal, self._v[0], self._h[0])
+        robin = apply_to_array(squares.mult, 1 / momentum_diagonal, self._v[0], self._h[0])
         self._velocity = self._multigrid_for("velocity_", 0, momentum, momentum_diagonal, wall)
         self._head = self._multigrid_for("head_", 2, darcy, darcy_diagonal, robin)
-        self._set_up_pressure(momentum, momentum_diagonal + wall)
+        self._conduit_head = self(
+            ConduitHeadPreconditioner(
+                system, model, self._new_pc, options, self._gradient, self._velocity, momentum_diagonal + wall
+            )
+        )
 
         near_corners, corners = self._corner_masks()
         touching = [near_corners | (wall > 1e-20 * wall.max(initial=0)), corners, robin > 1e-20 * robin.max(initial=0)]
@@ -66,7 +101,7 @@ class ConduitPreconditioner(PetscObjects):
         self._s = [self(self._surface_rows.createVecLeft()) for _ in range(2)]
         block, slack = self._submatrix(surface, surface), np.zeros(system.size)
         # Walls may fix so many velocities around a corner that its pressure is not determined.
-        slack[system.blocks[1]] = 1e-14 * self(self._pressure.getOperators()[0].getDiagonal()).array_r
+        slack[system.blocks[1]] = 1e-14 * self._conduit_head.conductances
         block.axpy(1.0, self(diagonal_matrix(system.comm, slack[self._surface])), PETSc.Mat.Structure.SUBSET)
         self._interface = self._new_pc("interface_", block)
         options.set(
@@ -77,19 +112,19 @@ class ConduitPreconditioner(PetscObjects):
             }
         )
         self._interface.setFromOptions()
-        pc.setType("python")
-        pc.setPythonContext(SimpleNamespace(apply=self._apply))
-        options.set({"ksp_pc_side": "left", "ksp_gmres_cgs_refinement_type": "refine_ifneeded"})
 
     def _submatrix(self, rows: PETSc.IS, columns: PETSc.IS) -> PETSc.Mat:
         return self(self._system.jacobian.createSubMatrix(rows, columns))
 
     def _corner_masks(self) -> tuple[np.ndarray, np.ndarray]:
         """Return masks of the velocities in the cells around sharp corners of the wall, and of the pressures at those
-        corners.
+        corners. Among flat cells, every node on the conduit's outer boundary counts as a corner.
         """
         model = self._model
         corners, (velocity, pressure) = _sharp_corners(model), (space.dofmap for space in model.spaces[:2])
+        if self._stacks[0] is not None:
+            outer = model.domain.outer_facets
+            corners |= model.domain.on_facets(model.spaces[1], outer[np.isin(outer[:, 0], model.conduit)])
         near = dolfinx.la.vector(velocity.index_map, velocity.bs)
         near.array.reshape(-1, velocity.bs)[velocity.list[corners[pressure.list].any(axis=1)]] = 1
         return summed_over_ranks(near)[: model.unknowns[0].owned] > 0, corners[: model.unknowns[1].owned]
@@ -110,57 +145,11 @@ class ConduitPreconditioner(PetscObjects):
         matrix.axpy(1.0, self(diagonal_matrix(system.comm, resistance)), PETSc.Mat.Structure.SUBSET)
         pc = self._new_pc(name, matrix)
         stiff = system.decoupled[system.blocks[block]] | (resistance > 10 * diagonal)
-        self(multigrid.auxiliary_space(pc, self._options, self._quadratic_to_linear(block, stiff), threshold=0.01))
-        self._solve_coarse_levels_well(f"{name}mg_coarse_")
-        if block == 0:  # makes up for the rotations that the aggregates lack
-            self._options.set({f"{name}mg_coarse_pc_gamg_agg_nsmooths": 2})
+        self(auxiliary_space(pc, self._options, self._quadratic_to_linear(block, stiff), GAUSS_SEIDEL))
         pc.setFromOptions()
         return pc
 
-    def _solve_coarse_levels_well(self, prefix: str) -> None:
-        """Make multigrid solve its linear levels well.
-
-        They are cheap beside the quadratic level, and this keeps the iteration count constant.
-        """
-        self._options.set({f"{prefix}pc_mg_cycle_type": "w", f"{prefix}mg_levels_ksp_max_it": 2})
-
-    def _set_up_pressure(self, momentum: PETSc.Mat, diagonal: np.ndarray) -> None:
-        """Set up the two parts of the pressure's preconditioner: viscosity at short range, and the whole conduit's
-        resistance at long range.
-        """
-        system, model, d = self._system, self._model, self._dimension
-        mixed = ufl.MixedFunctionSpace(*model.spaces)
-        (v, h, _), (w, r, _) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
-        form = (ufl.dot(v, w) + h * r) * model.domain.dx(4, model.conduit)
-        whole, pressures = self(assemble_blocks(model, form)), self(system.indices(1))
-        masses, mass = self(whole.getDiagonal()).array_r, self(whole.createSubMatrix(pressures, pressures))
-        mass.scale(system.solver.scale / (2 * model.viscosity))
-        self._short_range = self._new_pc("mass_", mass)
-        # On any mesh, a linear mass matrix over its diagonal has its eigenvalues between these (Wathen 1987).
-        chebyshev = {"type": "chebyshev", "chebyshev_eigenvalues": f"0.5,{1 + d / 2}", "max_it": 3, "norm_type": "none"}
-        self._options.set({"mass_pc_type": "ksp", "mass_ksp_pc_type": "jacobi"})
-        self._options.set({f"mass_ksp_ksp_{name}": setting for name, setting in chebyshev.items()})
-        self._short_range.setFromOptions()
-        volumes, free = masses[system.blocks[0]] / _P2_MASS_TRACE[d], ~system.fixed[system.blocks[0]]
-
-        # These are the speeds that a uniform unit force causes, which have Poiseuille's profile.
-        ksp = self(PETSc.KSP().create(system.comm))
-        ksp.setPC(self._velocity)
-        ksp.setType("cg")
-        ksp.setTolerances(rtol=0.01, max_it=20)
-        speeds = _apply_operator(ksp.solve, volumes * free, *self._v).reshape(-1, d).mean(axis=1)
-        self._v[0].array[:] = np.maximum(np.repeat(speeds, d) / volumes, 1 / diagonal) * free
-        weighted = self(self._gradient.copy())
-        weighted.diagonalScale(self._v[0])
-        laplacian = self(self._gradient.transposeMatMult(weighted))
-        is_fixed = self(laplacian.getDiagonal()).array_r == 0  # walls fix every velocity around such a node
-        laplacian.axpy(1.0, self(diagonal_matrix(system.comm, is_fixed * self(mass.getDiagonal()).array_r)))
-        self._pressure = self._new_pc("pressure_", laplacian)
-        multigrid.algebraic_multigrid(self._pressure, self._options, 0.01)
-        self._solve_coarse_levels_well("pressure_")
-        self._pressure.setFromOptions()
-
-    def _quadratic_to_linear(self, block: int, stiff: np.ndarray) -> multigrid.VertexWeights:
+    def _quadratic_to_linear(self, block: int, stiff: np.ndarray) -> VertexWeights:
         """Return the interpolation of a quadratic unknown from the vertices, without the vertices beside `stiff`
         entries.
         """
@@ -178,25 +167,26 @@ class ConduitPreconditioner(PetscObjects):
         dropped = dolfinx.la.vector(topology.index_map(0))
         dropped.array[vertices[stiff]] = 1
         weights = np.where(at_vertex[:, None], [1.0, 0.0], 0.5)
-        return multigrid.VertexWeights(dropped.index_map, vertices, weights, summed_over_ranks(dropped) > 0, size)
+        return VertexWeights(
+            dropped.index_map, vertices, weights, summed_over_ranks(dropped) > 0, self._stacks[block], size
+        )
 
     def _apply(self, _: PETSc.PC, residual: PETSc.Vec, update: PETSc.Vec) -> None:
-        r, (v, p, h) = residual.array_r, self._system.blocks
-        short_range = _apply_operator(self._short_range.apply, r[p], *self._p)
-        self._pressure.apply(*self._p)
-        self._p[1].array += short_range
-        self._gradient.mult(self._p[1], self._v[0])
-        update.array[v] = _apply_operator(self._velocity.apply, r[v] - self._v[0].array_r, *self._v)
-        update.array[p], update.array[h] = self._p[1].array_r, 0
+        r, (v, p, h) = residual.array_r / self._weights, self._system.blocks
+        self._p.array[:] = self._conduit_head.solve(r[p])
+        self._gradient.mult(self._p, self._v[0])
+        update.array[v] = apply_to_array(self._velocity.apply, r[v] - self._v[0].array_r, *self._v)
+        update.array[p], update.array[h] = self._p.array_r, 0
         np.copyto(update.array[p], r[p], where=self._system.decoupled[p])
         self._correct_interface(r, update)
         self._head_rows.mult(update, self._h[0])
-        update.array[h] += _apply_operator(self._head.apply, r[h] - self._h[0].array_r, *self._h)
+        update.array[h] += apply_to_array(self._head.apply, r[h] - self._h[0].array_r, *self._h)
         self._correct_interface(r, update)
+        update.array[:] /= self._weights
 
     def _correct_interface(self, residual: np.ndarray, update: PETSc.Vec) -> None:
         self._surface_rows.mult(update, self._s[0])
-        update.array[self._surface] += _apply_operator(
+        update.array[self._surface] += apply_to_array(
             self._interface.apply, residual[self._surface] - self._s[0].array_r, *self._s
         )
 
@@ -210,12 +200,3 @@ def _sharp_corners(model: ConduitEquations) -> np.ndarray:
         Load(domain, weight * test * ds).add_to(into.array)
     areas, *normals = map(summed_over_ranks, sums)
     return np.asarray(np.linalg.norm(normals, axis=0) < 0.9 * areas)
-
-
-def _apply_operator(
-    operator: Callable[[PETSc.Vec, PETSc.Vec], None], x: np.ndarray, into: PETSc.Vec, out: PETSc.Vec
-) -> np.ndarray:
-    """Return the result of a PETSc operator on an array, using two vectors as work space."""
-    into.array[:] = x
-    operator(into, out)
-    return np.array(out.array_r)

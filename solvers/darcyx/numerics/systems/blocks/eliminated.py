@@ -9,7 +9,10 @@ from darcyx.assembly.cells import summed_over_ranks
 from darcyx.models.protocol.blocks import LinearEquations
 from darcyx.numerics.linear.petsc_objects import PetscObjects
 from darcyx.numerics.linear.solver import LinearSolver
+from darcyx.numerics.linear.uniform_rise import UniformRise
 from darcyx.numerics.preconditioners import multigrid
+from darcyx.numerics.preconditioners.auxiliary_space import VertexWeights, auxiliary_space
+from darcyx.numerics.preconditioners.stacks import stack_labels
 from darcyx.numerics.systems.blocks.linear import LinearBlockSystem
 
 _DIRECT_SOLVER_LIMITS = {2: (500_000, 2_000_000), 3: (30_000, 100_000)}
@@ -33,7 +36,7 @@ class EliminatedSystem(LinearBlockSystem):
             for _ in range(2)
         ]
         preconditioners = [
-            lambda pc, options: multigrid.auxiliary_space(pc, options, self._vertex_weights(), sweeps=2),
+            lambda pc, options: auxiliary_space(pc, options, self._vertex_weights(), multigrid.INCOMPLETE_FACTORS),
             multigrid.multigrid_with_incomplete_factors,
         ]
         self.solver = LinearSolver(model, self._rest.size, _DIRECT_SOLVER_LIMITS, preconditioners)
@@ -52,6 +55,8 @@ class EliminatedSystem(LinearBlockSystem):
             self._schur = self.owned(schur)
         else:
             scratch(schur).copy(self._schur, PETSc.Mat.Structure.SAME)
+        diagonal, free = scratch(self._schur.getDiagonal()).array_r, ~self.fixed[self._split :]
+        self._uniform_rise = UniformRise(self._schur, diagonal, free, symmetric=True)
         scratch.destroy()
         self.solver.set_matrix(self._schur)
 
@@ -81,12 +86,13 @@ class EliminatedSystem(LinearBlockSystem):
         self._response.multTranspose(local, right)
         right.array += residual[self._split :]
         self.solve_with(right, found, accuracy)
+        self._uniform_rise.close_balance(right.array_r, found.array)
         self._inverse.mult(local, local_update)
         self._response.mult(found, local)
         np.subtract(local_update.array_r, local.array_r, out=update[: self._split])
         update[self._split :] = found.array_r
 
-    def _vertex_weights(self) -> multigrid.VertexWeights:
+    def _vertex_weights(self) -> VertexWeights:
         """Return the interpolation of the pressures in cells and on facets from the vertices.
 
         Further multipliers get no weights.
@@ -104,12 +110,14 @@ class EliminatedSystem(LinearBlockSystem):
             vertices = np.zeros((unknown.vector.array.size, domain.dimension + 1), dtype=np.int32)
             weights = np.zeros(vertices.shape)
             dofs = space.dofmap.list[:, : len(nodes)]
-            vertices[dofs, : linear.shape[1]] = domain.vertices_of(space.mesh)[:, None]
+            corners = domain.vertices_of(space.mesh)  # a facet repeats its first one
+            vertices[space.dofmap.list] = corners[:, None, np.arange(domain.dimension + 1) % corners.shape[1]]
             weights[dofs, : linear.shape[1]] = linear
             vertices, weights = vertices[: unknown.owned], weights[: unknown.owned]
             dropped.array[vertices[self.fixed[block, None] & (weights > 0)]] = 1
             all_vertices.append(vertices)
             all_weights.append(weights)
-        return multigrid.VertexWeights(
-            numbering, np.vstack(all_vertices), np.vstack(all_weights), summed_over_ranks(dropped) > 0
+        stacks = stack_labels(domain, domain.mesh, self.model.resistivities())
+        return VertexWeights(
+            numbering, np.vstack(all_vertices), np.vstack(all_weights), summed_over_ranks(dropped) > 0, stacks
         )

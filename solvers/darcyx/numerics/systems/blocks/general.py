@@ -1,5 +1,6 @@
 """The system for any residual in UFL, which DOLFINx assembles whole. It needs no structure, and makes use of none."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import dolfinx
@@ -13,7 +14,7 @@ from darcyx.assembly.forms import derivatives
 from darcyx.assembly.kernels import compile_form
 from darcyx.assembly.parallel import total
 from darcyx.models.protocol.blocks import BlockEquations
-from darcyx.numerics.linear.solver import LinearSolver
+from darcyx.numerics.linear.solver import LinearSolver, Preconditioner
 from darcyx.numerics.preconditioners import multigrid
 from darcyx.numerics.systems.blocks.base import BlockSystem
 from darcyx.numerics.systems.system import ResidualNorms
@@ -29,14 +30,15 @@ class GeneralSystem(BlockSystem):
         domain, residuals = model.domain, model.residuals()
         self._residuals = [compile_form(domain, form) for form in residuals]
         blocks = derivatives(residuals, model.functions)
-        self._blocks = [[block and compile_form(domain, block) for block in row] for row in blocks]
-        self.jacobian = self.owned(petsc.create_matrix(self._blocks, kind=PETSc.Mat.Type.AIJ))
+        self.jacobian_forms = [[block and compile_form(domain, block) for block in row] for row in blocks]
+        self.jacobian = self.owned(petsc.create_matrix(self.jacobian_forms, kind=PETSc.Mat.Type.AIJ))
         self.jacobian.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)  # a saddle point's diagonal
         self.jacobian.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        # Multigrid suits one potential. Several unknowns may form a saddle point, which is factorised.
-        self.solver = LinearSolver(
-            model, self.right.size, _DIRECT_SOLVER_LIMITS, [multigrid.robust_multigrid] * (len(residuals) == 1)
-        )
+        self.solver = LinearSolver(model, self.right.size, _DIRECT_SOLVER_LIMITS, self.preconditioners())
+
+    def preconditioners(self) -> Sequence[Preconditioner]:
+        """Return multigrid for one potential. Several unknowns may form a saddle point, which is factorised."""
+        return [multigrid.robust_multigrid] if len(self.blocks) == 1 else []
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         self.write(x)
@@ -48,7 +50,7 @@ class GeneralSystem(BlockSystem):
 
     def linearize(self, is_first: bool, change: float) -> None:
         self.jacobian.zeroEntries()
-        petsc.assemble_matrix(self.jacobian, self._blocks)
+        petsc.assemble_matrix(self.jacobian, self.jacobian_forms)
         self.update.zeroEntries()
         self.jacobian.setDiagonal(self.update, PETSc.InsertMode.ADD_VALUES)  # so that every row has that entry
         self.jacobian.assemble()

@@ -2,7 +2,6 @@
 the matrix.
 """
 
-import itertools
 from dataclasses import replace
 from functools import partial
 
@@ -11,11 +10,13 @@ from petsc4py import PETSc
 
 from darcyx.assembly.parallel import largest
 from darcyx.models.protocol.blocks import ConduitEquations
+from darcyx.numerics.linear.options import Options
 from darcyx.numerics.linear.petsc_objects import PetscObjects
 from darcyx.numerics.linear.solver import LinearSolver
 from darcyx.numerics.precision import EPSILON
 from darcyx.numerics.systems.blocks.conduit_preconditioner import ConduitPreconditioner
-from darcyx.numerics.systems.blocks.linear import LinearBlockSystem, squared_entries
+from darcyx.numerics.systems.blocks.linear import LinearBlockSystem
+from darcyx.numerics.systems.blocks.pivots import conduit_pivots, estimated_pivots
 from darcyx.numerics.systems.blocks.pool_levels import PoolLevels
 from darcyx.numerics.systems.system import ResidualNorms
 
@@ -30,59 +31,39 @@ _MODE_ACCURACY = 1e-7
 
 
 class StokesDarcySystem(LinearBlockSystem):
-    """A linear block system that is scaled for direct solvers, and treats the levels of pools separately in a tight
+    """A linear block system that is scaled to unit pivots, and treats the levels of pools separately in a tight
     matrix.
     """
 
+    model: ConduitEquations
+
     def __init__(self, model: ConduitEquations) -> None:
         super().__init__(model)
-        preconditioners = [lambda pc, options: ConduitPreconditioner(self, model, pc, options)]
-        self.solver = LinearSolver(model, self.right.size, _DIRECT_SOLVER_LIMITS, preconditioners)
-        self._weights = np.ones(self.size)
+        self.solver = LinearSolver(model, self.right.size, _DIRECT_SOLVER_LIMITS, [self._conduit_preconditioner])
         self._levels = (
             PoolLevels(self, model) if self._is_matrix_tighter_than(self.steady, _TIGHT_MATRIX_RATIO) else None
         )
         self._head_block_objects = self.owned(PetscObjects())
         self._velocity_updates: list[float] = []  # the largest change of velocity in each refinement of this solve
 
-    def _estimated_pivots(self, matrix: PETSc.Mat, *order: int) -> np.ndarray:
-        """Return the rough size of each diagonal entry, after the blocks before its own in this order have been
-        eliminated.
-        """
-        vector, squares = matrix.getDiagonal(), squared_entries(matrix)
-        pivots = np.abs(vector.array_r)
-        for earlier, block in itertools.pairwise(self.blocks[index] for index in order):
-            vector.array[:], vector.array[earlier] = 0, 1 / pivots[earlier]
-            squares.mult(vector, self.right)
-            pivots[block] += self.right.array_r[block]
-        PetscObjects([vector, squares]).destroy()
-        return np.asarray(pivots)
+    def _conduit_preconditioner(self, pc: PETSc.PC, options: Options) -> ConduitPreconditioner:
+        return ConduitPreconditioner(self, self.model, pc, options)
 
     def _is_matrix_tighter_than(self, matrix: PETSc.Mat, ratio: float) -> bool:
         """Return whether the porous matrix's conductance is below this share of the conduit's anywhere on the
         interface.
         """
-        alone, beside_conduit = (self._estimated_pivots(matrix, *order)[self.blocks[2]] for order in ((), (0, 2)))
+        alone, beside_conduit = (pivots[self.blocks[2]] for pivots in estimated_pivots(self, matrix, (), (0, 2)))
         return self.model.domain.any(alone < ratio * beside_conduit)
 
     def jacobian_changed(self) -> None:
-        """Scale the Jacobian before a factorisation.
-
-        In physical units its blocks differ by many decades, and MUMPS would delay most pivots.
-        """
         if self._levels:
             self._pin_loose_pools(self._levels)
-        if self.solver.direct:
-            pivots = np.maximum(
-                self._estimated_pivots(self.jacobian, 0, 1), self._estimated_pivots(self.jacobian, 0, 2)
-            )
-            if self._levels and self._is_matrix_tighter_than(self.jacobian, EPSILON):
-                # Whichever side is eliminated first would drown the other in round-off; midway, neither does.
-                pivots = np.sqrt(pivots * self._estimated_pivots(self.jacobian, 2, 0, 1))
-            scales = self.jacobian.createVecLeft()
-            scales.array[:] = self._weights = 2.0 ** -(np.frexp(pivots)[1] // 2)
-            self.jacobian.diagonalScale(scales, scales)
-            scales.destroy()
+        pivots = conduit_pivots(self)
+        if self.solver.direct and self._levels and self._is_matrix_tighter_than(self.jacobian, EPSILON):
+            # Whichever side is eliminated first would drown the other in round-off; midway, neither does.
+            pivots = np.sqrt(pivots * estimated_pivots(self, self.jacobian, (2, 0, 1))[0])
+        self.scale_to_unit_pivots(pivots)
         super().jacobian_changed()
 
     def _pin_loose_pools(self, levels: PoolLevels) -> None:
@@ -116,8 +97,8 @@ class StokesDarcySystem(LinearBlockSystem):
 
     def _solve_tied(self, residual: np.ndarray, accuracy: float) -> np.ndarray:
         update = np.empty(self.size)
-        super().solve(residual * self._weights * ~self.decoupled, update, accuracy)
-        return update * self._weights
+        super().solve(residual * ~self.decoupled, update, accuracy)
+        return update
 
     def residual_norms(self, x: np.ndarray, residual: np.ndarray) -> ResidualNorms:
         """Return the residual's sizes with the last refinement's flow added, since no residual shows an eddy of

@@ -222,8 +222,7 @@ class DryingSystem(HybridSystem):
         # The Jacobian of undamped steps serves many solves, so it gets factors of its own.
         self._can_solve_flows, self._rough = True, change > ROUGH_CHANGE or not self.is_damped
         jacobians = self._jacobian.write_to(self._jacobians)
-        self._flows_per_residual = 1 / np.abs(np.einsum("cii->ci", jacobians[:, :, : self._n]))
-        self._flows_per_residual[:, -1] = 0
+        self._flows_per_residual[:, :-1] = 1 / np.abs(np.einsum("cii->ci", jacobians[:, :-1, : self._n - 1]))
 
         # These are per unit of saturated thickness. A wellbore or a river counts for no more than a facet.
         conductances = np.abs(jacobians[:, -1, :links]).round() * self._flows_per_residual[:, model.law_columns]

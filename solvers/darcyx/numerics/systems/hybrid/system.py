@@ -263,7 +263,7 @@ class HybridSystem(MeshSystem):
         np.concatenate([traces.array[:owned], at_walls[: self._traces.own_walls]], out=self._right.array)
         lagged = DIRECT_ACCURACY_FACTOR * accuracy if self.model.linear else None if self._rough else accuracy
         self.solver.solve(self._right, self._update, accuracy, lagged)
-        self._traces.close_balance(self._right.array_r, found := self._update.array)
+        self._traces.uniform_rise.close_balance(self._right.array_r, found := self._update.array)
         update[self.blocks[1]] = traces.array[:owned] = found[:owned]
         traces.scatter_forward()
         call_c(self._c.recover, *self._layout, self._responses.shape[2], self._responses, traces.array, update)
