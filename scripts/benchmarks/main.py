@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections import Counter
 from pathlib import Path
+from unittest import mock
 
 import adaptivity
 import aquifers
@@ -21,6 +22,7 @@ import combinations
 import crowds
 import draws
 import estimates
+import everyday
 import fronts
 import mesh_file
 import numpy as np
@@ -81,6 +83,32 @@ def paper(name):
     return case
 
 
+def unsteady_3d(cells, steps):
+    pressure = {"pressure": "sin(pi*t)*(1 - x)*(1 + y*z)"}
+    return {
+        "model": "unsteady-darcy",
+        "mesh": {"box": [[0] * 3, [1] * 3], "cells": [cells] * 3},
+        "material": {"drag": "exp(sin(9*x)*sin(11*y)*sin(7*z))", "inertia": 1},
+        "discretization": {"penalty": 2},
+        "boundary": {"xmin": pressure, "rest": pressure},
+        "time": {"end": 1, "steps": steps},
+        "output": {"fields": False},
+    }
+
+
+def stokes_darcy_3d(cells, steps):
+    return {
+        "model": "stokes-darcy",
+        "mesh": {"box": [[0] * 3, [1] * 3], "cells": [cells] * 3},
+        "regions": {"conduit": "abs(y - 0.5) < 0.25 and abs(z - 0.5) < 0.25"},
+        "material": {"conductivity": 0.01, "storage": 0.01, "kinematic_viscosity": 1, "gravity": 1},
+        "interface": {"slip": 1},
+        "boundary": {"xmin": {"head": "sin(2*t)"}, "xmax": {"head": 0}},
+        "time": {"end": 1, "steps": steps},
+        "output": {"fields": False},
+    }
+
+
 # The case, its answer, its sizes, and NGSolve's solvers for it.
 RACES = {
     "cube48": ("cube", lambda cells, _: steady(3, cells), "inflow.xmin", 48, 0, ()),
@@ -90,6 +118,8 @@ RACES = {
     "gas": ("gas", paper("biswas-table5.1"), "errors.pseudo_pressure.L2", 128, 283, ()),
     "unsteady": ("unsteady", paper("qian-table1"), "errors.velocity.L2", 32, 1024, ()),
     "stokes-darcy": ("stokes_darcy", paper("cao-table2"), "errors.head.L2", 32, 1024, ()),
+    "unsteady-3d": ("unsteady_3d", unsteady_3d, "inflow.xmin", 12, 20, ()),
+    "stokes-darcy-3d": ("stokes_darcy_3d", stokes_darcy_3d, "budget.stored", 32, 20, ()),
 }
 
 
@@ -192,6 +222,55 @@ def scale():
 
 def run_modflow(model):
     return timed(*model.command(Path(os.environ["MODFLOW"]).resolve()))[:2]
+
+
+def race_on_the_valley(kind, settings, modflow_cells):
+    """Time darcyx with each pair of cells and degree, and MODFLOW on each grid."""
+    for cells, degree in settings:
+        valley = everyday.Valley(kind, cells)
+        run_darcyx(everyday.Valley(kind, 20).case(SCRATCH, degree))
+        seconds, memory, summary = run_darcyx(valley.case(SCRATCH, degree), repeats=3 if cells <= 100 else 1)
+        error = valley.error([probe["head"] for probe in summary["probes"].values()])
+        print(
+            f"{kind}, darcyx {cells} at degree {degree}: {seconds:.2f} s, {memory:.2f} GB, {error:.1f} mm", flush=True
+        )
+    for cells in modflow_cells if "MODFLOW" in os.environ else ():
+        valley, folder = everyday.Valley(kind, cells), SCRATCH / f"{kind}{cells}"
+        valley.write_modflow(folder)
+        command = "env", "-C", folder, Path(os.environ["MODFLOW"]).resolve()
+        seconds = statistics.median(timed(*command)[0] for _ in range(3 if cells <= 100 else 1))
+        error = valley.error(valley.heads_of_modflow(folder))
+        print(f"{kind}, MODFLOW {cells}: {seconds:.2f} s, {error:.1f} mm", flush=True)
+
+
+def everyday_valley():
+    race_on_the_valley("unconfined", [(20, 0), (100, 0), (220, 0)], [20, 100, 260])
+    race_on_the_valley("confined", [(20, 0), (100, 0), (20, 2), (40, 2)], [20, 100, 300])
+
+
+def catchment():
+    case = ROOT / "problems" / "examples" / "catchment.toml"
+    commands = [(BIN / "darcyx", name, case, "-o", SCRATCH / name, "--overwrite") for name in ("run", "fit")]
+    run = statistics.median([timed(*commands[0])[0] for _ in range(4)][1:])
+    print(f"catchment: run {run:.1f} s, fit {timed(*commands[1])[0]:.1f} s", flush=True)
+
+
+def compiling():
+    """Time the first run of some kinds of case, each with an empty cache, less the time of its second run."""
+    valley = everyday.Valley("unconfined", 20).case(SCRATCH) | {"time": {"end": "2 d", "steps": 2}}
+    wells = [well | {"radius": 0.2} for well in valley["well"]]
+    law = {"model": "forchheimer", "material": valley["material"] | {"quadratic_resistance": 1e7}}
+    cases = {
+        "steady, confined": steady(2, 32),
+        "the valley": valley,
+        "the valley with wellbores and Forchheimer's law": valley | law | {"well": wells},
+        "unsteady-darcy in 3D": unsteady_3d(4, 2),
+        "stokes-darcy in 3D": stokes_darcy_3d(4, 2),
+    }
+    for number, (name, case) in enumerate(cases.items()):
+        with mock.patch.dict(os.environ, DARCYX_CACHE=str(SCRATCH / f"cache{number}")):
+            first, second = (run_darcyx(case)[0] for _ in range(2))
+        print(f"{name:48} {first - second:5.1f} s", flush=True)
 
 
 def steady_aquifers():
@@ -437,6 +516,8 @@ def long_tests():
 
 def main():
     studies = (
+        catchment,
+        compiling,
         steady_aquifers,
         five_layers,
         ranks,
@@ -459,6 +540,7 @@ def main():
         long_tests,
     )
     others = {function.__name__.replace("_", "-"): function for function in studies}
+    others = {"everyday": everyday_valley} | others
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "names", nargs="*", choices=[[], *RACES, *others], metavar="NAME", help=", ".join([*RACES, *others])

@@ -1,6 +1,6 @@
 """The scripts that a FEniCSx user would write: a mixed element, SNES and MUMPS LU. Each prints one number.
 
-Usage: textbook.py cube|square|pre_darcy|gas|unsteady|stokes_darcy CELLS STEPS
+Usage: textbook.py cube|square|pre_darcy|gas|unsteady|stokes_darcy|unsteady_3d|stokes_darcy_3d CELLS STEPS
 """
 
 import sys
@@ -209,6 +209,84 @@ def stokes_darcy(cells, steps):
         solver.solve(right, update)
         petsc.assign(update, solution)
     return norm(solution[2] - exact(*ufl.SpatialCoordinate(matrix), 1.0)[2], ufl.Measure("dx", matrix))
+
+
+def end_tags(domain):
+    """Return the outer facets of the unit cube, tagged 1 at x = 0, 2 at x = 1, and 3 elsewhere."""
+    domain.topology.create_connectivity(2, 3)
+    facets = mesh.exterior_facet_indices(domain.topology)
+    x = mesh.compute_midpoints(domain, 2, facets)[:, 0]
+    return mesh.meshtags(domain, 2, facets, np.select([x < 1e-9, x > 1 - 1e-9], [1, 2], 3).astype(np.int32))
+
+
+def unsteady_3d(cells, steps):
+    domain = mesh.create_unit_cube(COMM, cells, cells, cells)
+    elements = [element("DG", "tetrahedron", 2, shape=(3,)), element("DG", "tetrahedron", 1)]
+    space = fem.functionspace(domain, mixed_element(elements))
+    (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    w, t, (x, y, z), n = (
+        fem.Function(space),
+        fem.Constant(domain, 0.0),
+        ufl.SpatialCoordinate(domain),
+        ufl.FacetNormal(domain),
+    )
+    dx, ds, dS = ufl.dx(domain, degree=5), ufl.ds(domain, degree=6, subdomain_data=end_tags(domain)), ufl.dS(domain)
+    a = ((steps + exp(sin(9 * x) * sin(11 * y) * sin(7 * z))) * dot(u, v) - p * div(v) - q * div(u)) * dx
+    penalty = 2 / ufl.sqrt(ufl.FacetArea(domain)("+"))
+    a += (penalty * jump(u, n) * jump(v, n) + avg(p) * jump(v, n) + avg(q) * jump(u, n)) * dS
+    load = fem.form(steps * dot(ufl.split(w)[0], v) * dx - sin(pi * t) * (1 - x) * (1 + y * z) * dot(v, n) * ds)
+    solver, right = factorised(petsc.assemble_matrix(fem.form(a))), petsc.create_vector(space)
+    for _ in range(steps):
+        t.value += 1 / steps
+        right.zeroEntries()
+        petsc.assemble_vector(right, load)
+        solver.solve(right, w.x.petsc_vec)
+    return fem.assemble_scalar(fem.form(-dot(ufl.split(w)[0], n) * ds(1)))
+
+
+def stokes_darcy_3d(cells, steps):
+    """A square duct along x through a cube, with ν = g = 1 and K = S = 0.01. The head at x = 0 rises and falls."""
+    domain, conductivity = mesh.create_unit_cube(COMM, cells, cells, cells), 0.01
+    inside = mesh.locate_entities(domain, 3, lambda p: np.abs(p[1:] - 0.5).max(axis=0) < 0.25 + 1e-9)
+    sides = [inside, np.setdiff1d(np.arange(6 * cells**3, dtype=np.int32), inside)]
+    (conduit, conduit_map, *_), (matrix, matrix_map, *_) = (mesh.create_submesh(domain, 3, side) for side in sides)
+    spaces = [fem.functionspace(*item) for item in ((conduit, ("P", 2, (3,))), (conduit, ("P", 1)), (matrix, ("P", 2)))]
+    tags = end_tags(domain)
+    interface = np.intersect1d(*(mesh.compute_incident_entities(domain.topology, side, 3, 2) for side in sides))
+    pairs = fem.compute_integration_domains(fem.IntegralType.interior_facet, domain.topology, interface).reshape(-1, 4)
+    pairs = np.where(np.isin(pairs[:, :1], inside), pairs, pairs[:, [2, 3, 0, 1]])
+    ends = [
+        fem.compute_integration_domains(fem.IntegralType.exterior_facet, domain.topology, tags.find(i)) for i in (1, 2)
+    ]
+    ends = [(i, end.reshape(-1, 2)[np.isin(end[::2], inside)].ravel()) for i, end in enumerate(ends, 1)]
+    dx = ufl.Measure("dx", domain, subdomain_data=list(enumerate(sides, 1)))
+    ds = ufl.Measure("ds", domain, subdomain_data=ends)
+    dS = ufl.Measure("dS", domain, subdomain_data=[(1, pairs.ravel())])(1)
+    both, n, head = ufl.MixedFunctionSpace(*spaces), ufl.FacetNormal(domain), fem.Constant(matrix, 0.0)
+    (v, p, phi), (w, r, psi) = ufl.TrialFunctions(both), ufl.TestFunctions(both)
+    solution, at_inlet = list(map(fem.Function, spaces)), fem.Constant(domain, 0.0)
+    slip = v("+") + conductivity * grad(phi)("-")
+    slip -= dot(slip, n("+")) * n("+")
+    a = (steps * dot(v, w) + 2 * inner(sym(grad(v)), sym(grad(w))) - p * div(w) - r * div(v)) * dx(1)
+    a += conductivity * (steps * phi * psi + dot(grad(phi), grad(psi))) * dx(2) - dot(dot(n, grad(v)), w) * ds((1, 2))
+    a += (phi("-") * dot(w, n)("+") - psi("-") * dot(v, n)("+") + dot(slip, w("+")) / conductivity**0.5) * dS
+    load = (steps * dot(solution[0], w) + fem.Constant(domain, 0.0) * r) * dx(1) - at_inlet * dot(w, n) * ds(1)
+    load += conductivity * steps * solution[2] * psi * dx(2)
+    maps = [conduit_map, matrix_map]
+    a, load = (fem.form(ufl.extract_blocks(form), entity_maps=maps) for form in (a, load))
+    given = [fem.locate_dofs_geometrical(spaces[2], lambda p, at=at: np.isclose(p[0], at)) for at in (0, 1)]
+    bcs = [fem.dirichletbc(value, dofs, spaces[2]) for value, dofs in zip((head, np.float64(0)), given, strict=True)]
+    solver, by_block = factorised(petsc.assemble_matrix(a, bcs=bcs, kind="mpi")), [[], [], bcs]
+    right, update = (petsc.create_vector(spaces, kind="mpi") for _ in range(2))
+    for number in range(1, steps + 1):
+        head.value = at_inlet.value = np.sin(2 * number / steps)
+        right.zeroEntries()
+        petsc.assemble_vector(right, load)
+        petsc.apply_lifting(right, a, bcs=by_block)
+        petsc.set_bc(right, by_block)
+        solver.solve(right, update)
+        petsc.assign(update, solution)
+    return fem.assemble_scalar(fem.form(solution[2] * dx(2), entity_maps=maps)) * conductivity
 
 
 if __name__ == "__main__":
