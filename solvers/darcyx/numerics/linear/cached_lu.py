@@ -60,7 +60,7 @@ class CachedLU:
         self._definite, self._order = definite, _elimination_order(matrix, definite)
         self._inverse_order = np.argsort(self._order)
         self._permutation = self._owned(PETSc.IS().createGeneral(self._order.astype(PETSc.IntType), pc.comm))
-        self._permutation.setPermutation()
+        self._permuted: PETSc.Mat | None = None
         self._right, self._found = map(self._owned, matrix.createVecs())
         self._factors = self._owned(PETSc.PC().create(pc.comm))
         self._factors.setOptionsPrefix(f"{options.prefix}cached_lu_")
@@ -72,13 +72,16 @@ class CachedLU:
         pc.setPythonContext(self)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        permuted = pc.getOperators()[0].permute(self._permutation, self._permutation)
-        self._factors.reset()
-        self._factors.setOperators(permuted)
+        matrix, order = pc.getOperators()[0], self._permutation
+        if self._permuted and self._permuted.getInfo()["nz_used"] == matrix.getInfo()["nz_used"]:
+            matrix.createSubMatrix(order, order, self._permuted)  # with the same pattern, PETSc keeps its analysis
+        else:
+            self._permuted = self._owned(matrix.createSubMatrix(order, order))
+            self._factors.reset()
+        self._factors.setOperators(permuted := self._permuted)
         self._factors.setUp()
         if self._factors.getFailedReason() or not (self._definite or self._is_accurate(permuted)):
             pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
-        permuted.destroy()
 
     def _is_accurate(self, matrix: PETSc.Mat) -> bool:
         """Return whether the factors solve a test problem with a small backward error."""

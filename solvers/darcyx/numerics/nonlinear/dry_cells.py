@@ -14,8 +14,10 @@ from darcyx.numerics.systems.well_coupled import WellCoupledSystem
 
 # An old Jacobian is replaced when an iteration leaves more than these shares of the last change or residual.
 _MAX_CHANGE_RATIO, _MAX_RESIDUAL_RATIO = 0.1, 0.2
-_QUICK_ITERATIONS = 3  # a solve starts with the old Jacobian if the last one took no more iterations than this
-_MAX_LATE_CHANGE = 0.3  # undamped steps are given up if they still make such a relative change after that many
+_LARGE_CHANGE = 0.1  # it is also replaced after a first iteration that makes such a relative change
+_FREE_ITERATIONS = 2  # a new Jacobian would need this many iterations in a time step too
+_JACOBIAN_COST = 5  # with its factors, a new Jacobian costs as much as this many iterations
+_MAX_LATE_CHANGE = 0.3  # undamped steps are given up if they make such a relative change after the free iterations
 _MAX_UNDAMPED_ITERATIONS = 15
 
 
@@ -61,7 +63,7 @@ class UndampedSteps(_DepthSteps):
     ) -> None:
         super().__init__(system, cells, pipes, wells)
         self.backoff = Backoff()
-        self._iterations = 0  # of the present solve, or else of the last one
+        self._spent = 0  # the iterations with the present Jacobian that a new one might have saved
         # The number of the last Jacobian that this strategy has asked for, and its `_structure`.
         self._last_jacobian: tuple[int, tuple[float, bytes]] | None = None
 
@@ -71,18 +73,20 @@ class UndampedSteps(_DepthSteps):
 
     def needs_jacobian(self, convergence: ConvergenceTest) -> bool:
         changes, residuals = convergence.changes, convergence.residuals
-        is_lost = len(changes) >= _QUICK_ITERATIONS and not changes[-1] < _MAX_LATE_CHANGE
+        is_lost = len(changes) > _FREE_ITERATIONS and not changes[-1] < _MAX_LATE_CHANGE
         if is_lost or len(changes) == _MAX_UNDAMPED_ITERATIONS:
             raise SolverError("undamped steps do not converge")
-        is_slow = not changes and self._iterations > _QUICK_ITERATIONS
+        self._spent += len(changes) >= _FREE_ITERATIONS
+        # A new Jacobian is best made after the first iteration, which has taken the state most of the way.
+        is_slow = len(changes) == 1 and (changes[0] > _LARGE_CHANGE or self._spent >= _JACOBIAN_COST)
         if len(changes) > 1:
             # A place that has been wetted since the Jacobian was made shows in the residual before it does in a change.
             is_slow = changes[-1] > _MAX_CHANGE_RATIO * changes[-2]
             is_slow |= residuals[-1].local > _MAX_RESIDUAL_RATIO * residuals[-2].local
-        self._iterations, assemblies = len(changes) + 1, self._system.solver.assemblies
+        assemblies = self._system.solver.assemblies
         if not is_slow and self._last_jacobian == (assemblies, self._structure()):
             return False
-        self._last_jacobian = assemblies + 1, self._structure()
+        self._last_jacobian, self._spent = (assemblies + 1, self._structure()), 0
         return True
 
     def _structure(self) -> tuple[float, bytes]:
