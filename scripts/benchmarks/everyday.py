@@ -28,10 +28,21 @@ LIMITS = {
 
 @dataclass(frozen=True)
 class Valley:
-    """The valley with a water table ("unconfined") or without one ("confined"), on so many cells a side."""
+    """The valley with a water table ("unconfined") or without one ("confined"), on so many cells a side.
+
+    With a `grading` above 1, the cells shrink towards the edges of the blocks, at whose corners the flow is singular.
+    """
 
     kind: str
     cells: int
+    grading: float = 1.0
+
+    @property
+    def edges(self):
+        """Return the edges of the cells along either axis."""
+        from_middle = np.linspace(-1, 1, self.cells // BLOCKS + 1)[:-1]
+        in_block = (1 + np.sign(from_middle) * (1 - (1 - np.abs(from_middle)) ** self.grading)) / 2
+        return SIDE / BLOCKS * np.append(np.add.outer(np.arange(BLOCKS), in_block), BLOCKS)
 
     def error(self, heads):
         """Return the RMS error of the heads at the probes, in mm."""
@@ -40,7 +51,7 @@ class Valley:
     def case(self, folder, degree=0):
         np.save(folder / "valley.npy", CONDUCTIVITY)
         (folder / "rain.csv").write_text("day,rain\n" + "".join(f"{day},{rain}\n" for day, rain in enumerate(RAIN)))
-        mesh = {"box": [[0, 0], [SIDE, SIDE]], "cells": [self.cells] * 2, "cell": "quadrilateral"}
+        mesh = {"edges": [self.edges.tolist()] * 2, "cell": "quadrilateral"}
         material = {"conductivity": {"file": str(folder / "valley.npy"), "grid": [BLOCKS] * 2, "unit": "m/d"}}
         if self.kind == "confined":
             mesh["thickness"], material["storage"] = THICKNESS, SPECIFIC_YIELD / THICKNESS
@@ -68,13 +79,14 @@ class Valley:
 
     def _cell_at(self, x, y):
         """Return MODFLOW's layer, row and column of a place. Its rows run from north to south."""
-        return 0, self.cells - 1 - int(y / SIDE * self.cells), int(x / SIDE * self.cells)
+        column, row = np.searchsorted(self.edges, [x, y]).tolist()
+        return 0, self.cells - row, column - 1
 
     def write_modflow(self, folder):
         """Write MODFLOW's input, in metres and days."""
         import flopy
 
-        mf6, width, is_unconfined = flopy.mf6, SIDE / self.cells, int(self.kind == "unconfined")
+        mf6, widths, is_unconfined = flopy.mf6, np.diff(self.edges), int(self.kind == "unconfined")
         simulation = mf6.MFSimulation(sim_ws=str(folder), verbosity_level=0)
         mf6.ModflowTdis(simulation, nper=DAYS, perioddata=[(1, 1, 1)] * DAYS)
         mf6.ModflowIms(
@@ -83,16 +95,15 @@ class Valley:
         )  # fmt: skip
         model = mf6.ModflowGwf(simulation, modelname="m", newtonoptions="newton" if is_unconfined else None)
         top = THICKNESS * (1 + is_unconfined)
-        mf6.ModflowGwfdis(model, nrow=self.cells, ncol=self.cells, delr=width, delc=width, top=top, botm=0)
+        mf6.ModflowGwfdis(model, nrow=self.cells, ncol=self.cells, delr=widths, delc=widths, top=top, botm=0)
         in_cells = np.kron(CONDUCTIVITY, np.ones((self.cells // BLOCKS,) * 2))
         mf6.ModflowGwfnpf(model, icelltype=is_unconfined, k=in_cells[::-1])
         storage = 0 if is_unconfined else SPECIFIC_YIELD / THICKNESS
         mf6.ModflowGwfsto(model, iconvert=is_unconfined, sy=SPECIFIC_YIELD, ss=storage, transient={0: True})
         mf6.ModflowGwfic(model, strt=FIRST_HEAD)
         mf6.ModflowGwfrcha(model, recharge=dict(enumerate(RAIN.tolist())))
-        reaches = [
-            (self._cell_at((i + 0.5) * width, RIVER_Y), STAGE, CONDUCTANCE * width, BED) for i in range(self.cells)
-        ]
+        row = self._cell_at(0, RIVER_Y)[1]
+        reaches = [((0, row, column), STAGE, CONDUCTANCE * width, BED) for column, width in enumerate(widths.tolist())]
         mf6.ModflowGwfriv(model, stress_period_data=reaches)
         mf6.ModflowGwfwel(model, stress_period_data=[(self._cell_at(*place), PUMPING) for place in WELLS])
         mf6.ModflowGwfoc(model, head_filerecord="m.hds", saverecord={DAYS - 1: [("head", "last")]})

@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -224,28 +225,31 @@ def run_modflow(model):
     return timed(*model.command(Path(os.environ["MODFLOW"]).resolve()))[:2]
 
 
-def race_on_the_valley(kind, settings, modflow_cells):
-    """Time darcyx with each pair of cells and degree, and MODFLOW on each grid."""
-    for cells, degree in settings:
-        valley = everyday.Valley(kind, cells)
-        run_darcyx(everyday.Valley(kind, 20).case(SCRATCH, degree))
-        seconds, memory, summary = run_darcyx(valley.case(SCRATCH, degree), repeats=3 if cells <= 100 else 1)
-        error = valley.error([probe["head"] for probe in summary["probes"].values()])
-        print(
-            f"{kind}, darcyx {cells} at degree {degree}: {seconds:.2f} s, {memory:.2f} GB, {error:.1f} mm", flush=True
-        )
-    for cells in modflow_cells if "MODFLOW" in os.environ else ():
-        valley, folder = everyday.Valley(kind, cells), SCRATCH / f"{kind}{cells}"
-        valley.write_modflow(folder)
-        command = "env", "-C", folder, Path(os.environ["MODFLOW"]).resolve()
-        seconds = statistics.median(timed(*command)[0] for _ in range(3 if cells <= 100 else 1))
-        error = valley.error(valley.heads_of_modflow(folder))
-        print(f"{kind}, MODFLOW {cells}: {seconds:.2f} s, {error:.1f} mm", flush=True)
+def darcyx_in_the_valley(valley, degree=0):
+    run_darcyx(replace(valley, cells=20).case(SCRATCH, degree))
+    seconds, memory, summary = run_darcyx(valley.case(SCRATCH, degree), repeats=3)
+    error = valley.error([probe["head"] for probe in summary["probes"].values()])
+    print(f"darcyx, {valley}, degree {degree}: {seconds:.2f} s, {memory:.2f} GB, {error:.1f} mm", flush=True)
+
+
+def modflow_in_the_valley(valley):
+    valley.write_modflow(folder := SCRATCH / "valley")
+    command = "env", "-C", folder, Path(os.environ["MODFLOW"]).resolve()
+    seconds = statistics.median(timed(*command)[0] for _ in range(3 if valley.cells <= 140 else 1))
+    print(f"MODFLOW, {valley}: {seconds:.2f} s, {valley.error(valley.heads_of_modflow(folder)):.1f} mm", flush=True)
 
 
 def everyday_valley():
-    race_on_the_valley("unconfined", [(20, 0), (100, 0), (220, 0)], [20, 100, 260])
-    race_on_the_valley("confined", [(20, 0), (100, 0), (20, 2), (40, 2)], [20, 100, 300])
+    """Race on the same coarse grids, and then with each code's quickest way to an error of 3 mm."""
+    valley = everyday.Valley
+    for kind in ("unconfined", "confined"):
+        for cells in (20, 100):
+            darcyx_in_the_valley(valley(kind, cells))
+        darcyx_in_the_valley(*((valley(kind, 180, 1.5),) if kind == "unconfined" else (valley(kind, 40), 2)))
+        for grid in (
+            ((20,), (100,), (260,), (140 if kind == "unconfined" else 180, 2)) if "MODFLOW" in os.environ else ()
+        ):
+            modflow_in_the_valley(valley(kind, *grid))
 
 
 def catchment():

@@ -80,6 +80,14 @@ def test_counts_stay_level_on_several_ranks(make_case, cells, aspect, ranks):
     assert count_of(shared) <= GROWTH * count_of(alone)
 
 
+def test_strong_convection_falls_back_on_a_factorisation():
+    """At a Reynolds number of 900 the flow in a straight conduit is still Poiseuille's."""
+    values = {"boundary.xmin.head": 3e-9}
+    summary = solve(convective(2, 16), ITERATIVE | values)
+    assert summary["factorizations"] > 0
+    assert summary["inflow"]["xmin"] == pytest.approx(solve(duct(2, 16), values)["inflow"]["xmin"], rel=1e-3)
+
+
 @pytest.mark.parametrize("linear", ["direct", "iterative"])
 def test_the_head_of_an_open_end_may_change_in_time_in_a_tight_matrix(linear):
     """The steps are so long that the flow is Poiseuille's, g H³ Δh / 12 ν L, but for a slip of 1e-6 at the walls."""

@@ -49,10 +49,12 @@ class Updatable(Protocol):
 
 class LinearSolver:
     """Solves with one matrix. If it iterates, it tries the `preconditioners` in turn, and under `solver.linear =
-    "auto"` a factorisation last.
+    "auto"` a factorisation last. None among them also stands for a factorisation.
     """
 
-    def __init__(self, model: Equations, size: int, limits: Limits, preconditioners: Sequence[Preconditioner]) -> None:
+    def __init__(
+        self, model: Equations, size: int, limits: Limits, preconditioners: Sequence[Preconditioner | None]
+    ) -> None:
         self._comm, self._symmetric, settings = model.domain.comm, model.symmetric, model.problem.solver
         self._planar, self._linear = model.domain.dimension == 2, model.linear
         large = size > limits[model.domain.dimension][model.transient or not model.linear]
@@ -62,7 +64,8 @@ class LinearSolver:
         self._is_tiny = size < _TINY_SYSTEM
         self._methods: list[Preconditioner | None] = [None]
         if settings.linear == "iterative" or (settings.linear == "auto" and large):
-            self._methods = [*preconditioners, None] if settings.linear == "auto" else list(preconditioners) or [None]
+            factorises_last = settings.linear == "auto" and None not in preconditioners
+            self._methods = [*preconditioners, None] if factorises_last else list(preconditioners)
         self._overridden = bool({"ksp_type", "pc_type"} & set(self._user_options))
         if "pc_type" in self._user_options:
             self._methods = [None]

@@ -98,6 +98,7 @@ class UndampedSteps(_DepthSteps):
     def forget_failure(self) -> None:
         self._last_jacobian = None
         self.backoff.failed()
+        self._cells.forget_failure()  # how far the depths moved in the last damped solve says nothing of this one
 
 
 class DryCellDamping(_DepthSteps):

@@ -1,6 +1,5 @@
 """Algebraic multigrid for one scalar field: hypre's where PETSc has it, and else smoothed aggregation."""
 
-
 from petsc4py import PETSc
 
 from darcyx.numerics.linear.options import Options

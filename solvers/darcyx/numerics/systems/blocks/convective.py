@@ -20,8 +20,9 @@ class ConvectiveConduitSystem(GeneralSystem):
 
     model: ConduitEquations
 
-    def preconditioners(self) -> Sequence[Preconditioner]:
-        return [self._conduit_preconditioner]
+    def preconditioners(self) -> Sequence[Preconditioner | None]:
+        """Return the preconditioner and then a factorisation, which takes over where the convection is too strong."""
+        return [self._conduit_preconditioner, None]
 
     def jacobian_changed(self) -> None:
         self.scale_to_unit_pivots(conduit_pivots(self))

@@ -36,9 +36,9 @@ class GeneralSystem(BlockSystem):
         self.jacobian.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self.solver = LinearSolver(model, self.right.size, _DIRECT_SOLVER_LIMITS, self.preconditioners())
 
-    def preconditioners(self) -> Sequence[Preconditioner]:
+    def preconditioners(self) -> Sequence[Preconditioner | None]:
         """Return multigrid for one potential. Several unknowns may form a saddle point, which is factorised."""
-        return [multigrid.robust_multigrid] if len(self.blocks) == 1 else []
+        return [multigrid.robust_multigrid] if len(self.blocks) == 1 else [None]
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         self.write(x)
