@@ -3,6 +3,9 @@
 Their counts must stay level under refinement, on flat cells and on several ranks. A factorisation checks the answers.
 """
 
+import itertools
+import re
+
 import pytest
 
 from support import box, command, save, solve, summary_of
@@ -49,15 +52,21 @@ def count_of(summary):
 
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize("make_case", [inertial, duct, convective])
-def test_counts_stay_level_under_refinement_and_on_flat_cells(make_case, dimension):
-    """The first count is that of the coarsest mesh of well-shaped cells."""
+def test_counts_stay_level_under_refinement_and_on_flat_cells(make_case, dimension, capfd):
+    """The first count is that of the coarsest mesh of well-shaped cells.
+
+    The counts are those of a run's longest solve. Whether a short second solve follows it turns on round-off.
+    """
     sizes, counts = (16, 32, 64) if dimension == 2 else (4, 8) if make_case is inertial else (8, 12), []
-    for aspect in (1, 100):
-        summaries = [solve(make_case(dimension, cells, aspect), ITERATIVE) for cells in sizes]
-        factorised = solve(make_case(dimension, sizes[0], aspect), {"solver.linear": "direct"})
-        assert summaries[0]["inflow"]["xmin"] == pytest.approx(factorised["inflow"]["xmin"], rel=1e-6, abs=0)
-        counts += map(count_of, summaries)
-    assert max(counts) <= min(GROWTH * counts[0], 70), counts
+    for aspect, cells in itertools.product((1, 100), sizes):
+        case = make_case(dimension, cells, aspect)
+        summary = solve(case, ITERATIVE | {"solver.petsc": {"ksp_converged_reason": True}})
+        counts.append(max(map(int, re.findall(r"iterations (\d+)", capfd.readouterr().out))))
+        assert count_of(summary) <= 70
+        if cells == sizes[0]:
+            factorised = solve(case, {"solver.linear": "direct"})
+            assert summary["inflow"]["xmin"] == pytest.approx(factorised["inflow"]["xmin"], rel=1e-6, abs=0)
+    assert max(counts) <= GROWTH * counts[0], counts
 
 
 @pytest.mark.parametrize("degree", [0, 1, 2])

@@ -33,9 +33,10 @@ def valley(tmp_path):
 
 
 def test_one_jacobian_serves_many_steps(valley):
-    """The heads move by 1 % of the saturated thickness, so the Jacobian changes by no more."""
+    """The heads move by 1 % of the saturated thickness, so a Jacobian serves for ten steps or more."""
     summary = solve(valley)
-    assert summary["assemblies"] <= 3 and summary["iterations"]["nonlinear"] <= 3 * summary["steps"]
+    assert summary["assemblies"] <= summary["steps"] / 10
+    assert summary["iterations"]["nonlinear"] <= 3 * summary["steps"]
     assert summary["budget"]["relative_error"] < 1e-10
 
 
