@@ -245,7 +245,7 @@ def everyday_valley():
     for kind in ("unconfined", "confined"):
         for cells in (20, 100):
             darcyx_in_the_valley(valley(kind, cells))
-        darcyx_in_the_valley(*((valley(kind, 180, 1.5),) if kind == "unconfined" else (valley(kind, 40), 2)))
+        darcyx_in_the_valley(*((valley(kind, 200, 1.5),) if kind == "unconfined" else (valley(kind, 40), 2)))
         for grid in (
             ((20,), (100,), (260,), (140 if kind == "unconfined" else 180, 2)) if "MODFLOW" in os.environ else ()
         ):

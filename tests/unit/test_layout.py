@@ -89,3 +89,10 @@ def test_reports_and_cases_load_no_dolfinx():
     code = "; ".join(f"__import__('{module}')" for module in modules) + "; import sys; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120).stdout.split()
     assert "darcyx.report.maps" in loaded and not {"dolfinx", "petsc4py", "mpi4py", "ufl"} & set(loaded)
+
+
+def test_the_command_loads_no_slow_library_before_it_needs_one():
+    """`main` must also set the number of threads before NumPy loads."""
+    code = "import sys, darcyx.cli.main; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120).stdout.split()
+    assert "click" in loaded and not {"numpy", "pydantic"} & set(loaded)

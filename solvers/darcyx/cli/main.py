@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from darcyx._version import __version__
-from darcyx.case.case import problem_of
 from darcyx.cli.failures import fail
 from darcyx.cli.launch import is_first_rank, relaunch
 from darcyx.formats.errors import CaseError
@@ -92,7 +91,7 @@ def _load_case(path: Path, settings: tuple[str, ...], ranks: int = 1, whole: boo
     With `whole`, its data files are read too, so that mistakes are reported before MPI or DOLFINx is loaded.
     """
     relaunch(ranks)
-    from darcyx.case.case import load, parse_setting
+    from darcyx.case.case import load, parse_setting, problem_of
     from darcyx.cli.setting_up import watched_setup
 
     case = load(path, {key: parse_setting(text) for key, text in _key_value_pairs(settings, "--set").items()})

@@ -1,6 +1,9 @@
 """The errors that the solvers raise."""
 
-import numpy as np
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import numpy as np  # the command imports this module before it knows whether it will need NumPy
 
 
 class SolverError(RuntimeError):
@@ -10,7 +13,7 @@ class SolverError(RuntimeError):
 class StalledRun(SolverError):
     """The time loop cannot go on. The trouble lies where `other_state` differs most from the last solution."""
 
-    def __init__(self, message: str, other_state: np.ndarray) -> None:
+    def __init__(self, message: str, other_state: "np.ndarray") -> None:
         super().__init__(message)
         self.other_state = other_state
 
