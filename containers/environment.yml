@@ -12,6 +12,7 @@ dependencies:
   - pip
   - setuptools>=77
   - click>=8.2
+  - contourpy>=1.2
   - coolprop>=6.6
   - python-gmsh>=4.13
   - h5py>=3.11

@@ -27,7 +27,7 @@ find_python() {
 check_tools() {
     local python=$1 compiler=${CC:-gcc}
     [ "$(uname -sm)" = "Linux x86_64" ] ||
-        fail "the DOLFINx wheel needs Linux on x86-64; docs/clusters.md shows how to install with conda instead."
+        fail "the DOLFINx wheel needs Linux on x86-64; docs/how-to/install.md shows how to install with conda instead."
     command -v "${compiler%% *}" >/dev/null ||
         fail "the C compiler '$compiler' was not found; the forms are compiled with it. Install it, or set CC:" \
             "  Debian, Ubuntu:  sudo apt-get install gcc libc6-dev" \

@@ -12,9 +12,14 @@ from pathlib import Path
 import jsonschema
 import pytest
 
+import darcyx
 from support import COLUMN, ROOT, save, summary_of
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def page_name(page):
+    return str(page.relative_to(ROOT))
 
 
 def test_the_conda_environment_has_every_dependency():
@@ -44,7 +49,7 @@ def test_a_wheel_runs_an_example_outside_the_checkout(tmp_path):
     ]
     subprocess.run(install, check=True, timeout=300)
     code = "import darcyx; from darcyx.case.shipped import *"
-    code += "; darcyx.run(darcyx.load(copy_example('dam', Path())[0])); print(problems_folder())"
+    code += "; darcyx.run(darcyx.load(copy_example('step-drawdown', Path())[0]), 'out'); print(problems_folder())"
     done = subprocess.run(
         [sys.executable, "-c", code],
         env=os.environ | {"PYTHONPATH": "site"},
@@ -53,6 +58,7 @@ def test_a_wheel_runs_an_example_outside_the_checkout(tmp_path):
         timeout=300,
     )
     assert done.stdout.strip() == str(tmp_path / "site" / "darcyx" / "problems"), done.stderr
+    assert "function togglePlay" in Path("out/report.html").read_text()  # the wheel has the report's script
 
 
 def test_the_reference_is_current():
@@ -70,7 +76,7 @@ def test_the_json_schema_accepts_the_shipped_cases():
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if re.search("```(bash|python)", page.read_text())], ids=lambda page: page.name
+    "page", [page for page in PAGES if re.search("```(bash|python)", page.read_text())], ids=page_name
 )
 def test_snippets_run(page):
     """In order, in one folder. Blocks marked `console` need a cluster, a container or many minutes."""
@@ -88,7 +94,7 @@ def test_snippets_run(page):
 
 def test_the_architectures_new_boundary_condition_works_in_a_copy_of_the_package():
     """A gradient of 0.02 into the column's 2 m² end, with K = 1e-5 m/s, brings 4e-7 m³/s by Darcy's law."""
-    key, module = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text(), re.DOTALL)
+    key, module = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / "methods" / "architecture.md").read_text(), re.DOTALL)
     package = Path(shutil.copytree(ROOT / "solvers" / "darcyx", "darcyx"))
     schema, heading = package / "case" / "schema.py", "class Boundary(Condition):\n"
     schema.write_text(schema.read_text().replace(heading, heading + key.partition(heading)[2]))
@@ -99,8 +105,30 @@ def test_the_architectures_new_boundary_condition_works_in_a_copy_of_the_package
     assert summary_of("out")["inflow"] == pytest.approx({"xmin": 4e-7, "xmax": -4e-7})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links_lead_somewhere(page):
     assert not [
         link for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()) if not (page.parent / link).exists()
     ]
+
+
+def test_the_excerpts_in_the_manual_are_in_the_source():
+    """An excerpt may leave lines out, but those that it shows must stand in its file in that order."""
+    manual = "".join(page.read_text() for page in PAGES)
+    excerpts = re.findall(r"<!-- excerpt of (\S+) -->\n```py\n(.*?)```", manual, re.DOTALL)
+    assert len(excerpts) == manual.count("<!-- excerpt") > 0
+    for name, text in excerpts:
+        source = (line.strip() for line in (ROOT / "solvers" / "darcyx" / name).read_text().splitlines())
+        assert [line for line in text.splitlines() if line and line.strip() not in source] == [], name
+
+
+def test_the_gallery_shows_every_example_and_every_picture_is_used():
+    gallery, manual = (ROOT / "docs" / "gallery.md").read_text(), "".join(page.read_text() for page in PAGES)
+    assert [
+        path.stem for path in (ROOT / "problems" / "examples").glob("*.toml") if f"new {path.stem}`" not in gallery
+    ] == []
+    assert [path.name for path in (ROOT / "docs" / "figures").iterdir() if f"figures/{path.name})" not in manual] == []
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {darcyx.__version__}\n" in (ROOT / "CITATION.cff").read_text()

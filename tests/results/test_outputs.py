@@ -54,8 +54,8 @@ def test_users_names_stay_text():
     values = {"title": name, "probe": [{"name": name, "at": [3, 1], "observed": observed}], "output.report": True}
     darcyx.run(make(TRANSIENT["darcy"], values), "out")
     page = Path("out/report.html").read_text()
-    assert "<script" not in page and "&lt;script&gt;" in page
-    assert page.count('src="data:image/png') == 2 and "http" not in re.sub(r'base64,[^"]*', "", page)
+    assert page.count("<script") == 1 and "<script>alert" not in page and "&lt;script&gt;" in page  # the viewer's own
+    assert "http" not in re.sub(r'base64,[^"]*', "", page)
     with open("out/probes.csv") as file:
         rows = list(csv.DictReader(file))
     assert float(rows[4][f"'{name}.observed"]) == pytest.approx(0.5)

@@ -1,5 +1,7 @@
-"""Real tests that were measured in the wellbore or in a vessel, against their published fits. docs/verification.md says
-where and why those differ."""
+"""Real tests that were measured in the wellbore or in a vessel, against their published fits.
+
+docs/methods/verification.md says where and why those differ.
+"""
 
 import datetime as dt
 import math

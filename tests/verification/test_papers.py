@@ -1,4 +1,4 @@
-"""The papers' examples. Expected errors are those of independent DOLFINx scripts, quoted in docs/verification.md."""
+"""The papers' examples. Expected errors come from independent scripts; see docs/methods/verification.md."""
 
 import dataclasses
 

@@ -11,11 +11,17 @@ from darcyx.case.physics import FINITE, MODELS, NOT_NEGATIVE, POSITIVE, Bounds
 from darcyx.formats.errors import CaseError, suggest
 
 FORMAT = 1
+_PSEUDO_PRESSURE_UNIT = "Pa kg/m³; Pa/s in `real-gas`"
 Count = Annotated[int, Field(gt=0)]  # not by `type`, which pydantic 2.9 cannot read inside a list
 
 
-def _key(description: str, default: Any = None, **constraints: Any) -> Any:
-    """Return a key's declaration, with the description that the case reference shows."""
+def _key(description: str, default: Any = None, symbol: str = "", unit: str = "", **constraints: Any) -> Any:
+    """Return a key's declaration, with what the manual's reference shows of it.
+
+    A physical quantity has a `symbol` in LaTeX, and the `unit` of a bare number, which is "1" for a pure number.
+    """
+    if unit:
+        constraints["json_schema_extra"] = {"symbol": symbol, "unit": unit}
     return Field(default, description=description, **constraints)
 
 
@@ -68,234 +74,382 @@ class Section(BaseModel):
 
 
 class Mesh(Section):
-    box: list[list[Any]] | None = _key("Lower and upper corner, in 2D or 3D.")
-    cells: list[Count] | None = _key("Cells along each axis of the box.")
-    edges: list[list[Any]] | None = _key("In place of `box` and `cells`: the edges of the cells along each axis.")
+    box: list[list[Any]] | None = _key("The lower and the upper corner of a box, in 2D or 3D.", symbol="x", unit="m")
+    cells: list[Count] | None = _key("The number of cells along each axis of the box.")
+    edges: list[list[Any]] | None = _key(
+        "The positions of the cells' edges along each axis, in place of `box` and `cells`.", symbol="x_i", unit="m"
+    )
     cell: Literal["triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = _key(
-        "Cell shape of a box, simplices by default; or of a deck, hexahedra by default."
+        "The shape of the cells. By default, a box has triangles or tetrahedra, and an Eclipse deck has hexahedra."
     )
     diagonal: Literal["right", "left", "crossed"] = _key("How the box's rectangles are cut into triangles.", "right")
-    file: Any = _key("A Gmsh, XDMF or VTK file, or an Eclipse deck.")
+    file: Any = _key("A mesh file of Gmsh, XDMF or VTK, or an Eclipse deck.")
     outline: Any = _key(
-        "A polygon that Gmsh fills with triangles: its corners, or `{ file = … }` with a `layer` and a `feature`."
+        "A polygon that Gmsh fills with triangles. Give its corners, or a map as `{ file, layer, feature }`.",
+        symbol="x",
+        unit="m",
     )
     radius: Any = _key(
-        "The outer radius of an axisymmetric mesh around the case's only well; its edge is the boundary `rim`."
+        "The outer radius of a radial mesh around the case's only well. That edge is the boundary `rim`.",
+        symbol="R",
+        unit="m",
     )
-    surfaces: list[Any] | None = _key("Elevations from the bottom to the top, which make a 2D mesh a layered 3D one.")
-    layers: Count | list[Count] = _key("Layers of cells between each two surfaces: one count, or a list.", 1)
-    dolfinx: Any = _key("From Python: a `dolfinx.mesh.Mesh` in metres.")
-    cell_tags: Any = _key("Its `MeshTags` of cells; each number names a region.")
-    facet_tags: Any = _key("Its `MeshTags` of facets; each number names a boundary.")
+    surfaces: list[Any] | None = _key(
+        "Elevations from the bottom to the top, which make a 2D mesh a layered 3D one.", symbol="z_i", unit="m"
+    )
+    layers: Count | list[Count] = _key("The number of layers of cells between each two surfaces, or a list of them.", 1)
+    dolfinx: Any = _key("From Python only: a `dolfinx.mesh.Mesh` in metres.")
+    cell_tags: Any = _key("The `MeshTags` of that mesh's cells. Each number names a region.")
+    facet_tags: Any = _key("The `MeshTags` of that mesh's facets. Each number names a boundary.")
     size: Any = _key(
-        "Largest cell of an outline, a radial mesh or a `.geo` file; by default a twentieth of the first two."
+        "The largest cell of an outline, a radial mesh or a `.geo` file. For the first two, the default is a twentieth"
+        " of their extent.",
+        symbol=r"\Delta x",
+        unit="m",
     )
     size_at_wells: Any = _key(
-        "Cell size at the wells in an outline; a hundredth of `size` by default. Also at a radial mesh's wellbore."
+        "The cell size at the wells of an outline or a radial mesh."
+        " In an outline, the default is a hundredth of `size`.",
+        symbol=r"\Delta x_w",
+        unit="m",
     )
-    growth: float = _key("Metres of cell size gained per metre from a well.", 0.15, gt=0)
-    unit: str = _key("Unit of the coordinates in the mesh's keys, and in files that name none.", "m")
+    growth: float = _key(
+        "How much the cell size grows for each metre of distance from a well.", 0.15, r"d \Delta x / dr", "1", gt=0
+    )
+    unit: str = _key("The unit of the coordinates in the mesh's keys, and in files that name no unit.", "m")
     crs: str | int | None = _key(
         'The projected coordinate system of the model, such as `"EPSG:25832"`. Maps are reprojected to it.'
     )
-    thickness: Any = _key("Thickness of a 2D or radial model, which may vary in space; 1 m by default.")
-    active: Any = _key("Cells to keep: a condition, or data that is zero or missing in the others.")
+    thickness: Any = _key(
+        "The thickness of a 2D or radial model, which may vary in space. The default is 1 m.", symbol="b", unit="m"
+    )
+    active: Any = _key("The cells to keep: a condition, or data that are zero or missing in the other cells.")
 
 
 class Interface(Section):
-    conduit: str | list[str] = _key("The region or regions of open flow.", "conduit")
-    law: Literal["beavers-joseph", "saffman"] = _key("The law of the tangential velocity.", "beavers-joseph")
-    slip: Any = _key("The Beavers-Joseph coefficient α.", 1)
+    conduit: str | list[str] = _key("The name of the region that is the conduit, or a list of them.", "conduit")
+    law: Literal["beavers-joseph", "saffman"] = _key("The law of the slip along the interface.", "beavers-joseph")
+    slip: Any = _key("The slip coefficient of Beavers and Joseph.", 1, r"\alpha", "1")
 
 
 class Condition(Section):
     """The keys that boundaries and wells have in common."""
 
-    head: Any = _key("Given hydraulic head.")
-    pressure: Any = _key("Given pressure.")
-    density: Any = _key("Given density.")
-    pseudo_pressure: Any = _key("Given pseudo-pressure of a gas.")
-    rate: Annotated[Any, Quantity("rate")] = _key("Total inflow; negative for extraction.")
-    observed: Any = _key("Measured total inflow, for `fit`.")
+    head: Any = _key("A constant or time-varying hydraulic head.", symbol="h", unit="m")
+    pressure: Any = _key("A given pressure, in a case that is written in pressure.", symbol="p", unit="Pa")
+    density: Any = _key("A given density, for a gas or for `pre-darcy` in density.", symbol=r"\rho", unit="kg/m³")
+    pseudo_pressure: Any = _key("A given pseudo-pressure of a gas.", symbol="u", unit=_PSEUDO_PRESSURE_UNIT)
+    rate: Annotated[Any, Quantity("rate")] = _key(
+        "The total inflow, which is negative for pumping.", symbol="Q", unit="m³/s"
+    )
+    observed: Any = _key(
+        "The measured total inflow, as a record or as one value for the last time.", symbol=r"Q_\text{obs}", unit="m³/s"
+    )
 
 
 class Boundary(Condition):
-    where: str | None = _key("A condition on the midpoints of boundary facets, or on the points of a line.")
-    at: list[Any] | None = _key("A sinkhole, spring or pump at this place in a pipe, with a `rate` or a potential.")
-    path: Any = _key("A line inside the mesh, such as a river: its points, in order.")
-    file: Any = _key("In place of `path`: the lines of a map, such as a GeoPackage or a shapefile.")
-    layer: str | Count | None = _key("Beside `file`: the layer to read, if several hold lines.")
-    kinematic_pressure: Any = _key("Given pressure over density, in a resolved conduit.")
-    flux: Annotated[Any, Quantity("flux")] = _key("Inflow per area.")
-    velocity: Annotated[Any, Quantity("velocity")] = _key("A velocity vector; porous media take its normal component.")
-    conductance: Any = _key("Beside a potential: inflow per area, or per length of a line, over the difference.")
-    bed: Any = _key("Beside a conductance: the level below which a river's loss stops growing.")
-    outflow_only: bool = _key("Beside a potential: a drain, or on a pipe an overflow spring.", False)
-    limit: Any = _key("Beside `at` and a `rate`: the head or pressure at which a pump is throttled, as for a well.")
-    volume: Any = _key("Beside a pressure: a closed vessel of this volume, which starts at that pressure.")
+    where: str | None = _key("A condition that selects boundary facets by their midpoints, or a part of a line.")
+    at: list[Any] | None = _key(
+        "The place of a sinkhole, spring or pump on a pipe. It needs a `rate` or a head.", symbol="x", unit="m"
+    )
+    path: Any = _key("The points of a line inside the mesh, such as a river, in order.", symbol="x", unit="m")
+    file: Any = _key("A map, such as a GeoPackage or a shapefile, whose lines take the place of `path`.")
+    layer: str | Count | None = _key("The layer of that map, if several hold lines.")
+    kinematic_pressure: Any = _key(
+        "A given pressure divided by the density, in a resolved conduit.", symbol="p", unit="m²/s²"
+    )
+    flux: Annotated[Any, Quantity("flux")] = _key("The inflow per area.", symbol="q_n", unit="m/s")
+    velocity: Annotated[Any, Quantity("velocity")] = _key(
+        "A velocity vector. A porous medium takes only its normal component.", symbol=r"\mathbf{v}", unit="m/s"
+    )
+    conductance: Any = _key(
+        "The inflow per area, or per length of a line, for each metre by which the given head exceeds the aquifer's.",
+        symbol="C",
+        unit="1/s, or m/s for a line",
+    )
+    bed: Any = _key(
+        "The bottom of a river's bed. Once the aquifer's head is below it, the river's loss stops growing.",
+        symbol="z_b",
+        unit="m",
+    )
+    outflow_only: bool = _key(
+        "Water may only leave. This makes a drain, a seepage face, or on a pipe an overflow spring.", False
+    )
+    limit: Any = _key(
+        "The head at which a pump in a pipe is throttled, as for a well.", symbol=r"h_\text{lim}", unit="m"
+    )
+    volume: Any = _key(
+        "Makes a pressure boundary a closed vessel of this volume, which starts at that pressure.",
+        symbol="V",
+        unit="m³",
+    )
 
 
 class Well(Condition):
-    name: str | None = _key("Its name in the results; `well1`, `well2`, … by default.")
-    at: list[Any] | None = _key("Its place in 2D. In 3D, `[x, y]` is a vertical well through the whole mesh.")
-    top: Any = _key("Upper end of the screen in 3D: a point, or an elevation beside `at`.")
-    bottom: Any = _key("Lower end of the screen, likewise.")
-    radius: Any = _key("Radius of the wellbore; needed with a given head or pressure, and with the keys below.")
-    skin: Any = _key("Van Everdingen's skin factor.", 0)
-    quadratic_loss: Any = _key("C in the loss C Q |Q| between the wellbore and the aquifer.", 0)
-    casing_radius: Any = _key(
-        "Radius of the casing in which the water level moves, which gives the wellbore its storage."
+    name: str | None = _key("The well's name in the results. The defaults are `well1`, `well2`, and so on.")
+    at: list[Any] | None = _key(
+        "The well's position. In 3D, `[x, y]` alone is a vertical well through the whole mesh.", symbol="x", unit="m"
     )
-    volume: Any = _key("Volume of a sealed wellbore, which stores by compression.")
-    limit: Any = _key("The head or pressure in the wellbore at which its `rate` gives way, or `[floor, ceiling]`.")
+    top: Any = _key(
+        "The upper end of the screen in 3D: a point, or an elevation if `at` is given.",
+        symbol=r"z_\text{top}",
+        unit="m",
+    )
+    bottom: Any = _key("The lower end of the screen, in the same form.", symbol=r"z_\text{bottom}", unit="m")
+    radius: Any = _key(
+        "The radius of the wellbore. A given head or pressure needs it, and so do all the keys below.",
+        symbol="r_w",
+        unit="m",
+    )
+    skin: Any = _key("Van Everdingen's skin factor.", 0, "s", "1")
+    quadratic_loss: Any = _key(
+        "The well-loss coefficient. Times the square of the flow, it is a loss of head at the wellbore.",
+        0,
+        "C",
+        "s²/m⁵",
+    )
+    casing_radius: Any = _key(
+        "The radius of the casing in which the water level moves, which gives the wellbore its storage.",
+        symbol="r_c",
+        unit="m",
+    )
+    volume: Any = _key("The volume of a sealed wellbore, which stores fluid by compression.", symbol="V", unit="m³")
+    limit: Any = _key(
+        "The head in the wellbore at which the `rate` is throttled, or `[floor, ceiling]`.",
+        symbol=r"h_\text{lim}",
+        unit="m",
+    )
     slug: Any = _key(
-        "The initial rise of the head or pressure in the wellbore above the aquifer's; it needs storage.", 0
+        "How far the head in the wellbore starts above the aquifer's. The wellbore must have storage.", 0, "H_0", "m"
     )
 
 
 class Pipe(Section):
-    name: str | None = _key("Its name; `pipe1`, `pipe2`, … by default.")
-    path: list[Any] | None = _key("Its points, in order.")
-    file: Any = _key("In place of `path`: the lines of a map, or Survex's `.3d`.")
-    layer: str | Count | None = _key("Beside `file`: the layer to read, if several hold lines.")
-    nodes: Any = _key("In place of `path`: a table of stations, or a list of points.")
-    links: Any = _key("Beside `nodes`: a table of the two stations of each link, or a list of pairs.")
-    elevation: Any = _key("A number or a formula, in place of the points' own heights.")
-    diameter: Any = _key("A number, a formula, a list with one for each link, or `{ column = … }` of its file.")
-    roughness: Any = _key("Colebrook's height of the wall's roughness, likewise; smooth by default.")
-    wall_conductance: Any = _key("Flow per wall area over the jump in potential, likewise; an open wall by default.")
+    name: str | None = _key("The pipe's name. The defaults are `pipe1`, `pipe2`, and so on.")
+    path: list[Any] | None = _key("The points of the pipe, in order.", symbol="x", unit="m")
+    file: Any = _key("A map or a Survex `.3d` file, whose lines take the place of `path`.")
+    layer: str | Count | None = _key("The layer of that map, if several hold lines.")
+    nodes: Any = _key(
+        "The stations of a network, as a table or a list of points, in place of `path`.", symbol="x", unit="m"
+    )
+    links: Any = _key("The two stations of each link of that network, as a table or a list of pairs.")
+    elevation: Any = _key("A number or a formula that replaces the points' own elevations.", symbol="z", unit="m")
+    diameter: Any = _key(
+        "The diameter: a number, a formula, a list with a value for each link, or `{ column = … }`.",
+        symbol="D",
+        unit="m",
+    )
+    roughness: Any = _key(
+        "The roughness height in Colebrook's formula, in the same forms. The default is a smooth wall.",
+        symbol="k_s",
+        unit="m",
+    )
+    wall_conductance: Any = _key(
+        "The flow per wall area for each metre of head difference, in the same forms."
+        " By default the wall has no resistance.",
+        symbol="c_w",
+        unit="1/s",
+    )
 
 
 class Leakage(Section):
     resistance: Any = _key(
-        "Resistance of the aquitard, a time: inflow per area = (head above − head) / resistance.", ...
+        "The aquitard's thickness divided by its vertical hydraulic conductivity. The inflow per area is the head"
+        " difference divided by this.",
+        ...,
+        "c",
+        "s",
     )
-    head: Any = _key("Head above the aquitard.")
-    pressure: Any = _key("The same for models in pressure, whose resistance is in Pa s/m.")
-    density: Any = _key("The same for models in density.")
-    pseudo_pressure: Any = _key("The same for a gas.")
+    head: Any = _key("The hydraulic head on the other side of the aquitard.", symbol="h_a", unit="m")
+    pressure: Any = _key(
+        "The pressure there, in a case that is written in pressure. The resistance is then in Pa s/m.",
+        symbol="p_a",
+        unit="Pa",
+    )
+    density: Any = _key("The density there, in a case that is written in density.", symbol=r"\rho_a", unit="kg/m³")
+    pseudo_pressure: Any = _key("The pseudo-pressure there, for a gas.", symbol="u_a", unit=_PSEUDO_PRESSURE_UNIT)
 
 
 class Evapotranspiration(Section):
     rate: Annotated[Any, Quantity("flux", NOT_NEGATIVE)] = _key(
-        "The largest loss per plan area, as a positive number.", ...
+        "The largest loss per area in plan view, as a positive number.", ..., "E_0", "m/s"
     )
     surface: Annotated[Any, Quantity("length")] = _key(
-        "The land surface, at and above which the loss is that rate.", ...
+        "The elevation of the land surface. At and above it, the loss has its largest rate.", ..., "z_s", "m"
     )
     extinction_depth: Annotated[Any, Quantity("length", POSITIVE)] = _key(
-        "The depth below the surface at which the loss ends.", ...
+        "The depth below the surface at which the loss ends.", ..., "d", "m"
     )
 
 
 class Source(Section):
     rate: Annotated[Any, Quantity("source")] = _key(
-        "Inflow per volume. Like `recharge`, it may be `{ polygon = …, value = … }`."
+        "An inflow per volume. Like `recharge`, it may be limited to an area by `{ polygon = …, value = … }`.",
+        symbol="s",
+        unit="1/s",
     )
-    force: Any = _key("A vector added to the driving gradient; in a conduit, an acceleration.")
+    force: Any = _key(
+        "A vector that is added to the driving gradient. In a resolved conduit it is an acceleration.",
+        symbol=r"\mathbf{f}",
+        unit="1; Pa/m in pressure; m/s² in a conduit",
+    )
     recharge: Annotated[Any, Quantity("flux")] = _key(
-        "Inflow per plan area: over the thickness in 2D, into the top cells in 3D."
+        "An inflow per area in plan view. It is spread over the thickness in 2D, and enters at the top in 3D.",
+        symbol="R",
+        unit="m/s",
     )
-    leakage: Leakage | None = _key("Exchange with a layer above, placed like `recharge`.")
+    leakage: Leakage | None = _key("The flow through an aquitard. It enters where recharge does.")
     evapotranspiration: Evapotranspiration | None = _key(
-        "A loss from a water table that falls linearly with its depth."
+        "A loss from a water table, which falls linearly with the water table's depth."
     )
 
 
 class Time(Section):
-    start: Any = _key("Time of the initial state, or its date, from which times then count.", 0)
-    end: Any = _key("Final time, or its date.", ...)
-    step: Any = _key("Step size; the first one with `growth` or `tolerance`.")
-    steps: Count | None = _key("Number of steps, in place of `step`.")
-    growth: float = _key("Each step over the one before. With `step`, growth restarts when a series jumps.", 1.0, ge=1)
-    scheme: Literal["euler", "bdf2"] = _key("Backward Euler, or variable-step BDF2.", "euler")
-    tolerance: float | None = _key("Adapt the steps to this error per step, relative to the change so far.", gt=0, lt=1)
+    start: Any = _key("The time of the initial state. If it is a date, all other times count from it.", 0, "t_0", "s")
+    end: Any = _key("The final time, or its date.", ..., r"t_\text{end}", "s")
+    step: Any = _key(
+        "The length of the time steps. With `growth` or `tolerance`, it is that of the first step.",
+        symbol=r"\Delta t",
+        unit="s",
+    )
+    steps: Count | None = _key("The number of steps, in place of `step`.")
+    growth: float = _key(
+        "The ratio of each step to the one before. With `step`, the steps start small again whenever a series jumps.",
+        1.0,
+        r"\Delta t_{n+1} / \Delta t_n",
+        "1",
+        ge=1,
+    )
+    scheme: Literal["euler", "bdf2"] = _key("Backward Euler, of first order, or BDF2, of second order.", "euler")
+    tolerance: float | None = _key(
+        "Adapts the steps to this error in each step, relative to the largest change so far.",
+        symbol=r"\varepsilon_t",
+        unit="1",
+        gt=0,
+        lt=1,
+    )
 
 
 class Discretization(Section):
-    degree: int | None = _key("Degree of the pressure or head; see the table of models.")
+    degree: int | None = _key("The polynomial degree of the head or pressure. Each model has its own default.")
     penalty: Any = _key(
-        "η of `unsteady-darcy`; by default it follows the drag, the inertia and the size of the domain."
+        "The penalty of `unsteady-darcy`. By default it follows the drag, the inertia and the size of the domain.",
+        symbol=r"\eta",
+        unit="Pa s",
     )
-    stabilization: Literal["jump", "lifting"] | None = _key("The penalty of `unsteady-darcy`; `jump` by default.")
+    stabilization: Literal["jump", "lifting"] | None = _key("The form of that penalty. The default is `jump`.")
 
 
 class Solver(Section):
-    linear: Literal["auto", "direct", "iterative"] = _key("`auto` chooses by the size of the system.", "auto")
-    tolerance: float = _key("Tolerance of the nonlinear iteration's dimensionless stopping test.", 1e-7, ge=1e-13, lt=1)
-    regularization: float = _key(
-        "Flux, relative to the largest, below which a pre-Darcy law is linear.", 1e-20, ge=1e-30, lt=1
+    linear: Literal["auto", "direct", "iterative"] = _key(
+        "The linear solver. `auto` chooses by the size of the system.", "auto"
     )
-    max_iterations: Count = _key("Nonlinear iterations before a step counts as failed.", 100)
+    tolerance: float = _key(
+        "The relative tolerance of the nonlinear iteration.", 1e-7, r"\varepsilon", "1", ge=1e-13, lt=1
+    )
+    regularization: float = _key(
+        "A pre-Darcy law is linear where the flux is below this fraction of the largest flux.",
+        1e-20,
+        r"\delta",
+        "1",
+        ge=1e-30,
+        lt=1,
+    )
+    max_iterations: Count = _key("The number of nonlinear iterations after which a step counts as failed.", 100)
     petsc: dict[str, Any] = _key("PETSc options for the linear solver, such as `ksp_monitor = true`.", {})
 
 
 class Probe(Section):
-    name: str | None = _key("Its name in the results; `probe1`, `probe2`, … by default.")
-    at: list[Any] | None = _key("Its place.")
-    well: str | None = _key("In place of `at`: the well in whose wellbore it hangs.")
-    pipe: str | None = _key("Beside `at`: the pipe in which it reads the potential and the `rate`.")
-    observed: Any = _key("Measurements: a series, or one value for a steady run.")
+    name: str | None = _key("The probe's name in the results. The defaults are `probe1`, `probe2`, and so on.")
+    at: list[Any] | None = _key("The probe's position.", symbol="x", unit="m")
+    well: str | None = _key("The name of a well whose water level the probe records, in place of `at`.")
+    pipe: str | None = _key("The name of a pipe in which the probe records the head and the `rate`, at the place `at`.")
+    observed: Any = _key(
+        "The measured head or pressure, as a record or as one value for a steady run.", symbol=r"h_\text{obs}", unit="m"
+    )
 
 
 class Rasters(Section):
-    size: Any = _key("The width of a pixel.", ...)
+    size: Any = _key("The width of a pixel.", ..., r"\Delta x", "m")
 
 
 class Output(Section):
-    fields: bool | list[str] = _key("Write field files: true, false, or the names of some.", True)
-    format: Literal["vtu", "vtkhdf"] = _key("Of the fields: a file for each frame and rank, or one for the run.", "vtu")
+    fields: bool | list[str] = _key("Whether to write field files, or a list of the fields to write.", True)
+    format: Literal["vtu", "vtkhdf"] = _key(
+        "The format of the field files: one for each time and rank, or one for the whole run.", "vtu"
+    )
     every: Any = _key(
-        'Write fields every so many steps, or at an interval such as `"1 h"`; about 20 frames by default.'
+        'Writes the fields after this number of steps, or at an interval such as `"1 h"`. By default they are written'
+        " about 20 times."
     )
-    times: list[Any] | None = _key("Write fields at these times or dates, on which steps land.")
+    times: list[Any] | None = _key(
+        "Writes the fields at these times or dates. The steps end exactly there.", symbol="t", unit="s"
+    )
     units: dict[str, str] = _key(
-        'For the screen and the report, such as `{ time = "d", rate = "m3/d" }`; also `length` and the fields.', {}
+        'The units of the screen and the report, such as `{ time = "d", rate = "m3/d" }`. `length` and each field may'
+        " have one too.",
+        {},
     )
-    rasters: Rasters | None = _key("Also write the fields in plan view as GeoTIFF files.")
-    report: bool = _key("Draw `fields.png` and `report.html` after a run that writes fields.", True)
-    checkpoint_every: Count | None = _key("Steps between checkpoints.")
-    checkpoint_interval: Any = _key("Wall-clock time between checkpoints.", 600)
+    rasters: Rasters | None = _key("Also writes the fields in plan view as GeoTIFF files.")
+    report: bool = _key("Whether to draw `report.html` and `fields.png` after a run that writes fields.", True)
+    checkpoint_every: Count | None = _key("The number of steps between two checkpoints.")
+    checkpoint_interval: Any = _key("The wall-clock time between two checkpoints.", 600, r"\Delta t_\text{wall}", "s")
 
 
 class Fit(Section):
-    parameters: list[str] = _key("The keys to estimate, starting from the case's values.", ..., min_length=1)
-    bounds: dict[str, Any] = _key("`KEY = [lowest, highest]`.", {})
-    weights: dict[str, float] = _key("Factor on the residuals of a probe, boundary or well, by its name.", {})
-    max_runs: Count = _key("Stop after about this many runs.", 300)
+    parameters: list[str] = _key(
+        "The keys to estimate. Their values in the case are the starting guess.", ..., min_length=1
+    )
+    bounds: dict[str, Any] = _key("The allowed range of a parameter, as `KEY = [lowest, highest]`.", {})
+    weights: dict[str, float] = _key("A factor on the residuals of a probe, a boundary or a well, by its name.", {})
+    max_runs: Count = _key("The fit stops after about this many runs.", 300)
 
 
 class Convergence(Section):
-    cells: list[Count | list[Count]] | None = _key("Cells of the box on each level: one count for all axes, or a list.")
-    steps: list[Count] | None = _key("Time steps on each level.")
+    cells: list[Count | list[Count]] | None = _key(
+        "The cells of the box on each level: one number for all axes, or a list."
+    )
+    steps: list[Count] | None = _key("The number of time steps on each level.")
 
 
 class Document(Section):
     """A whole case file."""
 
-    format: int = _key("Version of the case format.", FORMAT, ge=1, le=FORMAT)
-    title: str | None = _key("A line for the report.")
-    model: str = _key("The model's name.", ..., json_schema_extra={"enum": list(MODELS)})
+    format: int = _key("The version of the case format.", FORMAT, ge=1, le=FORMAT)
+    title: str | None = _key("The heading of the report.")
+    model: str = _key("The flow model.", ..., json_schema_extra={"enum": list(MODELS)})
     law: Any = _key("From Python only: a flow law of your own.")
-    parameters: dict[str, Any] = _key("Names for use in formulas.", {})
-    mesh: Mesh = _key("The domain.", ...)
-    regions: dict[str, str] = _key('`name = "condition"` on cell midpoints, beside the mesh file\'s groups.', {})
-    material: dict[str, Any] = _key("The model's material keys; `[material.REGION]` overrides them in a region.", {})
-    interface: Interface | None = _key("Between conduit and matrix, in `stokes-darcy` and `navier-stokes-darcy`.")
-    boundary: dict[str, Boundary] = _key("`[boundary.NAME]`: one condition each. The rest is a no-flow boundary.", {})
-    well: list[Well] = _key("`[[well]]`: a rate, or a potential with a radius.", [])
-    pipe: list[Pipe] = _key("`[[pipe]]`: a conduit or a network of them, full of water.", [])
-    source: Source | None = _key("Distributed sources.")
-    initial: dict[str, Any] = _key("The model's fields at the start, or `steady = true`.", {})
-    time: Time | None = _key("Without this section the run is steady.")
+    parameters: dict[str, Any] = _key("Values that formulas can use by name.", {})
+    mesh: Mesh = _key("The domain and its cells.", ...)
+    regions: dict[str, str] = _key(
+        'Named sets of cells, as `name = "condition"`. A mesh file\'s groups are regions too.', {}
+    )
+    material: dict[str, Any] = _key(
+        "The properties of the medium and the fluid. `[material.REGION]` overrides them in a region.", {}
+    )
+    interface: Interface | None = _key("The interface between the conduit and the matrix, in the Stokes-Darcy models.")
+    boundary: dict[str, Boundary] = _key(
+        "One `[boundary.NAME]` for each boundary condition. All the rest is a no-flow boundary.", {}
+    )
+    well: list[Well] = _key("One `[[well]]` for each well. It has a rate, or a head and a radius.", [])
+    pipe: list[Pipe] = _key("One `[[pipe]]` for each water-filled conduit, or network of conduits.", [])
+    source: Source | None = _key("Recharge, leakage and other sources that are spread over the domain.")
+    initial: dict[str, Any] = _key(
+        'The fields at the start, such as `head = "10 m"`. `steady = true` starts from the steady state.', {}
+    )
+    time: Time | None = _key("The time steps. Without this section, the run is steady.")
     discretization: Discretization | None = _key("The finite elements.")
-    solver: Solver | None = _key("Rarely needed.")
-    manufactured: dict[str, Any] = _key("Exact fields, from which sources, start and boundary data are derived.", {})
-    exact: dict[str, Any] = _key("Exact fields, only compared with.", {})
-    probe: list[Probe] = _key("`[[probe]]`: a point whose values are recorded at every step.", [])
+    solver: Solver | None = _key("Settings of the solvers, which are rarely needed.")
+    manufactured: dict[str, Any] = _key(
+        "An exact solution, from which the sources, the start and the boundary data are derived.", {}
+    )
+    exact: dict[str, Any] = _key("An exact solution that the result is only compared with.", {})
+    probe: list[Probe] = _key(
+        "One `[[probe]]` for each observation well, or other point that is recorded at every step.", []
+    )
     output: Output | None = _key("What is written, and when.")
-    fit: Fit | None = _key("For `darcyx fit`.")
-    convergence: Convergence | None = _key("For `darcyx converge`.")
+    fit: Fit | None = _key("The calibration that `darcyx fit` carries out.")
+    convergence: Convergence | None = _key("The levels that `darcyx converge` solves.")
 
 
 def validate(data: Mapping[str, Any]) -> Document:

@@ -12,7 +12,7 @@ def draw_report(folder: Path, cells: int) -> None:
     if cells > LARGEST_PICTURE:
         log.info("the mesh is large, so the report is left for `darcyx report %s`", folder)
         return
-    from darcyx.report.pages import report_run  # loads Matplotlib
+    from darcyx.report.run_page import report_run  # loads Matplotlib
 
     try:
         report_run(folder)

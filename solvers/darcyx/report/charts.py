@@ -45,7 +45,7 @@ def sweep_figure(rows: list[Row], keys: list[str], outputs: list[str], shown: Di
             )
             axes.set(
                 xlabel=axis_label(key, unit),
-                ylabel=axis_label(output, "s" if output.startswith("seconds.") else shown.unit(quantity)),
+                ylabel=axis_label(output, _unit_of_output(output, shown)),
             )
             others = [other for other in keys if other != key]
             groups: dict[str, list[int]] = {}
@@ -58,6 +58,12 @@ def sweep_figure(rows: list[Row], keys: list[str], outputs: list[str], shown: Di
             if len(groups) > 1:
                 legend(axes, lines, ", ".join(others))
     return picture
+
+
+def _unit_of_output(output: str, shown: DisplayUnits) -> str:
+    if output.startswith(("budget.total_inflow.", "budget.stored")):
+        return shown.si["rate"].removesuffix("/s")
+    return "s" if output.startswith("seconds.") else shown.unit(shown.quantity(output))
 
 
 def _in_one_unit(members: list[Row], key: str, si_unit: str) -> tuple[list[Any], str]:

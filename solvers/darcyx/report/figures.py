@@ -43,7 +43,7 @@ class Picture(Figure):
         buffer = io.BytesIO()
         with style(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-            self.savefig(buffer, format="png")
+            self.savefig(buffer, format="png", pil_kwargs={"compress_level": 4})
         if path:
             with replacing(path) as partial:
                 partial.write_bytes(buffer.getvalue())
@@ -77,7 +77,12 @@ def short_label(name: str) -> str:
 
 def axis_label(name: str, unit: str) -> str:
     """Return an axis label such as "head [m]"."""
-    return verbatim(f"{name} [{unit}]" if unit else name)
+    return verbatim(f"{name} [{with_superscripts(unit)}]" if unit else name)
+
+
+def with_superscripts(unit: str) -> str:
+    """Return a unit as it is printed, such as m³/s for m^3/s."""
+    return unit.replace("^2", "²").replace("^3", "³")
 
 
 def legend(axes: Axes, entries: dict[str, Any], title: str = "") -> None:

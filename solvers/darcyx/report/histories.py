@@ -9,10 +9,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from darcyx.report.figures import Picture, axis_label, chart_grid, legend, style
+from darcyx.report.observations import Comparison, by_unit
 from darcyx.report.shown import DisplayUnits
 from darcyx.results.files import Columns
-
-type Comparison = dict[str, np.ndarray]  # by column: rows of time, observed and simulated value
 
 _DECADES_SHOWN = 4  # the decades below the largest drawdown that a pumping record shows
 
@@ -119,7 +118,9 @@ def _draw_diagnostic_plot(
     axes.set_xscale("log", nonpositive="mask")
     axes.set_yscale("log", nonpositive="mask")
     axes.set_ylim(max(axes.get_ylim()[0], largest / 10**_DECADES_SHOWN), 2 * largest)
-    axes.set(title="pumping record (dashed: derivative by ln t)", xlabel=f"time since the start [{unit}]", ylabel=label)
+    axes.set(
+        title="pumping test (dashed: logarithmic derivative)", xlabel=f"time since the start [{unit}]", ylabel=label
+    )
     legend(axes, lines)
 
 
@@ -127,19 +128,17 @@ def _draw_iterations(axes: Axes, shown: DisplayUnits, steps: Columns) -> None:
     """Draw the nonlinear and linear iterations of each step."""
     times = _time_axis(axes, shown, steps["time"])(steps["time"])
     lines = {name: axes.step(times, np.diff(steps[name], prepend=0))[0] for name in ("nonlinear", "linear")}
-    axes.set(title="solver", ylabel="iterations a step", ylim=(0, None))
+    axes.set(title="solver", ylabel="iterations in each step", ylim=(0, None))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     legend(axes, lines)
 
 
 def fit_figure(observed: Comparison, shown: DisplayUnits, pumped: bool) -> Picture:
     """Return charts of the fitted and observed values and of their residuals, with a row for each unit."""
-    units = {column: shown.unit(shown.quantity(column)) for column in observed}
-    kinds = list(dict.fromkeys(units.values()))
+    groups = by_unit(observed, shown)
     with style():
-        picture, charts = chart_grid(2 * len(kinds), 2)
-        for unit, fits, residuals in zip(kinds, charts[::2], charts[1::2], strict=True):
-            chosen = {column: rows for column, rows in observed.items() if units[column] == unit}
+        picture, charts = chart_grid(2 * len(groups), 2)
+        for (unit, chosen), fits, residuals in zip(groups.items(), charts[::2], charts[1::2], strict=True):
             all_times, lines = np.concatenate([rows[:, 0] for rows in chosen.values()]), {}
             place = _time_axis(fits, shown, all_times, pumped)
             _time_axis(residuals, shown, all_times, pumped)

@@ -7,7 +7,7 @@ from darcyx.results.pixels import Plane
 from darcyx.results.vtu import Piece
 
 MAX_ASPECT_RATIO = 5  # the ratio of the sides beyond which a picture is stretched
-_PIXELS_PER_SIDE = 400  # along each side of a square
+_PIXELS_PER_SIDE = 480  # along each side of a square
 
 
 def choose_planes(

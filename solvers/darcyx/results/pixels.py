@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,27 +33,56 @@ class Plane:
         x, y = self.x, self.y
         return 1.5 * x[0] - 0.5 * x[1], 1.5 * x[-1] - 0.5 * x[-2], 1.5 * y[0] - 0.5 * y[1], 1.5 * y[-1] - 0.5 * y[-2]
 
+    def coarsened(self, factor: int) -> "Plane":
+        """Return a grid over the same area, whose pixels are about this many times as wide."""
+        left, right, bottom, top = self.extent
+        columns, rows = (max(2, round(centres.size / factor)) for centres in (self.x, self.y))
+        x = left + (np.arange(columns) + 0.5) / columns * (right - left)
+        return replace(self, x=x, y=bottom + (np.arange(rows) + 0.5) / rows * (top - bottom))
+
     def fractions(self, points: np.ndarray) -> np.ndarray:
         """Return the positions of points in the plane as fractions of its width and its height."""
         left, right, bottom, top = self.extent
         return np.asarray((points - [left, bottom]) / [right - left, top - bottom])
 
 
+class Rasterizer:
+    """Samples fields on planes. It remembers where the pixels lie in the cells, for later frames."""
+
+    def __init__(self) -> None:
+        self._located: dict[tuple[Plane, int, bool], tuple[Piece, tuple[np.ndarray, ...]]] = {}
+
+    def images(self, pieces: list[Piece], plane: Plane) -> dict[str, np.ndarray]:
+        """Return an image of each field, with NaN outside the mesh. The image "part" numbers the parts by name."""
+        images: dict[str, np.ndarray] = {}
+        parts = sorted({piece.part for piece in pieces})
+        for number, piece in enumerate(pieces):
+            pixels, cells, nodes, weights = self._locate(number, piece, plane)
+            samples = {"part": np.full(pixels.size, parts.index(piece.part))}
+            for name, values in piece.values.items():
+                samples[name] = (
+                    np.einsum("pn,pn...->p...", weights, values[nodes])
+                    if piece.on_points
+                    else values.take(cells, axis=0)
+                )
+            for name, values in samples.items():
+                if name not in images:
+                    images[name] = np.full((plane.y.size, plane.x.size, *values.shape[1:]), np.nan)
+                images[name].reshape(-1, *values.shape[1:])[pixels] = values
+        return images
+
+    def _locate(self, number: int, piece: Piece, plane: Plane) -> tuple[np.ndarray, ...]:
+        key = plane, number, piece.on_points
+        known = self._located[key][0] if key in self._located else None
+        # A run that was resumed on other ranks has other pieces from then on.
+        if not (known and np.array_equal(known.cells, piece.cells) and np.array_equal(known.points, piece.points)):
+            self._located[key] = piece, _locate_pixels(piece, plane)
+        return self._located[key][1]
+
+
 def rasterize(pieces: list[Piece], plane: Plane) -> dict[str, np.ndarray]:
-    """Return an image of each field, with NaN outside the mesh. The image "part" numbers the parts by their names."""
-    images: dict[str, np.ndarray] = {}
-    parts = sorted({piece.part for piece in pieces})
-    for piece in pieces:
-        pixels, cells, nodes, weights = _locate_pixels(piece, plane)
-        samples = {"part": np.full(pixels.size, parts.index(piece.part))}
-        for name, values in piece.values.items():
-            samples[name] = (
-                np.einsum("pn,pn...->p...", weights, values[nodes]) if piece.on_points else values.take(cells, axis=0)
-            )
-        for name, values in samples.items():
-            image = images.setdefault(name, np.full((plane.y.size, plane.x.size, *values.shape[1:]), np.nan))
-            image.reshape(-1, *values.shape[1:])[pixels] = values
-    return images
+    """Return the images of a single frame, as `Rasterizer.images` does."""
+    return Rasterizer().images(pieces, plane)
 
 
 def _indices_in_intervals(first: np.ndarray, last: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

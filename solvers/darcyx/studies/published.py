@@ -1,4 +1,7 @@
-"""The tables of the four papers, and what `darcyx verify` demands of each column; docs/verification.md says why."""
+"""The tables of the four papers, and what `darcyx verify` demands of each column.
+
+docs/methods/verification.md gives the reasons.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
