@@ -205,10 +205,10 @@ def command_page():
         context = click.Context(command)
         usage = " ".join(["darcyx", name, *command.collect_usage_pieces(context)])
         yield from (f"## `darcyx {name}`", "", command.help, "", "```text", usage, "```", "")
-        records = filter(None, (parameter.get_help_record(context) for parameter in command.params))
-        if rows := [
-            [code([option]), text.removesuffix("  [x>=1]").removesuffix("  [x>=0]")] for option, text in records
-        ]:
+        options = [option for option in command.params if isinstance(option, click.Option)]
+        names = [option.get_help_record(context)[0].replace("INTEGER RANGE", "N") for option in options]
+        if options:
+            rows = [[code([name]), option.help] for name, option in zip(names, options, strict=True)]
             yield from table(["Option", "Meaning"], rows)
 
 

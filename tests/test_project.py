@@ -107,9 +107,8 @@ def test_the_architectures_new_boundary_condition_works_in_a_copy_of_the_package
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links_lead_somewhere(page):
-    assert not [
-        link for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()) if not (page.parent / link).exists()
-    ]
+    prose = re.sub("```.*?```", "", page.read_text(), flags=re.DOTALL)
+    assert not [link for link in re.findall(r"\]\(([^)#:]+)[)#]", prose) if not (page.parent / link).exists()]
 
 
 def test_the_excerpts_in_the_manual_are_in_the_source():

@@ -30,14 +30,14 @@ _SET_OPTION = click.option(
     "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Override a key, such as time.steps=40."
 )
 _RANKS_OPTION = click.option(
-    "-n", "--ranks", type=click.IntRange(min=1), default=1, help="Start the matching mpirun with this many ranks."
+    "-n", "--ranks", type=click.IntRange(min=1), default=1, help="Run in parallel on this many MPI ranks."
 )
-_OVERWRITE_OPTION = click.option("--overwrite", is_flag=True, help="Replace what the folder holds.")
+_OVERWRITE_OPTION = click.option("--overwrite", is_flag=True, help="Replace the results that the folder holds.")
 _RANKS_PER_RUN_OPTION = click.option(
-    "--ranks-per-run", type=click.IntRange(min=1), default=1, help="Ranks that share each run."
+    "--ranks-per-run", type=click.IntRange(min=1), default=1, help="The number of ranks that share each run."
 )
 _WALLTIME_OPTION = click.option(
-    "--walltime", metavar="TIME", help='Checkpoint and exit 75 before this long: seconds, "2 h", H:MM:SS or D-H.'
+    "--walltime", metavar="TIME", help='Save a checkpoint and stop within this time: seconds, "2 h", H:MM:SS or D-H.'
 )
 
 
@@ -129,7 +129,7 @@ def cli() -> None:
 @_output_option("CASE.out")
 @_SET_OPTION
 @_RANKS_OPTION
-@click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint, or start if it has none.")
+@click.option("--resume", is_flag=True, help="Continue from the last checkpoint, or start if there is none.")
 @_OVERWRITE_OPTION
 @_WALLTIME_OPTION
 @click.option("--estimate", is_flag=True, help="Solve again more finely, and give each flow and probe an error bar.")
@@ -155,7 +155,7 @@ def run(
 @_CASE_ARGUMENT
 @_SET_OPTION
 def check(case: Path, settings: tuple[str, ...]) -> None:
-    """Show what was understood, in SI; solve nothing."""
+    """Show how a case and its files were understood, without solving it."""
     loaded = _load_case(case, settings)
     from darcyx.cli.checking import check_case
 
@@ -176,8 +176,10 @@ def converge(case: Path, output: Path | None, settings: tuple[str, ...], ranks: 
 
 
 @cli.command()
-@click.option("--full", is_flag=True, help="Also the papers' finest levels, which take eight times as long.")
-@click.option("--only", metavar="TEXT", default="", help="Only the tables whose case's name holds this, such as cao.")
+@click.option("--full", is_flag=True, help="Add the papers' finest meshes, which takes eight times as long.")
+@click.option(
+    "--only", metavar="TEXT", default="", help="Select the tables whose name contains this text, such as cao."
+)
 @_output_option("verification")
 @_RANKS_OPTION
 def verify(full: bool, only: str, output: Path | None, ranks: int) -> int:
@@ -191,14 +193,20 @@ def verify(full: bool, only: str, output: Path | None, ranks: int) -> int:
 @cli.command()
 @click.argument("case", type=_PATH_TYPE, required=False)
 @click.option(
-    "--vary", multiple=True, metavar="KEY=VALUES", help="A,B,C or LOW:HIGH:COUNT[:log]; with --samples, LOW:HIGH[:log]."
+    "--vary",
+    multiple=True,
+    metavar="KEY=VALUES",
+    help="The values of a key: A,B,C or LOW:HIGH:COUNT[:log]. With --samples, write LOW:HIGH[:log].",
 )
 @click.option(
     "--rows", type=_PATH_TYPE, metavar="CSV", help="A table with a member in each row, and keys as its header."
 )
 @click.option("--samples", type=click.IntRange(min=1), help="Draw this many members from the ranges.")
 @click.option(
-    "--method", type=click.Choice(["lhs", "sobol"]), default="lhs", help="Latin hypercube (default) or Sobol."
+    "--method",
+    type=click.Choice(["lhs", "sobol"]),
+    default="lhs",
+    help="How to sample: Latin hypercube (default) or Sobol.",
 )
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="The seed of the random samples.")
 @click.option("--shard", metavar="I/N", default="0/1", help="Run every Nth member; I counts from 0 or from 1.")
@@ -247,7 +255,7 @@ def sweep(
 @click.option("--estimate", is_flag=True, help="Also give how far finer cells and steps would move each estimate.")
 @_accuracy_options
 def fit(case: Path, output: Path | None, settings: tuple[str, ...], ranks: int, **options: Any) -> None:
-    """Estimate the keys of [fit] from the observations; writes DIR/fit.json."""
+    """Calibrate a case: estimate the keys that [fit] lists from the observations."""
     loaded = _load_case(case, settings, ranks)
     from darcyx.cli.studying import fit_case
 
@@ -268,7 +276,7 @@ def report(folder: Path) -> None:
 @click.argument("example", required=False)
 @click.argument("folder", type=_PATH_TYPE, default=".", metavar="[DIR]")
 def new(example: str | None, folder: Path) -> None:
-    """List the examples, or copy one out."""
+    """List the examples, or copy one into a folder."""
     from darcyx.case.shipped import copy_example, examples
 
     if example is None:

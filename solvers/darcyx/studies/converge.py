@@ -127,8 +127,8 @@ def converge(case: Case, *, comm: MPI.Comm | None = None) -> list[Level]:
 
     Returns:
         A dictionary for each level, with `cells`, `cell_count`, `halvings`, `steps`, its flows and probes in SI units
-            as `values`, and `errors` and `orders`. With an exact solution, the errors have names such as "head.L2".
-            Otherwise they are estimated for each of the values.
+        as `values`, and `errors` and `orders`. With an exact solution, the errors have names such as "head.L2".
+        Otherwise they are estimated for each of the values.
 
     Raises:
         CaseError: If the case is not valid, or has nothing to compare.
