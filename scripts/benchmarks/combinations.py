@@ -158,9 +158,25 @@ class _Draw:
             resistance = 10 ** random.uniform(4, 5.5) / (self.conductivity * DEPTH) * PER_METRE[self.name]
             case["source"]["leakage"] = {"resistance": resistance, self.name: self.level(random.uniform(18, 23))}
 
+    def add_solute(self, case):
+        """Give each kind of inflow a concentration of its own, between 0 and 1."""
+        random, transport = self.random, {"porosity": 0.2, "initial": 0.1, "age": "time" not in case}
+        travel = LENGTH * WIDTH * DEPTH * 0.2 / self.usual_rate
+        transport["dispersivity"] = [alpha := 10 ** random.uniform(0.5, 2), alpha / 10]
+        transport |= {"retardation": 2, "decay": 1 / travel} if self.chance(0.4) else {}
+        transport |= {"immobile_porosity": 0.1, "exchange_rate": 0.3 / travel} if self.chance(0.3) else {}
+        transport |= {"time": {"end": travel, "steps": 2}} if "time" not in case and self.chance(0.6) else {}
+        for section in (*case["boundary"].values(), *case["well"], case["source"]):
+            section["concentration"] = round(random.random(), 2)
+        for pipe in case.get("pipe", ()):
+            pipe["dispersivity"] = 20
+        return case | {"transport": transport}
 
-def draw(seed):
-    return _Draw(seed).case()
+
+def draw(seed, has_solute=False):
+    drawn = _Draw(seed)
+    case = drawn.case()
+    return drawn.add_solute(case) if has_solute and not drawn.is_gas else case
 
 
 def _lines(case):
@@ -274,7 +290,7 @@ class Change:
     flow_factor: float = 1.0
 
 
-SAME, ALIKE, HALVINGS = 1e-4, 0.02, 3
+SAME, ALIKE, SUBSTEP_NOISE, HALVINGS = 1e-4, 0.02, 1e-3, 3
 CHANGES = {
     "reversed and reordered": Change(reversed_and_reordered, SAME),
     "lines and conductances split": Change(lines_and_conductances_split, SAME),
@@ -286,15 +302,27 @@ CHANGES = {
 }
 
 
+def _without_twins(by_name):
+    """Return some flows with that of each NAME~2 added to that of NAME."""
+    sums = {}
+    for key, flow in by_name.items():
+        sums[key.partition("~")[0]] = sums.get(key.partition("~")[0], 0) + flow
+    return sums
+
+
 def answer(case):
-    """Return the flows by name, and the heads or pressures in wells, springs and the probe."""
+    """Return the flows of water and of solute by name, and the heads or pressures in wells, springs and the probe."""
     summary = darcyx.run(darcyx.Case.from_dict(case)).summary
     assert summary["budget"]["relative_error"] < 1e-7, summary["budget"]
-    name, flows = next(iter(summary["units"])), {}
-    for key, flow in summary["inflow"].items():
-        flows[key.partition("~")[0]] = flows.get(key.partition("~")[0], 0) + flow
+    name, solute = next(iter(summary["units"])), {}
+    if transport := summary.get("transport"):
+        lowest, highest = summary["range"]["concentration"]
+        assert transport["relative_error"] < 1e-8 and lowest > -1e-9 and highest < 1 + 1e-9, transport
+        solute = _without_twins(transport.get("total_inflow", transport["inflow"]))
     levels = {key: level for key, level in summary["potential"].items() if "~" not in key}
-    return {"flows": flows, "levels": levels | {"p": summary["probes"]["p"][name]}, "range": summary["range"][name]}
+    levels["p"] = summary["probes"]["p"][name]
+    flows = _without_twins(summary["inflow"])
+    return {"flows": flows, "solute": solute, "levels": levels, "range": summary["range"][name]}
 
 
 def difference(first, second, flow_factor=1.0):
@@ -306,6 +334,9 @@ def difference(first, second, flow_factor=1.0):
         for key, flow in first["flows"].items()
     }
     changes |= {f"level.{key}": abs(second["levels"][key] - level) / span for key, level in first["levels"].items()}
+    largest = max(map(abs, first["solute"].values()), default=0) or 1
+    for key, mass in first["solute"].items():  # what the solute's adaptive steps may cause does not count
+        changes[f"solute.{key}"] = max(abs(second["solute"][key] / flow_factor - mass) / largest - SUBSTEP_NOISE, 0)
     worst = max(changes, key=changes.get)
     return changes[worst], worst
 
@@ -325,7 +356,7 @@ def print_answers(seeds):
     from mpi4py import MPI
 
     logging.disable()
-    answers = [answer(draw(seed)) for seed in seeds]
+    answers = [answer(draw(seed, has_solute=True)) for seed in seeds]
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(answers))
 

@@ -397,7 +397,7 @@ def in_combination():
         BIN / "mpirun", "-n", 2, sys.executable, "-c", f"import sys; sys.path.insert(0, {str(HERE)!r}); {code}"
     )
     for seed, in_parallel in zip(seeds, json.loads(on_two_ranks[2]), strict=True):
-        if faults := combinations.faults(combinations.draw(seed), in_parallel, refined):
+        if faults := combinations.faults(combinations.draw(seed, has_solute=True), in_parallel, refined):
             failed[seed] = faults
     print(f"{len(seeds)} draws; changes that needed finer cells: {dict(Counter(refined))}")
     if failed:

@@ -4,7 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -33,7 +33,8 @@ from darcyx.models.discretisations.model import Model
 from darcyx.models.outputs import Forms
 from darcyx.numerics.choice import newton_for
 from darcyx.numerics.errors import SolverError, StalledRun
-from darcyx.numerics.time.loop import TimeLoop
+from darcyx.numerics.time.loop import Step, TimeLoop
+from darcyx.numerics.time.schedule import next_planned_time
 from darcyx.report.automatic import draw_report
 from darcyx.results.archive import Archive, holds_another_mesh, run_folder
 from darcyx.results.cadence import Cadence
@@ -45,6 +46,7 @@ from darcyx.results.places import find_landmarks
 from darcyx.results.record import Record
 from darcyx.results.trouble import describe_trouble
 from darcyx.results.vtu import Piece
+from darcyx.transport.run import TransportRun
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,6 +83,7 @@ class Result:
         budget: The columns of budget.csv, as arrays by their headings.
         fields: The fields at the last time by name, as DOLFINx functions. Under MPI, all ranks must read the same ones.
         folder: The folder that the run wrote its files to, or None if it wrote none.
+        breakthrough: The columns of breakthrough.csv, as arrays by their headings. A run without transport has none.
     """
 
     summary: dict[str, Any]
@@ -89,6 +92,7 @@ class Result:
     fields: Mapping[str, fem.Function]
     folder: Path | None
     _picture: Callable[[], tuple[list[Piece], Landmarks]] = field(repr=False)
+    breakthrough: dict[str, np.ndarray] = field(default_factory=dict)
 
     def plot(self) -> "Figure":
         """Draw the fields at the last time. Under MPI, all ranks must call it.
@@ -111,21 +115,23 @@ class RunParts:
     model: Model
     loop: TimeLoop
     record: Record
+    transport: TransportRun | None
 
 
-def start_model(model: Model) -> None:
-    """Put the initial state of a transient run into the model's unknowns."""
+def start_model(model: Model, transport: TransportRun | None = None) -> None:
+    """Put the initial state of a transient flow into the model's unknowns, and start any transport in it."""
     model.values.set_time(model.values.start)
     if not model.problem.initial_steady:
         model.start()
+        if transport:
+            transport.start()
         return
     steady = build_model(model.problem, model.domain, transient=False)
-    newton = newton_for(steady)
-    try:
+    with closing(newton_for(steady)) as newton:
         TimeLoop(newton).solve_steady()
-    finally:
-        newton.close()
     model.start_from(steady)
+    if transport:
+        transport.start((steady, newton.flow_state))
 
 
 class Simulation:
@@ -158,7 +164,8 @@ class Simulation:
         self._case, self._comm = case, comm or world()
         self._path = None if output is None else Path(output)
         self._folder = self._archive = self._newton = None
-        self._stopping = self._has_told_frozen = False
+        self._transport: TransportRun | None = None
+        self._stopping = self._has_told_frozen = self._has_steady_flow = False
         self._result: Result | None = None
         self._surveyed, self._solve_seconds = -1, 0.0
         if resume and self._path is None:
@@ -186,23 +193,26 @@ class Simulation:
         announce_stage("placing the materials, boundaries and sources")
         problem = self._problem
         garbage.count_run(domain.cell_count)
-        self._model = model = build_model(problem, domain, transient=problem.timing is not None)
+        self._model = model = build_model(problem.of_flow, domain, transient=problem.of_flow.timing is not None)
         announce_stage("compiling the forms and preparing the solver")
-        self._functions = Functions(model)
         self._newton = newton = newton_for(model)
         self._loop = loop = TimeLoop(newton)
         self._cadence = Cadence(problem.timing, problem.output) if problem.timing else None
-        self._record = Record(model, loop)
+        self._transport = TransportRun(model, problem) if problem.transport else None
+        self._record = record = Record(problem, model, loop, self._transport)
+        self._functions = Functions(model, [record.solutes.fields.part] if record.solutes else [])
         self._archive = Archive(self._path, self._folder, model, loop, self._record) if self._path else None
         written = portable_data(self._case) if self._archive else {}
         self._started = resumed = bool(resume and self._archive and self._archive.resume(written))
         if not resumed:
             # Data that are wrong from the first step on are found before the folder is touched.
             model.prepare(model.values.first_step)
-            if problem.timing:
-                start_model(model)
+            if model.transient:
+                start_model(model, self._transport)
                 loop.start_from_unknowns()
                 self._record.bounds.start()
+            elif problem.timing:
+                loop.history.times = [problem.timing.start]
         if self._archive:
             self._archive.open(written, resumed)
 
@@ -239,8 +249,11 @@ class Simulation:
         self._has_told_frozen |= bool(forms.frozen)
         return forms
 
+    def _moment(self) -> StoredState:
+        return StoredState(self._model, self._loop, self._record.solutes.fields if self._record.solutes else None)
+
     def _fields(self) -> Fields:
-        return Fields(self._functions, StoredState(self._model, self._loop))
+        return Fields(self._functions, self._moment())
 
     def stop(self) -> None:
         """Make the run end after the present step, with a checkpoint. A single rank or a signal handler may call it."""
@@ -260,9 +273,7 @@ class Simulation:
             with self._failures_recorded():
                 if not self._started:
                     self._started = True
-                    if self._problem.timing:
-                        self._record.probes.record(self._loop.time)
-                        self._check_and_write_fields(frame=True)
+                    self._record_the_start()
                 if self._finished or self._checkpoint_and_check_stop():
                     self._finish("completed" if self._finished else "stopped")
                     return
@@ -281,16 +292,56 @@ class Simulation:
             cadence.saved()
         return bool(stopping)
 
-    def _step(self) -> None:
-        loop, cadence = self._loop, self._cadence
-        before, began = loop.time, time.monotonic()
+    def _record_the_start(self) -> None:
+        """Record the initial state of a run that has time steps. If its flow is steady, that is solved now."""
+        if self._problem.timing is None:
+            return
+        if self._model.transient:
+            self._record.add_values()
+        else:
+            self._solve(self._solve_steady_flow)
+        self._check_and_write_fields(frame=True)
+
+    def _solve_steady_flow(self) -> Step:
+        step, is_resumed = self._loop.solve_steady(), bool(self._record.steps.rows)
+        if self._transport and self._record.solutes:
+            if not is_resumed:
+                self._transport.start()
+            self._transport.take_steady_flow(self._loop.newton.flow_state)
+            self._record.solutes.add_first_row()
+        self._has_steady_flow = True
+        return step
+
+    def _advance(self) -> Step | None:
+        """Take one time step of the flow and of the transport. Return None if a steady flow has only been held."""
+        loop, transport, solutes, step = self._loop, self._transport, self._record.solutes, None
+        if self._model.transient:
+            step = loop.advance()
+            if transport:
+                transport.take_step_of_flow(loop.newton.flow_state, step, loop.time)
+        else:
+            assert self._problem.timing is not None
+            if not self._has_steady_flow:  # a checkpoint has the heads, but not the flows
+                self._solve_steady_flow()
+            loop.hold_until(next_planned_time(self._problem.timing, loop.time))
+        if solutes:
+            solutes.follow(loop.time)
+        return step
+
+    def _solve(self, solve: Callable[[], Step | None]) -> None:
+        """Call a function that solves one step, and record its outcome."""
+        loop, began = self._loop, time.monotonic()
         try:
-            self._record.add(loop.advance() if cadence else loop.solve_steady())
+            self._record.add(solve())
         except StalledRun as stall:
             place = describe_trouble(self._model, loop.newton.system, loop.state, stall.other_state)
             verdict, *details = str(stall).split("\n")
             raise SolverError("\n".join([f"{verdict}. {place}", *details])) from None
         self._solve_seconds += time.monotonic() - began
+
+    def _step(self) -> None:
+        loop, cadence, before = self._loop, self._cadence, self._loop.time
+        self._solve(self._advance if cadence else self._solve_steady_flow)
         if self._archive:
             self._archive.write_rows()
         if cadence is None:
@@ -315,7 +366,7 @@ class Simulation:
                 yield
         except (SolverError, CaseError, OSError) as error:
             with suppress(OSError, CaseError):
-                StoredState(self._model, self._loop).restore()
+                self._moment().restore()
                 self._finish("failed", error)
             self._release_resources()
             raise
@@ -327,12 +378,9 @@ class Simulation:
         if status == "completed" and self._loop.newton.iterations:
             record.check_resolution()
         # After a failed write the tables may be ahead of one another, so the last checkpoint is kept.
-        if (
-            archive
-            and self._problem.timing
-            and archive.saved_steps != self._loop.clock.steps
-            and not isinstance(error, OSError)
-        ):
+        # So it is if the transport may have stopped short of the flow.
+        is_whole = not (isinstance(error, OSError) or (error and self._transport and not self._is_transport_level))
+        if archive and self._problem.timing and archive.saved_steps != self._loop.clock.steps and is_whole:
             archive.save()
         if self._surveyed != self._loop.clock.steps:
             self._loop.newton.system.solver.release_memory()  # the fields need its memory
@@ -342,9 +390,10 @@ class Simulation:
         summary["seconds"] = {"total": elapsed, "setup": self._setup_seconds, "solve": self._solve_seconds}
         if archive:
             archive.write_summary(summary)
-        picture = partial(self._picture, StoredState(self._model, self._loop))
-        columns = [log.dated_columns(self._problem.origin) for log in (record.probes.log, record.budget.log)]
-        self._result = Result(summary, columns[0], columns[1], self._fields(), self._path, picture)
+        picture = partial(self._picture, self._moment())
+        tables = {name: log.dated_columns(self._problem.origin) for name, log in record.logs.items()}
+        probes, budget, breakthrough = tables["probes.csv"], tables["budget.csv"], tables.get("breakthrough.csv", {})
+        self._result = Result(summary, probes, budget, self._fields(), self._path, picture, breakthrough)
         if self._comm.rank == 0:
             for warning in summary["warnings"]:
                 log.warning(warning)
@@ -352,9 +401,15 @@ class Simulation:
                 draw_report(archive.path, summary["cells"])
         self._release_resources()
 
+    @property
+    def _is_transport_level(self) -> bool:
+        """Return whether the flow and the transport have both completed the last step that the tables have."""
+        times = [row[0] for row in self._record.probes.log.rows[-1:]]
+        return times == [self._loop.time]
+
     def _picture(self, moment: StoredState) -> tuple[list[Piece], Landmarks]:
         with moment.revisited():
-            mine = self._record.check_and_sample_fields(tuple(self._problem.physics.fields))
+            mine = self._record.check_and_sample_fields(tuple(self._problem.fields))
         pieces = [piece for pieces in self._comm.allgather(mine) for piece in pieces if len(piece.cells)]
         return pieces, find_landmarks(self._model)
 
@@ -375,6 +430,8 @@ class Simulation:
         if self._newton:
             self._newton.close()
             self._newton = None
+            if self._transport:
+                self._transport.close()
         if self._folder:
             self._folder.release()
 
@@ -391,5 +448,11 @@ class Simulation:
 def parts_of(simulation: Simulation) -> RunParts:
     """Return the case, the model, the time loop and the record of a simulation."""
     return RunParts(
-        simulation._case, simulation._problem, simulation._comm, simulation._model, simulation._loop, simulation._record
+        simulation._case,
+        simulation._problem,
+        simulation._comm,
+        simulation._model,
+        simulation._loop,
+        simulation._record,
+        simulation._transport,
     )

@@ -55,7 +55,7 @@ def test_against_central_differences(name):
 
     def whole_run(key, share):
         result = darcyx.run(other := shifted(key, share))
-        return observation_residuals(other._problem, result.probes, result.budget)
+        return observation_residuals(other._problem, result.probes, result.budget, result.breakthrough)
 
     changes = run_with_sensitivities(darcyx.Simulation(case), [shifted(key, 1e-4) for key in keys])
     for key, change in zip(keys, changes, strict=True):

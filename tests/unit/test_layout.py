@@ -10,7 +10,7 @@ import pytest
 
 from support import ROOT
 
-LAYERS = "cli studies simulation report results numerics models domain assembly case formats _version".split()  # noqa: SIM905
+LAYERS = "cli studies simulation report results transport numerics models domain assembly case formats _version".split()  # noqa: SIM905
 PACKAGE = ROOT / "solvers" / "darcyx"
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

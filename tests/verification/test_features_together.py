@@ -157,7 +157,7 @@ def test_other_descriptions_of_random_models_give_the_same_answer():
         python("-c", f"import support, combinations; combinations.print_answers({seeds})", ranks=2)
     )
     for seed, answer in zip(seeds, on_two_ranks, strict=True):
-        assert not combinations.faults(combinations.draw(seed), answer), seed
+        assert not combinations.faults(combinations.draw(seed, has_solute=True), answer), seed
 
 
 def test_a_well_that_leaves_the_base_under_forchheimers_law():

@@ -212,7 +212,7 @@ def lookup(data: Any, path: str) -> Any:
 
 
 # Setting one of these takes the place of the other.
-_EXCLUSIVE_KEYS = {"time": {"step", "steps"}, "output": {"every", "times"}}
+_EXCLUSIVE_KEYS = {"time": {"step", "steps"}, "transport.time": {"step", "steps"}, "output": {"every", "times"}}
 
 
 def _with_overrides(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:

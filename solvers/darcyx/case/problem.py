@@ -16,6 +16,7 @@ from darcyx.case.gases import GasTable
 from darcyx.case.network import Network
 from darcyx.case.numbers import Parameters
 from darcyx.case.physics import Physics
+from darcyx.case.transport import Transport
 from darcyx.case.values import Series, Value
 from darcyx.formats.grid import Grid
 from darcyx.formats.maps.polygons import Polygon
@@ -202,13 +203,19 @@ class Leakage:
 
 @dataclass(frozen=True)
 class Observation:
-    """The measurements of one column of the results: a probe's field, or the inflow of a boundary or a well."""
+    """The measurements of one column of the results: a probe's field, or what passes a boundary or a well."""
 
     name: str
     column: str
     quantity: str  # "rate", or the field's name
     unit: str
     series: Series
+    heading_in_breakthrough: str | None = None  # for a concentration, which that table has at every sub-step
+
+    @property
+    def is_of_probe(self) -> bool:
+        """Return whether a probe's column is observed, and not what passes a boundary or a well."""
+        return self.name not in (self.column, self.heading_in_breakthrough)
 
 
 @dataclass(frozen=True)
@@ -251,6 +258,7 @@ class Timing:
     regrow: bool  # whether step growth starts again after a jump
     origin: dt.datetime | None = None  # the date at t = 0
     planned: bool = True  # if false, the landings are the ends of all steps, and `step` is only their scale
+    solute_tolerance: float = 0.003  # the error in one sub-step of a solute, relative to its range
 
     @property
     def is_uniform(self) -> bool:
@@ -355,6 +363,25 @@ class Problem:
     accuracy_entries: dict[str, Any] = field(default_factory=dict)  # what refinement to an accuracy adds to the summary
     # Whether the run warns of errors from its cells and steps, which a study measures itself.
     checks_itself: bool = True
+    transport: Transport | None = None
+
+    @property
+    def of_flow(self) -> "Problem":
+        """Return the problem that the flow model solves, which is steady if only the transport has time steps."""
+        return replace(self, timing=None) if self.transport and self.transport.has_steady_flow else self
+
+    @property
+    def as_observed(self) -> "Problem":
+        """Return the problem without its transport, if that follows the flow and no observation needs it."""
+        transport = self.transport
+        if not transport or transport.has_steady_flow or any(i.quantity in transport.fields for i in self.observations):
+            return self
+        return replace(self, transport=None)
+
+    @property
+    def fields(self) -> dict[str, str]:
+        """Return the names of all fields of the results, with their SI units."""
+        return self.physics.fields | (self.transport.fields if self.transport else {})
 
     @property
     def has_refined_lines(self) -> bool:

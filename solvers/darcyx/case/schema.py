@@ -142,8 +142,14 @@ class Condition(Section):
     rate: Annotated[Any, Quantity("rate")] = _key(
         "The total inflow, which is negative for pumping.", symbol="Q", unit="m³/s"
     )
+    concentration: Any = _key(
+        "The concentration of the water that enters. The default is 0.", symbol=r"c_\text{in}", unit="kg/m³"
+    )
     observed: Any = _key(
-        "The measured total inflow, as a record or as one value for the last time.", symbol=r"Q_\text{obs}", unit="m³/s"
+        "The measured total inflow, as a record or as one value for the last time. With"
+        ' `field = "concentration"`, it is the concentration of the water that leaves.',
+        symbol=r"Q_\text{obs}",
+        unit="m³/s",
     )
 
 
@@ -182,6 +188,11 @@ class Boundary(Condition):
         "Makes a pressure boundary a closed vessel of this volume, which starts at that pressure.",
         symbol="V",
         unit="m³",
+    )
+    fixed_concentration: Any = _key(
+        "A concentration that is held on the boundary, so that solute also enters by dispersion.",
+        symbol="c_0",
+        unit="kg/m³",
     )
 
 
@@ -250,6 +261,11 @@ class Pipe(Section):
         symbol="c_w",
         unit="1/s",
     )
+    dispersivity: Any = _key(
+        "The dispersivity of a solute along the conduit. The default is that of a straight pipe, 0.4 diameters.",
+        symbol=r"\alpha_c",
+        unit="m",
+    )
 
 
 class Leakage(Section):
@@ -268,6 +284,9 @@ class Leakage(Section):
     )
     density: Any = _key("The density there, in a case that is written in density.", symbol=r"\rho_a", unit="kg/m³")
     pseudo_pressure: Any = _key("The pseudo-pressure there, for a gas.", symbol="u_a", unit=_PSEUDO_PRESSURE_UNIT)
+    concentration: Any = _key(
+        "The concentration of the water that leaks in, in place of that of `[source]`.", symbol="c_a", unit="kg/m³"
+    )
 
 
 class Evapotranspiration(Section):
@@ -302,6 +321,11 @@ class Source(Section):
     evapotranspiration: Evapotranspiration | None = _key(
         "A loss from a water table, which falls linearly with the water table's depth."
     )
+    concentration: Any = _key(
+        "The concentration of the water that these sources bring. The default is 0.",
+        symbol=r"c_\text{in}",
+        unit="kg/m³",
+    )
 
 
 class Time(Section):
@@ -328,6 +352,77 @@ class Time(Section):
         gt=0,
         lt=1,
     )
+
+
+class TransportMedium(Section):
+    """The keys of [transport] that a region can override."""
+
+    porosity: Any = _key(
+        "The effective porosity, which is that of the mobile water. The default is the `porosity` of `[material]`.",
+        symbol=r"\theta",
+        unit="1",
+    )
+    dispersivity: Any = _key(
+        "`[longitudinal, transverse, vertical]`. By default, the transverse one is a tenth of the first, and the"
+        " vertical one equals the transverse.",
+        symbol=r"\alpha_L, \alpha_T, \alpha_V",
+        unit="m",
+    )
+    diffusion: Any = _key(
+        "The diffusion coefficient in the pore water, with the tortuosity. The default is 0.", symbol="D_m", unit="m²/s"
+    )
+    retardation: Any = _key("The retardation factor of linear sorption. The default is 1.", symbol="R", unit="1")
+    decay: Any = _key(
+        "The rate of first-order decay of the dissolved and the sorbed solute, which is ln 2 over the half-life.",
+        symbol=r"\lambda",
+        unit="1/s",
+    )
+    initial: Any = _key("The concentration at the start. The default is 0.", symbol="c_i", unit="kg/m³")
+    immobile_porosity: Any = _key(
+        "The share of the volume that holds water which does not flow.", symbol=r"\theta_\text{im}", unit="1"
+    )
+    exchange_rate: Any = _key(
+        "The flow of solute into the immobile water, per volume of the medium and difference of concentration.",
+        symbol=r"\zeta",
+        unit="1/s",
+    )
+
+
+class Transport(TransportMedium):
+    time: Time | None = _key(
+        "The keys of `[time]`, for transport in a steady flow. Only `end` is needed. With neither this nor `[time]`,"
+        " the transport is steady."
+    )
+    age: bool = _key("Whether to compute the field `age`, the mean time since the water entered.", False)
+    capture: str | list[str] = _key(
+        "Wells and boundaries that get a field `capture.NAME`: the probability that the water leaves by them.", []
+    )
+    regions: dict[str, TransportMedium] = _key(
+        "The properties of single regions. `[transport.REGION]` is short for `[transport.regions.REGION]`.", {}
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_regions(cls, data: Any) -> Any:
+        """Move each table that has no key's name, and holds properties of the medium, into `regions`."""
+        if not isinstance(data, Mapping):
+            return data
+        regions = {
+            name: item
+            for name, item in data.items()
+            if str(name).lower() not in cls.model_fields
+            and isinstance(item, Mapping)
+            and {str(key).lower() for key in item} & set(TransportMedium.model_fields)
+        }
+        rest = {name: item for name, item in data.items() if name not in regions}
+        return rest | {"regions": {**rest.get("regions", {}), **regions}} if regions else rest
+
+
+class Release(Section):
+    at: list[Any] | None = _key("The point at which the solute is put into the aquifer.", symbol="x", unit="m")
+    boundary: str | None = _key("The name of a boundary, a sinkhole or a well to put it into, in place of `at`.")
+    mass: Any = _key("The mass of solute.", ..., "M", "kg")
+    time: Any = _key("The time or the date of the release. The default is the start.", symbol="t_r", unit="s")
 
 
 class Discretization(Section):
@@ -365,7 +460,10 @@ class Probe(Section):
     well: str | None = _key("The name of a well whose water level the probe records, in place of `at`.")
     pipe: str | None = _key("The name of a pipe in which the probe records the head and the `rate`, at the place `at`.")
     observed: Any = _key(
-        "The measured head or pressure, as a record or as one value for a steady run.", symbol=r"h_\text{obs}", unit="m"
+        "The measured head or pressure, as a record or as one value for a steady run. Its `field` may name another"
+        " field, such as `concentration`.",
+        symbol=r"h_\text{obs}",
+        unit="m",
     )
 
 
@@ -438,6 +536,8 @@ class Document(Section):
         'The fields at the start, such as `head = "10 m"`. `steady = true` starts from the steady state.', {}
     )
     time: Time | None = _key("The time steps. Without this section, the run is steady.")
+    transport: Transport | None = _key("A solute that the water carries, the water's age, and capture zones.")
+    release: list[Release] = _key("One `[[release]]` for each instantaneous injection of solute, such as a dye.", [])
     discretization: Discretization | None = _key("The finite elements.")
     solver: Solver | None = _key("Settings of the solvers, which are rarely needed.")
     manufactured: dict[str, Any] = _key(
@@ -467,6 +567,6 @@ def validate(data: Mapping[str, Any]) -> Document:
         raise CaseError("is missing", key)
     if error["type"] in ("model_type", "dict_type"):
         raise CaseError(f"must be a table of keys, such as [{key}], not {str(error['input'])[:60]}", key)
-    if error["type"] == "list_type" and key in ("well", "pipe", "probe"):
+    if error["type"] == "list_type" and key in ("well", "pipe", "probe", "release"):
         raise CaseError(f"needs double brackets: [[{key}]]", key)
     raise CaseError(f"{error['msg'].replace('Input should', 'must')}, not {str(error['input'])[:60]}", key)

@@ -9,6 +9,7 @@ from darcyx.cli.setting_up import watched_setup
 from darcyx.domain.plan_cover import area_of
 
 # isort: split
+from contextlib import closing
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from darcyx.assembly.parallel import extremes, total, world
 from darcyx.case.case import Case, problem_of
 from darcyx.case.problem import Problem
 from darcyx.case.readers.conditions import unit_of
+from darcyx.case.transport import CONCENTRATION_UNIT, MEDIUM
 from darcyx.case.values import Series, Value
 from darcyx.cli.messages import say, say_table
 from darcyx.domain.boundaries import named_facets
@@ -31,6 +33,8 @@ from darcyx.models.protocol.nonlinearity import Evaluation
 from darcyx.report.shown import DisplayUnits
 from darcyx.results.geotiffs import GeoTiffWriter
 from darcyx.results.probes import Probes
+from darcyx.results.solutes.probes import SoluteProbes
+from darcyx.transport.run import TransportRun
 
 
 def check_case(case: Case) -> None:
@@ -43,20 +47,25 @@ def check_case(case: Case) -> None:
         say(f"model: {problem.model}, in {problem.physics.potential}, degree {problem.degree}")
         # First, since a mistake below is often a name that this lists.
         _show_mesh(domain, is_even=not (domain.radial or problem.varying_thickness or problem.physics.has_water_table))
-        model = build_model(problem, domain, transient=problem.timing is not None)
-        Probes(model, Evaluation())
+        model = build_model(problem.of_flow, domain, transient=problem.of_flow.timing is not None)
+        if problem.transport:
+            with closing(TransportRun(model, problem)) as transport:
+                Probes(model, Evaluation(), SoluteProbes(transport))
+        else:
+            Probes(model, Evaluation())
         if problem.output.rasters:
-            GeoTiffWriter(model)
+            GeoTiffWriter(model, problem)
         model.prepare(model.values.first_step)
-        if problem.timing and not problem.initial_steady:
+        if model.transient and not problem.initial_steady:
             model.start_fields()
         _show_data(model)
     if timing := problem.timing:
         steps = f"steps growing by {timing.growth:g} from" if timing.growth > 1 else "steps of"
         steps = "adaptive steps from" if timing.tolerance else steps
         start, end, step = (f"{shown.value('time', time):g}" for time in (timing.start, timing.end, timing.step))
+        scheme = timing.scheme if model.transient else "transport in a steady flow"
         dates = f" ({date_text(timing.origin)} to {date_text(timing.origin, timing.end)})" if timing.origin else ""
-        say(f"time: {start} to {end} {shown.unit('time')}{dates}, {timing.scheme}, {steps} {step} {shown.unit('time')}")
+        say(f"time: {start} to {end} {shown.unit('time')}{dates}, {scheme}, {steps} {step} {shown.unit('time')}")
     else:
         say("time: steady")
     for note in problem.notes + domain.notes:
@@ -181,6 +190,7 @@ def _show_data(model: Model) -> None:
     rows += [[f"source.{name}.polygon", f"{area_of(parts):.6g} m^2"] for name, parts in problem.source_polygons.items()]
     if interface := problem.interface:
         rows.append(["interface", f"{interface.law}, slip {_describe_value(model, interface.slip, domain.cells, '')}"])
+    rows += _transport_rows(model)
     rows += [[probe.key, f"in {probe.well}" if probe.well else f"at {probe.at} m"] for probe in problem.probes]
     rows += [
         [
@@ -193,6 +203,23 @@ def _show_data(model: Model) -> None:
     ]
     say("data:")
     say_table(rows)
+
+
+def _transport_rows(model: Model) -> list[list[str]]:
+    if (transport := model.problem.transport) is None:
+        return []
+    domain, rows = model.domain, []
+    for name, pieces in transport.medium.items():
+        for region, value in pieces:
+            cells = domain.cells if region is None else domain.cells[domain.region(region, value.key)[domain.cells]]
+            key = ".".join(filter(None, ("transport", region, name)))
+            rows.append([key, _describe_value(model, value, cells, MEDIUM[name].unit)])
+    for value in dict.fromkeys(transport.inflows.values()):
+        rows.append([value.key, _describe_value(model, value, domain.cells, CONCENTRATION_UNIT)])
+    for release in transport.releases:
+        place = f"at {release.at} m" if release.at else f"into {release.inlet}"
+        rows.append([release.key, f"{release.mass:g} kg {place}, at t = {release.time:g} s"])
+    return rows
 
 
 def _river_rows(model: Model) -> list[list[str]]:

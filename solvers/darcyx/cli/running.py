@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from darcyx.case.case import Case
+from darcyx.case.transport import CONCENTRATION, is_transported
 from darcyx.cli.failures import RESUMABLE
 from darcyx.cli.launch import Interrupts
 from darcyx.cli.messages import print_notes, progress, say, say_table
@@ -130,4 +131,30 @@ def _print_summary(summary: dict[str, Any]) -> None:
     rows += [[f"range.{potential}", summary["range"][potential], units[potential]]]
     rows += [["dry.share", summary["dry"]["share"], "of the area"]] if "dry" in summary else []
     rows += [["rmse", summary["rmse"], units.get(summary.get("rmse_of"), "")]] if "rmse" in summary else []
-    say_table([*rows, ["budget.relative_error", f"{summary['budget']['relative_error']:.1e}", ""]])
+    rows += [["budget.relative_error", f"{summary['budget']['relative_error']:.1e}", ""]]
+    say_table(rows + (_transport_rows(summary) if "transport" in summary else []))
+
+
+def _transport_rows(summary: dict[str, Any]) -> list[list[Any]]:
+    """Return the rows of the transport's values at the probes, of the ages at the outlets, and of its budget."""
+    units, transport = summary["units"], summary["transport"]
+    has_solute = any(summary["range"][CONCENTRATION]) or any(transport.get("total_inflow", {}).values())
+    fields = [name for name in units if is_transported(name) and (has_solute or not name.endswith(CONCENTRATION))]
+    rows = [
+        [f"{probe}.{name}", values[name], units[name]]
+        for probe, values in summary["probes"].items()
+        for name in fields
+        if name in values
+    ]
+    rows += [
+        [f"transport.{name}.{outlet}", value, units[name]]
+        for name in fields
+        for outlet, value in transport.get(name, {}).items()
+        if summary["inflow"][outlet] < 0
+    ]
+    if has_solute:
+        kind, unit = ("total_inflow", "kg") if "total_inflow" in transport else ("inflow", "kg/s")
+        rows += [[f"transport.{kind}.{name}", amount, unit] for name, amount in transport[kind].items() if amount]
+        rows += [["transport.stored", transport["stored"], "kg"]] * (kind == "total_inflow")
+        rows += [["transport.relative_error", f"{transport['relative_error']:.1e}", ""]]
+    return rows

@@ -253,9 +253,10 @@ class Coefficients:
             if bare.any():
                 within = [region for region, members in domain.regions.items() if members[bare.argmax()]]
                 place = domain.frame.place(domain.midpoints[bare.argmax()]) + (f" in {within[0]}" if within else "")
+                section = pieces[0][1].key.partition(".")[0]
                 raise CaseError(
-                    f"some cells have no value, as at {place}; give one in [material] or for their region",
-                    f"material.{name}",
+                    f"some cells have no value, as at {place}; give one in [{section}] or for their region",
+                    f"{section}.{name}",
                 )
         if needed is not None:
             owner[~needed] = -1

@@ -40,7 +40,7 @@ def _discretisation_class(problem: Problem) -> Any:
 
 def mesh_needs(problem: Problem) -> dict[str, bool]:
     """Return whether a problem's method needs simplices, straight cells and ghost cells, as `build_domain` asks."""
-    return dict(_discretisation_class(problem).needs)
+    return dict(_discretisation_class(problem).needs) | ({"ghosts": True} if problem.transport else {})
 
 
 def build_model(problem: Problem, domain: Domain, transient: bool) -> Model:

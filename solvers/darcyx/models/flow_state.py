@@ -67,6 +67,7 @@ class FlowState:
         storage_rate: The rate at which all cells and wellbores together take fluid into storage.
         storage_turnover: The sum of the absolute values of those rates.
         conduit_flows: The flow along each link of the pipe network, from its first node to its second.
+        tap_flows: The flow from each wellbore or pump that is joined to a pipe into that pipe.
         is_conservative: Whether the model's method balances the flows in every single cell.
     """
 
@@ -74,12 +75,14 @@ class FlowState:
         self,
         domain: Domain,
         ledger: Ledger,
-        facet_inflows: Callable[[], np.ndarray],
+        facet_inflows: Callable[[], np.ndarray] | None,
         storage_rates: np.ndarray,
         wellbore_storage_rates: np.ndarray,
         conduit_flows: np.ndarray,
         is_conservative: bool,
+        tap_flows: np.ndarray | tuple[()] = (),
     ) -> None:
+        self.tap_flows = np.asarray(tap_flows)
         self._domain, self._ledger, self._facet_inflows = domain, ledger, facet_inflows
         self.storage_rates, self.conduit_flows, self.is_conservative = storage_rates, conduit_flows, is_conservative
         self._rates = {flow: flow.rates() for flow in ledger.flows if not flow.is_internal}
@@ -94,7 +97,8 @@ class FlowState:
         self.throughput = float(sums[0] + abs(sums[3:].sum())) / 2
         self.storage_rate, self.storage_turnover = float(sums[1]), float(sums[2])
 
-    def _rates_of(self, flow: Flow) -> np.ndarray:
+    def rates_of(self, flow: Flow) -> np.ndarray:
+        """Return the rate of one of the ledger's flows in each of its places on this rank."""
         if flow not in self._rates:
             self._rates[flow] = flow.rates()
         return self._rates[flow]
@@ -104,13 +108,14 @@ class FlowState:
         """Return the net value of each internal flow that the budget shows, summed over all ranks."""
         comm, flows = self._domain.comm, self._ledger.flows
         return {
-            name: total(comm, sum(self._rates_of(flow).sum() for flow in flows if flow.name == name))
+            name: total(comm, sum(self.rates_of(flow).sum() for flow in flows if flow.name == name))
             for name in self._ledger.transfer_names
         }
 
     @cached_property
     def facet_inflows(self) -> np.ndarray:
         """Return the flow into each owned cell through each of its facets, with a row for each cell."""
+        assert self._facet_inflows is not None, "only a flow model has them"
         return self._facet_inflows()
 
     @cached_property
@@ -130,5 +135,5 @@ class FlowState:
         domain = self._domain
         sums = dolfinx.la.vector(domain.mesh.topology.index_map(domain.dimension))
         for flow in flows:
-            np.add.at(sums.array, domain.cells_of(flow.where), self._rates_of(flow))
+            np.add.at(sums.array, domain.cells_of(flow.where), self.rates_of(flow))
         return summed_over_ranks(sums)[: domain.cells.size].copy()

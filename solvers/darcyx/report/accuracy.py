@@ -65,8 +65,12 @@ def _value_and_unit(summary: dict[str, Any], key: str) -> tuple[Any, str]:
     units, budget = summary["units"], summary["budget"]
     kind, _, name = key.partition(".")
     if kind == "probes":
-        probe, _, field = name.rpartition(".")
+        probe, field = next((p, f) for p, fields in summary["probes"].items() for f in fields if f"{p}.{f}" == name)
         return summary["probes"][probe][field], units[field]
+    if kind == "transport":
+        table, _, entry = name.partition(".")
+        unit = units.get(table, "kg/s" if table == "inflow" else "kg")
+        return summary[kind][table][entry] if entry else summary[kind][table], unit
     if kind == "potential":
         return summary[kind][name], next(iter(units.values()))
     if kind == "inflow" or name == "exchange":

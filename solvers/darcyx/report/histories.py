@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
+from darcyx.case.transport import CONCENTRATION
 from darcyx.report.figures import Picture, axis_label, chart_grid, legend, style
 from darcyx.report.observations import Comparison, by_unit
 from darcyx.report.shown import DisplayUnits
@@ -34,7 +35,7 @@ def history_figure(
     groups: dict[str, dict[str, str]] = {}
     for column in [*heads, *observed]:
         name, _, field = column.rpartition(".")
-        if column in probes:
+        if column in probes and field != CONCENTRATION:  # the breakthrough curves have those
             groups.setdefault(axis_label(field, shown.unit(shown.quantity(column))), {})[column] = name
     moved = {column: name for column, name in heads.items() if pumped and np.ptp(probes[column]) > 0}
     springs = {name: name for name in pipe_ends if budget[name].sum() < 0}
@@ -43,17 +44,17 @@ def history_figure(
         if springs:
             outflows = {"time": budget["time"]} | {name: -budget[name] for name in springs}
             seen = {name: rows * [1, -1, -1] for name, rows in observed.items() if name in springs}
-            _draw_history(
+            draw_history(
                 charts[0], shown, "hydrograph", axis_label("discharge", shown.unit("rate")), outflows, springs, seen
             )
         for axes, (label, names) in zip(charts[bool(springs) :], groups.items(), strict=False):
-            _draw_history(axes, shown, "probes", label, probes, names, observed)
+            draw_history(axes, shown, "probes", label, probes, names, observed)
         if moved:
             label = axis_label(f"|change of {potential}|", shown.unit(potential))
             _draw_diagnostic_plot(charts[-3], shown, label, probes, moved, observed)
         flows = {name: name for name in budget if name not in ("time", "imbalance")}
         rate = axis_label("rate", shown.unit("rate"))
-        _draw_history(charts[-2], shown, "budget: inflows, and the gain in storage", rate, budget, flows, observed)
+        draw_history(charts[-2], shown, "budget: inflows, and the gain in storage", rate, budget, flows, observed)
         _draw_iterations(charts[-1], shown, steps)
     return picture
 
@@ -76,11 +77,18 @@ def _time_axis(axes: Axes, shown: DisplayUnits, times: np.ndarray, pumped: bool 
     return lambda seconds: seconds / size
 
 
-def _draw_history(
-    axes: Axes, shown: DisplayUnits, title: str, label: str, table: Columns, names: dict[str, str], observed: Comparison
+def draw_history(
+    axes: Axes,
+    shown: DisplayUnits,
+    title: str,
+    label: str,
+    table: Columns,
+    names: dict[str, str],
+    observed: Comparison,
+    may_be_logarithmic: bool = True,
 ) -> None:
     """Draw some columns of a table against time, with their observations. `names` gives each its name in the legend."""
-    place, lines = _time_axis(axes, shown, table["time"]), {}
+    place, lines = _time_axis(axes, shown, table["time"] if may_be_logarithmic else table["time"][[0, -1]]), {}
     for column, name in names.items():
         (lines[name],) = axes.plot(place(table["time"]), table[column], "--" if column == "storage" else "-")
         if column in observed:

@@ -7,14 +7,16 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 
+from darcyx.case.transport import AGE, CONCENTRATION, IMMOBILE_CONCENTRATION
 from darcyx.report.figures import axis_label
 from darcyx.report.scales import ROUND_OFF, ends, level_text, round_levels, speed_scale, spread_scale
-from darcyx.report.scene import DRY, Images, Scene
+from darcyx.report.scene import DRY, Images, Scene, Snapshot
 
 CHANGE = "change"  # the name of the image of the head's change since the start
 DRY_COLOUR = "#d9b778"
 # A conduit is orders of magnitude faster than the matrix, so each has a scale and colours of its own.
 _SPEED_COLOURS = (colormaps["GnBu"](np.linspace(0.05, 0.9)), colormaps["YlOrRd"](np.linspace(0.2, 1)))
+_PLUME_COLOURS = ListedColormap(colormaps["magma_r"](np.linspace(0, 0.85, 256)))
 _REGIME_COLOURS = {"pre-Darcy": "#4477aa", "Darcy": "#dddddd", "Forchheimer": "#ee6677"}
 _SAMPLE_SIZE = 10_000  # about this many pixels of each image decide the colour scales
 
@@ -54,6 +56,7 @@ class Legend:
     layers: list[Layer]
     has_contours: bool = False  # of the first layer
     has_directions: bool = False
+    is_of_solute: bool = False  # if so, the pipes take the first layer's colours too
 
 
 def sample_values(frames: Iterable[Images]) -> Images:
@@ -66,6 +69,13 @@ def sample_values(frames: Iterable[Images]) -> Images:
                     [known[:: 1 + image.size // _SAMPLE_SIZE], known[[known.argmin(), known.argmax()]]]
                 )
     return {name: np.concatenate(parts) for name, parts in samples.items()}
+
+
+def with_pipe_values(images: Images, snapshot: Snapshot) -> Images:
+    """Return some images with the concentrations in the pipes added, for a colour scale that both share."""
+    if snapshot.pipes and CONCENTRATION in images:
+        return images | {CONCENTRATION: np.append(images[CONCENTRATION], snapshot.pipes.values[CONCENTRATION])}
+    return images
 
 
 def choose_legends(scene: Scene, samples: Images) -> list[Legend]:
@@ -96,7 +106,20 @@ def choose_legends(scene: Scene, samples: Images) -> list[Legend]:
         colours = ListedColormap(list(_REGIME_COLOURS.values()))
         layer = Layer("regime", colours, Normalize(-0.5, 2.5), "", tuple(_REGIME_COLOURS))
         legends.append(Legend("flow regime", [layer, *dry]))
-    return legends
+    solutes = [name for name in scene.solutes if name in samples and samples[name].any()]
+    return legends + [
+        Legend(name, [solute_layer(scene, name, samples[name]), *dry], is_of_solute=True) for name in solutes
+    ]
+
+
+def solute_layer(scene: Scene, name: str, sample: np.ndarray) -> Layer:
+    """Return the layer of one of the transport's fields, with colours that suit this sample of it."""
+    label = axis_label(name.replace("_", " "), scene.shown.unit(name))
+    if name == AGE:
+        return Layer(name, colormaps["cividis"], spread_scale(sample), label)
+    if name in (CONCENTRATION, IMMOBILE_CONCENTRATION):
+        return Layer(name, _PLUME_COLOURS, Normalize(0, sample.max() or 1.0), label)
+    return Layer(name, colormaps["PuBuGn"], Normalize(0, 1), "probability of capture")
 
 
 def potential_layer(scene: Scene, sample: np.ndarray) -> Layer:

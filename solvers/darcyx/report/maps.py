@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from darcyx.report.figures import Picture, style
-from darcyx.report.legends import Legend, choose_legends, sample_values
+from darcyx.report.legends import Legend, choose_legends, sample_values, with_pipe_values
 from darcyx.report.marks import HALO
 from darcyx.report.pipes import draw_pipe_lines, draw_pipes, pipe_layer
 from darcyx.report.radial import radial_figure
@@ -28,7 +28,7 @@ def scene_figure(scene: Scene) -> Picture:
     if scene.is_radial:
         return radial_figure(scene)
     images = {plane: scene.scalars(scene.snapshot, plane) for plane in scene.planes}
-    legends = choose_legends(scene, sample_values(images.values()))
+    legends = choose_legends(scene, sample_values(with_pipe_values(item, scene.snapshot) for item in images.values()))
     return draw_maps(scene, [(legend, plane) for legend in legends for plane in scene.planes], images)
 
 
@@ -42,7 +42,9 @@ def draw_maps(scene: Scene, maps: list[tuple[Legend, Plane]], images: dict[Plane
         panels = stacked_panels(shapes, count_bars([legend for legend, _ in maps], pipes is not None))
         for panel, (legend, plane) in zip(panels, maps, strict=True):
             _draw_map(panel, scene, legend, plane, images[plane])
-            if pipes and legend is maps[0][0]:
+            if pipes and legend.layers[0].image in pipes.values and legend.is_of_solute:
+                draw_pipes(panel.axes, plane, pipes, legend.layers[0])
+            elif pipes and legend is maps[0][0]:
                 layer = pipe_layer(np.abs(pipes.values["rate"]), scene.shown.unit("rate"))
                 draw_pipes(panel.axes, plane, pipes, layer)
                 panel.add_bar(count_bars([legend], False), layer)

@@ -24,13 +24,13 @@ def pipe_layer(flows: np.ndarray, unit: str) -> Layer:
 
 def links_by_flow(plane: Plane, pipes: Piece, layer: Layer) -> tuple[np.ndarray, np.ndarray]:
     """Return the links as seen along the plane's normal, and their places on the colour scale, in rising order."""
-    flows = layer.clipped({PIPES_PART: np.abs(pipes.values["rate"])})
+    flows = layer.clipped(pipes.values | {PIPES_PART: np.abs(pipes.values["rate"])})
     order = np.argsort(flows)
     return pipes.points[pipes.cells[order]][..., plane.axes], np.asarray(layer.scale(flows[order]))
 
 
 def draw_pipes(axes: Axes, plane: Plane, pipes: Piece, layer: Layer) -> None:
-    """Draw the pipes with a colour and a width that show their flow."""
+    """Draw the pipes with a colour and a width that show their flow, or else the field of the layer."""
     segments, shares = links_by_flow(plane, pipes, layer)
     widths = np.interp(shares, (0, 1), LINE_WIDTHS)
     for colours, margin in (("black", 1.2), (layer.colours(shares), 0)):

@@ -15,7 +15,7 @@ BAND_COLOUR, LINE_COLOUR = "#c6d7ea", "#1f77b4"
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """The head or pressure of an axisymmetric run at one time."""
+    """One scalar field of an axisymmetric run at one time."""
 
     corners: np.ndarray  # the radius and the elevation of each cell's corners
     values: np.ndarray  # in each cell
@@ -25,8 +25,8 @@ class Profile:
     highest: np.ndarray
 
     @classmethod
-    def of(cls, scene: Scene, snapshot: Snapshot) -> "Profile":
-        pieces, name = snapshot.pieces, scene.potential
+    def of(cls, scene: Scene, snapshot: Snapshot, name: str) -> "Profile":
+        pieces = snapshot.pieces
         corners = np.vstack(
             [piece.points[piece.cells[:, :4]][..., ::2] - [well_position(scene), 0] for piece in pieces]
         )
@@ -67,14 +67,19 @@ def mark_probe(axes: Axes, name: str, place: tuple[float, float]) -> None:
 
 def radial_figure(scene: Scene) -> Picture:
     """Return the profile of an axisymmetric run, and its section if it has layers."""
-    shown, pieces, profile = scene.shown, scene.snapshot.pieces, Profile.of(scene, scene.snapshot)
+    shown, pieces, profile = scene.shown, scene.snapshot.pieces, Profile.of(scene, scene.snapshot, scene.potential)
     label, radii, heights = (
         axis_label(scene.potential, shown.unit(scene.potential)),
         profile.radii,
         profile.corners[..., 1],
     )
+    solutes = {name: own for name in scene.solutes if (own := Profile.of(scene, scene.snapshot, name)).values.any()}
     with style():
-        picture, charts = chart_grid(1 + profile.has_layers, 1, width=10.4, height=4.2)
+        picture, all_charts = chart_grid(1 + profile.has_layers + len(solutes), 1, width=10.4, height=4.2)
+        charts = all_charts[: 1 + profile.has_layers]
+        for chart, (name, own) in zip(all_charts[len(charts) :], solutes.items(), strict=True):
+            chart.fill_between(radii, own.lowest, own.highest, fc=BAND_COLOUR, ec=LINE_COLOUR, linewidth=1.5)
+            chart.set(ylabel=axis_label(short_label(name), shown.unit(name)))
         charts[0].set(title=scene.time_text(scene.summary["time"]), ylabel=label)
         charts[0].fill_between(radii, profile.lowest, profile.highest, fc=BAND_COLOUR, ec=LINE_COLOUR, linewidth=1.5)
         if all("saturated_thickness" in piece.values for piece in pieces):
@@ -86,7 +91,7 @@ def radial_figure(scene: Scene) -> Picture:
             cells = PolyCollection(list(profile.corners), array=profile.values, edgecolors="face")
             section.set(ylim=(heights.min(), heights.max()), ylabel=axis_label("z", shown.unit("length")))
             picture.colorbar(section.add_collection(cells), ax=section, label=label)
-        for chart in charts:
+        for chart in all_charts:
             set_radial_axis(chart, scene, profile)
         for name, (x, _, z) in scene.landmarks.probes.items():
             r = x - well_position(scene)

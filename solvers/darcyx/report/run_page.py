@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from darcyx.case.transport import AGE
 from darcyx.report.accuracy import accuracy_rows, refinement_verdict
 from darcyx.report.figures import with_superscripts
 from darcyx.report.histories import history_figure
@@ -12,6 +13,7 @@ from darcyx.report.page import Page
 from darcyx.report.refinement import history_of_refinement, mesh_figure
 from darcyx.report.scene import Scene
 from darcyx.report.shown import DisplayUnits
+from darcyx.report.solutes import add_solutes
 from darcyx.report.stored_case import StoredCase
 from darcyx.report.viewer import choose_frames, make_views
 from darcyx.results import frames
@@ -33,12 +35,14 @@ def report_run(folder: Path) -> Path:
         _add_maps(page, folder, series, Scene(pieces, landmarks, stored | {"time": series[-1].time}))
     probes, budget, steps = (read_columns(folder / f"{name}.csv") for name in ("probes", "budget", "steps"))
     probes, budget, observed = shown.columns(probes), shown.columns(budget, "rate"), read_observations(folder, shown)
-    if steps["time"].size > 1:
+    if budget["time"].size > 1:
         page.heading("Histories")
         histories = history_figure(stored, probes, budget, steps, observed, case.has_wells, list(landmarks.pipe_ends))
         page.image(histories.png(), "The probes, the water budget and the solver's work against time")
     if budget["time"].size:
         _add_budget(page, stored, budget, steps)
+    if "transport" in stored:
+        add_solutes(page, folder, stored, observed)
     add_observations(page, observed, shown)
     if "accuracy" in summary:
         page.heading("Estimated errors")
@@ -128,6 +132,8 @@ def _value_rows(summary: dict[str, Any], shown: DisplayUnits) -> list[list[Any]]
     for probe, values in summary["probes"].items():
         rows += [[f"{name} at {probe}", value, units[name]] for name, value in values.items()]
     rows += [[f"{potential} in {name}", value, units[potential]] for name, value in summary["potential"].items()]
+    for name, age in summary.get("transport", {}).get(AGE, {}).items():
+        rows += [[f"age of the water at {name}", age, units[AGE]]] * (summary["inflow"][name] < 0)
     if "dry" in summary:
         rows.append(["dry share of the area", summary["dry"]["share"], ""])
     rows += [[f"{kind} Reynolds number", value, ""] for kind, value in summary.get("reynolds", {}).items()]

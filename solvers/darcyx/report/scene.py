@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from darcyx.case.physics import DERIVED_FIELDS, VECTOR_FIELDS
+from darcyx.case.transport import is_transported
 from darcyx.report.planes import choose_planes
 from darcyx.report.scales import MIN_SPEED, ROUND_OFF
 from darcyx.report.shown import DisplayUnits
@@ -47,7 +48,9 @@ class Scene:
         self.summary, self.shown = summary, DisplayUnits.of(summary)
         self.landmarks, self.snapshot = self.shown.landmarks(landmarks), Snapshot.of(pieces, self.shown)
         names = {name for piece in self.snapshot.pieces for name in piece.values}
-        self.potential = next((name for name in self.shown.si if name in names - {*VECTOR_FIELDS, *DERIVED_FIELDS}), "")
+        self.solutes = [name for name in self.shown.si if name in names and is_transported(name)]
+        others = {*VECTOR_FIELDS, *DERIVED_FIELDS, *self.solutes}
+        self.potential = next((name for name in self.shown.si if name in names - others), "")
         self.flows = [name for name in VECTOR_FIELDS if name in names]
         self.is_radial = bool(landmarks.axes and self.potential)
         self.planes = choose_planes(self.snapshot.pieces, self.landmarks, self.potential, self.snapshot.pipes)
@@ -55,7 +58,7 @@ class Scene:
         self._rasterizer = Rasterizer()
 
     def scalars(self, snapshot: Snapshot, plane: Plane) -> Images:
-        """Return the images of the head, of the speeds as "|flux|" and "|velocity|", and of the derived fields.
+        """Return the images of the head, of the speeds as "|flux|" and "|velocity|", and of the other scalars.
 
         A dry cell's head is only the aquifer's base, so it is left out.
         """
@@ -65,7 +68,9 @@ class Scene:
                 f"|{name}|": np.linalg.norm(piece.values[name], axis=1) for name in self.flows if name in piece.values
             }
             return speeds | {
-                name: piece.values[name] for name in (self.potential, *DERIVED_FIELDS) if name in piece.values
+                name: piece.values[name]
+                for name in (self.potential, *DERIVED_FIELDS, *self.solutes)
+                if name in piece.values
             }
 
         images = self._rasterizer.images(

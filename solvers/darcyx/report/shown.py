@@ -5,6 +5,7 @@ import datetime as dt
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
+from darcyx.case.transport import AGE, CONCENTRATION
 from darcyx.case.units import Scale
 from darcyx.formats.dates import date_text
 
@@ -35,9 +36,7 @@ class DisplayUnits:
     @classmethod
     def for_problem(cls, problem: "Problem") -> Self:
         """Return the units that a case asks for."""
-        return cls(
-            problem.physics.fields | {"rate": problem.physics.unit("rate")}, problem.output.units, problem.origin
-        )
+        return cls(problem.fields | {"rate": problem.physics.unit("rate")}, problem.output.units, problem.origin)
 
     def unit(self, quantity: str) -> str:
         """Return the name of the unit in which a quantity is shown."""
@@ -63,6 +62,10 @@ class DisplayUnits:
             return "rate"
         if words[0] == "potential":
             return next(iter(self.si))
+        if words[0] == "breakthrough":
+            return CONCENTRATION
+        if words[0] == "transport":
+            return words[1] if words[1] in (CONCENTRATION, AGE) else ""
         if column == "time":
             return column
         names = [name for word in words[1:] for name in (word[:-2], word) if name in self.si]
@@ -95,6 +98,8 @@ class DisplayUnits:
         shown["potential"] = {name: self.value(self.quantity("potential"), value) for name, value in wells.items()}
         if "exchange" in shown.get("budget", {}):
             shown["budget"]["exchange"] = self.value("rate", shown["budget"]["exchange"])
+        for name in {CONCENTRATION, AGE} & set(transport := shown.get("transport", {})):
+            transport[name] = {outlet: self.value(name, value) for outlet, value in transport[name].items()}
         for key, error in shown.get("accuracy", {}).items():
             shown["accuracy"][key] = self.difference("" if key.startswith("budget.t") else self.quantity(key), error)
         if "rmse" in shown:

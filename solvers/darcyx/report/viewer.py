@@ -12,7 +12,16 @@ import numpy as np
 
 from darcyx.report import svg
 from darcyx.report.figures import axis_label, style
-from darcyx.report.legends import CHANGE, Layer, Legend, choose_legends, potential_layer, sample_values
+from darcyx.report.legends import (
+    CHANGE,
+    Layer,
+    Legend,
+    choose_legends,
+    potential_layer,
+    sample_values,
+    solute_layer,
+    with_pipe_values,
+)
 from darcyx.report.page import View
 from darcyx.report.pipes import draw_pipe_lines, pipe_layer
 from darcyx.report.radial import BAND_COLOUR, LINE_COLOUR, Profile, mark_probe, set_radial_axis, well_position
@@ -87,7 +96,8 @@ def _images_with_change(scene: Scene, snapshots: Snapshots) -> Iterator[tuple[Sn
 
 
 def _map_views(scene: Scene, snapshots: Snapshots) -> list[View]:
-    legends = choose_legends(scene, sample_values(images for *_, images in _images_with_change(scene, snapshots)))
+    frames = (with_pipe_values(images, snapshot) for snapshot, _, images in _images_with_change(scene, snapshots))
+    legends = choose_legends(scene, sample_values(frames))
     pipes = None
     if scene.snapshot.pipes:
         flows = [np.abs(snapshot.pipes.values["rate"]) for snapshot in snapshots() if snapshot.pipes]
@@ -104,6 +114,9 @@ def _map_views(scene: Scene, snapshots: Snapshots) -> list[View]:
             now = scene.smooth_potential(snapshot, for_contours)
             smooth = {scene.potential: now, CHANGE: now - start.setdefault(plane, now)}
         for legend, drawing in zip(legends, drawings[plane], strict=True):
+            if legend.is_of_solute:
+                drawing.times.append(_draw_solute(drawing.canvas, scene, legend, images, snapshot, plane))
+                continue
             parts = _draw_colours(drawing.canvas, scene, legend, images, for_contours, smooth)
             if legend.has_directions:
                 parts += [drawing.canvas.arrows(for_arrows, flow) for flow in scene.directions(snapshot, for_arrows)]
@@ -137,29 +150,45 @@ def _draw_colours(
     return [canvas.colours(layers, images), *lines]
 
 
+def _draw_solute(
+    canvas: svg.Canvas, scene: Scene, legend: Legend, images: Images, snapshot: Snapshot, plane: Plane
+) -> str:
+    """Return one time of a map of the transport. It has a scale of its own, since a plume fades as it spreads."""
+    name, dry = legend.layers[0].image, legend.layers[1:]
+    sample = sample_values([with_pipe_values(images, snapshot)]).get(name, np.zeros(1))
+    layer = solute_layer(scene, name, sample)
+    in_pipes = canvas.pipes(plane, snapshot.pipes, layer) if snapshot.pipes and name in snapshot.pipes.values else ""
+    return canvas.colours([layer, *dry], images) + canvas.ticks(layer) + in_pipes
+
+
 def _empty_maps(scene: Scene, plane: Plane, legends: list[Legend], pipes: Layer | None) -> list[_Drawing]:
     """Return a map for each legend, with all that does not change in time. The first has the pipes' colour bar."""
     parts, drawings = scene.scalars(scene.snapshot, plane)["part"], []
     for legend in legends:
         (panel,) = stacked_panels([plane.y.size / plane.x.size], count_bars(legends, pipes is not None))
         bars = [layer for layer in legend.layers if layer.label is not None]
-        if pipes and legend is legends[0]:
+        if pipes and legend is legends[0] and not legend.is_of_solute:
             bars.append(pipes)
-        elif scene.snapshot.pipes:
+        elif scene.snapshot.pipes and not legend.is_of_solute:
             draw_pipe_lines(panel.axes, plane, scene.snapshot.pipes)
         for number, layer in enumerate(bars):
-            panel.add_bar(number, layer, has_ticks=layer.image != scene.potential)
+            panel.add_bar(number, layer, has_ticks=layer.image not in (scene.potential, *scene.solutes))
         panel.annotate(scene, plane, legend, parts, ", ".join(filter(None, (legend.title, scene.slice_text(plane)))))
         drawings.append(_Drawing(panel, []))
     return drawings
 
 
 def _radial_views(scene: Scene, snapshots: Snapshots) -> list[View]:
-    """Return the profile of an axisymmetric run, and its section if it has layers."""
-    profiles = [Profile.of(scene, snapshot) for snapshot in snapshots()]
-    layer = potential_layer(scene, np.concatenate([profile.values for profile in profiles]))
-    views = [_profile_view(scene, profiles, layer)]
-    return [*views, _section_view(scene, snapshots, profiles[0], layer)] if profiles[0].has_layers else views
+    """Return the profile of each field of an axisymmetric run, and its section if it has layers."""
+    views = []
+    for name in (scene.potential, *scene.solutes):
+        profiles = [Profile.of(scene, snapshot, name) for snapshot in snapshots()]
+        values = np.concatenate([profile.values for profile in profiles])
+        if name == scene.potential or values.any():
+            layer = potential_layer(scene, values) if name == scene.potential else solute_layer(scene, name, values)
+            views.append(_profile_view(scene, profiles, layer))
+            views += [_section_view(scene, snapshots, profiles[0], layer)] if profiles[0].has_layers else []
+    return views
 
 
 def _profile_view(scene: Scene, profiles: list[Profile], layer: Layer) -> View:
@@ -176,7 +205,7 @@ def _profile_view(scene: Scene, profiles: list[Profile], layer: Layer) -> View:
         fractions = (axes.transScale + axes.transLimits).transform(np.column_stack([radii, values]))
         band = f'fill="{BAND_COLOUR}" stroke="{LINE_COLOUR}" stroke-width="4"'
         drawing.times.append(svg.path([drawing.canvas.place(fractions)], band))
-    return drawing.view(scene.potential)
+    return drawing.view(layer.image)
 
 
 def _section_view(scene: Scene, snapshots: Snapshots, profile: Profile, layer: Layer) -> View:
@@ -197,4 +226,4 @@ def _section_view(scene: Scene, snapshots: Snapshots, profile: Profile, layer: L
             for piece in snapshot.pieces
         ]
         drawing.times.append(drawing.canvas.colours([layer], rasterize(pieces, plane)))
-    return drawing.view("section")
+    return drawing.view("section" if layer.image == scene.potential else f"section of {layer.image}")

@@ -17,10 +17,10 @@ def opposed_observations(observations: list[Observation], probes: Columns, budge
     A probe is compared by its change from the start.
     """
     found = []
-    for item in observations:
+    for item in (item for item in observations if not item.heading_in_breakthrough):
         is_flow, is_transient = item.column == item.name, probes["time"].size > 1
         rest = probes[item.column][0] if is_transient and not is_flow else 0.0
-        observed, computed = item.series.values - rest, simulated_values(item, probes, budget) - rest
+        observed, computed = item.series.values - rest, simulated_values(item, probes, budget, {}) - rest
         observed, computed = observed[np.isfinite(computed)], computed[np.isfinite(computed)]
         size = np.linalg.norm(observed) * np.linalg.norm(computed)
         scatter = np.median(np.abs(np.diff(observed))) if observed.size > 10 else 0.0

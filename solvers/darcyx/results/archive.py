@@ -48,13 +48,15 @@ class Archive:
     def __init__(self, path: Path, folder: Folder | None, model: Model, loop: TimeLoop, record: Record) -> None:
         self.path, self._folder, self._loop, self._record = path, folder, loop, record
         self._system = loop.newton.system
-        self._model, self._comm = model, self._system.comm
+        self._model, self._problem, self._comm = model, record.problem, self._system.comm
         names = [*record.budget.log.names, *record.probes.log.names]
-        self._identity = self._comm.bcast(identity(model, names))  # only rank 0 has the values of large grids
+        self._identity = self._comm.bcast(
+            identity(model, record.problem, names)
+        )  # only rank 0 has the values of large grids
         self.fields = FrameWriter(path, self._comm, model.problem.output.one_file)
         if self._comm.size > _FEW_RANKS and model.problem.output.fields and not model.problem.output.one_file:
             model.domain.note('each rank writes a file for each frame; output.format = "vtkhdf" makes one for the run')
-        self._geotiffs = GeoTiffWriter(model) if model.problem.output.rasters else None
+        self._geotiffs = GeoTiffWriter(model, record.problem) if model.problem.output.rasters else None
         self.field_names = self._geotiffs.fields if self._geotiffs else model.problem.output.fields  # for each frame
         self.saved_steps: int | None = None
         self._has_landmarks = False  # whether landmarks.json has been written
@@ -82,7 +84,7 @@ class Archive:
                     f"cannot resume: {name} differs from the checkpoint's; use --overwrite or another -o",
                     file=str(self.path),
                 )
-        timing, loop, record = self._model.problem.timing, self._loop, self._record
+        timing, loop, record = self._problem.timing, self._loop, self._record
         if changed:
             if timing is None:
                 raise CaseError(
@@ -105,11 +107,13 @@ class Archive:
         record.warnings[:0] = manifest["warnings"]
         record.resolution_warnings = manifest.get("resolution_warnings", [])
         self.fields.frames = [frames.Frame(**frame) for frame in manifest["frames"]]
-        on_root(self._comm, lambda: self.fields.check_fields(self._model.problem.output.fields))
+        on_root(self._comm, lambda: self.fields.check_fields(self._problem.output.fields))
         for name, log in record.logs.items():
             log.rows = on_root(self._comm, lambda name=name: self._checkpointed_rows(name, manifest["rows"][name]))  # type: ignore[misc]
         self._system.write(loop.state)
         self._model.values.set_time(loop.time)
+        if record.solutes:
+            record.solutes.resume(checkpoint.read_transport(self.path, self._model.domain, manifest), loop.time)
         if "bounds" in manifest:
             record.bounds.seen = Extremes.from_json(manifest["bounds"])
         else:
@@ -139,10 +143,10 @@ class Archive:
                     self._folder.clear()
                 write_json(self.path / "summary.json", self._record.summary("running", whole=False))
                 write_text(self.path / "case.toml", self._case)
-                if self._model.problem.accuracy_entries and not resumed:
-                    write_refinement(self.path, self._model.problem, self._case)
+                if self._problem.accuracy_entries and not resumed:
+                    write_refinement(self.path, self._problem, self._case)
                 for name, log in self._record.logs.items():
-                    log.attach(self.path / name, self._model.problem.origin)
+                    log.attach(self.path / name, self._problem.origin)
                 self.fields.drop_later_frames(self._loop.clock.steps)
         if not resumed:
             checkpoint.write_checkpoint(self.path, self._system, [], {"identity": self._identity, "case": self._case})
@@ -157,7 +161,7 @@ class Archive:
         """Write the fields of the present time, and with the first frame the landmarks for the pictures."""
         if self._geotiffs:
             self._geotiffs.write(self.path / "fields", self._loop.time, self._loop.clock.steps, pieces)
-        if not self._model.problem.output.fields:
+        if not self._problem.output.fields:
             return
         landmarks = None if self._has_landmarks else find_landmarks(self._model)
         self._has_landmarks = True
@@ -186,15 +190,14 @@ class Archive:
         with together(self._comm):
             for name in record.logs if self._folder else ():
                 sync(self.path / name)
-        checkpoint.write_checkpoint(self.path, self._system, [*loop.history.states, loop.initial], content)
+        states, solutes = [*loop.history.states, loop.initial], record.solutes.saved() if record.solutes else None
+        checkpoint.write_checkpoint(self.path, self._system, states, content, solutes)
         self.saved_steps = loop.clock.steps
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         with together(self._comm):
             if self._folder:
                 if rows := self._record.comparisons():
-                    table = with_date_column(
-                        [["column", "time", "observed", "simulated"], *rows], self._model.problem.origin
-                    )
+                    table = with_date_column([["column", "time", "observed", "simulated"], *rows], self._problem.origin)
                     write_text(self.path / "observations.csv", csv_text(table))
                 write_json(self.path / "summary.json", summary)

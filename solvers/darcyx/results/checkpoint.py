@@ -21,6 +21,7 @@ from darcyx.formats.errors import CaseError
 from darcyx.models.protocol.equations import Equations
 from darcyx.numerics.systems.system import StateVector
 from darcyx.results.files import read_json, replacing, sync, write_json
+from darcyx.transport.saving import Saved
 
 FORMAT = 1
 
@@ -31,8 +32,10 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     return read_json(path, FORMAT) if path.exists() else None
 
 
-def write_checkpoint(folder: Path, system: StateVector, states: list[np.ndarray], content: dict[str, Any]) -> None:
-    """Write some states and the rest of a manifest as the folder's checkpoint.
+def write_checkpoint(
+    folder: Path, system: StateVector, states: list[np.ndarray], content: dict[str, Any], solutes: Saved | None = None
+) -> None:
+    """Write some states, the rest of a manifest and the state of any transport as the folder's checkpoint.
 
     The model is left holding the first state.
     """
@@ -42,14 +45,16 @@ def write_checkpoint(folder: Path, system: StateVector, states: list[np.ndarray]
     files = [f"{stem}_{rank}.h5" for rank in range(comm.size)] if states else []
     try:
         if states:
-            image = _file_in_memory(system, states)
+            image = _file_in_memory(system, states, solutes)
             with together(comm), replacing(place / files[comm.rank], durable=True) as unfinished:
                 unfinished.write_bytes(image)
 
         def commit() -> None:
             write_json(
                 place / "manifest.json",
-                {"format": FORMAT, "files": files, "states": len(states)} | content,
+                {"format": FORMAT, "files": files, "states": len(states)}
+                | content
+                | ({"transport": solutes.numbers} if solutes else {}),
                 durable=True,
             )
             sync(place)
@@ -63,7 +68,7 @@ def write_checkpoint(folder: Path, system: StateVector, states: list[np.ndarray]
                     path.unlink(missing_ok=True)
 
 
-def _file_in_memory(system: StateVector, states: list[np.ndarray]) -> bytes:
+def _file_in_memory(system: StateVector, states: list[np.ndarray], solutes: Saved | None) -> bytes:
     """Return this rank's HDF5 file as bytes. It is built in memory, because HDF5 does not survive a full disk."""
     import h5py
 
@@ -82,7 +87,18 @@ def _file_in_memory(system: StateVector, states: list[np.ndarray]) -> bytes:
             for number, index in entries.items():
                 rows = np.append(model.unknowns[number].vector.array, 0)[index]
                 file.create_dataset(f"state{age}/unknown{number}", data=rows, fletcher32=bool(rows.size))
+        for kind, arrays in {"by_cell": solutes.by_cell, "whole": solutes.whole}.items() if solutes else ():
+            for name, values in arrays.items():
+                file.create_dataset(f"transport/{kind}/{name}", data=values, fletcher32=bool(values.size))
     return image.getvalue()
+
+
+def read_transport(folder: Path, domain: Domain, manifest: dict[str, Any]) -> Saved:
+    """Return the state of the transport in a checkpoint, with the rows of this rank's cells."""
+    stored = _CheckpointFiles(folder, manifest["files"], domain)
+    names, whole = on_root(domain.comm, stored.transport_contents)
+    by_cell = {name: stored.at_own_cells(f"transport/by_cell/{name}")[: domain.cells.size] for name in names}
+    return Saved(by_cell, whole, manifest["transport"])
 
 
 def read_states(folder: Path, system: StateVector, manifest: dict[str, Any]) -> list[np.ndarray]:
@@ -154,6 +170,11 @@ class _CheckpointFiles:
     def at_own_cells(self, dataset: str) -> np.ndarray:
         """Return the rows of a dataset that belong to this rank's cells."""
         return self._own.fetch(self._read.return_to_owners(self._read_rows(dataset)))
+
+    def transport_contents(self) -> tuple[list[str], dict[str, np.ndarray]]:
+        """Return the names of the transport's arrays by cell, and its other arrays, which the first file has."""
+        with self._open_file(self._names[0]) as file:
+            return list(file["transport/by_cell"]), {name: data[:] for name, data in file["transport/whole"].items()}
 
     def appended(self, age: int, model: Equations) -> np.ndarray:
         """Return the values of the pipes and of the lumped nodes.

@@ -1,6 +1,7 @@
 """A model's fields as arrays for the files, and as DOLFINx functions for users."""
 
 import functools
+from collections.abc import Sequence
 
 import basix
 import basix.ufl
@@ -107,10 +108,10 @@ class PartSampler:
 class Functions:
     """Makes copies of a model's fields in discontinuous spaces, on meshes that have the case's own coordinates."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, further_parts: Sequence[DomainPart] = ()) -> None:
         self._model = model
-        self.names = list(model.problem.physics.fields)
-        self._part_of_field = {name: part for part in reversed(model.parts) for name in part.fields}
+        self.names = [*model.problem.physics.fields, *(name for part in further_parts for name in part.fields)]
+        self._part_of_field = {name: part for part in [*further_parts, *model.parts[::-1]] for name in part.fields}
         self._meshes: dict[str, dolfinx.mesh.Mesh] = {}
         self._makers: dict[str, tuple[fem.FunctionSpace, PointKernel]] = {}
 

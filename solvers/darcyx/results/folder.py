@@ -13,7 +13,7 @@ FORMAT = 1
 # The first marks the folder as holding a run, so it is written first and removed last.
 RUN_FILES = (
     "summary.json", "checkpoint", "case.toml", "budget.csv", "probes.csv", "observations.csv", "steps.csv",
-    "fields.pvd", "fields", "landmarks.json", "fields.png", "report.html", "refinement.npz",
+    "fields.pvd", "fields", "landmarks.json", "fields.png", "report.html", "refinement.npz", "breakthrough.csv",
 )  # fmt: skip
 
 

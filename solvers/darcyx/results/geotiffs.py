@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from darcyx.assembly.parallel import together, total
+from darcyx.case.problem import Problem
 from darcyx.formats.dates import date_text
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.libraries import load_library
@@ -17,7 +18,8 @@ from darcyx.results.files import replacing
 from darcyx.results.pixels import Plane, sums_in_plan
 from darcyx.results.vtu import Piece
 
-_FILE_NAME = re.compile(r"\w+?(?:_(\d{6,}))?\.tif")
+_FILE_NAME = re.compile(r".+?(?:_(\d{6,}))?\.tif")
+_UNSAFE_IN_NAME = re.compile(r"[^\w.-]")  # the field of a capture zone has a name that the user chose
 
 
 def geotiffs_up_to(folder: Path, step: int) -> set[Path]:
@@ -32,10 +34,10 @@ class GeoTiffWriter:
     A mesh with the regions layer1, layer2 and so on gets a band for each. All ranks must call its methods.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._problem, self._domain, domain = model.problem, model.domain, model.domain
-        assert model.problem.output.rasters
-        self._size, self._length = model.problem.output.rasters
+    def __init__(self, model: Model, problem: Problem) -> None:
+        self._problem, self._domain, domain = problem, model.domain, model.domain
+        assert problem.output.rasters
+        self._size, self._length = problem.output.rasters
         if domain.radial or domain.frame.axes[:2] != (0, 1):
             raise CaseError("need a mesh in x and y, and no radial mesh or vertical section", "output.rasters")
         names = (f"layer{number}" for number in itertools.count(1))
@@ -49,7 +51,7 @@ class GeoTiffWriter:
             check_values(counts.prod() * (len(self._layers) or 1), "each raster")
         x, y = ((start + 0.5 + np.arange(count)) * self._size for start, count in zip(first, counts, strict=True))
         self._plane = Plane((0, 1), x, y)
-        self.fields = model.problem.output.fields or tuple(model.problem.physics.fields)
+        self.fields = problem.output.fields or tuple(problem.fields)
 
     def write(self, folder: Path, time: float, step: int, pieces: list[Piece]) -> None:
         """Write the fields of one time, from each rank's pieces."""
@@ -58,7 +60,7 @@ class GeoTiffWriter:
             with together(self._domain.comm):
                 if self._domain.comm.rank == 0:
                     folder.mkdir(exist_ok=True)
-                    self._write_file(folder / f"{name}{suffix}", name, unit, time, image)
+                    self._write_file(folder / f"{_UNSAFE_IN_NAME.sub('_', name)}{suffix}", name, unit, time, image)
 
     def _images(self, pieces: list[Piece]) -> Iterator[tuple[str, str, np.ndarray]]:
         """Yield the name, the unit and the bands of each field, and of the x and y of a vector."""
@@ -69,7 +71,7 @@ class GeoTiffWriter:
             if not sums:
                 continue
             weights, values = (total(comm, sum(part)) for part in zip(*sums, strict=True))
-            unit = self._problem.physics.fields[name]
+            unit = self._problem.fields[name]
             for axis, suffix in enumerate([""] if values.shape[-1] == 1 else ["_x", "_y"]):
                 yield (
                     name + suffix,

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from darcyx.case.formulas import Node
+from darcyx.case.problem import Problem
 from darcyx.domain.domain import Domain
 from darcyx.models.discretisations.model import Model
 
 # These sections can change without changing the problem.
-_FREELY_CHANGED_SECTIONS = ("format", "title", "output", "solver", "fit", "convergence", "time")
+_FREELY_CHANGED_SECTIONS = ("format", "title", "output", "solver", "fit", "convergence", "time", "transport.time")
 _PIPE_PROPERTIES = ("diameter", "roughness", "wall_conductance", "tortuosity")
 _PIPE_REVISION_MARK = "pipes keep parallel links"  # a mark that the checkpoints of 13ee3ba and before lack
 _OPEN_WALL_CONDUCTANCE = 1e30  # stands for the infinite conductance of an open wall
@@ -49,9 +50,9 @@ def mesh_identity(domain: Domain) -> str:
     return f"{_cell_hash(domain, nodes[domain.cell_nodes[domain.cells]])} {extent:.8e} {domain.thickness:.8e}"
 
 
-def identity(model: Model, columns: list[str]) -> dict[str, str]:
+def identity(model: Model, problem: Problem, columns: list[str]) -> dict[str, str]:
     """Return the parts of a model that a resumed run must share with its checkpoint, each as a text or a hash."""
-    problem, domain = model.problem, model.domain
+    domain, transport = model.domain, problem.transport
     regions = np.array([np.ones(domain.local_count), *domain.regions.values()]).T[domain.cells]
     materials = sorted((name, _canonical_text(pieces)) for name, pieces in problem.materials.items())
     pipes = model.pipes and model.pipes.network
@@ -64,6 +65,11 @@ def identity(model: Model, columns: list[str]) -> dict[str, str]:
             *(pipes.values(name).clip(max=_OPEN_WALL_CONDUCTANCE) for name in _PIPE_PROPERTIES),
         ],
         "gas": problem.gas and problem.gas.stiffness and f"{problem.gas.stiffness:.11e}",
+        "transport": transport
+        and [
+            [pieces for name, pieces in transport.medium.items() if name != "initial"],
+            [repr(transport.pipe_dispersivities), *transport.fields, int(transport.has_steady_flow)],
+        ],
     }
     materials += [(name, _canonical_text(item)) for name, item in extras.items() if item]
     interface = problem.interface and _canonical_text(

@@ -8,13 +8,15 @@ from dolfinx import fem
 from darcyx.models.discretisations.model import Model
 from darcyx.numerics.time.loop import TimeLoop
 from darcyx.results.fields import Functions
+from darcyx.results.solutes.fields import SoluteFields
 
 
 class StoredState:
     """The state, the time and the datum that a time loop has at present, kept so that they can be restored later."""
 
-    def __init__(self, model: Model, loop: TimeLoop) -> None:
-        self._model, self._loop = model, loop
+    def __init__(self, model: Model, loop: TimeLoop, solutes: SoluteFields | None = None) -> None:
+        self._model, self._loop, self._solutes = model, loop, solutes
+        self._concentrations = solutes.arrays if solutes else {}
         self._state, self._time, self._datum = loop.state, loop.time, float(model.datum.value)
 
     def restore(self) -> None:
@@ -22,11 +24,13 @@ class StoredState:
         self._model.datum.value = self._datum
         self._loop.newton.system.write(self._state)
         self._model.values.set_time(self._time)
+        if self._solutes:
+            self._solutes.show(self._concentrations)
 
     @contextmanager
     def revisited(self) -> Iterator[None]:
         """Restore this moment for the duration of a block, and the present one afterwards."""
-        present = StoredState(self._model, self._loop)
+        present = StoredState(self._model, self._loop, self._solutes)
         self.restore()
         try:
             yield

@@ -6,8 +6,8 @@ from darcyx.models.discretisations.model import Model
 from darcyx.results.vtu import PIPES_PART, Piece
 
 
-def pipe_piece(model: Model) -> Piece:
-    """Return all links as a piece of the fields, on the first rank.
+def pipe_piece(model: Model, solutes: dict[str, np.ndarray]) -> Piece:
+    """Return all links as a piece of the fields, on the first rank. `solutes` has further fields of the links.
 
     `rate` is the flow along a link, and `velocity` its mean speed.
     """
@@ -20,7 +20,7 @@ def pipe_piece(model: Model) -> Piece:
         "velocity": (rates / (np.pi * pipes.diameters**2 / 4) / network.lengths)[:, None] * network.spans,
         "diameter": pipes.diameters,
         "reynolds": pipes.reynolds,
-    }
+    } | solutes
     points, own = network.points.copy(), slice(None if domain.comm.rank == 0 else 0)
     points[:, domain.dimension :] = domain.origin[domain.dimension :]  # in the plane of a plan view
     values = {name: array[own] for name, array in values.items()}

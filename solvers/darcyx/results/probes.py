@@ -21,6 +21,7 @@ from darcyx.results.bounds import Readings
 from darcyx.results.files import Columns, Log
 from darcyx.results.probe_levels import ConfinedLevels, levels_at
 from darcyx.results.reconstruction import Reconstruction
+from darcyx.results.solutes.probes import SoluteProbes
 
 # Yields groups of hits, one after another. The fields are right for a group until the next one is asked for.
 type HitGroups = Callable[[], Iterable[np.ndarray]]
@@ -42,9 +43,9 @@ class Probes:
     ranks have them.
     """
 
-    def __init__(self, model: Model, evaluation: Evaluation) -> None:
+    def __init__(self, model: Model, evaluation: Evaluation, solutes: SoluteProbes | None = None) -> None:
         """Locate the probes. `evaluation` says how the flow law is evaluated for the slope of a cell's potential."""
-        self._model, self._evaluation = model, evaluation
+        self._model, self._evaluation, self._solutes = model, evaluation, solutes
         self._readers: list[_ProbeReader] = []
         self.porous = PointsInCells(np.empty((0, 3)), *np.empty((2, 0), dtype=np.int32))
         self.keys: list[tuple[str, str, str]] = []  # the probe, the field and the axis of each value
@@ -53,8 +54,10 @@ class Probes:
         self._on_walls: dict[int, int] = {}  # the lumped node of each probe that lies on the wall of one
         if model.problem.probes:
             self._place_probes()
+        self._first_solute = len(self.keys)
+        self.keys += [(probe, field, "") for probe, field in (solutes.keys if solutes else ())]
         names = [f"{probe}.{field}{axis and '_'}{axis}" for probe, field, axis in self.keys]
-        self._observed = [item for item in model.problem.observations if item.column != item.name]
+        self._observed = [item for item in model.problem.observations if item.is_of_probe]
         for item in self._observed:
             if item.column not in names:
                 raise CaseError(
@@ -147,6 +150,8 @@ class Probes:
         observed = [np.interp(time, s.times, s.values, np.nan, np.nan) if s.times.size else np.nan for s in series]
         values = total(self._model.domain.comm, values[:-1]) if self.keys else values[:-1]
         self._set_at_wells(values, started=bool(self.log.rows) or not self._starts_at_rest)
+        if self._solutes:
+            values[self._first_solute :] = self._solutes.values()
         self.log.append([time, *values, *observed])
 
     @property
@@ -205,13 +210,15 @@ class Probes:
         return found
 
 
-def simulated_values(observation: Observation, probes: Columns, budget: Columns) -> np.ndarray:
+def simulated_values(observation: Observation, probes: Columns, budget: Columns, breakthrough: Columns) -> np.ndarray:
     """Return the run's values at the times of an observed series, with NaN for the times that the run has
     not reached.
     """
-    table = budget if observation.column == observation.name else probes
+    table, heading = probes if observation.is_of_probe else budget, observation.column
+    if observation.heading_in_breakthrough:
+        table, heading = breakthrough, observation.heading_in_breakthrough
     times, wanted = table["time"], observation.series.times
     if not times.size:
         return np.full(wanted.size, np.nan)
-    values = np.interp(wanted, times, table[observation.column])
-    return np.where((wanted > times[-1] + 1e-9 * (times[-1] - times[0])) & (probes["time"].size > 1), np.nan, values)
+    values, run = np.interp(wanted, times, table[heading]), probes["time"]
+    return np.where((wanted > run[-1] + 1e-9 * (run[-1] - run[0])) & (run.size > 1), np.nan, values)

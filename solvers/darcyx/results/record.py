@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from darcyx._version import __version__
+from darcyx.case.problem import Problem
 from darcyx.formats.dates import date_text
 from darcyx.models.discretisations.model import Model
 from darcyx.numerics.time.loop import Step, TimeLoop
@@ -16,7 +17,7 @@ from darcyx.results.budget import Budget
 from darcyx.results.errors.reported import Reported, reported_outputs
 from darcyx.results.errors.self_check import resolution_warnings
 from darcyx.results.fields import PartSampler
-from darcyx.results.files import Log, json_ready
+from darcyx.results.files import Columns, Log, json_ready
 from darcyx.results.folder import FORMAT
 from darcyx.results.grouping import grouped_messages
 from darcyx.results.norms import error_norms
@@ -24,8 +25,10 @@ from darcyx.results.pipes import pipe_piece, unfilled_pipes
 from darcyx.results.probes import Probes, simulated_values
 from darcyx.results.quality import skewed_cells
 from darcyx.results.shortfalls import describe_shortfall, shortfall_opening
+from darcyx.results.solutes.record import SoluteRecord
 from darcyx.results.vtu import Piece
 from darcyx.results.water_table import dry_area, ponding_on_stairs
+from darcyx.transport.run import TransportRun
 
 BUDGET_LIMIT = 1e-8
 _CELLS_FOR_SPAN = 20_000  # about how many cells are read for the span of the heads that errors are measured against
@@ -39,16 +42,21 @@ def versions() -> dict[str, str]:
 
 
 class Record:
-    """Collects the budget, the probes, the solver's counts and the warnings of a run, step by step."""
+    """Collects the budget, the probes, the solver's counts and the warnings of a run, step by step.
 
-    def __init__(self, model: Model, loop: TimeLoop) -> None:
-        self._loop, self._model, self._system = loop, model, loop.newton.system
-        self.budget, self.probes = Budget(model, loop), Probes(model, self._system.regularization.evaluation)
+    `problem` is that of the whole run, which has time steps even if only its `transport` needs them.
+    """
+
+    def __init__(self, problem: Problem, model: Model, loop: TimeLoop, transport: TransportRun | None = None) -> None:
+        self.problem, self._loop, self._model, self._system = problem, loop, model, loop.newton.system
+        self.solutes = solutes = SoluteRecord(transport) if transport else None
+        self.budget = Budget(model, loop)
+        self.probes = Probes(model, self._system.regularization.evaluation, solutes.probes if solutes else None)
         if model.problem.degree == 0:
             hits = self.probes.porous  # in a well's own cell, the flux comes to rest on the axis
             self._system.watch(hits.cells[~self.probes.near_wells(hits)])
         self.steps = Log(["time", "step", *_SOLVER_COUNT_NAMES])  # the counts are cumulative
-        self.samplers = [PartSampler(self._model, part) for part in self._model.parts]
+        self.samplers = [PartSampler(model, solutes.fields.added_to(part) if solutes else part) for part in model.parts]
         self.ranges: dict[str, tuple[float, float]] = {}
         self.reynolds: dict[str, float] = {}
         self.warnings: list[str] = []
@@ -59,21 +67,35 @@ class Record:
     @property
     def logs(self) -> dict[str, Log]:
         """Return the run's tables by the names of their files."""
-        return {"budget.csv": self.budget.log, "probes.csv": self.probes.log, "steps.csv": self.steps}
+        logs = {"budget.csv": self.budget.log, "probes.csv": self.probes.log, "steps.csv": self.steps}
+        return logs | ({"breakthrough.csv": self.solutes.log} if self.solutes else {})
 
-    def add(self, step: Step) -> None:
-        """Record the step that has just been solved, and check it."""
+    @property
+    def breakthrough(self) -> Columns:
+        """Return the columns of breakthrough.csv, of which a run without transport has none."""
+        return self.solutes.log.columns if self.solutes else {}
+
+    def add_values(self) -> None:
+        """Record the present values at the probes, and take the present concentrations for the fields."""
+        if self.solutes:
+            self.solutes.update_fields()
+        self.probes.record(self._loop.time)
+
+    def add(self, step: Step | None) -> None:
+        """Record the step that has just been solved, and check it. With None, a steady flow has only been held."""
         loop, solver = self._loop, self._loop.newton.system.solver
         counts = np.array([loop.newton.iterations, solver.iterations, solver.factorizations, solver.assemblies])
         before = (
             self.steps.rows[-1]
             if self.steps.rows
-            else [self._model.values.start, 0, *np.zeros(len(_SOLVER_COUNT_NAMES))]
+            else [self.problem.timing.start if self.problem.timing else 0.0, 0, *np.zeros(len(_SOLVER_COUNT_NAMES))]
         )
         self.steps.append([loop.time, loop.time - before[0], *(counts - self._counted + before[2:])])
         self._counted = counts
+        self.add_values()
+        if step is None:
+            return
         self.budget.record(loop.time, step)
-        self.probes.record(loop.time)
         self._watch_pipes()
         for shortfall in self._model.shortfalls():
             if not self._has_warned(shortfall_opening(shortfall)):
@@ -100,8 +122,8 @@ class Record:
                 self.warnings += filter(None, [unfilled_pipes(self._model, self._loop.time)])
 
     def _check_bounds(self, readings: Readings) -> None:
-        if self.steps.rows:
-            time, step, *_ = self.steps.rows[-1]
+        if self.budget.log.rows:
+            time, step, *_ = self.steps.rows[len(self.budget.log.rows) - 1]
             self.bounds.check(readings, time, step)
 
     def potentials(self, values: dict[str, np.ndarray] | None = None) -> Readings:
@@ -114,7 +136,10 @@ class Record:
         pieces, self.ranges = [], {}
         for sampler in self.samplers:
             values = sampler.sample()
-            self.ranges |= {name: span for name, span in sampler.ranges(values).items() if name not in self.ranges}
+            for name, (lowest, highest) in sampler.ranges(values).items():
+                known = self.ranges.setdefault(name, (lowest, highest))
+                if name not in self.problem.physics.fields:  # a solute's field spans all parts
+                    self.ranges[name] = min(known[0], lowest), max(known[1], highest)
             if (reynolds := sampler.reynolds(values)) is not None:
                 kind = "conduit" if sampler.part.name == "conduit" else "pore"
                 self.reynolds[kind] = max(reynolds, self.reynolds.get(kind, 0.0))
@@ -124,17 +149,17 @@ class Record:
                 pieces.append(sampler.piece(values, names))
         if not self._has_warned("material.bottom is"):
             self.warnings += filter(None, [ponding_on_stairs(self._model)])
-        return [*pieces, pipe_piece(self._model)] if names and self._model.pipes else pieces
+        if names and self._model.pipes:
+            pieces.append(pipe_piece(self._model, self.solutes.fields.in_pipes() if self.solutes else {}))
+        return pieces
 
     def comparisons(self) -> list[list[Any]]:
         """Return a row for each observation, with its column, its time, and its observed and simulated values."""
-        probes, budget = self.probes.log.columns, self.budget.log.columns
+        tables = self.probes.log.columns, self.budget.log.columns, self.breakthrough
         return [
             [item.column, *values]
             for item in self._model.problem.observations
-            for values in zip(
-                item.series.times, item.series.values, simulated_values(item, probes, budget), strict=True
-            )
+            for values in zip(item.series.times, item.series.values, simulated_values(item, *tables), strict=True)
         ]
 
     def summary(self, status: str, whole: bool = True) -> dict[str, Any]:
@@ -142,7 +167,7 @@ class Record:
 
         With `whole`, all ranks must call it, and only after `check_and_sample_fields`.
         """
-        model, loop, problem = self._model, self._loop, self._model.problem
+        model, loop, problem = self._model, self._loop, self.problem
         counts = dict(
             zip(
                 _SOLVER_COUNT_NAMES,
@@ -167,7 +192,7 @@ class Record:
             "inflow": self.budget.rates(),
             "potential": self._potentials_in_nodes(),
             "probes": self.probes.latest(),
-            "units": problem.physics.fields | {"rate": problem.physics.unit("rate")},
+            "units": problem.fields | {"rate": problem.physics.unit("rate")},
         }
         if problem.origin:
             summary |= {"start_date": date_text(problem.origin), "date": date_text(problem.origin, loop.time)}
@@ -177,6 +202,7 @@ class Record:
             summary |= {"budget": self.budget.summary(), "range": self.ranges, "reynolds": self.reynolds}
             summary["errors"] = error_norms(model) if status == "completed" else {}
             summary |= {"dry": dry_area(model)} if model.geometry.aquifer else {}
+            summary |= {"transport": self.solutes.summary()} if self.solutes else {}
             gaps = np.array([row[3] - row[2] for row in self.comparisons()])
             if np.isfinite(gaps).any():
                 summary["rmse"] = np.sqrt(np.nanmean(gaps**2))
@@ -209,12 +235,13 @@ class Record:
             "budget": self.budget.summary(),
             "range": sampler.ranges(sampler.sample(stride)),
         }
-        return reported_outputs(self._model, summary, self.budget, self.probes.log.columns, self.bounds.seen)
+        outputs = reported_outputs(self._model, summary, self.budget, self.probes.log.columns, self.bounds.seen)
+        return outputs | (self.solutes.reported(self.probes.log.columns) if self.solutes else {})
 
     def _recent_potentials_in_nodes(self) -> dict[str, np.ndarray]:
         """Return `_potentials_in_nodes` at the end of each step, with NaN where the time loop has no state any more."""
-        found = {name: np.full(len(self.steps.rows), np.nan) for name in self._potentials_in_nodes()}
-        states = self._loop.history.states[: len(self.steps.rows)] if found else []
+        found = {name: np.full(len(self.budget.log.rows), np.nan) for name in self._potentials_in_nodes()}
+        states = self._loop.history.states[: len(self.budget.log.rows)] if found else []
         for age, state in reversed(list(enumerate(states))):
             self._system.write(state)
             for name, value in self._potentials_in_nodes().items():
@@ -225,7 +252,9 @@ class Record:
         """Find out whether the cells or the steps have probably spoilt an output, unless the errors are measured."""
         problem = self._model.problem
         if problem.checks_itself and not (problem.manufactured or "accuracy" in problem.accuracy_entries):
-            self.resolution_warnings = resolution_warnings(self._model, self._loop, self.probes, self.reported())
+            outputs = self.reported()
+            self.resolution_warnings = resolution_warnings(self._model, self._loop, self.probes, outputs)
+            self.resolution_warnings += self.solutes.check.warnings(outputs) if self.solutes else []
 
     def _potentials_in_nodes(self) -> dict[str, float]:
         """Return the head or pressure in each vessel, each well with a radius, and each boundary on a pipe, by their
@@ -260,6 +289,7 @@ class Record:
             found.append(
                 f"the budget closes to {error:.1e} only; the contrast of the materials may be beyond double precision"
             )
+        found += self.solutes.warnings(summary["transport"], BUDGET_LIMIT) if self.solutes else []
         if summary["steps"] or not model.transient:
             found += [
                 f"PETSc did not use the option {name}"

@@ -33,6 +33,8 @@ def write_refinement(folder: Path, problem: Problem, case_text: str) -> None:
     mesh, timing = problem.refined, problem.timing
     header = {"case": case_text, "entries": json_ready(problem.accuracy_entries), "halvings": problem.refinements}
     arrays = {"step_ends": timing.landings} if timing and not timing.planned else {}
+    if timing and problem.transport:
+        header["solute_tolerance"] = timing.solute_tolerance
     if mesh:
         header |= {name: getattr(mesh, name) for name in _MESH_SETTINGS} | {"groups": list(mesh.facet_groups)}
         arrays |= {name: getattr(mesh, name) for name in _MESH_ARRAYS}
@@ -54,7 +56,10 @@ def with_stored_refinement(problem: Problem, case: dict[str, Any], folder: Path,
     header, step_ends, outline = comm.bcast((header, step_ends, mesh and mesh.without_arrays()))
     entries, timing = header["entries"], problem.timing
     before, now = tomllib.loads(header["case"]), tomllib.loads(tomli_w.dumps(case))
-    if changed_keys(before, now) or before.get("time") != now.get("time"):
+    if timing and "solute_tolerance" in header:
+        timing = replace(timing, solute_tolerance=header["solute_tolerance"])
+    steps_before, steps_now = (data.get("time", data.get("transport", {}).get("time")) for data in (before, now))
+    if changed_keys(before, now) or steps_before != steps_now:
         warning = "the case has changed since its mesh and steps were refined, so their accuracy is no longer known"
         entries = {"refinement": entries["refinement"] | {"status": "outdated"}, "warnings": [warning]}
         if timing and step_ends is not None:

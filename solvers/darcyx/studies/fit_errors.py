@@ -17,7 +17,7 @@ def shifts_by_cause(misfit: Misfit, x: np.ndarray) -> dict[str, np.ndarray]:
     Those errors of the simulated values are estimated as by `--estimate`, and a Gauss-Newton step gives their effect.
     """
     trials = Trials(misfit.case_at(x), misfit.team.comm)
-    solved, jacobian = trials.solve(problem_of(trials.case), "at the optimum"), misfit.jacobian(x)
+    solved, jacobian = trials.solve(problem_of(trials.case).as_observed, "at the optimum"), misfit.jacobian(x)
     shifts = {}
     for cause, comparison in compare_by_cause(trials, solved).items():
         errors = comparison.factor * (solved.residuals - comparison.fine.residuals)

@@ -83,6 +83,7 @@ class Misfit:
         timing = own.timing
         if timing and refined.timing and not refined.timing.planned:
             timing = timing.with_further_landings(refined.timing.landings)
+            timing = replace(timing, solute_tolerance=refined.timing.solute_tolerance)
         return with_problem(
             case,
             replace(
@@ -137,7 +138,7 @@ class Misfit:
                 result = simulation.result()
         except (CaseError, SolverError) as error:
             return error.with_traceback(None), {}
-        found = observation_residuals(parts_of(simulation).problem, result.probes, result.budget)
+        found = observation_residuals(parts_of(simulation).problem, result.probes, result.budget, result.breakthrough)
         if found.size != self.observed.size:
             return CaseError("moves observations into or out of the run", "fit.parameters"), {}
         self.warnings[x.tobytes()] = result.summary["warnings"]
@@ -148,9 +149,9 @@ class Misfit:
         return found, slopes
 
     def unchecked_case_at(self, x: np.ndarray) -> Case:
-        """Return `case_at` without the run's check of its own errors, since the fit checks its optimum."""
+        """Return `case_at` with only what the observations need. The fit checks the errors of its optimum itself."""
         case = self.case_at(x)
-        return with_problem(case, replace(problem_on_all_ranks(case, self.team.comm), checks_itself=False))
+        return with_problem(case, replace(problem_on_all_ranks(case, self.team.comm).as_observed, checks_itself=False))
 
     def _rough_slope(self, x: np.ndarray, key: int, at_x: np.ndarray) -> np.ndarray:
         """Return the derivative by a variable that changes the mesh or the steps, from a run to either side of x."""

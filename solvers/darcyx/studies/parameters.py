@@ -9,6 +9,7 @@ from darcyx.case.case import Case, document_of, lookup, problem_of
 from darcyx.case.nesting import flattened
 from darcyx.case.numbers import read_scalar
 from darcyx.case.physics import FINITE, NOT_NEGATIVE, Bounds
+from darcyx.case.transport import MEDIUM
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.studies.designs import split_number
 
@@ -91,10 +92,8 @@ def _read_parameter(case: Case, key: str, given: Any) -> Parameter:
         if not unit and words[-2:-1] == ["values"]:  # an entry of a series, in the series' unit
             written_in = parameters.scale(lookup(case.to_dict(), key.rsplit(".", 2)[0]).get("unit", ""), None)
             start = written_in.to_si(start)
-    rules = problem_of(case).physics.materials
-    natural: Bounds = next(
-        (rules[word].bounds for word in words[1:] if words[0] == "material" and word in rules), FINITE
-    )
+    rules = {"material": problem_of(case).physics.materials, "transport": MEDIUM}.get(words[0], {})
+    natural: Bounds = next((rules[word].bounds for word in words[1:] if word in rules), FINITE)
     natural = NOT_NEGATIVE if words[-1] == "quadratic_loss" else natural
     low, high = natural.lowest, _LARGEST_EXPONENT if "exponent" in words else natural.highest
     if given is not None:

@@ -4,6 +4,8 @@ Beside the run goes a tangent-linear model for each key, which is the case with 
 solved. At each step, one residual of its own and one solve with the run's Jacobian give its state to first order.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from darcyx.case.case import Case, problem_of
@@ -15,9 +17,12 @@ from darcyx.models.catalogue import build_model, mesh_needs
 from darcyx.models.discretisations.model import Model
 from darcyx.models.protocol.nonlinearity import Evaluation
 from darcyx.numerics.choice import system_and_strategy
+from darcyx.numerics.time.loop import Step
 from darcyx.results.files import Columns, Log
 from darcyx.results.probes import Probes, simulated_values
+from darcyx.results.solutes.record import SoluteRecord
 from darcyx.simulation import RunParts, Simulation, parts_of, start_model
+from darcyx.transport.run import TransportRun
 
 _SOLVE_ACCURACY = 1e-4  # the linear solve gives only a small correction to the guess, so it can be rough
 
@@ -26,18 +31,20 @@ class _NeedsOwnRun(Exception):
     """A changed case has another mesh or other time steps than the run, and so cannot share its Jacobian."""
 
 
-def observation_residuals(problem: Problem, probes: Columns, budget: Columns) -> np.ndarray:
+def observation_residuals(problem: Problem, probes: Columns, budget: Columns, breakthrough: Columns) -> np.ndarray:
     """Return the simulated less the observed values, for all of a problem's observations."""
+    tables = probes, budget, breakthrough
     return np.concatenate(
-        [np.zeros(0), *(simulated_values(item, probes, budget) - item.series.values for item in problem.observations)]
+        [np.zeros(0), *(simulated_values(item, *tables) - item.series.values for item in problem.observations)]
     )
 
 
 class _Readings:
     """Records, step by step, those probes and flows of one model that have observations."""
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._probes = model, Probes(model, Evaluation())
+    def __init__(self, model: Model, solutes: SoluteRecord | None) -> None:
+        self._model, self._solutes = model, solutes
+        self._probes = Probes(model, Evaluation(), solutes.probes if solutes else None)
         self._flows = Log(["time", *model.ledger.names])
         self.has_flows = any(item.column == item.name for item in model.problem.observations)
 
@@ -48,7 +55,8 @@ class _Readings:
             self._flows.append([time, *(inflow * self._model.domain.thickness for inflow in inflows)])
 
     def observation_residuals(self) -> np.ndarray:
-        return observation_residuals(self._model.problem, self._probes.log.columns, self._flows.columns)
+        breakthrough = self._solutes.log.columns if self._solutes else {}
+        return observation_residuals(self._model.problem, self._probes.log.columns, self._flows.columns, breakthrough)
 
 
 def _same_steps(one: Timing | None, other: Timing | None) -> bool:
@@ -71,24 +79,44 @@ class _TangentLinearModel:
 
     def __init__(self, case: Case, run: RunParts) -> None:
         problem, self._loop, self._base = problem_of(case), run.loop, run.loop.newton.system
+        problem = replace(problem, transport=problem.transport if run.transport else None, checks_itself=False)
+        self._run_transport = run.transport
+        self._transport: TransportRun | None = None
         domain = build_domain(problem, run.comm, **mesh_needs(problem))
         if not (_same_steps(problem.timing, run.problem.timing) and _same_cells(domain, run.model.domain)):
             raise _NeedsOwnRun
-        self._model = model = build_model(problem, domain, transient=problem.timing is not None)
+        self._model = model = build_model(problem.of_flow, domain, transient=run.model.transient)
         self._system, _ = system_and_strategy(model)
         if domain.any([self._system.size != self._base.size]):
             self.close()
             raise _NeedsOwnRun
-        self.readings = _Readings(model)
-        if problem.timing:
-            start_model(model)
-            self.readings.add(problem.timing.start, solved=False)
+        self._transport = TransportRun(model, problem) if problem.transport else None
+        self._solutes = SoluteRecord(self._transport) if self._transport else None
+        self.readings, self._has_steady_flow = _Readings(model, self._solutes), False
+        if model.transient:
+            start_model(model, self._transport)
+            self.readings.add(model.values.start, solved=False)
         self._system.write(first := self._system.read())  # this updates the ghost entries
         self._differences = [first - run.loop.initial] * 2  # from the run's last two states
         self._residual, self._update = np.empty((2, self._system.size))
 
     def step(self) -> None:
-        """Follow the step that the run has just taken."""
+        """Follow the step that the run has just taken. A solute is solved for anew, but in the run's own sub-steps."""
+        loop, transport = self._loop, self._transport
+        if not self._has_steady_flow:
+            self._follow_flow()
+            self._has_steady_flow = not self._model.transient
+            if transport and self._has_steady_flow:
+                transport.start()
+                transport.take_steady_flow(self._model.flow_state())
+            elif transport:
+                step = Step(loop.last.inverse_step, loop.last.memory)
+                transport.take_step_of_flow(self._model.flow_state(), step, loop.time)
+        if self._solutes:
+            self._solutes.follow(loop.time, like=self._run_transport)
+        self.readings.add(loop.time)
+
+    def _follow_flow(self) -> None:
         loop, system, (newer, older), last = self._loop, self._system, self._differences, self._loop.last
         self._model.prepare(loop.time, last.span)
         system.copy_state_from(self._base)
@@ -98,16 +126,17 @@ class _TangentLinearModel:
         system.residual(x, self._residual)
         self._base.solve(self._residual - loop.newton.residual, self._update, _SOLVE_ACCURACY)
         x -= self._update
-        if self.readings.has_flows:  # some flows are found from the residual
+        if self.readings.has_flows or self._transport:  # some flows are found from the residual
             system.residual(x, self._residual)
         else:
             system.write(x)
         self._model.finish()
         self._differences = [x - loop.state, newer]
-        self.readings.add(loop.time)
 
     def close(self) -> None:
         self._system.close()
+        if self._transport:
+            self._transport.close()
 
 
 def run_with_sensitivities(simulation: Simulation, cases: list[Case]) -> list[np.ndarray | None]:
@@ -124,8 +153,8 @@ def run_with_sensitivities(simulation: Simulation, cases: list[Case]) -> list[np
             except (_NeedsOwnRun, CaseError):
                 tangents.append(None)
         # Under a nonlinear law, the run's own probes use the solver's slopes, which the tangent-linear models lack.
-        readings = None if run.model.linear or not any(tangents) else _Readings(run.model)
-        if readings and run.problem.timing:
+        readings = None if run.model.linear or not any(tangents) else _Readings(run.model, run.record.solutes)
+        if readings and run.model.transient:
             readings.add(run.loop.time, solved=False)
         for state in simulation:
             if readings:
@@ -136,7 +165,7 @@ def run_with_sensitivities(simulation: Simulation, cases: list[Case]) -> list[np
         own = (
             readings.observation_residuals()
             if readings
-            else observation_residuals(run.problem, result.probes, result.budget)
+            else observation_residuals(run.problem, result.probes, result.budget, result.breakthrough)
         )
         return [tangent.readings.observation_residuals() - own if tangent else None for tangent in tangents]
     finally:

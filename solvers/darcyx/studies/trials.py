@@ -54,7 +54,7 @@ class Solved:
         run, result = parts_of(simulation), simulation.result()
         outputs, domain = run.record.reported(), run.model.domain
         features, stretch = features_of(run.problem, domain), _mean_stretch(run.model)
-        residuals = observation_residuals(run.problem, result.probes, result.budget)
+        residuals = observation_residuals(run.problem, result.probes, result.budget, result.breakthrough)
         return cls(
             run.problem, result.summary, outputs, step_ends(result), features, stretch, domain.dimension, residuals
         )

@@ -17,7 +17,16 @@ from darcyx.case.values import Value
 from darcyx.formats.errors import CaseError, blame
 from darcyx.formats.surveys.survey import Survey
 
-_KEYS_ON_PIPES = {*POTENTIALS, "at", "rate", "observed", "outflow_only", "limit"}
+_KEYS_ON_PIPES = {
+    *POTENTIALS,
+    "at",
+    "rate",
+    "observed",
+    "outflow_only",
+    "limit",
+    "concentration",
+    "fixed_concentration",
+}
 
 
 def read_boundary(conditions: ConditionReader, name: str, section: schema.Boundary) -> Boundary:

@@ -11,6 +11,7 @@ from darcyx.case.physics import POTENTIALS, VECTOR_FIELDS, Bounds, Physics
 from darcyx.case.problem import Observation, Point, Well
 from darcyx.case.readers.series import read_series
 from darcyx.case.readers.values import ValueReader
+from darcyx.case.transport import CONCENTRATION
 from darcyx.case.values import Series, Value
 from darcyx.formats.errors import CaseError, blame, match
 
@@ -128,26 +129,35 @@ class ConditionReader:
         if raw is not None:
             self._observed_later.append((raw, name, key, field))
 
-    def _read_observation(self, raw: Any, name: str, key: str, field: str | None) -> Observation:
+    def _read_observation(self, raw: Any, name: str, key: str, field: str | None, units: dict[str, str]) -> Observation:
         table = {str(k).lower(): item for k, item in raw.items()} if isinstance(raw, Mapping) else {"value": raw}
-        column, quantity, unit = name, "rate", self.physics.unit("rate")
-        if field is not None:
+        if is_probe := field is not None:
             fields = {
                 spelling: known
-                for known in self.physics.fields
+                for known in units
                 for spelling in ([f"{known}_{axis}" for axis in "xyz"] if known in VECTOR_FIELDS else [known])
             } | ({"rate": "rate"} if self.document.pipe else {})
-            field = match(str(table.pop("field", field)), fields, "field", f"{key}.field")
-            column, quantity, unit = f"{name}.{field}", fields[field], self.physics.fields.get(fields[field], unit)
+        else:
+            fields = {known: known for known in ("rate", CONCENTRATION) if known == "rate" or known in units}
+        field = match(str(table.pop("field", field or "rate")), fields, "field", f"{key}.field")
+        quantity = fields[field]
+        unit = units.get(quantity, self.physics.unit("rate"))
+        column = f"{name}.{field}" if is_probe else name
+        heading = column if quantity == CONCENTRATION else None
+        if heading and not is_probe:
+            column = f"breakthrough.{name}"
         if "value" in table:  # at the last time
             table |= {"times": [f"{(self.values.span or (0, 0))[1]!r} s"], "values": [table.pop("value")]}
         with blame(key):
             series = read_series(self.values, self.values.table(table), key, unit, drives=False)
-        return Observation(name, column, quantity, unit, self._observations_within_run(series, name))
+        return Observation(name, column, quantity, unit, self._observations_within_run(series, name), heading)
 
-    def observations(self) -> list[Observation]:
-        """Return all observations of the case. Call it after the series that may set the date of the start."""
-        return [self._read_observation(*given) for given in self._observed_later]
+    def observations(self, units: dict[str, str]) -> list[Observation]:
+        """Return all observations of the case, given the units of its fields.
+
+        Call it after the series that may set the date of the start.
+        """
+        return [self._read_observation(*given, units) for given in self._observed_later]
 
     def _observations_within_run(self, series: Series, name: str) -> Series:
         """Return the observations that are not blank and lie within the run, and note how many are left out."""

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,10 @@ from darcyx.case.readers.probes import read_probe
 from darcyx.case.readers.radial import axisymmetric_materials, read_radial
 from darcyx.case.readers.sources import read_leakage, read_source_tables, read_sources, source_keys
 from darcyx.case.readers.timing import read_output, read_span, read_timing
+from darcyx.case.readers.transport import TransportReader, refuse_keys_without_transport, time_section
 from darcyx.case.readers.values import ValueReader
 from darcyx.case.readers.water_table import check_water_table
+from darcyx.case.transport import CONCENTRATION, Transport
 from darcyx.case.values import OwnFunction, Value
 from darcyx.formats.errors import CaseError, match
 from darcyx.formats.grid import Grid
@@ -62,8 +65,9 @@ class _ProblemReader:
             values.parameters.standard_density = functools.cache(gas.standard_density)
         dict(values.parameters)  # a mistake in one that nothing uses is still a mistake
         prepare_reader(document.mesh, values)
-        if document.time:
-            read_span(document, values)
+        time, time_key = time_section(document)
+        if time:
+            read_span(document, time, time_key, values)
         conditions = ConditionReader(document, physics, values, self.notes)
         wells = [conditions.well(i, section) for i, section in enumerate(document.well)]
         thickness, varying_thickness = read_thickness(document.mesh, values)
@@ -105,14 +109,19 @@ class _ProblemReader:
             self._read_fields(document.exact, "exact"),
         )
         self._check_manufactured(manufactured, materials)
-        output = read_output(document.output or schema.Output(), values, physics)
-        observations = conditions.observations()
+        of_flow = list(values.read)  # the solute's values must not change the flow's time steps
+        transport = self._read_transport(conditions, materials, of_flow)
+        fields = physics.fields | (transport.fields if transport else {})
+        output = read_output(document.output or schema.Output(), values, replace(physics, fields=fields))
+        observations = conditions.observations(fields)
         if isinstance(mesh, Box) and not layers:
             mesh = with_cells_of_decks(mesh, values)
         if isinstance(mesh, RadialMesh):
             materials = axisymmetric_materials(mesh, materials, values)
         table = gas.table() if "gas" in physics.materials and physics.is_gas else None
-        timing = read_timing(document.time, values, output, self.notes) if document.time else None
+        timing = read_timing(time, time_key, values, of_flow, output, self.notes) if time else None
+        if timing and document.transport and (own := document.transport.time) and own.tolerance:
+            timing = replace(timing, solute_tolerance=own.tolerance)
         if timing is None and (timed := [value.key for value in values.read if "t" in value.variables]):
             self.notes.append(f"there is no [time] section, so the run is steady and takes {timed[0]} at t = 0")
         method = self._read_discretization()
@@ -166,7 +175,20 @@ class _ProblemReader:
                 and not value.key.startswith(_MESHING_KEYS)
             },
             own_functions=[value for value in values.read if isinstance(value.content, OwnFunction)],
+            transport=transport,
         )
+
+    def _read_transport(
+        self, conditions: ConditionReader, materials: Materials, of_flow: list[Value]
+    ) -> Transport | None:
+        if not self.document.transport:
+            refuse_keys_without_transport(self.document)
+            return None
+        for value in (value for value in of_flow if value.drives_in_time and self.document.transport.time):
+            raise CaseError(
+                "varies in time, so the flow is not steady; give [time] in place of `transport.time`", value.key
+            )
+        return TransportReader(conditions, materials).transport()
 
     def _read_interface(self) -> Interface | None:
         if not self.physics.has_conduit:
@@ -203,6 +225,8 @@ class _ProblemReader:
         steady = table.pop("steady", False)
         if not isinstance(steady, bool) or (steady and table):
             raise CaseError("must be true or false, and when true stand alone", "initial.steady")
+        if CONCENTRATION in table:
+            raise CaseError("is given as `initial` in [transport]", f"initial.{CONCENTRATION}")
         initial = self._read_fields(table, "initial")
         if self.physics.is_gas:
             for name in set(initial) - {"flux"}:

@@ -15,7 +15,8 @@ from darcyx.formats.maps.polygons import Polygon, checked_polygons
 
 def source_keys(section: schema.Source) -> tuple[str, ...]:
     """Return the keys of the section that give or take fluid, in the order of the schema."""
-    return tuple(key for key in schema.Source.model_fields if key != "force" and getattr(section, key) is not None)
+    keys = (key for key in schema.Source.model_fields if key not in ("force", "concentration"))
+    return tuple(key for key in keys if getattr(section, key) is not None)
 
 
 def read_sources(

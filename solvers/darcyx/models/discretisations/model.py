@@ -243,10 +243,19 @@ class Model(ABC):
     def flow_state(self) -> FlowState:
         """Return the flows that belong to the present values of the unknowns. All ranks must call it."""
         in_cells = self.storage_rates() if self.storage else np.zeros(self.domain.cells.size)
-        in_pipes = self.pipes.flows[: len(self.pipes.links)].copy() if self.pipes else np.empty(0)
+        in_pipes, in_taps = (
+            np.split(self.pipes.flows.copy(), [len(self.pipes.links)]) if self.pipes else np.empty((2, 0))
+        )
         in_wellbores = self.nodes.storage_rates()
         return FlowState(
-            self.domain, self.ledger, self.facet_inflows, in_cells, in_wellbores, in_pipes, self.is_conservative
+            self.domain,
+            self.ledger,
+            self.facet_inflows,
+            in_cells,
+            in_wellbores,
+            in_pipes,
+            self.is_conservative,
+            in_taps,
         )
 
     @abstractmethod

@@ -41,16 +41,21 @@ class Unknown:
         return int(self.vector.index_map.size_local * self.vector.block_size)
 
 
-class Equations(Protocol):
-    """A discretised model: its unknowns, its properties that decide the choice of solver, and its flows."""
+class MatrixOwner(Protocol):
+    """What a linear solver must know of the equations that its matrix comes from."""
 
     problem: Problem
     domain: Domain
-    values: Coefficients
-    structure: Structure
     transient: bool
     linear: bool
     symmetric: bool  # whether the Jacobian is symmetric once the flux has been eliminated
+
+
+class Equations(MatrixOwner, Protocol):
+    """A discretised model: its unknowns, its properties that decide the choice of solver, and its flows."""
+
+    values: Coefficients
+    structure: Structure
     continuation_factor: Expr | None  # a factor on a term that may keep Newton's method from converging
     unknowns: list[Unknown]
     evolving: np.ndarray  # a mask of the owned entries of all unknowns that have a time derivative
@@ -77,12 +82,15 @@ class Equations(Protocol):
 
     def set_continuation_factor(self, share: float) -> None:
         """Scale the term that hinders convergence by this share, between 0 and 1."""
+        return
 
     def flow_state(self) -> FlowState:
         """Return the flows that belong to the present values of the unknowns. All ranks must call it."""
 
     def derive_missing_unknowns(self) -> None:
         """Derive, from the other unknowns, those that the checkpoint of an earlier release lacks."""
+        return
 
     def finish(self) -> None:
         """Complete a solve that has converged, for instance by fixing the mean of a floating potential."""
+        return

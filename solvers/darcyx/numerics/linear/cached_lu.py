@@ -10,7 +10,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from darcyx.models.protocol.equations import Equations
+from darcyx.models.protocol.equations import MatrixOwner
 from darcyx.numerics.linear.options import Options
 from darcyx.numerics.linear.petsc_objects import PetscObjects
 
@@ -18,7 +18,7 @@ _WEAK_PIVOT_SHARE = 0.01  # a diagonal entry below this share of its row's large
 _BACKWARD_ERROR = 1e-10  # the largest backward error that is accepted, which is below what the iterative solvers leave
 
 
-def is_cached_lu_worthwhile(model: Equations, size: int) -> bool:
+def is_cached_lu_worthwhile(model: MatrixOwner, size: int) -> bool:
     """Return whether PETSc's LU is likely to beat MUMPS for a model's system of this size.
 
     Small factors cost no more than those of MUMPS. Large ones need twice the memory, and pay only over many steps of

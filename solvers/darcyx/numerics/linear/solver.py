@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from darcyx.assembly.garbage import return_freed_memory
 from darcyx.assembly.parallel import total
 from darcyx.formats.errors import CaseError
-from darcyx.models.protocol.equations import Equations
+from darcyx.models.protocol.equations import MatrixOwner
 from darcyx.numerics.errors import SolverError, UnsuitablePreconditioner
 from darcyx.numerics.linear.cached_lu import CachedLU, is_cached_lu_worthwhile
 from darcyx.numerics.linear.options import Options, users_options
@@ -53,7 +53,7 @@ class LinearSolver:
     """
 
     def __init__(
-        self, model: Equations, size: int, limits: Limits, preconditioners: Sequence[Preconditioner | None]
+        self, model: MatrixOwner, size: int, limits: Limits, preconditioners: Sequence[Preconditioner | None]
     ) -> None:
         self._comm, self._symmetric, settings = model.domain.comm, model.symmetric, model.problem.solver
         self._planar, self._linear = model.domain.dimension == 2, model.linear

@@ -87,6 +87,11 @@ class TimeLoop:
         self.last = Attempt(self.time, self.state, 0.0, 0.0, self.initial, 0.0)
         return Step(0.0, 0.0)
 
+    def hold_until(self, time: float) -> None:
+        """Count a step in which the steady state stays as it is, while something else moves in it."""
+        self.history.times = [time]
+        self.clock.steps += 1
+
     def advance(self) -> Step:
         """Take one time step, which is cut until it converges and meets `time.tolerance`."""
         timing, time = self._timing, self.time

@@ -55,6 +55,7 @@ class LocalErrors:
 
     Attributes:
         edges: The numbers of the two points of each edge of each cell.
+        spans: The vector along each of those edges.
         neighbours: The two cells of each facet that lies between two of them, with a row for each side.
         is_outer: Whether each facet of each cell has none of them on its other side.
         volumes: The volume of each cell, or its area.
@@ -77,7 +78,7 @@ class LocalErrors:
         reference_volume = 1 / math.factorial(dimension) if len(linear.points) == dimension + 1 else 1
         self.volumes = np.abs(np.linalg.det(slopes @ cells.corners)) * reference_volume
         self.sizes = self.volumes ** (1 / dimension)
-        self._spans = np.diff(cells.corners[:, self._local_edges], axis=2)[:, :, 0]
+        self.spans = np.diff(cells.corners[:, self._local_edges], axis=2)[:, :, 0]
         self._edge_weights = self.volumes[:, None] * _LINEAR_VARIANCE * dimension / len(self._local_edges)
         self._edge_shares = self._shares_of_edges()
         # Storage and leakage both take water in proportion to the potential.
@@ -88,10 +89,10 @@ class LocalErrors:
 
     def _shares_of_edges(self) -> np.ndarray:
         """Return the share of each edge in the error of each facet: most for the longest of those that leave it."""
-        metric = self.cells.resistivity if self._is_porous else np.eye(self._spans.shape[2])
+        metric = self.cells.resistivity if self._is_porous else np.eye(self.spans.shape[2])
         facets = reference_facets(self.cells.shape)
         leaves = np.array([np.isin(self._local_edges, corners).sum(axis=1) == 1 for corners in facets])
-        shares = leaves * (self._spans @ metric * self._spans).sum(axis=2)[:, None]
+        shares = leaves * (self.spans @ metric * self.spans).sum(axis=2)[:, None]
         return np.asarray(shares / shares.sum(axis=2, keepdims=True))
 
     def of_shape(self, fields: Sample) -> np.ndarray:
@@ -120,7 +121,7 @@ class LocalErrors:
 
     def _falls_along_edges(self, fields: Sample) -> np.ndarray:
         """Return the square of the fall of the potential along each edge."""
-        falls = np.einsum("cepi,cei->cep", fields.gradient[:, self._local_edges], self._spans)
+        falls = np.einsum("cepi,cei->cep", fields.gradient[:, self._local_edges], self.spans)
         return np.asarray((falls**2).mean(axis=2))
 
     def of_uptake(self, fields: Sample) -> np.ndarray:
@@ -152,7 +153,7 @@ class LocalErrors:
         along the flow.
         """
         solution, diffusivity = self.cells.solution, self.cells.diffusivity
-        falls = self._falls_along_edges(solution).mean(axis=1) * self._spans.shape[2]
+        falls = self._falls_along_edges(solution).mean(axis=1) * self.spans.shape[2]
         slopes = (solution.gradient**2).sum(axis=2).mean(axis=1)
         squared_lengths = np.divide(falls, slopes, out=self.sizes**2, where=slopes > 0)
         return np.divide(

@@ -20,7 +20,7 @@ from darcyx.results.files import Columns
 _LEAST_SHARE = 0.05
 _SOLVER_NOISE = 1e-6  # a span of the heads below this share of their size is taken as that much
 
-type Kind = Literal["flow", "amount", "head"]
+type Kind = Literal["flow", "amount", "head", "solute"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,7 @@ class Reported:
     is_probe: bool = False  # whether it is a probe's, and so counts at every step
     observed_times: np.ndarray | None = None
     span: float = 0.0  # for a head, the span of all heads
+    field: str = ""  # for a solute's output, the field that it comes from
 
     @property
     def coarse_scale(self) -> float:
@@ -44,6 +45,8 @@ class Reported:
     def times_to_check(self, step_ends: np.ndarray) -> np.ndarray:
         """Return the times at which the output must be accurate, for a case whose own steps end at these times."""
         observed = step_ends[:0] if self.observed_times is None else self.observed_times.clip(max=step_ends[-1])
+        if self.kind == "solute" and not self.is_probe:  # a whole breakthrough curve may lie within one step
+            return np.union1d(self.times, observed)
         return np.union1d(step_ends if self.is_probe else step_ends[-1:], observed)
 
     def at(self, times: np.ndarray) -> np.ndarray:
