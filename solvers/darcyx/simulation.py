@@ -33,6 +33,7 @@ from darcyx.models.discretisations.model import Model
 from darcyx.models.outputs import Forms
 from darcyx.numerics.choice import newton_for
 from darcyx.numerics.errors import SolverError, StalledRun
+from darcyx.numerics.nonlinear.newton import Newton
 from darcyx.numerics.time.loop import Step, TimeLoop
 from darcyx.numerics.time.schedule import next_planned_time
 from darcyx.report.automatic import draw_report
@@ -43,13 +44,14 @@ from darcyx.results.grouping import grouped_messages
 from darcyx.results.landmarks import Landmarks
 from darcyx.results.moments import Fields, StoredState
 from darcyx.results.places import find_landmarks
-from darcyx.results.record import Record
+from darcyx.results.record import Record, solutes_in
 from darcyx.results.trouble import describe_trouble
 from darcyx.results.vtu import Piece
-from darcyx.transport.run import TransportRun
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from darcyx.transport.run import TransportRun
 
 log = logging.getLogger("darcyx")
 
@@ -115,10 +117,10 @@ class RunParts:
     model: Model
     loop: TimeLoop
     record: Record
-    transport: TransportRun | None
+    transport: "TransportRun | None"
 
 
-def start_model(model: Model, transport: TransportRun | None = None) -> None:
+def start_model(model: Model, transport: "TransportRun | None" = None) -> None:
     """Put the initial state of a transient flow into the model's unknowns, and start any transport in it."""
     model.values.set_time(model.values.start)
     if not model.problem.initial_steady:
@@ -163,7 +165,9 @@ class Simulation:
         self._began = time.monotonic()
         self._case, self._comm = case, comm or world()
         self._path = None if output is None else Path(output)
-        self._folder = self._archive = self._newton = None
+        self._folder = None
+        self._archive: Archive | None = None
+        self._newton: Newton | None = None
         self._transport: TransportRun | None = None
         self._stopping = self._has_told_frozen = self._has_steady_flow = False
         self._result: Result | None = None
@@ -198,8 +202,8 @@ class Simulation:
         self._newton = newton = newton_for(model)
         self._loop = loop = TimeLoop(newton)
         self._cadence = Cadence(problem.timing, problem.output) if problem.timing else None
-        self._transport = TransportRun(model, problem) if problem.transport else None
-        self._record = record = Record(problem, model, loop, self._transport)
+        self._record = record = Record(problem, model, loop, solutes_in(model, problem))
+        self._transport = record.solutes.transport if record.solutes else None
         self._functions = Functions(model, [record.solutes.fields.part] if record.solutes else [])
         self._archive = Archive(self._path, self._folder, model, loop, self._record) if self._path else None
         written = portable_data(self._case) if self._archive else {}

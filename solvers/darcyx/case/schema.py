@@ -397,6 +397,12 @@ class Transport(TransportMedium):
     capture: str | list[str] = _key(
         "Wells and boundaries that get a field `capture.NAME`: the probability that the water leaves by them.", []
     )
+    degree: int = _key(
+        "The polynomial degree in a cell. With 1, a large mesh needs far less time and memory, but plumes spread more.",
+        2,
+        ge=1,
+        le=2,
+    )
     regions: dict[str, TransportMedium] = _key(
         "The properties of single regions. `[transport.REGION]` is short for `[transport.regions.REGION]`.", {}
     )

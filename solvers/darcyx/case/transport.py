@@ -55,6 +55,7 @@ class Transport:
     fixed: dict[str, Value]  # by the name of a boundary, the concentration that is held on it
     releases: list[Release]
     pipe_dispersivities: list[float | None]  # one for each pipe, or None where the case gives none
+    degree: int
     has_age: bool
     captures: tuple[str, ...]  # the wells and boundaries whose capture zones are wanted
     has_steady_flow: bool  # whether the run's time steps, if it has any, are only those of the transport

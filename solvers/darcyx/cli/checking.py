@@ -9,7 +9,6 @@ from darcyx.cli.setting_up import watched_setup
 from darcyx.domain.plan_cover import area_of
 
 # isort: split
-from contextlib import closing
 from functools import partial
 
 import numpy as np
@@ -33,8 +32,7 @@ from darcyx.models.protocol.nonlinearity import Evaluation
 from darcyx.report.shown import DisplayUnits
 from darcyx.results.geotiffs import GeoTiffWriter
 from darcyx.results.probes import Probes
-from darcyx.results.solutes.probes import SoluteProbes
-from darcyx.transport.run import TransportRun
+from darcyx.results.record import solutes_in
 
 
 def check_case(case: Case) -> None:
@@ -48,11 +46,7 @@ def check_case(case: Case) -> None:
         # First, since a mistake below is often a name that this lists.
         _show_mesh(domain, is_even=not (domain.radial or problem.varying_thickness or problem.physics.has_water_table))
         model = build_model(problem.of_flow, domain, transient=problem.of_flow.timing is not None)
-        if problem.transport:
-            with closing(TransportRun(model, problem)) as transport:
-                Probes(model, Evaluation(), SoluteProbes(transport))
-        else:
-            Probes(model, Evaluation())
+        Probes(model, Evaluation(), solutes.probes if (solutes := solutes_in(model, problem)) else None)
         if problem.output.rasters:
             GeoTiffWriter(model, problem)
         model.prepare(model.values.first_step)

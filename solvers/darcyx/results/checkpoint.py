@@ -8,6 +8,7 @@ import io
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,9 +22,17 @@ from darcyx.formats.errors import CaseError
 from darcyx.models.protocol.equations import Equations
 from darcyx.numerics.systems.system import StateVector
 from darcyx.results.files import read_json, replacing, sync, write_json
-from darcyx.transport.saving import Saved
 
 FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """The state of a transport: arrays with a row for each owned cell, arrays of the first rank, and data for JSON."""
+
+    by_cell: dict[str, np.ndarray]
+    whole: dict[str, np.ndarray]
+    numbers: dict[str, Any]
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:

@@ -68,7 +68,7 @@ def identity(model: Model, problem: Problem, columns: list[str]) -> dict[str, st
         "transport": transport
         and [
             [pieces for name, pieces in transport.medium.items() if name != "initial"],
-            [repr(transport.pipe_dispersivities), *transport.fields, int(transport.has_steady_flow)],
+            [repr(transport.pipe_dispersivities), *transport.fields, transport.degree, int(transport.has_steady_flow)],
         ],
     }
     materials += [(name, _canonical_text(item)) for name, item in extras.items() if item]

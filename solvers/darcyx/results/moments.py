@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from dolfinx import fem
 
 from darcyx.models.discretisations.model import Model
 from darcyx.numerics.time.loop import TimeLoop
 from darcyx.results.fields import Functions
-from darcyx.results.solutes.fields import SoluteFields
+
+if TYPE_CHECKING:
+    from darcyx.results.solutes.fields import SoluteFields
 
 
 class StoredState:
     """The state, the time and the datum that a time loop has at present, kept so that they can be restored later."""
 
-    def __init__(self, model: Model, loop: TimeLoop, solutes: SoluteFields | None = None) -> None:
+    def __init__(self, model: Model, loop: TimeLoop, solutes: "SoluteFields | None" = None) -> None:
         self._model, self._loop, self._solutes = model, loop, solutes
         self._concentrations = solutes.arrays if solutes else {}
         self._state, self._time, self._datum = loop.state, loop.time, float(model.datum.value)

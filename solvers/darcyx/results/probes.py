@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import basix
 import numpy as np
@@ -21,7 +21,9 @@ from darcyx.results.bounds import Readings
 from darcyx.results.files import Columns, Log
 from darcyx.results.probe_levels import ConfinedLevels, levels_at
 from darcyx.results.reconstruction import Reconstruction
-from darcyx.results.solutes.probes import SoluteProbes
+
+if TYPE_CHECKING:
+    from darcyx.results.solutes.probes import SoluteProbes
 
 # Yields groups of hits, one after another. The fields are right for a group until the next one is asked for.
 type HitGroups = Callable[[], Iterable[np.ndarray]]
@@ -43,7 +45,7 @@ class Probes:
     ranks have them.
     """
 
-    def __init__(self, model: Model, evaluation: Evaluation, solutes: SoluteProbes | None = None) -> None:
+    def __init__(self, model: Model, evaluation: Evaluation, solutes: "SoluteProbes | None" = None) -> None:
         """Locate the probes. `evaluation` says how the flow law is evaluated for the slope of a cell's potential."""
         self._model, self._evaluation, self._solutes = model, evaluation, solutes
         self._readers: list[_ProbeReader] = []

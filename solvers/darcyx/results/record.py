@@ -1,6 +1,6 @@
 """All that is kept of a run in memory while it goes on: its tables, its extremes, its warnings and its summary."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dolfinx
 import numpy as np
@@ -25,10 +25,11 @@ from darcyx.results.pipes import pipe_piece, unfilled_pipes
 from darcyx.results.probes import Probes, simulated_values
 from darcyx.results.quality import skewed_cells
 from darcyx.results.shortfalls import describe_shortfall, shortfall_opening
-from darcyx.results.solutes.record import SoluteRecord
 from darcyx.results.vtu import Piece
 from darcyx.results.water_table import dry_area, ponding_on_stairs
-from darcyx.transport.run import TransportRun
+
+if TYPE_CHECKING:
+    from darcyx.results.solutes.record import SoluteRecord
 
 BUDGET_LIMIT = 1e-8
 _CELLS_FOR_SPAN = 20_000  # about how many cells are read for the span of the heads that errors are measured against
@@ -41,15 +42,26 @@ def versions() -> dict[str, str]:
     return {"darcyx": __version__, "dolfinx": dolfinx.__version__, "petsc": petsc, "numpy": np.__version__}
 
 
+def solutes_in(model: Model, problem: Problem) -> "SoluteRecord | None":
+    """Return the record of a new transport in a flow model, or None if the run's problem has no transport."""
+    if problem.transport is None:
+        return None
+        # They load SciPy, which a small run without transport would notice.
+    from darcyx.results.solutes.record import SoluteRecord
+    from darcyx.transport.run import TransportRun
+
+    return SoluteRecord(TransportRun(model, problem))
+
+
 class Record:
     """Collects the budget, the probes, the solver's counts and the warnings of a run, step by step.
 
-    `problem` is that of the whole run, which has time steps even if only its `transport` needs them.
+    `problem` is that of the whole run, which has time steps even if only its transport needs them.
     """
 
-    def __init__(self, problem: Problem, model: Model, loop: TimeLoop, transport: TransportRun | None = None) -> None:
+    def __init__(self, problem: Problem, model: Model, loop: TimeLoop, solutes: "SoluteRecord | None" = None) -> None:
         self.problem, self._loop, self._model, self._system = problem, loop, model, loop.newton.system
-        self.solutes = solutes = SoluteRecord(transport) if transport else None
+        self.solutes = solutes
         self.budget = Budget(model, loop)
         self.probes = Probes(model, self._system.regularization.evaluation, solutes.probes if solutes else None)
         if model.problem.degree == 0:

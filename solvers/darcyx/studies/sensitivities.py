@@ -5,6 +5,7 @@ solved. At each step, one residual of its own and one solve with the run's Jacob
 """
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,9 +21,12 @@ from darcyx.numerics.choice import system_and_strategy
 from darcyx.numerics.time.loop import Step
 from darcyx.results.files import Columns, Log
 from darcyx.results.probes import Probes, simulated_values
-from darcyx.results.solutes.record import SoluteRecord
+from darcyx.results.record import solutes_in
 from darcyx.simulation import RunParts, Simulation, parts_of, start_model
-from darcyx.transport.run import TransportRun
+
+if TYPE_CHECKING:
+    from darcyx.results.solutes.record import SoluteRecord
+    from darcyx.transport.run import TransportRun
 
 _SOLVE_ACCURACY = 1e-4  # the linear solve gives only a small correction to the guess, so it can be rough
 
@@ -42,7 +46,7 @@ def observation_residuals(problem: Problem, probes: Columns, budget: Columns, br
 class _Readings:
     """Records, step by step, those probes and flows of one model that have observations."""
 
-    def __init__(self, model: Model, solutes: SoluteRecord | None) -> None:
+    def __init__(self, model: Model, solutes: "SoluteRecord | None") -> None:
         self._model, self._solutes = model, solutes
         self._probes = Probes(model, Evaluation(), solutes.probes if solutes else None)
         self._flows = Log(["time", *model.ledger.names])
@@ -90,8 +94,8 @@ class _TangentLinearModel:
         if domain.any([self._system.size != self._base.size]):
             self.close()
             raise _NeedsOwnRun
-        self._transport = TransportRun(model, problem) if problem.transport else None
-        self._solutes = SoluteRecord(self._transport) if self._transport else None
+        self._solutes = solutes_in(model, problem)
+        self._transport = self._solutes.transport if self._solutes else None
         self.readings, self._has_steady_flow = _Readings(model, self._solutes), False
         if model.transient:
             start_model(model, self._transport)

@@ -7,9 +7,9 @@ from darcyx.assembly.parallel import total
 from darcyx.models.transport.model import SoluteModel
 from darcyx.numerics.linear.options import Options
 from darcyx.numerics.linear.solver import DIRECT_ACCURACY_FACTOR, Limits, LinearSolver
-from darcyx.numerics.linear.triplets import Triplets
 from darcyx.numerics.precision import EPSILON
 from darcyx.numerics.systems.system import ResidualNorms, System
+from darcyx.transport.matrix import assemble, empty_matrix
 
 _DIRECT_LIMITS: Limits = {2: (1_000_000, 300_000), 3: (30_000, 4_000)}
 _ROUND_OFFS = 10  # a residual's terms are together about this many times its term on the diagonal
@@ -33,41 +33,41 @@ class SoluteSystem(System):
     def __init__(self, model: SoluteModel) -> None:
         super().__init__(model)
         self._solute, self._means = model, model.holders.means
-        self._triplets: Triplets | None = None
-        self._jacobian: PETSc.Mat | None = None
-        self._revision, self._is_jacobian_current = -1, False
-        self._diagonal, self._of_fluxes = np.zeros((2, self.size))  # what the Jacobian adds to K, and K's own
+        self._matrix: PETSc.Mat | None = None  # it is K plus a diagonal, times the solver's scale
+        self._revision = -1
+        self._added, self._own_diagonal = np.zeros((2, self.size))
         self._loss_rates = model.loss_rates
         self._given, self._found = (PETSc.Vec().createMPI((self.size, None), comm=self.comm) for _ in range(2))
         methods = [_incomplete_factors, _fuller_factors] if model.transient else [_fuller_factors]
         self.solver = LinearSolver(model, self._given.size, _DIRECT_LIMITS, methods)
 
     def begin(self, x: np.ndarray, reference: np.ndarray, inverse_step: float) -> None:
+        """Start a solve, and bring the Jacobian up to date. It is the only matrix, so it also gives the residual."""
         super().begin(x, reference, inverse_step)
-        self._reference, solute = reference, self._solute
+        solute, self._matrix = self._solute, self._matrix or empty_matrix(self._solute)
+        self._right = solute.load + inverse_step * reference
+        added = (inverse_step + self._loss_rates) * solute.capacities
         if self._revision != solute.revision:
-            self._triplets = self._triplets or Triplets(self.comm, (self._given.sizes,) * 2, *solute.matrix_places())
-            self._fluxes = self._triplets.set(solute.matrix_values())
-            self._of_fluxes = np.abs(self._fluxes.getDiagonal(self._found).array_r)
-            self._revision, self._is_jacobian_current = solute.revision, False
+            assemble(self._matrix, solute)
+            self._own_diagonal = np.array(self._matrix.getDiagonal(self._found).array_r)
+        elif solute.domain.any(added != self._added):
+            self._matrix.scale(1 / self.solver.scale)
+        else:
+            return
+        self._revision, self._added = solute.revision, added
+        self._given.array[:] = self._own_diagonal + added
+        self._matrix.setDiagonal(self._given)
+        self.solver.set_matrix(self._matrix)
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
+        assert self._matrix is not None
         self.write(x)
         self._given.array[:] = self._solute.concentrations
-        self._fluxes.mult(self._given, self._found)
-        out[:] = (
-            self.inverse_step * (x - self._reference) + self._loss_rates * x + self._found.array_r - self._solute.load
-        )
+        self._matrix.mult(self._given, self._found)
+        out[:] = self._found.array_r / self.solver.scale - self._right
 
     def linearize(self, is_first: bool, change: float) -> None:
-        diagonal = (self.inverse_step + self._loss_rates) * self._solute.capacities
-        if self._is_jacobian_current and not self.model.domain.any(diagonal != self._diagonal):
-            return
-        self._jacobian = self._fluxes.copy(self._jacobian, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._given.array[:] = self._diagonal = diagonal
-        self._jacobian.setDiagonal(self._given, PETSc.InsertMode.ADD)
-        self.solver.set_matrix(self._jacobian)
-        self._is_jacobian_current = True
+        return
 
     def solve(self, residual: np.ndarray, update: np.ndarray, accuracy: float) -> None:
         self._given.array[:] = residual
@@ -76,12 +76,12 @@ class SoluteSystem(System):
 
     def residual_norms(self, x: np.ndarray, residual: np.ndarray) -> ResidualNorms:
         sizes = np.abs(x / self._solute.capacities)
-        terms = (self._of_fluxes + self._diagonal) @ sizes
+        terms = (np.abs(self._own_diagonal) + self._added) @ sizes
         local, net, terms = total(self.comm, [np.abs(residual).sum(), residual[self._means].sum(), terms])
         return ResidualNorms(local, net, _ROUND_OFFS * EPSILON * terms, 0.0)
 
     def close(self) -> None:
         super().close()
-        for item in (self._given, self._found, self._jacobian, self._triplets.matrix if self._triplets else None):
+        for item in (self._given, self._found, self._matrix):
             if item is not None:
                 item.destroy()

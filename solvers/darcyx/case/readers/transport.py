@@ -97,6 +97,7 @@ class TransportReader:
             fixed,
             releases,
             [self._read_pipe_dispersivity(name, pipe) for name, pipe in _named(document.pipe, "pipe").items()],
+            section.degree,
             section.age,
             tuple(
                 dict.fromkeys(match(name, self._outlets, "well or boundary", "transport.capture") for name in captures)

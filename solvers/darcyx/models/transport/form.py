@@ -13,25 +13,23 @@ from dolfinx import fem
 from ufl import dot, grad
 from ufl.core.expr import Expr
 
-from darcyx.assembly.cells import global_entries
 from darcyx.assembly.integrals import volumes
 from darcyx.assembly.kernels import FormKernel, PointKernel, compile_form
 from darcyx.assembly.symbolic import TINY
 from darcyx.models.elements.given_outflows import flux_with_outflows
-from darcyx.models.transport.basis import DEGREE
 from darcyx.models.transport.setting import Setting
 
 # Times a cell's number of facets, these outweigh the trace of a quadratic's gradient for any tensor of dispersion.
 _PENALTIES = {"triangle": 6, "tetrahedron": 8, "quadrilateral": 4, "hexahedron": 4}
-_DEGREE = 2 * DEGREE  # of the quadrature
 
 
 class AdvectionDispersion:
-    """The form, and its matrix for given flows. The concentration is held on the outer facets `fixed_facets`."""
+    """The compiled form, whose coefficients follow the flows. The concentration is held on the `fixed_facets`."""
 
     def __init__(self, setting: Setting, fixed_facets: np.ndarray) -> None:
         self._domain = domain = setting.domain
         self._setting, self._fixed_facets, d = setting, fixed_facets, domain.dimension
+        self._degree = 2 * setting.transport.degree  # of the quadrature
         self._flux = flux_with_outflows(domain, domain.cells, np.ones(domain.cell_facets[domain.cells].shape))
         self._per_outflow = self._rows(self._flux).copy()
         self._leaving = fem.Function(self._flux.function_space)  # on outer facets, the water that takes solute along
@@ -39,10 +37,8 @@ class AdvectionDispersion:
         self._flux_at_centres = PointKernel(domain, [self._flux], domain.centre)
         basis = setting.basis
         c, v = basis.scaled(ufl.TrialFunction(basis.space)), basis.scaled(ufl.TestFunction(basis.space))
-        self.form = self._advection(c, v) + self._dispersion(c, v)
-        self._compiled = compile_form(domain, self.form)
-        self._matrix = fem.create_matrix(self._compiled)
-        ds = domain.ds(_DEGREE, fixed_facets)
+        self.compiled = compile_form(domain, self._advection(c, v) + self._dispersion(c, v))
+        ds = domain.ds(self._degree, fixed_facets)
         self._on_fixed = [
             FormKernel(domain, (self._conductance() * v + sign * self._spread(v)) * ds) for sign in (1, -1)
         ]
@@ -52,9 +48,9 @@ class AdvectionDispersion:
         across = dot(Q, n)("+")
         upstream = ufl.max_value(across, 0) * c("+") + ufl.min_value(across, 0) * c("-")
         return (
-            -c * dot(Q, grad(v)) * domain.dx(_DEGREE)
-            + upstream * ufl.jump(v) * domain.dS(_DEGREE)
-            + dot(self._leaving, n) * c * v * domain.ds(_DEGREE, domain.outer_facets)
+            -c * dot(Q, grad(v)) * domain.dx(self._degree)
+            + upstream * ufl.jump(v) * domain.dS(self._degree)
+            + dot(self._leaving, n) * c * v * domain.ds(self._degree, domain.outer_facets)
         )
 
     def _dispersion(self, c: Expr, v: Expr) -> ufl.Form:
@@ -71,9 +67,9 @@ class AdvectionDispersion:
         # Unlike the symmetric form, this needs no large penalty, which would push too much solute into a coarse cell.
         on_fixed_facets = self._conductance() * c * v - spread(c) * v + spread(v) * c
         return (
-            dot(self._tensor * grad(c), grad(v)) * domain.dx(_DEGREE)
-            + between_cells * domain.dS(_DEGREE)
-            + on_fixed_facets * domain.ds(_DEGREE, self._fixed_facets)
+            dot(self._tensor * grad(c), grad(v)) * domain.dx(self._degree)
+            + between_cells * domain.dS(self._degree)
+            + on_fixed_facets * domain.ds(self._degree, self._fixed_facets)
         )
 
     def _spread(self, c: Expr) -> Expr:
@@ -119,17 +115,6 @@ class AdvectionDispersion:
         level = np.cross([0, 0, 1], fluxes)
         sideways = level[:, :, None] * level[:, None] / speeds
         return np.asarray(longitudinal * along + vertical * across + (transverse - vertical) * sideways)
-
-    def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the global row and column in DOLFINx's space of each of the values that `assemble` returns."""
-        matrix = self._matrix
-        rows, columns = (global_entries(matrix.index_map(axis)) for axis in range(2))
-        return rows.repeat(np.diff(matrix.indptr)), columns[matrix.indices]
-
-    def assemble(self) -> np.ndarray:
-        """Return this rank's contributions to the form's matrix for the present flows."""
-        self._matrix.set_value(0.0)
-        return np.asarray(fem.assemble_matrix(self._matrix, self._compiled).data)
 
     def on_fixed_facets(self) -> tuple[np.ndarray, np.ndarray]:
         """Return, for each fixed facet, the load of a unit concentration on it, and the outflow of each basis

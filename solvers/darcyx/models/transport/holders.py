@@ -2,7 +2,7 @@
 
 A *holder* is a body of water with one mean concentration: a compartment of a cell, or a mixing node. The compartments
 are the mobile water, any immobile water, and what a falling water table leaves behind. Each has the coefficients of
-the `QuadraticBasis` as its entries, and a node has one entry. The first rank owns the nodes, after its cells.
+the `LegendreBasis` as its entries, and a node has one entry. The first rank owns the nodes, after its cells.
 """
 
 import numpy as np

@@ -130,17 +130,11 @@ class SoluteModel(Equations):
         self.stores.start(water.saturated[1])
         return np.zeros(self.holders.count)
 
-    def matrix_places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the global row and column of each of the values that `matrix_values` returns."""
-        diagonal = self.holders.first_entry + np.arange(self.holders.size)
-        rows, columns = (
-            np.concatenate([self.holders.global_mobile_entries(of_form), of_transfers, diagonal])
-            for of_form, of_transfers in zip(self.form.places(), self.transfers.places, strict=True)
-        )
-        return rows, columns
+    def update_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the form the present water, and return the rest of the matrix K without the decay.
 
-    def matrix_values(self) -> np.ndarray:
-        """Return this rank's contributions to the matrix K without the decay, for the present water."""
+        That rest is the entries at the places of the `transfers`, and the diagonal. All ranks must call it.
+        """
         water, ways, holders, ports = self.water, self.setting.ways, self.holders, self.ports
         walls = self.transfers.wall_rates(water)
         outflows = (-water.flows.places).clip(min=0) * ports.carrying_places * (ways.nodes < 0)
@@ -154,7 +148,7 @@ class SoluteModel(Equations):
         if water.is_steady or not self.transient:
             net, through = self.water_balances()
             losses += np.where(np.abs(net) > _NOTABLE_IMBALANCE * through, net, 0)
-        return np.concatenate([self.form.assemble(), between, losses[holders.owners]])
+        return between, losses[holders.owners]
 
     def water_balances(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the net inflow of water of each holder, and the flow through it. All ranks must call it."""

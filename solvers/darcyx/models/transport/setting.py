@@ -9,7 +9,7 @@ from darcyx.case import schema
 from darcyx.case.problem import Problem
 from darcyx.domain.coefficients import Coefficients
 from darcyx.models.discretisations.model import Model
-from darcyx.models.transport.basis import QuadraticBasis
+from darcyx.models.transport.basis import LegendreBasis
 from darcyx.models.transport.medium import SoluteMedium, with_solute_medium
 from darcyx.models.transport.mixing_nodes import MixingNodes
 from darcyx.models.transport.waterways import WaterFlows, Waterways
@@ -39,10 +39,8 @@ class Setting:
         )
         solver = schema.Solver(linear=problem.solver.linear)  # PETSc's options are meant for the flow's matrix
         self.problem = replace(with_solute_medium(problem), timing=timing, solver=solver)
-        self.basis, self.medium = (
-            QuadraticBasis(self.domain),
-            SoluteMedium(flow, Coefficients(self.problem, self.domain)),
-        )
+        self.basis = LegendreBasis(self.domain, self.transport.degree)
+        self.medium = SoluteMedium(flow, Coefficients(self.problem, self.domain))
         self._volume = total(self.domain.comm, self.medium.cell_volumes.sum())
         self.nodes = MixingNodes(flow, self.transport, self._volume / self.domain.cell_count)
         self.ways = Waterways(flow, self.nodes)

@@ -1,6 +1,6 @@
 """The check that every transport makes of itself: a warning about outputs that its cells have probably spoilt.
 
-The *bend* of a cell is the size of its polynomial's quadratic part. Where that is large, so is what the polynomial
+The *bend* of a cell is the size of its polynomial's highest terms. Where that is large, so is what the polynomial
 lacks. A probe is judged by the bend in its own cells. An outlet is judged by the bend wherever the solute is moving
 while its breakthrough curve changes. The sub-steps need no check, since they control their own error.
 """
@@ -37,8 +37,8 @@ class SoluteCheck:
         """Return the bend of a field in each owned cell, which is zero in a dry one. A limiter does not hide it."""
         name, compartment = source_of(field)
         tracer, own = self._transport.tracers[name], self._holders.of(compartment)
-        quadratic = self._holders.rows(tracer.unlimited)[own][:, self._setting.basis.is_quadratic]
-        return np.asarray(np.sqrt(np.einsum("ci,ci->c", quadratic, quadratic)) * tracer.model.is_watched[own])
+        highest = self._holders.rows(tracer.unlimited)[own][:, self._setting.basis.is_highest]
+        return np.asarray(np.sqrt(np.einsum("ci,ci->c", highest, highest)) * tracer.model.is_watched[own])
 
     def _at_probes(self, field: str) -> np.ndarray:
         entries = np.zeros(self._holders.size)

@@ -7,7 +7,6 @@ from dolfinx import fem
 
 from darcyx.case.transport import CONCENTRATION, IMMOBILE_CONCENTRATION
 from darcyx.models.outputs import DomainPart
-from darcyx.models.transport.basis import DEGREE
 from darcyx.models.transport.holders import IMMOBILE, MOBILE
 from darcyx.transport.run import TransportRun
 
@@ -30,7 +29,7 @@ class SoluteFields:
         self.functions = {name: fem.Function(setting.basis.space) for name in setting.transport.fields}
         fields = {name: setting.basis.scaled(function) for name, function in self.functions.items()}
         self.part = DomainPart(
-            "solutes", setting.domain.mesh, setting.domain.cells, fields, dict.fromkeys(fields, DEGREE)
+            "solutes", setting.domain.mesh, setting.domain.cells, fields, dict.fromkeys(fields, setting.basis.degree)
         )
         self.arrays: dict[str, np.ndarray] = {}
 

@@ -8,12 +8,13 @@ from darcyx.assembly.parallel import largest, total
 from darcyx.case.transport import AGE, CONCENTRATION, DECAY, RELEASE
 from darcyx.models.transport.holders import DRAINED
 from darcyx.models.transport.model import STAGNANT_RATE
+from darcyx.results.checkpoint import Saved
 from darcyx.results.errors.reported import Reported
 from darcyx.results.files import Columns, Log
+from darcyx.results.solutes import saving
 from darcyx.results.solutes.check import SoluteCheck
 from darcyx.results.solutes.fields import SoluteFields
 from darcyx.results.solutes.probes import SoluteProbes
-from darcyx.transport import saving
 from darcyx.transport.run import TransportRun
 from darcyx.transport.totals import Amounts
 
@@ -30,7 +31,7 @@ class SoluteRecord:
     """
 
     def __init__(self, transport: TransportRun) -> None:
-        self._transport, self._setting, self._solute = transport, transport.setting, transport.solute
+        self.transport, self._setting, self._solute = transport, transport.setting, transport.solute
         self.outlets = list(self._setting.flow.boundary_and_well_names)
         self.fields, self.probes = SoluteFields(transport), SoluteProbes(transport)
         probes = (f"{probe.name}.{CONCENTRATION}" for probe in self._setting.problem.probes)
@@ -39,10 +40,10 @@ class SoluteRecord:
 
     def update_fields(self) -> None:
         """Put the present concentrations into the fields."""
-        self.fields.show({name: tracer.shown for name, tracer in self._transport.tracers.items()})
+        self.fields.show({name: tracer.shown for name, tracer in self.transport.tracers.items()})
 
     def _add_row(self) -> None:
-        self.log.append([self._transport.time, *self._solute.in_outflows[: len(self.outlets)], *self.probes.of_field()])
+        self.log.append([self.transport.time, *self._solute.in_outflows[: len(self.outlets)], *self.probes.of_field()])
 
     def add_first_row(self) -> None:
         """Record the start, once the transport has its first flow."""
@@ -52,20 +53,20 @@ class SoluteRecord:
     def follow(self, end: float, like: TransportRun | None = None) -> None:
         """Move the transport on to the time `end`, as `TransportRun.advance` does, and record each sub-step."""
         self.add_first_row()
-        for _ in self._transport.advance(end, like):
+        for _ in self.transport.advance(end, like):
             self._add_row()
             if self._setting.problem.checks_itself:
                 self.check.watch_step(np.subtract(self.log.rows[-1], self.log.rows[-2])[1 : 1 + len(self.outlets)])
 
-    def saved(self) -> saving.Saved:
+    def saved(self) -> Saved:
         """Return the present state for a checkpoint. All ranks must call it."""
-        saved = saving.save(self._transport)
+        saved = saving.save(self.transport)
         saved.whole["check"] = self.check.seen
         return saved
 
-    def resume(self, saved: saving.Saved, time: float) -> None:
+    def resume(self, saved: Saved, time: float) -> None:
         """Take over the state that a checkpoint has at a time."""
-        saving.restore(self._transport, saved, time)
+        saving.restore(self.transport, saved, time)
         self.check.seen = saved.whole["check"]
         self.update_fields()
 
@@ -78,7 +79,7 @@ class SoluteRecord:
 
     def summary(self) -> dict[str, Any]:
         """Return the `transport` of summary.json. All ranks must call it."""
-        solute, tracers, thickness = self._solute, self._transport.tracers, self._setting.domain.thickness
+        solute, tracers, thickness = self._solute, self.transport.tracers, self._setting.domain.thickness
         is_transient, names = solute.model.transient, self._setting.ways.names
         amounts, stored = (solute.totals, solute.mass - solute.memory.first_mass) if is_transient else (solute.rates, 0)
         scale = max(amounts.throughput, _NOISE_SHARE * abs(solute.memory.first_mass) * is_transient)
@@ -107,7 +108,7 @@ class SoluteRecord:
 
     def warnings(self, summary: dict[str, Any], budget_limit: float) -> list[str]:
         """Return the warnings about a budget that does not close, and about water that never moves."""
-        found, age = [], self._transport.tracers.get(AGE)
+        found, age = [], self.transport.tracers.get(AGE)
         if (error := summary["relative_error"]) > budget_limit:
             cause = "" if self._solute.model.transient else "; solute that no water carries away has no steady state"
             found.append(f"the solute's budget closes to {error:.1e} only{cause}")

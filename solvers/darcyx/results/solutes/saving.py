@@ -1,24 +1,15 @@
 """The state of a run's transport in the form that a checkpoint stores, which any number of ranks can read."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict
 
 import numpy as np
 
 from darcyx.assembly.parallel import largest
 from darcyx.models.transport.waterways import WaterFlows
+from darcyx.results.checkpoint import Saved
 from darcyx.transport.run import TransportRun
 from darcyx.transport.totals import Amounts
 from darcyx.transport.tracer import Memory
-
-
-@dataclass(frozen=True, eq=False)
-class Saved:
-    """Arrays with a row for each owned cell, arrays that the first rank has whole, and what JSON can hold."""
-
-    by_cell: dict[str, np.ndarray]
-    whole: dict[str, np.ndarray]
-    numbers: dict[str, Any]
 
 
 def _slots(cells: np.ndarray) -> np.ndarray:
