@@ -5,7 +5,7 @@ correction that balances each cell, in the norm of the dissipated energy (Odsæt
 The flows through the boundaries stay as the budget has them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -14,7 +14,6 @@ from darcyx.assembly.cells import global_entries
 from darcyx.assembly.integrals import areas, volumes
 from darcyx.assembly.kernels import FormKernel
 from darcyx.case.problem import Problem
-from darcyx.domain.domain import Domain
 from darcyx.domain.neighbours import values_across_facets
 from darcyx.models.discretisations.model import Model
 from darcyx.models.flow_state import FlowState
@@ -22,21 +21,11 @@ from darcyx.models.transport.waterways import WaterFlows, Waterways
 from darcyx.numerics.linear.solver import Limits, LinearSolver
 from darcyx.numerics.linear.triplets import Triplets
 from darcyx.numerics.preconditioners.multigrid import robust_multigrid
+from darcyx.transport.matrix import MatrixKind
 
 _DIRECT_LIMITS: Limits = {2: (2_000_000, 2_000_000), 3: (100_000, 100_000)}
 _LEAK = 1e-14  # each cell leaks this share of its conductances, which gives the correcting potential a level
 _PASSES, _ACCURACY = 3, 1e-6
-
-
-@dataclass
-class _Laplacian:
-    """What the linear solver must know of the correction's matrix."""
-
-    problem: Problem
-    domain: Domain
-    symmetric: bool = True
-    linear: bool = True
-    transient: bool = False
 
 
 class BalancedFlows:
@@ -60,7 +49,7 @@ class BalancedFlows:
         values = np.append(-self._conductances[cells, facets], self._conductances.sum(axis=1) + _LEAK * own.sum(axis=1))
         self._matrix = Triplets(domain.comm, ((domain.cells.size, None),) * 2, rows, columns).set(values)
         self._right, self._potential = self._matrix.createVecs()
-        kind = _Laplacian(self._problem, domain)
+        kind = MatrixKind(self._problem, domain, symmetric=True, linear=True, transient=False)
         self._solver = LinearSolver(kind, domain.cell_count, _DIRECT_LIMITS, [robust_multigrid])
         self._solver.set_matrix(self._matrix)
 

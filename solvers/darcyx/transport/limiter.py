@@ -39,13 +39,13 @@ class Limiter:
         rows[:, 1:] *= np.divide(rooms, needs, out=np.ones(needs.shape), where=needs > rooms).min(axis=0)[:, None]
         return limited
 
-    def limited(self, masses: np.ndarray, moved: np.ndarray, bounds: Range) -> tuple[np.ndarray, float]:
-        """Return the limited concentrations of the masses after a step, and the mass for which there was no room.
+    def redistributed(self, masses: np.ndarray, moved: np.ndarray, bounds: Range) -> tuple[np.ndarray, float]:
+        """Return the masses after a step with all means in the bounds, and the mass for which there was no room.
 
         A holder takes no more than the mass that it has `moved` in the step. So an aquitard, which has much room
         but takes hardly any part, is not filled with what overshoots in the aquifer beside it.
         """
-        means, concentrations = self._holders.means, masses / self._model.capacities
+        means = self._holders.means
         capacities = self._model.capacities[means]
         lowest, highest = capacities * bounds[0], capacities * bounds[1]
         kept, left = masses[means].clip(lowest, highest), 0.0
@@ -64,8 +64,9 @@ class Limiter:
                 if amount and (whole := total(self._comm, room.sum())):
                     kept, amount = kept + sign * min(amount / whole, 1) * room, max(amount - whole, 0.0)
             left += sign * amount
-        concentrations[means] = kept / capacities
-        return self.clipped(concentrations, bounds), left
+        masses = masses.copy()
+        masses[means] = kept
+        return masses, left
 
     def _pass_to_neighbours(self, excess: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, float]:
         """Return how much of its neighbours' excess each holder takes within its room, and the total that is left."""

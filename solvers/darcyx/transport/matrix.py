@@ -1,12 +1,27 @@
 """The sparse matrix of a solute's equations, into which DOLFINx assembles the form directly to save memory."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from darcyx.assembly.cells import global_entries
+from darcyx.case.problem import Problem
+from darcyx.domain.domain import Domain
 from darcyx.domain.neighbours import neighbour_pairs
 from darcyx.models.transport.model import SoluteModel
+
+
+@dataclass
+class MatrixKind:
+    """What the linear solver must know of a matrix. One that is not `linear` changes from each solve to the next."""
+
+    problem: Problem
+    domain: Domain
+    symmetric: bool
+    linear: bool
+    transient: bool
 
 
 def empty_matrix(model: SoluteModel) -> PETSc.Mat:

@@ -9,7 +9,7 @@ from darcyx.numerics.linear.options import Options
 from darcyx.numerics.linear.solver import DIRECT_ACCURACY_FACTOR, Limits, LinearSolver
 from darcyx.numerics.precision import EPSILON
 from darcyx.numerics.systems.system import ResidualNorms, System
-from darcyx.transport.matrix import assemble, empty_matrix
+from darcyx.transport.matrix import MatrixKind, assemble, empty_matrix
 
 _DIRECT_LIMITS: Limits = {2: (1_000_000, 300_000), 3: (30_000, 4_000)}
 _ROUND_OFFS = 10  # a residual's terms are together about this many times its term on the diagonal
@@ -39,13 +39,18 @@ class SoluteSystem(System):
         self._loss_rates = model.loss_rates
         self._given, self._found = (PETSc.Vec().createMPI((self.size, None), comm=self.comm) for _ in range(2))
         methods = [_incomplete_factors, _fuller_factors] if model.transient else [_fuller_factors]
-        self.solver = LinearSolver(model, self._given.size, _DIRECT_LIMITS, methods)
+        is_constant = not (model.transient and model.setting.flow.transient)
+        kind = MatrixKind(model.problem, model.domain, symmetric=False, linear=is_constant, transient=model.transient)
+        self.solver = LinearSolver(kind, self._given.size, _DIRECT_LIMITS, methods)
 
     def begin(self, x: np.ndarray, reference: np.ndarray, inverse_step: float) -> None:
-        """Start a solve, and bring the Jacobian up to date. It is the only matrix, so it also gives the residual."""
         super().begin(x, reference, inverse_step)
+        self._update_matrix(inverse_step)
+        self._right = self._solute.load() + inverse_step * reference
+
+    def _update_matrix(self, inverse_step: float) -> None:
+        """Bring the Jacobian up to date. It is the only matrix, so it also gives the residual."""
         solute, self._matrix = self._solute, self._matrix or empty_matrix(self._solute)
-        self._right = solute.load + inverse_step * reference
         added = (inverse_step + self._loss_rates) * solute.capacities
         if self._revision != solute.revision:
             assemble(self._matrix, solute)

@@ -91,7 +91,8 @@ class Tracer:
         """Fill these saturated volumes with the initial concentrations of the case, or else with these."""
         model = self.model
         if concentrations is not None:
-            self.shown, model.background = concentrations, concentrations[self._means]
+            self.shown = self.unlimited = concentrations
+            model.background = concentrations[self._means]
         model.stores.start(saturated)
         model.prepare(self.loop.time)
         self.loop.move_to(self.loop.time, self.shown * model.capacities)
@@ -178,11 +179,11 @@ class Tracer:
                 model.ports.holders, held_back[model.ports.entries] * shares, self._means.size
             )
         self.unlimited, self.moved = step.state / model.capacities, np.abs(masses - self.loop.state)[self._means]
-        self.shown, no_room = self._limiter.limited(masses, self.moved, self.bounds)
+        limited, no_room = self._limiter.redistributed(masses, self.moved, self.bounds)
+        self.shown = self._limiter.clipped(limited / model.capacities, self.bounds)
         amounts.add_to_losses(no_room)
         self.totals.add(amounts)
         self._read_outflows(self.unlimited)
-        limited = self.shown * model.capacities
         if memory.fresh_mass:
             memory.left_since_release -= amounts.taken.sum()
             is_resolved = total(self._comm, np.abs(limited - masses).sum()) < _RESOLVED_SHARE * memory.fresh_mass

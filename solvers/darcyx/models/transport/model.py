@@ -39,7 +39,6 @@ class SoluteModel(Equations):
     Attributes:
         water: The present water, in the direction in which the species moves.
         capacities: The present capacity of each entry's holder.
-        load: The present right-hand side.
         background: The initial mean concentration of each holder.
         is_watched: A mask of the holders whose concentration means something, which a dry cell's does not.
         revision: It counts the changes of the matrix K.
@@ -60,7 +59,7 @@ class SoluteModel(Equations):
         self.transfers, self.form = Transfers(setting, holders), AdvectionDispersion(setting, self.held.facets)
         self.decay_rates = self.by_holder(setting.medium["decay"]) * species.is_solute
         self.background, self.is_watched = np.zeros(holders.count), np.ones(holders.count, dtype=bool)
-        self.capacities, self.load, self._reference = np.zeros((3, holders.size))
+        self.capacities, self._reference = np.zeros((2, holders.size))
         self.revision, self._inverse_step, self._given_range = 0, 0.0, np.zeros(0)
         self.brought = Flow("brought", None, lambda: self.ports.inflows * self.ports.values)
         self.taken = Flow("taken", None, lambda: -self.ports.outflows * (self.ports.reading @ self.concentrations))
@@ -178,11 +177,15 @@ class SoluteModel(Equations):
         self._given_range = np.array([given.min(), given.max()]) if given.size else given
 
     def set_step(self, inverse_step: float, reference: Sequence[np.ndarray]) -> None:
-        self._inverse_step, self._reference, means = inverse_step, reference[0], self.holders.means
-        self.load = self.brought.rates() @ self.ports.reading + self.held.load()
-        self.load[means] += self._growth_rates()
+        self._inverse_step, self._reference = inverse_step, reference[0]
+
+    def load(self) -> np.ndarray:
+        """Return the present right-hand side. It depends on the last call of `update_coefficients`."""
+        load, means = self.brought.rates() @ self.ports.reading + self.held.load(), self.holders.means
+        load[means] += self._growth_rates()
         if not self.transient:
-            self.load[means] += STAGNANT_RATE * self.capacities[means] * self.background
+            load[means] += STAGNANT_RATE * self.capacities[means] * self.background
+        return np.asarray(load)
 
     def flow_state(self) -> FlowState:
         """Return the solute's budget for the present masses, in kg/s per unit thickness. All ranks must call it."""

@@ -84,15 +84,14 @@ class SubstepLoop(TimeLoop):
     def _error_of(self, step: Substep) -> float:
         """Return the relative error of a step.
 
-        What settles far faster than the step, as in a conduit, makes a large difference but no error. A solve with the
-        step's matrix damps it, and a second one is tried before the step is rejected (Hairer and Wanner 1996, IV.8).
+        What settles far faster than the step, as in a conduit, makes a large difference but a small error. A solve with
+        the step's matrix damps the one to the size of the other (Hairer and Wanner 1996, IV.8).
         """
-        system, error, size = self.newton.system, step.difference, 0.0
-        for _ in range(2 if self._model.domain.any(error) else 0):
-            system.solve(system.inverse_step * error, error := np.empty_like(error), _ESTIMATE_ACCURACY)
-            if (size := self._measure(error, self.state, step.state)) <= self._tolerance:
-                break
-        return size
+        if not self._model.domain.any(step.difference):
+            return 0.0
+        system, error = self.newton.system, np.empty_like(step.difference)
+        system.solve(system.inverse_step * step.difference, error, _ESTIMATE_ACCURACY)
+        return self._measure(error, self.state, step.state)
 
 
 def _next_end(start: float, goal: float, time: float, size: float) -> tuple[float, int]:

@@ -49,8 +49,8 @@ class SoluteProbes:
         tracer = self._transport.tracers[name]
         holders = tracer.model.holders
         first = holders.of(compartment).start * tracer.model.setting.basis.size
-        values = np.roll(tracer.shown, -first) if first else tracer.shown
-        return np.asarray(total(tracer.model.domain.comm, self.reading @ values))
+        values = np.roll(tracer.unlimited, -first) if first else tracer.unlimited
+        return np.asarray(total(tracer.model.domain.comm, self.reading @ values).clip(*tracer.bounds))
 
     def values(self) -> np.ndarray:
         """Return the present value for each of `keys`. All ranks must call it."""

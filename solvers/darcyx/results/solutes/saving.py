@@ -23,7 +23,7 @@ def save(transport: TransportRun) -> Saved:
     saved = Saved({"saturated": transport.saturated[:, None]}, {}, {"density": transport.density, "tracers": []})
     for number, tracer in enumerate(transport.tracers.values()):
         model = tracer.model
-        arrays = {"masses": tracer.loop.state, "shown": tracer.shown}
+        arrays = {"masses": tracer.loop.state, "shown": tracer.shown, "unlimited": tracer.unlimited}
         arrays |= {"capacities": model.stores.final[model.holders.owners]}
         arrays |= {"background": model.background[model.holders.owners]}
         for name, entries in arrays.items():
@@ -48,9 +48,9 @@ def restore(transport: TransportRun, saved: Saved, time: float) -> None:
     transport.saturated, transport.density = by_cell["saturated"][:, 0], saved.numbers["density"]
     for number, (tracer, numbers) in enumerate(zip(transport.tracers.values(), saved.numbers["tracers"], strict=True)):
         model = tracer.model
-        masses, tracer.shown, capacities, background = (
+        masses, tracer.shown, tracer.unlimited, capacities, background = (
             model.holders.merged(by_cell[f"{name}{number}"], whole[f"{name}{number}"])
-            for name in ("masses", "shown", "capacities", "background")
+            for name in ("masses", "shown", "unlimited", "capacities", "background")
         )
         model.stores.resume(capacities[model.holders.means])
         model.background = background[model.holders.means]
