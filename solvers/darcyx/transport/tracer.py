@@ -173,12 +173,9 @@ class Tracer:
             Amounts.of_stages(model, step.stages),
             Amounts.of_stages(model, ((1.0, step.stages[-1][1]),)),
         )
-        if (held_back := self._limit_outflows(amounts, step.end - step.start)).any():
-            shares = model.ports.outflows / self._outflows.clip(min=1e-300)[model.ports.entries]
-            masses[self._means] += np.bincount(
-                model.ports.holders, held_back[model.ports.entries] * shares, self._means.size
-            )
         self.unlimited, self.moved = step.state / model.capacities, np.abs(masses - self.loop.state)[self._means]
+        if (held_back := self._limit_outflows(amounts, step.end - step.start)).any():
+            masses[self._means] += self._shared_among_holders(held_back)
         limited, no_room = self._limiter.redistributed(masses, self.moved, self.bounds)
         self.shown = self._limiter.clipped(limited / model.capacities, self.bounds)
         amounts.add_to_losses(no_room)
@@ -193,6 +190,14 @@ class Tracer:
         self.loop.move_to(step.end, masses if memory.fresh_mass else limited)
         memory.steps, memory.widest_range = memory.steps + 1, max(memory.widest_range, self._ranges(self.shown).max())
         self.step_ends.append(step.end)
+
+    def _shared_among_holders(self, held_back: np.ndarray) -> np.ndarray:
+        """Return each holder's part of the masses that the outflows hold back. All ranks must call it."""
+        ports = self.model.ports
+        if self.memory.fresh_mass:  # no limiter would pass it on from a wellbore, which has no room for it
+            return np.asarray(held_back.sum() * self.moved / (total(self._comm, self.moved.sum()) or 1))
+        shares = ports.outflows / self._outflows.clip(min=1e-300)[ports.entries]
+        return np.bincount(ports.holders, held_back[ports.entries] * shares, self._means.size)
 
     @property
     def _outflows(self) -> np.ndarray:

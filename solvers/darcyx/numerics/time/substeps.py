@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from darcyx.models.flow_state import FlowState
+from darcyx.numerics.errors import SolverError
 from darcyx.numerics.nonlinear.newton import Newton
 from darcyx.numerics.time.loop import TimeLoop
 
@@ -18,6 +19,7 @@ _STAGE = 1 - math.sqrt(0.5)  # the share of a step at which its first stage ends
 _SAFETY_FACTOR = 0.9
 _LEAST_RATIO, _LARGEST_RATIO = 1 / 16, 2.5  # of a step to the one that was tried before it
 _MAX_HALVINGS = 40  # a step that is this many halvings of its interval is accepted, whatever its error
+_MAX_SHORTEST_STEPS = 1000  # after so many of those in a row, the run is given up
 _ESTIMATE_ACCURACY = 0.01
 _MAX_DEPARTURE_FROM_LINE = 0.02  # within a step, the data must follow a straight line to this share of their range
 
@@ -41,7 +43,7 @@ class SubstepLoop(TimeLoop):
 
     def __init__(self, newton: Newton, tolerance: float, measure: ErrorMeasure) -> None:
         super().__init__(newton)
-        self._tolerance, self._measure = tolerance, measure
+        self._tolerance, self._measure, self._shortest_steps = tolerance, measure, 0
 
     def move_to(self, time: float, state: np.ndarray) -> None:
         """Make this the present state."""
@@ -60,6 +62,9 @@ class SubstepLoop(TimeLoop):
             excess = self._error_of(step) / self._tolerance
             ratio = max(_SAFETY_FACTOR / math.sqrt(excess or 1e-300), _LEAST_RATIO)
             if excess <= 1 or halvings >= _MAX_HALVINGS or size < 64 * math.ulp(end):
+                self._shortest_steps = (self._shortest_steps + 1) * (halvings >= _MAX_HALVINGS)
+                if self._shortest_steps > _MAX_SHORTEST_STEPS:
+                    raise SolverError(f"the transport's steps have shrunk to {size:.1g} s at t = {time:g} s")
                 # A step that only its interval has kept short does not hold back the next.
                 limit = max(_LARGEST_RATIO * size, clock.size or 0.0)
                 clock.size = min(size * max(ratio, 1), limit)

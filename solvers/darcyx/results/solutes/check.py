@@ -7,16 +7,21 @@ while its breakthrough curve changes. The sub-steps need no check, since they co
 
 import numpy as np
 
+from darcyx.assembly.integrals import volumes
+from darcyx.assembly.kernels import PointKernel
 from darcyx.assembly.parallel import extremes, total
 from darcyx.case.transport import CONCENTRATION
+from darcyx.models.outputs import DomainPart
 from darcyx.models.transport.holders import MOBILE
 from darcyx.results.errors.reported import Reported
 from darcyx.results.solutes.fields import source_of
 from darcyx.results.solutes.probes import SoluteProbes
 from darcyx.transport.run import TransportRun
 
-# The bends, relative to an output's size, from which it may well be more than 5 % off.
-_SUSPICIOUS_AT_PROBE, _SUSPICIOUS_AT_OUTLET = 0.06, 0.04
+# By the elements' degree, the bends relative to an output's size from which it may well be more than 5 % off.
+_SUSPICIOUS_AT_PROBE, _SUSPICIOUS_AT_OUTLET = {1: 0.07, 2: 0.024}, {1: 0.035, 2: 0.006}
+# A conduit's velocity may vary within the cells by this share, as it does with eight cells across a slit.
+_SUSPICIOUS_SHEAR = 0.12
 
 
 class SoluteCheck:
@@ -67,18 +72,37 @@ class SoluteCheck:
         at_outlets += np.append(changes * bend / (height or 1), changes)
 
     def warnings(self, outputs: dict[str, Reported]) -> list[str]:
-        """Return a warning if the cells have probably put an output more than 5 % off. All ranks must call it."""
-        problem, excesses = self._setting.problem, {}
+        """Return warnings if the cells have probably put an output more than 5 % off. All ranks must call it."""
+        found = self._warnings_of_bends(outputs)
+        if any(self._shear_within_cells(part) > _SUSPICIOUS_SHEAR for part in self._setting.flow.parts[1:]):
+            found.append(
+                "the solute spreads too little along the conduit, because the cells are too coarse for its profile of"
+                " velocity; it needs about eight across, and --accuracy 1% refines them"
+            )
+        return found
+
+    def _shear_within_cells(self, conduit: DomainPart) -> float:
+        """Return the share of a conduit's velocity that the transport lacks, since it has one velocity in each cell."""
+        domain = self._setting.domain
+        points, weights = domain.quadrature(4)
+        velocities = PointKernel(domain, [conduit.fields["velocity"]], points)(conduit.cells)
+        weights = volumes(domain, conduit.cells)[:, None, None] * weights[:, None]
+        means = (weights * velocities).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
+        lacking, whole = total(self._comm, [(weights * u**2).sum() for u in (velocities - means, velocities)])
+        return float(np.sqrt(lacking / whole)) if whole else 0.0
+
+    def _warnings_of_bends(self, outputs: dict[str, Reported]) -> list[str]:
+        problem, degree, excesses = self._setting.problem, self._setting.basis.degree, {}
         so_far, weighted, changes = np.split(self.seen, [len(problem.probes), len(problem.probes) + len(self._outlets)])
         for field in self._transport.tracers:
             bends = np.maximum(self._at_probes(field), so_far * (field == CONCENTRATION))
             for probe, bend in zip(problem.probes, bends, strict=True):
                 if output := outputs.get(key := f"probes.{probe.name}.{field}"):
-                    excesses[key] = bend / output.scale / _SUSPICIOUS_AT_PROBE
+                    excesses[key] = bend / output.scale / _SUSPICIOUS_AT_PROBE[degree]
         for name, bend, change in zip(self._outlets, weighted, changes, strict=True):
             if change and (output := outputs.get(key := f"transport.{CONCENTRATION}.{name}")):
-                excesses[key] = bend / change * min(np.ptp(output.values) / output.scale, 1) / _SUSPICIOUS_AT_OUTLET
-        self.excesses = excesses
+                share = min(np.ptp(output.values) / output.scale, 1)
+                excesses[key] = bend / change * share / _SUSPICIOUS_AT_OUTLET[degree]
         suspects = sorted((key for key in excesses if excesses[key] > 1), key=lambda key: -excesses[key])
         if not suspects:
             return []
