@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import ufl
 from scipy.special import airye, erfc
 
 import darcyx
@@ -76,29 +77,29 @@ def column(values=None, **variant):
     return misfit(np.array(found), np.array([column_curve(x, days, **variant) for x in (60, 80, 95)])), result
 
 
-def plume_case(cells, cell, dimension=2, dispersivities=(10, 1), source=(62.3, 57.1, 1.7)):
-    """A kilogram that drifts for 100 d at 1 m/d along the diagonal of x and y."""
-    head = "(400 - (x + y)/sqrt(2))/100"
-    lower, upper = [-20, -20, -48][:dimension], [260, 260, 48][:dimension]
-    return {
+def plume(cells, cell, dispersivities=(10, 1), values=None):
+    """A kilogram drifts for 100 d at 1 m/d along the diagonal of x and y, and becomes a Gaussian.
+
+    In 3D it is released just above the impermeable base, which mirrors it. The probes lie all over the plume.
+    """
+    dimension, head = len(cells), "(400 - (x + y)/sqrt(2))/100"
+    source, axes = np.array([62.3, 57.1, 1.7]), np.array([[1, 1, 0], [-1, 1, 0], [0, 0, 2**0.5]]) / 2**0.5
+    widths = np.sqrt(2 * 100 * np.array([*dispersivities, dispersivities[-1]]))
+    offsets = np.random.default_rng(1).uniform([-1.8, -1.8, 0], 1.8, (80, 3)) * np.linspace(0, 1, 80)[:, None]
+    points = source + (offsets * widths + [100, 0, 0]) @ axes
+    case = {
         "model": "darcy",
-        "mesh": {"box": [lower, upper], "cells": list(cells), "cell": cell},
+        "mesh": {"box": [[20, 20, 0][:dimension], [220, 220, 42][:dimension]], "cells": list(cells), "cell": cell},
         "material": {"conductivity": "25 m/d"},
         "boundary": {side: {"head": head} for side in ("xmin", "xmax", "ymin", "ymax")},
         "transport": {"porosity": 0.25, "dispersivity": list(dispersivities), "time": {"end": "100 d", "steps": 10}},
-        "release": [{"at": list(source[:dimension]), "mass": 1}],
+        "release": [{"at": source[:dimension].tolist(), "mass": 1}],
+        "probe": probes(points[:, :dimension]),
     }
-
-
-def plume(cells, cell, dimension=2, dispersivities=(10, 1), values=None):
-    """Compare a point release with the Gaussian that it becomes, at points all over the plume."""
-    case, axes = plume_case(cells, cell, dimension, dispersivities), np.array([[1, 1, 0], [-1, 1, 0], [0, 0, 2**0.5]])
-    widths = np.sqrt(2 * 100 * np.array([*dispersivities, dispersivities[-1]][:dimension]))
-    offsets = np.random.default_rng(1).uniform(-1.8, 1.8, (80, dimension)) * np.linspace(0, 1, 80)[:, None]
-    along = offsets * widths + np.eye(dimension)[0] * 100
-    points = case["release"][0]["at"] + along @ axes[:dimension, :dimension] / 2**0.5
-    result = run(case | {"probe": probes(points)}, values)
-    exact = np.exp(-np.square(offsets).sum(axis=1) / 2) / (0.25 * (math.sqrt(2 * math.pi) * widths).prod())
+    factors = np.exp(-np.square(offsets) / 2)
+    factors[:, 2] += np.exp(-np.square((points[:, 2] + source[2]) / widths[2]) / 2)
+    exact = (factors / (math.sqrt(2 * math.pi) * widths))[:, :dimension].prod(axis=1) / 0.25
+    result = run(case, values)
     return misfit(at_probes(result), exact), result
 
 
@@ -197,6 +198,7 @@ def capture_zone(days=None):
 
     The closed forms are those of Bear and Jacob (1965). Within a time, the area of the zone also has a closed form.
     Return the error in the width or in the area, and the largest error at points 15 m inside and outside of the edge.
+    Without dispersion the edge is a jump, which the cells of 4 m smear over about three of them.
     """
     reach = 200 / (2 * math.pi)  # the distance of the stagnation point
     head = f"(x + {reach}*log(sqrt(x^2 + y^2)))/100"
@@ -210,9 +212,10 @@ def capture_zone(days=None):
     inward = (np.array([0.5 * radii[0], 0]) if days else edge * [1, 0] * (edge[:, :1] > 0)) - edge
     inward *= 15 / np.linalg.norm(inward, axis=1, keepdims=True)
     section = np.column_stack([np.full(120, 300.0), np.linspace(-178.5, 178.5, 120)])
+    corners, cells = ([[-70, -120], [270, 120]], [85, 61]) if days else ([[-120, -200], [400, 200]], [129, 101])
     case = {
         "model": "darcy",
-        "mesh": {"box": [[-120, -200], [400, 200]], "cells": [87, 67], "cell": "quadrilateral", "thickness": 10},
+        "mesh": {"box": corners, "cells": cells, "cell": "quadrilateral", "thickness": 10},
         "material": {"conductivity": "10 m/d"},
         "boundary": {side: {"head": head} for side in ("xmin", "xmax", "ymin", "ymax")},
         "well": [{"name": "w", "at": [0, 0], "radius": 0.1, "rate": "-200 m3/d"}],
@@ -222,9 +225,10 @@ def capture_zone(days=None):
     result = run(case)
     found = at_probes(result, "capture.w")
     if days:
+        from dolfinx import fem  # darcyx has loaded the MPI library by now
+
         zone = result.fields["capture.w"]
-        owned = zone.x.array[: zone.function_space.dofmap.index_map.size_local]
-        size = zone.function_space.mesh.comm.allreduce(owned.sum()) / (4 * 87 * 67) * 520 * 400
+        size = zone.function_space.mesh.comm.allreduce(fem.assemble_scalar(fem.form(zone * ufl.dx)))
         exact = 200 * days / (10 * 0.25)
     else:
         size, width = found[14:].sum() * 3, np.linspace(0, 100, 100001)[1:]

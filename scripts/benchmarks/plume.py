@@ -72,19 +72,19 @@ class Plume:
 
         mf6, count, size = flopy.mf6, self.cells, float(np.diff(self.edges).mean())
 
-        def simulation_of(name, model_class, step_count, acceleration):
+        def simulation_of(name, model_class, step_count, acceleration, tolerance):
             simulation = mf6.MFSimulation(sim_ws=str(folder / name), verbosity_level=0)
             mf6.ModflowTdis(simulation, perioddata=[(self.days, step_count, 1)])
             model = model_class(simulation, modelname="m")
-            # The changes at which the iterations stop are in metres of head, or in 1e-5 of the final peak.
+            # The equations are linear, so one outer iteration does. The tolerance is in metres, or in final peaks.
             mf6.ModflowIms(
-                simulation, outer_dvclose=1e-5, inner_dvclose=1e-6, outer_maximum=100, inner_maximum=1000,
+                simulation, outer_dvclose=1e6, inner_dvclose=tolerance, outer_maximum=100, inner_maximum=1000,
                 linear_acceleration=acceleration,
             )  # fmt: skip
             return simulation, model
 
         grid = {"nrow": count, "ncol": count, "delr": size, "delc": size, "top": 1, "botm": 0}
-        simulation, flow = simulation_of("flow", mf6.ModflowGwf, 1, "cg")
+        simulation, flow = simulation_of("flow", mf6.ModflowGwf, 1, "cg", 1e-7)
         heads = (-POROSITY / CONDUCTIVITY * self.centres @ DIAGONAL[0]).reshape(count, count)
         rim = [((0, i, j), heads[i, j]) for i, j in np.ndindex(count, count) if {i, j} & {0, count - 1}]
         mf6.ModflowGwfdis(flow, **grid)
@@ -95,7 +95,7 @@ class Plume:
         mf6.ModflowGwfoc(flow, head_filerecord="m.hds", budget_filerecord="m.cbc", saverecord=saved)
         simulation.write_simulation(silent=True)
 
-        simulation, transport = simulation_of("transport", mf6.ModflowGwt, steps, "bicgstab")
+        simulation, transport = simulation_of("transport", mf6.ModflowGwt, steps, "bicgstab", 1e-4)
         is_source = np.abs(self.centres).max(axis=1) < size / 4
         mf6.ModflowGwtdis(transport, **grid)
         mf6.ModflowGwtic(

@@ -14,8 +14,8 @@ HELD = {"boundary.xmin": {"head": 2, "fixed_concentration": 1}}
 CHECKS = {
     "a column": cases.column,
     "a column with a held inlet": lambda: cases.column(HELD | {"mesh.cell": "quadrilateral"}, is_held=True),
-    "a plume in quadrilaterals": lambda: cases.plume((36, 36), "quadrilateral"),
-    "a plume in triangles": lambda: cases.plume((20, 20), "triangle"),
+    "a plume in quadrilaterals": lambda: cases.plume((26, 26), "quadrilateral"),
+    "a plume in triangles": lambda: cases.plume((15, 15), "triangle"),
     "injection on a radial mesh": lambda: cases.radial_injection(RADIAL),
     "a conduit alone": cases.conduit_alone,
     "a losing conduit": cases.losing_conduit,
@@ -23,8 +23,8 @@ CHECKS = {
     "a capture zone": cases.capture_zone,
 }
 LONG_CHECKS = {
-    "a plume in hexahedra": lambda: cases.plume((26, 26, 10), "hexahedron", 3),
-    "a plume in tetrahedra": lambda: cases.plume((14, 14, 8), "tetrahedron", 3),
+    "a plume in hexahedra": lambda: cases.plume((32, 32, 10), "hexahedron"),
+    "a plume in tetrahedra": lambda: cases.plume((14, 14, 4), "tetrahedron"),
     "injection in plan view": lambda: cases.radial_injection(OUTLINE),
     "a capture zone within a year": lambda: cases.capture_zone(365),
 }
@@ -58,7 +58,7 @@ def column_fit(flux, length, transport, inflow, observed, keys):
         "model": "darcy",
         "mesh": box((length, 0.01), (40, 1), cell="quadrilateral"),
         "material": {"conductivity": 1e-4},
-        "boundary": {"xmin": {"inflow": flux, "concentration": inflow}, "xmax": {"head": 0}},
+        "boundary": {"xmin": {"rate": flux * 0.01, "concentration": inflow}, "xmax": {"head": 0}},
         "transport": transport,
         "fit": {"parameters": keys},
     }
@@ -85,7 +85,6 @@ def test_tritium_in_glendale_clay_loam(public):
     settings = {"parameters.beta": 0.7, "boundary.xmax.observed": record}
     keys = ["transport.dispersivity.0", "parameters.beta", "transport.exchange_rate"]
     (dispersivity, beta, rate), found = column_fit(flux, 0.3, transport, f"t < {3.102 * pore_volume}", settings, keys)
-    print(dispersivity * 3750, beta, rate * 0.3 / flux, found["rmse"], found["warnings"])
     assert dispersivity * 100 * 37.5 == approx(15.57, abs=3.5) and beta == approx(0.8226, abs=0.028)
     assert rate * 0.3 / flux == approx(0.871, abs=0.24) and found["rmse"] == approx(0.0143, rel=0.03)
 
@@ -101,7 +100,6 @@ def test_a_step_in_shiozawas_sand(public):
     transport = {"porosity": 0.35, "dispersivity": [0.002, 0], "time": {"end": times.max()}}
     keys = ["transport.porosity", "transport.dispersivity.0"]
     (porosity, dispersivity), found = column_fit(0.01, 0.26, transport, 1, {"probe": probes}, keys)
-    print(1 / porosity, 100 * dispersivity / porosity, found["rmse"], found["warnings"])
     assert [1 / porosity, 100 * dispersivity / porosity, found["rmse"]] == approx([2.4996, 0.13042, 0.0291], rel=0.03)
 
 
