@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections import Counter
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -29,6 +30,7 @@ import mesh_file
 import numpy as np
 import tomli_w
 import water_tables
+from plume import Plume
 
 import darcyx
 
@@ -250,6 +252,47 @@ def everyday_valley():
             ((20,), (100,), (260,), (140 if kind == "unconfined" else 180, 2)) if "MODFLOW" in os.environ else ()
         ):
             modflow_in_the_valley(valley(kind, *grid))
+
+
+def diagonal_plume():
+    """Race to an error of 2 % of the peak. Each of MODFLOW's schemes has about the cheapest grid that gets there."""
+    plume = Plume(100, 26)
+    run_darcyx(plume.case())
+    seconds, memory, summary = run_darcyx(plume.case(), repeats=3)
+    error = plume.error(plume.probes, [probe["concentration"] for probe in summary["probes"].values()])
+    print(f"darcyx, {plume}: {seconds:.1f} s, {memory:.2f} GB, {error:.2%}", flush=True)
+    for scheme, cells, steps in (("central", 150, 330), ("utvd", 160, 320)) if "MODFLOW" in os.environ else ():
+        plume, program = Plume(100, cells), Path(os.environ["MODFLOW"]).resolve()
+        plume.write_modflow(folder := SCRATCH / scheme, scheme, steps)
+        seconds = statistics.median(
+            sum(timed("env", "-C", folder / model, program)[0] for model in ("flow", "transport")) for _ in range(3)
+        )
+        error = plume.error_of_modflow(folder)
+        print(f"MODFLOW, {plume}, {scheme}, {steps} steps: {seconds:.1f} s, {error:.2%}", flush=True)
+
+
+def plume_warnings():
+    """Count how often a run warns of the concentration at the plume's centre, on grids from coarse to fine."""
+    logging.disable()
+    outcomes = []
+    for days, cells, cell, degree in product(
+        (30, 100, 400), (7, 10, 14, 20, 28, 40), ("triangle", "quadrilateral"), (1, 2)
+    ):
+        plume = Plume(days, cells)
+        values = {
+            "mesh.cell": cell,
+            "transport.degree": degree,
+            "probe": [{"name": "p", "at": plume.probes[0].tolist()}],
+        }
+        summary = darcyx.run(darcyx.Case.from_dict(plume.case()).with_values(values)).summary
+        error = plume.error(plume.probes[:1], summary["probes"]["p"]["concentration"])
+        outcomes.append((error, any("may be more than 5 % off" in warning for warning in summary["warnings"])))
+    count_warnings(*np.transpose(outcomes))
+
+
+def count_warnings(errors, has_warned):
+    for label, chosen in (("over 5 %", errors > 0.05), ("under 1 %", errors < 0.01)):
+        print(f"With no flag, {has_warned[chosen].sum():.0f} of the {chosen.sum()} that are {label} off have a warning")
 
 
 def catchment():
@@ -480,9 +523,7 @@ def refined_draws():
         f"With --accuracy 1%, {(errors <= 0.01).sum()} of {errors.size} are within 1 %, with a median of"
         f" {np.median(errors):.2%}; {((errors > 0.03) & (has_warned == 0)).sum()} are beyond 3 % without a warning"
     )
-    errors, has_warned = plain
-    for label, chosen in (("over 5 %", errors > 0.05), ("under 1 %", errors < 0.01)):
-        print(f"With no flag, {has_warned[chosen].sum():.0f} of the {chosen.sum()} that are {label} off have a warning")
+    count_warnings(*plain)
 
 
 def self_check():
@@ -520,6 +561,8 @@ def long_tests():
 
 def main():
     studies = (
+        diagonal_plume,
+        plume_warnings,
         catchment,
         compiling,
         steady_aquifers,

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import ufl
 from pytest import approx
 
 import darcyx
@@ -241,6 +242,30 @@ def test_the_age_in_a_transient_flow_relaxes_to_that_of_the_new_flow():
     }
     ages = at_probes(run(COLUMN, values), "age")[[0, 2]] / DAY
     assert ages == approx([60 / 0.8, 100 + 15 / 0.4], rel=0.01)
+
+
+def test_a_well_that_is_switched_off_captures_nothing():
+    """While it pumps, it takes more than the column's flow of 0.8 m³/d, and so all the water upstream of it."""
+    rate = {"times": [0, 2], "values": [-3, 0], "time_unit": "d", "unit": "m3/d"}
+    values = {
+        "material.storage": 1e-9,
+        "well": [{"name": "w", "at": [150, 3], "rate": rate}],
+        "transport": {"porosity": 0.25, "capture": ["w"]},
+        "time": {"end": "4 d", "steps": 4},
+    }
+    assert run(COLUMN, values).probes["p0.capture.w"][1:] == approx([1, 1, 0, 0], abs=1e-6)
+
+
+def test_a_users_own_model_carries_a_solute():
+    @darcyx.register("carrier")
+    class Carrier(darcyx.FormModel):
+        def flux(self, h):
+            return -self.material["conductivity"] * ufl.grad(h)
+
+        def residual(self, h, v):
+            return -ufl.dot(self.flux(h), ufl.grad(v)) * self.dx
+
+    assert column({"model": "carrier"})[0] < 0.002
 
 
 def test_immobile_water():

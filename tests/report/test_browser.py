@@ -115,6 +115,28 @@ def test_a_slice_of_a_3d_run_is_the_right_way_up(browser):
     assert head_at(browser, 0.2, 0.275) == pytest.approx(5 * 0.725, abs=0.1)
 
 
+def test_the_plume_and_the_capture_zone_move_through_the_times(browser):
+    """The water moves at 1 cm/s. So after 400 s the front is at 4 m, and the outlet's zone reaches back to 6 m."""
+    values = {
+        "material": {"conductivity": 0.025},
+        "boundary.xmin": {"head": 1, "concentration": 1},
+        "transport": {"porosity": 0.25, "capture": ["xmax"], "time": {"end": 400, "steps": 2}},
+        "time": None,
+    }
+    show(browser, RISING, values)
+    click(browser, "concentration")
+    shares = [share_of_scale(colour_at(browser, x, 0.2), "magma_r") for x in (0.3, 0.5)]
+    click(browser, "<")
+    assert [*shares, share_of_scale(colour_at(browser, 0.3, 0.2), "magma_r")] == pytest.approx([0.85, 0, 0], abs=0.02)
+    click(browser, "capture.xmax")
+    left, width = browser.execute_script(
+        """const frame = document.querySelector(".view:not([hidden]) .shown");
+        const outline = [...frame.querySelectorAll(".contours")].pop();
+        return [outline.getBBox().x, frame.querySelector("image").width.baseVal.value];"""
+    )
+    assert left / width == pytest.approx(0.8, abs=0.02) and browser.get_log("browser") == []
+
+
 def test_a_users_text_is_shown_and_not_run(browser):
     name = "</script><script>document.title = 'run'</script>"
     show(browser, RISING, {"title": name, "probe": [{"name": name, "at": [3, 1]}]})

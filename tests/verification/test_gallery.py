@@ -53,6 +53,10 @@ def test_catchment():
     assert -budget["spring"][0] == pytest.approx(0.175 + area * 0.6 * 2.5e-3 / 86400, rel=1e-5)
     assert budget["exchange"][0] < 0 < budget["exchange"].max()
     assert 0 < (budget["overflow"] < 0).sum() < 10 and budget["overflow"].max() == 0
+    # The conduits drain the matrix on the day of the dye test, so all of the dye leaves by the springs.
+    recovered = result.summary["transport"]["recovered"]
+    assert recovered["spring"] + recovered["overflow"] == pytest.approx(2, rel=1e-3)
+    assert "Breakthrough curves" in Path("out/report.html").read_text()
 
 
 def test_a_fit_to_the_catchments_hydrograph():

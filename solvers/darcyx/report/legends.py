@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 
-from darcyx.case.transport import AGE, CONCENTRATION, IMMOBILE_CONCENTRATION
+from darcyx.case.transport import AGE, CONCENTRATION, IMMOBILE_CONCENTRATION, capture_field
 from darcyx.report.figures import axis_label
 from darcyx.report.scales import ROUND_OFF, ends, level_text, round_levels, speed_scale, spread_scale
 from darcyx.report.scene import DRY, Images, Scene, Snapshot
@@ -17,7 +17,9 @@ DRY_COLOUR = "#d9b778"
 # A conduit is orders of magnitude faster than the matrix, so each has a scale and colours of its own.
 _SPEED_COLOURS = (colormaps["GnBu"](np.linspace(0.05, 0.9)), colormaps["YlOrRd"](np.linspace(0.2, 1)))
 _PLUME_COLOURS = ListedColormap(colormaps["magma_r"](np.linspace(0, 0.85, 256)))
+_CAPTURE_COLOURS = ListedColormap(colormaps["PuBuGn"](np.linspace(0, 0.8, 256)))
 _REGIME_COLOURS = {"pre-Darcy": "#4477aa", "Darcy": "#dddddd", "Forchheimer": "#ee6677"}
+_EDGE_OF_CAPTURE = 0.5  # at this probability lies the edge that the zone would have without dispersion
 _SAMPLE_SIZE = 10_000  # about this many pixels of each image decide the colour scales
 
 
@@ -57,6 +59,11 @@ class Legend:
     has_contours: bool = False  # of the first layer
     has_directions: bool = False
     is_of_solute: bool = False  # if so, the pipes take the first layer's colours too
+
+    @property
+    def outline_levels(self) -> list[float]:
+        """Return the levels at which a line outlines a capture zone, or none for any other map."""
+        return [_EDGE_OF_CAPTURE] if self.layers[0].image.startswith(capture_field("")) else []
 
 
 def sample_values(frames: Iterable[Images]) -> Images:
@@ -119,7 +126,7 @@ def solute_layer(scene: Scene, name: str, sample: np.ndarray) -> Layer:
         return Layer(name, colormaps["cividis"], spread_scale(sample), label)
     if name in (CONCENTRATION, IMMOBILE_CONCENTRATION):
         return Layer(name, _PLUME_COLOURS, Normalize(0, sample.max() or 1.0), label)
-    return Layer(name, colormaps["PuBuGn"], Normalize(0, 1), "probability of capture")
+    return Layer(name, _CAPTURE_COLOURS, Normalize(0, 1), "probability of capture")
 
 
 def potential_layer(scene: Scene, sample: np.ndarray) -> Layer:

@@ -62,9 +62,11 @@ def _draw_map(panel: Panel, scene: Scene, legend: Legend, plane: Plane, images: 
         if layer.label is not None:
             panel.add_bar(number, layer, image)
     if legend.has_contours and not scene.snapshot.is_uniform(scene.potential):
-        _draw_contours(
-            panel.axes, plane, scene.smooth_potential(scene.snapshot, plane), legend.layers[0].contour_levels
-        )
+        head = scene.smooth_image(scene.potential, scene.snapshot, plane)
+        _draw_contours(panel.axes, plane, head, legend.layers[0].contour_levels)
+    if legend.outline_levels:
+        image = scene.smooth_image(legend.layers[0].image, scene.snapshot, plane)
+        _draw_contours(panel.axes, plane, image, legend.outline_levels)
     if legend.has_directions:
         for directions in scene.directions(scene.snapshot, plane):
             _draw_streamlines(panel.axes, plane, directions)

@@ -83,14 +83,14 @@ class Scene:
             images[DRY] = np.where(is_dry, 1.0, np.nan)
         return images
 
-    def smooth_potential(self, snapshot: Snapshot, plane: Plane) -> np.ndarray:
-        """Return an image of the head that is continuous, since contours of cell values would follow the facets."""
-        pieces = [piece for piece in snapshot.pieces if self.potential in piece.values]
-        return self._rasterizer.images([self._on_vertices(piece) for piece in pieces], plane)[self.potential]
+    def smooth_image(self, name: str, snapshot: Snapshot, plane: Plane) -> np.ndarray:
+        """Return an image of a field that is continuous, since contours of cell values would follow the facets."""
+        pieces = [piece for piece in snapshot.pieces if name in piece.values]
+        return self._rasterizer.images([self._on_vertices(name, piece) for piece in pieces], plane)[name]
 
-    def _on_vertices(self, piece: Piece) -> Piece:
-        """Return a piece that has only the head, averaged to its vertices. That is NaN at the vertices of dry cells."""
-        values = piece.values[self.potential]
+    def _on_vertices(self, name: str, piece: Piece) -> Piece:
+        """Return a piece with only one field, averaged to its vertices. That is NaN at the vertices of dry cells."""
+        values = piece.values[name]
         if not piece.on_points:
             if "saturated_thickness" in piece.values:
                 values = np.where(piece.values["saturated_thickness"] < self.dry_below, np.nan, values)
@@ -101,7 +101,7 @@ class Scene:
                 for terms in (weights * values[:, None], weights)
             )
             values = sums / np.where(totals > 0, totals, 1)
-        return replace(piece, values={self.potential: values}, on_points=True)
+        return replace(piece, values={name: values}, on_points=True)
 
     def directions(self, snapshot: Snapshot, plane: Plane) -> list[np.ndarray]:
         """Return an image of unit vectors within the plane for each flow. They are NaN where it has no direction."""

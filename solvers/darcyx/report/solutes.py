@@ -34,7 +34,7 @@ def add_solutes(page: Page, folder: Path, stored: dict[str, Any], observed: Comp
     header = [
         "",
         "total over the run [kg]" if "total_inflow" in transport else "rate [kg/s]",
-        f"concentration [{unit}]",
+        axis_label(CONCENTRATION, unit),
     ]
     rows = [[name, amount, leaving.get(name, "")] for name, amount in amounts.items()]
     page.table(header, rows + ([["storage", transport["stored"], ""]] if "total_inflow" in transport else []))

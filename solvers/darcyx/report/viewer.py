@@ -111,11 +111,11 @@ def _map_views(scene: Scene, snapshots: Snapshots) -> list[View]:
         for_contours, for_arrows = coarse[plane]
         smooth = {}
         if scene.potential:
-            now = scene.smooth_potential(snapshot, for_contours)
+            now = scene.smooth_image(scene.potential, snapshot, for_contours)
             smooth = {scene.potential: now, CHANGE: now - start.setdefault(plane, now)}
         for legend, drawing in zip(legends, drawings[plane], strict=True):
             if legend.is_of_solute:
-                drawing.times.append(_draw_solute(drawing.canvas, scene, legend, images, snapshot, plane))
+                drawing.times.append(_draw_solute(drawing.canvas, scene, legend, images, snapshot, for_contours))
                 continue
             parts = _draw_colours(drawing.canvas, scene, legend, images, for_contours, smooth)
             if legend.has_directions:
@@ -158,7 +158,9 @@ def _draw_solute(
     sample = sample_values([with_pipe_values(images, snapshot)]).get(name, np.zeros(1))
     layer = solute_layer(scene, name, sample)
     in_pipes = canvas.pipes(plane, snapshot.pipes, layer) if snapshot.pipes and name in snapshot.pipes.values else ""
-    return canvas.colours([layer, *dry], images) + canvas.ticks(layer) + in_pipes
+    levels = legend.outline_levels
+    outline = canvas.contours(plane, scene.smooth_image(name, snapshot, plane), levels) if levels else ""
+    return canvas.colours([layer, *dry], images) + canvas.ticks(layer) + outline + in_pipes
 
 
 def _empty_maps(scene: Scene, plane: Plane, legends: list[Legend], pipes: Layer | None) -> list[_Drawing]:

@@ -297,7 +297,8 @@ class Record:
             if part.reynolds_limit and self.reynolds.get(kind, 0) > part.reynolds_limit:
                 reached = f"the {kind} Reynolds number reaches {self.reynolds[kind]:.3g}"
                 found.append(f"{reached}, above {part.reynolds_limit}: {part.beyond_limit}")
-        if (error := summary["budget"]["relative_error"]) > BUDGET_LIMIT:
+        is_mid_step = summary["status"] == "failed" and self.solutes  # the flow is then ahead of its totals
+        if (error := summary["budget"]["relative_error"]) > BUDGET_LIMIT and not is_mid_step:
             found.append(
                 f"the budget closes to {error:.1e} only; the contrast of the materials may be beyond double precision"
             )

@@ -114,7 +114,8 @@ class Tracer:
         model = self.model
         model.prepare(self.loop.time)
         try:
-            masses = self._newton.solve(self.shown * model.capacities, self.loop.state, 0.0, is_unforeseen=True)
+            # From any other guess, no relative tolerance would accept a solution of zero, as that of an idle well is.
+            masses = self._newton.solve(0 * self.shown, self.loop.state, 0.0, is_unforeseen=True)
         except SolverError as error:
             raise SolverError(f"the steady {model.species.name} could not be solved: {error}") from None
         self._widen_bounds(*model.given_range())

@@ -14,7 +14,7 @@ from darcyx.case.physics import Physics
 from darcyx.case.problem import LARGEST_BDF2_RATIO, Output, ShownUnit, Timing
 from darcyx.case.readers.events import find_events
 from darcyx.case.readers.values import ValueReader
-from darcyx.case.transport import CONCENTRATION, IMMOBILE_CONCENTRATION
+from darcyx.case.transport import AGE, CONCENTRATION, IMMOBILE_CONCENTRATION
 from darcyx.case.values import Series, Value
 from darcyx.formats.errors import CaseError, blame, match
 from darcyx.formats.limits import MAX_STEPS
@@ -54,7 +54,7 @@ def _shown_units(given: dict[str, str], physics: Physics, values: ValueReader) -
         with blame(f"output.units.{spelling}"):
             scale = values.parameters.scale(unit, known[name])
         shown[name] = (unit.strip() or known[name], scale.size, scale.zero)
-    alike = {"saturated_thickness": "head", IMMOBILE_CONCENTRATION: CONCENTRATION}
+    alike = {"saturated_thickness": "head", IMMOBILE_CONCENTRATION: CONCENTRATION, AGE: "time"}
     return {name: shown[other] for name, other in alike.items() if name in known and other in shown} | shown
 
 
