@@ -77,29 +77,32 @@ def column(values=None, **variant):
     return misfit(np.array(found), np.array([column_curve(x, days, **variant) for x in (60, 80, 95)])), result
 
 
-def plume(cells, cell, dispersivities=(10, 1), values=None):
-    """A kilogram drifts for 100 d at 1 m/d along the diagonal of x and y, and becomes a Gaussian.
+SOURCE = np.array([62.3, 57.1, 1.7])
 
-    In 3D it is released just above the impermeable base, which mirrors it. The probes lie all over the plume.
-    """
+
+def plume_case(cells, cell):
+    """A kilogram drifts for 100 d at 1 m/d along the diagonal of x and y. In 3D it starts just above the base."""
     dimension, head = len(cells), "(400 - (x + y)/sqrt(2))/100"
-    source, axes = np.array([62.3, 57.1, 1.7]), np.array([[1, 1, 0], [-1, 1, 0], [0, 0, 2**0.5]]) / 2**0.5
-    widths = np.sqrt(2 * 100 * np.array([*dispersivities, dispersivities[-1]]))
-    offsets = np.random.default_rng(1).uniform([-1.8, -1.8, 0], 1.8, (80, 3)) * np.linspace(0, 1, 80)[:, None]
-    points = source + (offsets * widths + [100, 0, 0]) @ axes
-    case = {
+    return {
         "model": "darcy",
         "mesh": {"box": [[20, 20, 0][:dimension], [220, 220, 42][:dimension]], "cells": list(cells), "cell": cell},
         "material": {"conductivity": "25 m/d"},
         "boundary": {side: {"head": head} for side in ("xmin", "xmax", "ymin", "ymax")},
-        "transport": {"porosity": 0.25, "dispersivity": list(dispersivities), "time": {"end": "100 d", "steps": 10}},
-        "release": [{"at": source[:dimension].tolist(), "mass": 1}],
-        "probe": probes(points[:, :dimension]),
+        "transport": {"porosity": 0.25, "dispersivity": [10, 1], "time": {"end": "100 d", "steps": 10}},
+        "release": [{"at": SOURCE[:dimension].tolist(), "mass": 1}],
     }
+
+
+def plume(cells, cell):
+    """Compare that release with a Gaussian and its image in the base, at points all over the plume."""
+    dimension, axes = len(cells), np.array([[1, 1, 0], [-1, 1, 0], [0, 0, 2**0.5]]) / 2**0.5
+    widths = np.sqrt(2 * 100 * np.array([10, 1, 1]))
+    offsets = np.random.default_rng(1).uniform([-1.8, -1.8, 0], 1.8, (80, 3)) * np.linspace(0, 1, 80)[:, None]
+    points = SOURCE + (offsets * widths + [100, 0, 0]) @ axes
     factors = np.exp(-np.square(offsets) / 2)
-    factors[:, 2] += np.exp(-np.square((points[:, 2] + source[2]) / widths[2]) / 2)
+    factors[:, 2] += np.exp(-np.square((points[:, 2] + SOURCE[2]) / widths[2]) / 2)
     exact = (factors / (math.sqrt(2 * math.pi) * widths))[:, :dimension].prod(axis=1) / 0.25
-    result = run(case, values)
+    result = run(plume_case(cells, cell) | {"probe": probes(points[:, :dimension])})
     return misfit(at_probes(result), exact), result
 
 

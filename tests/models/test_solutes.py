@@ -9,7 +9,7 @@ from pytest import approx
 
 import darcyx
 from darcyx.simulation import parts_of
-from solute_cases import COLUMN, CONDUIT, DAY, at_probes, column, column_curve, front, misfit, probes, run
+from solute_cases import COLUMN, CONDUIT, DAY, at_probes, column, column_curve, front, misfit, plume_case, probes, run
 from support import CHANNEL, EVERY_MODEL, box, make, other_warnings
 
 LIQUIDS = [name for name in EVERY_MODEL if not name.endswith("-gas")]
@@ -277,6 +277,14 @@ def test_cells_that_are_too_coarse_warn():
     error, result = column({"mesh.cells": [5, 1]})
     assert error > 0.05 and not other_warnings(result.summary, "cells")
     assert not column()[1].summary["warnings"]
+
+
+def test_linear_elements_warn_on_the_axis_of_a_plume_that_they_have_smeared():
+    """The exact peak is M / (4π θ t √(α_L α_T) v)."""
+    centre = probes([np.array([62.3, 57.1]) + 100 / 2**0.5])
+    result = run(plume_case((32, 32), "quadrilateral") | {"probe": centre}, {"transport.degree": 1})
+    assert at_probes(result)[0] < 0.9 / (4 * math.pi * 0.25 * 100 * 10**0.5)
+    assert "p0.concentration may be more than 5 % off" in " ".join(result.summary["warnings"])
 
 
 def test_the_flow_is_that_of_the_case_without_transport():

@@ -65,8 +65,8 @@ def _draw_map(panel: Panel, scene: Scene, legend: Legend, plane: Plane, images: 
         head = scene.smooth_image(scene.potential, scene.snapshot, plane)
         _draw_contours(panel.axes, plane, head, legend.layers[0].contour_levels)
     if legend.outline_levels:
-        image = scene.smooth_image(legend.layers[0].image, scene.snapshot, plane)
-        _draw_contours(panel.axes, plane, image, legend.outline_levels)
+        zone = scene.smooth_image(legend.layers[0].image, scene.snapshot, plane)
+        _draw_contours(panel.axes, plane, zone, legend.outline_levels)
     if legend.has_directions:
         for directions in scene.directions(scene.snapshot, plane):
             _draw_streamlines(panel.axes, plane, directions)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from darcyx.case.transport import CONCENTRATION
-from darcyx.report.figures import Picture, axis_label, chart_grid, short_label, style
+from darcyx.report.figures import Picture, axis_label, chart_grid, short_label, style, with_superscripts
 from darcyx.report.histories import draw_history
 from darcyx.report.observations import Comparison
 from darcyx.report.page import Page
@@ -34,7 +34,7 @@ def add_solutes(page: Page, folder: Path, stored: dict[str, Any], observed: Comp
     header = [
         "",
         "total over the run [kg]" if "total_inflow" in transport else "rate [kg/s]",
-        axis_label(CONCENTRATION, unit),
+        f"concentration [{with_superscripts(unit)}]",
     ]
     rows = [[name, amount, leaving.get(name, "")] for name, amount in amounts.items()]
     page.table(header, rows + ([["storage", transport["stored"], ""]] if "total_inflow" in transport else []))

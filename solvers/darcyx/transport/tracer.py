@@ -56,11 +56,11 @@ class Tracer:
     def __init__(self, setting: Setting, species: Species, transient: bool) -> None:
         self.model = model = SoluteModel(setting, species, transient)
         self._comm, self._means, self._count = model.domain.comm, model.holders.means, len(setting.ways.names)
+        self._releases = Releases(model, setting.transport.releases if species.is_solute else [])
+        self.shown, (lowest, highest) = model.initial_concentrations()
         system, timing = SoluteSystem(model), setting.problem.timing
         self._newton, self._limiter = Newton(system, LineSearch(system)), Limiter(model)
         self.loop = SubstepLoop(self._newton, timing.solute_tolerance if timing else 1.0, self._relative_error)
-        self._releases = Releases(model, setting.transport.releases if species.is_solute else [])
-        self.shown, (lowest, highest) = model.initial_concentrations()
         self.memory = Memory(lowest, highest) if transient else Memory()
         self.shown = self._limiter.clipped(self.shown, (lowest, highest))
         model.background, self.unlimited, self.moved = self.shown[self._means], self.shown, np.zeros(self._means.size)

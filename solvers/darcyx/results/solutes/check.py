@@ -28,15 +28,17 @@ class SoluteCheck:
     """Watches the bends of a transport's fields.
 
     Attributes:
-        seen: The largest bend so far at each probe. Then, for each outlet, the sum over the sub-steps of the change of
-            its curve times the relative bend of the moving solute, and the sum of those changes alone.
+        seen: The largest bend so far at each probe. Then, for each breakthrough curve, the sum over the sub-steps of
+            its change times the relative bend of the moving solute, and the sum of those changes alone.
     """
 
     def __init__(self, transport: TransportRun, probes: SoluteProbes) -> None:
         self._transport, self._setting, self._probes = transport, transport.setting, probes
-        self._outlets = self._setting.flow.boundary_and_well_names
+        places = self._setting.problem.probes
+        self._outlet_keys = [f"transport.{CONCENTRATION}.{name}" for name in self._setting.flow.boundary_and_well_names]
+        self._curve_keys = self._outlet_keys + [f"probes.{probe.name}.{CONCENTRATION}" for probe in places]
         self._comm, self._holders = self._setting.domain.comm, transport.solute.model.holders
-        self.seen = np.zeros(len(self._setting.problem.probes) + 2 * len(self._outlets))
+        self.seen = np.zeros(len(places) + 2 * len(self._curve_keys))
 
     def bends(self, field: str) -> np.ndarray:
         """Return the bend of a field in each owned cell, which is zero in a dry one. A limiter does not hide it."""
@@ -57,11 +59,11 @@ class SoluteCheck:
         return max(highest - lowest, 0.0)
 
     def watch_step(self, curve_changes: np.ndarray) -> None:
-        """Take in a sub-step of the solute, which changed the outlets' curves by so much. All ranks must call it."""
+        """Take in a sub-step of the solute, which changed each of its curves by so much. All ranks must call it."""
         solute, means, mobile = self._transport.solute, self._holders.means, self._holders.of(MOBILE)
         if not solute.memory.widest_range:
             return
-        at_probes, at_outlets = np.split(self.seen, [self._probes.reading.shape[0]])
+        at_probes, of_curves = np.split(self.seen, [self._probes.reading.shape[0]])
         if at_probes.size:
             np.maximum(at_probes, self._at_probes(CONCENTRATION), out=at_probes)
         now, moved = solute.shown[means], solute.moved * solute.model.is_watched
@@ -69,7 +71,7 @@ class SoluteCheck:
         heights = 2 * np.abs(now - solute.model.background)
         bend, height = total(self._comm, [moved[mobile] @ self.bends(CONCENTRATION), moved @ heights])
         changes = np.nan_to_num(np.abs(curve_changes))
-        at_outlets += np.append(changes * bend / (height or 1), changes)
+        of_curves += np.append(changes * bend / (height or 1), changes)
 
     def warnings(self, outputs: dict[str, Reported]) -> list[str]:
         """Return warnings if the cells have probably put an output more than 5 % off. All ranks must call it."""
@@ -93,16 +95,18 @@ class SoluteCheck:
 
     def _warnings_of_bends(self, outputs: dict[str, Reported]) -> list[str]:
         problem, degree, excesses = self._setting.problem, self._setting.basis.degree, {}
-        so_far, weighted, changes = np.split(self.seen, [len(problem.probes), len(problem.probes) + len(self._outlets)])
+        so_far, of_curves = np.split(self.seen, [len(problem.probes)])
         for field in self._transport.tracers:
             bends = np.maximum(self._at_probes(field), so_far * (field == CONCENTRATION))
             for probe, bend in zip(problem.probes, bends, strict=True):
                 if output := outputs.get(key := f"probes.{probe.name}.{field}"):
                     excesses[key] = bend / output.scale / _SUSPICIOUS_AT_PROBE[degree]
-        for name, bend, change in zip(self._outlets, weighted, changes, strict=True):
-            if change and (output := outputs.get(key := f"transport.{CONCENTRATION}.{name}")):
+        # A linear element has no bend on the axis of a plume, so its probes are also judged as the outlets are.
+        keys = self._curve_keys if degree == 1 else self._outlet_keys
+        for key, bend, change in zip(keys, *np.split(of_curves, 2), strict=False):
+            if change and (output := outputs.get(key)):
                 share = min(np.ptp(output.values) / output.scale, 1)
-                excesses[key] = bend / change * share / _SUSPICIOUS_AT_OUTLET[degree]
+                excesses[key] = max(bend / change * share / _SUSPICIOUS_AT_OUTLET[degree], excesses.get(key, 0))
         suspects = sorted((key for key in excesses if excesses[key] > 1), key=lambda key: -excesses[key])
         if not suspects:
             return []

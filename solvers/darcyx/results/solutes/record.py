@@ -56,7 +56,7 @@ class SoluteRecord:
         for _ in self.transport.advance(end, like):
             self._add_row()
             if self._setting.problem.checks_itself:
-                self.check.watch_step(np.subtract(self.log.rows[-1], self.log.rows[-2])[1 : 1 + len(self.outlets)])
+                self.check.watch_step(np.subtract(self.log.rows[-1], self.log.rows[-2])[1:])
 
     def saved(self) -> Saved:
         """Return the present state for a checkpoint. All ranks must call it."""
