@@ -172,6 +172,37 @@ def karst_spring():
 
 
 @script
+def spill():
+    case = case_on_page("tutorials/spill.md", "wellfield.toml")
+    darcyx.run(case, "wellfield")
+    darcyx.run(case.with_values({"transport.time": {"end": "2 years", "steps": 4}}), "zone")
+    save("capture-zone", maps_of("wellfield", ("capture.supply", 0)))
+    save("protection-zone", maps_of("zone", ("capture.supply", 0)))
+    exec(re.search(r"```python\n(.*?)```", (DOCS / "tutorials/spill.md").read_text(), re.DOTALL)[1], {})
+    curves = {name: read_columns(Path(name) / "breakthrough.csv") for name in ("inert", "reactive")}
+    contents = [
+        (
+            "time [years]",
+            f"at the {place} [mg/L]",
+            {n: (c["time"] / YEAR, 1e3 * c[column], "-") for n, c in curves.items()},
+        )
+        for place, column in (("well", "supply"), ("sentinel", "sentinel.concentration"))
+    ]
+    save("spill", maps_of("inert", ("concentration", 0), frame=4), charts(*contents, width=9.4))
+
+
+@script
+def column():
+    case = case_on_page("how-to/transport.md", "column.toml")
+    dead_ends = {"transport.porosity": 0.25, "transport.immobile_porosity": 0.1, "transport.exchange_rate": "0.2 1/d"}
+    lines = {}
+    for name, values in {"all water mobile": {}, "with immobile water": dead_ends}.items():
+        curves = darcyx.run(case.with_values(values)).breakthrough
+        lines[name] = curves["time"] / HOUR, 1e3 * curves["xmax"], "-"
+    save("column", charts(("time [h]", "concentration [mg/L]", lines), width=8))
+
+
+@script
 def guides():
     for page, name in (("cases", "strip"), ("conduits", "slab")):
         darcyx.run(case_on_page(f"how-to/{page}.md", f"{name}.toml"), name)
@@ -246,6 +277,12 @@ def catchment():
     lines["overflow"] = budget["time"] / DAY, -budget["overflow"], "C1-"
     save("catchment", maps_of(best, ("head", 0)))
     save("catchment-spring", charts(("days since 1 October", "discharge [m³/s]", lines)))
+    dye, release = read_columns(best / "breakthrough.csv"), 45 * DAY
+    hours, transport = (dye["time"] - release) / HOUR, read_json(best / "summary.json", FORMAT)["transport"]
+    print("dye", hours[dye["spring"].argmax()], dye["spring"].max(), transport["recovered"])
+    shown, places = (hours >= 0) & (hours < 10), {"junction": "junction.concentration", "spring": "spring"}
+    lines = {name: (hours[shown], 1e3 * dye[column][shown], "-") for name, column in places.items()}
+    save("catchment-dye", charts(("hours since the release", "dye [mg/L]", lines), width=8))
     with open_browser(1150, 940) as browser:
         browser.get((best / "report.html").resolve().as_uri())
         browser.save_screenshot("report.png")

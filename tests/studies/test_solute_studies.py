@@ -115,6 +115,20 @@ def test_sensitivities_against_central_differences(values):
         assert misfit(1e4 * change, 25 * (whole_run(key, 0.02) - whole_run(key, -0.02))) < 0.03, key
 
 
+def test_the_best_run_of_a_fit_to_flows_alone_has_the_transport_too():
+    """A flow of 0.8 m³/d needs the column's own conductivity, so the solute moves as in its closed form."""
+    values = {
+        "material.conductivity": "7 m/d",
+        "boundary.xmin.observed": "0.8 m3/d",
+        "fit.parameters": ["material.conductivity"],
+    }
+    darcyx.fit(
+        make(COLUMN, values | {"transport.time": None, "material.storage": 1e-9, "time": {"end": "400 d", "steps": 4}}),
+        "out",
+    )
+    assert summary_of("out/best")["probes"]["p1"]["concentration"] == approx(EXACT[1], abs=0.005)
+
+
 def test_a_fit_to_a_breakthrough_curve():
     days = np.arange(250, 401, 10)
     observed = {"field": "concentration", "times": days * DAY, "values": column_curve(80, days)}

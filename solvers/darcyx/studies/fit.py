@@ -101,7 +101,7 @@ def fit(
             with together(comm), silenced_logger():
                 warnings = misfit.warnings.get(x.tobytes(), [])
                 if path and team.number == 0:
-                    warnings = run(misfit.unchecked_case_at(x), path / "best", comm=team.comm).summary["warnings"]
+                    warnings = run(misfit.whole_case_at(x), path / "best", comm=team.comm).summary["warnings"]
         found["warnings"][:0] = comm.bcast(warnings)  # a fault in the data is the cause of the others
         if path:
             on_root(comm, lambda: _write_results(path, found))

@@ -133,7 +133,7 @@ class Misfit:
         self.runs += 1
         try:
             with silenced_logger():
-                simulation = Simulation(self.unchecked_case_at(x), comm=self.team.comm)
+                simulation = Simulation(self._trial_case_at(x), comm=self.team.comm)
                 changes = run_with_sensitivities(simulation, [self.case_at(x + steps[key]) for key in keys])
                 result = simulation.result()
         except (CaseError, SolverError) as error:
@@ -148,10 +148,15 @@ class Misfit:
         }
         return found, slopes
 
-    def unchecked_case_at(self, x: np.ndarray) -> Case:
+    def _trial_case_at(self, x: np.ndarray) -> Case:
         """Return `case_at` with only what the observations need. The fit checks the errors of its optimum itself."""
         case = self.case_at(x)
         return with_problem(case, replace(problem_on_all_ranks(case, self.team.comm).as_observed, checks_itself=False))
+
+    def whole_case_at(self, x: np.ndarray) -> Case:
+        """Return `case_at` for the run that the user gets. It checks itself if it has a transport that no trial had."""
+        problem = problem_on_all_ranks(case := self.case_at(x), self.team.comm)
+        return with_problem(case, replace(problem, checks_itself=problem.as_observed is not problem))
 
     def _rough_slope(self, x: np.ndarray, key: int, at_x: np.ndarray) -> np.ndarray:
         """Return the derivative by a variable that changes the mesh or the steps, from a run to either side of x."""
