@@ -27,6 +27,7 @@ ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "latin-1"]
         ("mD", "m^2", 9.869233e-16), ("md", "m^2", 9.869233e-16), ("bbl/d", "m^3/s", 0.1589873 / 86400),
         ("m3/d", "m^3/s", 1 / 86400), ("gpm", "m^3/s", 6.309020e-5), ("1/psi", "1/Pa", 1 / 6894.757),
         ("cP", "Pa*s", 1e-3), ("ft/day", "m/s", 0.3048 / 86400), ("M³/H", "m^3/s", 1 / 3600),
+        ("µg/l", "kg/m^3", 1e-6), ("MG/L", "kg/m^3", 1e-3), ("ppb", "kg/m^3", 1e-6),
     ],
 )  # fmt: skip
 def test_units_of_the_field(unit, si, size):

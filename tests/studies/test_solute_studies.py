@@ -91,7 +91,8 @@ def test_an_accuracy_refines_for_the_solute():
 
 
 def test_the_commands_show_the_transport():
-    assert "transport.longitudinal_dispersivity" in command("check", save(EVERYTHING))
+    checked = command("check", save(EVERYTHING))
+    assert "transport.longitudinal_dispersivity" in checked and "WARNING" not in checked
     assert "p1.concentration" in command("converge", save(COLUMN, COARSE))
     assert "transport.total_inflow.decay" in command("run", "case.toml", "--estimate")
 

@@ -99,7 +99,7 @@ def _parse_unit(unit: str, days: bool = False) -> Any:
 
     D means the darcy. It means the day if `days` is set, or where it divides anything other than a viscosity.
     """
-    text = unit.translate(_SYMBOL_SPELLINGS).strip()
+    text = re.sub(r"^MG(?=\s*/\s*L$)", "mg", unit.translate(_SYMBOL_SPELLINGS).strip())  # as laboratories print it
     if (
         len(text) > _MAX_UNIT_LENGTH
         or not _UNIT_SYNTAX_PATTERN.fullmatch(_UNIT_FACTOR_PATTERN.sub("U", text))

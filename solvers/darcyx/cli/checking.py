@@ -46,7 +46,9 @@ def check_case(case: Case) -> None:
         # First, since a mistake below is often a name that this lists.
         _show_mesh(domain, is_even=not (domain.radial or problem.varying_thickness or problem.physics.has_water_table))
         model = build_model(problem.of_flow, domain, transient=problem.of_flow.timing is not None)
-        Probes(model, Evaluation(), solutes.probes if (solutes := solutes_in(model, problem)) else None)
+        if solutes := solutes_in(model, problem):
+            solutes.transport.close()  # it has placed the releases, and will solve nothing
+        Probes(model, Evaluation(), solutes.probes if solutes else None)
         if problem.output.rasters:
             GeoTiffWriter(model, problem)
         model.prepare(model.values.first_step)

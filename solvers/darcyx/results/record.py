@@ -46,7 +46,7 @@ def solutes_in(model: Model, problem: Problem) -> "SoluteRecord | None":
     """Return the record of a new transport in a flow model, or None if the run's problem has no transport."""
     if problem.transport is None:
         return None
-        # They load SciPy, which a small run without transport would notice.
+    # They load SciPy, which a small run without transport would notice.
     from darcyx.results.solutes.record import SoluteRecord
     from darcyx.transport.run import TransportRun
 
