@@ -62,7 +62,7 @@ class SubstepLoop(TimeLoop):
             excess = self._error_of(step) / self._tolerance
             ratio = max(_SAFETY_FACTOR / math.sqrt(excess or 1e-300), _LEAST_RATIO)
             if excess <= 1 or halvings >= _MAX_HALVINGS or size < 64 * math.ulp(end):
-                self._shortest_steps = (self._shortest_steps + 1) * (halvings >= _MAX_HALVINGS)
+                self._shortest_steps = self._shortest_steps + 1 if halvings >= _MAX_HALVINGS else 0
                 if self._shortest_steps > _MAX_SHORTEST_STEPS:
                     raise SolverError(f"the transport's steps have shrunk to {size:.1g} s at t = {time:g} s")
                 # A step that only its interval has kept short does not hold back the next.
