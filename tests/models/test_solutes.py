@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 import pytest
-import ufl
 from pytest import approx
 
 import darcyx
 from darcyx.simulation import parts_of
+from plain_diffusion import PLAIN_DIFFUSION
 from solute_cases import COLUMN, CONDUIT, DAY, at_probes, column, column_curve, front, misfit, plume_case, probes, run
 from support import CHANNEL, EVERY_MODEL, box, make, other_warnings
 
@@ -58,7 +58,7 @@ def test_a_sharp_front_leaves_by_a_constant_head_without_overshoot(cell):
 def test_a_fast_decay_leaves_no_negative_value():
     """The solute falls by e in 0.4 m, a tenth of a cell. So the column holds what enters in 1/λ."""
     result = run(COLUMN, {"transport.decay": "0.5 1/d", "transport.dispersivity": 0, "transport.time.steps": 1})
-    assert result.summary["transport"]["mass"] == approx(0.8 / 0.5, rel=1e-3)
+    assert result.summary["transport"]["mass"] == approx(0.8 / 0.5, rel=1e-4)
     assert at_probes(result) == approx(0, abs=1e-6)
 
 
@@ -240,8 +240,9 @@ def test_the_age_in_a_transient_flow_relaxes_to_that_of_the_new_flow():
         "transport": {"porosity": 0.25, "age": True},
         "time": {"end": "100 d", "steps": 4},
     }
-    ages = at_probes(run(COLUMN, values), "age")[[0, 2]] / DAY
-    assert ages == approx([60 / 0.8, 100 + 15 / 0.4], rel=0.01)
+    for steps, tolerance in ((4, 0.01), (40, 0.005)):
+        ages = at_probes(run(COLUMN, values | {"time.steps": steps}), "age")[[0, 2]] / DAY
+        assert ages == approx([60 / 0.8, 100 + 15 / 0.4], rel=tolerance)
 
 
 def test_a_well_that_is_switched_off_captures_nothing():
@@ -257,15 +258,7 @@ def test_a_well_that_is_switched_off_captures_nothing():
 
 
 def test_a_users_own_model_carries_a_solute():
-    @darcyx.register("carrier")
-    class Carrier(darcyx.FormModel):
-        def flux(self, h):
-            return -self.material["conductivity"] * ufl.grad(h)
-
-        def residual(self, h, v):
-            return -ufl.dot(self.flux(h), ufl.grad(v)) * self.dx
-
-    assert column({"model": "carrier"})[0] < 0.002
+    assert column({"model": PLAIN_DIFFUSION})[0] < 0.002
 
 
 def test_immobile_water():

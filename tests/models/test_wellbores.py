@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import ufl
 from pytest import approx
 from scipy.special import k0
 
 import darcyx
+from plain_diffusion import PLAIN_DIFFUSION
 from support import CHANNEL, GAS, GRAVEL, box, command, make, save, solve, summary_of
 
 SQUARE = {
@@ -82,19 +82,10 @@ def test_a_wellbore_is_resumed_on_other_ranks(case):
     assert resumed.summary["budget"]["stored"] == approx(whole.summary["budget"]["stored"], rel=1e-7)
 
 
-@darcyx.register("plain-diffusion")
-class PlainDiffusion(darcyx.FormModel):
-    def flux(self, h):
-        return -self.material["conductivity"] * ufl.grad(h)
-
-    def residual(self, h, v):
-        return -ufl.dot(self.flux(h), ufl.grad(v)) * self.dx
-
-
 CONE = "log(max(sqrt((x - 500)^2 + (y - 500)^2), 0.1)/0.1)"
 OTHER_MODELS = {
     "unsteady-darcy": ({"material": {"drag": 1e4}, "boundary.rest": {"pressure": CONE}}, "pressure"),
-    "plain-diffusion": ({"boundary.rest.head": CONE}, "head"),
+    PLAIN_DIFFUSION: ({"boundary.rest.head": CONE}, "head"),
     "stokes-darcy": (
         {
             "regions.conduit": "x < 100 and y < 100",
@@ -119,7 +110,7 @@ def test_the_wellbore_in_the_other_models(model):
     summary = solve(SQUARE, values)
     assert summary["potential"]["w"] == approx(-3, abs=0.08)  # a hundredth of the cone
     assert summary["probes"]["near"][field] == approx(math.log(50), abs=0.08)
-    if model != "plain-diffusion":
+    if model != PLAIN_DIFFUSION:
         command("run", save(SQUARE, values | {"well.w.limit": -2}), ranks=2)
         held = solve(SQUARE, values | {"well.w.limit": -2})
         assert summary_of("case.out")["inflow"] == approx(held["inflow"], rel=1e-6)

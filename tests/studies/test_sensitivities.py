@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import darcyx
+from central_differences import slopes_and_whole_runs
 from darcyx.case.physics import BUILT_IN
-from darcyx.studies.sensitivities import observation_residuals, run_with_sensitivities
+from darcyx.studies.sensitivities import run_with_sensitivities
 from support import EVERY_MODEL, make
 
 WELL = {"name": "w", "at": [7, 1.2], "radius": 0.01, "rate": -2e-6, "casing_radius": 0.005, "quadratic_loss": 1e10}
@@ -49,20 +50,8 @@ def test_against_central_differences(name):
         case = case.with_values({"time.scheme": "bdf2"})
         observed = {"times": timing.end * np.array([0.3, 0.6, 1]), "values": [0, 0, 0]}
     case = case.with_values({"probe.p.observed": observed, f"boundary.{outlet}.observed": observed})
-
-    def shifted(key, share):
-        return case.with_values({key: keys[key] * (1 + share)})
-
-    def whole_run(key, share):
-        result = darcyx.run(other := shifted(key, share))
-        return observation_residuals(other._problem, result.probes, result.budget, result.breakthrough)
-
-    changes = run_with_sensitivities(darcyx.Simulation(case), [shifted(key, 1e-4) for key in keys])
-    for key, change in zip(keys, changes, strict=True):
-        above, below = whole_run(key, 1e-3), whole_run(key, -1e-3)
-        for found, expected, size in zip(
-            *(np.split(x, 2) for x in (1e4 * change, 500 * (above - below), above)), strict=True
-        ):
+    for key, slope, above, below in slopes_and_whole_runs(case, keys, 1e-3):
+        for found, expected, size in zip(*(np.split(x, 2) for x in (slope, 500 * (above - below), above)), strict=True):
             assert found == pytest.approx(expected, abs=0.01 * np.abs(expected).max() + 1e-7 * np.abs(size).max()), key
         assert np.abs((above - below) / above).max() > 1e-6
 

@@ -8,8 +8,8 @@ import pytest
 from pytest import approx
 
 import darcyx
+from central_differences import slopes_and_whole_runs
 from darcyx.results.files import read_columns
-from darcyx.studies.sensitivities import observation_residuals, run_with_sensitivities
 from solute_cases import COLUMN, DAY, at_probes, column_curve, misfit, probes
 from support import box, command, make, other_warnings, save, summary_of
 
@@ -103,17 +103,8 @@ def test_sensitivities_against_central_differences(values):
     keys = {"material.conductivity": 1e-4, "transport.porosity": 0.2, "well.w.rate": -4e-4}
     plain = {"release": None, "transport.age": False, "transport.capture": None}
     case = make(EVERYTHING, values | keys | plain | {"probe.p0.observed": observed, "well.w.observed": observed})
-
-    def shifted(key, share):
-        return case.with_values({key: keys[key] * (1 + share)})
-
-    def whole_run(key, share):
-        result = darcyx.run(other := shifted(key, share))
-        return observation_residuals(other._problem, result.probes, result.budget, result.breakthrough)
-
-    changes = run_with_sensitivities(darcyx.Simulation(case), [shifted(key, 1e-4) for key in keys])
-    for key, change in zip(keys, changes, strict=True):
-        assert misfit(1e4 * change, 25 * (whole_run(key, 0.02) - whole_run(key, -0.02))) < 0.03, key
+    for key, slope, above, below in slopes_and_whole_runs(case, keys, 0.02):
+        assert misfit(slope, 25 * (above - below)) < 0.03, key
 
 
 def test_the_best_run_of_a_fit_to_flows_alone_has_the_transport_too():
